@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint wheel bench
+
+demo: $(VENV)/.installed-core
+	$(BIN)/jkrig demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+wheel:
+	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+# Peers that are not installed are skipped; `pip install -e ".[bench]"` brings them all.
+bench: $(VENV)/.installed-core
+	$(BIN)/python benchmarks/speed.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e ".$(if $(filter core,$*),,[$*])"
+	touch $@

@@ -1,0 +1,37 @@
+"""Set-up shared by the tests and the docstrings' examples."""
+
+import os
+import shutil
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config):
+    # Workers and subprocesses inherit these, and so compile each function once between them.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jkrig-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
+    os.environ["MPLBACKEND"] = "Agg"
+    # Idle BLAS threads spin, and would starve the other test worker.
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace):
+    import jax
+    import numpy as np
+    import numpyro.distributions as dist
+
+    import jkrig
+
+    doctest_namespace.update(jax=jax, np=np, dist=dist, jkrig=jkrig)
+
+
+@pytest.fixture
+def float64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
