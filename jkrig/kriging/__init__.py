@@ -1,0 +1,1 @@
+"""Kriging in pure JAX: kernels, trends, likelihood, fitting and prediction."""

@@ -1,0 +1,215 @@
+"""Training data: checked, merged, scaled and padded to a few sizes."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jkrig.kriging.precision import as_array, is_traced
+from jkrig.kriging.pytree import Pytree
+
+
+class Data(Pytree):
+    """Observations in the user's units. A row is a value, or a derivative along `direction`."""
+
+    X: Any  # (rows, inputs)
+    y: Any  # (rows, outputs)
+    mask: Any  # (rows,): 0 for padding
+    noise: Any = None  # (rows, outputs): known variances
+    direction: Any = None  # (rows, inputs): all zero for a value
+
+    @property
+    def is_value(self) -> Any:
+        """1 for real rows that observe a value."""
+        return self.mask if self.direction is None else self.mask * ~self.direction.any(axis=1)
+
+    def rows(self, index: Any) -> "Data":
+        return Data(*(None if a is None else np.asarray(a)[index] for a in vars(self).values()))
+
+    def unpadded(self) -> "Data":
+        return self.rows(np.asarray(self.mask) > 0)
+
+    def joined(self, other: "Data") -> "Data":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Data(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))
+
+    def padded(self, capacity: int) -> "Data":
+        index = np.arange(capacity)
+        real = index < len(self.X)
+        return self.rows(np.where(real, index, 0)).replace(mask=real * 1.0)
+
+
+class Frame(Pytree):
+    """The map from the user's units to standardised ones."""
+
+    warp: Any  # (2, inputs): origin and width of asinh((x − origin) / width); width 0 is no warp
+    centre: Any
+    scale: Any
+    y_centre: Any
+    y_scale: Any
+
+    @classmethod
+    def of(cls, data: Data, warp: Any = None) -> "Frame":
+        xp = jnp if is_traced(data) else np
+        warp = np.zeros((2, data.X.shape[1])) if warp is None else warp
+        weights = data.is_value[:, None] / data.is_value.sum()
+        # A constant input gets so wide a scale that moving it changes nothing.
+        centre, scale = _moments(warped(data.X, warp, xp), weights, 1e8, xp)
+        return cls(warp, centre, scale, *_moments(data.y, weights, 1.0, xp))
+
+    def inputs(self, X: Any, xp: Any = jnp) -> Any:
+        return (warped(X, self.warp, xp) - self.centre) / self.scale
+
+
+def warped(X: Any, warp: Any, xp: Any) -> Any:
+    origin, width = warp
+    inner = xp.where(width > 0, X - origin, 0.0) / xp.where(width > 0, width, 1.0)
+    sign = xp.where(inner < 0, -1.0, 1.0)  # XLA's own arcsinh takes two logarithms.
+    return xp.where(width > 0, sign * xp.log(sign * inner + xp.sqrt(inner**2 + 1)), X)
+
+
+def _moments(values: Any, weights: Any, constant_scale: float, xp: Any) -> tuple[Any, Any]:
+    offsets = (values - values[0]) * (weights > 0)
+    span = xp.abs(offsets).max(axis=0)
+    varies = span > 0
+    unit = offsets / xp.where(varies, span, 1.0)  # Squares of huge or tiny units would overflow.
+    mean = (weights * unit).sum(axis=0)
+    variance = xp.where(varies, (weights * (unit - mean) ** 2).sum(axis=0), 1.0)
+    size = xp.where(values[0] == 0, 1.0, xp.abs(values[0]))
+    scale = xp.where(varies, span * xp.sqrt(variance), constant_scale * size)
+    return values[0] + span * mean, scale
+
+
+def capacity_for(rows: int, previous: int = 0) -> int:
+    """The padded size: tight for a first fit, and with room to spare once data grow."""
+    if rows <= previous <= 2 * rows + 64:
+        return previous
+    if 0 < previous < rows:
+        rows = max(rows, int(1.4 * previous))
+    step = 64 if rows <= 512 else max(32, 2 ** (rows.bit_length() - 6))
+    return -(-rows // step) * step
+
+
+class Labels(NamedTuple):
+    inputs: tuple[str, ...] | None = None
+    outputs: tuple[str, ...] | None = None
+
+
+def labels_of(X: Any, y: Any) -> Labels:
+    """Column names, where the data came as data frames."""
+
+    def names(table: Any) -> tuple[str, ...] | None:
+        columns = list(getattr(table, "columns", [getattr(table, "name", None)]))
+        return tuple(columns) if all(isinstance(name, str) for name in columns) else None
+
+    return Labels(names(X), names(y))
+
+
+def numeric(name: str, values: Any) -> Any:
+    try:
+        if not is_traced(values) and np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        return as_array(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+
+
+def require_finite(name: str, values: Any) -> None:
+    if is_traced(values) or np.isfinite(values := np.asarray(values)).all():
+        return
+    bad = np.argwhere(~np.isfinite(values.reshape(len(values), -1)))
+    row, column = bad[0]
+    value = values.reshape(len(values), -1)[row, column]
+    more = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
+    raise ValueError(f"{name} has {value} at row {row}, column {column}{more}, counting from 0")
+
+
+def read_data(X: Any, y: Any, noise: Any = None, gradients: Any = None) -> tuple[Data, bool]:
+    """Check shapes and values. Also says whether `y` came as a vector."""
+    X, y = numeric("X", X), numeric("y", y)
+    if not is_traced((X, y)):
+        X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
+    if X.ndim not in (1, 2) or y.ndim not in (1, 2) or len(X) != len(y) or not X.size * y.size:
+        raise ValueError(
+            f"X must be (n, d) and y (n,) or (n, m), with n ≥ 1; got X {X.shape} and y {y.shape}"
+        )
+    vector = y.ndim == 1
+    X, y = X.reshape(len(X), -1), y.reshape(len(y), -1)
+    require_finite("X", X)
+    require_finite("y", y)
+    data = Data(X, y, np.ones(len(X)), None if noise is None else _read_noise(noise, y.shape))
+    return data if gradients is None else _with_gradients(data, gradients, vector), vector
+
+
+def _read_noise(noise: Any, shape: tuple[int, int]) -> Any:
+    if isinstance(noise, str):
+        raise ValueError(f"noise={noise!r} is unknown here; `fit` alone takes 'estimate'")
+    noise = numeric("noise", noise)
+    if noise.shape not in ((), shape[:1], (shape[0], 1), (1, shape[1]), shape):
+        raise ValueError(
+            f"noise must be one variance or one for each row, {shape[:1]} or {shape}; "
+            f"got {noise.shape}"
+        )
+    noise = noise[:, None] if noise.ndim == 1 else noise
+    if is_traced(noise):
+        return jnp.broadcast_to(noise, shape)
+    noise = np.broadcast_to(np.asarray(noise, dtype=float), shape)
+    require_finite("noise", noise)
+    if (noise < 0).any():
+        raise ValueError(f"noise is a variance, but row {np.argwhere(noise < 0)[0, 0]} is negative")
+    return noise
+
+
+def _with_gradients(data: Data, gradients: Any, vector: bool) -> Data:
+    """Append one row for each known derivative; NaN marks an unknown one."""
+    (rows, inputs), outputs = data.X.shape, data.y.shape[1]
+    gradients = np.asarray(numeric("gradients", gradients), dtype=float)
+    expected = (rows, inputs) if vector else (rows, outputs, inputs)
+    if gradients.shape != expected and not (inputs == 1 and gradients.shape == expected[:-1]):
+        raise ValueError(f"gradients must have shape {expected}; got {gradients.shape}")
+    require_finite("gradients", np.where(np.isnan(gradients), 0, gradients))
+    gradients = gradients.reshape(rows, outputs, inputs)
+    row, column = np.nonzero(~np.isnan(gradients).any(axis=1))
+    slopes = data.rows(row).replace(y=gradients[row, :, column], direction=np.eye(inputs)[column])
+    if data.noise is not None:
+        slopes = slopes.replace(noise=np.zeros_like(slopes.y))
+    return data.replace(direction=np.zeros_like(data.X)).joined(slopes)
+
+
+def merge_repeats(data: Data, *, noisy: bool) -> Data:
+    """Drop exact repeats, and refuse contradictions unless noise can explain them."""
+    place = data.X if data.direction is None else np.hstack([data.X, data.direction])
+    exact = np.ones(len(place), bool) if data.noise is None else ~data.noise.all(axis=1)
+    tolerance = 1e-12 * np.abs(data.y - data.y[0]).max(axis=0)
+    seen: dict[bytes, list[int]] = {}
+    keep = np.ones(len(place), bool)
+    for row in np.flatnonzero(exact).tolist():
+        earlier = seen.setdefault((place[row] + 0.0).tobytes(), [])
+        if any((np.abs(data.y[row] - data.y[other]) <= tolerance).all() for other in earlier):
+            keep[row] = False
+        elif earlier and not noisy:
+            raise ValueError(
+                f"rows {earlier[0]} and {row} have the same inputs but different outputs; "
+                "pass noise='estimate' or a noise variance to `fit`, or remove one of them"
+            )
+        else:
+            earlier.append(row)
+    return data.rows(keep)
+
+
+def warn_if_degenerate(data: Data, labels: Labels) -> None:
+    values = data.rows(data.is_value > 0)
+    if len(data.X) == 1:
+        warnings.warn("a single row: the model is constant, its variance meaningless", stacklevel=4)
+    if len(values.X) == 1:
+        return
+    for kind, table, names, effect in (
+        ("input", values.X, labels.inputs, "the model ignores it"),
+        ("output", values.y, labels.outputs, "the model predicts that constant"),
+    ):
+        for column in np.flatnonzero((table == table[0]).all(axis=0)):
+            name = repr(names[column]) if names else f"column {column}"
+            warnings.warn(f"{kind} {name} is constant: {effect}", stacklevel=4)

@@ -1,0 +1,46 @@
+"""How models and results show themselves: as text, as a table in Jupyter, and as a picture."""
+
+from functools import singledispatch
+from html import escape
+from typing import Any
+
+import numpy as np
+
+
+@singledispatch
+def draw(subject: Any, **options: Any) -> Any:
+    """`jkrig.plots` registers a picture for each type, so that no lower folder imports it."""
+    raise TypeError(f"{type(subject).__name__} has no plot")
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {brief(entry)}" for name, entry in value.items())
+    if isinstance(value, str | bool | int) or value is None:
+        return str(value)
+    if np.ndim(value) == 0:
+        return f"{float(value):.5g}"
+    shown = [brief(entry) for entry in list(value)[:8]] + ["..."] * (len(value) > 8)
+    return f"[{', '.join(shown)}]"
+
+
+class Displayed:
+    def _summary(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        summary = self._summary()
+        width = max(map(len, summary), default=0)
+        lines = [f"  {name:<{width}}  {brief(value)}" for name, value in summary.items()]
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(brief(v))}</td></tr>"
+            for name, v in self._summary().items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+    def plot(self, **options: Any) -> Any:
+        """Draw it and return the matplotlib figure."""
+        return draw(self, **options)

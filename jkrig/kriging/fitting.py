@@ -1,0 +1,217 @@
+"""`fit`: from the user's data to a model."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jkrig.kriging import kernels
+from jkrig.kriging.conditioning import check_kernel, grouped_kernel
+from jkrig.kriging.data import (
+    Data,
+    Frame,
+    Labels,
+    capacity_for,
+    labels_of,
+    merge_repeats,
+    read_data,
+    warn_if_degenerate,
+)
+from jkrig.kriging.dynamic import select_terms
+from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.metric import better_outputs, oblique_start, with_directions
+from jkrig.kriging.model import Model, assemble
+from jkrig.kriging.precision import is_traced, with_float64
+from jkrig.kriging.search import Search, find_hyper, usual_length
+from jkrig.kriging.system import Hyper
+from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
+from jkrig.kriging.validation import calibrated
+
+# Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
+_WORK_ARRAYS = 8
+
+
+@with_float64
+def fit(
+    X: Any,
+    y: Any,
+    *,
+    kernel: str | Kernel = "auto",
+    trend: TrendChoice = "auto",
+    noise: Any = None,
+    gradients: Any = None,
+    shared: bool = False,
+    restricted: bool = False,
+    calibrate: bool | None = None,
+    search: str = "gradient",
+    starts: int | None = None,
+    warm_start: Model | None = None,
+    seed: int = 0,
+) -> Model:
+    """Fit a universal kriging model. The data need no scaling.
+
+    Args:
+        X: (n, d) inputs, or (n,) for one input. Arrays, lists or a data frame.
+        y: (n,) or (n, m) outputs. Predictions have the same trailing shape.
+        kernel: "gaussian", "matern32", "matern52", "power_exponential", "blend",
+            "learned_metric", or a kernel object to start from. "auto" fits a blend, and keeps a
+            learned metric for each output whose leave-one-out score it improves.
+        trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
+            among polynomial terms. "auto" is linear given four rows for each term, else constant.
+        noise: "estimate", one variance, or a variance for each row, (n,) or (n, m).
+        gradients: (n, d) or (n, m, d) derivatives of `y`; NaN marks an unknown one.
+        shared: Give all outputs one set of hyperparameters, and so one factorisation.
+        restricted: Maximise the restricted likelihood in place of the concentrated one.
+        calibrate: Scale the variance to the leave-one-out errors. On with `kernel="auto"`.
+        search: "gradient" (L-BFGS) or "pattern" (generalised pattern search).
+        starts: Local searches for each output; by default 3 up to 256 rows, else 1.
+        warm_start: An earlier model, whose hyperparameters start the search.
+        seed: For the random starts.
+
+    >>> X = np.linspace(0, 3, 12)
+    >>> mean, variance = jkrig.fit(X, np.sin(X)).predict([1.0])
+    >>> round(float(mean), 3)
+    0.841
+    """
+    if is_traced((X, y, noise, gradients)):
+        raise TypeError("`fit` cannot be traced; use jkrig.condition or jkrig.refit there")
+    if search not in ("gradient", "pattern"):
+        raise ValueError(f"search must be 'gradient' or 'pattern', not {search!r}")
+    if starts is not None and starts < 1:
+        raise ValueError(f"starts must be at least 1, not {starts}")
+    estimate = isinstance(noise, str) and noise == "estimate"
+    data, vector = read_data(X, y, None if estimate else noise, gradients)
+    data, labels = merge_repeats(data, noisy=estimate), labels_of(X, y)
+    warn_if_degenerate(data, labels)
+    model = fit_data(
+        data,
+        kernel=kernel,
+        trend=trend,
+        shared=shared,
+        search=Search(restricted, estimate, starts, search),
+        warm_start=warm_start,
+        rng=np.random.default_rng(seed),
+        vector=vector,
+        labels=labels,
+    )
+    return calibrated(model) if (kernel == "auto" if calibrate is None else calibrate) else model
+
+
+def fit_data(
+    data: Data,
+    *,
+    kernel: str | Kernel,
+    trend: TrendChoice,
+    search: Search,
+    rng: np.random.Generator,
+    shared: bool = False,
+    warm_start: Model | None = None,
+    warp: np.ndarray | None = None,
+    vector: bool = False,
+    labels: Labels = Labels(),  # noqa: B008
+    capacity: int = 0,
+) -> Model:
+    """`fit` for checked data. It must run with float64 on."""
+    (rows, inputs), outputs = data.X.shape, data.y.shape[1]
+    groups = 1 if shared else outputs
+    if groups < outputs and data.noise is not None:
+        raise ValueError("shared=True cannot take known noise, which differs between outputs")
+    if trend == "dynamic" and groups > 1:
+        raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
+    _require_memory(rows, groups)
+    frame = Frame.of(data, warp)
+    terms = _first_trend(trend, data, frame)
+    previous = warm_start._shape[0] if isinstance(warm_start, Model) else 0
+    data = data.padded(capacity_for(rows, max(previous, capacity)))
+
+    def build(kernel: Kernel, terms: Trend, warm: Hyper | None, search: Search = search) -> Model:
+        hyper = find_hyper(kernel, data, frame, terms, groups, search, rng, warm)
+        return assemble(
+            hyper, data, frame, terms, np.ones(outputs), search.restricted, vector, labels
+        )
+
+    start = _first_kernel(kernel, frame, outputs, warm_start)
+    model = build(start, terms, _warm_hyper(warm_start, start, data, frame, groups))
+    if trend == "dynamic":
+        model = build(start, select_terms(model, rng), None)
+    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * inputs
+    if type(start) is Blend and (worth_trying or kernel == "learned_metric"):
+        once = replace(search, starts=1)
+        learned = build(with_directions(start), model._trend, oblique_start(model), once)
+        return better_outputs(model, learned) if worth_trying else learned
+    return model
+
+
+def _first_trend(trend: TrendChoice, data: Data, frame: Frame) -> Trend:
+    rows, inputs = data.X.shape
+    automatic = trend in ("auto", "dynamic")
+    if automatic:
+        trend = (
+            "linear" if trend == "auto" and data.is_value.sum() >= 4 * (inputs + 1) else "constant"
+        )
+    terms = named_terms(trend, inputs)
+    require_rows(rows, len(terms))
+    # Room for the terms that growing data, or a changing choice, may add without compiling.
+    capacity = inputs + 1 if automatic else len(terms)
+    if not isinstance(trend, str):
+        capacity = (
+            inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (len(terms) - inputs - 2).bit_length())
+        )
+    degree = 1 if isinstance(trend, str) else 2
+    return Trend.of(independent_terms(terms, frame.inputs(data.X, np)), capacity, degree)
+
+
+def _first_kernel(kernel: str | Kernel, frame: Frame, outputs: int, warm: Model | None) -> Kernel:
+    """One group's kernel in standardised units."""
+    inputs = len(frame.scale)
+    if isinstance(kernel, str):
+        if kernel != "auto" and kernel not in kernels.BY_NAME:
+            raise ValueError(f"kernel must be one of {['auto', *kernels.BY_NAME]}, not {kernel!r}")
+        learned = isinstance(warm, Model) and type(warm._hyper.kernel) is LearnedMetric
+        # A learned metric grows out of a fitted blend.
+        grown = kernel in ("auto", "learned_metric")
+        kind = (LearnedMetric if learned else Blend) if grown else kernels.BY_NAME[kernel]
+        return kind(np.full(inputs, usual_length(inputs)))
+    check_kernel(kernel, inputs, outputs)
+    grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
+    return jax.tree.map(lambda leaf: leaf[0], grouped._rescaled(1 / frame.scale))
+
+
+def _warm_hyper(
+    warm: Model | None, kernel: Kernel, data: Data, frame: Frame, groups: int
+) -> Hyper | None:
+    if warm is None:
+        return None
+    if not isinstance(warm, Model):
+        raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm).__name__}")
+    hyper, old = jax.tree.map(np.asarray, (warm._hyper, warm._frame))
+    start = hyper.kernel
+    if type(kernel) is LearnedMetric and type(start) is Blend:
+        start = with_directions(start)
+    wanted = groups, len(frame.scale)
+    if start.lengths.shape != wanted or type(start) is not type(kernel):
+        raise ValueError(
+            f"warm_start has a {type(start).__name__} kernel with lengths {start.lengths.shape}, "
+            f"but this fit needs {type(kernel).__name__} with {wanted}"
+        )
+    # Under another warp the units differ, and the standardised lengths are the better guess.
+    factor = np.where((old.warp == frame.warp).all(axis=0), old.scale / frame.scale, 1.0)
+    start = start._rescaled(np.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
+    nugget = np.where(hyper.nugget > 0, hyper.nugget, 1e-2)
+    return Hyper(start, nugget, np.ones(groups) if hyper.variance is None else hyper.variance)
+
+
+def _require_memory(rows: int, groups: int) -> None:
+    device = jax.devices()[0].memory_stats() or {}
+    if "bytes_limit" not in device and not hasattr(os, "sysconf"):
+        return
+    memory = device.get("bytes_limit") or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    per_pair = 8 * (_WORK_ARRAYS + 0.6 * groups)
+    if per_pair * rows**2 > memory:
+        raise MemoryError(
+            f"an exact fit of {rows:,} rows needs about {per_pair * rows**2 / 1e9:,.0f} GB, and "
+            f"this device has {memory / 1e9:.0f} GB; fit a subset of at most "
+            f"{int((memory / per_pair) ** 0.5):,} rows, or split the domain into local models"
+        )

@@ -1,0 +1,57 @@
+"""Correlations as functions of the squared scaled distance.
+
+The Matérn forms hold a square root, whose automatic derivative at a training point is NaN. Their
+derivatives in the squared distance are finite, so each profile names the next as its derivative.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Profile = Callable[[Array], Array]
+
+
+def _with_derivative(derivative: Profile) -> Callable[[Profile], Profile]:
+    def decorate(value: Profile) -> Profile:
+        profile = jax.custom_jvp(value)
+        profile.defjvps(lambda tangent, _, squared: tangent * derivative(squared))
+        return profile
+
+    return decorate
+
+
+def _root(squared: Array) -> Array:
+    """The square root, kept off zero: singular terms are then finite, and meet a zero offset."""
+    return jnp.sqrt(jnp.maximum(squared, 1e-30))
+
+
+def gaussian(squared: Array) -> Array:
+    return jnp.exp(-0.5 * squared)
+
+
+def _matern32_slope(squared: Array) -> Array:
+    return -1.5 * jnp.exp(-_root(3 * squared))
+
+
+@_with_derivative(_matern32_slope)
+def matern32(squared: Array) -> Array:
+    h = _root(3 * squared)
+    return (1 + h) * jnp.exp(-h)
+
+
+def _matern52_curvature(squared: Array) -> Array:
+    return 25 / 12 * jnp.exp(-_root(5 * squared))
+
+
+@_with_derivative(_matern52_curvature)
+def _matern52_slope(squared: Array) -> Array:
+    h = _root(5 * squared)
+    return -5 / 6 * (1 + h) * jnp.exp(-h)
+
+
+@_with_derivative(_matern52_slope)
+def matern52(squared: Array) -> Array:
+    h = _root(5 * squared)
+    return (1 + h + h * h / 3) * jnp.exp(-h)

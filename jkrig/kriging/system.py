@@ -1,0 +1,130 @@
+"""The linear system of one group of outputs that share hyperparameters, in standardised units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jkrig.kriging import linalg
+from jkrig.kriging.data import Data, Frame
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.pytree import Pytree
+from jkrig.kriging.trends import Trend
+
+
+class Hyper(Pytree):
+    kernel: Kernel
+    nugget: Any = 0.0  # Estimated noise variance over process variance
+    variance: Any = None  # The process variance; None concentrates it out
+
+
+class Sites(Pytree):
+    """Where the observations are: standardised points, and directions for derivatives."""
+
+    Z: Array
+    mask: Array
+    is_value: Array
+    direction: Array | None
+
+    @classmethod
+    def of(cls, data: Data, frame: Frame) -> "Sites":
+        if data.direction is None:
+            return cls(frame.inputs(data.X), data.mask, data.mask, None)
+        Z, direction = jax.jvp(frame.inputs, (data.X,), (data.direction * _step(data, frame),))
+        return cls(Z, data.mask, data.is_value, direction)
+
+    def observe(self, function: Any) -> Array:
+        """Apply each row's observation to that row of `function(Z)`."""
+        if self.direction is None:
+            return function(self.Z) * self.mask[:, None]
+        value, slope = jax.jvp(function, (self.Z,), (self.direction,))
+        return value * self.is_value[:, None] + slope * self.mask[:, None]
+
+    def cross(self, kernel: Kernel, queries: Array) -> Array:
+        """(rows, queries) correlations."""
+        return self.observe(lambda Z: kernel._matrix(Z, queries))
+
+    def gram(self, kernel: Kernel, cache: Any) -> Array:
+        if self.direction is not None:
+            return self.observe(lambda Z: self.cross(kernel, Z).T)
+        R = kernel._gram(self.Z, cache) * self.mask * self.mask[:, None]
+        # The diagonal is exact, whatever the rounding in the distances.
+        return jnp.where(jnp.eye(len(R), dtype=bool), self.mask, R)
+
+    def jitter(self) -> Array:
+        """Ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
+        return 10 * linalg.EPSILON * self.mask.sum()
+
+
+def _step(data: Data, frame: Frame) -> Array:
+    """For each derivative row, the step in the user's units that is one standardised unit."""
+    _, moved = jax.jvp(frame.inputs, (data.X,), (data.direction,))
+    length = jnp.abs(moved).sum(axis=1, keepdims=True)
+    return 1 / jnp.where(length > 0, length, 1.0)
+
+
+def row_scale(data: Data, frame: Frame) -> Array:
+    """(rows, outputs): the user's units for one standardised unit of each observation."""
+    scale = jnp.broadcast_to(frame.y_scale, data.y.shape)
+    return scale if data.direction is None else scale / _step(data, frame)
+
+
+class Targets(Pytree):
+    """What a group observed: values (rows, k), and known noise variances (rows,)."""
+
+    Y: Array
+    noise: Array | None
+
+    @classmethod
+    def grouped(cls, data: Data, frame: Frame, groups: int) -> "Targets":
+        """All groups, on a leading axis."""
+        scale = row_scale(data, frame)
+        Y = (data.y - frame.y_centre * data.is_value[:, None]) / scale * data.mask[:, None]
+        noise = None if data.noise is None else (data.noise / scale / scale).T[:groups]
+        return cls(Y.reshape(len(Y), groups, -1).swapaxes(0, 1), noise)
+
+
+def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Any = None) -> Array:
+    """The observations' covariance over the process variance; padding is an identity block."""
+    R = sites.gram(hyper.kernel, cache)
+    noise = hyper.nugget + (0.0 if targets.noise is None else targets.noise / hyper.variance)
+    size = 1.0 if sites.direction is None else jnp.diag(R)
+    added = jnp.where(sites.mask > 0, noise + sites.jitter() * size, 1.0)
+    return R + added * jnp.eye(len(R))
+
+
+class Solution(NamedTuple):
+    """Generalised least squares through K = L Lᵀ and L⁻¹F = Q R."""
+
+    L: Array
+    extra_jitter: Array
+    Q: Array
+    R: Array
+    coefficients: Array
+    residual: Array  # L⁻¹ (Y − F β)
+
+
+def solve(
+    K: Array, F: Array, Y: Array, term_mask: Array, factor: Any = linalg.cholesky
+) -> Solution:
+    L, extra = factor(K)
+    whitened = solve_triangular(L, jnp.hstack([F, Y]), lower=True)
+    F, Y = whitened[:, : F.shape[1]], whitened[:, F.shape[1] :]
+    # The extra rows pin the coefficients of padded terms to zero.
+    Q, R = jnp.linalg.qr(jnp.vstack([F, jnp.diag(1 - term_mask)]))
+    Q = Q[: len(K)]
+    projected = Q.T @ Y
+    return Solution(L, extra, Q, R, solve_triangular(R, projected), Y - Q @ projected)
+
+
+def degrees_of_freedom(sites: Sites, trend: Trend, restricted: bool) -> Array:
+    return jnp.maximum(sites.mask.sum() - restricted * trend.mask.sum(), 1.0)
+
+
+def process_variance(hyper: Hyper, squares: Array, freedom: Array) -> Array:
+    if hyper.variance is not None:
+        return jnp.broadcast_to(hyper.variance, squares.shape)
+    # The floor keeps the logarithm finite where the trend alone explains the data.
+    return squares / freedom + 1e-24

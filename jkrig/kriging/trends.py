@@ -1,0 +1,93 @@
+"""Polynomial trends, held as data so that another choice of terms needs no new compilation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkrig.kriging.pytree import Pytree
+
+Term = tuple[int, ...]  # The input columns that a monomial multiplies; () is the constant.
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A trend that is linear in all inputs and quadratic, with products, in the columns `inputs`.
+
+    >>> trend = jkrig.Quadratic([0, 2])  # 1, x0, x1, x2, ..., x0², x0 x2, x2²
+    """
+
+    inputs: Sequence[int]
+
+
+TrendChoice = str | Quadratic
+
+
+class Trend(Pytree):
+    factors: Array  # (terms, degree): indices into [1, x0, x1, ...]
+    mask: Array  # (terms,): 0 for padding
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], capacity: int = 0, degree: int = 1) -> "Trend":
+        capacity = max(capacity, len(terms))
+        factors = np.zeros((capacity, max(degree, *map(len, terms))), dtype=np.int32)
+        for row, term in zip(factors, terms, strict=False):
+            row[: len(term)] = np.add(term, 1)
+        return cls(factors, (np.arange(capacity) < len(terms)) * 1.0)  # type: ignore[arg-type]
+
+    def terms(self) -> list[Term]:
+        used = np.asarray(self.factors)[np.asarray(self.mask) > 0]
+        return [tuple(int(index) - 1 for index in row if index) for row in used]
+
+    def basis(self, Z: Float[Array, "points inputs"]) -> Float[Array, "points terms"]:
+        extended = jnp.column_stack([jnp.ones(len(Z)), Z])
+        product = self.mask
+        for indices in self.factors.T:
+            # A product with a selection matrix differentiates far faster than a gather.
+            product = product * (extended @ (jnp.arange(Z.shape[1] + 1.0)[:, None] == indices))
+        return product
+
+
+def polynomial_terms(columns: Sequence[int], degree: int) -> list[Term]:
+    orders = range(degree + 1)
+    return [term for order in orders for term in combinations_with_replacement(columns, order)]
+
+
+def named_terms(trend: TrendChoice, inputs: int) -> list[Term]:
+    degrees = {"constant": 0, "linear": 1, "quadratic": 2}
+    if isinstance(trend, Quadratic):
+        chosen = sorted(set(trend.inputs))
+        if not all(isinstance(i, int | np.integer) and 0 <= i < inputs for i in chosen):
+            raise ValueError(f"{trend} must name columns from 0 to {inputs - 1}")
+        return polynomial_terms(range(inputs), 1) + list(combinations_with_replacement(chosen, 2))
+    if not isinstance(trend, str) or trend not in degrees:
+        raise ValueError(f"trend must be one of {list(degrees)} or a Quadratic, not {trend!r}")
+    return polynomial_terms(range(inputs), degrees[trend])
+
+
+def evaluate_terms(terms: Sequence[Term], Z: np.ndarray) -> np.ndarray:
+    return np.column_stack([Z[:, list(term)].prod(axis=1) for term in terms])
+
+
+def independent_terms(terms: Sequence[Term], Z: np.ndarray) -> list[Term]:
+    """Leave out terms that the data cannot tell from earlier ones, as with collinear inputs."""
+    kept: list[Term] = []
+    span = np.empty((len(Z), 0))
+    for term, column in zip(terms, evaluate_terms(terms, Z).T, strict=True):
+        rest = column - span @ (span.T @ column)
+        rest -= span @ (span.T @ rest)
+        if np.linalg.norm(rest) > 1e-7 * np.sqrt(len(Z)):
+            kept.append(term)
+            span = np.column_stack([span, rest / np.linalg.norm(rest)])
+    return kept
+
+
+def require_rows(rows: int, terms: int) -> None:
+    if terms > 1 and rows <= terms:
+        raise ValueError(
+            f"the trend has {terms} terms but the data have only {rows} distinct rows; "
+            f"give at least {terms + 1} rows or choose a smaller trend"
+        )

@@ -1,0 +1,116 @@
+"""Data, problems and checks that several test files use."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+import jkrig
+
+ROOT = Path(__file__).parent.parent
+
+
+def wave(X):
+    return np.sin(4 * X[:, 0]) + X[:, 1] ** 2
+
+
+def sample(rows=20, seed=0, inputs=2):
+    X = np.random.default_rng(seed).random((rows, inputs))
+    return X, wave(X)
+
+
+def differences(function, x, step=1e-6):
+    """Central differences, with the axis of `x` last."""
+    x = np.asarray(x, dtype=float)
+    steps = step * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [
+        (np.asarray(function(x + s)) - np.asarray(function(x - s))) / (2 * step) for s in steps
+    ]
+    return np.moveaxis(slopes, 0, -1).reshape(*np.shape(slopes[0]), *x.shape)
+
+
+@contextmanager
+def compilations():
+    """The names of the functions compiled inside the block."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(code, *arguments, **options):
+    run = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        **options,
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+def parabola(p):
+    return {"loss": (p["a"] - p["b"]) ** 2 + 1}
+
+
+def tracking(simulator=parabola, **options):
+    """E[loss] = (a − 1)² + 1.04 is least at a = 1."""
+    return jkrig.Problem(
+        simulator, design={"a": (0.0, 3.0)}, uncertain={"b": dist.Normal(1.0, 0.2)}, **options
+    )
+
+
+def resistance(simulator=lambda p: {"g": p["a"] - p["b"]}):
+    """P(g < 0) = Φ((1 − a) / 0.2)."""
+    return tracking(simulator)
+
+
+def plane(g, **options):
+    normal = dist.Normal(0.0, 1.0)
+    return jkrig.Problem(
+        lambda p: {"g": g(p["u"], p["v"])}, uncertain={"u": normal, "v": normal}, **options
+    )
+
+
+FAILS = jkrig.Probability("g", below=0.0)
+
+
+@cache
+def tracked():
+    return jkrig.minimize(tracking(), "loss")
+
+
+@cache
+def sized():
+    """The least a with P(g < 0) ≤ Φ(−3) is 1.6."""
+    return jkrig.minimize(resistance(), lambda x: x["a"], constraints=[FAILS <= 0.00135])
+
+
+@cache
+def linear_risk():
+    """Φ(−3)."""
+    return jkrig.failure_probability(plane(lambda u, v: 3 - (u + v) / 2**0.5), FAILS)
+
+
+def two_targets(p):
+    return {"near": (p["a"] - p["b"]) ** 2, "far": (p["a"] - 1 - p["b"]) ** 2}
+
+
+@cache
+def traded():
+    """The Pareto set is 1 ≤ a ≤ 2."""
+    strategy = jkrig.strategies.ModuAim(population=40, generations=15)
+    return jkrig.pareto(tracking(two_targets), ["near", "far"], strategy=strategy)
