@@ -1,0 +1,1 @@
+"""Designs of experiments, random inputs, densities and rare-event samplers."""

@@ -1,0 +1,137 @@
+"""Proposal densities in standard normal space, and weighted samples from them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+
+class Samples(NamedTuple):
+    """Σ weights · h(u) estimates E[h] under the standard normal."""
+
+    u: np.ndarray
+    weights: np.ndarray
+
+
+def sobol(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.stats import qmc
+
+    if not dimension or not count:
+        return np.empty((count, dimension))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return qmc.Sobol(dimension, bits=52, rng=rng).random(count)
+
+
+def normal_points(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    return ndtri(np.clip(sobol(count, dimension, rng), 1e-16, 1 - 1e-16))
+
+
+def log_normal(u: np.ndarray) -> np.ndarray:
+    return -0.5 * np.einsum("...i,...i", u, u) - 0.5 * u.shape[-1] * np.log(2 * np.pi)
+
+
+def effective_size(weights: np.ndarray) -> float:
+    top = np.abs(weights).max(initial=0)
+    return float(np.sum(weights / top) ** 2 / np.sum((weights / top) ** 2)) if top > 0 else 0.0
+
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling: `count` indices in proportion to `weights`."""
+    edges = np.cumsum(weights / weights.sum())
+    return np.minimum(
+        np.searchsorted(edges, (rng.random() + np.arange(count)) / count), len(edges) - 1
+    )
+
+
+def wide_scale(dimension: int) -> float:
+    """A deviation for which samples reach about four units beyond the usual radius."""
+    return 1 + 2.2 / np.sqrt(max(dimension, 1))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A Gaussian mixture."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    roots: np.ndarray  # Cholesky factors of the covariances
+
+    @classmethod
+    def normal(cls, dimension: int, scale: float = 1.0) -> "Mixture":
+        return cls(np.ones(1), np.zeros((1, dimension)), scale * np.eye(dimension)[None])
+
+    @classmethod
+    def of(cls, *parts: tuple[float, "Mixture"]) -> "Mixture":
+        shares = np.concatenate([share * part.shares for share, part in parts])
+        means, roots = zip(*((part.means, part.roots) for _, part in parts), strict=True)
+        return cls(shares / shares.sum(), np.concatenate(means), np.concatenate(roots))
+
+    def defensive(self) -> "Mixture":
+        """With the prior, which bounds the weights, and a wide normal, which finds new regions."""
+        dimension = self.means.shape[1]
+        wide = Mixture.normal(dimension, wide_scale(dimension))
+        return Mixture.of((0.75, self), (0.1, Mixture.normal(dimension)), (0.15, wide))
+
+    def _joint(self, u: np.ndarray) -> np.ndarray:
+        whiteners = np.linalg.inv(self.roots)
+        white = (u - self.means[:, None]) @ whiteners.mT
+        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        return log_normal(white) + (np.log(self.shares) - volumes)[:, None]
+
+    def log_density(self, u: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce(self._joint(u), axis=0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Samples:
+        """Scrambled Sobol' points, each component getting its share of them."""
+        dimension = self.means.shape[1]
+        if not dimension:
+            return Samples(np.empty((1, 0)), np.ones(1))
+        u, component = normal_points(count, dimension, rng), resample(self.shares, count, rng)
+        for index, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
+            u[component == index] = mean + u[component == index] @ root.T
+        return Samples(u, np.exp(log_normal(u) - self.log_density(u)) / count)
+
+
+def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
+    """weights · |values|^γ, for the largest γ ≤ 1 that leaves an effective size of `least`.
+
+    Where a rare event leaves a handful of samples, this moves towards it in steps.
+    """
+    log_weights = np.log(np.maximum(weights, 1e-300))
+    log_values = np.log(np.maximum(np.abs(values), 1e-300))
+    for power in 0.7 ** np.arange(30):
+        logs = log_weights + power * log_values
+        if effective_size(mass := np.exp(logs - logs.max())) >= least:
+            break
+    return mass
+
+
+def fit_mixture(
+    u: np.ndarray, mass: np.ndarray, rng: np.random.Generator, components: int = 6
+) -> Mixture:
+    """Weighted EM. Covariances shrink towards the prior's, the more the fewer the samples."""
+    dimension, size = u.shape[1], effective_size(mass)
+    if not dimension or not size:
+        return Mixture.normal(dimension)
+    kept, counts = np.unique(resample(mass, 2000, rng), return_counts=True)
+    u, weights = u[kept], counts / 2000 * min(size, 1000)
+    components = int(np.clip(weights.sum() / (4 * dimension + 10), 1, components))
+    # Spread-out seeds, as in k-means++, so that a small distant region gets its own component.
+    distances = [np.sum((u - u[rng.choice(len(u), p=counts / 2000)]) ** 2, axis=1)]
+    while len(distances) < components and (gap := np.min(distances, axis=0) ** 2 * counts).any():
+        distances.append(np.sum((u - u[rng.choice(len(u), p=gap / gap.sum())]) ** 2, axis=1))
+    belongs = 1.0 * (np.argmin(distances, axis=0) == np.arange(len(distances))[:, None])
+    for _ in range(8):
+        shares = belongs * weights + 1e-12
+        totals = shares.sum(axis=1)
+        means = shares @ u / totals[:, None]
+        offsets = u - means[:, None]
+        scatter = (offsets * shares[..., None]).mT @ offsets + (dimension + 2) * np.eye(dimension)
+        covariances = scatter / (totals + dimension + 2)[:, None, None] + 0.1 * np.eye(dimension)
+        mixture = Mixture(totals / totals.sum(), means, np.linalg.cholesky(covariances))
+        joint = mixture._joint(u)
+        belongs = np.exp(joint - logsumexp(joint, axis=0))
+    return mixture

@@ -1,0 +1,118 @@
+"""Space-filling designs on the unit cube."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jkrig.kriging.data import capacity_for, numeric
+from jkrig.kriging.precision import with_float64
+from jkrig.sampling.annealing import CRITERIA, anneal, anneal_many
+from jkrig.sampling.densities import sobol
+
+METHODS = (*CRITERIA, "latin", "sobol", "halton")
+
+
+@with_float64
+def design(
+    points: int,
+    dimension: int,
+    *,
+    method: str = "periodic",
+    centred: bool = False,
+    existing: Any = None,
+    copies: int | None = None,
+    swaps: int | None = None,
+    seed: int = 0,
+) -> np.ndarray:
+    """`points` rows in the unit cube: (points, dimension), or (copies, points, dimension).
+
+    Args:
+        method: A Latin hypercube annealed on the "periodic" Audze–Eglājs criterion, on the plain
+            "audze_eglajs" one or on "maximin"; a plain "latin" one; "sobol" or "halton".
+        centred: Put a hypercube's points at the centres of their strata.
+        existing: Earlier points in the unit cube. The new ones fill the gaps between them.
+        copies: Make this many independent designs at once.
+        swaps: The annealing's length; by default 20 for each coordinate.
+
+    >>> np.sort(jkrig.design(4, 2, centred=True)[:, 0]).tolist()
+    [0.125, 0.375, 0.625, 0.875]
+    """
+    for name, value in (("points", points), ("dimension", dimension), ("copies", copies)):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
+            raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+    given = (
+        np.empty((0, dimension)) if existing is None else np.asarray(numeric("existing", existing))
+    )
+    if given.ndim != 2 or given.shape[1] != dimension or not ((given >= 0) & (given <= 1)).all():
+        raise ValueError(f"existing must be (n, {dimension}) and lie in [0, 1]; got {given.shape}")
+    rng = np.random.default_rng(seed)
+    if method in ("sobol", "halton"):
+        if len(given):
+            raise ValueError(f"method {method!r} cannot extend existing points; a hypercube can")
+        designs = np.stack([_sequence(method, points, dimension, rng) for _ in range(copies or 1)])
+    else:
+        designs = np.stack([_hypercube(points, given, centred, rng) for _ in range(copies or 1)])
+    if method in CRITERIA and points > 1 and dimension > 1:
+        swaps = 20 * points * dimension if swaps is None else swaps
+        designs = _annealed(designs, given, method, swaps, rng)
+    return designs if copies else designs[0]
+
+
+def _sequence(method: str, points: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    from scipy.stats import qmc
+
+    if method == "sobol":
+        return sobol(points, dimension, rng)
+    return qmc.Halton(dimension, rng=rng).random(points)
+
+
+def _hypercube(
+    points: int, given: np.ndarray, centred: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """New points take strata that the given points leave empty."""
+    strata = points + len(given)
+    taken = np.minimum(given * strata, strata - 1).astype(int)
+    empty = [np.setdiff1d(np.arange(strata), column) for column in taken.T]
+    cells = np.column_stack([rng.permutation(column)[:points] for column in empty])
+    return (cells + (0.5 if centred else rng.random(cells.shape))) / strata
+
+
+def _annealed(
+    designs: np.ndarray, given: np.ndarray, method: str, swaps: int, rng: np.random.Generator
+) -> np.ndarray:
+    copies, points, dimension = designs.shape
+    count = len(given) + points
+    whole = np.zeros((copies, count if copies > 1 else capacity_for(count), dimension))
+    whole[:, : len(given)], whole[:, len(given) : count] = given, designs
+    key, settings = (
+        jax.random.key(rng.integers(2**31)),
+        (len(given), count, swaps, CRITERIA[method]),
+    )
+    if copies == 1:
+        return np.array(anneal(whole[0], key, *settings))[None, len(given) : count]
+    return np.array(anneal_many(whole, jax.random.split(key, copies), *settings))[:, len(given) :]
+
+
+def space_filling(
+    points: int, dimension: int, rng: np.random.Generator, method: str = "periodic"
+) -> np.ndarray:
+    """A design for a strategy, which may ask for none, and anneals only briefly."""
+    if not points or not dimension:
+        return np.empty((points, dimension))
+    swaps = min(20 * points * dimension, 20_000)
+    return design(int(points), dimension, method=method, swaps=swaps, seed=int(rng.integers(2**31)))
+
+
+def farthest_points(candidates: np.ndarray, existing: np.ndarray, count: int) -> np.ndarray:
+    """Indices of `count` candidates, each the farthest from all points so far."""
+    from scipy.spatial.distance import cdist
+
+    nearest = cdist(candidates, existing).min(axis=1, initial=np.inf)
+    chosen = []
+    for _ in range(min(count, len(candidates))):
+        chosen.append(int(np.argmax(nearest)))
+        nearest = np.minimum(nearest, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
+    return np.array(chosen, dtype=int)

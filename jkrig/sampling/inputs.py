@@ -1,0 +1,71 @@
+"""Random inputs as a map from independent standard normals, through a Gaussian copula."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jkrig.kriging.pytree import Pytree, static
+from jkrig.sampling.marginals import Marginal, marginal_of
+
+
+class RandomInputs(Pytree):
+    marginals: tuple[Marginal | None, ...]  # None where the distribution depends on the design
+    mixing: Any  # The Cholesky factor of the normals' correlation matrix
+    makers: tuple[Callable[[dict[str, Array]], Any] | None, ...] = static()
+    design_names: tuple[str, ...] = static()
+
+    @property
+    def follow_design(self) -> bool:
+        return any(self.makers)
+
+    def _at(self, x: Array) -> list[Any]:
+        design = dict(zip(self.design_names, x, strict=False))
+        pairs = zip(self.marginals, self.makers, strict=True)
+        return [marginal_of(make(design)) if make else fixed for fixed, make in pairs]
+
+    def from_normal(self, x: Array, u: Array) -> Array:
+        """(samples, inputs) values at the design `x`."""
+        mixed = (u @ self.mixing.T).T
+        columns = [m.from_normal(score) for m, score in zip(self._at(x), mixed, strict=True)]
+        return jnp.stack(columns, axis=1) if columns else u
+
+    def to_normal(self, x: Array, values: Array) -> Array:
+        if not self.marginals:
+            return values
+        scores = [m.to_normal(column) for m, column in zip(self._at(x), values.T, strict=True)]
+        return solve_triangular(self.mixing, jnp.clip(jnp.stack(scores), -37, 37), lower=True).T
+
+    def log_density(self, x: Array, values: Array) -> Array:
+        """The joint log density of `values`, whose derivative in `x` is the score function."""
+        u, stretch = jax.jvp(
+            lambda v: self.to_normal(x, v) @ self.mixing.T, (values,), (jnp.ones_like(values),)
+        )
+        white = solve_triangular(self.mixing, u.T, lower=True).T
+        terms = jax.scipy.stats.norm.logpdf(white) + jnp.log(stretch / jnp.diag(self.mixing))
+        return terms.sum(axis=1)
+
+
+def mixing_matrix(names: Sequence[str], correlation: Mapping[tuple[str, str], float]) -> np.ndarray:
+    matrix = np.eye(len(names))
+    for pair, value in correlation.items():
+        if not isinstance(pair, tuple) or len(set(pair)) != 2 or not set(pair) <= set(names):
+            raise ValueError(
+                f"correlation key {pair!r} must be two different names of {list(names)}"
+            )
+        if not -1 < value < 1:
+            raise ValueError(f"the correlation of {pair} must lie between -1 and 1, not {value}")
+        if correlation.get((pair[1], pair[0]), value) != value:
+            raise ValueError(f"the correlation of {pair} is given twice, with different values")
+        i, j = names.index(pair[0]), names.index(pair[1])
+        matrix[i, j] = matrix[j, i] = value
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "the correlations contradict each other: their matrix is not positive definite"
+        ) from None
