@@ -1,0 +1,1 @@
+"""What the user states: the problem, its measures, and their estimator."""

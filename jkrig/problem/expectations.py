@@ -1,0 +1,138 @@
+"""Means and deviations of responses."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.pytree import static
+from jkrig.problem.measures import Measure, checked_number
+from jkrig.problem.prediction import Channel, Prediction
+from jkrig.sampling.densities import normal_points
+
+
+class Expected(Measure):
+    """The mean of a response, or of a JAX function of the responses by name."""
+
+    function: Callable[[dict[str, Array]], Array] | None = static()
+    responses: tuple[str, ...] = static()
+
+    def __init__(self, quantity: str | Callable[[dict[str, Array]], Array]) -> None:
+        if isinstance(quantity, str):
+            self._set(function=None, responses=(quantity,))
+        else:
+            self._set(function=quantity, responses=_responses_read_by(quantity))
+
+    def _channels(self) -> tuple[Channel, ...]:
+        return tuple(map(Channel, self.responses))
+
+    def _anonymous(self) -> Self:
+        return self if self.function else self.replace(responses=("",))
+
+    def _powers(self, prediction: Prediction) -> tuple[Array, Array]:
+        """The quantity's mean and mean square over the kriging error."""
+        nodes, weights = _quadrature(len(self.responses))
+        deviation = jnp.sqrt(jnp.where(prediction.variance > 0, prediction.variance, 1e-300))
+        values = prediction.response(prediction.mean + nodes[:, None] * deviation)
+        if function := self.function:
+            one = lambda row: function(dict(zip(self.responses, row, strict=True)))  # noqa: E731
+            values = jax.vmap(jax.vmap(one))(values) * 1.0
+        values = values.reshape(len(nodes), -1)
+        # Nodes may leave the function's domain, as for the root of a response near zero.
+        held = jnp.where(jnp.isfinite(values), weights[:, None], 0.0)
+        values, held = jnp.where(held > 0, values, 0.0), held / held.sum(axis=0)
+        return jnp.sum(held * values, axis=0), jnp.sum(held * values**2, axis=0)
+
+    def _terms(self, prediction: Prediction) -> Array:
+        mean, _ = self._powers(prediction)
+        return jnp.column_stack([mean, jnp.ones_like(mean)])
+
+    def _failed_terms(self, penalty: Any) -> Array:
+        return jnp.array([penalty, 1.0])
+
+    def _value(self, averages: Any, xp: Any = np) -> Any:
+        return averages[0] / averages[1]
+
+    def _slopes(self, averages: np.ndarray) -> np.ndarray:
+        return np.array([1, -averages[0] / averages[1]]) / averages[1]
+
+    def _quantity(self) -> str:
+        return f"f({', '.join(self.responses)})" if self.function else self.responses[0]
+
+    def __repr__(self) -> str:
+        return f"E[{self._quantity()}]"
+
+
+class MeanPlusDeviations(Expected):
+    """The mean plus `k` standard deviations of a response, or of a JAX function of responses."""
+
+    k: Any
+    _moving: ClassVar[int] = 2
+
+    def __init__(self, quantity: str | Callable[[dict[str, Array]], Array], *, k: Any) -> None:
+        Expected.__init__(self, quantity)
+        self._set(k=checked_number("k", k))
+
+    def _terms(self, prediction: Prediction) -> Array:
+        mean, square = self._powers(prediction)
+        return jnp.column_stack([mean, square, jnp.ones_like(mean)])
+
+    def _failed_terms(self, penalty: Any) -> Array:
+        return jnp.array([penalty, penalty**2, 1.0])
+
+    def _deviation(self, averages: Any, xp: Any) -> Any:
+        mean, square = averages[:2] / averages[2]
+        return xp.sqrt(xp.maximum(square - mean**2, 1e-16 * square + 1e-300))
+
+    def _value(self, averages: Any, xp: Any = np) -> Any:
+        return averages[0] / averages[2] + xp.asarray(self.k) * self._deviation(averages, xp)
+
+    def _slopes(self, averages: np.ndarray) -> np.ndarray:
+        moments, ratio = averages[:2] / averages[2], float(self.k) / self._deviation(averages, np)
+        slopes = np.array([1 - ratio * moments[0], ratio / 2])
+        return np.append(slopes, -slopes @ moments) / averages[2]
+
+    def __repr__(self) -> str:
+        return f"(mean + {self.k} sd)[{self._quantity()}]"
+
+
+def _responses_read_by(function: Any) -> tuple[str, ...]:
+    if not callable(function):
+        raise TypeError(f"give a response's name or a function of the responses, not {function!r}")
+    read: dict[str, None] = {}
+
+    class Recorder(dict):
+        def __missing__(self, name: str) -> Array:
+            read[name] = None
+            return self[None]
+
+    try:
+        shape = jax.eval_shape(lambda value: jnp.asarray(function(Recorder({None: value}))), 1.0)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "a function of the responses must use jax.numpy (jnp.where for `if`, jnp.maximum for "
+            "`max`), or else be computed by the simulator as a response of its own"
+        ) from error
+    if not read or shape.shape != ():
+        raise ValueError(
+            "the function must read responses by name, r['stress'], and give one number"
+        )
+    return tuple(read)
+
+
+@cache
+def _quadrature(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal: Gauss–Hermite, or in many dimensions Sobol'."""
+    if dimension <= 3:
+        nodes, weights = np.polynomial.hermite_e.hermegauss({1: 15, 2: 7, 3: 5}[dimension])
+        grid = np.array(list(product(range(len(nodes)), repeat=dimension)))
+        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
+    half = normal_points(max(64, 4 * dimension), dimension, np.random.default_rng(0))
+    # Mirrored and whitened, so that all moments up to the third are exact.
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half))

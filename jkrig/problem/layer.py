@@ -1,0 +1,113 @@
+"""A study's measures as pure functions, for use inside other JAX programs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.posterior import tile_size, tiled
+from jkrig.kriging.precision import as_array, call_wide, hand_back, on_host
+from jkrig.kriging.pytree import Pytree, static
+from jkrig.problem.importance import response_spread
+from jkrig.problem.measures import Chance, Measure
+from jkrig.problem.names import unknown
+from jkrig.problem.problem import require_names
+from jkrig.problem.surrogate import Integrand, Surrogate
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import Mixture
+from jkrig.sampling.marginals import marginal_of
+
+# In units of a response's spread over θ. A step has no derivative, so it is smoothed this much.
+_BLUR = 0.05
+
+
+class DesignFunction(Pytree):
+    """H(x) on the surrogate with fixed samples: a pytree that every JAX transformation accepts."""
+
+    _integrand: Integrand
+    _u: Any
+    _weights: Any
+    _design: tuple[str, ...] = static()
+    _uncertain: tuple[str, ...] = static()
+    _channels: tuple = static()
+
+    def __call__(
+        self,
+        x: Mapping[str, Any] | Any = (),
+        *,
+        measure: Measure | None = None,
+        uncertain: Mapping[str, Any] | None = None,
+    ) -> Array:
+        """The value at `x`, a dict or a vector.
+
+        `measure` swaps in one with other thresholds, and `uncertain` other distributions by name.
+        Derivatives reach their parameters too. Stay near the study's own, where the surrogate
+        was trained.
+        """
+        if isinstance(x, Mapping):
+            require_names(x, self._design, "x")
+            x = [as_array(x[name]) for name in self._design]
+        elif np.shape(x := as_array(x)) != (len(self._design),):
+            raise ValueError(f"x has shape {np.shape(x)}, but the design is {list(self._design)}")
+        changed = self._changed(measure, uncertain)
+        return hand_back(call_wide(evaluate, self, x, *changed), x, changed)
+
+    def _changed(self, measure: Measure | None, uncertain: Mapping[str, Any] | None) -> tuple:
+        if measure is not None and measure._channels() != self._channels:
+            raise ValueError(f"{measure} must use the same responses as the study's own measure")
+        for name in set(uncertain or ()) - set(self._uncertain):
+            raise ValueError(unknown("uncertain input", name, self._uncertain))
+        return measure, jax.tree.map(lambda leaf: as_array(leaf) * 1.0, dict(uncertain or {}))
+
+    def __repr__(self) -> str:
+        return f"DesignFunction({', '.join(self._design)}; {len(self._u)} samples)"
+
+
+def evaluate(function: DesignFunction, x: Any, measure: Measure | None, uncertain: dict) -> Array:
+    integrand, random = function._integrand, function._integrand.surrogate.random
+    swapped = [uncertain.get(name) for name in function._uncertain]
+    random = random.replace(
+        marginals=tuple(
+            m if d is None else marginal_of(d)
+            for d, m in zip(swapped, random.marginals, strict=True)
+        ),
+        makers=tuple(m if d is None else None for d, m in zip(swapped, random.makers, strict=True)),
+    )
+    integrand = integrand.replace(
+        surrogate=integrand.surrogate.replace(random=random), measure=measure or integrand.measure
+    )
+    x, tile = jnp.asarray(x, dtype=float), tile_size(integrand.surrogate.model._shape[0])
+    terms = tiled(lambda u: integrand.at(x, u)[0], function._u, tile)
+    return integrand.measure._value(function._weights @ terms, jnp)
+
+
+@on_host
+def design_function(
+    task: Task,
+    surrogate: Surrogate,
+    densities: Sequence[Mixture | None],
+    x: np.ndarray,
+    index: int,
+    count: int,
+    seed: int,
+) -> DesignFunction:
+    problem, rng = task.problem, np.random.default_rng(seed)
+    if not 0 <= index < len(task.quantities):
+        raise IndexError(f"index must count the objectives and constraints {task.quantities}")
+    measure = task.quantities[index]
+    if not isinstance(measure, Measure):
+        raise ValueError(
+            f"quantity {index} is your own function of the design; choose a measure's index"
+        )
+    density = densities[index] if densities and isinstance(measure, Chance) else None
+    samples = (density.defensive() if density else Mixture.normal(len(problem.uncertain))).draw(
+        count, rng
+    )
+    integrand = Integrand.of(surrogate, measure)
+    if isinstance(measure, Chance):
+        integrand = integrand.replace(blur=_BLUR * response_spread(integrand, x, rng))
+    names = tuple(problem.design), tuple(problem.uncertain), measure._channels()
+    return jax.device_put(DesignFunction(integrand, samples.u, samples.weights, *names))

@@ -1,0 +1,104 @@
+"""A measure at a whole population of designs in one call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.compiling import host_jit
+from jkrig.kriging.posterior import by_output, tile_size, tiled
+from jkrig.problem.prediction import Prediction
+from jkrig.problem.surrogate import Integrand
+from jkrig.sampling.chunks import in_chunks, pad_rows
+from jkrig.sampling.densities import Samples
+
+ANCHORS = 16
+
+
+@host_jit
+def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
+    surrogate = integrand.surrogate
+    tile = tile_size(surrogate.model._shape[0])
+    return tiled(lambda part: surrogate.predict(surrogate.inputs(x, part)).variance, u, tile)
+
+
+@host_jit
+def _random_part(integrand: Integrand, x: Array, u: Array) -> Array:
+    surrogate = integrand.surrogate
+    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
+
+
+@host_jit
+def _averages(
+    integrand: Integrand,
+    xs: Array,
+    samples: Samples,
+    random_part: Array | None,
+    blend: tuple | None,
+) -> Array:
+    surrogate, model = integrand.surrogate, integrand.surrogate.model
+    rough = None
+    if random_part is not None:
+        # r(x, θ) = r_x(x) r_θ(θ), so all designs by all samples is one matrix product.
+        X = jax.vmap(lambda x: surrogate.inputs(x, samples.u[:1])[0])(xs)
+        design_part = surrogate.correlation_part(X, xs.shape[1], of_design=True)
+        weighted = design_part[..., None] * model._factors.weights[:, :, None]
+        rough = by_output(jnp.einsum("gnpk,gns->gpsk", weighted, random_part))
+
+    def one(design: tuple) -> Array:
+        x, rough, shares = design
+        X = surrogate.inputs(x, samples.u)
+        prediction: Prediction = surrogate.predict(X)  # XLA drops the parts that are replaced.
+        if rough is not None:
+            trend = by_output(
+                model._trend.basis(model._frame.inputs(X)) @ model._factors.coefficients
+            )
+            prediction = prediction._replace(
+                mean=model._frame.y_centre + model._frame.y_scale * (trend + rough)
+            )
+        if blend is not None:
+            prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
+        return samples.weights @ integrand.terms(X, prediction)
+
+    return jax.lax.map(
+        one,
+        (xs, rough, None if blend is None else blend[0]),
+        batch_size=len(xs) if len(samples.u) == 1 else None,
+    )
+
+
+class Population:
+    """Means are exact. The variance would cost n times more, so it is blended from `anchors`.
+
+    With no anchors, or no random inputs, it is exact too. It must run with float64 on.
+    """
+
+    def __init__(
+        self, integrand: Integrand, samples: Samples, anchors: np.ndarray | None, widths: np.ndarray
+    ) -> None:
+        self.integrand, self.samples = jax.device_put((integrand, samples))
+        self.widths = widths
+        self.anchors = (
+            None if anchors is None or not samples.u.size else pad_rows(anchors[:ANCHORS], ANCHORS)
+        )
+        self.random_part = self.variances = None
+        if self.anchors is not None:
+            self.variances = jnp.stack(
+                [_variances(self.integrand, x, self.samples.u) for x in self.anchors]
+            )
+            if integrand.surrogate.separable:
+                self.random_part = _random_part(self.integrand, self.anchors[0], self.samples.u)
+
+    def averages(self, xs: np.ndarray, size: int) -> np.ndarray:
+        """(designs, terms), computed `size` designs at a time."""
+
+        def chunk(xs: np.ndarray) -> Array:
+            blend = None
+            if self.anchors is not None:
+                closeness = 1 / (
+                    np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2) ** 2 + 1e-12
+                )
+                blend = closeness / closeness.sum(axis=1, keepdims=True), self.variances
+            return _averages(self.integrand, xs, self.samples, self.random_part, blend)
+
+        return in_chunks(chunk, xs, size=size)

@@ -1,0 +1,181 @@
+"""The user's simulator, design variables and uncertain inputs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+
+from jkrig.kriging.display import Displayed
+from jkrig.kriging.precision import call_wide, with_float64
+from jkrig.problem.names import unknown
+from jkrig.sampling.chunks import in_chunks
+from jkrig.sampling.inputs import RandomInputs, mixing_matrix
+from jkrig.sampling.marginals import checked_marginal
+
+
+class Problem(Displayed):
+    """A simulator with its design variables and uncertain inputs.
+
+    Args:
+        simulator: A function from a dict of named inputs to a dict of named responses, or a
+            `Command`. None for a `Study` whose simulations are run by hand.
+        design: Bounds of each design variable.
+        uncertain: A continuous numpyro distribution for each random input, or a JAX function of
+            the design that returns one.
+        correlation: For pairs of random inputs, that of their underlying normals.
+        inputs: The names that the simulator depends on, if not all. The surrogate uses only these.
+        vectorized: The simulator takes and returns arrays, one entry for each simulation.
+        gradients: The simulator returns `(responses, derivatives)`, where
+            `derivatives[response][input]` may leave out the unknown ones.
+    """
+
+    @with_float64
+    def __init__(
+        self,
+        simulator: Callable[[dict[str, Any]], Any] | None,
+        *,
+        design: Mapping[str, tuple[float, float]] | None = None,
+        uncertain: Mapping[str, Any] | None = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
+        inputs: Sequence[str] | None = None,
+        vectorized: bool = False,
+        gradients: bool = False,
+    ) -> None:
+        if simulator is not None and not callable(simulator):
+            raise TypeError(f"the simulator must be callable, not {type(simulator).__name__}")
+        self.simulator, self.vectorized, self.gradients = simulator, vectorized, gradients
+        self.design = {name: _bounds(name, pair) for name, pair in (design or {}).items()}
+        self.uncertain, self.correlation = dict(uncertain or {}), dict(correlation or {})
+        self._names = (*self.design, *self.uncertain)
+        self.inputs = _checked_inputs(self._names, inputs)
+        self._columns = np.array([self._names.index(name) for name in self.inputs])
+        self._lower, self._upper = np.reshape(list(self.design.values()), (-1, 2)).T
+        self._random = self._random_inputs()
+
+    def _random_inputs(self) -> RandomInputs:
+        makers = tuple(
+            d if callable(d) and not isinstance(d, Distribution) else None
+            for d in self.uncertain.values()
+        )
+        marginals = []
+        for (name, given), make in zip(self.uncertain.items(), makers, strict=True):
+            try:
+                marginal = checked_marginal(
+                    name, make(self._named(self._centre)) if make else given
+                )
+                if make:
+                    jax.eval_shape(make, self._named(self._centre))
+            except KeyError as error:
+                raise ValueError(unknown("design variable", error.args[0], self.design)) from None
+            except jax.errors.JAXTypeError as error:
+                raise TypeError(
+                    f"the function for {name!r} must use jax.numpy throughout"
+                ) from error
+            marginals.append(
+                None if make else jax.tree.map(lambda a: np.asarray(a, float), marginal)
+            )
+        mixing = mixing_matrix(list(self.uncertain), self.correlation)
+        names = tuple(self.design) if any(makers) else ()
+        return jax.device_put(RandomInputs(tuple(marginals), mixing, makers, names))
+
+    @property
+    def _centre(self) -> np.ndarray:
+        return (self._lower + self._upper) / 2
+
+    def _named(self, x: Any) -> dict[str, float]:
+        return {name: float(value) for name, value in zip(self.design, x, strict=True)}
+
+    def _vector(self, x: Mapping[str, Any], role: str, *, bounded: bool = True) -> np.ndarray:
+        """A design given by name, checked."""
+        require_names(x, self.design, role)
+        vector = np.array([float(x[name]) for name in self.design])
+        for name, value, (low, high) in zip(self.design, vector, self.design.values(), strict=True):
+            if not np.isfinite(value) or (bounded and not low <= value <= high):
+                raise ValueError(
+                    f"{role}[{name!r}] = {value} is outside its bounds ({low}, {high})"
+                )
+        return vector
+
+    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
+        return np.clip(self._lower + unit * (self._upper - self._lower), self._lower, self._upper)
+
+    def _to_unit(self, x: np.ndarray) -> np.ndarray:
+        return (x - self._lower) / (self._upper - self._lower)
+
+    def _points(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Rows of all named values, from one design or one for each row, and standard normals."""
+        x = np.broadcast_to(x, (len(u), len(self.design)))
+        if not len(u) or not self.uncertain:
+            return np.hstack([x, u])
+        return np.hstack(
+            [x, in_chunks(lambda *rows: call_wide(_values, self._random, *rows), x, u)]
+        )
+
+    def _normals(self, points: np.ndarray) -> np.ndarray:
+        """The standard normals behind rows of `_points`."""
+        x, values = np.split(points, [len(self.design)], axis=1)
+        if not values.size:
+            return values
+        return in_chunks(lambda *rows: call_wide(_scores, self._random, *rows), x, values)
+
+    def sample(self, count: int, *, x: Mapping[str, float] | None = None, seed: int = 0) -> dict:
+        """`count` random inputs at the design `x`, as arrays by name, with the design's values."""
+        u = np.random.default_rng(seed).standard_normal((count, len(self.uncertain)))
+        points = self._points(self._vector(x or {}, "x", bounded=False), u)
+        return dict(zip(self._names, points.T, strict=True))
+
+    def _summary(self) -> dict[str, Any]:
+        kinds = {
+            name: type(d).__name__ if isinstance(d, Distribution) else "depends on the design"
+            for name, d in self.uncertain.items()
+        }
+        return self.design | kinds
+
+
+def require_names(x: Any, names: Any, role: str) -> None:
+    if not isinstance(x, Mapping):
+        raise TypeError(f"{role} must be a dict with the keys {list(names)}")
+    for name in x.keys() - set(names):
+        raise ValueError(f"{role} has an {unknown('design variable', name, names)}")
+    if missing := [name for name in names if name not in x]:
+        raise ValueError(f"{role} lacks the design variables {missing}")
+
+
+def _values(random: RandomInputs, x: jax.Array, u: jax.Array) -> jax.Array:
+    if not random.follow_design:
+        return random.from_normal(x[0], u)
+    return jax.vmap(lambda x, u: random.from_normal(x, u[None])[0])(x, u)
+
+
+def _scores(random: RandomInputs, x: jax.Array, values: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(jax.vmap(lambda x, v: random.to_normal(x, v[None])[0])(x, values))
+
+
+def _bounds(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, pair)
+    except (TypeError, ValueError):
+        raise ValueError(f"design variable {name!r} needs (lower, upper), not {pair!r}") from None
+    if not -np.inf < low < high < np.inf:
+        raise ValueError(f"design variable {name!r} needs finite bounds, lower < upper; got {pair}")
+    return low, high
+
+
+def _checked_inputs(names: tuple[str, ...], inputs: Sequence[str] | None) -> tuple[str, ...]:
+    if not names:
+        raise ValueError("a problem needs design variables, uncertain inputs or both")
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"names must be strings, not {name!r}")
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} is both a design variable and an uncertain input")
+    if inputs is None:
+        return names
+    if isinstance(inputs, str) or not len(inputs):
+        raise ValueError(f"inputs must be a list of names from {list(names)}")
+    for name in set(inputs) - set(names):
+        raise ValueError(f"inputs has an {unknown('name', name, names)}")
+    return tuple(name for name in names if name in inputs)

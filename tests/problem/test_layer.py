@@ -1,0 +1,59 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from helpers import sized, tracked
+from scipy.stats import norm
+
+import jkrig
+
+
+@pytest.mark.parametrize("flag", [False, True])
+def test_the_objective_is_a_pure_function_of_design_and_distribution(flag):
+    def loss(point, function):
+        return function({"a": point[0]}, uncertain={"b": dist.Normal(point[1], point[2])})
+
+    function = tracked().function()
+    with jax.enable_x64(flag):
+        point = jnp.array([[1.3, 1.0, 0.2]])
+        gradient = jax.vmap(jax.jit(jax.grad(loss)), (0, None))(point, function)
+        curvature = jax.jit(jax.hessian(function))(point[0, :1])
+    np.testing.assert_allclose(gradient[0], [0.6, -0.6, 0.4], atol=0.02)
+    assert curvature[0, 0] == pytest.approx(2, rel=0.03) and gradient.dtype == point.dtype
+
+
+def test_a_probability_is_differentiable_in_its_threshold():
+    result = sized()
+
+    def chance(threshold):
+        return result.function(1)({"a": 1.6}, measure=jkrig.Probability("g", below=threshold))
+
+    value, slope = jax.jit(jax.value_and_grad(chance))(0.0)
+    assert (value, slope) == pytest.approx((norm.cdf(-3), norm.pdf(3) / 0.2), rel=0.05)
+
+
+def test_the_optimum_follows_its_parameters_as_solving_again_does(float64):
+    unconstrained, limited = tracked(), sized()
+
+    def free(mean):
+        return unconstrained.optimum(uncertain={"b": dist.Normal(mean, 0.2)})["a"]
+
+    solve = jax.jit(jax.value_and_grad(free))
+    assert solve(1.0)[1] == pytest.approx(float(solve(1.01)[0] - solve(0.99)[0]) / 0.02, rel=1e-3)
+    assert solve(1.1) == pytest.approx((1.1, 1), abs=0.02)
+    assert solve(-0.2) == pytest.approx((0, 0), abs=1e-6)  # Held by the lower bound
+
+    def constrained(deviation):
+        return limited.optimum(uncertain={"b": dist.Normal(1.0, deviation)})["a"]
+
+    assert jax.jit(jax.value_and_grad(constrained))(0.2) == pytest.approx((1.6, 3), rel=0.02)
+
+
+def test_sobol_indices_of_ishigami():
+    problem = jkrig.Problem(None, uncertain=dict.fromkeys("abc", dist.Uniform(-np.pi, np.pi)))
+    X = np.pi * (2 * jkrig.design(190, 3, method="sobol") - 1)
+    y = np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2
+    first, total = jkrig.sobol_indices(jkrig.fit(X, y, kernel="gaussian"), problem)
+    np.testing.assert_allclose(list(first.values()), [0.3139, 0.4424, 0], atol=0.015)
+    np.testing.assert_allclose(list(total.values()), [0.5576, 0.4424, 0.2437], atol=0.015)
