@@ -1,0 +1,55 @@
+"""Strategies by name, and the default for a task."""
+
+import jkrig.strategies as strategies
+from jkrig.problem.expectations import Expected
+from jkrig.problem.names import unknown
+from jkrig.problem.task import Task
+from jkrig.strategies.base import Strategy
+
+BY_NAME: dict[str, Strategy] = {
+    "frugal": strategies.Frugal(),
+    "ake": strategies.AdaptiveKriging(),
+    "ak": strategies.AdaptiveKriging(with_error=False),
+    "lk": strategies.AdaptiveKriging(
+        filling_points=900, target_points=0, entropy_cut=0.0, with_error=False
+    ),
+    "conservative_rbdo": strategies.ConservativeRBDO(),
+    "ego": strategies.EGO(),
+    "single_iteration": strategies.Sequential(iterations=1),
+    "sequential": strategies.Sequential(),
+    "domain_reduction": strategies.Sequential(reduce_domain=True),
+    "decomposition": strategies.Decomposition(),
+    "active_learning": strategies.ActiveLearning(),
+    "direct": strategies.DirectSampling(),
+    "modu_aim": strategies.ModuAim(),
+    "modu_aim_paper": strategies.ModuAim(
+        initial=200, batch=200, population=200, convergence=0.8, slack=0.0, polish=None
+    ),
+}
+
+
+def named(name: str) -> Strategy:
+    if name.lower() not in BY_NAME:
+        raise ValueError(unknown("strategy", name, BY_NAME))
+    return BY_NAME[name.lower()]
+
+
+def default_name(task: Task) -> str:
+    if task.kind != "minimize":
+        return "modu_aim" if task.kind == "pareto" else "active_learning"
+    plain = not task.problem.uncertain and all(type(m) is Expected for m in task.measures)
+    return "ego" if plain else "frugal"
+
+
+def choose(task: Task, given: Strategy | str | None) -> Strategy:
+    given = default_name(task) if given is None else given
+    strategy = named(given) if isinstance(given, str) else given
+    if not isinstance(strategy, Strategy):
+        raise TypeError(
+            f"strategy must be a name or an object from jkrig.strategies, not {given!r}"
+        )
+    if task.kind not in strategy.solves:
+        raise ValueError(
+            f"{type(strategy).__name__} serves {' and '.join(strategy.solves)}, not {task.kind}"
+        )
+    return strategy

@@ -1,0 +1,283 @@
+"""Sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jkrig.kriging.compiling import host_jit
+from jkrig.kriging.conservative import METHODS, conservative
+from jkrig.kriging.search import Search
+from jkrig.problem.chances import Event
+from jkrig.problem.known import Known
+from jkrig.problem.measures import Constraint
+from jkrig.problem.observations import Observations
+from jkrig.problem.problem import Problem
+from jkrig.problem.surrogate import Integrand
+from jkrig.problem.task import Task
+from jkrig.problem.training import Trainer, exact_margins
+from jkrig.sampling.densities import Mixture, sobol
+from jkrig.sampling.designs import farthest_points, space_filling
+from jkrig.sampling.inputs import RandomInputs
+from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable
+from jkrig.strategies.goals import Goal, known_goal
+from jkrig.strategies.modelling import Modeller
+from jkrig.strategies.solver import Smooth, best_of, solve
+from jkrig.strategies.verdict import verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConservativeRBDO(Strategy):
+    """For a known cost, probability constraints, and design variables that move random inputs.
+
+    Args:
+        surrogate: "weighted", "margin" or "bound" as in `conservative`; "mean" has no margin.
+        level: The conservativeness.
+        points: Samples in the local window; by default 5 for each random input.
+        window: Its half-width, in standard deviations for each unit of reliability index.
+        deterministic_first: Begin at the optimum for inputs at their medians, not at `start`.
+        search: For the correlation's parameters: "gradient" or "pattern".
+        samples: Monte Carlo samples on the surrogate.
+        iterations: The most windows.
+    """
+
+    surrogate: str = "weighted"
+    level: float = 0.9
+    points: int | None = None
+    window: float = 1.5
+    deterministic_first: bool = True
+    search: str = "gradient"
+    samples: int = 2**16
+    iterations: int = 20
+
+    def __post_init__(self) -> None:
+        self._require(
+            positive="points window samples iterations",
+            fractions="level",
+            surrogate=(*METHODS, "mean"),
+            search=("gradient", "pattern"),
+        )
+
+    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
+        problem, chances = task.problem, _chance_constraints(task)
+        goals = [
+            known_goal(quantity, limit)
+            if isinstance(quantity, Known)
+            else Goal(problem, quantity, limit, 1.0)
+            for quantity, limit in zip(task.quantities, (None, *task.constraints), strict=True)
+        ]
+        cost, *known = (goal.smooth(None) for goal in goals if not goal.is_chance)
+        centre, report = problem._to_unit(task.start), None
+        if self.deterministic_first:
+            centre, data = yield from _deterministic_optimum(task, cost, known, data, rng)
+        reach = self.window * max(1.0, *(-ndtri(c.limit) for c in chances))
+        for _ in range(self.iterations):
+            x = problem._from_unit(centre)
+            data = yield Step(self._top_up(problem, data, x, reach, rng), report)
+            inside = np.abs(_normals_at(problem, data, x)).max(axis=1) <= reach * (1 + 1e-9)
+            local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
+            sampled = _Sampled(
+                problem, x, Mixture.normal(len(problem.uncertain), 1.5).draw(self.samples, rng)
+            )
+            failures = [
+                self._failures(problem, c.measure, local, sampled.inputs, rng) for c in chances
+            ]
+            # The samples and the window serve designs within about one deviation.
+            box = Box.around(centre, 2 * sampled.deviations())
+            limits = [
+                sampled.constraint(fails, c.limit)
+                for fails, c in zip(failures, chances, strict=True)
+            ]
+            moved, centre = centre, solve(cost, limits + known, box, centre).point
+            x, by_event = problem._from_unit(centre), iter(failures)
+            values, errors = np.array(
+                [
+                    (q(x), 0) if isinstance(q, Known) else sampled.probability(next(by_event), x)
+                    for q in task.quantities
+                ]
+            ).T
+            report = Report(x, values, errors, region=box)
+            if np.all(np.abs(centre - moved) <= 0.5 * sampled.deviations()):
+                surrogate = Modeller(task, rng, kernel="gaussian").fit(local)
+                return verdict(
+                    goals,
+                    replace(report, surrogate=surrogate),
+                    "the optimum lies at the centre of its window",
+                )
+        assert report
+        return replace(report, message=f"no convergence in {self.iterations} windows")
+
+    def _top_up(
+        self,
+        problem: Problem,
+        data: Observations,
+        x: np.ndarray,
+        reach: float,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        dimension, u = len(problem.uncertain), _normals_at(problem, data, x)
+        u = u[np.abs(u).max(axis=1, initial=0) <= reach]
+        wanted = self.points or 5 * dimension
+        fresh = reach * (2 * space_filling(wanted, dimension, rng) - 1)
+        return problem._points(x, fresh[farthest_points(fresh, u, wanted - len(u))])
+
+    def _failures(
+        self,
+        problem: Problem,
+        event: Event,
+        data: Observations,
+        X: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Whether each row of `X` fails, with every component pushed towards failure."""
+        columns, crash = [], np.zeros(len(X), bool)
+        for leaf in event._leaves():
+            surrogate = Trainer(problem, [leaf], rng).fit(
+                data,
+                warp=np.zeros((2, X.shape[1])),
+                kernel="gaussian",
+                trend="dynamic",
+                search=Search(method=self.search),
+            )
+            model, side = surrogate.model, "above" if leaf.below is None else "below"
+            response: Any = (
+                model.mean
+                if self.surrogate == "mean"
+                else conservative(model, method=self.surrogate, level=self.level, side=side)
+            )
+            columns.append(np.asarray(response(X))[:, 0])
+            crash = np.asarray(surrogate.crashes.decision(X)) > 0 if surrogate.crashes else crash
+        margins = exact_margins(event._anonymous(), np.column_stack(columns), np.ones(len(columns)))
+        return (np.asarray(margins) > 0) | crash
+
+
+def _chance_constraints(task: Task) -> list[Constraint]:
+    problem = task.problem
+    chances = [c for c in task.constraints if not isinstance(c.measure, Known)]
+    if not isinstance(task.objectives[0], Known) or not all(
+        isinstance(c.measure, Event) and c.sign > 0 for c in chances
+    ):
+        raise ValueError(
+            "ConservativeRBDO needs a known cost and constraints Probability(...) <= limit"
+        )
+    if direct := [name for name in problem.inputs if name in problem.design]:
+        raise ValueError(
+            f"the score function needs the design to act through random inputs only, but {direct} "
+            "are inputs of the simulator; set the problem's `inputs`, or use the default strategy"
+        )
+    return chances
+
+
+def _normals_at(problem: Problem, data: Observations, x: np.ndarray) -> np.ndarray:
+    points = data.points.copy()
+    points[:, : len(x)] = x
+    return problem._normals(points)
+
+
+@host_jit
+def reweighted(
+    random: RandomInputs, x: Array, values: Array, log_ratios: Array, fails: Array
+) -> tuple:
+    """The probability at `x` from fixed samples. Its gradient is the score-function estimate."""
+
+    def probability(x: Array) -> tuple[Array, Array]:
+        terms = fails * jnp.exp(random.log_density(x, values) + log_ratios)
+        return terms.sum(), terms.std() * len(terms) ** 0.5
+
+    return jax.value_and_grad(probability, has_aux=True)(x)
+
+
+_log_density = host_jit(RandomInputs.log_density)
+
+
+class _Sampled:
+    """Values of the random inputs that stay fixed while the design moves their density."""
+
+    def __init__(self, problem: Problem, x: np.ndarray, samples: Any) -> None:
+        points = problem._points(x, samples.u)
+        self.problem, self.x, self.inputs = problem, x, points[:, problem._columns]
+        self.values = jax.device_put(points[:, len(x) :])
+        self.log_ratios = np.log(samples.weights) - np.asarray(
+            _log_density(problem._random, x, self.values)
+        )
+
+    def deviations(self) -> np.ndarray:
+        """For each design variable, the step in the unit cube that moves θ by one deviation."""
+        problem, centre = self.problem, self.problem._to_unit(self.x)
+        steps = np.diag(np.where(centre < 0.5, 1e-5, -1e-5))
+        points = problem._points(
+            problem._from_unit(centre + steps), np.ones((len(steps), len(problem.uncertain)))
+        )
+        points[:, : len(centre)] = self.x
+        return 1 / np.maximum(np.linalg.norm(problem._normals(points) - 1, axis=1) / 1e-5, 1.0)
+
+    def probability(self, fails: np.ndarray, x: np.ndarray) -> tuple[float, float]:
+        (value, error), _ = reweighted(self.problem._random, x, self.values, self.log_ratios, fails)
+        return min(float(value), 1.0), float(error)
+
+    def constraint(self, fails: np.ndarray, limit: float) -> Smooth:
+        problem = self.problem
+
+        def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+            (value, _), gradient = jax.device_get(
+                reweighted(
+                    problem._random, problem._from_unit(unit), self.values, self.log_ratios, fails
+                )
+            )
+            value = max(float(value), 1e-300)
+            return np.log(value / limit), gradient / value * (problem._upper - problem._lower)
+
+        return function
+
+
+def _median_margin(x: Array, integrand: Integrand) -> Array:
+    surrogate = integrand.surrogate
+    X = surrogate.inputs(x, jnp.zeros((1, len(surrogate.random.marginals))))
+    return integrand.measure._margins(surrogate.predict(X))[0][0]  # type: ignore[attr-defined]
+
+
+_median_margin_and_gradient = host_jit(jax.value_and_grad(_median_margin))
+
+
+def _deterministic_optimum(
+    task: Task, cost: Smooth, known: list[Smooth], data: Observations, rng: np.random.Generator
+) -> Generator[Step, Observations, tuple[np.ndarray, Observations]]:
+    """Simulate the surrogate's optimum, with θ at its median, until it stays put."""
+    problem, modeller = task.problem, Modeller(task, rng)
+    dimension, widths = len(problem.design), problem._upper - problem._lower
+    centre = problem._to_unit(task.start)
+    units = np.vstack([centre, space_filling(affordable(5 * dimension, data), dimension, rng)])
+
+    def limit(integrand: Integrand) -> Smooth:
+        def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = jax.device_get(
+                _median_margin_and_gradient(problem._from_unit(unit), integrand)
+            )
+            return 10 * value, 10 * gradient * widths
+
+        return function
+
+    stays = 0
+    for _ in range(15 * dimension):
+        data = yield Step(
+            problem._points(
+                problem._from_unit(units), np.zeros((len(units), len(problem.uncertain)))
+            )
+        )
+        surrogate = modeller.fit(data)
+        limits = [limit(Integrand.of(surrogate, event)) for event in task.measures] + known
+        starts = [centre, problem._to_unit(task.start), *sobol(2, dimension, rng)]
+        moved, centre = (
+            centre,
+            best_of([solve(cost, limits, Box.whole(dimension), s) for s in starts]).point,
+        )
+        stays = stays + 1 if np.abs(centre - moved).max() < 5e-3 else 0
+        if stays == 2 or data.remaining < 1:
+            break
+        units = centre[None]
+    return centre, data

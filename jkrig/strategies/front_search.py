@@ -1,0 +1,170 @@
+"""Finding the Pareto set of the surrogate: by NSGA-II, or by ε-constraints on gradients."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jkrig.problem.known import Known
+from jkrig.problem.population import Population
+from jkrig.sampling.densities import sobol
+from jkrig.strategies.base import Box
+from jkrig.strategies.fronts import dominated
+from jkrig.strategies.goals import Goals
+from jkrig.strategies.solver import FEASIBLE, best_of, shifted, solve
+
+
+class Designs(NamedTuple):
+    units: np.ndarray
+    values: np.ndarray  # (designs, quantities)
+    scores: np.ndarray
+
+    def take(self, rows: Any) -> "Designs":
+        return Designs(*(part[rows] for part in self))
+
+
+class Predictive:
+    """All of a task's quantities on one surrogate and one set of samples, for many designs."""
+
+    def __init__(
+        self,
+        goals: Goals,
+        anchors: np.ndarray | None,
+        samples: int,
+        size: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.goals, self.size, self.count = goals, size, len(goals.task.objectives)
+        problem = goals.task.problem
+        xs, widths = (
+            None if anchors is None else problem._from_unit(anchors),
+            problem._upper - problem._lower,
+        )
+        self.populations = [
+            Population(
+                goal.integrand,
+                goal.draw(samples if goal.is_chance else samples // 4, rng),
+                xs,
+                widths,
+            )
+            if goal.integrand
+            else None
+            for goal in goals.entries
+        ]
+
+    def __call__(self, units: np.ndarray) -> Designs:
+        xs, columns = self.goals.task.problem._from_unit(units), []
+        for goal, population in zip(self.goals.entries, self.populations, strict=True):
+            if isinstance(goal.quantity, Known):
+                pairs: list[Any] = [(goal.quantity(x), None) for x in xs]
+            else:
+                assert population
+                pairs = [
+                    (float(goal.quantity._value(a)), a) for a in population.averages(xs, self.size)
+                ]
+            columns.append([(value, goal.score(value, averages)) for value, averages in pairs])
+        return Designs(units, *np.transpose(columns, (2, 1, 0)))
+
+    def violation(self, designs: Designs) -> np.ndarray:
+        excess = designs.scores[:, self.count :]
+        return np.sum(excess * (excess > FEASIBLE), axis=1)
+
+    def front(self, designs: Designs) -> Designs:
+        """The feasible, non-dominated designs; if none is feasible, the nearest to it."""
+        violation = self.violation(designs)
+        designs = designs.take(violation <= violation.min())
+        designs = designs.take(
+            np.unique(designs.values[:, : self.count], axis=0, return_index=True)[1]
+        )
+        objectives = designs.values[:, : self.count]
+        return designs.take(~dominated(objectives, objectives))
+
+
+def evolve(
+    predictive: Predictive, previous: np.ndarray, generations: int, rng: np.random.Generator
+) -> Designs:
+    """pymoo's NSGA-II, started from the previous Pareto set among fresh designs."""
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.config import Config
+    from pymoo.core.problem import Problem
+    from pymoo.optimize import minimize
+
+    Config.warnings["not_compiled"] = False
+    size, count, dimension = predictive.size, predictive.count, previous.shape[1]
+
+    class OnSurrogate(Problem):
+        def _evaluate(self, units: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:
+            designs = predictive(units)
+            out["F"], out["G"] = designs.values[:, :count], predictive.violation(designs)
+
+    kept = rng.permutation(previous)[: 3 * size // 4]
+    first = np.vstack([kept, sobol(size - len(kept), dimension, rng)])
+    problem = OnSurrogate(n_var=dimension, n_obj=count, n_ieq_constr=1, xl=0.0, xu=1.0)
+    result = minimize(
+        problem, NSGA2(size, sampling=first), ("n_gen", generations), seed=int(rng.integers(2**31))
+    )
+    return predictive.front(predictive(result.pop.get("X")))
+
+
+class Descent:
+    """Gradient searches that minimise one objective with the others capped."""
+
+    def __init__(
+        self, predictive: Predictive, centre: np.ndarray, samples: int, rng: np.random.Generator
+    ) -> None:
+        self.predictive, self.box = predictive, Box.whole(len(centre))
+        scores = [
+            g.for_search(centre, samples if g.is_chance else samples // 4, rng)
+            for g in predictive.goals.entries
+        ]
+        self.objectives = scores[: predictive.count]
+        self.limits = scores[predictive.count :]
+
+    def lowest(
+        self, index: int, starts: np.ndarray, caps: dict[int, float] | None = None
+    ) -> np.ndarray:
+        capped = [shifted(self.objectives[i], -cap) for i, cap in (caps or {}).items()]
+        margins = np.full(len(self.limits), 2 * FEASIBLE)
+        for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
+            limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
+            options: dict[str, Any] = {"tolerance": 1e-5, "steps": 20}
+            point = best_of(
+                [solve(self.objectives[index], limits, self.box, s, **options) for s in starts]
+            ).point
+            excess = (
+                self.predictive(point[None]).scores[0, self.predictive.count :]
+                if self.limits
+                else margins
+            )
+            if not np.any(excess > FEASIBLE):
+                break
+            margins, starts = margins + 1.2 * np.maximum(excess, 0), point[None]
+        return point
+
+    def polish(self, front: Designs, rows: np.ndarray) -> Designs:
+        """Push out each objective's extreme, and improve the designs `rows` with no loss."""
+        count = len(self.objectives)
+        found = [self.lowest(i, front.units[[np.argmin(front.values[:, i])]]) for i in range(count)]
+        for unit in front.units[rows]:
+            found.append(
+                self.lowest(
+                    0, unit[None], {i: self.objectives[i](unit)[0] for i in range(1, count)}
+                )
+            )
+        return self.predictive.front(self.predictive(np.vstack([front.units, found])))
+
+    def epsilon_constraints(
+        self, previous: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Designs:
+        """Two objectives: the first is minimised under evenly spaced caps on the second."""
+        pool = self.predictive.front(
+            self.predictive(np.vstack([previous, sobol(64, previous.shape[1], rng)]))
+        )
+        ends = np.array(
+            [self.lowest(i, pool.units[[np.argmin(pool.values[:, i])]]) for i in (0, 1)]
+        )
+        found, goal = [ends[0]], self.predictive.goals.entries[1]
+        highest, lowest = self.predictive(ends).values[:, 1]
+        for cap in np.linspace(highest, lowest, count)[1:-1]:
+            nearest = pool.units[np.argmin(np.abs(pool.values[:, 1] - cap))]
+            found.append(self.lowest(0, np.array([found[-1], nearest]), {1: goal.score(cap)}))
+        return self.predictive.front(self.predictive(np.vstack([found, ends[1:]])))

@@ -1,0 +1,157 @@
+import math
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from helpers import FAILS, resistance, sized, tracked, tracking
+from scipy.stats import norm
+
+import jkrig
+from jkrig import strategies
+from jkrig.examples import rbdo
+
+
+def window(p):
+    return {"low": np.exp(p["b"] - p["a"] - 0.7), "high": np.exp(p["a"] - p["b"] - 0.3)}
+
+
+WINDOW = jkrig.Fragility({"low": 1.0, "high": 1.0}, dispersion=0.05)
+
+
+def window_risk(a):
+    """Least at a = 0.8."""
+    return (norm.cdf((0.3 - a) / 0.0425**0.5) + norm.cdf((a - 1.3) / 0.0425**0.5)) / 2
+
+
+def test_a_smooth_expectation_takes_tens_of_calls():
+    result = tracked()
+    assert result.success and result.nfev < 40 and result.history[-1].nfev == result.nfev
+    assert (result.x["a"], result.fun) == pytest.approx((1, 1.04), abs=0.02)
+
+
+def test_a_probability_constraint_holds_on_the_truth():
+    assert sized().success and sized().nfev < 40
+    assert norm.cdf((1 - sized().x["a"]) / 0.2) == pytest.approx(0.00135, rel=0.06)
+
+
+def test_a_saturated_start_and_the_final_check():
+    result = jkrig.minimize(
+        tracking(window), WINDOW, start={"a": 3.0}, strategy=strategies.Frugal(check=30)
+    )
+    assert result.success and "checked on the simulator" in result.message
+    assert window_risk(result.x["a"]) < 1.02 * window_risk(0.8)
+    assert result.fun == pytest.approx(window_risk(result.x["a"]), rel=0.03)
+    assert (result.simulations["a"][-30:] == result.x["a"]).all()
+
+
+def test_the_check_corrects_a_wrong_surrogate():
+    calls = []
+
+    def drifting(p):
+        calls.append(p)
+        return {"loss": (p["a"] - p["b"]) ** 2 + 1 + 0.5 * (len(calls) > 12)}
+
+    result = jkrig.minimize(
+        tracking(drifting), "loss", budget=32, strategy=strategies.Frugal(initial=12, check=20)
+    )
+    assert (
+        result.fun == pytest.approx((result.x["a"] - 1) ** 2 + 1.54, abs=0.02)
+        and not result.success
+    )
+
+
+def test_the_deeper_of_two_basins_is_found_from_the_other():
+    problem = tracking(lambda p: {"loss": 3 + np.cos(4 * p["a"] + 0.3 * p["b"]) - 0.3 * p["a"]})
+    assert jkrig.minimize(problem, "loss", start={"a": 0.7}).x["a"] == pytest.approx(2.3, abs=0.05)
+
+
+def test_no_feasible_design_is_said_plainly():
+    result = jkrig.minimize(
+        resistance(),
+        lambda x: x["a"],
+        constraints=[FAILS <= 1e-3, lambda x: math.sqrt(x["a"]) - 1.1],
+    )
+    assert not result.success and "no feasible design" in result.message
+
+
+@pytest.mark.parametrize("budget", [1, 9])
+def test_the_budget_is_hard(budget):
+    calls = []
+    result = jkrig.minimize(
+        tracking(lambda p: calls.append(p) or {"loss": p["a"] * p["b"]}), "loss", budget=budget
+    )
+    assert result.nfev == len(calls) == budget and not result.success and "budget" in result.message
+
+
+def test_declared_gradients_are_used_and_counted():
+    def simulator(p):
+        gap = p["a"] - p["b"]
+        return {"loss": gap**2 + 1}, {"loss": {"a": 2 * gap, "b": -2 * gap}}
+
+    result = jkrig.minimize(tracking(simulator, gradients=True), "loss")
+    assert (
+        result.x["a"] == pytest.approx(1, abs=0.02) and result.njev == result.nfev < tracked().nfev
+    )
+
+
+@pytest.mark.parametrize("with_error", [True, False])
+def test_adaptive_kriging_walks_its_trust_region_and_reuses_points(with_error):
+    problem = jkrig.Problem(
+        window, design={"a": (0, 3)}, uncertain={"b": dist.Normal(1.0, 0.2), "idle": dist.Normal()}
+    )
+    strategy = strategies.AdaptiveKriging(filling_points=8, target_points=22, with_error=with_error)
+    result = jkrig.minimize(problem, WINDOW, start={"a": 1.6}, strategy=strategy)
+    assert result.success and window_risk(result.x["a"]) < 1.03 * window_risk(0.8)
+    widths = [np.ptp(step.region["a"]) for step in result.history]
+    expected = 0.6 * 0.95 ** np.arange(len(widths))
+    np.testing.assert_allclose(widths, [*expected[:-1], expected[-1] / 2])
+    assert result.nfev < 30 * (len(widths) + 1) - 20
+    assert list(result.sensitivity)[0] == "b" and result.sensitivity["idle"] < 0.02
+
+
+def true_chances(case, x):
+    responses = case.problem.simulator(case.problem.sample(400_000, x=x))
+    return np.array([np.mean(values > 0) for values in responses.values()])
+
+
+def test_the_default_solves_zhaos_problem():
+    case = rbdo.zhao()
+    result = jkrig.minimize(case.problem, case.cost, constraints=case.constraints)
+    assert result.success and result.fun == pytest.approx(case.best_cost, rel=0.005)
+    assert true_chances(case, result.x).max() < 1.1 * 0.02275
+
+
+def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely():
+    case = rbdo.zhao()
+    result = jkrig.minimize(
+        case.problem, case.cost, constraints=case.constraints, strategy="conservative_rbdo"
+    )
+    visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
+    assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
+    assert (
+        result.success and true_chances(case, result.x).max() < 1.03 * 0.02275 and result.fun < -1.8
+    )
+    column = rbdo.short_column()
+    with pytest.raises(ValueError, match="score function"):
+        jkrig.minimize(
+            column.problem,
+            column.cost,
+            constraints=column.constraints,
+            strategy="conservative_rbdo",
+        )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": {"a": 9}}, "outside its bounds"),
+        ({"budget": -1}, "budget must be"),
+        ({"strategy": "frugl"}, "did you mean 'frugal'"),
+        ({"strategy": "modu_aim"}, "serves pareto"),
+        ({"bugdet": 5}, "did you mean 'budget'"),
+        ({"constraints": [FAILS]}, "measure <= limit"),
+    ],
+)
+def test_bad_options_cost_no_simulation(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jkrig.minimize(tracking(pytest.fail), "loss", **options)

@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import tracking, traded, two_targets
+
+import jkrig
+from jkrig.strategies import ModuAim, fronts
+
+SMALL = {"population": 40, "generations": 15}
+
+
+def test_the_front_is_the_closed_form(tmp_path):
+    front = traded()
+    a = front.x["a"]
+    assert front.success and (a.min(), a.max()) == pytest.approx((1, 2), abs=0.03)
+    np.testing.assert_allclose(
+        front.fun, np.column_stack([(a - 1) ** 2, (a - 2) ** 2]) + 0.04, atol=0.02
+    )
+    assert front.error.shape == front.fun.shape and (front.error > 0).all()
+    assert front.knee()["a"] == pytest.approx(1.5, abs=0.05)
+    assert front.compromise([4, 1])["a"] == pytest.approx(4 / 3, abs=0.05)
+    front.to_csv(tmp_path / "front.csv")
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "front.csv")["objective 2: E[far]"], front.fun[:, 1]
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": "epsilon"}, {"sampling": "non_dominated", "polish": 3}], ids=str
+)
+def test_a_constraint_cuts_the_front(options):
+    limit = jkrig.Expected("near") <= 0.4
+    front = jkrig.pareto(
+        tracking(two_targets),
+        ["near", "far"],
+        constraints=[limit],
+        strategy=ModuAim(**SMALL, **options),
+    )
+    assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((1, 1.6), abs=0.03) and len(
+        front.fun
+    ) >= 8
+
+
+def test_three_objectives_and_no_feasible_design():
+    objectives, strategy = ["near", "far", lambda x: x["a"]], ModuAim(**SMALL)
+    front = jkrig.pareto(tracking(two_targets), objectives, strategy=strategy)
+    assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((0, 2), abs=0.03)
+    empty = jkrig.pareto(
+        tracking(two_targets),
+        ["near", "far"],
+        constraints=[jkrig.Expected("near") <= -1],
+        strategy=strategy,
+        budget=24,
+    )
+    assert not empty.success and not len(empty.fun) and "no feasible" in empty.message
+
+
+def test_the_measures_of_a_front():
+    front = np.array([[0.0, 1.0], [0.2, 0.4], [1.0, 0.0]])
+    assert fronts.maximum_spread(front[:2], front) == pytest.approx(np.sqrt((0.04 + 0.36) / 2))
+    assert fronts.dominated(np.array([[0.3, 0.4], [0.2, 0.4], [0.1, 0.9]]), front).tolist() == [
+        True,
+        False,
+        False,
+    ]
+    for index, weights in enumerate(fronts.tchebycheff_weights(front)):
+        assert np.argmin((weights * front).max(axis=1)) == index
