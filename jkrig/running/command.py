@@ -1,0 +1,186 @@
+"""An external program as a simulator."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jkrig.problem.names import unknown
+from jkrig.running.text import decode, parse_number
+
+_PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*?))?\s*\}\}")
+_SUPERVISOR = Path(__file__).with_name("supervisor.py")
+_MARKER = ".jkrig-finished.json"
+
+
+class Command:
+    """A program that runs, without a shell, in a fresh folder for each simulation. POSIX only.
+
+    `{{name}}` or `{{name:.6e}}` in a template or an argument becomes that input's value. The folder
+    also gets `inputs.json`, and keeps `stdout.log` and `stderr.log`.
+
+    Args:
+        argv: The program and its arguments. Those that name a file in `base` get its full path.
+        template: An input file to fill in, or several.
+        output: The file that holds the responses: a JSON object, unless there are `patterns`.
+        patterns: For each response, a regular expression whose group is its number. The last
+            match in `output` counts.
+        parser: Or a function from the run's folder to the responses.
+        timeout: Seconds after which the program and all its children are ended.
+        base: The folder that relative paths start from.
+    """
+
+    def __init__(
+        self,
+        argv: Sequence[str | os.PathLike],
+        *,
+        template: str | os.PathLike | Sequence[str | os.PathLike] = (),
+        output: str = "responses.json",
+        patterns: Mapping[str, str] | None = None,
+        parser: Callable[[Path], Mapping[str, float]] | None = None,
+        timeout: float | None = None,
+        base: str | os.PathLike = ".",
+    ) -> None:
+        if isinstance(argv, str) or not argv:
+            raise ValueError(
+                "the command must be a list, such as ['ccx', 'beam']; no shell runs it"
+            )
+        if timeout is not None and not timeout > 0:
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
+        root = Path(base).absolute()
+        paths = [
+            root / p for p in ([template] if isinstance(template, str | os.PathLike) else template)
+        ]
+        self._templates = {path.name: _read_template(path) for path in paths}
+        if len(self._templates) < len(paths):
+            raise ValueError("two templates have the same file name")
+        self._given = [os.fspath(argument) for argument in argv]
+        own = {*self._templates, output, "inputs.json"}
+        self._argv = [
+            str(root / a) if a not in own and os.path.isfile(root / a) else a for a in self._given
+        ]
+        if not shutil.which(self._argv[0]):
+            raise FileNotFoundError(f"the program {self._given[0]!r} is missing or not executable")
+        self._patterns = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
+        self._output, self._parser, self._timeout = output, parser, timeout
+
+    def __call__(self, inputs: Mapping[str, float]) -> Any:
+        """Run once, in a temporary folder that is kept only if the run fails."""
+        scratch = Path(tempfile.mkdtemp(prefix="jkrig-"))
+        responses = self._run(inputs, scratch / "run", None)
+        shutil.rmtree(scratch)
+        return responses
+
+    def _check(self, names: Sequence[str]) -> None:
+        for source, text in (*self._templates.items(), *(("the command", a) for a in self._argv)):
+            try:
+                _fill(text, dict.fromkeys(names, 1.0))
+            except ValueError as error:
+                raise ValueError(f"{source}: {error}") from None
+
+    def _fingerprint(self) -> str:
+        """The templates, whatever their line ends; the program's path may differ by machine."""
+        return _digest(
+            self._templates[name].replace("\r\n", "\n") for name in sorted(self._templates)
+        )
+
+    def _run(self, inputs: Mapping[str, float], folder: Path, timeout: float | None) -> Any:
+        inputs, timeout = {n: float(v) for n, v in inputs.items()}, self._timeout or timeout
+        files = {name: _fill(text, inputs) for name, text in self._templates.items()}
+        files = {"inputs.json": json.dumps(inputs, indent=1)} | files
+        argv = [_fill(argument, inputs) for argument in self._argv]
+        job = {
+            "argv": argv,
+            "files": files,
+            "timeout": timeout,
+            "key": _digest([*argv, *files.values()]),
+        }
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        _supervise(folder, job)
+        code = json.loads((folder / _MARKER).read_text())["code"]
+        if code is None:
+            raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
+        if code:
+            logs = (
+                (folder / f"{name}.log").read_bytes()[-400:].strip()
+                for name in ("stderr", "stdout")
+            )
+            tail = next(filter(None, logs), b"no output").decode(errors="replace")
+            raise RuntimeError(f"{self._given[0]} ended with code {code} in {folder}: {tail}")
+        return self._parser(folder) if self._parser else self._read(folder / self._output)
+
+    def _read(self, path: Path) -> Any:
+        if not path.is_file():
+            raise FileNotFoundError(f"{self._given[0]} did not write {path}")
+        text = decode(path.read_bytes())
+        if not self._patterns:
+            try:
+                return json.loads(text)
+            except json.JSONDecodeError as error:
+                raise ValueError(f"{path} is not JSON: {error}") from None
+        responses = {}
+        for name, pattern in self._patterns.items():
+            matches = pattern.findall(text)
+            if not matches or (value := parse_number(matches[-1])) is None:
+                raise ValueError(f"the pattern for {name!r} finds no number in {path}")
+            responses[name] = value
+        return responses
+
+    def __repr__(self) -> str:
+        return f"Command({self._given})"
+
+
+def _supervise(folder: Path, job: dict[str, Any]) -> None:
+    argv = [sys.executable, "-I", "-S", str(_SUPERVISOR), str(folder)]
+    with subprocess.Popen(
+        argv, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            _, complaint = process.communicate(json.dumps(job))
+        except BaseException:
+            process.terminate()
+            raise
+    if process.returncode in (130, -2):  # Ctrl-C reached it first.
+        raise KeyboardInterrupt
+    if process.returncode:
+        raise OSError(f"cannot run in {folder}: {complaint.strip().splitlines()[-1:]}")
+
+
+def _read_template(path: Path) -> str:
+    try:
+        # Latin-1 keeps every byte as it is, whatever the file's encoding.
+        return path.read_bytes().decode("latin-1")
+    except OSError as error:
+        raise FileNotFoundError(f"cannot read the template {path}: {error.strerror}") from None
+
+
+def _fill(text: str, inputs: Mapping[str, float]) -> str:
+    names = {name.encode().decode("latin-1"): name for name in inputs} | {n: n for n in inputs}
+
+    def value(match: re.Match) -> str:
+        if match[1] not in names:
+            raise ValueError(unknown("input", match[1], inputs))
+        return format(inputs[names[match[1]]], match[2] or "")
+
+    return _PLACEHOLDER.sub(value, text)
+
+
+def _pattern(name: str, text: str) -> re.Pattern:
+    try:
+        pattern = re.compile(text, re.MULTILINE)
+    except re.error as error:
+        raise ValueError(f"the pattern for {name!r} is not a regular expression: {error}") from None
+    if pattern.groups != 1:
+        raise ValueError(f"the pattern for {name!r} needs exactly one (group) around the number")
+    return pattern
+
+
+def _digest(texts: Any) -> str:
+    return hashlib.sha256(json.dumps(list(texts)).encode()).hexdigest()

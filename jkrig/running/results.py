@@ -1,0 +1,262 @@
+"""What a study returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jkrig.kriging.display import Displayed
+from jkrig.kriging.model import Model
+from jkrig.problem.layer import DesignFunction, design_function
+from jkrig.problem.measures import Measure
+from jkrig.problem.observations import Observations, derivative_name
+from jkrig.problem.optimum import Program, optimum
+from jkrig.problem.task import Task
+from jkrig.running.export import write_csv
+from jkrig.running.ledger import OK, PENDING, Ledger
+from jkrig.running.loop import Loop
+from jkrig.strategies.base import Report
+
+
+class Iteration(NamedTuple):
+    """The answer after `nfev` calls. `region` is the trust region's bounds by name, if any."""
+
+    nfev: int
+    x: dict[str, Any]
+    fun: Any
+    error: Any
+    region: dict[str, tuple[float, float]] | None
+    interval: tuple[float, float] | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Answer(Displayed):
+    _task: Task
+    _report: Report
+    _data: Observations
+    nfev: int
+    njev: int
+    history: list[Iteration]
+    simulations: dict[str, np.ndarray]
+
+    @property
+    def x(self) -> dict[str, Any]:
+        """The design by name; for a front, an array for each name."""
+        return self.history[-1].x
+
+    @property
+    def success(self) -> bool:
+        return self._report.success
+
+    @property
+    def message(self) -> str:
+        return self._report.message
+
+    @property
+    def model(self) -> Model | None:
+        """The last kriging model: from the problem's `inputs` to the responses or their logs."""
+        return self._report.surrogate.model if self._report.surrogate else None
+
+    def function(self, index: int = 0, *, samples: int = 16384, seed: int = 0) -> DesignFunction:
+        """An objective on the surrogate, as a pure JAX function of the design.
+
+        `index` counts through the objectives and then the constraints.
+        """
+        report = self._report
+        if report.surrogate is None:
+            raise ValueError("this strategy built no surrogate")
+        middle = np.median(np.atleast_2d(report.x), axis=0)
+        return design_function(
+            self._task, report.surrogate, report.densities, middle, index, samples, seed
+        )
+
+    def _tail(self) -> dict[str, Any]:
+        return {"nfev": self.nfev, "success": self.success, "message": self.message}
+
+
+class _Optimum(_Answer):
+    @property
+    def fun(self) -> Any:
+        """The objective at `x`; for a front, (designs, objectives)."""
+        return self.history[-1].fun
+
+    @property
+    def error(self) -> Any:
+        """The standard error of `fun`."""
+        return self.history[-1].error
+
+    @property
+    def constraints(self) -> np.ndarray:
+        """The value of each constrained quantity at `x`, in the order given."""
+        return self._report.values[..., len(self._task.objectives) :]
+
+
+class Result(_Optimum):
+    """The answer of `minimize`.
+
+    Besides the properties below it has `nfev` (simulator calls), `njev` (those that gave
+    derivatives), `history`, and `simulations` (all runs, as columns by name).
+    """
+
+    @cached_property
+    def sensitivity(self) -> dict[str, float]:
+        """All inputs by falling relative entropy, for the first measure near the optimum."""
+        with jax.enable_x64(True):
+            return self._report.sensitivity()
+
+    def optimum(
+        self,
+        *,
+        measure: Measure | None = None,
+        index: int = 0,
+        uncertain: Mapping[str, Any] | None = None,
+    ) -> dict[str, jax.Array]:
+        """The surrogate's optimal design near `x`, differentiable in the parameters given.
+
+        `measure` replaces the quantity `index`, and `uncertain` replaces distributions, as in
+        `function`. Bounds and constraints are respected. It is NaN if no optimum is found.
+        """
+        return optimum(self._program, index, measure, uncertain)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program.of(self._task, self._report.x, self._report.values, self.function)
+
+    def _summary(self) -> dict[str, Any]:
+        limits = {str(c): v for c, v in zip(self._task.constraints, self.constraints, strict=True)}
+        return {"x": self.x, "fun": self.fun, "error": self.error} | limits | self._tail()
+
+
+class Front(_Optimum):
+    """The answer of `pareto`, ordered by the first objective. Other attributes as in `Result`."""
+
+    def _scaled(self) -> np.ndarray:
+        if not len(self.fun):
+            raise ValueError(f"the front is empty: {self.message}")
+        span = np.ptp(self.fun, axis=0)
+        return (self.fun - self.fun.min(axis=0)) / np.where(span > 0, span, 1.0)
+
+    def _design(self, row: Any) -> dict[str, float]:
+        return {name: float(values[row]) for name, values in self.x.items()}
+
+    def knee(self) -> dict[str, float]:
+        """The design that bulges most towards the ideal point, with objectives scaled to [0, 1]."""
+        scaled = self._scaled()
+        total = scaled.sum(axis=1)
+        # On a straight or concave front nothing bulges, and the most balanced design stands in.
+        return self._design(np.argmin(total if total.min() < 0.95 else scaled.max(axis=1)))
+
+    def compromise(self, weights: Any) -> dict[str, float]:
+        """The design whose largest weighted, scaled objective is least (Tchebycheff)."""
+        scaled, weights = self._scaled(), np.asarray(weights, dtype=float)
+        if weights.shape != scaled.shape[1:] or not (weights >= 0).all() or not weights.any():
+            raise ValueError(
+                f"weights must be {scaled.shape[1]} numbers, none negative; got {weights}"
+            )
+        return self._design(np.argmin((weights * scaled).max(axis=1) + 1e-6 * scaled.sum(axis=1)))
+
+    def table(self) -> dict[str, np.ndarray]:
+        """The front as columns by name, ready for `pandas.DataFrame`."""
+        table = dict(self.x)
+        for index, objective in enumerate(self._task.objectives):
+            table[f"objective {index + 1}: {objective}"] = self.fun[:, index]
+            table[f"error {index + 1}"] = self.error[:, index]
+        for index, constraint in enumerate(self._task.constraints):
+            table[f"constraint {index + 1}: {constraint}"] = self.constraints[:, index]
+        return table
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write `table` to a file."""
+        write_csv(self.table(), path)
+
+    def _summary(self) -> dict[str, Any]:
+        columns = zip(self._task.objectives, self.fun.T, strict=True)
+        ranges = {
+            f"{i + 1}: {o}": f"{v.min():.4g} to {v.max():.4g}"
+            for i, (o, v) in enumerate(columns)
+            if len(v)
+        }
+        return {"designs": len(self.fun)} | ranges | self._tail()
+
+
+class Risk(_Answer):
+    """The answer of `failure_probability`. Other attributes as in `Result`."""
+
+    @property
+    def probability(self) -> float:
+        return self.history[-1].fun
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95 % interval that covers the sampling's error and the surrogate's."""
+        assert self._report.interval
+        return self._report.interval
+
+    def _summary(self) -> dict[str, Any]:
+        event = {"event": str(self._task.objectives[0]), "probability": self.probability}
+        return event | {"interval": self.interval} | self._tail()
+
+
+def _iteration(task: Task, calls: int, report: Report) -> Iteration:
+    problem, count = task.problem, len(task.objectives)
+    if task.kind == "pareto":
+        x: dict[str, Any] = dict(zip(problem.design, report.x.T, strict=True))
+        fun, error = report.values[:, :count], report.errors[:, :count]
+    else:
+        x, fun, error = problem._named(report.x), float(report.values[0]), float(report.errors[0])  # type: ignore[assignment]
+    region = None
+    if report.region:
+        lower, upper = (problem._from_unit(edge).tolist() for edge in report.region)
+        region = dict(zip(problem.design, zip(lower, upper, strict=True), strict=True))
+    return Iteration(calls, x, fun, error, region, report.interval)
+
+
+def headline(task: Task, loop: Loop) -> dict[str, Any]:
+    """The latest answer in plain types, for progress lines and `jkrig status`."""
+    if not loop.history:
+        return {}
+    calls, report = loop.history[-1]
+    latest = _iteration(task, calls, report)
+    if task.kind == "pareto":
+        best: dict[str, Any] = {"designs": len(latest.fun)}
+    elif task.kind == "minimize":
+        best = {"fun": latest.fun, "error": latest.error, "x": latest.x}
+    else:
+        best = {"probability": latest.fun, "interval": latest.interval}
+    return {
+        "best": best,
+        "ended": bool(loop.final),
+        "success": report.success,
+        "message": report.message,
+    }
+
+
+def build_result(task: Task, loop: Loop, ledger: Ledger) -> Any:
+    if not loop.history:
+        raise ValueError("there is no answer yet: tell the results of the first trials")
+    report = loop.history[-1][1]
+    status = ledger.column("status")
+    failed = int(np.sum((status != OK) & (status != PENDING)))
+    message = report.message if loop.final else "the study is not finished"
+    message += f"; {failed} of {len(status)} simulations failed" if failed else ""
+    responses = ledger.responses()
+    slopes = [
+        responses[d]
+        for r in task.responses
+        for n in task.problem.inputs
+        if (d := derivative_name(r, n)) in responses
+    ]
+    kind = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
+    return kind(
+        task,
+        replace(report, message=message),
+        ledger.observations(len(ledger.batches), 0),
+        ledger.calls(),
+        int(np.isfinite(slopes).any(axis=0).sum()) if slopes else 0,
+        [_iteration(task, calls, entry) for calls, entry in loop.history],
+        ledger.table(),
+    )

@@ -1,0 +1,50 @@
+"""Existing simulations as the start of a study."""
+
+from typing import Any
+
+import numpy as np
+
+from jkrig.kriging.data import numeric, require_finite
+from jkrig.problem.names import unknown
+from jkrig.problem.task import Task
+from jkrig.running.calling import read_responses
+from jkrig.running.ledger import PENDING, Batch, Ledger
+
+
+def seed_batch(task: Task, table: Any) -> Batch | None:
+    """`table` has columns by name: a dict, a data frame, or an earlier `result.simulations`."""
+    problem = task.problem
+    if not hasattr(table, "keys"):
+        raise TypeError("data must be a dict of columns by name, or a data frame")
+    columns = list(table.keys())
+    for name in (*problem.inputs, *task.responses):
+        if name not in columns:
+            raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
+    lengths = {name: np.size(table[name]) for name in (*problem.inputs, *task.responses)}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"the columns of data differ in length: {lengths}")
+    count = lengths[problem.inputs[0]]
+    keep = (
+        np.asarray(table["status"], dtype=object) != PENDING
+        if "status" in columns
+        else np.ones(count, bool)
+    )
+    if not keep.any():
+        return None
+    # A name that the simulator does not depend on may be absent.
+    points = np.full((count, len(problem._names)), np.nan)
+    for index, name in enumerate(problem._names):
+        if name in columns:
+            points[:, index] = numeric(f"data[{name!r}]", table[name])
+        if name in problem.inputs:
+            require_finite(f"data[{name!r}]", points[:, index])
+    skipped = {*problem._names, "run", "status", "cause"} - set(task.responses)
+    responses = {
+        n: np.ravel(table[n])[keep]
+        for n in columns
+        if n not in skipped and np.size(table[n]) == count
+    }
+    ledger = Ledger(problem._names)
+    ledger.batches.append(ledger.new_batch("seed", np.inf, points[keep]))
+    ledger.record(read_responses(np.arange(keep.sum()), responses, task.responses, False))
+    return ledger.batches[0]
