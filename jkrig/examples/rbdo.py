@@ -1,0 +1,87 @@
+"""Reliability-based design problems with known optima."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpyro.distributions as dist
+from scipy.special import ndtr
+
+import jkrig
+from jkrig.examples.reliability import lognormal
+
+__all__ = ["Case", "short_column", "youn_choi", "zhao"]
+
+
+class Case(NamedTuple):
+    problem: "jkrig.Problem"
+    cost: Callable[[Mapping[str, Any]], Any]
+    constraints: list[Any]
+    best_cost: float
+
+
+def _around_design(simulator: Callable[..., Any]) -> "jkrig.Problem":
+    return jkrig.Problem(
+        lambda p: simulator(p["X1"], p["X2"]),
+        design={"d1": (0.0, 10.0), "d2": (0.0, 10.0)},
+        uncertain={
+            "X1": lambda x: dist.Normal(x["d1"], 0.3),
+            "X2": lambda x: dist.Normal(x["d2"], 0.3),
+        },
+        inputs=["X1", "X2"],
+        vectorized=True,
+    )
+
+
+def zhao() -> Case:
+    """Section 6.1 of Zhao et al. (2011), where a positive G fails."""
+
+    def simulator(a: Any, b: Any) -> dict[str, Any]:
+        y, z = 0.9063 * a + 0.4226 * b - 6, 0.4226 * a - 0.9063 * b
+        return {
+            "G1": 1 - a**2 * b / 20,
+            "G2": -1 + y**2 + y**3 - 0.6 * y**4 + z,
+            "G3": 1 - 80 / (a**2 + 8 * b + 5),
+        }
+
+    def cost(x: Mapping[str, Any]) -> Any:
+        return -((x["d1"] + x["d2"] - 10) ** 2) / 30 - (x["d1"] - x["d2"] + 10) ** 2 / 120
+
+    limits = [jkrig.Probability(name, above=0.0) <= 0.02275 for name in ("G1", "G2", "G3")]
+    return Case(_around_design(simulator), cost, limits, -1.908)
+
+
+def youn_choi() -> Case:
+    """Youn and Choi's two-variable problem, at a reliability index of 3."""
+
+    def simulator(a: Any, b: Any) -> dict[str, Any]:
+        return {
+            "g1": a**2 * b / 20 - 1,
+            "g2": (a + b - 5) ** 2 / 30 + (a - b - 12) ** 2 / 120 - 1,
+            "g3": 80 / (a**2 + 8 * b + 5) - 1,
+        }
+
+    limits = [jkrig.Probability(name, below=0.0) <= ndtr(-3) for name in ("g1", "g2", "g3")]
+    return Case(_around_design(simulator), lambda x: x["d1"] + x["d2"], limits, 6.729)
+
+
+def short_column() -> Case:
+    """The least section under correlated axial load and moment, at a reliability index of 2.5."""
+
+    def simulator(p: Mapping[str, Any]) -> dict[str, Any]:
+        strength = p["b"] * p["h"] * p["Y"]
+        return {"g": 1 - 4 * p["M"] / (strength * p["h"]) - (p["P"] / strength) ** 2}
+
+    problem = jkrig.Problem(
+        simulator,
+        design={"b": (5.0, 15.0), "h": (15.0, 25.0)},
+        uncertain={
+            "P": dist.Normal(500.0, 100.0),
+            "M": dist.Normal(2000.0, 400.0),
+            "Y": lognormal(5, 0.5),
+        },
+        correlation={("P", "M"): 0.5},
+        vectorized=True,
+    )
+    return Case(
+        problem, lambda x: x["b"] * x["h"], [jkrig.Probability("g", below=0.0) <= ndtr(-2.5)], 216.1
+    )
