@@ -1,0 +1,67 @@
+"""Arithmetic in study files. It is parsed and walked, never executed."""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jkrig.problem.names import unknown
+
+Formula = Callable[[Mapping[str, Any]], Any]
+
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FUNCTIONS: dict[str, Any] = {
+    name: getattr(jnp, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan")
+} | {"min": jnp.minimum, "max": jnp.maximum}
+
+
+def formula(text: Any, names: Sequence[str] | None) -> Formula:
+    """A function of values by name. `names` lists those allowed, if they are known yet."""
+
+    def build(node: ast.expr) -> Formula:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return lambda _: float(number)
+            case ast.Name(id="pi") if "pi" not in (names or ()):
+                return lambda _: jnp.pi
+            case ast.Name(id=name):
+                if names is not None and name not in names:
+                    raise ValueError(f"{text!r} has an {unknown('name', name, names)}")
+                return lambda values: values[name]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], [left, right])
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], [operand])
+            case ast.Call(ast.Name(id=name), arguments, []) if name in _FUNCTIONS and len(
+                arguments
+            ) == 1 + (name in ("min", "max")):
+                return apply(_FUNCTIONS[name], arguments)
+        raise ValueError(
+            f"{text!r}: {ast.unparse(node)!r} is not allowed; use numbers, names, + - * / ** "
+            f"and {', '.join(_FUNCTIONS)}"
+        )
+
+    def apply(function: Any, arguments: list[ast.expr]) -> Formula:
+        parts = [build(argument) for argument in arguments]
+        return lambda values: function(*(part(values) for part in parts))
+
+    try:
+        built = build(ast.parse(str(text).strip().replace("^", "**"), mode="eval").body)
+    except (SyntaxError, RecursionError) as error:
+        raise ValueError(f"{text!r} is not a formula: {error.args[0]}") from None
+
+    def evaluate(values: Mapping[str, Any]) -> Any:
+        return built(values)
+
+    evaluate.__name__ = "formula"
+    return evaluate

@@ -1,0 +1,146 @@
+"""Arguments, exit codes and error messages of the `jkrig` command."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jkrig.cli import demo, models, studies
+from jkrig.running.errors import SimulatorError
+from jkrig.sampling.designs import METHODS
+
+_EXIT_CODES = """exit codes:
+  0    done
+  1    the study ended without success, or the simulator gave no result
+  2    a mistake in the arguments, or a file that cannot be used
+  130  interrupted; `jkrig run` resumes the study"""
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jkrig",
+        description="Design under uncertainty with differentiable kriging.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"jkrig {version('jkrig')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(action: Any, *, table: bool = False, output: str = "") -> Any:
+        sub = commands.add_parser(action.__name__, help=action.__doc__, description=action.__doc__)
+        sub.set_defaults(action=action)
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        if output:
+            sub.add_argument("-o", "--output", type=Path, metavar="FILE", help=output)
+        if table:
+            sub.add_argument("--encoding", help="the table's code page, such as cp1251")
+            sub.add_argument(
+                "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,"
+            )
+            sub.add_argument("--sheet", help="the sheet of an .xlsx workbook")
+        return sub.add_argument
+
+    to_file = "write the CSV to this file, not to standard output"
+    add = command(demo.demo, output="the picture (default: jkrig-demo.png)")
+    add("--budget", type=int, help="the most simulator calls")
+    add("--seed", type=int, default=0)
+    add("--strategy", help="such as ake for the paper's method (default: frugal)")
+    add = command(studies.run)
+    add("study", type=Path, help="a TOML study file")
+    add("--budget", type=int, help="the most simulator calls; raise it to extend a study")
+    add("--workers", type=int, help="simulations to run at once")
+    add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
+    add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
+    for add in (command(studies.status), command(studies.export, output=to_file)):
+        add("study", type=Path, help="a study's directory, or its TOML file")
+    add = command(models.fit, table=True, output="save the model to this file")
+    add("data", type=Path, help="a table: CSV, other text, or .xlsx")
+    add("--outputs", type=_names, metavar="A,B", help="output columns (default: the last)")
+    add("--inputs", type=_names, metavar="A,B", help="input columns (default: all others)")
+    add(
+        "--kernel",
+        default="auto",
+        help="auto, gaussian, matern32, matern52, power_exponential, ...",
+    )
+    add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
+    add("--noise", help="'estimate', or the noise variance")
+    add("--seed", type=int, default=0)
+    add = command(models.predict, table=True, output=to_file)
+    add("model", type=Path, help="a file from `jkrig fit`")
+    add("points", type=Path, help="a table with the model's input columns")
+    add = command(models.design, output=to_file)
+    add("points", type=int, help="the number of rows")
+    add(
+        "variables",
+        nargs="+",
+        metavar="VARIABLE",
+        help="NAME=LOW:HIGH for each column, or how many",
+    )
+    add("--method", choices=METHODS, default="periodic")
+    add("--centred", action="store_true", help="put points at the centres of their strata")
+    add("--extend", type=Path, metavar="TABLE", help="fill the gaps between this table's points")
+    add("--seed", type=int, default=0)
+    return parser
+
+
+def _keep_compiled_code() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkrig"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no arrays and no NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    _keep_compiled_code()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"jkrig: warning: {message}", file=sys.stderr
+            )
+            record, text = arguments.action(arguments)
+        print(
+            json.dumps(_plain(record), indent=1) if arguments.json else text.rstrip("\n"),
+            flush=True,
+        )
+        return 1 if record.get("success") is False else 0
+    except BrokenPipeError:  # As with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        code, message = (
+            130,
+            "interrupted; finished simulations are kept, and the same command resumes",
+        )
+    except SimulatorError as error:
+        code, message = 1, str(error)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        code, message = 2, f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
+    print(f"jkrig: {message}", file=sys.stderr)
+    if arguments.json:
+        print(json.dumps({"error": message}))
+    return code

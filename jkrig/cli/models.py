@@ -1,0 +1,140 @@
+"""The commands on tables: fit, predict and design."""
+
+import re
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import jkrig
+from jkrig.cli.output import Output, as_lines, as_table, require_writable
+from jkrig.cli.tables import Table, read_table
+from jkrig.kriging.data import Labels
+from jkrig.kriging.validation import loo_errors
+from jkrig.running.text import parse_number
+
+
+def _table(path: Any, arguments: Namespace) -> Table:
+    return read_table(
+        path, encoding=arguments.encoding, decimal=arguments.decimal, sheet=arguments.sheet
+    )
+
+
+def fit(arguments: Namespace) -> Output:
+    """Fit a kriging model to a table, and report its leave-one-out error."""
+    require_writable(arguments.output, arguments.data)
+    table = _table(arguments.data, arguments)
+    outputs = [table.names[table.index(name)] for name in arguments.outputs or table.names[-1:]]
+    inputs = [
+        table.names[table.index(n)]
+        for n in arguments.inputs or table.names
+        if arguments.inputs or n not in outputs
+    ]
+    if not inputs or len({*inputs, *outputs}) < len(inputs) + len(outputs):
+        raise ValueError(
+            f"inputs {inputs} and outputs {outputs} must be different columns, one of each at least"
+        )
+    noise = (
+        arguments.noise if arguments.noise in (None, "estimate") else parse_number(arguments.noise)
+    )
+    if arguments.noise and noise is None:
+        raise ValueError(f"--noise takes 'estimate' or a variance, not {arguments.noise!r}")
+    X, y = table.numbers(inputs), table.numbers(outputs)
+    try:
+        model = jkrig.fit(
+            X, y, kernel=arguments.kernel, trend=arguments.trend, noise=noise, seed=arguments.seed
+        )
+    except ValueError as error:
+        if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
+            raise
+        first, second = (table.rows[int(row)].line for row in rows.groups())
+        raise ValueError(
+            f"{table.path}: lines {first} and {second} have the same inputs but different outputs; "
+            "use --noise estimate, or remove one"
+        ) from None
+    model = model.replace(_labels=Labels(tuple(inputs), tuple(outputs)))
+    if arguments.output:
+        jkrig.save(model, arguments.output)
+    errors, variances = loo_errors(model)
+    quality = {
+        name: {
+            "loo_rmse": np.sqrt(np.mean(error**2)),
+            "loo_r2": 1 - np.mean(error**2) / (column.var() or np.nan),
+            "coverage_95": np.mean(error**2 <= 1.96**2 * variance),
+        }
+        for name, error, variance, column in zip(
+            outputs, errors.T, variances.T, model.y.T, strict=True
+        )
+    }
+    lines = {"points": len(model.X), "inputs": ", ".join(inputs)} | {
+        f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
+        f"95 % intervals hold {100 * q['coverage_95']:.0f} % of the points"
+        for name, q in quality.items()
+    }
+    saved = str(arguments.output) if arguments.output else None
+    record = {"points": len(model.X), "inputs": inputs, "outputs": quality, "model": saved}
+    return record, as_lines(lines | {"model": saved or "not saved; give -o FILE"})
+
+
+def predict(arguments: Namespace) -> Output:
+    """Write the mean and standard deviation of each output at a table's points, as CSV."""
+    require_writable(arguments.output, arguments.model, arguments.points)
+    model, table = jkrig.load(arguments.model), _table(arguments.points, arguments)
+    count, labels = model.X.shape[1], model._labels
+    unnamed = not labels.inputs or all(re.fullmatch(r"column\d+", name) for name in labels.inputs)
+    by_name = labels.inputs and (
+        set(labels.inputs) <= set(table.names) or (table.has_header and not unnamed)
+    )
+    if not by_name and len(table.names) != count:
+        raise ValueError(
+            f"{table.path} has {len(table.names)} columns and no names to match; the model needs "
+            f"{count}, in the order {list(labels.inputs or range(count))}"
+        )
+    X = table.numbers(labels.inputs if by_name and labels.inputs else table.names)
+    mean, variance = (np.asarray(part).reshape(len(X), -1) for part in model.predict(X))
+    columns = dict(zip(labels.inputs or table.names, X.T, strict=True))
+    for index, name in enumerate(labels.outputs or [f"y{i + 1}" for i in range(mean.shape[1])]):
+        for suffix, values in (("mean", mean), ("std", np.sqrt(variance))):
+            key = f"{name}_{suffix}"
+            columns[key + "_" * (key in columns)] = values[:, index]
+    return as_table(columns, arguments.output)
+
+
+def _bounds(variables: list[str]) -> dict[str, tuple[float, float]]:
+    if len(variables) == 1 and variables[0].isdigit():
+        return {f"x{index + 1}": (0.0, 1.0) for index in range(int(variables[0]))}
+    bounds = {}
+    for variable in variables:
+        match = re.fullmatch(r"(.+)=([^:]+):([^:]+)", variable)
+        low, high = map(parse_number, match.groups()[1:]) if match else (None, None)
+        if (
+            not match
+            or low is None
+            or high is None
+            or not -np.inf < low < high < np.inf
+            or match[1] in bounds
+        ):
+            raise ValueError(f"{variable!r} must be NAME=LOW:HIGH, with a new name and LOW < HIGH")
+        bounds[match[1]] = low, high
+    return bounds
+
+
+def design(arguments: Namespace) -> Output:
+    """Write a space-filling design as CSV."""
+    require_writable(arguments.output, *filter(None, [arguments.extend]))
+    bounds = _bounds(arguments.variables)
+    low, high = np.reshape(list(bounds.values()), (-1, 2)).T
+    existing = None
+    if arguments.extend:
+        existing = (read_table(arguments.extend).numbers(list(bounds)) - low) / (high - low)
+        if ((existing < 0) | (existing > 1)).any():
+            raise ValueError(f"{arguments.extend} has points outside the bounds {bounds}")
+    unit = jkrig.design(
+        arguments.points,
+        len(bounds),
+        method=arguments.method,
+        centred=arguments.centred,
+        existing=existing,
+        seed=arguments.seed,
+    )
+    return as_table(dict(zip(bounds, (low + unit * (high - low)).T, strict=True)), arguments.output)

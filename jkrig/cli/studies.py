@@ -1,0 +1,69 @@
+"""The commands on studies: run, status and export."""
+
+import tomllib
+from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jkrig
+from jkrig.cli.output import Output, as_lines, as_table, require_writable
+from jkrig.cli.study_file import read_study_file
+from jkrig.running.export import csv_text
+from jkrig.running.ledger import OK, PENDING
+from jkrig.running.store import FILE, read_study
+from jkrig.running.text import decode
+
+
+def run(arguments: Namespace) -> Output:
+    """Run the study in a TOML file, or resume it."""
+    require_writable(arguments.plot, arguments.study)
+    flags = {name: getattr(arguments, name) for name in ("budget", "workers", "directory")}
+    given = {name: value for name, value in flags.items() if value is not None}
+    result = read_study_file(arguments.study)(progress=not arguments.json, **given)
+    fields = (
+        ("probability", "interval")
+        if isinstance(result, jkrig.Risk)
+        else ("fun", "error", "constraints")
+    )
+    record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
+    if arguments.plot:
+        result.plot().savefig(arguments.plot, dpi=130)
+    front = "\n\n" + csv_text(result.table()) if isinstance(result, jkrig.Front) else ""
+    return record, as_lines(result._summary()) + front
+
+
+def _directory(path: Path) -> Path:
+    if path.name == FILE:
+        return path.parent
+    if not path.is_file():
+        return path
+    return path.parent / tomllib.loads(decode(path.read_bytes())).get(
+        "directory", f"{path.stem}.jkrig"
+    )
+
+
+def status(arguments: Namespace) -> Output:
+    """Show how far a study has come, even while it runs."""
+    definition, ledger, answer = read_study(_directory(arguments.study))
+    states = Counter(ledger.column("status").tolist())
+    record: dict[str, Any] = {
+        "kind": definition["kind"],
+        "calls": ledger.calls(),
+        "succeeded": states.pop(OK, 0),
+        "pending": states.pop(PENDING, 0),
+        "failed": sum(states.values()),
+    }
+    if causes := [cause for cause in ledger.column("causes") if cause]:
+        record["last_failure"] = causes[-1]
+    answer = answer or {}
+    record["state"] = answer["message"] if answer.get("ended") else "not finished"
+    record |= answer.get("best", {})
+    return record, as_lines(record)
+
+
+def export(arguments: Namespace) -> Output:
+    """Write all simulations of a study as CSV."""
+    directory = _directory(arguments.study)
+    require_writable(arguments.output, arguments.study, directory / FILE)
+    return as_table(read_study(directory)[1].table(), arguments.output)

@@ -1,0 +1,245 @@
+"""A study file in TOML, read into a call of `minimize`, `pareto` or `failure_probability`."""
+
+import dataclasses
+import inspect
+import operator
+import tomllib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import jkrig
+from jkrig.cli.expressions import formula
+from jkrig.cli.tables import read_table
+from jkrig.problem.names import unknown
+from jkrig.running.text import decode
+from jkrig.strategies.choice import named
+
+FORMAT_VERSION = 1
+_OPTIONS = ("budget", "seed", "retries", "workers")
+_SECTIONS = (
+    "simulator",
+    "design",
+    "uncertain",
+    "correlation",
+    "objective",
+    "constraint",
+    "failure",
+    "strategy",
+    "start",
+    "x",
+)
+_MEASURES = ("formula", "expected", "probability", "fragility", "any", "all")
+
+
+def _lognormal(mean: Any, deviation: Any) -> Any:
+    variance = jnp.log1p((deviation / mean) ** 2)
+    return dist.LogNormal(jnp.log(mean) - variance / 2, jnp.sqrt(variance))
+
+
+def _gumbel(mean: Any, deviation: Any) -> Any:
+    scale = deviation * np.sqrt(6) / np.pi
+    return dist.Gumbel(mean - np.euler_gamma * scale, scale)
+
+
+_DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
+    "normal": lambda mean, deviation: dist.Normal(mean, deviation),
+    "lognormal": _lognormal,
+    "gumbel": _gumbel,
+    "gamma": lambda mean, deviation: dist.Gamma((mean / deviation) ** 2, mean / deviation**2),
+    "uniform": lambda low, high: dist.Uniform(low, high),
+    "truncated_normal": lambda mean, deviation, low, high: dist.TruncatedNormal(
+        mean, deviation, low=low, high=high
+    ),
+    "weibull": lambda scale, shape: dist.Weibull(scale, shape),
+    "exponential": lambda mean: dist.Exponential(1 / mean),
+}
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, ArithmeticError, FileNotFoundError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _keys(table: Any, allowed: Sequence[str] | None = None, required: Sequence[str] = ()) -> dict:
+    if not isinstance(table, dict):
+        raise ValueError(f"a table of keys and values is needed here, not {table!r}")
+    for key in table:
+        if allowed is not None and key not in allowed:
+            raise ValueError(unknown("key", key, allowed))
+    if missing := [key for key in required if key not in table]:
+        raise ValueError(f"the key {missing[0]!r} is missing")
+    return dict(table)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _distribution(table: Any, design: Sequence[str]) -> Any:
+    every = {p for make in _DISTRIBUTIONS.values() for p in inspect.signature(make).parameters}
+    kind = str(
+        _keys(table, ["distribution", *sorted(every)], ["distribution"])["distribution"]
+    ).lower()
+    if kind not in _DISTRIBUTIONS:
+        raise ValueError(unknown("distribution", kind, _DISTRIBUTIONS))
+    needed = list(inspect.signature(_DISTRIBUTIONS[kind]).parameters)
+    _keys(table, ["distribution", *needed], needed)
+    parts = [formula(table[name], design) for name in needed]
+
+    def make(x: Mapping[str, Any]) -> Any:
+        return _DISTRIBUTIONS[kind](*(part(x) for part in parts))
+
+    try:
+        return make({})
+    except KeyError:  # A parameter names a design variable.
+        return make
+
+
+def _measure(table: Any, design: Sequence[str], extra: Sequence[str] = ()) -> Any:
+    _keys(table, [*_MEASURES, "above", "below", "dispersion", "deviations", *extra])
+    kinds = [kind for kind in _MEASURES if kind in table]
+    if len(kinds) != 1:
+        raise ValueError(f"give exactly one of {', '.join(_MEASURES)}")
+    kind, value = kinds[0], table[kinds[0]]
+    own = {
+        "probability": ["above", "below"],
+        "fragility": ["dispersion"],
+        "expected": ["deviations"],
+    }
+    _keys(table, [kind, *own.get(kind, []), *extra], ["dispersion"] * (kind == "fragility"))
+    if kind == "formula":
+        return formula(value, design)
+    if kind == "probability":
+        return jkrig.Probability(value, above=table.get("above"), below=table.get("below"))
+    if kind == "fragility":
+        return jkrig.Fragility(value, dispersion=table["dispersion"])
+    if kind == "expected":
+        quantity = value if str(value).isidentifier() else formula(value, None)
+        return (
+            jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
+            if "deviations" in table
+            else jkrig.Expected(quantity)
+        )
+    return reduce(
+        operator.or_ if kind == "any" else operator.and_,
+        [_measure(part, design) for part in _listed(value)],
+    )
+
+
+def _constraints(table: Any, design: Sequence[str]) -> list[Any]:
+    measure = _measure(table, design, ("at_most", "at_least"))
+    limits = [
+        (sign, float(table[key]))
+        for key, sign in (("at_most", 1), ("at_least", -1))
+        if key in table
+    ]
+    if not limits:
+        raise ValueError("give at_most or at_least")
+    if callable(measure):
+        return [lambda x, s=sign, b=limit: s * (measure(x) - b) for sign, limit in limits]
+    return [measure <= limit if sign > 0 else measure >= limit for sign, limit in limits]
+
+
+def _strategy(given: Any) -> Any:
+    if isinstance(given, str):
+        return named(given)
+    preset: Any = named(str(_keys(given, None, ["name"])["name"]))
+    settings = _keys(given, ["name", *(field.name for field in dataclasses.fields(preset))])
+    del settings["name"]
+    return dataclasses.replace(preset, **settings)
+
+
+def _problem(study: dict[str, Any], base: Path) -> "jkrig.Problem":
+    with _within("[simulator]"):
+        settings = _keys(
+            study["simulator"],
+            ("command", "template", "output", "patterns", "timeout"),
+            ["command"],
+        )
+        _keys(settings.get("patterns", {}))
+        command = jkrig.Command(settings.pop("command"), base=base, **settings)
+    design, uncertain, correlation = _keys(study.get("design", {})), {}, {}
+    for name, table in _keys(study.get("uncertain", {})).items():
+        with _within(f"[uncertain] {name}"):
+            uncertain[name] = _distribution(table, list(design))
+    for table in _listed(study.get("correlation", [])):
+        with _within("[[correlation]]"):
+            pair = _keys(table, ("between", "value"), ("between", "value"))
+            correlation[tuple(pair["between"])] = pair["value"]
+    return jkrig.Problem(
+        command,
+        design=design,
+        uncertain=uncertain,
+        correlation=correlation,
+        inputs=study.get("inputs"),
+    )
+
+
+def _seeds(path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
+    table = read_table(path)
+    if "status" in table.names:  # An export, whose unfinished runs are no data
+        status = table.index("status")
+        table = dataclasses.replace(
+            table, rows=[r for r in table.rows if r.cells[status] != "pending"]
+        )
+    columns = {name: table.numbers([name])[:, 0] for name in problem.inputs}
+    for name in table.names:
+        if name not in columns and name not in ("run", "status", "cause"):
+            columns[name] = table.numbers([name], gaps=True)[:, 0]
+    return columns
+
+
+def read_study_file(path: Path) -> Callable[..., Any]:
+    """The study as a call that still takes further options."""
+    text = decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    with _within(str(path)), jax.enable_x64(True):
+        study = tomllib.loads(text)
+        version = study.get("version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
+            )
+        _keys(
+            study, ("version", "directory", "data", "inputs", *_OPTIONS, *_SECTIONS), ["simulator"]
+        )
+        problem = _problem(study, path.parent)
+        design, options = (
+            list(problem.design),
+            {key: study[key] for key in _OPTIONS if key in study},
+        )
+        options["directory"] = path.parent / study.get("directory", f"{path.stem}.jkrig")
+        if "data" in study:
+            options["data"] = _seeds(path.parent / study["data"], problem)
+        if "strategy" in study:
+            with _within("[strategy]"):
+                options["strategy"] = _strategy(study["strategy"])
+        if ("failure" in study) == ("objective" in study):
+            raise ValueError("give either [[objective]] or [failure]")
+        several = len(_listed(study.get("objective"))) > 1
+        unused = ("constraint", "start") if "failure" in study else ("x", "start")[: 1 + several]
+        if stray := [key for key in unused if key in study]:
+            raise ValueError(f"[{stray[0]}] has no use in this kind of study")
+        if "failure" in study:
+            with _within("[failure]"):
+                event = _measure(study["failure"], design)
+            return partial(jkrig.failure_probability, problem, event, x=study.get("x"), **options)
+        with _within("[[objective]]"):
+            objectives = [_measure(table, design) for table in _listed(study["objective"])]
+        with _within("[[constraint]]"):
+            options["constraints"] = [
+                c for t in _listed(study.get("constraint", [])) for c in _constraints(t, design)
+            ]
+        if several:
+            return partial(jkrig.pareto, problem, objectives, **options)
+        return partial(jkrig.minimize, problem, objectives[0], start=study.get("start"), **options)

@@ -1,0 +1,41 @@
+"""Figures and colours that all plots share."""
+
+import sys
+from typing import Any
+
+from jkrig.problem.names import unknown
+
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
+
+
+def panels(count: int, columns: int = 3) -> tuple[Any, list[Any]]:
+    import matplotlib.pyplot as plt
+
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(4.0 * columns, 3.3 * rows), layout="constrained", squeeze=False
+    )
+    if "matplotlib_inline" in sys.modules:
+        plt.close(figure)  # A notebook shows the returned figure, and would show an open one again.
+    for axes in grid.flat[count:]:
+        axes.remove()
+    for axes in grid.flat[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, list(grid.flat[:count])
+
+
+def label(axes: Any, x: Any, y: Any, title: str = "") -> None:
+    """Users' names are text, never TeX."""
+    axes.set_xlabel(str(x), parse_math=False)
+    axes.set_ylabel(str(y), parse_math=False)
+    axes.set_title(title, fontsize=10, parse_math=False)
+
+
+def pick(names: Any, given: Any, kind: str) -> int:
+    """The position of a name, or a position as it is."""
+    if isinstance(given, int) and 0 <= given < len(names):
+        return given
+    if given not in names:
+        raise ValueError(unknown(kind, given, names))
+    return list(names).index(given)

@@ -1,0 +1,36 @@
+import io
+
+import numpy as np
+from helpers import linear_risk, sample, tracked, traded
+
+import jkrig
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO())
+    return figure.axes
+
+
+def test_model_plots_show_the_model_and_keep_names_as_text():
+    model = jkrig.fit(*sample())
+    line = drawn(model.plot(at=[0.2, 0.7]))[1].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), np.sin(0.8) + line.get_xdata() ** 2, atol=0.01)
+    named = model.replace(_labels=type(model._labels)(("a", "b"), (r"$\bad{$",)))
+    assert drawn(named.plot(kind="loo"))[0].get_xlabel() == r"$\bad{$"
+
+
+def test_result_plots_show_the_history():
+    assert drawn(tracked().plot())[-1].lines[0].get_ydata().tolist() == [
+        step.fun for step in tracked().history
+    ]
+    np.testing.assert_array_equal(drawn(traded().plot())[0].lines[0].get_xydata(), traded().fun)
+    boundary = drawn(linear_risk().plot())[0].collections[-1].get_paths()[0].vertices
+    np.testing.assert_allclose(boundary.sum(axis=1), 3 * 2**0.5, atol=0.1)
+
+
+def test_results_read_well():
+    assert (
+        "nfev" in repr(tracked())
+        and "<table>" in traded()._repr_html_()
+        and "P(g &lt; 0.0)" in linear_risk()._repr_html_()
+    )
