@@ -1,0 +1,225 @@
+"""Pareto fronts by hypervolume, with every design judged on the true simulator or a closed form."""
+
+from functools import cache
+
+import numpy as np
+import numpyro.distributions as dist
+from harness import RESULTS, arguments, figure, report, run_all, stored, timed
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.core.problem import Problem
+from pymoo.indicators.hv import HV
+from scipy.special import ndtr
+
+import jkrig
+from jkrig.examples import half_car
+from jkrig.kriging.precision import with_float64
+from jkrig.sampling.densities import normal_points
+from jkrig.strategies import ModuAim
+from jkrig.strategies.fronts import dominated, scaled
+
+CAR = half_car.problem("bilinear")
+# Fronts are thinned to this many designs, the reference too, since each costs many simulations.
+JUDGED = 24
+
+
+@with_float64
+def car_objectives(designs, samples=1024, seed=0):
+    u = normal_points(samples, 15, np.random.default_rng(seed))
+    points = CAR._points(np.repeat(designs, samples, axis=0), np.tile(u, (len(designs), 1)))
+    z = {
+        k: v.reshape(-1, samples)
+        for k, v in CAR.simulator(dict(zip(CAR._names, points.T, strict=True))).items()
+    }
+    comfort = np.nan_to_num(ndtr(np.log(z["rms_acc"]) / 0.05), nan=1.0)
+    return np.column_stack(
+        [comfort.mean(axis=1), np.nanmean(z["rms_front"] + z["rms_rear"], axis=1)]
+    )
+
+
+def hypervolume(front, reference):
+    return HV(ref_point=np.full(reference.shape[1], 1.1))(scaled(front, reference))
+
+
+def thinned(designs, values):
+    """At most JUDGED non-dominated designs, evenly spaced along a two-objective front."""
+    keep = np.flatnonzero(~dominated(values, values))
+    keep = keep[np.argsort(values[keep, 0])]
+    along = np.append(
+        0, np.cumsum(np.linalg.norm(np.diff(scaled(values[keep], values[keep]), axis=0), axis=1))
+    )
+    return designs[
+        np.unique(keep[np.abs(along - np.linspace(0, along[-1], JUDGED)[:, None]).argmin(axis=1)])
+    ]
+
+
+def direct_search(samples, size, generations, seed):
+    """pymoo's NSGA-II on Monte Carlo estimates. It yields the calls and its archive so far."""
+    problem = Problem(n_var=4, n_obj=2, xl=CAR._lower, xu=CAR._upper)
+    search, designs, values = (
+        NSGA2(size).setup(problem, seed=seed),
+        np.empty((0, 4)),
+        np.empty((0, 2)),
+    )
+    for _ in range(generations):
+        population = search.ask()
+        population.set("F", car_objectives(population.get("X"), samples, seed))
+        designs, values = (
+            np.vstack([designs, population.get("X")]),
+            np.vstack([values, population.get("F")]),
+        )
+        search.tell(infills=population)
+        yield len(designs) * samples, designs, values
+
+
+@cache
+def reference():
+    """Found on the simulator alone: NSGA-II, then local steps from its front on the full sample."""
+    if kept := stored("pareto_reference"):
+        return np.array(kept["runs"])
+    *_, (_, designs, values) = direct_search(256, 24, 24, seed=0)
+    designs, rng = thinned(designs, values), np.random.default_rng(0)
+    values = car_objectives(designs)
+    for step in (0.06, 0.04, 0.03, 0.02):
+        front = thinned(designs, values)
+        trials = CAR._from_unit(CAR._to_unit(front) + step * rng.standard_normal(front.shape))
+        designs, values = np.vstack([designs, trials]), np.vstack([values, car_objectives(trials)])
+    front = values[
+        [np.flatnonzero((designs == x).all(axis=1))[0] for x in thinned(designs, values)]
+    ]
+    report(
+        "pareto_reference",
+        [{"from": list(front.min(axis=0)), "to": list(front.max(axis=0))}],
+        front,
+    )
+    return front
+
+
+def car_share(designs, values):
+    true = car_objectives(thinned(designs, values))
+    return 100 * hypervolume(true, reference()) / hypervolume(reference(), reference()), true
+
+
+def car_run(label, seed):
+    strategy, budget = {
+        "default": (None, 600),
+        "paper": ("modu_aim_paper", 1200),
+        "epsilon": (ModuAim(solver="epsilon"), 600),
+    }[label]
+    front, seconds = timed(
+        jkrig.pareto,
+        CAR,
+        half_car.objectives("bilinear"),
+        strategy=strategy,
+        budget=budget,
+        seed=seed,
+    )
+    share, true = car_share(np.column_stack(list(front.x.values())), front.fun)
+    return {
+        "method": label,
+        "seed": seed,
+        "calls": front.nfev,
+        "hypervolume, %": share,
+        "converged": front.success,
+        "seconds": seconds,
+        "_true": true,
+    }
+
+
+def car(options):
+    truth = reference()
+    runs = run_all(
+        car_run,
+        [("default", s) for s in range(options.seeds)] + [("paper", 0), ("epsilon", 0)],
+        options.jobs,
+    )
+    target = np.median([run["hypervolume, %"] for run in runs if run["method"] == "default"])
+    for generation, (calls, designs, values) in enumerate(
+        direct_search(128, 24, 32, seed=1), start=1
+    ):
+        if generation in (2, 4, 8, 16, 32):
+            share = car_share(designs, values)[0]
+            runs.append(
+                {
+                    "method": "NSGA-II on the simulator",
+                    "seed": 1,
+                    "calls": calls,
+                    "hypervolume, %": share,
+                }
+            )
+            if share >= target:
+                break
+    report("pareto_half_car", runs)
+    canvas, (axes,) = figure(size=(5, 3.6))
+    axes.plot(*truth.T, "k-", lw=1, label="reference")
+    for run in (runs[0], runs[options.seeds]):
+        axes.plot(*run["_true"].T, "o", ms=3, label=f"{run['method']}, {run['calls']} calls")
+    axes.set(xlabel="acceleration fragility", ylabel="expected tyre forces, N")
+    axes.legend()
+    canvas.savefig(RESULTS / "pareto.png", dpi=110)
+
+
+CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 0.9]])
+
+
+def distances(a, b):
+    return (a[:, None] - CORNERS[:, 0]) ** 2 + (b[:, None] - CORNERS[:, 1]) ** 2
+
+
+def closed_form_run(name, polish, seed):
+    """Expected squared distances from a scattered point to corners: the distance squared + 0.02.
+
+    With three corners the Pareto set is their triangle. With two and P(b + noise < 0.1) ≤ Φ(−2),
+    it is the segment at b = 0.3.
+    """
+
+    def simulator(p):
+        return dict(zip("fgh", distances(p["a"] + p["u"], p["b"] + p["v"]).T, strict=True)) | {
+            "y": p["b"] + p["v"]
+        }
+
+    design, noise = dict.fromkeys("ab", (-0.5, 1.5)), dict.fromkeys("uv", dist.Normal(0.0, 0.1))
+    problem, count = jkrig.Problem(simulator, design=design, uncertain=noise, vectorized=True), 3
+    limits, best = [], np.random.default_rng(0).dirichlet([0.7] * 3, 3000) @ CORNERS
+    if name == "constrained":
+        count, limits = 2, [jkrig.Probability("y", below=0.1) <= ndtr(-2)]
+        best = np.column_stack([np.linspace(0, 1, 1000), np.full(1000, 0.3)])
+    front = jkrig.pareto(
+        problem, list("fgh"[:count]), constraints=limits, strategy=ModuAim(polish=polish), seed=seed
+    )
+    ours, truth = distances(*front.x.values())[:, :count], distances(*best.T)[:, :count]
+    chance = ndtr((0.1 - front.x["b"].min()) / 0.1) / ndtr(-2) if limits else None
+    share = 100 * hypervolume(ours, truth) / hypervolume(truth, truth)
+    return {
+        "problem": name,
+        "polish": str(polish),
+        "calls": front.nfev,
+        "hypervolume": share,
+        "chance": chance,
+    }
+
+
+def closed_forms(options):
+    summary = []
+    for name in ("three objectives", "constrained"):
+        for polish in (None, 20):
+            runs = run_all(
+                closed_form_run, [(name, polish, s) for s in range(options.seeds)], options.jobs
+            )
+            shares = [run["hypervolume"] for run in runs]
+            summary.append(
+                {
+                    "problem": name,
+                    "polish": str(polish),
+                    "median calls": np.median([r["calls"] for r in runs]),
+                }
+                | {"median hypervolume, %": np.median(shares), "worst, %": min(shares)}
+                | {"worst P / limit": runs[0]["chance"] and max(run["chance"] for run in runs)}
+            )
+    report("pareto_closed_forms", summary)
+
+
+if __name__ == "__main__":
+    parts = {"closed_forms": closed_forms, "half_car": car}
+    options = arguments(__doc__, parts=tuple(parts), seeds=5)
+    for part in options.only:
+        parts[part](options)

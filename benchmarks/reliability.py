@@ -1,0 +1,187 @@
+"""Failure probabilities and reliability-based designs by default, judged on the truth."""
+
+import importlib.util
+from functools import cache
+
+import jax
+import numpy as np
+from harness import arguments, report, run_all, stored
+
+import jkrig
+from jkrig.examples import rbdo
+from jkrig.examples.reliability import CASES
+
+DESIGN_CASES = ("zhao", "youn_choi", "short_column")
+
+
+@cache
+def case(name):
+    return CASES[name]() if name in CASES else getattr(rbdo, name)()
+
+
+def probability_run(name, seed):
+    problem, event, truth = case(name)
+    risk = jkrig.failure_probability(problem, event, seed=seed)
+    covered = risk.interval[0] <= truth <= risk.interval[1]
+    return {
+        "problem": name,
+        "calls": risk.nfev,
+        "error": abs(risk.probability / truth - 1),
+        "covered": covered,
+    }
+
+
+def peer_run(name, seed, calls):
+    """OpenTURNS has no active learning: its kriging gets a hypercube of jkrig's median size.
+
+    FORM with importance sampling runs on the simulator, to a 5 % coefficient of variation.
+    """
+    import openturns as ot
+
+    problem, _, truth = case(name)
+    dimension, count = len(problem.uncertain), [0]
+    ot.RandomGenerator.SetSeed(seed)
+    ot.Log.Show(ot.Log.NONE)
+
+    def limit_state(u):
+        count[0] += len(u)
+        points = problem._points(np.empty(0), np.array(u))
+        return problem.simulator(dict(zip(problem._names, points.T, strict=True)))["g"][:, None]
+
+    def event(function):
+        vector = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dimension)))
+        return ot.ThresholdEvent(vector, ot.Less(), 0.0)
+
+    cube = ot.JointDistribution([ot.Uniform(-5, 5)] * dimension)
+    U = ot.LHSExperiment(cube, calls).generate()
+    fitter = ot.GaussianProcessFitter(
+        U,
+        limit_state(U),
+        ot.MaternModel([3.0] * dimension, 2.5),
+        ot.ConstantBasisFactory(dimension).build(),
+    )
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    subset = ot.SubsetSampling(event(regression.getResult().getMetaModel()))
+    subset.setBlockSize(10_000)
+    subset.setMaximumOuterSampling(1)
+    try:
+        subset.run()
+        kriging = subset.getResult().getProbabilityEstimate()
+    except (TypeError, RuntimeError):  # Its surrogate never fails.
+        kriging = 0.0
+    count[0], solver = 0, ot.Cobyla()
+    solver.setStartingPoint(np.random.default_rng(seed).normal(0, 0.1, dimension))
+    solver.setMaximumCallsNumber(5000)
+    solver.setCheckStatus(False)
+    form = ot.FORM(solver, event(ot.PythonFunction(dimension, 1, func_sample=limit_state)))
+    try:
+        form.run()
+        sampling = ot.PostAnalyticalImportanceSampling(form.getResult())
+        sampling.setBlockSize(100)
+        sampling.setMaximumOuterSampling(200)
+        sampling.setMaximumCoefficientOfVariation(0.05)
+        sampling.run()
+        direct = sampling.getResult().getProbabilityEstimate()
+    except (TypeError, RuntimeError):  # FORM found no design point.
+        direct = 0.0
+    return {
+        "problem": name,
+        "kriging": abs(kriging / truth - 1),
+        "form": abs(direct / truth - 1),
+        "calls": count[0],
+    }
+
+
+def true_chances(design_case, x, samples=4_000_000):
+    """Each constraint's probability over its target, by plain Monte Carlo."""
+    responses = design_case.problem.simulator(design_case.problem.sample(samples, x=x, seed=1))
+    events = [(responses[c.measure.response], c.measure, c.limit) for c in design_case.constraints]
+    return [
+        float(np.mean(z > e.above if e.below is None else z < e.below)) / limit
+        for z, e, limit in events
+    ]
+
+
+def design_run(name, seed):
+    own = case(name)
+    result = jkrig.minimize(own.problem, own.cost, constraints=own.constraints, seed=seed)
+    gap, chance = abs(result.fun / own.best_cost - 1), max(true_chances(own, result.x, 2_000_000))
+    return {
+        "problem": name,
+        "calls": result.nfev,
+        "cost gap": gap,
+        "P / target": chance,
+        "success": result.success,
+    }
+
+
+def columns(runs, name):
+    own = [run for run in runs if run["problem"] == name]
+    return {key: np.array([run[key] for run in own]) for key in own[0]}
+
+
+def probabilities(options):
+    runs = run_all(
+        probability_run, [(n, s) for n in CASES for s in range(options.seeds)], options.jobs
+    )
+    summary = [
+        {
+            "problem": name,
+            "median calls": np.median((c := columns(runs, name))["calls"]),
+            "most calls": c["calls"].max(),
+            "median error, %": 100 * np.median(c["error"]),
+            "worst error, %": 100 * c["error"].max(),
+            "interval holds": f"{c['covered'].sum()}/{options.seeds}",
+        }
+        for name in CASES
+    ]
+    report("failure_probability", summary, runs)
+
+
+def peer(options):
+    ours = stored("failure_probability")
+    if not importlib.util.find_spec("openturns") or not ours:
+        print("skipped the peer: it needs openturns, and the part `probability` run before")
+        return
+    sizes = {row["problem"]: int(row["median calls"]) for row in ours["summary"]}
+    with jax.enable_x64(True):
+        runs = run_all(peer_run, [(n, s, sizes[n]) for n in CASES for s in range(5)], 1)
+    summary = [
+        {
+            "problem": name,
+            "kriging at equal calls, error, %": 100
+            * np.median((c := columns(runs, name))["kriging"]),
+            "FORM and sampling, error, %": 100 * np.median(c["form"]),
+            "its calls": np.median(c["calls"]),
+        }
+        for name in CASES
+    ]
+    report("failure_probability_openturns", summary, runs)
+
+
+def designs(options):
+    runs = run_all(
+        design_run, [(n, s) for n in DESIGN_CASES for s in range(options.seeds)], options.jobs
+    )
+    summary = [
+        {
+            "problem": name,
+            "median calls": np.median((c := columns(runs, name))["calls"]),
+            "most calls": c["calls"].max(),
+            "worst cost gap, %": 100 * c["cost gap"].max(),
+            "worst P / target": c["P / target"].max(),
+            "within 0.5 % and 1.1": np.sum((c["cost gap"] <= 0.005) & (c["P / target"] <= 1.1)),
+            "of": options.seeds,
+        }
+        for name in DESIGN_CASES
+    ]
+    report("rbdo", summary, runs)
+
+
+if __name__ == "__main__":
+    parts = {"probability": probabilities, "peer": peer, "rbdo": designs}
+    options = arguments(__doc__, parts=tuple(parts), seeds=20)
+    for part in options.only:
+        parts[part](options)

@@ -1,0 +1,173 @@
+"""jkrig beside its peers on half-car data, in float64, each in its own process."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from harness import RESULTS, arguments, figure, report, timed
+from speed_peers import PEERS
+
+ROWS, QUERIES, INPUTS = 900, 10_000, 19
+DATA = RESULTS / "half_car_data.npz"
+LIMIT = float(os.environ.get("JKRIG_BENCH_LIMIT", "120"))  # Seconds for each process
+
+
+def make_data():
+    """Designs in a fifth of each range around the optimum, θ as standard normals, ln RMS(ÿ)."""
+    import jax
+    from half_car_truth import OPTIMUM, PROBLEM
+
+    rng, count = np.random.default_rng(0), 9000 + QUERIES
+    x, u = (
+        OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * PROBLEM._upper,
+        rng.standard_normal((count, 15)),
+    )
+    with jax.enable_x64(True):
+        inputs = dict(zip(PROBLEM._names, PROBLEM._points(x, u).T, strict=True))
+    X = np.hstack([x, u])
+    np.savez(
+        DATA, X=(X - X.mean(axis=0)) / X.std(axis=0), y=np.log(PROBLEM.simulator(inputs)["rms_acc"])
+    )
+
+
+def in_process(*task, limit=LIMIT):
+    """What `speed_tasks.py` has printed by the time it ends or is stopped."""
+    # These variables hold some OpenBLAS builds to old kernels, and a cache would hide compiling.
+    hidden = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    command = [sys.executable, Path(__file__).with_name("speed_tasks.py"), *map(str, task)]
+    try:
+        run = subprocess.run(command, capture_output=True, timeout=limit, env=environment)
+        output, note = (
+            run.stdout,
+            run.stderr.decode().strip().splitlines()[-1:] if run.returncode else [],
+        )
+    except subprocess.TimeoutExpired as stopped:
+        output, note = stopped.stdout or b"", [f"stopped at {limit:g} s"]
+    lines = [
+        json.loads(line[7:]) for line in output.decode().splitlines() if line.startswith("RESULT ")
+    ]
+    found = {key: value for line in lines for key, value in line.items()} | (
+        {"note": note[0][:80]} if note else {}
+    )
+    print(*task, found, file=sys.stderr, flush=True)
+    return found
+
+
+def installed():
+    for name, peer in PEERS.items():
+        if importlib.util.find_spec(peer.module):
+            yield name
+        else:
+            print(f"skipped {name}: {peer.module} is not installed")
+
+
+def product_rate():
+    A = np.random.default_rng(0).random((2000, 2000))
+    return 2 * 2000**3 / min(timed(np.matmul, A, A)[1] for _ in range(5))
+
+
+def compare():
+    rate = product_rate()
+    # A fit: 30 evaluations of n³ for factor and inverse. A prediction: one triangular product.
+    floors = {"fit": 30 * ROWS**3 / rate, "predict": ROWS**2 * QUERIES / rate}
+    print(f"matrix product: {rate / 1e9:.0f} GFLOP/s; floors in seconds: {floors}")
+    rows = [{"library": name} | in_process("compare", name) for name in installed()]
+    for row in rows:
+        for work, floor in floors.items():
+            if seconds := row.get(f"{work}, s", row.get(f"first {work}, s")):
+                row[f"{work} / floor"] = seconds / floor
+    report("speed", rows, {"rate": rate, "floors": floors})
+    canvas, panels = figure(1, 2, size=(4.6, 3.4))
+    for axes, work in zip(panels, floors, strict=True):
+        for index, row in enumerate(rows):
+            if f"{work} / floor" in row and "RMSE / σ" in row:
+                axes.plot(
+                    row[f"{work} / floor"] * floors[work],
+                    row["RMSE / σ"],
+                    "o",
+                    color=f"C{index}",
+                    label=row["library"],
+                )
+        axes.axvline(floors[work], color="grey", ls=":", label="arithmetic floor")
+        axes.set(xscale="log", xlabel=f"{work}, s", ylabel="test RMSE / σ")
+    panels[1].legend(fontsize=7)
+    canvas.savefig(RESULTS / "speed.png", dpi=110)
+
+
+def gradient():
+    rows = [in_process("gradient")]
+    if importlib.util.find_spec("botorch"):
+        rows[0] |= in_process("botorch_gradient")
+    report("speed_gradient", [{"what": key, "value": value} for key, value in rows[0].items()])
+
+
+def growing():
+    report(
+        "speed_growing",
+        [{"library": name} | in_process("growing", name, limit=LIMIT / 4) for name in installed()],
+    )
+
+
+def simulator():
+    report(
+        "speed_simulator",
+        [{"what": k, "value": v} for k, v in in_process("simulator", limit=3 * LIMIT).items()],
+    )
+
+
+def scale():
+    rows = [
+        {"rows": n} | in_process("scale_fit", n, limit=10 * LIMIT) for n in (100, 900, 1800, 9000)
+    ]
+    report("scale_rows", rows)
+    report(
+        "scale_queries",
+        [
+            {"queries": q} | in_process("scale_queries", q, limit=3 * LIMIT)
+            for q in (10**4, 10**5, 10**6)
+        ],
+    )
+
+
+def engine():
+    if importlib.util.find_spec("smt"):
+        report(
+            "speed_engine",
+            [
+                {"library": name} | in_process("engine", name, limit=LIMIT / 3)
+                for name in installed()
+                if name in ("jkrig", "libKriging", "egobox")
+            ],
+        )
+    else:
+        print("skipped the B777 engine table: it ships with smt")
+
+
+def start_up():
+    def seconds(code):
+        return min(
+            timed(subprocess.run, [sys.executable, "-c", code], check=True)[1] for _ in range(3)
+        )
+
+    report(
+        "speed_import",
+        [{"import": m, "seconds": seconds(f"import {m}")} for m in ("jax, numpyro", "jkrig")],
+    )
+
+
+if __name__ == "__main__":
+    parts = {
+        part.__name__: part
+        for part in (compare, gradient, growing, simulator, start_up, engine, scale)
+    }
+    options = arguments(__doc__, parts=tuple(parts))
+    os.environ["JKRIG_BENCH_DEVICE"] = options.device
+    if not DATA.exists():
+        make_data()
+    for part in options.only:
+        parts[part]()

@@ -1,0 +1,274 @@
+"""One measurement of speed.py, in a process of its own. Results are printed as they come."""
+
+import importlib
+import importlib.util
+import json
+import os
+import resource
+import sys
+
+import numpy as np
+from harness import timed
+from speed import DATA, QUERIES, ROWS
+from speed_peers import PEERS, botorch_model, tensor
+
+os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def emit(results):
+    print("RESULT", json.dumps(results), flush=True)
+
+
+def split(rows=ROWS):
+    with np.load(DATA) as data:
+        X, y = data["X"], data["y"]
+    return X[:rows], y[:rows], X[-QUERIES:], y[-QUERIES:]
+
+
+def warm(function, *args, repeats=7):
+    return float(np.median([timed(function, *args)[1] for _ in range(repeats)]))
+
+
+def error(mean, truth):
+    return float(np.sqrt(np.mean((np.ravel(mean) - truth) ** 2)) / truth.std())
+
+
+def peak_megabytes():
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def loaded(name):
+    importlib.import_module(PEERS[name].module)
+    return PEERS[name]
+
+
+def compare(name):
+    peer, (X, y, queries, truth) = loaded(name), split()
+    model, first = timed(peer.fit, X, y, None)
+    emit({"first fit, s": first})
+    (mean, _), seconds = timed(peer.predict, model, queries)
+    emit({"RMSE / σ": error(mean, truth), "first predict, s": seconds})
+    emit({"predict, s": warm(peer.predict, model, queries, repeats=7 if seconds < 2 else 1)})
+    if first < 5 or name == "tinygp":  # The others compile nothing.
+        emit({"fit, s": warm(peer.fit, X, y, None, repeats=3 if first < 5 else 1)})
+
+
+def engine(name):
+    from smt.examples.b777_engine.b777_engine import get_b777_engine
+
+    X, Y, *_ = get_b777_engine()
+    order = np.random.default_rng(0).permutation(len(X))
+    X, y = ((X - X.mean(axis=0)) / X.std(axis=0))[order], Y[order, 0]
+    model, seconds = timed(loaded(name).fit, X[:ROWS], y[:ROWS], None)
+    emit(
+        {
+            "first fit, s": seconds,
+            "RMSE / σ": error(PEERS[name].predict(model, X[ROWS:])[0], y[ROWS:]),
+        }
+    )
+    if name == "jkrig":
+        import jkrig
+
+        model, seconds = timed(jkrig.fit, X[:ROWS], y[:ROWS])
+        emit(
+            {
+                "defaults: first fit, s": seconds,
+                "defaults: RMSE / σ": error(model.mean(X[ROWS:]), y[ROWS:]),
+            }
+        )
+
+
+def growing(name):
+    peer, (X, y, queries, truth), model, total, compiled = loaded(name), split(), None, 0.0, []
+    if name == "jkrig":
+        import jax
+
+        jax.monitoring.register_event_duration_secs_listener(
+            lambda event, _, **about: (
+                compiled.append(about["fun_name"]) if "backend_compile" in event else None
+            )
+        )
+    for rounds in range(1, 101):
+        model, seconds = timed(peer.fit, X[: 20 + rounds], y[: 20 + rounds], model)
+        total += seconds
+        emit({"rounds": rounds, "seconds": total})
+    emit({"RMSE / σ": error(peer.predict(model, queries[:1000])[0], truth[:1000])})
+    emit({"most compilations": max(map(compiled.count, compiled))} if compiled else {})
+
+
+def gradient():
+    """One fragility, whose limit makes it about as rare as the half-car's."""
+    import jax
+    import numpyro.distributions as dist
+
+    import jkrig
+    from jkrig.kriging import search
+    from jkrig.problem.estimator import Estimator
+    from jkrig.problem.importance import adapted_density
+    from jkrig.problem.prediction import Channel
+    from jkrig.problem.screening import Screened
+    from jkrig.problem.surrogate import Integrand, Surrogate
+    from jkrig.sampling.densities import Mixture
+
+    (X, y, *_), x, rng = split(), np.zeros(4), np.random.default_rng(0)
+    model = jkrig.fit(X, y, kernel="gaussian", trend="linear")
+    random = jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})._random
+    surrogate = Surrogate(model, random, np.ones(1), None, tuple(range(19)), (Channel("z", True),))
+    integrand = Integrand.of(surrogate, jkrig.Fragility({"z": 1.0}, dispersion=0.05))
+    densities = {
+        "prior": Mixture.normal(15),
+        "importance": adapted_density(integrand, x, None, rng).defensive(),
+    }
+
+    @jax.jit
+    @jax.value_and_grad
+    def plain(x, model, u, weights):
+        queries = jax.numpy.hstack([jax.numpy.tile(x, (len(u), 1)), u])
+        return weights @ jkrig.fragility(*model.predict(queries), 1.0, 0.05)
+
+    for name, density in densities.items():
+        samples, moved = density.draw(QUERIES, rng), x + 0.3
+        exact = Estimator(integrand, samples)
+        full, first = timed(exact.with_gradient, moved)
+        screened, seconds = timed(Screened, exact, x)
+        plain(moved, model, *samples)
+        emit(
+            {
+                f"{name}: plain autodiff, s": warm(plain, moved, model, *samples),
+                f"{name}: all samples, first call, s": first,
+                f"{name}: all samples, s": warm(exact.with_gradient, moved),
+                f"{name}: screening, once for each search, s": seconds,
+                f"{name}: screened, s": warm(screened.with_gradient, moved),
+                f"{name}: samples kept": len(screened.kept.samples.u),
+                f"{name}: relative error of H": abs(
+                    screened.with_gradient(moved).value / full.value - 1
+                ),
+            }
+        )
+    original = search._cost_and_gradient
+    for kernel in ("gaussian", "power_exponential"):
+        times = []
+
+        def clocked(*args, times=times):
+            result, seconds = timed(original, *args)
+            times.append(seconds)
+            return result
+
+        search._cost_and_gradient = clocked
+        jkrig.fit(X, y, kernel=kernel, trend="linear")
+        emit({f"one likelihood evaluation, {kernel}, s": float(np.median(times))})
+
+
+def botorch_gradient():
+    import torch
+
+    X, y, queries, _ = split()
+    model, u = botorch_model(X, y).eval().requires_grad_(False), tensor(queries[:, 4:])
+
+    def evaluate(size):
+        x = tensor(np.zeros(4)).requires_grad_()
+        for part in u.split(size):
+            posterior = model.posterior(torch.hstack([x.expand(len(part), 4), part]))
+            (
+                torch.special.ndtr(posterior.mean / (posterior.variance + 0.05**2).sqrt()).sum()
+                / len(u)
+            ).backward()
+        return x.grad.cpu()
+
+    emit(
+        {
+            "BoTorch, at its best chunk size, s": min(
+                warm(evaluate, size, repeats=3) for size in (250, 500, 1000)
+            )
+        }
+    )
+
+
+def simulator():
+    import jax
+    from speed_solvers import by_diffrax, by_scipy
+
+    from jkrig.examples import half_car
+
+    problem = half_car.problem()
+    cars = problem.sample(QUERIES, x=half_car.STARTS[0])
+    few = {name: values[:128] for name, values in cars.items()}
+    truth = np.log(list(half_car.problem(steps=32_000).simulator(few).values()))
+
+    def worst(responses):
+        logs = np.log(np.array(responses)).reshape(3, -1)[:, :128]
+        return float(np.abs(logs - truth[:, : logs.shape[1]]).max())
+
+    responses, first = timed(problem.simulator, cars)
+    ours = worst(list(responses.values()))
+    emit(
+        {
+            "jkrig, first call, s": first,
+            "jkrig, s": warm(problem.simulator, cars, repeats=3),
+            "jkrig, worst error in ln RMS": ours,
+        }
+    )
+    one, seconds = timed(by_scipy, {name: values[0] for name, values in few.items()})
+    emit({"SciPy, one car times 10⁴, s": seconds * QUERIES, "SciPy, error": worst(one)})
+    if not importlib.util.find_spec("diffrax"):
+        emit({"diffrax": "not installed"})
+        return
+    for steps in (1000, 1300, 1600, 2000, 2600):  # The fewest steps of Tsit5 that are as accurate
+        solve = jax.jit(jax.vmap(lambda car, steps=steps: by_diffrax(car, steps), out_axes=1))
+        if (theirs := worst(solve(few))) <= ours:
+            break
+    batches = [
+        {n: np.resize(v, 79 * 128)[i : i + 128] for n, v in cars.items()}
+        for i in range(0, QUERIES, 128)
+    ]
+    emit(
+        {
+            "diffrax, steps": steps,
+            "diffrax, worst error": theirs,
+            "diffrax, s": timed(lambda: [solve(b) for b in batches])[1],
+        }
+    )
+
+
+def scale_fit(rows):
+    X, y, queries, truth = split(int(rows))
+    model, first = timed(loaded("jkrig").fit, X, y, None)
+    emit(
+        {
+            "first fit, s": first,
+            "peak MB": peak_megabytes(),
+            "RMSE / σ": error(model.mean(queries), truth),
+        }
+    )
+    if int(rows) < 2000:
+        emit({"fit, s": warm(PEERS["jkrig"].fit, X, y, None, repeats=1)})
+    model.predict(queries[: 1 + QUERIES * (int(rows) < 2000)])
+    emit({"predict 10⁴, s": timed(model.predict, queries)[1]})
+
+
+def scale_queries(count):
+    import jax
+
+    import jkrig
+
+    X, y, queries, _ = split()
+    model = jkrig.condition(jkrig.kernels.Gaussian(np.full(19, 7.0)), X, y, trend="linear")
+    queries = jax.device_put(np.resize(queries, (int(count), 19)))
+    functions = {
+        "predict": lambda q, m: m.predict(q),
+        "grad": jax.grad(lambda q, m: m.predict(q)[1].sum()),
+    }
+    for name, function in functions.items():
+        compiled = jax.jit(function).lower(queries, model).compile()
+        seconds = timed(compiled, queries, model)[1]
+        emit(
+            {
+                f"{name}, s": seconds,
+                f"{name}, working MB": compiled.memory_analysis().temp_size_in_bytes / 1e6,
+            }
+        )
+    emit({"queries, MB": queries.nbytes / 1e6, "peak MB": peak_megabytes()})
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
