@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
@@ -19,7 +19,9 @@ lint: $(VENV)/.installed-lint
 wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
 
-# Peers that are not installed are skipped; `pip install -e ".[bench]"` brings them all.
+# Peers are several gigabytes, so `bench` skips those that `make peers` has not installed.
+peers: $(VENV)/.installed-bench
+
 bench: $(VENV)/.installed-core
 	$(BIN)/python benchmarks/speed.py
 

@@ -202,9 +202,7 @@ def closed_forms(options):
     summary = []
     for name in ("three objectives", "constrained"):
         for polish in (None, 20):
-            runs = run_all(
-                closed_form_run, [(name, polish, s) for s in range(options.seeds)], options.jobs
-            )
+            runs = run_all(closed_form_run, [(name, polish, s) for s in range(3)], options.jobs)
             shares = [run["hypervolume"] for run in runs]
             summary.append(
                 {

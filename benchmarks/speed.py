@@ -13,7 +13,7 @@ from speed_peers import PEERS
 
 ROWS, QUERIES, INPUTS = 900, 10_000, 19
 DATA = RESULTS / "half_car_data.npz"
-LIMIT = float(os.environ.get("JKRIG_BENCH_LIMIT", "120"))  # Seconds for each process
+LIMIT = float(os.environ.get("JKRIG_BENCH_LIMIT", "60"))  # Seconds for each process
 
 
 def make_data():

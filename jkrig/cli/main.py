@@ -1,6 +1,7 @@
 """Arguments, exit codes and error messages of the `jkrig` command."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -116,6 +117,8 @@ def _plain(value: Any) -> Any:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _keep_compiled_code()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names in tables outlive an ASCII locale.
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(

@@ -31,6 +31,7 @@ from jkrig.kriging.validation import calibrated
 
 # Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
 _WORK_ARRAYS = 8
+_LARGE = 3000
 
 
 @with_float64
@@ -121,6 +122,13 @@ def fit_data(
     if trend == "dynamic" and groups > 1:
         raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
     _require_memory(rows, groups)
+    if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
+        # A quarter of the rows finds nearly the same hyperparameters at a 64th of the cost.
+        part = data.rows(rng.permutation(rows)[: rows // 4])
+        warm_start = fit_data(
+            part, kernel=kernel, trend=trend, search=search, rng=rng, shared=shared, warp=warp
+        )
+        capacity = capacity_for(rows)
     frame = Frame.of(data, warp)
     terms = _first_trend(trend, data, frame)
     previous = warm_start._shape[0] if isinstance(warm_start, Model) else 0

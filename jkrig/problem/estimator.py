@@ -55,7 +55,7 @@ def terms_and_jacobian(
 
 
 @host_jit
-def _random_part(integrand: Integrand, x: Array, u: Array) -> Array:
+def correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
     surrogate = integrand.surrogate
     return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
 
@@ -93,7 +93,7 @@ class Estimator:
         """Compute the correlations' part in θ once, for all later designs."""
         if self._parts is None:
             self._parts = [
-                _random_part(self.integrand, x, u) if self._caches else None
+                correlations_in_theta(self.integrand, x, u) if self._caches else None
                 for u, _ in self._chunks
             ]
         return self._parts

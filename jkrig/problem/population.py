@@ -7,6 +7,7 @@ from jax import Array
 
 from jkrig.kriging.compiling import host_jit
 from jkrig.kriging.posterior import by_output, tile_size, tiled
+from jkrig.problem.estimator import correlations_in_theta
 from jkrig.problem.prediction import Prediction
 from jkrig.problem.surrogate import Integrand
 from jkrig.sampling.chunks import in_chunks, pad_rows
@@ -20,12 +21,6 @@ def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
     surrogate = integrand.surrogate
     tile = tile_size(surrogate.model._shape[0])
     return tiled(lambda part: surrogate.predict(surrogate.inputs(x, part)).variance, u, tile)
-
-
-@host_jit
-def _random_part(integrand: Integrand, x: Array, u: Array) -> Array:
-    surrogate = integrand.surrogate
-    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
 
 
 @host_jit
@@ -87,7 +82,9 @@ class Population:
                 [_variances(self.integrand, x, self.samples.u) for x in self.anchors]
             )
             if integrand.surrogate.separable:
-                self.random_part = _random_part(self.integrand, self.anchors[0], self.samples.u)
+                self.random_part = correlations_in_theta(
+                    self.integrand, self.anchors[0], self.samples.u
+                )
 
     def averages(self, xs: np.ndarray, size: int) -> np.ndarray:
         """(designs, terms), computed `size` designs at a time."""

@@ -18,7 +18,7 @@ from jkrig.sampling.classifier import Classifier
 from jkrig.sampling.inputs import RandomInputs
 
 # The blur of the boundary of failed simulations, in units of the classifier's margin.
-_CRASH_BLUR = 0.18
+CRASH_BLUR = 0.18
 
 
 class Surrogate(Pytree):
@@ -41,7 +41,7 @@ class Surrogate(Pytree):
     def crash_chance(self, X: Array) -> Array:
         if self.crashes is None:
             return jnp.zeros(len(X))
-        return ndtr(self.crashes._decide(X) / _CRASH_BLUR)
+        return ndtr(self.crashes._decide(X) / CRASH_BLUR)
 
     def only(self, channels: Sequence[Channel]) -> "Surrogate":
         """The surrogate of these channels alone, without names, so that compiled code is shared."""

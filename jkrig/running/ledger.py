@@ -34,6 +34,7 @@ class Batch:
     responses: dict[str, np.ndarray] = field(default_factory=dict)
     status: np.ndarray = field(init=False)
     causes: np.ndarray = field(init=False)
+    finished: int = 0
 
     def __post_init__(self) -> None:
         self.status = np.full(len(self.points), PENDING, dtype=object)
@@ -64,6 +65,7 @@ class Ledger:
     def record(self, outcome: Outcome) -> None:
         batch = self.batch_of(outcome.ids[0])
         rows = outcome.ids - batch.first
+        batch.finished += int(np.sum(batch.status[rows] == PENDING))
         batch.status[rows], batch.causes[rows] = outcome.status, outcome.causes
         for name, values in outcome.responses.items():
             if name not in batch.responses:
@@ -71,12 +73,8 @@ class Ledger:
             batch.responses[name][rows] = values
 
     def column(self, name: str, batches: int | None = None) -> np.ndarray:
-        parts = [getattr(batch, name) for batch in self.batches[:batches]]
-        empty = np.empty(
-            (0, len(self.names)) if name == "points" else 0,
-            dtype=float if name == "points" else int,
-        )
-        return np.concatenate(parts) if parts else empty
+        empty = Batch("", 0, 0, np.empty((0, len(self.names))), np.empty(0, dtype=int))
+        return np.concatenate([getattr(batch, name) for batch in (empty, *self.batches[:batches])])
 
     def responses(self, batches: int | None = None) -> dict[str, np.ndarray]:
         chosen = self.batches[:batches]
@@ -95,9 +93,7 @@ class Ledger:
 
     def calls(self, batches: int | None = None) -> int:
         """Finished simulator calls; seeds were paid for elsewhere."""
-        return sum(
-            int(np.sum(b.status != PENDING)) for b in self.batches[:batches] if b.kind != "seed"
-        )
+        return sum(batch.finished for batch in self.batches[:batches] if batch.kind != "seed")
 
     def latest(self, batches: int | None = None) -> np.ndarray:
         """The id of each point's last attempt, in the order of first attempts."""

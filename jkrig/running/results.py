@@ -1,6 +1,7 @@
 """What a study returns."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -69,6 +70,9 @@ class _Answer(Displayed):
         report = self._report
         if report.surrogate is None:
             raise ValueError("this strategy built no surrogate")
+        problem = self._task.problem
+        if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
+            warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         middle = np.median(np.atleast_2d(report.x), axis=0)
         return design_function(
             self._task, report.surrogate, report.densities, middle, index, samples, seed

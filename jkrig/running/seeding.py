@@ -44,7 +44,11 @@ def seed_batch(task: Task, table: Any) -> Batch | None:
         for n in columns
         if n not in skipped and np.size(table[n]) == count
     }
-    ledger = Ledger(problem._names)
-    ledger.batches.append(ledger.new_batch("seed", np.inf, points[keep]))
-    ledger.record(read_responses(np.arange(keep.sum()), responses, task.responses, False))
+    points, ledger = points[keep], Ledger(problem._names)
+    # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
+    _, firsts, places = np.unique(
+        points[:, problem._columns], axis=0, return_index=True, return_inverse=True
+    )
+    ledger.batches.append(ledger.new_batch("seed", np.inf, points, firsts[places.ravel()]))
+    ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))
     return ledger.batches[0]

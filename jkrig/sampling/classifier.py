@@ -1,16 +1,19 @@
 """A Gaussian-kernel support vector machine whose decision function is differentiable."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.kriging.compiling import host_jit
 from jkrig.kriging.data import Data, Frame, capacity_for, numeric, read_data
 from jkrig.kriging.kernels import Gaussian
 from jkrig.kriging.posterior import tile_size, tiled
 from jkrig.kriging.precision import call_wide, hand_back
 from jkrig.kriging.pytree import Pytree
+from jkrig.sampling.chunks import in_chunks
 
 
 class Classifier(Pytree):
@@ -37,6 +40,14 @@ class Classifier(Pytree):
 def _decision(classifier: Classifier, X: Array) -> Array:
     values = tiled(classifier._decide, jnp.atleast_2d(X), tile_size(len(classifier._vectors)))
     return values.reshape(X.shape[:-1])
+
+
+_decide = host_jit(Classifier._decide)
+
+
+def decisions(classifier: Classifier, points: np.ndarray) -> np.ndarray:
+    """For the host: any number of points, with no new compilation."""
+    return in_chunks(partial(_decide, classifier), points, size=4096)
 
 
 def classify(X: Any, labels: Any) -> Classifier:

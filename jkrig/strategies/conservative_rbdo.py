@@ -23,10 +23,10 @@ from jkrig.problem.task import Task
 from jkrig.problem.training import Trainer, exact_margins
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
-from jkrig.sampling.inputs import RandomInputs
 from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable
 from jkrig.strategies.goals import Goal, known_goal
 from jkrig.strategies.modelling import Modeller
+from jkrig.strategies.score_function import FixedSamples
 from jkrig.strategies.solver import Smooth, best_of, solve
 from jkrig.strategies.verdict import verdict
 
@@ -81,7 +81,7 @@ class ConservativeRBDO(Strategy):
             data = yield Step(self._top_up(problem, data, x, reach, rng), report)
             inside = np.abs(_normals_at(problem, data, x)).max(axis=1) <= reach * (1 + 1e-9)
             local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
-            sampled = _Sampled(
+            sampled = FixedSamples(
                 problem, x, Mixture.normal(len(problem.uncertain), 1.5).draw(self.samples, rng)
             )
             failures = [
@@ -177,62 +177,6 @@ def _normals_at(problem: Problem, data: Observations, x: np.ndarray) -> np.ndarr
     points = data.points.copy()
     points[:, : len(x)] = x
     return problem._normals(points)
-
-
-@host_jit
-def reweighted(
-    random: RandomInputs, x: Array, values: Array, log_ratios: Array, fails: Array
-) -> tuple:
-    """The probability at `x` from fixed samples. Its gradient is the score-function estimate."""
-
-    def probability(x: Array) -> tuple[Array, Array]:
-        terms = fails * jnp.exp(random.log_density(x, values) + log_ratios)
-        return terms.sum(), terms.std() * len(terms) ** 0.5
-
-    return jax.value_and_grad(probability, has_aux=True)(x)
-
-
-_log_density = host_jit(RandomInputs.log_density)
-
-
-class _Sampled:
-    """Values of the random inputs that stay fixed while the design moves their density."""
-
-    def __init__(self, problem: Problem, x: np.ndarray, samples: Any) -> None:
-        points = problem._points(x, samples.u)
-        self.problem, self.x, self.inputs = problem, x, points[:, problem._columns]
-        self.values = jax.device_put(points[:, len(x) :])
-        self.log_ratios = np.log(samples.weights) - np.asarray(
-            _log_density(problem._random, x, self.values)
-        )
-
-    def deviations(self) -> np.ndarray:
-        """For each design variable, the step in the unit cube that moves θ by one deviation."""
-        problem, centre = self.problem, self.problem._to_unit(self.x)
-        steps = np.diag(np.where(centre < 0.5, 1e-5, -1e-5))
-        points = problem._points(
-            problem._from_unit(centre + steps), np.ones((len(steps), len(problem.uncertain)))
-        )
-        points[:, : len(centre)] = self.x
-        return 1 / np.maximum(np.linalg.norm(problem._normals(points) - 1, axis=1) / 1e-5, 1.0)
-
-    def probability(self, fails: np.ndarray, x: np.ndarray) -> tuple[float, float]:
-        (value, error), _ = reweighted(self.problem._random, x, self.values, self.log_ratios, fails)
-        return min(float(value), 1.0), float(error)
-
-    def constraint(self, fails: np.ndarray, limit: float) -> Smooth:
-        problem = self.problem
-
-        def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, _), gradient = jax.device_get(
-                reweighted(
-                    problem._random, problem._from_unit(unit), self.values, self.log_ratios, fails
-                )
-            )
-            value = max(float(value), 1e-300)
-            return np.log(value / limit), gradient / value * (problem._upper - problem._lower)
-
-        return function
 
 
 def _median_margin(x: Array, integrand: Integrand) -> Array:

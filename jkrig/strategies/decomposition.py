@@ -15,8 +15,7 @@ from jkrig.problem.observations import Observations
 from jkrig.problem.surrogate import Integrand
 from jkrig.problem.task import Task
 from jkrig.problem.training import observed_terms
-from jkrig.sampling.chunks import in_chunks
-from jkrig.sampling.classifier import Classifier, train
+from jkrig.sampling.classifier import Classifier, decisions, train
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
 from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable, unit_designs
@@ -32,14 +31,9 @@ from jkrig.strategies.modelling import Modeller
 from jkrig.strategies.solver import best_of, solve
 
 _CANDIDATES = 8192
-_decide = host_jit(Classifier._decide)
 _decide_one = host_jit(
     jax.value_and_grad(lambda point, classifier: classifier._decide(point[None])[0])
 )
-
-
-def decisions(classifier: Classifier, points: np.ndarray) -> np.ndarray:
-    return in_chunks(partial(_decide, classifier), points, size=4096)
 
 
 @dataclass(frozen=True, kw_only=True)

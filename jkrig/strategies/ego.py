@@ -13,7 +13,7 @@ from jkrig.kriging.compiling import host_jit
 from jkrig.problem.expectations import Expected
 from jkrig.problem.known import Known
 from jkrig.problem.observations import Observations
-from jkrig.problem.surrogate import Surrogate
+from jkrig.problem.surrogate import CRASH_BLUR, Surrogate
 from jkrig.problem.task import Task
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import sobol
@@ -124,7 +124,7 @@ def _log_criterion(x: Array, parts: list[tuple], crashes: Any) -> Array:
     return (
         total
         if crashes is None
-        else total + log_ndtr(-crashes[0]._decide(x[None, crashes[1]])[0] / 0.18)
+        else total + log_ndtr(-crashes[0]._decide(x[None, crashes[1]])[0] / CRASH_BLUR)
     )
 
 

@@ -112,19 +112,24 @@ class Evidence:
     def _allowed(self, index: int) -> float:
         """The kriging deviation at which a goal is known well enough."""
         return (
-            self.tolerance * self._unit(index) * (3 if self.goals.entries[index].constraint else 10)
+            self.tolerance
+            * self._unit(index)
+            * (3 if self.goals.entries[index].constraint else 9)
         )
 
-    def suffices(self, error: float) -> bool:
-        """Whether more simulations would change the answer by less than the tolerance."""
+    def suffices(self, error: float, slack: float) -> bool:
+        """Whether more simulations would change the answer by less than the tolerance.
+
+        `slack` widens the objective's limits, whose own estimates are noisy.
+        """
         objective = self.doubts[0]
         negligible = self.goals.entries[0].is_chance and objective.scores[0] < -7
-        known = objective.deviations[0] <= self._allowed(0)
+        known = objective.deviations[0] <= slack * self._allowed(0)
         small = max(
             self.tolerance * self._unit(0),
             min(error * objective.steepness[0], self._allowed(0)) / 2,
         )
-        if not negligible and not (known and self.gain <= small):
+        if not negligible and not (known and self.gain <= slack * small):
             return False
         for index, entry in enumerate(self.doubts[1:], start=1):
             # The sum of stakes, the error if all parts err together, guards the linear estimate.

@@ -64,6 +64,9 @@ class Predictive:
             columns.append([(value, goal.score(value, averages)) for value, averages in pairs])
         return Designs(units, *np.transpose(columns, (2, 1, 0)))
 
+    def objectives(self, designs: Designs) -> np.ndarray:
+        return designs.values[:, : self.count]
+
     def violation(self, designs: Designs) -> np.ndarray:
         excess = designs.scores[:, self.count :]
         return np.sum(excess * (excess > FEASIBLE), axis=1)
@@ -72,10 +75,8 @@ class Predictive:
         """The feasible, non-dominated designs; if none is feasible, the nearest to it."""
         violation = self.violation(designs)
         designs = designs.take(violation <= violation.min())
-        designs = designs.take(
-            np.unique(designs.values[:, : self.count], axis=0, return_index=True)[1]
-        )
-        objectives = designs.values[:, : self.count]
+        designs = designs.take(np.unique(self.objectives(designs), axis=0, return_index=True)[1])
+        objectives = self.objectives(designs)
         return designs.take(~dominated(objectives, objectives))
 
 

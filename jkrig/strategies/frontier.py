@@ -3,10 +3,10 @@
 import numpy as np
 
 from jkrig.problem.observations import Observations
+from jkrig.sampling.classifier import decisions
 from jkrig.sampling.densities import normal_points
 from jkrig.sampling.designs import farthest_points
 from jkrig.strategies.base import Box
-from jkrig.strategies.decomposition import decisions
 from jkrig.strategies.goals import Goals
 
 

@@ -33,9 +33,12 @@ def tchebycheff_weights(front: np.ndarray) -> np.ndarray:
 
 
 def representatives(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Indices of the points nearest to the centres of `count` k-means clusters."""
+    """Indices of the points nearest to the centres of `count` k-means clusters, once scaled."""
     from sklearn.cluster import KMeans
 
+    if not count:
+        return np.arange(0)
+    points = scaled(points, points)
     distinct = np.unique(points.round(9), axis=0, return_index=True)[1]
     if len(distinct) <= count:
         return np.sort(distinct)

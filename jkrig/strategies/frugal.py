@@ -72,7 +72,8 @@ class Frugal(Strategy):
             evidence = Evidence.gather(goals, designs, radii, self.tolerance, rng)
             report = _report(goals, evidence, centre, Box.around(centre, width), 2 * samples, rng)
             blocked, room = bool(box.blocks(centre).any()), data.remaining - self.check
-            settled = settled + 1 if evidence.suffices(report.errors[0]) and not blocked else 0
+            enough = evidence.suffices(report.errors[0], slack=1.5 if settled else 1.0)
+            settled = settled + 1 if enough and not blocked else 0
             count = int(max(0, min(self._batch_size(len(data), settled), room)))
             wanted = -(-count // 2) if frontier_rounds < _FRONTIER_ROUNDS else 0
             frontier = frontier_points(goals, data, centre, wanted, rng)

@@ -1,6 +1,8 @@
 """Multi-objective design under uncertainty: MODU-AIMe of Zhang and Taflanidis."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import ClassVar
 
 import numpy as np
@@ -10,18 +12,18 @@ from jkrig.kriging.validation import loo_errors
 from jkrig.problem.importance import adapted_density
 from jkrig.problem.observations import Observations
 from jkrig.problem.population import ANCHORS
+from jkrig.problem.surrogate import Surrogate
 from jkrig.problem.task import Task
-from jkrig.sampling.chunks import in_chunks, pad_rows
-from jkrig.sampling.classifier import train
+from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points
 from jkrig.strategies import fronts
 from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable
-from jkrig.strategies.decomposition import decisions
+from jkrig.strategies.front_refinement import around, non_dominated, refinement
 from jkrig.strategies.front_search import Descent, Designs, Predictive, evolve
-from jkrig.strategies.goals import Goals
+from jkrig.strategies.goals import Goal, Goals
 from jkrig.strategies.modelling import Modeller, initial_points
-from jkrig.strategies.uncertainty import doubt, linearised
+from jkrig.strategies.uncertainty import doubt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,82 +76,63 @@ class ModuAim(Strategy):
     def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
         if self.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
-        inputs, modeller = len(task.problem.inputs), Modeller(task, rng, self.kernel)
-        first = min(
-            self.initial or max(16, 6 * inputs), max(np.ceil(data.remaining / 2), inputs + 2)
-        )
-        data = yield Step(initial_points(task, affordable(first - len(data), data), rng))
-        surrogate = modeller.fit(data)  # Step 1
-        while (
-            _explained(surrogate.model) < self.accuracy
-            and len(data) < 3 * first
-            and data.remaining > first
-        ):
-            data = yield Step(initial_points(task, int(np.ceil(first / 2)), rng))
-            surrogate = modeller.fit(data)
+        problem, modeller = task.problem, Modeller(task, rng, self.kernel)
+        data, surrogate = yield from self._initial(task, data, modeller, rng)  # Step 1
         goals, before, settled = None, None, 0
         front: Designs | None = None
-        for iteration in range(1, self.iterations + 1):
+        for iteration in count(1):
             goals = Goals.of(task, surrogate, data, goals)  # Step 2
-            previous = sobol(8, len(task.problem.design), rng) if front is None else front.units
-            if front is not None:
+            previous = front.units if front else sobol(8, len(problem.design), rng)
+            if front:
                 self._adapt(goals, front, rng)  # Step 3
-            anchors = np.vstack(
-                [
-                    previous[farthest_points(previous, previous[:0], ANCHORS - 4)],
-                    sobol(4, previous.shape[1], rng),
-                ]
-            )
+            anchors = _anchors(previous, rng)
             predictive = Predictive(goals, anchors, self.samples, self.population, rng)  # Step 4
             old, front = front, self._search(predictive, previous, rng)  # Step 5
-            settled = (
-                settled + 1 if old is not None and self._converged(predictive, old, front) else 0
-            )  # Step 6
-            done = settled >= (2 if self.slack else 1)
-            if done or iteration == self.iterations or data.remaining < 1:
+            settled = settled + 1 if old and self._converged(predictive, old, front) else 0
+            converged = settled >= (2 if self.slack else 1)  # Step 6
+            if converged or iteration == self.iterations or data.remaining < 1:
                 break
-            moving = front.units[:0]
-            if before and old is not None:  # Eq. 8
-                count = predictive.count
-                moving = fronts.dominated(
-                    before(front.units).values[:, :count], old.values[:, :count]
-                )
-            points = self._refinement(
-                predictive, front, moving, self.batch or max(8, 4 * inputs), rng
-            )  # Step 7
-            values = front.values
+            moving = np.zeros(len(front.units), bool)
+            if before and old:  # Eq. 8
+                then = before.objectives(before(front.units))
+                moving = fronts.dominated(then, before.objectives(old))
+            points = self._refinement(predictive, front, moving, rng)  # Step 7
+            unknown = np.full_like(front.values, np.nan)
             data = yield Step(
-                points,
-                Report(task.problem._from_unit(front.units), values, np.full_like(values, np.nan)),
+                points, Report(problem._from_unit(front.units), front.values, unknown)
             )
             before, surrogate = predictive, modeller.fit(data)  # Step 8
-        assert goals and front is not None
+        assert front
         report = self._final(predictive, front, rng)
-        if report.message:
-            return report
-        if done:
+        if not len(report.x):
+            return replace(report, message="no feasible design was found")
+        if converged:
             return replace(report, success=True, message="the front has stopped moving")
-        reason = (
-            "the budget ran out"
-            if data.remaining < 1
-            else f"no convergence in {self.iterations} iterations"
-        )
-        return replace(report, message=reason)
+        limit = "the budget" if data.remaining < 1 else "the iterations"
+        return replace(report, message=f"{limit} ran out before the front stopped moving")
+
+    def _initial(
+        self, task: Task, data: Observations, modeller: Modeller, rng: np.random.Generator
+    ) -> Generator[Step, Observations, tuple[Observations, Surrogate]]:
+        inputs = len(task.problem.inputs)
+        room = max(np.ceil(data.remaining / 2), inputs + 2)
+        first = min(self.initial or max(16, 6 * inputs), room)
+        more = affordable(first - len(data), data)
+        while True:
+            data = yield Step(initial_points(task, more, rng))
+            surrogate, more = modeller.fit(data), int(np.ceil(first / 2))
+            may_grow = len(data) < 3 * first and data.remaining > first
+            if not may_grow or _explained(surrogate.model) >= self.accuracy:
+                return data, surrogate
 
     def _adapt(self, goals: Goals, front: Designs, rng: np.random.Generator) -> None:
         objectives = front.values[:, : len(goals.task.objectives)]
-        members = front.units[
-            fronts.representatives(fronts.scaled(objectives, objectives), self.clusters, rng)
-        ]
+        members = front.units[fronts.representatives(objectives, self.clusters, rng)]
         for goal in goals.entries:
             if goal.integrand and goal.is_chance:
                 xs = goal.problem._from_unit(members)
-                goal.density = Mixture.of(
-                    *(
-                        (1.0, adapted_density(goal.integrand, x, goal.density, rng, 1024))
-                        for x in xs
-                    )
-                )
+                parts = [adapted_density(goal.integrand, x, goal.density, rng, 1024) for x in xs]
+                goal.density = Mixture.of(*((1.0, part) for part in parts))
 
     def _search(
         self, predictive: Predictive, previous: np.ndarray, rng: np.random.Generator
@@ -160,130 +143,57 @@ class ModuAim(Strategy):
         return descent.epsilon_constraints(previous, max(self.population // 5, 3), rng)
 
     def _converged(self, predictive: Predictive, old: Designs, front: Designs) -> bool:
-        again, current = predictive(old.units), front.values[:, : predictive.count]
-        previous = again.values[:, : predictive.count]
+        again = predictive(old.units)
+        previous, current = predictive.objectives(again), predictive.objectives(front)
         lost = fronts.dominated(previous, current, self.slack * fronts.spans(current))
         lost |= predictive.violation(again) > predictive.violation(front).min() + 0.05
         return min(fronts.maximum_spread(previous, current), 1 - lost.mean()) > self.convergence
 
     def _refinement(
-        self,
-        predictive: Predictive,
-        front: Designs,
-        moving: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
+        self, predictive: Predictive, front: Designs, moving: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        goals, problem, size = predictive.goals, predictive.goals.task.problem, max(512, 12 * count)
-        rows = rng.choice(np.flatnonzero(moving) if moving.any() else len(front.units), size)
-        bandwidth = np.maximum(
-            front.units.std(axis=0) * len(front.units) ** (-1 / (len(problem.design) + 4)), 0.08
-        )
-        units = np.clip(
-            front.units[rows] + bandwidth * rng.standard_normal((size, len(bandwidth))), 0, 1
-        )
-        if self.sampling == "non_dominated":
-            units = _non_dominated_region(predictive, front, size, rng)
-            rows = np.argmin(np.sum((units[:, None] - front.units) ** 2, axis=2), axis=1)
-        # Eq. 10. A constraint counts where it is nearly active.
-        shares = np.hstack(
-            [
-                fronts.tchebycheff_weights(front.values[:, : predictive.count]),
-                np.exp(-4 * front.scores[:, predictive.count :] ** 2),
-            ]
-        )
-        shares = (shares + 1e-3)[rows] * [goal.integrand is not None for goal in goals.entries]
-        owner = np.argmax(np.log(shares + 1e-300) + rng.gumbel(size=shares.shape), axis=1)
-        u, priority = np.zeros((size, len(problem.uncertain))), np.zeros(size)
-        for index, goal in enumerate(goals.entries):
-            if (mine := owner == index).any():
-                density = goal.density if goal.density and goal.is_chance else goal.proposal()
-                u[mine] = rng.permutation(density.draw(int(mine.sum()), rng).u)
-                X = problem._points(problem._from_unit(units[mine]), u[mine])[:, problem._columns]
-                _, slopes, deviations = in_chunks(
-                    lambda rows, goal=goal: linearised(goal.integrand, rows), X
-                )
-                # The predicted error of h itself, ranked within each measure
-                error = np.sum(np.abs(slopes[:, 0]) * deviations, axis=1)
-                priority[mine] = (np.argsort(np.argsort(error)) + 1) / len(error)
-        points = problem._points(problem._from_unit(units), u)
-        if crashes := goals.surrogate.crashes:
-            priority -= decisions(crashes, points[:, problem._columns]) > 0
-        points = points[np.argsort(-priority)[: size // 3]]
-        inputs = points[:, problem._columns]
-        return points[fronts.representatives(fronts.scaled(inputs, inputs), count, rng)]
+        batch = self.batch or max(8, 4 * len(predictive.goals.task.problem.inputs))
+        size = max(512, 12 * batch)
+        if self.sampling == "around":
+            units, members = around(front, moving, size, rng)
+        else:
+            units, members = non_dominated(predictive, front, size, rng)
+        return refinement(predictive, front, units, members, batch, rng)
 
     def _final(self, predictive: Predictive, front: Designs, rng: np.random.Generator) -> Report:
-        """The front with the exact variance, and with its errors."""
-        goals, problem = predictive.goals, predictive.goals.task.problem
+        """The front with the exact variance and with its errors; empty if it is not feasible."""
+        goals = predictive.goals
         self._adapt(goals, front, rng)
         if self.polish is not None and self.solver == "nsga2":
-            objectives = front.values[:, : predictive.count]
-            rows = (
-                fronts.representatives(fronts.scaled(objectives, objectives), self.polish, rng)
-                if self.polish
-                else np.arange(0)
-            )
-            front = Descent(predictive, np.median(front.units, axis=0), self.samples, rng).polish(
-                front, rows
-            )
-        feasible = predictive.violation(front).min() == 0
-        chunks = np.split(pad_rows(front.units, 32), range(32, len(front.units), 32))
-        columns = [
-            [
-                doubt(
-                    g,
-                    chunk,
-                    self.samples // (1 if g.is_chance else 4),
-                    np.random.default_rng(1),
-                    blur=False,
-                )
-                for chunk in chunks
-            ]
-            for g in goals.entries
-        ]
-        values, errors = (
-            np.array(
-                [
-                    np.concatenate([getattr(d, name) for d in column])[: len(front.units)]
-                    for column in columns
-                ]
-            ).T
-            for name in ("values", "errors")
-        )
+            rows = fronts.representatives(predictive.objectives(front), self.polish, rng)
+            descent = Descent(predictive, np.median(front.units, axis=0), self.samples, rng)
+            front = descent.polish(front, rows)
+        columns = [_exact(goal, front.units, self.samples) for goal in goals.entries]
+        values, errors = np.transpose(columns, (1, 2, 0))
         objectives = values[:, : predictive.count]
-        order = np.argsort(objectives[:, 0])
-        order = order[~fronts.dominated(objectives, objectives)[order]] if feasible else order[:0]
-        message = "" if feasible else "no feasible design was found"
-        return Report(
-            problem._from_unit(front.units[order]),
-            values[order],
-            errors[order],
-            goals.surrogate,
-            goals.densities,
-            message=message,
-        )
+        kept = ~fronts.dominated(objectives, objectives) & (predictive.violation(front) == 0)
+        rows = np.flatnonzero(kept)[np.argsort(objectives[kept, 0])]
+        x = goals.task.problem._from_unit(front.units[rows])
+        return Report(x, values[rows], errors[rows], goals.surrogate, goals.densities)
+
+
+def _anchors(previous: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Where the kriging variance is exact: along the previous front, and a few anywhere."""
+    spread = previous[farthest_points(previous, previous[:0], ANCHORS - 4)]
+    return np.vstack([spread, sobol(4, previous.shape[1], rng)])
+
+
+def _exact(goal: Goal, units: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Values and errors, all on the same samples."""
+
+    def chunk(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size, same = samples if goal.is_chance else samples // 4, np.random.default_rng(1)
+        return doubt(goal, units, size, same, blur=False)[:2]
+
+    return in_chunks(chunk, units, size=32)
 
 
 def _explained(model: Model) -> float:
     """The least share of an output's variance that leave-one-out predictions explain."""
-    return float(
-        np.min(1 - np.mean(loo_errors(model)[0] ** 2, axis=0) / (model.y.var(axis=0) + 1e-300))
-    )
-
-
-def _non_dominated_region(
-    predictive: Predictive, front: Designs, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Designs that a classifier of the front against dominated designs puts on the front's side."""
-    dimension, objectives = front.units.shape[1], front.values[:, : predictive.count]
-    others = predictive(sobol(256, dimension, rng))
-    beaten = fronts.dominated(
-        others.values[:, : predictive.count], objectives, 0.03 * fronts.spans(objectives)
-    )
-    labels = np.append(
-        np.ones(len(objectives), bool), ~beaten & (predictive.violation(others) == 0)
-    )
-    candidates = sobol(16 * count, dimension, rng)
-    s = decisions(train(np.vstack([front.units, others.units]), labels), candidates)
-    return rng.permutation(candidates[s >= min(-1.0, np.sort(s)[-count])])[:count]
+    squares = np.mean(loo_errors(model)[0] ** 2, axis=0)
+    return float(np.min(1 - squares / (model.y.var(axis=0) + 1e-300)))

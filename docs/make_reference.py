@@ -1,0 +1,46 @@
+"""Prints the API reference: `python docs/make_reference.py > docs/reference.md`."""
+
+import inspect
+from functools import cached_property
+
+import jkrig
+from jkrig.kriging.ensemble import Ensemble
+from jkrig.problem.layer import DesignFunction
+from jkrig.sampling.classifier import Classifier
+
+
+def signature(function):
+    """Without annotations, and without the private fields of types that users never build."""
+    parameters = inspect.signature(function).parameters.values()
+    if any(parameter.name.startswith("_") for parameter in parameters):
+        return ""
+    kept = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(kept))
+
+
+def members(kind):
+    for name, member in inspect.getmembers(kind):
+        own = getattr(member, "fget", getattr(member, "func", member))
+        public = not name.startswith("_") or (name == "__call__" and kind is DesignFunction)
+        if public and name != "replace" and inspect.isfunction(own) and own.__doc__:
+            call = "" if isinstance(member, property | cached_property) else signature(own)
+            yield f"- `.{name}{call}`: {' '.join(inspect.cleandoc(own.__doc__).split())}"
+
+
+def entry(name, subject):
+    is_error = inspect.isclass(subject) and issubclass(subject, Exception)
+    lines = [f"### {name}", "", "```text", name + ("" if is_error else signature(subject)), ""]
+    lines += [inspect.cleandoc(subject.__doc__), "```", ""]
+    listed = list(members(subject)) if inspect.isclass(subject) and "kernels" not in name else []
+    return "\n".join(lines + listed + [""] * bool(listed))
+
+
+print("# API reference\n\nWritten from the docstrings by `docs/make_reference.py`.\n")
+for module in (jkrig, jkrig.kernels, jkrig.strategies):
+    print(f"## {module.__name__}\n")
+    for name in module.__all__:
+        if not inspect.ismodule(subject := getattr(module, name)):
+            print(entry(f"{module.__name__}.{name}", subject))
+print("## Returned, never built by hand\n")
+for kind in (Classifier, DesignFunction, Ensemble):
+    print(entry(kind.__name__, kind))

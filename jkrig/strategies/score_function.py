@@ -1,0 +1,70 @@
+"""Failure probabilities on fixed samples, as the design moves their density."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.compiling import host_jit
+from jkrig.problem.problem import Problem
+from jkrig.sampling.densities import Samples
+from jkrig.sampling.inputs import RandomInputs
+from jkrig.strategies.solver import Smooth
+
+
+@host_jit
+def _reweighted(
+    random: RandomInputs, x: Array, values: Array, log_ratios: Array, fails: Array
+) -> tuple:
+    """The probability at `x` from fixed samples. Its gradient is the score-function estimate."""
+
+    def probability(x: Array) -> tuple[Array, Array]:
+        terms = fails * jnp.exp(random.log_density(x, values) + log_ratios)
+        return terms.sum(), terms.std() * len(terms) ** 0.5
+
+    return jax.value_and_grad(probability, has_aux=True)(x)
+
+
+_log_density = host_jit(RandomInputs.log_density)
+
+
+class FixedSamples:
+    """Values of the random inputs that stay fixed while the design moves their density."""
+
+    def __init__(self, problem: Problem, x: np.ndarray, samples: Samples) -> None:
+        points = problem._points(x, samples.u)
+        self.problem, self.x, self.inputs = problem, x, points[:, problem._columns]
+        self.values = jax.device_put(points[:, len(x) :])
+        self.log_ratios = np.log(samples.weights) - np.asarray(
+            _log_density(problem._random, x, self.values)
+        )
+
+    def deviations(self) -> np.ndarray:
+        """For each design variable, the step in the unit cube that moves θ by one deviation."""
+        problem, centre = self.problem, self.problem._to_unit(self.x)
+        steps = np.diag(np.where(centre < 0.5, 1e-5, -1e-5))
+        points = problem._points(
+            problem._from_unit(centre + steps), np.ones((len(steps), len(problem.uncertain)))
+        )
+        points[:, : len(centre)] = self.x
+        return 1 / np.maximum(np.linalg.norm(problem._normals(points) - 1, axis=1) / 1e-5, 1.0)
+
+    def probability(self, fails: np.ndarray, x: np.ndarray) -> tuple[float, float]:
+        (value, error), _ = _reweighted(
+            self.problem._random, x, self.values, self.log_ratios, fails
+        )
+        return min(float(value), 1.0), float(error)
+
+    def constraint(self, fails: np.ndarray, limit: float) -> Smooth:
+        problem = self.problem
+
+        def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+            (value, _), gradient = jax.device_get(
+                _reweighted(
+                    problem._random, problem._from_unit(unit), self.values, self.log_ratios, fails
+                )
+            )
+            value = max(float(value), 1e-300)
+            return np.log(value / limit), gradient / value * (problem._upper - problem._lower)
+
+        return function

@@ -1,0 +1,37 @@
+import os
+import re
+
+import nbformat
+import pytest
+from helpers import ROOT, python
+from nbclient import NotebookClient
+
+PAGES = [
+    path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python\n" in path.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    """A page's blocks run in order; the results that they claim are `assert`s in them."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, str(page), "exec"), {"__name__": "page"})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_draws(path, monkeypatch):
+    monkeypatch.setenv("JKRIG_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=400).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    written = python(
+        (ROOT / "docs" / "make_reference.py").read_text(), env=os.environ | {"PYTHONUTF8": "1"}
+    )
+    assert written == (ROOT / "docs" / "reference.md").read_text(), "run docs/make_reference.py"
