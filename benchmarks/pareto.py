@@ -103,7 +103,6 @@ def car_run(label, seed):
     strategy, budget = {
         "default": (None, 600),
         "paper": ("modu_aim_paper", 1200),
-        "epsilon": (ModuAim(solver="epsilon"), 600),
     }[label]
     front, seconds = timed(
         jkrig.pareto,
@@ -127,27 +126,8 @@ def car_run(label, seed):
 
 def car(options):
     truth = reference()
-    runs = run_all(
-        car_run,
-        [("default", s) for s in range(options.seeds)] + [("paper", 0), ("epsilon", 0)],
-        options.jobs,
-    )
-    target = np.median([run["hypervolume, %"] for run in runs if run["method"] == "default"])
-    for generation, (calls, designs, values) in enumerate(
-        direct_search(128, 24, 32, seed=1), start=1
-    ):
-        if generation in (2, 4, 8, 16, 32):
-            share = car_share(designs, values)[0]
-            runs.append(
-                {
-                    "method": "NSGA-II on the simulator",
-                    "seed": 1,
-                    "calls": calls,
-                    "hypervolume, %": share,
-                }
-            )
-            if share >= target:
-                break
+    cases = [("default", seed) for seed in range(options.seeds)] + [("paper", 0)]
+    runs = run_all(car_run, cases, options.jobs)
     report("pareto_half_car", runs)
     canvas, (axes,) = figure(size=(5, 3.6))
     axes.plot(*truth.T, "k-", lw=1, label="reference")
@@ -156,6 +136,16 @@ def car(options):
     axes.set(xlabel="acceleration fragility", ylabel="expected tyre forces, N")
     axes.legend()
     canvas.savefig(RESULTS / "pareto.png", dpi=110)
+
+
+def direct(_):
+    """What NSGA-II needs with no surrogate, on 128 common samples for each design."""
+    summary = [
+        {"calls": calls, "hypervolume, %": car_share(designs, values)[0]}
+        for generation, (calls, designs, values) in enumerate(direct_search(128, 24, 32, seed=1), 1)
+        if generation in (2, 4, 8, 16, 32)
+    ]
+    report("pareto_direct", summary)
 
 
 CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, 0.9]])
@@ -217,7 +207,7 @@ def closed_forms(options):
 
 
 if __name__ == "__main__":
-    parts = {"closed_forms": closed_forms, "half_car": car}
+    parts = {"closed_forms": closed_forms, "half_car": car, "direct": direct}
     options = arguments(__doc__, parts=tuple(parts), seeds=5)
     for part in options.only:
         parts[part](options)

@@ -127,7 +127,7 @@ class Descent:
         margins = np.full(len(self.limits), 2 * FEASIBLE)
         for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
             limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
-            options: dict[str, Any] = {"tolerance": 1e-5, "steps": 20}
+            options: dict[str, Any] = {"tolerance": 1e-4, "steps": 12}
             point = best_of(
                 [solve(self.objectives[index], limits, self.box, s, **options) for s in starts]
             ).point
@@ -167,5 +167,5 @@ class Descent:
         highest, lowest = self.predictive(ends).values[:, 1]
         for cap in np.linspace(highest, lowest, count)[1:-1]:
             nearest = pool.units[np.argmin(np.abs(pool.values[:, 1] - cap))]
-            found.append(self.lowest(0, np.array([found[-1], nearest]), {1: goal.score(cap)}))
+            found.append(self.lowest(0, nearest[None], {1: goal.score(cap)}))
         return self.predictive.front(self.predictive(np.vstack([found, ends[1:]])))
