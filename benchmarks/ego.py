@@ -169,9 +169,9 @@ if __name__ == "__main__":
                 )
                 continue
             runs = []
-            # A slow peer stops after half a minute, with three seeds at least.
+            # A slow peer stops after 15 seconds, with two seeds at least.
             while len(runs) < options.seeds and (
-                name == "jkrig" or len(runs) < 3 or sum(r[1] for r in runs) < 30
+                name == "jkrig" or len(runs) < 2 or sum(r[1] for r in runs) < 15
             ):
                 runs.append(regret(optimisers[name], case, len(runs)))
             regrets, seconds = np.array(runs).T

@@ -57,12 +57,14 @@ def fit_egobox(X, y, previous):
     import egobox as egx
 
     trend = egx.RegressionSpec.LINEAR if linear(X) else egx.RegressionSpec.CONSTANT
-    start = 1 / usual_length(X) if previous is None else previous.thetas()[0]
+    start = 1 / usual_length(X) if previous is None else previous.thetas[0]
     builder = egx.Gpx.builder(
         regr_spec=trend,
         corr_spec=egx.CorrelationSpec.SQUARED_EXPONENTIAL,
-        theta_init=list(start),
-        n_start=0,
+        theta_init=list(np.clip(start, 1e-3, 10)),
+        theta_bounds=[[1e-3, 10.0]] * X.shape[1],
+        theta_n_start=1,
+        theta_max_eval=200,
         seed=0,
     )
     return builder.fit(X, y)
@@ -88,7 +90,7 @@ def fit_sklearn(X, y, previous):
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
     kernel = (
-        1.0 * kernels.RBF(usual_length(X), (1e-2, 1e3)) if previous is None else previous.kernel_
+        1.0 * kernels.RBF(usual_length(X), (2.0, 1e3)) if previous is None else previous.kernel_
     )
     return GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(X, y)
 

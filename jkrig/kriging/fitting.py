@@ -86,12 +86,14 @@ def fit(
     data, vector = read_data(X, y, None if estimate else noise, gradients)
     data, labels = merge_repeats(data, noisy=estimate), labels_of(X, y)
     warn_if_degenerate(data, labels)
+    # With many rows the last steps change no prediction, unless a metric is still being learned.
+    quick = len(data.X) > 512 and kernel not in ("auto", "learned_metric")
     model = fit_data(
         data,
         kernel=kernel,
         trend=trend,
         shared=shared,
-        search=Search(restricted, estimate, starts, search),
+        search=Search(restricted, estimate, starts, search, tolerance=1e-3 if quick else 1e-4),
         warm_start=warm_start,
         rng=np.random.default_rng(seed),
         vector=vector,

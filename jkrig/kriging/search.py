@@ -33,6 +33,7 @@ class Search:
     method: str = "gradient"
     length_width: float = 3.0  # Of the prior on ln(length)
     steps: int = 200
+    tolerance: float = 1e-4  # The gain in log likelihood, for each row, that ends a descent
 
 
 def cost(
@@ -151,7 +152,6 @@ def _best_descent(
     if search.method == "pattern":
         ends = [pattern_search(lambda v: objective(v)[0], candidates[i]) for i in order]
     else:
-        # A small change in the log likelihood for each row no longer changes predictions.
-        limits: dict[str, Any] = {"tolerance": 1e-4 * rows, "steps": search.steps}
+        limits: dict[str, Any] = {"tolerance": search.tolerance * rows, "steps": search.steps}
         ends = [descend(objective, candidates[i], firsts[i], **limits) for i in order]
     return min(ends, key=lambda end: end[0])[1]
