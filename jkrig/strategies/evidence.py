@@ -112,9 +112,7 @@ class Evidence:
     def _allowed(self, index: int) -> float:
         """The kriging deviation at which a goal is known well enough."""
         return (
-            self.tolerance
-            * self._unit(index)
-            * (3 if self.goals.entries[index].constraint else 9)
+            self.tolerance * self._unit(index) * (3 if self.goals.entries[index].constraint else 9)
         )
 
     def suffices(self, error: float, slack: float) -> bool:
