@@ -48,6 +48,7 @@ def plot_result(result: Result) -> Any:
     for axes, (a, b) in zip(maps, pairs, strict=True):
         if a == b:  # One variable: its path over the calls
             axes.plot([h.nfev for h in history], [h.x[a] for h in history], "o-", ms=3, color=BLUE)
+            axes.set_ylim(design[a])
             label(axes, "simulator calls", a, "Path")
             continue
         axes.scatter(
