@@ -37,16 +37,21 @@ class Expected(Measure):
     def _powers(self, prediction: Prediction) -> tuple[Array, Array]:
         """The quantity's mean and mean square over the kriging error."""
         nodes, weights = _quadrature(len(self.responses))
-        deviation = jnp.sqrt(jnp.where(prediction.variance > 0, prediction.variance, 1e-300))
-        values = prediction.response(prediction.mean + nodes[:, None] * deviation)
-        if function := self.function:
-            one = lambda row: function(dict(zip(self.responses, row, strict=True)))  # noqa: E731
-            values = jax.vmap(jax.vmap(one))(values) * 1.0
+        values = prediction.response(prediction.mean + nodes[:, None] * prediction.deviation)
+        if self.function:
+            values = jax.vmap(jax.vmap(self._apply))(values)
         values = values.reshape(len(nodes), -1)
         # Nodes may leave the function's domain, as for the root of a response near zero.
         held = jnp.where(jnp.isfinite(values), weights[:, None], 0.0)
         values, held = jnp.where(held > 0, values, 0.0), held / held.sum(axis=0)
-        return jnp.sum(held * values, axis=0), jnp.sum(held * values**2, axis=0)
+        mean = jnp.sum(held * values, axis=0)
+        # An observed value must keep its last digit, or one exactly at a limit would break it.
+        observed = jnp.all(prediction.variance == 0, axis=1) & jnp.isfinite(mean)
+        return jnp.where(observed, values[0], mean), jnp.sum(held * values**2, axis=0)
+
+    def _apply(self, responses: Array) -> Array:
+        assert self.function
+        return 1.0 * self.function(dict(zip(self.responses, responses, strict=True)))
 
     def _terms(self, prediction: Prediction) -> Array:
         mean, _ = self._powers(prediction)

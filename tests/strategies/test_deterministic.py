@@ -85,3 +85,13 @@ def test_ego_steers_clear_of_crashes():
     problem = jkrig.Problem(lambda p: {"f": np.nan if p["a"] < 0.4 else cost(p)}, design=SQUARE)
     result = jkrig.minimize(problem, "f", budget=40)
     assert 0.4 <= result.fun < 0.5 and np.mean(result.simulations["status"] == "ok") > 0.3
+
+
+@pytest.mark.parametrize("limit", [0.0, 0.1, 0.7, 1e-30, 3e20])
+@pytest.mark.parametrize("quantity", ["g", lambda r: r["g"]], ids=["name", "function"])
+def test_a_response_exactly_at_its_limit_is_feasible(limit, quantity):
+    problem = jkrig.Problem(lambda p: {"g": limit}, design=SQUARE)
+    both = [jkrig.Expected(quantity) <= limit, jkrig.Expected(quantity) >= limit]
+    strategy = strategies.Decomposition(iterations=1)
+    result = jkrig.minimize(problem, cost, constraints=both, strategy=strategy)
+    assert result.success and result.constraints.tolist() == [limit, limit]
