@@ -27,8 +27,9 @@ def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path)
     X, query = np.linspace(0, 1, 7), np.array([[0.25], [0.6]])
     y = np.sin(7 * X)
     model = jkrig.fit(X, y, kernel="matern52")
-    ensemble = jkrig.bayesian(model, draws=100, warmup=100)
-    logs, (centre, width) = np.linspace(-5, 4, 200), search_state(model)[1]
+    # The variance comes from the tenth of the draws with short lengths, and scatters by 11 %.
+    ensemble = jkrig.bayesian(model, draws=1000, warmup=100)
+    logs, (centre, width) = np.linspace(np.log(5e-3), 4, 200), search_state(model)[1]
 
     def at(log):
         kernel = jkrig.kernels.Matern52(jax.numpy.exp(log) * X.std())
