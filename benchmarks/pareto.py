@@ -15,7 +15,7 @@ from jkrig.examples import half_car
 from jkrig.kriging.precision import with_float64
 from jkrig.sampling.densities import normal_points
 from jkrig.strategies import ModuAim
-from jkrig.strategies.fronts import dominated, scaled
+from jkrig.strategies.modu_aim.fronts import dominated, scaled
 
 CAR = half_car.problem("bilinear")
 # Fronts are thinned to this many designs, the reference too, since each costs many simulations.

@@ -173,12 +173,17 @@ def _first_trend(trend: TrendChoice, data: Data, frame: Frame) -> Trend:
     return Trend.of(independent_terms(terms, frame.inputs(data.X, np)), capacity, degree)
 
 
+def require_kernel(kernel: Any) -> None:
+    names = ["auto", *kernels.BY_NAME]
+    if not isinstance(kernel, Kernel) and kernel not in names:
+        raise ValueError(f"kernel must be one of {names} or a kernel object, not {kernel!r}")
+
+
 def _first_kernel(kernel: str | Kernel, frame: Frame, outputs: int, warm: Model | None) -> Kernel:
     """One group's kernel in standardised units."""
     inputs = len(frame.scale)
     if isinstance(kernel, str):
-        if kernel != "auto" and kernel not in kernels.BY_NAME:
-            raise ValueError(f"kernel must be one of {['auto', *kernels.BY_NAME]}, not {kernel!r}")
+        require_kernel(kernel)
         learned = isinstance(warm, Model) and type(warm._hyper.kernel) is LearnedMetric
         # A learned metric grows out of a fitted blend.
         grown = kernel in ("auto", "learned_metric")

@@ -174,8 +174,8 @@ def _limit_state(
     if report.surrogate:
         integrand = Integrand.of(report.surrogate, risk._task.measures[0])
         level = np.asarray(jax.jit(Integrand.at)(integrand, report.x, u)[0][:, 0]) - 0.5
-    elif "classifier" in report.details:
-        level = np.asarray(report.details["classifier"].decision(u))
+    elif report.classifier:
+        level = np.asarray(report.classifier.decision(u))
     else:
         return
     if level.min() < 0 < level.max():

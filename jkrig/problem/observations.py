@@ -1,8 +1,11 @@
 """The simulations so far, as strategies see them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+
+from jkrig.problem.prediction import Channel
 
 
 def derivative_name(response: str, variable: str) -> str:
@@ -27,6 +30,10 @@ class Observations:
         return replace(
             self, points=self.points[rows], responses=responses, failed=self.failed[rows]
         )
+
+    def columns(self, channels: Sequence[Channel]) -> np.ndarray:
+        """(rows, channels) responses, on their own scales."""
+        return np.column_stack([self.responses[channel.response] for channel in channels])
 
     @property
     def succeeded(self) -> "Observations":

@@ -22,9 +22,8 @@ from jkrig.problem.surrogate import Surrogate
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.classifier import Classifier, train
 
-
-def channels_of(measures: Sequence[Measure]) -> tuple[Channel, ...]:
-    return tuple(dict.fromkeys(channel for measure in measures for channel in measure._channels()))
+# With the few points of a study, a firmer prior on the lengths than `fit` has pays.
+SEARCH = Search(restricted=True, length_width=1.5)
 
 
 @host_jit
@@ -33,7 +32,7 @@ def _exact_terms(measure: Measure, values: jax.Array, logged: jax.Array) -> jax.
 
 
 @host_jit
-def exact_margins(event: Event, values: jax.Array, scale: jax.Array) -> jax.Array:
+def exact_margins(event: Event, scale: jax.Array, values: jax.Array) -> jax.Array:
     """The margin of known responses, positive in failure; `scale` makes components comparable."""
     return event._margins(Prediction(values, 0 * values, 0 * scale, scale))[0]
 
@@ -41,15 +40,11 @@ def exact_margins(event: Event, values: jax.Array, scale: jax.Array) -> jax.Arra
 def observed_terms(measure: Measure, data: Observations, penalty: float = np.nan) -> np.ndarray:
     """The measure's terms at real simulations. A failed one never counts as safe."""
     channels = measure._channels()
-    values = np.column_stack([data.responses[channel.response] for channel in channels])
+    values = data.columns(channels)
     logged = np.array([float(channel.fragile) for channel in channels])
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
     terms = in_chunks(lambda rows: _exact_terms(measure._anonymous(), rows, logged), values)
-    return (
-        np.where(data.failed[:, None], np.asarray(measure._failed_terms(penalty)), terms)
-        if data.failed.any()
-        else terms
-    )
+    return np.where(data.failed[:, None], np.asarray(measure._failed_terms(penalty)), terms)
 
 
 def input_warp(problem: Problem, *, logarithmic: bool) -> np.ndarray:
@@ -91,7 +86,7 @@ class Trainer:
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        return channels_of(self.measures)
+        return tuple(dict.fromkeys(c for measure in self.measures for c in measure._channels()))
 
     def _outputs(self, data: Observations, logged: np.ndarray) -> np.ndarray:
         fragilities = [m for m in self.measures if isinstance(m, Fragility)]
@@ -109,22 +104,19 @@ class Trainer:
         if not self.problem.gradients:
             return None
         unknown = np.full(len(data), np.nan)
-        slopes = np.array(
-            [
-                [
-                    data.responses.get(derivative_name(c.response, n), unknown)
-                    for n in self.problem.inputs
-                ]
-                for c in self.channels
-            ]
-        ).transpose(2, 0, 1)
-        values = np.column_stack([data.responses[channel.response] for channel in self.channels])
+
+        def by_input(response: str) -> np.ndarray:
+            names = (derivative_name(response, name) for name in self.problem.inputs)
+            return np.column_stack([data.responses.get(name, unknown) for name in names])
+
+        slopes = np.stack([by_input(channel.response) for channel in self.channels], axis=1)
+        values = data.columns(self.channels)
         # Where a wild value was drawn in, its derivative no longer belongs to it.
         true_log = np.isclose(np.log(np.maximum(values, 1e-300)), y, rtol=0, atol=1e-9)
         slopes = slopes / np.where(logged > 0, np.where(true_log, values, np.nan), 1.0)[..., None]
         return np.where(np.isfinite(slopes), slopes, np.nan)
 
-    def crashes(self, data: Observations, warp: np.ndarray | None = None) -> Classifier | None:
+    def _crashes(self, data: Observations, warp: np.ndarray) -> Classifier | None:
         X = data.points[:, self.problem._columns]
         return train(X, data.failed, warp) if data.failed.any() else None
 
@@ -136,7 +128,7 @@ class Trainer:
         logged: np.ndarray | None = None,
         kernel: Any = "blend",
         trend: TrendChoice = "auto",
-        search: Search = Search(restricted=True, length_width=1.5),  # noqa: B008
+        search: Search = SEARCH,
         shared: bool = False,
         warm_start: Model | None = None,
         capacity: int = 0,
@@ -164,5 +156,5 @@ class Trainer:
             capacity=capacity,
         )
         columns = tuple(self.problem._columns.tolist())
-        crashes = self.crashes(data, warp)
+        crashes = self._crashes(data, warp)
         return Surrogate(model, self.problem._random, logged, crashes, columns, self.channels)

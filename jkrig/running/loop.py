@@ -117,5 +117,5 @@ class Loop:
     def _remember(self, calls: int, report: Report) -> None:
         if self.history:  # Only the last surrogate is needed, and each holds an n × n factor.
             before, old = self.history[-1]
-            self.history[-1] = before, replace(old, surrogate=None, sensitivity=dict, details={})
+            self.history[-1] = before, replace(old, surrogate=None, sensitivity=dict)
         self.history.append((calls, report))

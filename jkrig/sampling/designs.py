@@ -96,14 +96,18 @@ def _annealed(
     return np.array(anneal_many(whole, jax.random.split(key, copies), *settings))[:, len(given) :]
 
 
-def space_filling(
-    points: int, dimension: int, rng: np.random.Generator, method: str = "periodic"
-) -> np.ndarray:
+def space_filling(points: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
     """A design for a strategy, which may ask for none, and anneals only briefly."""
     if not points or not dimension:
         return np.empty((points, dimension))
     swaps = min(20 * points * dimension, 20_000)
-    return design(int(points), dimension, method=method, swaps=swaps, seed=int(rng.integers(2**31)))
+    return design(int(points), dimension, swaps=swaps, seed=int(rng.integers(2**31)))
+
+
+def column_scales(table: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, or 1 where it has none."""
+    deviations = table.std(axis=0) if len(table) else np.zeros(table.shape[1])
+    return np.where(deviations > 0, deviations, 1.0)
 
 
 def farthest_points(candidates: np.ndarray, existing: np.ndarray, count: int) -> np.ndarray:

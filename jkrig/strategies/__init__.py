@@ -1,13 +1,13 @@
 """The methods. Pass one as `strategy=`, or one of the names in docs/choosing.md."""
 
-from jkrig.strategies.active_learning import ActiveLearning
-from jkrig.strategies.adaptive_kriging import AdaptiveKriging
-from jkrig.strategies.conservative_rbdo import ConservativeRBDO
+from jkrig.strategies.active_learning.strategy import ActiveLearning
+from jkrig.strategies.adaptive_kriging.strategy import AdaptiveKriging
+from jkrig.strategies.conservative_rbdo.strategy import ConservativeRBDO
 from jkrig.strategies.decomposition import Decomposition
 from jkrig.strategies.direct import DirectSampling
-from jkrig.strategies.ego import EGO
-from jkrig.strategies.frugal import Frugal
-from jkrig.strategies.modu_aim import ModuAim
+from jkrig.strategies.ego.strategy import EGO
+from jkrig.strategies.frugal.strategy import Frugal
+from jkrig.strategies.modu_aim.strategy import ModuAim
 from jkrig.strategies.sequential import Sequential
 
 __all__ = [

@@ -5,14 +5,16 @@ generator the stored results again, so no strategy has a state to save.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, get_type_hints
 
 import numpy as np
 
+from jkrig.kriging.fitting import require_kernel
 from jkrig.problem.observations import Observations
 from jkrig.problem.surrogate import Surrogate
 from jkrig.problem.task import Kind, Task
+from jkrig.sampling.classifier import Classifier
 from jkrig.sampling.densities import Mixture
 
 
@@ -58,7 +60,7 @@ class Report:
     message: str = ""
     # Computed on demand, since only the last report is asked.
     sensitivity: Callable[[], dict[str, float]] = dict
-    details: dict[str, Any] = field(default_factory=dict)
+    classifier: Classifier | None = None  # Of pass and fail, where that stands for a surrogate
 
 
 class Step(NamedTuple):
@@ -74,22 +76,33 @@ Steps = Generator[Step, Observations, Report]
 class Strategy:
     """The base of all strategies, which are frozen dataclasses of settings."""
 
-    solves: ClassVar[tuple[Kind, ...]] = ("minimize",)
+    _solves: ClassVar[tuple[Kind, ...]] = ("minimize",)
 
     def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
         raise NotImplementedError
 
     def _require(self, *, positive: str = "", fractions: str = "", **choices: tuple) -> None:
-        """Check the named settings; None passes as a number."""
-        for name in positive.split():
-            if (value := getattr(self, name)) is not None and not np.all(np.greater(value, 0)):
-                raise ValueError(f"{name} must be positive, not {value!r}")
-        for name in fractions.split():
-            if (value := getattr(self, name)) is not None and not 0 <= value <= 1:
-                raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
+        """Check the named settings, and a `kernel`, before any simulation is paid for."""
+        self._require_numbers(positive, "be positive", lambda value: value > 0)
+        self._require_numbers(fractions, "lie between 0 and 1", lambda v: (v >= 0) & (v <= 1))
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        require_kernel(getattr(self, "kernel", "auto"))
+
+    def _require_numbers(self, names: str, rule: str, holds: Callable[[Any], Any]) -> None:
+        for name in names.split():
+            value, kind = getattr(self, name), str(get_type_hints(type(self))[name])
+            if value is None and "None" in kind:
+                continue
+            numbers = np.asarray(value)
+            if numbers.dtype.kind not in "iuf" or not np.all(holds(numbers)):
+                raise ValueError(f"{name} must {rule}, not {value!r}")
+            if "int" in kind:  # A count may be written as 1e4.
+                if not np.all(np.isfinite(numbers) & (numbers == numbers.round())):
+                    raise ValueError(f"{name} must be a whole number, not {value!r}")
+                whole = numbers.astype(int).tolist()
+                object.__setattr__(self, name, tuple(whole) if numbers.ndim else whole)
 
 
 def unit_designs(task: Task, data: Observations) -> np.ndarray:

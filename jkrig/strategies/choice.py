@@ -48,8 +48,8 @@ def choose(task: Task, given: Strategy | str | None) -> Strategy:
         raise TypeError(
             f"strategy must be a name or an object from jkrig.strategies, not {given!r}"
         )
-    if task.kind not in strategy.solves:
+    if task.kind not in strategy._solves:
         raise ValueError(
-            f"{type(strategy).__name__} serves {' and '.join(strategy.solves)}, not {task.kind}"
+            f"{type(strategy).__name__} serves {' and '.join(strategy._solves)}, not {task.kind}"
         )
     return strategy

@@ -1,6 +1,5 @@
 """Explicit design space decomposition: a support vector machine guides the sampling."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -19,16 +18,19 @@ from jkrig.sampling.classifier import Classifier, decisions, train
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
 from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable, unit_designs
-from jkrig.strategies.deterministic import (
+from jkrig.strategies.parts.deterministic import (
+    Limits,
     admissible_candidates,
     best_observed,
     concluded,
     observed_values,
     require_deterministic,
+    worth_simulating,
 )
-from jkrig.strategies.goals import Goals, known_goal
-from jkrig.strategies.modelling import Modeller
-from jkrig.strategies.solver import best_of, solve
+from jkrig.strategies.parts.goals import Goals, known_goal
+from jkrig.strategies.parts.modelling import Modeller
+from jkrig.strategies.parts.reporting import risk_report
+from jkrig.strategies.parts.solver import best_of, solve
 
 _CANDIDATES = 8192
 _decide_one = host_jit(
@@ -53,7 +55,7 @@ class Decomposition(Strategy):
         sampling_constraints: As in `Sequential`.
     """
 
-    solves: ClassVar = ("minimize", "failure_probability")
+    _solves: ClassVar = ("minimize", "failure_probability")
     batch: int = 10
     iterations: int = 15
     fraction: float = 0.75
@@ -61,7 +63,7 @@ class Decomposition(Strategy):
     epsilon: float = 1.0
     estimator: str = "classifier"
     reach: float = 4.0
-    sampling_constraints: Sequence[Callable[..., float]] = ()
+    sampling_constraints: Limits = ()
 
     def __post_init__(self) -> None:
         self._require(
@@ -78,15 +80,13 @@ class Decomposition(Strategy):
             known = method.coordinates(data)
             classifier = train(known, method.fails(data))
             report, aimed = method.answer(data, classifier)
-            report = replace(report, details={"classifier": classifier})
+            report = replace(report, classifier=classifier)
             if iteration == self.iterations:
                 break
-            batch = self._fill(
-                classifier, method.candidates(), np.vstack([known, aimed]), self.batch - len(aimed)
-            )
-            data = yield Step(
-                method.points(np.vstack([aimed, batch])), replace(report, success=False)
-            )
+            taken = np.vstack([known, aimed])
+            rest = self._fill(classifier, method.candidates(), taken, self.batch - len(aimed))
+            points = method.points(np.vstack([aimed, rest]))
+            data = yield Step(points, replace(report, success=False))
         return concluded(report, f"finished its {self.iterations} iterations")
 
     def _fill(
@@ -115,7 +115,7 @@ class _Design:
         self.box, self.points = Box.whole(len(task.problem.design)), task.problem._from_unit
         self.coordinates = partial(unit_designs, task)
         self.unconstrained = replace(task, constraints=())
-        self.modeller = Modeller(self.unconstrained, rng) if self.unconstrained.measures else None
+        self.modeller = Modeller(self.unconstrained, rng)
 
     def candidates(self) -> np.ndarray:
         return admissible_candidates(self.task, self.box, self.limits, _CANDIDATES, self.rng)
@@ -132,11 +132,11 @@ class _Design:
 
     def answer(self, data: Observations, classifier: Classifier) -> tuple[Report, np.ndarray]:
         task, surrogate = self.task, None
-        if self.modeller:
+        if isinstance(task.objectives[0], Known):
+            goal = known_goal(task.objectives[0], None)
+        else:
             surrogate = self.modeller.fit(data).replace(crashes=None)
             goal = Goals.of(self.unconstrained, surrogate, data).entries[0]
-        else:
-            goal = known_goal(task.objectives[0], None)  # type: ignore[arg-type]
         report = best_observed(task, data, surrogate)
         limits: list[Any] = [lambda unit: jax.device_get(_decide_one(unit, classifier))]
         limits += [
@@ -144,15 +144,11 @@ class _Design:
             for c in task.constraints
             if isinstance(c.measure, Known)
         ]
-        starts = [
-            np.clip(task.problem._to_unit(report.x), 0, 1),
-            *sobol(2, len(report.x), self.rng),
-        ]
-        objective = goal.for_search(starts[0], 1, self.rng)
+        incumbent = np.clip(task.problem._to_unit(report.x), 0, 1)
+        starts = [incumbent, *sobol(2, len(incumbent), self.rng)]
+        objective = goal.for_search(incumbent, 1, self.rng)
         aimed = best_of([solve(objective, limits, self.box, start) for start in starts]).point
-        repeat = np.abs(self.coordinates(data) - aimed).max(axis=1).min() < 1e-7
-        barred = any(g(task.problem._named(self.points(aimed))) > 0 for g in self.limits)
-        return report, aimed[None][: int(not (repeat or barred))]
+        return report, aimed[None][: int(worth_simulating(task, aimed, data, self.limits))]
 
 
 class _Reliability:
@@ -180,12 +176,12 @@ class _Reliability:
         return observed_terms(self.task.measures[0], data)[:, 0] > 0.5
 
     def answer(self, data: Observations, classifier: Classifier) -> tuple[Report, np.ndarray]:
-        (u, weights), surrogate = self.samples, None
+        u, weights = self.samples
+        surrogate = None
         if self.modeller:
             surrogate = self.modeller.fit(data)
-            chance = Estimator(Integrand.of(surrogate, self.task.measures[0]), self.samples)(
-                self.task.start
-            ).terms[:, 0]
+            estimator = Estimator(Integrand.of(surrogate, self.task.measures[0]), self.samples)
+            chance = estimator(self.task.start).terms[:, 0]
             sides = chance > 0.975, chance, chance > 0.025
         else:
             # The true boundary may lie anywhere in the margin, which holds no samples.
@@ -193,18 +189,13 @@ class _Reliability:
             sides = (s > 1, s > 0, s > -1) if np.ptp(s) else (0 * s, s > 0, 0 * s + 1)
         lower, probability, upper = (float(weights @ side / weights.sum()) for side in sides)
         error = 1.96 * np.std(weights * sides[1]) * np.sqrt(len(u))
-        interval = (
-            max(min(lower, probability) - error, 0.0),
-            min(max(upper, probability) + error, 1.0),
-        )
-        both = 0 < self.fails(data).sum() < len(data)
-        report = Report(
-            self.task.start,
-            np.array([probability]),
-            np.array([(interval[1] - interval[0]) / 3.92]),
-            surrogate,
-            interval=interval,
-            success=bool(both),
+        lower = max(min(lower, probability) - error, 0.0)
+        upper = min(max(upper, probability) + error, 1.0)
+        both = bool(0 < self.fails(data).sum() < len(data))
+        report = replace(
+            risk_report(self.task, probability, (lower, upper)),
+            surrogate=surrogate,
+            success=both,
             message="" if both else "every simulation fell in one class, so no boundary is known",
         )
         return report, np.empty((0, self.dimension))

@@ -1,6 +1,7 @@
 """A failure probability with no surrogate, for a cheap simulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -9,8 +10,10 @@ from jkrig.problem.observations import Observations
 from jkrig.problem.task import Task
 from jkrig.problem.training import exact_margins
 from jkrig.sampling.chunks import in_chunks
+from jkrig.sampling.designs import column_scales
 from jkrig.sampling.rare import SAMPLERS, Draw, sample_failures
 from jkrig.strategies.base import Report, Step, Steps, Strategy
+from jkrig.strategies.parts.reporting import risk_report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +25,7 @@ class DirectSampling(Strategy):
         samples: The sample size; for subset simulation, that of each level.
     """
 
-    solves: ClassVar = ("failure_probability",)
+    _solves: ClassVar = ("failure_probability",)
     sampler: str = "auto"
     samples: int = 20_000
 
@@ -40,31 +43,18 @@ class DirectSampling(Strategy):
             data = yield Step(problem._points(task.start, u))
             if len(new := data[before:]) < len(u):
                 message = "the budget ran out before the sampler finished"
-                return Report(
-                    task.start,
-                    np.full(1, np.nan),
-                    np.full(1, np.nan),
-                    interval=(0.0, 1.0),
-                    message=message,
-                )
-            values = np.column_stack([new.responses[c.response] for c in event._channels()])
+                return replace(risk_report(task, np.nan, (0.0, 1.0)), message=message)
+            values = new.columns(event._channels())
             if scale is None:
-                scale = (
-                    np.std(values[~new.failed], axis=0)
-                    if not new.failed.all()
-                    else np.ones(values.shape[1])
-                )
-                scale = np.where(scale > 0, scale, 1.0)
-            margins = in_chunks(
-                lambda rows, scale=scale: exact_margins(event._anonymous(), rows, scale), values
-            )
+                scale = column_scales(values[~new.failed])
+            margins = in_chunks(partial(exact_margins, event._anonymous(), scale), values)
             try:
                 u = sampler.send(np.where(new.failed, 1e6, margins))  # A failed run is never safe.
             except StopIteration as stop:
-                return sampled_report(task, stop.value)
+                return _report(task, stop.value)
 
 
-def sampled_report(task: Task, draw: Draw) -> Report:
+def _report(task: Task, draw: Draw) -> Report:
     probability, error = draw.estimate()
     failures, weights = draw.margins > 0, draw.samples.weights
     if not failures.any() or failures.all():
@@ -74,12 +64,6 @@ def sampled_report(task: Task, draw: Draw) -> Report:
     else:
         factor = np.exp(1.96 * error / probability)  # The estimate's error is skewed.
         interval = (min(probability / factor, 1.0), min(probability * factor, 1.0))
-    values, errors = np.array([min(probability, 1.0)]), np.array([error])
-    return Report(
-        task.start,
-        values,
-        errors,
-        interval=interval,
-        success=True,
-        message=f"{draw.sampler} sampling finished",
-    )
+    report = risk_report(task, min(probability, 1.0), interval)
+    message = f"{draw.sampler} sampling finished"
+    return replace(report, errors=np.array([error]), success=True, message=message)

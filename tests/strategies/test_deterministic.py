@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import jkrig
 from jkrig import strategies
-from jkrig.strategies.ego import log_improvement
+from jkrig.strategies.ego.acquisition import log_improvement
 
 SQUARE = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 # The least cost outside a circle's reach: a = b = 0.7 − 0.3 / √2

@@ -4,7 +4,8 @@ import pytest
 from helpers import tracking, traded, two_targets
 
 import jkrig
-from jkrig.strategies import ModuAim, fronts
+from jkrig.strategies import ModuAim
+from jkrig.strategies.modu_aim import fronts
 
 SMALL = {"population": 40, "generations": 15}
 

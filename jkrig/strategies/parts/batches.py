@@ -13,7 +13,7 @@ CANDIDATES = 512
 
 
 @host_jit
-def candidate_covariance(surrogate: Surrogate, X: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _covariance_and_crashes(surrogate: Surrogate, X: jax.Array) -> tuple[jax.Array, jax.Array]:
     return surrogate.model._unit_covariance(X), surrogate.crash_chance(X)
 
 
@@ -30,7 +30,7 @@ def greedy_batch(
     `criterion` may score the candidates instead, from the share of each one's deviation left.
     """
     size = len(X)
-    covariance, crash = jax.device_get(candidate_covariance(surrogate, pad_rows(X, CANDIDATES)))
+    covariance, crash = jax.device_get(_covariance_and_crashes(surrogate, pad_rows(X, CANDIDATES)))
     covariance, usable = np.array(covariance[:, :size, :size]), 1.001 - crash[:size]
     floor = 10 * float(np.max(np.asarray(surrogate.model._factors.jitter)))
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
@@ -41,9 +41,8 @@ def greedy_batch(
         if criterion:
             gains = criterion(np.sqrt(np.sum(stakes * variance / first, 0) / stakes.sum(axis=0)))
         else:
-            gains = np.sum(
-                np.einsum("ci,cij,cij->cj", stakes / first, covariance, covariance) / variance, 0
-            )
+            removed = np.einsum("ci,cij,cij->cj", stakes / first, covariance, covariance)
+            gains = np.sum(removed / variance, axis=0)
         gains = gains * usable
         gains[chosen] = -np.inf
         chosen.append(best := int(np.argmax(gains)))

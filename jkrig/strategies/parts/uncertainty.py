@@ -1,5 +1,6 @@
 """How the kriging error passes into a measure, to first order, at several designs at once."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jkrig.problem.known import Known
 from jkrig.problem.surrogate import Integrand
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import resample
-from jkrig.strategies.goals import Goal
+from jkrig.strategies.parts.goals import BLUR, Goal
 
 # Samples for the covariance, whose cost grows with their square.
 _COVARIANCE_SAMPLES = 96
@@ -80,49 +81,67 @@ def doubt(
     goal: Goal, designs: np.ndarray, count: int, rng: np.random.Generator, *, blur: bool = True
 ) -> Doubt:
     """`designs` are in the unit cube. The goal's density must suit them."""
-    problem, size = goal.problem, len(designs)
+    problem = goal.problem
     xs = problem._from_unit(designs)
     if isinstance(goal.quantity, Known):
-        values = np.array([goal.quantity(x) for x in xs])
-        scores = np.array([goal.score(value) for value in values])
-        nothing = np.empty((size, 0, 0))
-        return Doubt(
-            values,
-            0 * values,
-            scores,
-            np.zeros((size, size)),
-            np.full(size, 1 / goal.scale),
-            nothing,
-            nothing,
-        )
+        return _certain(goal, np.array([goal.quantity(x) for x in xs]))
     assert goal.integrand
-    integrand, (u, weights) = goal.integrand, goal.draw(count, rng)
+    integrand = goal.integrand
+    u, weights = goal.draw(count, rng)
     if goal.is_chance and blur:
-        integrand = integrand.replace(blur=0.08 * response_spread(integrand, xs[0], rng))
-    X = problem._points(np.repeat(xs, len(u), axis=0), np.tile(u, (size, 1)))[:, problem._columns]
-    parts = in_chunks(lambda rows: linearised(integrand, rows), X)
-    X, terms, slopes, deviations = (
-        part.reshape(size, len(u), *part.shape[1:]) for part in (X, *parts)
-    )
+        integrand = integrand.replace(blur=BLUR * response_spread(integrand, xs[0], rng))
+
+    points = problem._points(np.repeat(xs, len(u), axis=0), np.tile(u, (len(xs), 1)))
+    X = points[:, problem._columns]
+    parts = X, *in_chunks(partial(linearised, integrand), X)
+    X, terms, slopes, deviations = (a.reshape(len(xs), len(u), *a.shape[1:]) for a in parts)
+
     estimates = [summarise(integrand.measure, own, weights) for own in terms]
     steepness = np.array([goal.steepness(estimate) for estimate in estimates])
     chain = steepness[:, None] * [integrand.measure._slopes(e.averages) for e in estimates]
     slopes = np.nan_to_num(np.einsum("dstc,dt,s->dsc", slopes, chain, weights))
     stakes = np.abs(slopes) * deviations
+    covariance = _sampled_covariance(integrand.surrogate.model, X, u, slopes, stakes, rng)
+
+    values, sampling = np.array([estimate[:2] for estimate in estimates]).T
+    scores = np.array([goal.score(estimate.value, estimate.averages) for estimate in estimates])
+    errors = np.hypot(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)) / steepness)
+    return Doubt(values, errors, scores, covariance, np.abs(steepness), u, stakes)
+
+
+def _certain(goal: Goal, values: np.ndarray) -> Doubt:
+    size = len(values)
+    return Doubt(
+        values=values,
+        errors=np.zeros(size),
+        scores=np.array([goal.score(value) for value in values]),
+        covariance=np.zeros((size, size)),
+        steepness=np.full(size, 1 / goal.scale),
+        u=np.empty((0, 0)),
+        stakes=np.empty((size, 0, 0)),
+    )
+
+
+def _sampled_covariance(
+    model: Model,
+    X: np.ndarray,
+    u: np.ndarray,
+    slopes: np.ndarray,
+    stakes: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`_covariance` from a few of the samples, drawn where most is at stake."""
     # The same samples serve all designs, or their differences would drown in sampling noise.
     shares = stakes.sum(axis=2) / (stakes.sum(axis=(1, 2))[:, None] + 1e-300)
     share = shares.mean(axis=0) + shares[0] + 1e-6 / len(u)
     order = np.argsort(u[:, 0]) if u.size else np.arange(1)
     kept = order[resample(share[order], min(_COVARIANCE_SAMPLES, len(u)), rng)]
+
     # Two halves: their cross-covariance is free of the noise that so few samples add to each.
     halves = np.resize(kept, (-(-len(kept) // 2), 2)).T
     weighted = slopes * (share.sum() / (halves.shape[1] * share))[:, None]
     both = (np.concatenate([part[:, half] for half in halves]) for part in (X, weighted))
-    blocks = np.asarray(_covariance(integrand.surrogate.model, *both)).reshape(2, size, 2, size)
+    blocks = np.asarray(_covariance(model, *both)).reshape(2, len(X), 2, len(X))
     mixed = 0.85 * blocks[0, :, 1] + 0.15 * blocks.mean(axis=(0, 2))
     variances, axes = np.linalg.eigh(mixed + mixed.T)
-    covariance = axes * np.maximum(variances / 2, 0) @ axes.T
-    scores = np.array([goal.score(estimate.value, estimate.averages) for estimate in estimates])
-    values, sampling = np.array([estimate[:2] for estimate in estimates]).T
-    errors = np.hypot(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)) / steepness)
-    return Doubt(values, errors, scores, covariance, np.abs(steepness), u, stakes)
+    return axes * np.maximum(variances / 2, 0) @ axes.T

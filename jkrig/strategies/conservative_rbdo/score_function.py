@@ -9,7 +9,7 @@ from jkrig.kriging.compiling import host_jit
 from jkrig.problem.problem import Problem
 from jkrig.sampling.densities import Samples
 from jkrig.sampling.inputs import RandomInputs
-from jkrig.strategies.solver import Smooth
+from jkrig.strategies.parts.solver import Smooth
 
 
 @host_jit
@@ -35,35 +35,31 @@ class FixedSamples:
         points = problem._points(x, samples.u)
         self.problem, self.x, self.inputs = problem, x, points[:, problem._columns]
         self.values = jax.device_put(points[:, len(x) :])
-        self.log_ratios = np.log(samples.weights) - np.asarray(
-            _log_density(problem._random, x, self.values)
-        )
+        self.log_ratios = np.log(samples.weights)
+        self.log_ratios -= np.asarray(_log_density(problem._random, x, self.values))
 
     def deviations(self) -> np.ndarray:
         """For each design variable, the step in the unit cube that moves θ by one deviation."""
         problem, centre = self.problem, self.problem._to_unit(self.x)
         steps = np.diag(np.where(centre < 0.5, 1e-5, -1e-5))
-        points = problem._points(
-            problem._from_unit(centre + steps), np.ones((len(steps), len(problem.uncertain)))
-        )
+        u = np.ones((len(steps), len(problem.uncertain)))
+        points = problem._points(problem._from_unit(centre + steps), u)
         points[:, : len(centre)] = self.x
         return 1 / np.maximum(np.linalg.norm(problem._normals(points) - 1, axis=1) / 1e-5, 1.0)
 
+    def _at(self, fails: np.ndarray, x: np.ndarray) -> tuple:
+        random = self.problem._random
+        return jax.device_get(_reweighted(random, x, self.values, self.log_ratios, fails))
+
     def probability(self, fails: np.ndarray, x: np.ndarray) -> tuple[float, float]:
-        (value, error), _ = _reweighted(
-            self.problem._random, x, self.values, self.log_ratios, fails
-        )
+        (value, error), _ = self._at(fails, x)
         return min(float(value), 1.0), float(error)
 
     def constraint(self, fails: np.ndarray, limit: float) -> Smooth:
         problem = self.problem
 
         def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
-            (value, _), gradient = jax.device_get(
-                _reweighted(
-                    problem._random, problem._from_unit(unit), self.values, self.log_ratios, fails
-                )
-            )
+            (value, _), gradient = self._at(fails, problem._from_unit(unit))
             value = max(float(value), 1e-300)
             return np.log(value / limit), gradient / value * (problem._upper - problem._lower)
 

@@ -8,9 +8,9 @@ from jkrig.problem.known import Known
 from jkrig.problem.population import Population
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.base import Box
-from jkrig.strategies.fronts import dominated
-from jkrig.strategies.goals import Goals
-from jkrig.strategies.solver import FEASIBLE, best_of, shifted, solve
+from jkrig.strategies.modu_aim.fronts import dominated
+from jkrig.strategies.parts.goals import Goal, Goals
+from jkrig.strategies.parts.solver import FEASIBLE, shifted, solve
 
 
 class Designs(NamedTuple):
@@ -22,45 +22,41 @@ class Designs(NamedTuple):
         return Designs(*(part[rows] for part in self))
 
 
+def sample_count(goal: Goal, samples: int) -> int:
+    """An expectation converges faster than a chance."""
+    return samples if goal.is_chance else samples // 4
+
+
 class Predictive:
     """All of a task's quantities on one surrogate and one set of samples, for many designs."""
 
     def __init__(
         self,
         goals: Goals,
-        anchors: np.ndarray | None,
+        anchors: np.ndarray,
         samples: int,
         size: int,
         rng: np.random.Generator,
     ) -> None:
         self.goals, self.size, self.count = goals, size, len(goals.task.objectives)
         problem = goals.task.problem
-        xs, widths = (
-            None if anchors is None else problem._from_unit(anchors),
-            problem._upper - problem._lower,
-        )
-        self.populations = [
-            Population(
-                goal.integrand,
-                goal.draw(samples if goal.is_chance else samples // 4, rng),
-                xs,
-                widths,
-            )
-            if goal.integrand
-            else None
-            for goal in goals.entries
-        ]
+        xs = problem._from_unit(anchors)
+        self.populations = {}
+        for index, goal in enumerate(goals.entries):
+            if goal.integrand:
+                drawn = goal.draw(sample_count(goal, samples), rng)
+                widths = problem._upper - problem._lower
+                self.populations[index] = Population(goal.integrand, drawn, xs, widths)
 
     def __call__(self, units: np.ndarray) -> Designs:
-        xs, columns = self.goals.task.problem._from_unit(units), []
-        for goal, population in zip(self.goals.entries, self.populations, strict=True):
+        xs = self.goals.task.problem._from_unit(units)
+        columns = []
+        for index, goal in enumerate(self.goals.entries):
             if isinstance(goal.quantity, Known):
                 pairs: list[Any] = [(goal.quantity(x), None) for x in xs]
             else:
-                assert population
-                pairs = [
-                    (float(goal.quantity._value(a)), a) for a in population.averages(xs, self.size)
-                ]
+                by_design = self.populations[index].averages(xs, self.size)
+                pairs = [(float(goal.quantity._value(row)), row) for row in by_design]
             columns.append([(value, goal.score(value, averages)) for value, averages in pairs])
         return Designs(units, *np.transpose(columns, (2, 1, 0)))
 
@@ -100,9 +96,8 @@ def evolve(
     kept = rng.permutation(previous)[: 3 * size // 4]
     first = np.vstack([kept, sobol(size - len(kept), dimension, rng)])
     problem = OnSurrogate(n_var=dimension, n_obj=count, n_ieq_constr=1, xl=0.0, xu=1.0)
-    result = minimize(
-        problem, NSGA2(size, sampling=first), ("n_gen", generations), seed=int(rng.integers(2**31))
-    )
+    seed = int(rng.integers(2**31))
+    result = minimize(problem, NSGA2(size, sampling=first), ("n_gen", generations), seed=seed)
     return predictive.front(predictive(result.pop.get("X")))
 
 
@@ -113,59 +108,49 @@ class Descent:
         self, predictive: Predictive, centre: np.ndarray, samples: int, rng: np.random.Generator
     ) -> None:
         self.predictive, self.box = predictive, Box.whole(len(centre))
-        scores = [
-            g.for_search(centre, samples if g.is_chance else samples // 4, rng)
-            for g in predictive.goals.entries
-        ]
+        goals = predictive.goals.entries
+        scores = [goal.for_search(centre, sample_count(goal, samples), rng) for goal in goals]
         self.objectives = scores[: predictive.count]
         self.limits = scores[predictive.count :]
 
-    def lowest(
-        self, index: int, starts: np.ndarray, caps: dict[int, float] | None = None
-    ) -> np.ndarray:
-        capped = [shifted(self.objectives[i], -cap) for i, cap in (caps or {}).items()]
+    def lowest(self, index: int, start: np.ndarray, caps: dict[int, float]) -> np.ndarray:
+        """The least of objective `index`, with the scores of others at most their `caps`."""
+        capped = [shifted(self.objectives[other], -cap) for other, cap in caps.items()]
         margins = np.full(len(self.limits), 2 * FEASIBLE)
+        objective, point = self.objectives[index], start
         for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
             limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
-            options: dict[str, Any] = {"tolerance": 1e-4, "steps": 12}
-            point = best_of(
-                [solve(self.objectives[index], limits, self.box, s, **options) for s in starts]
-            ).point
-            excess = (
-                self.predictive(point[None]).scores[0, self.predictive.count :]
-                if self.limits
-                else margins
-            )
+            point = solve(objective, limits, self.box, point, tolerance=1e-4, steps=12).point
+            if not self.limits:
+                break
+            excess = self.predictive(point[None]).scores[0, self.predictive.count :]
             if not np.any(excess > FEASIBLE):
                 break
-            margins, starts = margins + 1.2 * np.maximum(excess, 0), point[None]
+            margins = margins + 1.2 * np.maximum(excess, 0)
         return point
+
+    def _extremes(self, designs: Designs) -> list[np.ndarray]:
+        leaders = designs.units[np.argmin(self.predictive.objectives(designs), axis=0)]
+        return [self.lowest(index, start, {}) for index, start in enumerate(leaders)]
 
     def polish(self, front: Designs, rows: np.ndarray) -> Designs:
         """Push out each objective's extreme, and improve the designs `rows` with no loss."""
-        count = len(self.objectives)
-        found = [self.lowest(i, front.units[[np.argmin(front.values[:, i])]]) for i in range(count)]
+        found = self._extremes(front)
         for unit in front.units[rows]:
-            found.append(
-                self.lowest(
-                    0, unit[None], {i: self.objectives[i](unit)[0] for i in range(1, count)}
-                )
-            )
+            caps = {i: score(unit)[0] for i, score in enumerate(self.objectives) if i}
+            found.append(self.lowest(0, unit, caps))
         return self.predictive.front(self.predictive(np.vstack([front.units, found])))
 
     def epsilon_constraints(
         self, previous: np.ndarray, count: int, rng: np.random.Generator
     ) -> Designs:
         """Two objectives: the first is minimised under evenly spaced caps on the second."""
-        pool = self.predictive.front(
-            self.predictive(np.vstack([previous, sobol(64, previous.shape[1], rng)]))
-        )
-        ends = np.array(
-            [self.lowest(i, pool.units[[np.argmin(pool.values[:, i])]]) for i in (0, 1)]
-        )
+        units = np.vstack([previous, sobol(64, previous.shape[1], rng)])
+        pool = self.predictive.front(self.predictive(units))
+        ends = np.array(self._extremes(pool))
         found, goal = [ends[0]], self.predictive.goals.entries[1]
         highest, lowest = self.predictive(ends).values[:, 1]
         for cap in np.linspace(highest, lowest, count)[1:-1]:
             nearest = pool.units[np.argmin(np.abs(pool.values[:, 1] - cap))]
-            found.append(self.lowest(0, nearest[None], {1: goal.score(cap)}))
+            found.append(self.lowest(0, nearest, {1: goal.score(cap)}))
         return self.predictive.front(self.predictive(np.vstack([found, ends[1:]])))

@@ -1,16 +1,11 @@
 """Sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
 
-from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import ndtri
 
-from jkrig.kriging.compiling import host_jit
 from jkrig.kriging.conservative import METHODS, conservative
 from jkrig.kriging.search import Search
 from jkrig.problem.chances import Event
@@ -18,17 +13,17 @@ from jkrig.problem.known import Known
 from jkrig.problem.measures import Constraint
 from jkrig.problem.observations import Observations
 from jkrig.problem.problem import Problem
-from jkrig.problem.surrogate import Integrand
 from jkrig.problem.task import Task
 from jkrig.problem.training import Trainer, exact_margins
-from jkrig.sampling.densities import Mixture, sobol
+from jkrig.sampling.densities import Mixture
 from jkrig.sampling.designs import farthest_points, space_filling
-from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable
-from jkrig.strategies.goals import Goal, known_goal
-from jkrig.strategies.modelling import Modeller
-from jkrig.strategies.score_function import FixedSamples
-from jkrig.strategies.solver import Smooth, best_of, solve
-from jkrig.strategies.verdict import verdict
+from jkrig.strategies.base import Box, Report, Step, Steps, Strategy
+from jkrig.strategies.conservative_rbdo.deterministic_start import deterministic_optimum
+from jkrig.strategies.conservative_rbdo.score_function import FixedSamples
+from jkrig.strategies.parts.goals import Goal, known_goal
+from jkrig.strategies.parts.modelling import Modeller
+from jkrig.strategies.parts.reporting import verdict
+from jkrig.strategies.parts.solver import solve
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,41 +69,30 @@ class ConservativeRBDO(Strategy):
         cost, *known = (goal.smooth(None) for goal in goals if not goal.is_chance)
         centre, report = problem._to_unit(task.start), None
         if self.deterministic_first:
-            centre, data = yield from _deterministic_optimum(task, cost, known, data, rng)
+            centre, data = yield from deterministic_optimum(task, cost, known, data, rng)
         reach = self.window * max(1.0, *(-ndtri(c.limit) for c in chances))
         for _ in range(self.iterations):
             x = problem._from_unit(centre)
             data = yield Step(self._top_up(problem, data, x, reach, rng), report)
             inside = np.abs(_normals_at(problem, data, x)).max(axis=1) <= reach * (1 + 1e-9)
             local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
-            sampled = FixedSamples(
-                problem, x, Mixture.normal(len(problem.uncertain), 1.5).draw(self.samples, rng)
-            )
+            samples = Mixture.normal(len(problem.uncertain), 1.5).draw(self.samples, rng)
+            sampled = FixedSamples(problem, x, samples)
             failures = [
                 self._failures(problem, c.measure, local, sampled.inputs, rng) for c in chances
             ]
-            # The samples and the window serve designs within about one deviation.
-            box = Box.around(centre, 2 * sampled.deviations())
             limits = [
-                sampled.constraint(fails, c.limit)
-                for fails, c in zip(failures, chances, strict=True)
+                sampled.constraint(f, c.limit) for f, c in zip(failures, chances, strict=True)
             ]
-            moved, centre = centre, solve(cost, limits + known, box, centre).point
-            x, by_event = problem._from_unit(centre), iter(failures)
-            values, errors = np.array(
-                [
-                    (q(x), 0) if isinstance(q, Known) else sampled.probability(next(by_event), x)
-                    for q in task.quantities
-                ]
-            ).T
-            report = Report(x, values, errors, region=box)
-            if np.all(np.abs(centre - moved) <= 0.5 * sampled.deviations()):
-                surrogate = Modeller(task, rng, kernel="gaussian").fit(local)
-                return verdict(
-                    goals,
-                    replace(report, surrogate=surrogate),
-                    "the optimum lies at the centre of its window",
-                )
+
+            # The samples and the window serve designs within about one deviation.
+            deviations = sampled.deviations()
+            box = Box.around(centre, 2 * deviations)
+            before, centre = centre, solve(cost, limits + known, box, centre).point
+            report = replace(_report(task, sampled, failures, centre), region=box)
+            if np.all(np.abs(centre - before) <= 0.5 * deviations):
+                report = replace(report, surrogate=Modeller(task, rng, "gaussian").fit(local))
+                return verdict(goals, report, "the optimum lies at the centre of its window")
         assert report
         return replace(report, message=f"no convergence in {self.iterations} windows")
 
@@ -145,23 +129,31 @@ class ConservativeRBDO(Strategy):
                 search=Search(method=self.search),
             )
             model, side = surrogate.model, "above" if leaf.below is None else "below"
-            response: Any = (
-                model.mean
-                if self.surrogate == "mean"
-                else conservative(model, method=self.surrogate, level=self.level, side=side)
-            )
+            response: Any = model.mean
+            if self.surrogate != "mean":
+                response = conservative(model, method=self.surrogate, level=self.level, side=side)
             columns.append(np.asarray(response(X))[:, 0])
             crash = np.asarray(surrogate.crashes.decision(X)) > 0 if surrogate.crashes else crash
-        margins = exact_margins(event._anonymous(), np.column_stack(columns), np.ones(len(columns)))
+        margins = exact_margins(event._anonymous(), np.ones(len(columns)), np.column_stack(columns))
         return (np.asarray(margins) > 0) | crash
+
+
+def _report(
+    task: Task, sampled: FixedSamples, failures: list[np.ndarray], unit: np.ndarray
+) -> Report:
+    x, by_event = task.problem._from_unit(unit), iter(failures)
+    estimates = [
+        (quantity(x), 0) if isinstance(quantity, Known) else sampled.probability(next(by_event), x)
+        for quantity in task.quantities
+    ]
+    return Report(x, *np.array(estimates).T)
 
 
 def _chance_constraints(task: Task) -> list[Constraint]:
     problem = task.problem
     chances = [c for c in task.constraints if not isinstance(c.measure, Known)]
-    if not isinstance(task.objectives[0], Known) or not all(
-        isinstance(c.measure, Event) and c.sign > 0 for c in chances
-    ):
+    capped = all(isinstance(c.measure, Event) and c.sign > 0 for c in chances)
+    if not isinstance(task.objectives[0], Known) or not capped:
         raise ValueError(
             "ConservativeRBDO needs a known cost and constraints Probability(...) <= limit"
         )
@@ -177,51 +169,3 @@ def _normals_at(problem: Problem, data: Observations, x: np.ndarray) -> np.ndarr
     points = data.points.copy()
     points[:, : len(x)] = x
     return problem._normals(points)
-
-
-def _median_margin(x: Array, integrand: Integrand) -> Array:
-    surrogate = integrand.surrogate
-    X = surrogate.inputs(x, jnp.zeros((1, len(surrogate.random.marginals))))
-    return integrand.measure._margins(surrogate.predict(X))[0][0]  # type: ignore[attr-defined]
-
-
-_median_margin_and_gradient = host_jit(jax.value_and_grad(_median_margin))
-
-
-def _deterministic_optimum(
-    task: Task, cost: Smooth, known: list[Smooth], data: Observations, rng: np.random.Generator
-) -> Generator[Step, Observations, tuple[np.ndarray, Observations]]:
-    """Simulate the surrogate's optimum, with θ at its median, until it stays put."""
-    problem, modeller = task.problem, Modeller(task, rng)
-    dimension, widths = len(problem.design), problem._upper - problem._lower
-    centre = problem._to_unit(task.start)
-    units = np.vstack([centre, space_filling(affordable(5 * dimension, data), dimension, rng)])
-
-    def limit(integrand: Integrand) -> Smooth:
-        def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = jax.device_get(
-                _median_margin_and_gradient(problem._from_unit(unit), integrand)
-            )
-            return 10 * value, 10 * gradient * widths
-
-        return function
-
-    stays = 0
-    for _ in range(15 * dimension):
-        data = yield Step(
-            problem._points(
-                problem._from_unit(units), np.zeros((len(units), len(problem.uncertain)))
-            )
-        )
-        surrogate = modeller.fit(data)
-        limits = [limit(Integrand.of(surrogate, event)) for event in task.measures] + known
-        starts = [centre, problem._to_unit(task.start), *sobol(2, dimension, rng)]
-        moved, centre = (
-            centre,
-            best_of([solve(cost, limits, Box.whole(dimension), s) for s in starts]).point,
-        )
-        stays = stays + 1 if np.abs(centre - moved).max() < 5e-3 else 0
-        if stays == 2 or data.remaining < 1:
-            break
-        units = centre[None]
-    return centre, data

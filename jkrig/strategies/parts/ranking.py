@@ -5,14 +5,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from jkrig.kriging.compiling import host_jit
-from jkrig.problem.prediction import Prediction
 from jkrig.problem.problem import Problem
 from jkrig.problem.surrogate import Integrand
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import Samples, sobol, tempered
 from jkrig.sampling.entropy import relative_entropy
 from jkrig.strategies.base import Box
-from jkrig.strategies.goals import Goal
+from jkrig.strategies.parts.goals import Goal
 
 
 def entropies(
@@ -26,8 +25,7 @@ def entropies(
 
 @host_jit
 def _performance(integrand: Integrand, X: jax.Array) -> jax.Array:
-    prediction: Prediction = integrand.surrogate.predict(X)
-    return integrand.terms(X, prediction)[:, 0]
+    return integrand.terms(X, integrand.surrogate.predict(X))[:, 0]
 
 
 def ranking(goal: Goal, box: Box, seed: int) -> dict[str, float]:
@@ -38,7 +36,6 @@ def ranking(goal: Goal, box: Box, seed: int) -> dict[str, float]:
     X = problem._points(problem._from_unit(designs), u)[:, problem._columns]
     h = in_chunks(lambda rows: _performance(goal.integrand, rows), X)
     # An expectation's sensitivity must not depend on where its zero lies.
-    values = entropies(
-        problem, box, designs, Samples(u, weights), h if goal.is_chance else h - h.min()
-    )
+    h = h if goal.is_chance else h - h.min()
+    values = entropies(problem, box, designs, Samples(u, weights), h)
     return {problem._names[index]: float(values[index]) for index in np.argsort(-values)}

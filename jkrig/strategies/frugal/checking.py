@@ -11,8 +11,8 @@ from jkrig.problem.observations import Observations
 from jkrig.problem.training import observed_terms
 from jkrig.sampling.densities import Mixture, Samples, log_normal
 from jkrig.strategies.base import Report, Step, affordable
-from jkrig.strategies.goals import Goals
-from jkrig.strategies.verdict import verdict
+from jkrig.strategies.parts.goals import Goals
+from jkrig.strategies.parts.reporting import verdict
 
 
 def checked(
@@ -36,17 +36,14 @@ def checked(
             continue
         whole = goal.estimate(problem._to_unit(report.x), 2**15, rng)
         modelled = Estimator(goal.integrand, samples)(report.x).terms
-        gaps = (
-            observed_terms(measure, data, float(goal.integrand.penalty)) - modelled
-        ) * samples.weights[:, None]
+        observed = observed_terms(measure, data, float(goal.integrand.penalty))
+        gaps = (observed - modelled) * samples.weights[:, None]
         values[index] = measure._value(whole.averages + gaps.sum(axis=0))
         spread = np.std(gaps @ measure._slopes(whole.averages), ddof=1) * np.sqrt(len(u))
         errors[index] = np.hypot(spread, whole.error)
         values[index] = np.clip(values[index], 0, 1) if goal.is_chance else values[index]
     interval = float(values[0] - 1.96 * errors[0]), float(values[0] + 1.96 * errors[0])
     final = replace(report, values=values, errors=errors, interval=interval, success=False)
-    return (
-        verdict(goals.entries, final, f"{report.message}; checked on the simulator")
-        if report.success
-        else final
-    )
+    if not report.success:
+        return final
+    return verdict(goals.entries, final, f"{report.message}; checked on the simulator")

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import loo_errors
 from jkrig.problem.importance import adapted_density
@@ -17,13 +18,13 @@ from jkrig.problem.task import Task
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points
-from jkrig.strategies import fronts
 from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable
-from jkrig.strategies.front_refinement import around, non_dominated, refinement
-from jkrig.strategies.front_search import Descent, Designs, Predictive, evolve
-from jkrig.strategies.goals import Goal, Goals
-from jkrig.strategies.modelling import Modeller, initial_points
-from jkrig.strategies.uncertainty import doubt
+from jkrig.strategies.modu_aim import fronts
+from jkrig.strategies.modu_aim.refinement import around, non_dominated, refinement
+from jkrig.strategies.modu_aim.search import Descent, Designs, Predictive, evolve, sample_count
+from jkrig.strategies.parts.goals import Goal, Goals
+from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
+from jkrig.strategies.parts.uncertainty import doubt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,7 @@ class ModuAim(Strategy):
         iterations: The most iterations.
     """
 
-    solves: ClassVar = ("pareto",)
+    _solves: ClassVar = ("pareto",)
     initial: int | None = None
     accuracy: float = 0.8
     batch: int | None = None
@@ -62,7 +63,7 @@ class ModuAim(Strategy):
     sampling: str = "around"
     clusters: int = 4
     samples: int = 2048
-    kernel: str = "gaussian"
+    kernel: str | Kernel = "gaussian"
     iterations: int = 15
 
     def __post_init__(self) -> None:
@@ -97,10 +98,9 @@ class ModuAim(Strategy):
                 then = before.objectives(before(front.units))
                 moving = fronts.dominated(then, before.objectives(old))
             points = self._refinement(predictive, front, moving, rng)  # Step 7
-            unknown = np.full_like(front.values, np.nan)
-            data = yield Step(
-                points, Report(problem._from_unit(front.units), front.values, unknown)
-            )
+            no_errors = np.full_like(front.values, np.nan)
+            report = Report(problem._from_unit(front.units), front.values, no_errors)
+            data = yield Step(points, report)
             before, surrogate = predictive, modeller.fit(data)  # Step 8
         assert front
         report = self._final(predictive, front, rng)
@@ -115,8 +115,7 @@ class ModuAim(Strategy):
         self, task: Task, data: Observations, modeller: Modeller, rng: np.random.Generator
     ) -> Generator[Step, Observations, tuple[Observations, Surrogate]]:
         inputs = len(task.problem.inputs)
-        room = max(np.ceil(data.remaining / 2), inputs + 2)
-        first = min(self.initial or max(16, 6 * inputs), room)
+        first = first_size(task, self.initial or max(16, 6 * inputs), data)
         more = affordable(first - len(data), data)
         while True:
             data = yield Step(initial_points(task, more, rng))
@@ -187,8 +186,8 @@ def _exact(goal: Goal, units: np.ndarray, samples: int) -> tuple[np.ndarray, np.
     """Values and errors, all on the same samples."""
 
     def chunk(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size, same = samples if goal.is_chance else samples // 4, np.random.default_rng(1)
-        return doubt(goal, units, size, same, blur=False)[:2]
+        same = np.random.default_rng(1)
+        return doubt(goal, units, sample_count(goal, samples), same, blur=False)[:2]
 
     return in_chunks(chunk, units, size=32)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.base import Box
-from jkrig.strategies.goals import Goal, Goals
-from jkrig.strategies.uncertainty import Doubt, doubt
+from jkrig.strategies.parts.goals import Goal, Goals
+from jkrig.strategies.parts.uncertainty import Doubt, doubt
 
 _DRAWS = 1000
 
@@ -49,9 +49,8 @@ def probe_designs(
     shape = _shape(goals.entries[0], centre, width, rng)
     shaped = np.clip(centre + width / 2 * offsets @ shape, 0, 1)
     # A probe that a bound has pushed back says nothing about the region's edge.
-    reach = np.minimum(
-        np.linalg.norm(offsets, axis=1), 8 * np.abs(shaped - centre).max(axis=1) / width
-    )
+    moved = np.abs(shaped - centre).max(axis=1)
+    reach = np.minimum(np.linalg.norm(offsets, axis=1), 8 * moved / width)
     # The shape comes from the surrogate, so other probes fill the region whatever it believes.
     filling = Box.around(centre, width).place(sobol(spare - len(inner), dimension, rng))
     reach = np.append(reach, 2 * np.abs(filling - centre).max(axis=1) / width)
@@ -60,6 +59,8 @@ def probe_designs(
 
 @dataclass(frozen=True)
 class Evidence:
+    """Some designs, the present best first, compared under the joint posterior."""
+
     goals: Goals
     designs: np.ndarray
     radii: np.ndarray
@@ -77,27 +78,21 @@ class Evidence:
         tolerance: float,
         rng: np.random.Generator,
     ) -> "Evidence":
+        few_rows = goals.surrogate.model._shape[0] < 256
         doubts = [
-            doubt(
-                goal,
-                designs,
-                512 if goal.is_chance and goals.surrogate.model._shape[0] < 256 else 256,
-                rng,
-            )
+            doubt(goal, designs, 512 if goal.is_chance and few_rows else 256, rng)
             for goal in goals.entries
         ]
         objective, *constraints = (entry.draws(_DRAWS, rng) for entry in doubts)
         violation = np.zeros_like(objective)
         for entry, draws in zip(doubts[1:], constraints, strict=True):
             # The search has held the first design to its limits, on more samples.
-            violation += np.maximum(
-                draws - (entry.scores[0] if abs(entry.scores[0]) < 0.1 else 0), 0
-            )
+            offset = entry.scores[0] if abs(entry.scores[0]) < 0.1 else 0
+            violation += np.maximum(draws - offset, 0)
         best = np.lexsort((objective, violation))[:, 0]
         draw = np.arange(_DRAWS)
-        gains = np.maximum(objective[:, 0] - objective[draw, best], 0) * (
-            violation[draw, best] == 0
-        )
+        feasible = violation[draw, best] == 0
+        gains = np.maximum(objective[:, 0] - objective[draw, best], 0) * feasible
         wins = np.bincount(best, minlength=len(designs)) / _DRAWS
         return cls(goals, designs, radii, doubts, wins, float(gains.mean()), tolerance)
 
@@ -111,9 +106,8 @@ class Evidence:
 
     def _allowed(self, index: int) -> float:
         """The kriging deviation at which a goal is known well enough."""
-        return (
-            self.tolerance * self._unit(index) * (3 if self.goals.entries[index].constraint else 9)
-        )
+        factor = 3 if self.goals.entries[index].constraint else 9
+        return self.tolerance * self._unit(index) * factor
 
     def suffices(self, error: float, slack: float) -> bool:
         """Whether more simulations would change the answer by less than the tolerance.
@@ -123,10 +117,8 @@ class Evidence:
         objective = self.doubts[0]
         negligible = self.goals.entries[0].is_chance and objective.scores[0] < -7
         known = objective.deviations[0] <= slack * self._allowed(0)
-        small = max(
-            self.tolerance * self._unit(0),
-            min(error * objective.steepness[0], self._allowed(0)) / 2,
-        )
+        noise = min(error * objective.steepness[0], self._allowed(0))
+        small = max(self.tolerance * self._unit(0), noise / 2)
         if not negligible and not (known and self.gain <= slack * small):
             return False
         for index, entry in enumerate(self.doubts[1:], start=1):

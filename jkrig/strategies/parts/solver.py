@@ -26,6 +26,11 @@ def best_of(solutions: Sequence[Solution]) -> Solution:
     return min(solutions, key=lambda solution: solution[:2])
 
 
+def _solution(values: np.ndarray, point: np.ndarray) -> Solution:
+    objective, excess = values[0], values[1:]
+    return Solution(np.sum(excess[excess > FEASIBLE]), objective, point)
+
+
 def solve(
     objective: Smooth,
     constraints: Sequence[Smooth],
@@ -49,10 +54,7 @@ def solve(
         return seen[key]
 
     def best() -> Solution:
-        excess = [np.sum(v[1:][v[1:] > FEASIBLE]) for v, _, _ in seen.values()]
-        return best_of(
-            [Solution(e, v[0], p) for e, (v, _, p) in zip(excess, seen.values(), strict=True)]
-        )
+        return best_of([_solution(values, point) for values, _, point in seen.values()])
 
     def inner_best() -> np.ndarray:
         return np.clip((best().point - box.lower) / width, 0, 1)

@@ -5,9 +5,9 @@ import numpy as np
 from jkrig.problem.observations import Observations
 from jkrig.sampling.classifier import decisions
 from jkrig.sampling.densities import normal_points
-from jkrig.sampling.designs import farthest_points
+from jkrig.sampling.designs import column_scales, farthest_points
 from jkrig.strategies.base import Box
-from jkrig.strategies.goals import Goals
+from jkrig.strategies.parts.goals import Goals
 
 
 def frontier_points(
@@ -33,5 +33,5 @@ def frontier_points(
     if not len(points):
         return nothing
     known = data.points[:, problem._columns]
-    scale = np.where(known.std(axis=0) > 0, known.std(axis=0), 1.0)
+    scale = column_scales(known)
     return points[farthest_points(points[:, problem._columns] / scale, known / scale, count)]

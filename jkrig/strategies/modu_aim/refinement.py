@@ -7,9 +7,9 @@ import numpy as np
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.classifier import decisions, train
 from jkrig.sampling.densities import sobol
-from jkrig.strategies import fronts
-from jkrig.strategies.front_search import Designs, Predictive
-from jkrig.strategies.uncertainty import linearised
+from jkrig.strategies.modu_aim import fronts
+from jkrig.strategies.modu_aim.search import Designs, Predictive
+from jkrig.strategies.parts.uncertainty import linearised
 
 
 def around(front: Designs, moving: np.ndarray, count: int, rng: np.random.Generator) -> tuple:
@@ -63,9 +63,8 @@ def refinement(
         goal, own = goals.entries[index], owners == index
         density = goal.density if goal.density and goal.is_chance else goal.proposal()
         u = rng.permutation(density.draw(int(own.sum()), rng).u)
-        points[own] = problem._points(
-            problem._from_unit(units[own]), np.resize(u, (own.sum(), u.shape[1]))
-        )
+        u = np.resize(u, (own.sum(), u.shape[1]))
+        points[own] = problem._points(problem._from_unit(units[own]), u)
         X = points[own][:, problem._columns]
         _, slopes, deviations = in_chunks(partial(linearised, goal.integrand), X)
         error = np.sum(np.abs(slopes[:, 0]) * deviations, axis=1)

@@ -19,10 +19,10 @@ from jkrig.problem.task import Quantity, Task
 from jkrig.problem.training import observed_terms
 from jkrig.sampling.densities import Mixture, Samples, sobol
 from jkrig.strategies.base import Box
-from jkrig.strategies.solver import Smooth, Solution, best_of, shifted, solve
+from jkrig.strategies.parts.solver import Smooth, Solution, best_of, shifted, solve
 
 # In units of a response's spread over θ: enough to smooth a step for some thousand samples.
-_BLUR = 0.08
+BLUR = 0.08
 
 
 def probit(averages: np.ndarray) -> float:
@@ -113,7 +113,7 @@ class Goal:
         assert self.integrand
         samples, x = self.draw(count, rng), self.problem._from_unit(unit)
         overall = np.asarray(self.integrand.surrogate.model._frame.y_scale)
-        blur = 0.5 * overall if coarse else _BLUR * response_spread(self.integrand, x, rng)
+        blur = 0.5 * overall if coarse else BLUR * response_spread(self.integrand, x, rng)
         return Estimator(self.integrand.replace(blur=blur), samples)
 
     def for_search(
@@ -155,20 +155,12 @@ class Goals:
         for index, (quantity, limit) in enumerate(zip(task.quantities, limits, strict=True)):
             old = previous.entries[index] if previous else None
             if isinstance(quantity, Known):
-                goal = old or known_goal(quantity, limit)
-            else:
-                scale, penalty = (
-                    (1.0, 0.0)
-                    if isinstance(quantity, Chance)
-                    else _spread_and_penalty(quantity, limit, data)
-                )
-                integrand = Integrand.of(
-                    surrogate, quantity, penalty=penalty, with_error=with_error
-                )
-                goal = Goal(
-                    problem, quantity, limit, scale, integrand, old.density if old else None
-                )
-            entries.append(goal)
+                entries.append(old or known_goal(quantity, limit))
+                continue
+            scale, penalty = _spread_and_penalty(quantity, limit, data)
+            integrand = Integrand.of(surrogate, quantity, penalty=penalty, with_error=with_error)
+            density = old.density if old else None
+            entries.append(Goal(problem, quantity, limit, scale, integrand, density))
         return cls(task, surrogate, entries)
 
     @cached_property
@@ -186,10 +178,12 @@ class Goals:
     def estimates(self, unit: np.ndarray, count: int, rng: np.random.Generator) -> list[Estimate]:
         return [goal.estimate(unit, count, rng) for goal in self.entries]
 
-    def order(self, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Indices of the designs, best first: by violation, and then by the objective."""
-        objective, *constraints = (goal.scores(units, count, rng) for goal in self.entries)
-        return np.lexsort((objective, np.maximum([0 * objective, *constraints], 0).sum(axis=0)))
+    def promising(self, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The best two of `count` scattered designs: by violation, and then by the objective."""
+        units = box.place(sobol(count, len(box.lower), rng))
+        objective, *constraints = (goal.scores(units, 512, rng) for goal in self.entries)
+        violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)
+        return units[np.lexsort((objective, violation))[:2]]
 
     def optimum(
         self,
@@ -205,18 +199,18 @@ class Goals:
 
         The densities must suit the first start.
         """
-        (first, *limits), screened = self.entries, None
+        first, *limits = self.entries
+        screened = None
         if first.is_chance and len(starts) == 1 and count * self.surrogate.model._shape[0] > 1e6:
-            screened = Screened(
-                first.blurred(starts[0], count, rng), first.problem._from_unit(starts[0])
-            )
+            exact = first.blurred(starts[0], count, rng)
+            screened = Screened(exact, first.problem._from_unit(starts[0]))
         objective = first.smooth(screened) if screened else first.for_search(starts[0], count, rng)
         constraints = [shifted(goal.for_search(starts[0], count, rng), margin) for goal in limits]
         found = [solve(objective, constraints, box, start, tolerance=tolerance) for start in starts]
         while screened and not screened.holds_at(first.problem._from_unit(found[0].point)):
             found = [solve(objective, constraints, box, starts[0], tolerance=tolerance)]
         leader = best_of(found)
-        if leader.violation > 0 or (self.entries[0].is_chance and not -30 < leader.value < -1):
+        if leader.violation > 0 or (first.is_chance and not -30 < leader.value < -1):
             # A saturated chance has no slope, but a much blurred one points the way.
             soft = [goal.for_search(leader.point, count, rng, coarse=True) for goal in self.entries]
             guide = solve(soft[0], soft[1:], box, leader.point, tolerance=tolerance)
@@ -244,6 +238,8 @@ def _spread_and_penalty(
     measure: Measure, constraint: Constraint | None, data: Observations
 ) -> tuple[float, float]:
     """The quantity's spread, and a value for failed simulations: worse than any seen or allowed."""
+    if isinstance(measure, Chance):  # It has its own scale, and a failure counts as 1.
+        return 1.0, 0.0
     values = observed_terms(measure, data.succeeded)[:, 0]
     sign, spread = constraint.sign if constraint else 1, _spread(values)
     worst = np.nanmax(sign * np.append(values, constraint.limit if constraint else values[0]))

@@ -1,0 +1,1 @@
+"""A failure probability by active learning."""

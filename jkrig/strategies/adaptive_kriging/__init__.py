@@ -1,0 +1,1 @@
+"""Adaptive kriging in a trust region (Taflanidis and Medina 2014)."""

@@ -1,0 +1,1 @@
+"""Efficient global optimisation."""

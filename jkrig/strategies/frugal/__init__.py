@@ -1,0 +1,1 @@
+"""The default for design under uncertainty."""

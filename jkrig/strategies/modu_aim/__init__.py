@@ -1,0 +1,1 @@
+"""Pareto fronts under uncertainty (Zhang and Taflanidis)."""
