@@ -15,7 +15,8 @@ def borehole(rw, r, Tu, Hu, Tl, Hl, L, Kw):
 
 
 def piston(M, S, V0, k, P0, Ta, T0):
-    A, heat = P0 * S + 19.62 * M - k * V0 / S, P0 * V0 * Ta / T0
+    A = P0 * S + 19.62 * M - k * V0 / S
+    heat = P0 * V0 * Ta / T0
     V = S / (2 * k) * (jnp.sqrt(A**2 + 4 * k * heat) - A)
     return 2 * jnp.pi * jnp.sqrt(M / (k + S**2 * heat / V**2))
 

@@ -19,7 +19,8 @@ def curve(x):
 
 def one_dimension():
     """The paper gives only its sixth sample, 0.76; the others here are evenly spread."""
-    seven, grid = np.array([0.0, 0.15, 0.3, 0.45, 0.6, 0.76, 1.0]), np.linspace(0, 1, 301)
+    seven = np.array([0.0, 0.15, 0.3, 0.45, 0.6, 0.76, 1.0])
+    grid = np.linspace(0, 1, 301)
     canvas, panels = figure(2, 3)
 
     def fitted(X):

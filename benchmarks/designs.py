@@ -40,7 +40,8 @@ def evenness(copies=2000, points=16):
             "χ² p-value": chisquare(np.histogram2d(*chosen.T, **cells)[0].ravel()).pvalue,
         }
         for name, (values, exact) in estimates.items():
-            bias, scatter = 100 * (values.mean() / exact - 1), 100 * values.std() / exact
+            bias = 100 * (values.mean() / exact - 1)
+            scatter = 100 * values.std() / exact
             row[f"{name}: bias, scatter, %"] = (
                 f"{bias:+.1f} ± {scatter / copies**0.5:.1f}, {scatter:.0f}"
             )
@@ -62,7 +63,8 @@ def speed():
         cube.setAlwaysShuffle(True)
         annealing = ot.SimulatedAnnealingLHS(cube, ot.SpaceFillingPhiP(2), ot.GeometricProfile())
         theirs, their_seconds = timed(annealing.generate)
-        goal, first = np.sum(pdist(np.array(theirs)) ** -2.0) ** 0.5, None
+        goal = np.sum(pdist(np.array(theirs)) ** -2.0) ** 0.5
+        first = None
         for swaps in 7680 * 2 ** np.arange(8):
             for _ in range(2):
                 ours, seconds = timed(

@@ -125,10 +125,8 @@ def by_botorch(function, case, seed):
     X = torch.quasirandom.SobolEngine(case.dimension, scramble=True, seed=seed).draw(
         case.initial, dtype=torch.float64
     )
-    Y, bounds = (
-        -torch.tensor(function(X.numpy())),
-        torch.tensor([[0.0], [1.0]]).double().repeat(1, case.dimension),
-    )
+    Y = -torch.tensor(function(X.numpy()))
+    bounds = torch.tensor([[0.0], [1.0]]).double().repeat(1, case.dimension)
     while len(X) < case.budget:
         model = SingleTaskGP(X, Y, 1e-6 * Y.var(dim=0).expand_as(Y))
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -140,7 +138,8 @@ def by_botorch(function, case, seed):
             else analytic.LogExpectedImprovement(model, best)
         )
         point, _ = optimize_acqf(criterion, bounds, q=1, num_restarts=5, raw_samples=256)
-        X, Y = torch.vstack([X, point]), torch.vstack([Y, -torch.tensor(function(point.numpy()))])
+        X = torch.vstack([X, point])
+        Y = torch.vstack([Y, -torch.tensor(function(point.numpy()))])
 
 
 def regret(optimiser, case, seed):
@@ -159,7 +158,8 @@ def regret(optimiser, case, seed):
 
 if __name__ == "__main__":
     optimisers = {"jkrig": by_jkrig, "egobox": by_egobox, "botorch": by_botorch, "smt": by_smt}
-    options, summary = arguments(__doc__, seeds=20, parts=tuple(optimisers)), []
+    options = arguments(__doc__, seeds=20, parts=tuple(optimisers))
+    summary = []
     warnings.simplefilter("ignore")
     for case in CASES:
         for name in options.only:

@@ -15,11 +15,15 @@ PAPER_CALLS = {"ake": "4,703–7,076", "ak": "3,736–12,046", "lk": "18,763–1
 @with_float64
 def spsa(start, seed, iterations=100, samples=512):
     """Simultaneous perturbation on ln H, on common samples from an adaptive density."""
-    rng, unit = np.random.default_rng(seed), PROBLEM._to_unit(np.array(list(start.values())))
-    density, pool, path = Mixture.normal(15), [], []
+    rng = np.random.default_rng(seed)
+    unit = PROBLEM._to_unit(np.array(list(start.values())))
+    density = Mixture.normal(15)
+    pool = []
+    path = []
     for k in range(iterations):
         gain, width = 0.05 / (k + 5) ** 0.602, 0.04 / (k + 1) ** 0.101
-        signs, (u, weights) = rng.choice([-1, 1], 4), density.defensive().draw(samples, rng)
+        signs = rng.choice([-1, 1], 4)
+        u, weights = density.defensive().draw(samples, rng)
         up, down = (performance(PROBLEM._from_unit(unit + s * width * signs), u) for s in (1, -1))
         slope = np.log((weights @ up + 1e-12) / (weights @ down + 1e-12)) / (2 * width)
         unit = np.clip(unit - np.clip(gain * slope, -0.05, 0.05) * signs, 0, 1)
@@ -33,7 +37,8 @@ def spsa(start, seed, iterations=100, samples=512):
 
 
 def trial(method, index):
-    start, estimate = half_car.STARTS[index], None
+    start = half_car.STARTS[index]
+    estimate = None
     if method == "spsa":
         path, seconds = timed(spsa, start, index)
     else:
@@ -41,7 +46,8 @@ def trial(method, index):
         result, seconds = timed(
             jkrig.minimize, PROBLEM, objective, start=start, strategy=method, seed=index
         )
-        path, estimate = [(h.nfev, list(h.x.values())) for h in result.history], 100 * result.fun
+        path = [(h.nfev, list(h.x.values())) for h in result.history]
+        estimate = 100 * result.fun
     calls, x = path[-1]
     true = true_objective(x)[0]
     return {

@@ -25,7 +25,8 @@ def performance(x, u):
 @with_float64
 def density():
     """An importance density fitted on the simulator at the optimum."""
-    rng, mixture = np.random.default_rng(2014), Mixture.normal(15)
+    rng = np.random.default_rng(2014)
+    mixture = Mixture.normal(15)
     for _ in range(4):
         u, weights = mixture.defensive().draw(4096, rng)
         mixture = fit_mixture(u, tempered(weights, performance(OPTIMUM, u), 150), rng)

@@ -55,18 +55,14 @@ def thinned(designs, values):
 def direct_search(samples, size, generations, seed):
     """pymoo's NSGA-II on Monte Carlo estimates. It yields the calls and its archive so far."""
     problem = Problem(n_var=4, n_obj=2, xl=CAR._lower, xu=CAR._upper)
-    search, designs, values = (
-        NSGA2(size).setup(problem, seed=seed),
-        np.empty((0, 4)),
-        np.empty((0, 2)),
-    )
+    search = NSGA2(size).setup(problem, seed=seed)
+    designs = np.empty((0, 4))
+    values = np.empty((0, 2))
     for _ in range(generations):
         population = search.ask()
         population.set("F", car_objectives(population.get("X"), samples, seed))
-        designs, values = (
-            np.vstack([designs, population.get("X")]),
-            np.vstack([values, population.get("F")]),
-        )
+        designs = np.vstack([designs, population.get("X")])
+        values = np.vstack([values, population.get("F")])
         search.tell(infills=population)
         yield len(designs) * samples, designs, values
 
@@ -77,12 +73,14 @@ def reference():
     if kept := stored("pareto_reference"):
         return np.array(kept["runs"])
     *_, (_, designs, values) = direct_search(256, 24, 24, seed=0)
-    designs, rng = thinned(designs, values), np.random.default_rng(0)
+    designs = thinned(designs, values)
+    rng = np.random.default_rng(0)
     values = car_objectives(designs)
     for step in (0.06, 0.04, 0.03, 0.02):
         front = thinned(designs, values)
         trials = CAR._from_unit(CAR._to_unit(front) + step * rng.standard_normal(front.shape))
-        designs, values = np.vstack([designs, trials]), np.vstack([values, car_objectives(trials)])
+        designs = np.vstack([designs, trials])
+        values = np.vstack([values, car_objectives(trials)])
     front = values[
         [np.flatnonzero((designs == x).all(axis=1))[0] for x in thinned(designs, values)]
     ]
@@ -167,16 +165,21 @@ def closed_form_run(name, polish, seed):
             "y": p["b"] + p["v"]
         }
 
-    design, noise = dict.fromkeys("ab", (-0.5, 1.5)), dict.fromkeys("uv", dist.Normal(0.0, 0.1))
-    problem, count = jkrig.Problem(simulator, design=design, uncertain=noise, vectorized=True), 3
-    limits, best = [], np.random.default_rng(0).dirichlet([0.7] * 3, 3000) @ CORNERS
+    design = dict.fromkeys("ab", (-0.5, 1.5))
+    noise = dict.fromkeys("uv", dist.Normal(0.0, 0.1))
+    problem = jkrig.Problem(simulator, design=design, uncertain=noise, vectorized=True)
+    count = 3
+    limits = []
+    best = np.random.default_rng(0).dirichlet([0.7] * 3, 3000) @ CORNERS
     if name == "constrained":
-        count, limits = 2, [jkrig.Probability("y", below=0.1) <= ndtr(-2)]
+        count = 2
+        limits = [jkrig.Probability("y", below=0.1) <= ndtr(-2)]
         best = np.column_stack([np.linspace(0, 1, 1000), np.full(1000, 0.3)])
     front = jkrig.pareto(
         problem, list("fgh"[:count]), constraints=limits, strategy=ModuAim(polish=polish), seed=seed
     )
-    ours, truth = distances(*front.x.values())[:, :count], distances(*best.T)[:, :count]
+    ours = distances(*front.x.values())[:, :count]
+    truth = distances(*best.T)[:, :count]
     chance = ndtr((0.1 - front.x["b"].min()) / 0.1) / ndtr(-2) if limits else None
     share = 100 * hypervolume(ours, truth) / hypervolume(truth, truth)
     return {

@@ -39,7 +39,8 @@ def peer_run(name, seed, calls):
     import openturns as ot
 
     problem, _, truth = case(name)
-    dimension, count = len(problem.uncertain), [0]
+    dimension = len(problem.uncertain)
+    count = [0]
     ot.RandomGenerator.SetSeed(seed)
     ot.Log.Show(ot.Log.NONE)
 
@@ -107,7 +108,8 @@ def true_chances(design_case, x, samples=4_000_000):
 def design_run(name, seed):
     own = case(name)
     result = jkrig.minimize(own.problem, own.cost, constraints=own.constraints, seed=seed)
-    gap, chance = abs(result.fun / own.best_cost - 1), max(true_chances(own, result.x, 2_000_000))
+    gap = abs(result.fun / own.best_cost - 1)
+    chance = max(true_chances(own, result.x, 2_000_000))
     return {
         "problem": name,
         "calls": result.nfev,

@@ -21,11 +21,10 @@ def make_data():
     import jax
     from half_car_truth import OPTIMUM, PROBLEM
 
-    rng, count = np.random.default_rng(0), 9000 + QUERIES
-    x, u = (
-        OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * PROBLEM._upper,
-        rng.standard_normal((count, 15)),
-    )
+    rng = np.random.default_rng(0)
+    count = 9000 + QUERIES
+    x = OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * PROBLEM._upper
+    u = rng.standard_normal((count, 15))
     with jax.enable_x64(True):
         inputs = dict(zip(PROBLEM._names, PROBLEM._points(x, u).T, strict=True))
     X = np.hstack([x, u])
@@ -42,12 +41,11 @@ def in_process(*task, limit=LIMIT):
     command = [sys.executable, Path(__file__).with_name("speed_tasks.py"), *map(str, task)]
     try:
         run = subprocess.run(command, capture_output=True, timeout=limit, env=environment)
-        output, note = (
-            run.stdout,
-            run.stderr.decode().strip().splitlines()[-1:] if run.returncode else [],
-        )
+        output = run.stdout
+        note = run.stderr.decode().strip().splitlines()[-1:] if run.returncode else []
     except subprocess.TimeoutExpired as stopped:
-        output, note = stopped.stdout or b"", [f"stopped at {limit:g} s"]
+        output = stopped.stdout or b""
+        note = [f"stopped at {limit:g} s"]
     lines = [
         json.loads(line[7:]) for line in output.decode().splitlines() if line.startswith("RESULT ")
     ]

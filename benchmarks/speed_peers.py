@@ -135,7 +135,8 @@ def botorch_model(X, y):
     from gpytorch.kernels import RBFKernel, ScaleKernel
     from gpytorch.means import LinearMean
 
-    inputs, exact = X.shape[1], tensor(np.full((len(y), 1), 1e-6 * y.var()))
+    inputs = X.shape[1]
+    exact = tensor(np.full((len(y), 1), 1e-6 * y.var()))
     return SingleTaskGP(
         tensor(X),
         tensor(y[:, None]),

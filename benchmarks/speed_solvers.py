@@ -16,17 +16,18 @@ def equations(p, xp):
     )
     arm = 4 * xp.stack([1 - p["e_x"], -1 - p["e_x"]])
     load = p["m_c"] * 9.81 * xp.stack([1 + p["e_x"], 1 - p["e_x"]]) / 2
-    width, roughness = xp.sqrt(Kl / (3 * Kn)), xp.sqrt(p["kappa"])
+    width = xp.sqrt(Kl / (3 * Kn))
+    roughness = xp.sqrt(p["kappa"])
     sag = 2 * width * xp.sinh(xp.arcsinh(1.5 * load / (Kl * width)) / 3)
 
     def rates(distance, s):
         angle = _WAVES * distance + _PHASES  # The same for all cars, so a batch computes it once.
-        u, du = (
-            roughness * (xp.cos(angle) @ _HEIGHTS),
-            -roughness * p["v"] * (xp.sin(angle) @ (_HEIGHTS * _WAVES)),
-        )
-        e, D = s[0] + arm * s[1] - s[2:4] + sag, sky * (s[4] + arm * s[5]) - wheel * s[6:8]
-        F, T = Kl * e + Kn * e**3 - load + D, Kt * (s[2:4] - u) + Ct * (s[6:8] - du)
+        u = roughness * (xp.cos(angle) @ _HEIGHTS)
+        du = -roughness * p["v"] * (xp.sin(angle) @ (_HEIGHTS * _WAVES))
+        e = s[0] + arm * s[1] - s[2:4] + sag
+        D = sky * (s[4] + arm * s[5]) - wheel * s[6:8]
+        F = Kl * e + Kn * e**3 - load + D
+        T = Kt * (s[2:4] - u) + Ct * (s[6:8] - du)
         body = xp.stack([-F.sum() / p["m_c"], -(arm * F).sum() / p["I_c"]])
         return xp.concatenate([s[4:8], body, (F - T) / mt, body[:1] ** 2, D**2]) / p["v"]
 

@@ -43,7 +43,8 @@ def loaded(name):
 
 
 def compare(name):
-    peer, (X, y, queries, truth) = loaded(name), split()
+    peer = loaded(name)
+    X, y, queries, truth = split()
     model, first = timed(peer.fit, X, y, None)
     emit({"first fit, s": first})
     (mean, _), seconds = timed(peer.predict, model, queries)
@@ -58,7 +59,8 @@ def engine(name):
 
     X, Y, *_ = get_b777_engine()
     order = np.random.default_rng(0).permutation(len(X))
-    X, y = ((X - X.mean(axis=0)) / X.std(axis=0))[order], Y[order, 0]
+    X = ((X - X.mean(axis=0)) / X.std(axis=0))[order]
+    y = Y[order, 0]
     model, seconds = timed(loaded(name).fit, X[:ROWS], y[:ROWS], None)
     emit(
         {
@@ -79,7 +81,11 @@ def engine(name):
 
 
 def growing(name):
-    peer, (X, y, queries, truth), model, total, compiled = loaded(name), split(), None, 0.0, []
+    peer = loaded(name)
+    X, y, queries, truth = split()
+    model = None
+    total = 0.0
+    compiled = []
     if name == "jkrig":
         import jax
 
@@ -110,7 +116,9 @@ def gradient():
     from jkrig.problem.surrogate import Integrand, Surrogate
     from jkrig.sampling.densities import Mixture
 
-    (X, y, *_), x, rng = split(), np.zeros(4), np.random.default_rng(0)
+    X, y, *_ = split()
+    x = np.zeros(4)
+    rng = np.random.default_rng(0)
     model = jkrig.fit(X, y, kernel="gaussian", trend="linear")
     random = jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})._random
     surrogate = Surrogate(model, random, np.ones(1), None, tuple(range(19)), (Channel("z", True),))
@@ -127,7 +135,8 @@ def gradient():
         return weights @ jkrig.fragility(*model.predict(queries), 1.0, 0.05)
 
     for name, density in densities.items():
-        samples, moved = density.draw(QUERIES, rng), x + 0.3
+        samples = density.draw(QUERIES, rng)
+        moved = x + 0.3
         exact = Estimator(integrand, samples)
         full, first = timed(exact.with_gradient, moved)
         screened, seconds = timed(Screened, exact, x)
@@ -163,7 +172,8 @@ def botorch_gradient():
     import torch
 
     X, y, queries, _ = split()
-    model, u = botorch_model(X, y).eval().requires_grad_(False), tensor(queries[:, 4:])
+    model = botorch_model(X, y).eval().requires_grad_(False)
+    u = tensor(queries[:, 4:])
 
     def evaluate(size):
         x = tensor(np.zeros(4)).requires_grad_()

@@ -22,7 +22,7 @@ def members(kind):
     for name, member in inspect.getmembers(kind):
         own = getattr(member, "fget", getattr(member, "func", member))
         public = not name.startswith("_") or (name == "__call__" and kind is DesignFunction)
-        if public and name != "replace" and inspect.isfunction(own) and own.__doc__:
+        if public and inspect.isfunction(own) and own.__doc__:
             call = "" if isinstance(member, property | cached_property) else signature(own)
             yield f"- `.{name}{call}`: {' '.join(inspect.cleandoc(own.__doc__).split())}"
 

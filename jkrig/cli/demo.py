@@ -19,20 +19,17 @@ _CHECK_SAMPLES = 16384
 
 def _on_simulator(result: "jkrig.Result") -> tuple[float, float]:
     """Importance sampling with the surrogate's density, which steers but adds no bias."""
-    problem, measure, density = (
-        result._task.problem,
-        result._task.measures[0],
-        result._report.densities[0],
-    )
+    problem = result._task.problem
+    measure = result._task.measures[0]
+    density = result._report.densities[0]
     assert density and problem.simulator
     with jax.enable_x64(True):
         u, weights = density.defensive().draw(_CHECK_SAMPLES, np.random.default_rng(0))
         points = problem._points(result._report.x, u)
         responses = problem.simulator(dict(zip(problem._names, points.T, strict=True)))
         failed = ~np.isfinite(sum(responses.values(), np.zeros(len(u))))
-        return summarise(
-            measure, observed_terms(measure, Observations(points, responses, failed)), weights
-        )[:2]
+        terms = observed_terms(measure, Observations(points, responses, failed))
+        return summarise(measure, terms, weights)[:2]
 
 
 def demo(arguments: Namespace) -> Output:
@@ -58,8 +55,6 @@ def demo(arguments: Namespace) -> Output:
         "error": result.error,
         "simulator_fun": true,
         "simulator_error": error,
-    }
-    record |= {
         "nfev": result.nfev,
         "message": result.message,
         "seconds": seconds,

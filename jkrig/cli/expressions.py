@@ -42,10 +42,9 @@ def formula(text: Any, names: Sequence[str] | None) -> Formula:
                 return apply(_OPERATORS[type(op)], [left, right])
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 return apply(_OPERATORS[type(op)], [operand])
-            case ast.Call(ast.Name(id=name), arguments, []) if name in _FUNCTIONS and len(
-                arguments
-            ) == 1 + (name in ("min", "max")):
-                return apply(_FUNCTIONS[name], arguments)
+            case ast.Call(ast.Name(id=name), arguments, []) if name in _FUNCTIONS:
+                if len(arguments) == (2 if name in ("min", "max") else 1):
+                    return apply(_FUNCTIONS[name], arguments)
         raise ValueError(
             f"{text!r}: {ast.unparse(node)!r} is not allowed; use numbers, names, + - * / ** "
             f"and {', '.join(_FUNCTIONS)}"

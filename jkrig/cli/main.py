@@ -134,10 +134,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        code, message = (
-            130,
-            "interrupted; finished simulations are kept, and the same command resumes",
-        )
+        code = 130
+        message = "interrupted; finished simulations are kept, and the same command resumes"
     except SimulatorError as error:
         code, message = 1, str(error)
     except (ValueError, TypeError, OSError, MemoryError) as error:

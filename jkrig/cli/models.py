@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,24 +21,36 @@ def _table(path: Any, arguments: Namespace) -> Table:
     )
 
 
-def fit(arguments: Namespace) -> Output:
-    """Fit a kriging model to a table, and report its leave-one-out error."""
-    require_writable(arguments.output, arguments.data)
-    table = _table(arguments.data, arguments)
-    outputs = [table.names[table.index(name)] for name in arguments.outputs or table.names[-1:]]
-    inputs = [
-        table.names[table.index(n)]
-        for n in arguments.inputs or table.names
-        if arguments.inputs or n not in outputs
-    ]
+def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
+    def spelt(names: list[str]) -> list[str]:
+        return [table.names[table.index(name)] for name in names]
+
+    outputs = spelt(arguments.outputs or table.names[-1:])
+    inputs = spelt(arguments.inputs or [name for name in table.names if name not in outputs])
     if not inputs or len({*inputs, *outputs}) < len(inputs) + len(outputs):
         raise ValueError(
             f"inputs {inputs} and outputs {outputs} must be different columns, one of each at least"
         )
-    noise = (
-        arguments.noise if arguments.noise in (None, "estimate") else parse_number(arguments.noise)
-    )
-    if arguments.noise and noise is None:
+    return inputs, outputs
+
+
+def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
+    errors, variances = loo_errors(model)
+    for error, variance, column in zip(errors.T, variances.T, model.y.T, strict=True):
+        yield {
+            "loo_rmse": np.sqrt(np.mean(error**2)),
+            "loo_r2": 1 - np.mean(error**2) / (column.var() or np.nan),
+            "coverage_95": np.mean(error**2 <= 1.96**2 * variance),
+        }
+
+
+def fit(arguments: Namespace) -> Output:
+    """Fit a kriging model to a table, and report its leave-one-out error."""
+    require_writable(arguments.output, arguments.data)
+    table = _table(arguments.data, arguments)
+    inputs, outputs = _columns(table, arguments)
+    noise = arguments.noise
+    if noise not in (None, "estimate") and (noise := parse_number(noise)) is None:
         raise ValueError(f"--noise takes 'estimate' or a variance, not {arguments.noise!r}")
     X, y = table.numbers(inputs), table.numbers(outputs)
     try:
@@ -52,20 +65,10 @@ def fit(arguments: Namespace) -> Output:
             f"{table.path}: lines {first} and {second} have the same inputs but different outputs; "
             "use --noise estimate, or remove one"
         ) from None
-    model = model.replace(_labels=Labels(tuple(inputs), tuple(outputs)))
+    model = model._replace(_labels=Labels(tuple(inputs), tuple(outputs)))
     if arguments.output:
         jkrig.save(model, arguments.output)
-    errors, variances = loo_errors(model)
-    quality = {
-        name: {
-            "loo_rmse": np.sqrt(np.mean(error**2)),
-            "loo_r2": 1 - np.mean(error**2) / (column.var() or np.nan),
-            "coverage_95": np.mean(error**2 <= 1.96**2 * variance),
-        }
-        for name, error, variance, column in zip(
-            outputs, errors.T, variances.T, model.y.T, strict=True
-        )
-    }
+    quality = dict(zip(outputs, _quality(model), strict=True))
     lines = {"points": len(model.X), "inputs": ", ".join(inputs)} | {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
         f"95 % intervals hold {100 * q['coverage_95']:.0f} % of the points"
@@ -79,8 +82,10 @@ def fit(arguments: Namespace) -> Output:
 def predict(arguments: Namespace) -> Output:
     """Write the mean and standard deviation of each output at a table's points, as CSV."""
     require_writable(arguments.output, arguments.model, arguments.points)
-    model, table = jkrig.load(arguments.model), _table(arguments.points, arguments)
-    count, labels = model.X.shape[1], model._labels
+    model = jkrig.load(arguments.model)
+    table = _table(arguments.points, arguments)
+    count = model.X.shape[1]
+    labels = model._labels
     unnamed = not labels.inputs or all(re.fullmatch(r"column\d+", name) for name in labels.inputs)
     by_name = labels.inputs and (
         set(labels.inputs) <= set(table.names) or (table.has_header and not unnamed)
@@ -106,16 +111,11 @@ def _bounds(variables: list[str]) -> dict[str, tuple[float, float]]:
     bounds = {}
     for variable in variables:
         match = re.fullmatch(r"(.+)=([^:]+):([^:]+)", variable)
-        low, high = map(parse_number, match.groups()[1:]) if match else (None, None)
-        if (
-            not match
-            or low is None
-            or high is None
-            or not -np.inf < low < high < np.inf
-            or match[1] in bounds
-        ):
+        name, *ends = match.groups() if match else ("", "", "")
+        low, high = (np.nan if (end := parse_number(text)) is None else end for text in ends)
+        if not -np.inf < low < high < np.inf or name in bounds:
             raise ValueError(f"{variable!r} must be NAME=LOW:HIGH, with a new name and LOW < HIGH")
-        bounds[match[1]] = low, high
+        bounds[name] = low, high
     return bounds
 
 

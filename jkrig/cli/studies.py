@@ -8,7 +8,7 @@ from typing import Any
 
 import jkrig
 from jkrig.cli.output import Output, as_lines, as_table, require_writable
-from jkrig.cli.study_file import read_study_file
+from jkrig.cli.study_file import directory_of, read_study_file
 from jkrig.running.export import csv_text
 from jkrig.running.ledger import OK, PENDING
 from jkrig.running.store import FILE, read_study
@@ -38,9 +38,7 @@ def _directory(path: Path) -> Path:
         return path.parent
     if not path.is_file():
         return path
-    return path.parent / tomllib.loads(decode(path.read_bytes())).get(
-        "directory", f"{path.stem}.jkrig"
-    )
+    return directory_of(path, tomllib.loads(decode(path.read_bytes())))
 
 
 def status(arguments: Namespace) -> Output:

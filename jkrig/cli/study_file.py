@@ -88,9 +88,8 @@ def _listed(value: Any) -> list[Any]:
 
 def _distribution(table: Any, design: Sequence[str]) -> Any:
     every = {p for make in _DISTRIBUTIONS.values() for p in inspect.signature(make).parameters}
-    kind = str(
-        _keys(table, ["distribution", *sorted(every)], ["distribution"])["distribution"]
-    ).lower()
+    _keys(table, ["distribution", *sorted(every)], ["distribution"])
+    kind = str(table["distribution"]).lower()
     if kind not in _DISTRIBUTIONS:
         raise ValueError(unknown("distribution", kind, _DISTRIBUTIONS))
     needed = list(inspect.signature(_DISTRIBUTIONS[kind]).parameters)
@@ -126,15 +125,11 @@ def _measure(table: Any, design: Sequence[str], extra: Sequence[str] = ()) -> An
         return jkrig.Fragility(value, dispersion=table["dispersion"])
     if kind == "expected":
         quantity = value if str(value).isidentifier() else formula(value, None)
-        return (
-            jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
-            if "deviations" in table
-            else jkrig.Expected(quantity)
-        )
-    return reduce(
-        operator.or_ if kind == "any" else operator.and_,
-        [_measure(part, design) for part in _listed(value)],
-    )
+        if "deviations" in table:
+            return jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
+        return jkrig.Expected(quantity)
+    join = operator.or_ if kind == "any" else operator.and_
+    return reduce(join, [_measure(part, design) for part in _listed(value)])
 
 
 def _constraints(table: Any, design: Sequence[str]) -> list[Any]:
@@ -169,7 +164,9 @@ def _problem(study: dict[str, Any], base: Path) -> "jkrig.Problem":
         )
         _keys(settings.get("patterns", {}))
         command = jkrig.Command(settings.pop("command"), base=base, **settings)
-    design, uncertain, correlation = _keys(study.get("design", {})), {}, {}
+    design = _keys(study.get("design", {}))
+    uncertain = {}
+    correlation = {}
     for name, table in _keys(study.get("uncertain", {})).items():
         with _within(f"[uncertain] {name}"):
             uncertain[name] = _distribution(table, list(design))
@@ -200,6 +197,43 @@ def _seeds(path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
     return columns
 
 
+def directory_of(path: Path, study: dict[str, Any]) -> Path:
+    return path.parent / study.get("directory", f"{path.stem}.jkrig")
+
+
+def _options(study: dict[str, Any], path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
+    options = {key: study[key] for key in _OPTIONS if key in study}
+    options["directory"] = directory_of(path, study)
+    if "data" in study:
+        options["data"] = _seeds(path.parent / study["data"], problem)
+    if "strategy" in study:
+        with _within("[strategy]"):
+            options["strategy"] = _strategy(study["strategy"])
+    return options
+
+
+def _question(study: dict[str, Any], problem: "jkrig.Problem") -> Callable[..., Any]:
+    design = list(problem.design)
+    if ("failure" in study) == ("objective" in study):
+        raise ValueError("give either [[objective]] or [failure]")
+    for key in ("constraint", "start") if "failure" in study else ("x",):
+        if key in study:
+            raise ValueError(f"[{key}] has no use in this kind of study")
+    if "failure" in study:
+        with _within("[failure]"):
+            event = _measure(study["failure"], design)
+        return partial(jkrig.failure_probability, problem, event, x=study.get("x"))
+    with _within("[[objective]]"):
+        objectives = [_measure(table, design) for table in _listed(study["objective"])]
+    with _within("[[constraint]]"):
+        tables = _listed(study.get("constraint", []))
+        constraints = [each for table in tables for each in _constraints(table, design)]
+    options: dict[str, Any] = {"constraints": constraints, "start": study.get("start")}
+    if len(objectives) == 1:
+        return partial(jkrig.minimize, problem, objectives[0], **options)
+    return partial(jkrig.pareto, problem, objectives, **options)
+
+
 def read_study_file(path: Path) -> Callable[..., Any]:
     """The study as a call that still takes further options."""
     text = decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
@@ -210,36 +244,8 @@ def read_study_file(path: Path) -> Callable[..., Any]:
             raise ValueError(
                 f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
             )
-        _keys(
-            study, ("version", "directory", "data", "inputs", *_OPTIONS, *_SECTIONS), ["simulator"]
-        )
+        allowed = "version", "directory", "data", "inputs", *_OPTIONS, *_SECTIONS
+        _keys(study, allowed, ["simulator"])
         problem = _problem(study, path.parent)
-        design, options = (
-            list(problem.design),
-            {key: study[key] for key in _OPTIONS if key in study},
-        )
-        options["directory"] = path.parent / study.get("directory", f"{path.stem}.jkrig")
-        if "data" in study:
-            options["data"] = _seeds(path.parent / study["data"], problem)
-        if "strategy" in study:
-            with _within("[strategy]"):
-                options["strategy"] = _strategy(study["strategy"])
-        if ("failure" in study) == ("objective" in study):
-            raise ValueError("give either [[objective]] or [failure]")
-        several = len(_listed(study.get("objective"))) > 1
-        unused = ("constraint", "start") if "failure" in study else ("x", "start")[: 1 + several]
-        if stray := [key for key in unused if key in study]:
-            raise ValueError(f"[{stray[0]}] has no use in this kind of study")
-        if "failure" in study:
-            with _within("[failure]"):
-                event = _measure(study["failure"], design)
-            return partial(jkrig.failure_probability, problem, event, x=study.get("x"), **options)
-        with _within("[[objective]]"):
-            objectives = [_measure(table, design) for table in _listed(study["objective"])]
-        with _within("[[constraint]]"):
-            options["constraints"] = [
-                c for t in _listed(study.get("constraint", [])) for c in _constraints(t, design)
-            ]
-        if several:
-            return partial(jkrig.pareto, problem, objectives, **options)
-        return partial(jkrig.minimize, problem, objectives[0], start=study.get("start"), **options)
+        options = _options(study, path, problem)
+        return partial(_question(study, problem), **options)

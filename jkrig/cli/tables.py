@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -66,9 +66,8 @@ class Table:
             marks = re.findall("[.,]", cell)
             if marks and not _EITHER.fullmatch(cell):
                 grouped = marks.count(marks[-1]) > 1
-                sure.setdefault(
-                    {".": ",", ",": "."}[marks[-1]] if grouped else marks[-1], (line, cell)
-                )
+                decimal = {".": ",", ",": "."}[marks[-1]] if grouped else marks[-1]
+                sure.setdefault(decimal, (line, cell))
         if len(sure) > 1:
             (first, point), (second, comma) = sure["."], sure[","]
             raise ValueError(
@@ -115,10 +114,8 @@ def read_table(
     counts = [sum(map(looks_numeric, row.cells)) for row in rows]
     if not any(counts):
         raise ValueError(f"{path} holds no rows of numbers")
-    usual = Counter(count for count in counts if count).most_common(1)[0][0]
-    width = Counter(
-        _extent(row) for row, count in zip(rows, counts, strict=True) if count == usual
-    ).most_common(1)[0][0]
+    usual = mode(count for count in counts if count)
+    width = mode(_extent(row) for row, count in zip(rows, counts, strict=True) if count == usual)
     first = counts.index(usual)
     # Rows just above with a gap or a stray word are data too, and must be named, not skipped.
     while (
@@ -133,11 +130,8 @@ def read_table(
     width = max(width, _extent(header)) if header else width
     for row in body:
         if _extent(row) > width or len(row.cells) < width:
-            hint = (
-                "; are there decimal commas or thousands marks?"
-                if separator == "," and _extent(row) > width
-                else ""
-            )
+            split = separator == "," and _extent(row) > width
+            hint = "; are there decimal commas or thousands marks?" if split else ""
             raise ValueError(
                 f"{path}, line {row.line}: {_extent(row)} cells where {width} are expected{hint}"
             )

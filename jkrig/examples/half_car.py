@@ -19,7 +19,9 @@ import jkrig
 
 __all__ = ["STARTS", "objectives", "problem", "simulate"]
 
-_HALF_BASE, _GRAVITY, _ROAD_LENGTH = 4.0, 9.81, 200.0
+_HALF_BASE = 4.0
+_GRAVITY = 9.81
+_ROAD_LENGTH = 200.0
 _BATCH = 128
 
 _LOGNORMAL = {  # median, coefficient of variation
@@ -129,16 +131,19 @@ def simulate(
     arm = _HALF_BASE * jnp.stack([share[1], -share[0]])
     load = p["m_c"] * _GRAVITY * share / 2
     linear, cubic, tyre, tyre_damping = map(axles, ("Kl_", "Kn_", "K_t", "C_t"))
-    sag, per_wheel_mass = _sag(linear, cubic, load), 1 / axles("m_t")
+    sag = _sag(linear, cubic, load)
+    per_wheel_mass = 1 / axles("m_t")
     first, second = map(axles, ("Ct_", "Cs_") if damper == "skyhook" else ("C_", "r_"))
     # How each axle's force accelerates the body above each axle, through heave and pitch.
     mobility = 1 / p["m_c"] + arm[:, None] * arm / p["I_c"]
-    height, dt = amplitude * jnp.sqrt(p["kappa"]), _ROAD_LENGTH / steps / p["v"]
+    height = amplitude * jnp.sqrt(p["kappa"])
+    dt = _ROAD_LENGTH / steps / p["v"]
 
     def rates(state: Array, road: Array) -> tuple[Array, Array]:
         body, wheel, body_speed, wheel_speed = state
         ground, slope = road.reshape(2, 2, *[1] * height.ndim) * height
-        compression, speed = body - wheel + sag, body_speed - wheel_speed
+        compression = body - wheel + sag
+        speed = body_speed - wheel_speed
         if damper == "skyhook":
             damping = second * body_speed - first * wheel_speed
         else:
@@ -171,7 +176,8 @@ def simulate(
 def _simulate_in_batches(inputs: Mapping[str, Any], **options: Any) -> dict[str, np.ndarray]:
     """In float64, and in batches of one size, which compile once and spread over all devices."""
     columns = np.array(np.broadcast_arrays(*inputs.values()), dtype=float)
-    shape, columns = columns.shape[1:], columns.reshape(len(inputs), -1)
+    shape = columns.shape[1:]
+    columns = columns.reshape(len(inputs), -1)
     count = columns.shape[1]
     size = (_BATCH if jax.default_backend() == "cpu" else 64 * _BATCH) * jax.device_count()
     columns = np.pad(columns, ((0, 0), (0, -count % size)), mode="edge")

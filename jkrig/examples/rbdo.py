@@ -36,7 +36,8 @@ def zhao() -> Case:
     """Section 6.1 of Zhao et al. (2011), where a positive G fails."""
 
     def simulator(a: Any, b: Any) -> dict[str, Any]:
-        y, z = 0.9063 * a + 0.4226 * b - 6, 0.4226 * a - 0.9063 * b
+        y = 0.9063 * a + 0.4226 * b - 6
+        z = 0.4226 * a - 0.9063 * b
         return {
             "G1": 1 - a**2 * b / 20,
             "G2": -1 + y**2 + y**3 - 0.6 * y**4 + z,

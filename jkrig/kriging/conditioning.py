@@ -108,7 +108,8 @@ def check_kernel(kernel: Kernel, inputs: int, outputs: int) -> None:
             f"or ({outputs}, {inputs}) for one row for each output"
         )
     for name in kernel._parameters():
-        value, (low, high) = getattr(kernel, name), kernel.bounds.get(name, (1e-300, np.inf))
+        value = getattr(kernel, name)
+        low, high = kernel.bounds.get(name, (1e-300, np.inf))
         if not is_traced(value) and not np.all((low <= (v := np.asarray(value))) & (v <= high)):
             limits = f"from {low} to {high}" if name in kernel.bounds else "positive"
             raise ValueError(f"the kernel's {name} must be {limits}, not {value}")
@@ -123,7 +124,7 @@ def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Any = jnp) -> K
         return xp.broadcast_to(leaf, (groups, *(shape[1:] if stacked else shape)))
 
     lengths = xp.broadcast_to(kernel.lengths, (groups, inputs))
-    return jax.tree.map(lead, kernel).replace(lengths=lengths)
+    return jax.tree.map(lead, kernel)._replace(lengths=lengths)
 
 
 def standardise(kernel: Kernel, variance: Array | None, data: Data) -> tuple[Hyper, Frame]:

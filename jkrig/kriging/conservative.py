@@ -13,10 +13,11 @@ from scipy.special import ndtri
 
 from jkrig.kriging.linalg import join_blocks
 from jkrig.kriging.model import Model, loo_moments
-from jkrig.kriging.posterior import Factors, by_output, over_groups, tile_size, tiled
+from jkrig.kriging.posterior import Factors, by_output, deviation_of, over_groups
 from jkrig.kriging.precision import call_wide, hand_back
 from jkrig.kriging.pytree import Pytree, static
 from jkrig.kriging.system import Targets
+from jkrig.kriging.tiles import tile_size, tiled
 
 METHODS = ("weighted", "bound", "margin")
 
@@ -27,7 +28,8 @@ def _leave_one_out(model: Model) -> tuple[Array, Array, Array, Array]:
     n, k = data.mask.sum(), data.X.shape[1]
 
     def one(factors: Factors, targets: Targets) -> tuple[Array, ...]:
-        W, shape = join_blocks(factors.whitener), factors.weights.shape
+        W = join_blocks(factors.whitener)
+        shape = factors.weights.shape
         inverse = jnp.sum(W**2, axis=0)[:, None]
         precision = jnp.maximum(inverse - jnp.sum(factors.projector**2, axis=0)[:, None], 1e-12)
         residual = targets.Y - model._sites.observe(model._trend.basis) @ factors.coefficients
@@ -96,20 +98,15 @@ class Conservative(Pytree):
         variance *= self._variance_weight
         if self._weighted:
             # Without row i the variance grows by that row's kriging weight squared over P_ii.
-            Z, sites = model._frame.inputs(X), model._sites
+            Z = model._frame.inputs(X)
+            sites = model._sites
 
             def one(kernel: Any, factors: Factors) -> Array:
-                cross, basis = sites.cross(kernel, Z), model._trend.basis(Z)
-                explained = join_blocks(factors.whitener).T @ jnp.concatenate(
-                    factors._explained(cross)
-                )
-                return (explained - factors.projector.T @ factors._trend_error(cross, basis)) ** 2
+                return factors.row_weights(sites.cross(kernel, Z), model._trend.basis(Z)) ** 2
 
             squares = over_groups(one, model._hyper.kernel, model._factors)
             variance += jnp.sum(squares.T * self._row_weights, axis=1)
-        # At a training point the deviation has a kink, whose derivative counts as zero.
-        deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
-        return mean + self._shift + self._deviations * deviation
+        return mean + self._shift + self._deviations * deviation_of(variance)
 
 
 def _evaluate(surrogate: Conservative, X: Array, *, single: bool) -> Array:
@@ -120,7 +117,8 @@ def _evaluate(surrogate: Conservative, X: Array, *, single: bool) -> Array:
 
 def _parts(model: Model, level: float, deviations: float, sign: float, *, method: str) -> tuple:
     data = model._data
-    zero, rows = jnp.zeros(data.y.shape[1]), jnp.zeros(data.y.shape)
+    zero = jnp.zeros(data.y.shape[1])
+    rows = jnp.zeros(data.y.shape)
     if method == "bound":
         return zero, sign * deviations, zero + 1, rows
     if method == "margin":
@@ -132,12 +130,8 @@ def _parts(model: Model, level: float, deviations: float, sign: float, *, method
     floor = 0.1 * importance.sum(axis=0) / data.mask.sum() + 1e-300
     weights = data.mask[:, None] * floor / jnp.maximum(importance, floor)
     weights = ratio * weights / weights.sum(axis=0)
-    return (
-        zero,
-        sign * deviations,
-        weights.sum(axis=0),
-        weights / precision * model._output_variance,
-    )
+    rows = weights / precision * model._output_variance
+    return zero, sign * deviations, weights.sum(axis=0), rows
 
 
 def conservative(
@@ -159,7 +153,6 @@ def conservative(
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, not {level}")
     numbers = np.array([level, ndtri(level), 1.0 if side == "above" else -1.0])
-    parts = call_wide(
-        _parts, model if method == "bound" else _checked(model), *numbers, method=method
-    )
+    model = model if method == "bound" else _checked(model)
+    parts = call_wide(_parts, model, *numbers, method=method)
     return Conservative(model, *parts, method == "weighted")  # type: ignore[call-arg]

@@ -37,7 +37,7 @@ class Data(Pytree):
     def padded(self, capacity: int) -> "Data":
         index = np.arange(capacity)
         real = index < len(self.X)
-        return self.rows(np.where(real, index, 0)).replace(mask=real * 1.0)
+        return self.rows(np.where(real, index, 0))._replace(mask=real * 1.0)
 
 
 class Frame(Pytree):
@@ -94,6 +94,9 @@ def capacity_for(rows: int, previous: int = 0) -> int:
 class Labels(NamedTuple):
     inputs: tuple[str, ...] | None = None
     outputs: tuple[str, ...] | None = None
+
+
+NO_LABELS = Labels()
 
 
 def labels_of(X: Any, y: Any) -> Labels:
@@ -165,7 +168,8 @@ def _read_noise(noise: Any, shape: tuple[int, int]) -> Any:
 
 def _with_gradients(data: Data, gradients: Any, vector: bool) -> Data:
     """Append one row for each known derivative; NaN marks an unknown one."""
-    (rows, inputs), outputs = data.X.shape, data.y.shape[1]
+    rows, inputs = data.X.shape
+    outputs = data.y.shape[1]
     gradients = np.asarray(numeric("gradients", gradients), dtype=float)
     expected = (rows, inputs) if vector else (rows, outputs, inputs)
     if gradients.shape != expected and not (inputs == 1 and gradients.shape == expected[:-1]):
@@ -173,10 +177,10 @@ def _with_gradients(data: Data, gradients: Any, vector: bool) -> Data:
     require_finite("gradients", np.where(np.isnan(gradients), 0, gradients))
     gradients = gradients.reshape(rows, outputs, inputs)
     row, column = np.nonzero(~np.isnan(gradients).any(axis=1))
-    slopes = data.rows(row).replace(y=gradients[row, :, column], direction=np.eye(inputs)[column])
+    slopes = data.rows(row)._replace(y=gradients[row, :, column], direction=np.eye(inputs)[column])
     if data.noise is not None:
-        slopes = slopes.replace(noise=np.zeros_like(slopes.y))
-    return data.replace(direction=np.zeros_like(data.X)).joined(slopes)
+        slopes = slopes._replace(noise=np.zeros_like(slopes.y))
+    return data._replace(direction=np.zeros_like(data.X)).joined(slopes)
 
 
 def merge_repeats(data: Data, *, noisy: bool) -> Data:

@@ -37,7 +37,8 @@ def select_terms(model: Model, rng: np.random.Generator) -> Trend:
     The process variance alone always falls with more terms. So the criterion is its AICc, which
     grows without limit as the terms approach the points in number.
     """
-    rows, inputs = int(np.sum(model._data.mask)), model._shape[1]
+    rows = int(np.sum(model._data.mask))
+    inputs = model._shape[1]
     degree = highest_degree(rows, inputs)
     terms = polynomial_terms(range(inputs), degree)
     F, Y = (np.asarray(part) for part in _whitened(model, Trend.of(terms)))

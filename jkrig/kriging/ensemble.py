@@ -13,6 +13,7 @@ from jkrig.kriging.model import Model, loo_moments
 from jkrig.kriging.posterior import factorise, over_groups
 from jkrig.kriging.precision import call_wide, hand_back, is_traced, with_float64
 from jkrig.kriging.predictor import Predictor
+from jkrig.kriging.pytree import entry
 from jkrig.kriging.refitting import search_state
 from jkrig.kriging.search import cost
 from jkrig.kriging.system import Hyper, Sites, Targets
@@ -32,8 +33,7 @@ class Ensemble(Predictor):
         return self._members._layout
 
     def _moments(self, X: Array) -> tuple[Array, Array]:
-        means, variances = jax.lax.map(lambda member: member._moments(X), self._members)
-        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+        return _mixed(*jax.lax.map(lambda member: member._moments(X), self._members))
 
     def _covariance(self, X: Array) -> Array:
         means, covariances = jax.lax.map(
@@ -45,9 +45,8 @@ class Ensemble(Predictor):
     def _draws(self, X: Array, key: Array, count: int) -> Array:
         choice, normal = jax.random.split(key)
         members = jax.random.randint(choice, (count,), 0, len(self._members._inflation))
-        return jax.lax.map(lambda m: m._draws(X, normal, count), self._members)[
-            members, jnp.arange(count)
-        ]
+        draws = jax.lax.map(lambda member: member._draws(X, normal, count), self._members)
+        return draws[members, jnp.arange(count)]
 
     @property
     def _first(self) -> Model:
@@ -70,7 +69,8 @@ class Ensemble(Predictor):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """As `Model.leave_one_out`, averaged over the draws."""
-        rows, columns = self._first._values(), 0 if self._layout[0] else slice(None)
+        rows = self._first._values()
+        columns = 0 if self._layout[0] else slice(None)
         mean, variance = hand_back(call_wide(_leave_one_out, self._members))
         return mean[rows, columns], variance[rows, columns]
 
@@ -83,16 +83,17 @@ class Ensemble(Predictor):
         if is_traced(self):
             return {"arrays": "traced"}
         lengths = np.asarray(self.kernel.lengths)
-        shared = {
-            k: v
-            for k, v in self._first._summary().items()
-            if k in ("points", "inputs", "outputs", "kernel")
-        }
+        first = self._first._summary()
+        shared = {name: first[name] for name in ("points", "inputs", "outputs", "kernel")}
         return shared | {"draws": len(lengths), "median lengths": np.median(lengths, axis=0)}
 
 
+def _mixed(means: Array, variances: Array) -> tuple[Array, Array]:
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
 def _member(members: Model) -> Model:
-    return jax.tree.map(lambda leaf: leaf[0], members)
+    return entry(members, 0)
 
 
 def _kernels(members: Model) -> Kernel:
@@ -100,14 +101,13 @@ def _kernels(members: Model) -> Kernel:
 
 
 def _leave_one_out(members: Model) -> tuple[Array, Array]:
-    means, variances = jax.lax.map(loo_moments, members)
-    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+    return _mixed(*jax.lax.map(loo_moments, members))
 
 
 def _members(model: Model, hypers: Hyper) -> Model:
     def one(hyper: Hyper) -> Model:
         factors = factorise(hyper, model._data, model._frame, model._trend, restricted=True)
-        return model.replace(
+        return model._replace(
             _hyper=hyper,
             _factors=factors,
             _inflation=jnp.ones_like(model._inflation),
@@ -135,14 +135,14 @@ def bayesian(model: Model, *, draws: int = 32, warmup: int = 200, seed: int = 0)
     inputs = Sites.of(data, model._frame), model._trend, None
     targets = Targets.grouped(data, model._frame, len(starts))
 
+    def group_cost(vector: Array, own: Targets) -> Array:
+        return cost(vector, prior, inputs, own, space, restricted=True)
+
     def potential(vectors: Array) -> Array:
-        return over_groups(
-            lambda v, own: cost(v, prior, inputs, own, space, True), vectors, targets
-        ).sum()
+        return over_groups(group_cost, vectors, targets).sum()
 
     sampler = NUTS(potential_fn=potential, max_tree_depth=6)
     chain = MCMC(sampler, num_warmup=warmup, num_samples=4 * draws, thinning=4, progress_bar=False)
     chain.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    return Ensemble(
-        call_wide(_members, model, jax.vmap(jax.vmap(space.decode))(chain.get_samples()))
-    )
+    hypers = jax.vmap(jax.vmap(space.decode))(chain.get_samples())
+    return Ensemble(call_wide(_members, model, hypers))

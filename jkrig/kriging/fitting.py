@@ -10,6 +10,7 @@ import numpy as np
 from jkrig.kriging import kernels
 from jkrig.kriging.conditioning import check_kernel, grouped_kernel
 from jkrig.kriging.data import (
+    NO_LABELS,
     Data,
     Frame,
     Labels,
@@ -24,9 +25,17 @@ from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.metric import better_outputs, oblique_start, with_directions
 from jkrig.kriging.model import Model, assemble
 from jkrig.kriging.precision import is_traced, with_float64
+from jkrig.kriging.pytree import entry
 from jkrig.kriging.search import Search, find_hyper, usual_length
 from jkrig.kriging.system import Hyper
-from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
+from jkrig.kriging.trends import (
+    Quadratic,
+    Trend,
+    TrendChoice,
+    independent_terms,
+    named_terms,
+    require_rows,
+)
 from jkrig.kriging.validation import calibrated
 
 # Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
@@ -84,7 +93,8 @@ def fit(
         raise ValueError(f"starts must be at least 1, not {starts}")
     estimate = isinstance(noise, str) and noise == "estimate"
     data, vector = read_data(X, y, None if estimate else noise, gradients)
-    data, labels = merge_repeats(data, noisy=estimate), labels_of(X, y)
+    data = merge_repeats(data, noisy=estimate)
+    labels = labels_of(X, y)
     warn_if_degenerate(data, labels)
     # With many rows the last steps change no prediction, unless a metric is still being learned.
     quick = len(data.X) > 512 and kernel not in ("auto", "learned_metric")
@@ -113,11 +123,12 @@ def fit_data(
     warm_start: Model | None = None,
     warp: np.ndarray | None = None,
     vector: bool = False,
-    labels: Labels = Labels(),  # noqa: B008
+    labels: Labels = NO_LABELS,
     capacity: int = 0,
 ) -> Model:
     """`fit` for checked data. It must run with float64 on."""
-    (rows, inputs), outputs = data.X.shape, data.y.shape[1]
+    rows, inputs = data.X.shape
+    outputs = data.y.shape[1]
     groups = 1 if shared else outputs
     if groups < outputs and data.noise is not None:
         raise ValueError("shared=True cannot take known noise, which differs between outputs")
@@ -156,20 +167,20 @@ def fit_data(
 
 def _first_trend(trend: TrendChoice, data: Data, frame: Frame) -> Trend:
     rows, inputs = data.X.shape
-    automatic = trend in ("auto", "dynamic")
-    if automatic:
-        trend = (
-            "linear" if trend == "auto" and data.is_value.sum() >= 4 * (inputs + 1) else "constant"
-        )
-    terms = named_terms(trend, inputs)
+    chosen = trend
+    if trend in ("auto", "dynamic"):
+        enough = data.is_value.sum() >= 4 * (inputs + 1)
+        chosen = "linear" if trend == "auto" and enough else "constant"
+    terms = named_terms(chosen, inputs)
     require_rows(rows, len(terms))
     # Room for the terms that growing data, or a changing choice, may add without compiling.
-    capacity = inputs + 1 if automatic else len(terms)
-    if not isinstance(trend, str):
-        capacity = (
-            inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (len(terms) - inputs - 2).bit_length())
-        )
-    degree = 1 if isinstance(trend, str) else 2
+    capacity, degree = len(terms), 1
+    if isinstance(trend, Quadratic):
+        squares = len(terms) - inputs - 1
+        capacity = inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (squares - 1).bit_length())
+        degree = 2
+    elif chosen != trend:
+        capacity = inputs + 1
     return Trend.of(independent_terms(terms, frame.inputs(data.X, np)), capacity, degree)
 
 
@@ -191,7 +202,7 @@ def _first_kernel(kernel: str | Kernel, frame: Frame, outputs: int, warm: Model 
         return kind(np.full(inputs, usual_length(inputs)))
     check_kernel(kernel, inputs, outputs)
     grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
-    return jax.tree.map(lambda leaf: leaf[0], grouped._rescaled(1 / frame.scale))
+    return entry(grouped._rescaled(1 / frame.scale), 0)
 
 
 def _warm_hyper(

@@ -55,13 +55,15 @@ class Space:
         values, start = {}, 0
         for name, shape, (low, high) in self.entries:
             stop = start + np.prod(shape, dtype=int)
-            value, start = vector[start:stop].reshape(shape), stop
+            value = vector[start:stop].reshape(shape)
+            start = stop
             if np.isfinite(high) and np.isfinite(low):
                 value = low + (high - low) / (1 + xp.exp(-value))
             elif np.isfinite(low) or np.isfinite(high):
                 value = low + xp.exp(value) if np.isfinite(low) else high - xp.exp(value)
             values[name] = value
-        nugget, variance = values.pop(".nugget", xp.zeros(())), values.pop(".variance", None)
+        nugget = values.pop(".nugget", xp.zeros(()))
+        variance = values.pop(".variance", None)
         return Hyper(jax.tree.unflatten(self.structure, list(values.values())), nugget, variance)
 
     def prior(self, usual: Hyper, length_width: float) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,8 @@ def at_root(residual: Callable[[Array, Any], Array], root: Array, parameters: An
 
 @at_root.defjvp
 def _at_root_jvp(residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple) -> tuple:
-    root, parameters = at_root(residual, *primals), primals[1]
+    root = at_root(residual, *primals)
+    parameters = primals[1]
     _, moved = jax.jvp(lambda p: residual(root, p), (parameters,), (tangents[1],))
     return root, -jnp.linalg.solve(jax.jacfwd(residual)(root, parameters), moved)
 

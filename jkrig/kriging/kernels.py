@@ -64,7 +64,7 @@ class Kernel(Pytree):
 
     def _rescaled(self, factor: Any) -> Self:
         """The same kernel for inputs multiplied by `factor`."""
-        return self.replace(lengths=self.lengths * factor)
+        return self._replace(lengths=self.lengths * factor)
 
     @property
     def _separable(self) -> bool:
@@ -159,7 +159,7 @@ class LearnedMetric(Blend):
         return jnp.concatenate([X / self.lengths, X @ self.directions.T], axis=-1)
 
     def _rescaled(self, factor: Any) -> Self:
-        return self.replace(lengths=self.lengths * factor, directions=self.directions / factor)
+        return self._replace(lengths=self.lengths * factor, directions=self.directions / factor)
 
 
 class PowerExponential(Kernel):

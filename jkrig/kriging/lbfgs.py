@@ -47,12 +47,15 @@ def descend(
 
     It stops when two steps in a row each gain less than `tolerance`.
     """
-    (value, gradient), state, stalls = first, _start(point), 0
+    value, gradient = first
+    state = _start(point)
+    stalls = 0
     for _ in range(steps):
         update, state = _direction(gradient, state, point)
         step = -np.asarray(update)
         if not step @ gradient < 0:  # Negative curvature has spoilt the memory.
-            step, state = -gradient / max(1.0, np.linalg.norm(gradient)), _start(point)
+            step = -gradient / max(1.0, np.linalg.norm(gradient))
+            state = _start(point)
         step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max())
         for _ in range(6):
             trial, trial_gradient = objective(point + step)
@@ -63,7 +66,9 @@ def descend(
         else:
             break
         stalls = stalls + 1 if value - trial < tolerance else 0
-        point, value, gradient = point + step, trial, trial_gradient
+        point = point + step
+        value = trial
+        gradient = trial_gradient
         if stalls == 2:
             break
     return value, point

@@ -38,14 +38,14 @@ def oblique_start(model: Model) -> Hyper:
     count = kernel.directions.shape[1]
     moments, axes = np.linalg.eigh(np.asarray(_slope_moments(model)))
     directions = (axes * np.sqrt(np.maximum(moments, 0))[:, None]).mT[:, ::-1][:, :count]
-    return model._hyper.replace(
-        kernel=kernel.replace(lengths=2 * kernel.lengths, directions=directions)
+    return model._hyper._replace(
+        kernel=kernel._replace(lengths=2 * kernel.lengths, directions=directions)
     )
 
 
 def better_outputs(model: Model, learned: Model) -> Model:
     """The learned metric for the groups where it validates better, and `model` for the rest."""
-    plain = model._hyper.replace(kernel=with_directions(model._hyper.kernel))
+    plain = model._hyper._replace(kernel=with_directions(model._hyper.kernel))
     gain = (loo_score(learned) - loo_score(model)).reshape(len(plain.nugget), -1).sum(axis=1)
     # Leave-one-out flatters fitted hyperparameters, by about one unit for each.
     better = gain > plain.kernel.directions[0].size  # type: ignore[attr-defined]
@@ -55,4 +55,4 @@ def better_outputs(model: Model, learned: Model) -> Model:
     def choose(new: Any, old: Any) -> np.ndarray:
         return np.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    return learned.replace(_hyper=jax.tree.map(choose, learned._hyper, plain))._with(model._data)
+    return learned._replace(_hyper=jax.tree.map(choose, learned._hyper, plain))._with(model._data)

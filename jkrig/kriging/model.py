@@ -13,7 +13,7 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Factors, by_output, over_groups
 from jkrig.kriging.precision import call_wide, hand_back, is_traced
 from jkrig.kriging.predictor import Predictor
-from jkrig.kriging.pytree import static
+from jkrig.kriging.pytree import entry, static
 from jkrig.kriging.system import Hyper, Sites, row_scale
 from jkrig.kriging.trends import Trend
 
@@ -50,7 +50,8 @@ class Model(Predictor):
 
     def _moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         """`split` holds ready factors of the correlations: (groups, rows, q) and (groups, rows)."""
-        Z, sites = self._frame.inputs(X), self._sites
+        Z = self._frame.inputs(X)
+        sites = self._sites
         basis = self._trend.basis(Z)
 
         def one(kernel: Kernel, factors: Factors, split: Any) -> tuple[Array, Array]:
@@ -63,7 +64,8 @@ class Model(Predictor):
 
     def _unit_covariance(self, X: Array) -> Array:
         """(outputs, q, q), over each output's process variance."""
-        Z, sites = self._frame.inputs(X), self._sites
+        Z = self._frame.inputs(X)
+        sites = self._sites
         basis = self._trend.basis(Z)
 
         def one(kernel: Kernel, factors: Factors) -> Array:
@@ -109,7 +111,7 @@ class Model(Predictor):
         if new.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {old.y.shape[1]}")
         if old.direction is not None and new.direction is None:
-            new = new.replace(direction=np.zeros_like(new.X))
+            new = new._replace(direction=np.zeros_like(new.X))
         ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
         if (ignored & (np.asarray(self._hyper.kernel.lengths) > 1e-4).any(axis=0)).any():
             raise ValueError(
@@ -120,8 +122,11 @@ class Model(Predictor):
         return self._with(data.padded(capacity_for(len(data.X), self._shape[0])))
 
     def _with(self, data: Data) -> "Model":
-        parts = self._hyper, data, self._frame, self._trend, self._inflation
-        return assemble(*parts, self._restricted, self._vector, self._labels)
+        return self._rebuilt(self._hyper, data, self._frame)
+
+    def _rebuilt(self, hyper: Hyper, data: Data, frame: Frame) -> "Model":
+        settings = self._restricted, self._vector, self._labels
+        return assemble(hyper, data, frame, self._trend, self._inflation, *settings)
 
     def _values(self) -> np.ndarray:
         return np.flatnonzero(jax.tree.map(np.asarray, self._data).is_value)
@@ -206,7 +211,7 @@ def loo_moments(model: Model) -> tuple[Array, Array]:
 
 def _kernel(model: Model) -> Kernel:
     kernel = model._hyper.kernel._rescaled(model._frame.scale)
-    return jax.tree.map(lambda leaf: leaf[0], kernel) if len(kernel.lengths) == 1 else kernel
+    return entry(kernel, 0) if len(kernel.lengths) == 1 else kernel
 
 
 def _scales(model: Model) -> tuple[Array, ...]:

@@ -15,7 +15,9 @@ def pattern_search(
         for index, poll in enumerate(polls):
             trial = objective(point + mesh * poll)
             if trial < value:
-                point, value, mesh = point + mesh * poll, trial, min(2 * mesh, 2.0)
+                point = point + mesh * poll
+                value = trial
+                mesh = min(2 * mesh, 2.0)
                 polls = np.roll(polls, -index - 1, axis=0)
                 break
         else:

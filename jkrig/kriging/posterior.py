@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jkrig.kriging import linalg, system
 from jkrig.kriging.data import Data, Frame
-from jkrig.kriging.pytree import Pytree
+from jkrig.kriging.pytree import Pytree, entry
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 
@@ -47,16 +47,26 @@ class Factors(Pytree):
         trend_error = self._trend_error(cross, basis)
         return prior - explained.T @ explained + trend_error.T @ trend_error
 
+    def row_weights(self, cross: Array, basis: Array) -> Array:
+        """(rows, queries): the mean as a weighted sum of the observations."""
+        plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self._explained(cross))
+        return plain - self.projector.T @ self._trend_error(cross, basis)
+
     def precision(self) -> Array:
         """K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
         W = linalg.join_blocks(self.whitener)
         return W.T @ W - self.projector.T @ self.projector
 
 
+def deviation_of(variance: Array) -> Array:
+    """The root. At a training point it has a kink, whose derivative counts as zero."""
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
+
+
 def over_groups(function: Callable[..., Any], *grouped: Any) -> Any:
     """Map over the leading axis, one group at a time so that memory holds one."""
     if len(jax.tree.leaves(grouped)[0]) == 1:
-        single = function(*jax.tree.map(lambda leaf: leaf[0], grouped))
+        single = function(*entry(grouped, 0))
         return jax.tree.map(lambda leaf: leaf[None], single)
     return jax.lax.map(lambda group: function(*group), grouped)
 
@@ -100,25 +110,3 @@ def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
     together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
     inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(padding))
     return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance
-
-
-def tile_size(rows: int) -> int:
-    """Queries for one tile: a few megabytes on a CPU's cache, far more to fill a GPU."""
-    elements = 2**19 if jax.default_backend() == "cpu" else 2**25
-    return max(256, 2 ** (elements // rows).bit_length() // 2)
-
-
-def tiled(function: Callable[[Any], Any], queries: Any, tile: int) -> Any:
-    """`function` over tiles of rows. Derivatives recompute each tile, so memory stays flat."""
-    count = len(jax.tree.leaves(queries)[0])
-    if count <= tile:
-        return function(queries)
-    tiles = -(-count // tile)
-    tile = -(-count // tiles)
-
-    def split(rows: Array) -> Array:
-        widths = [(0, tiles * tile - count)] + [(0, 0)] * (rows.ndim - 1)
-        return jnp.pad(rows, widths, mode="edge").reshape(tiles, tile, *rows.shape[1:])
-
-    results = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, queries))
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], results)

@@ -129,7 +129,8 @@ def _batched(function: Flat, axes: tuple[int | None, ...]) -> Flat:
 @_cached
 def _tangent(function: Flat, active: tuple[bool, ...]) -> Flat:
     def tangent(*args: jax.Array) -> list[jax.Array]:
-        primals, tangents = args[: len(active)], list(args[len(active) :])
+        primals = args[: len(active)]
+        tangents = list(args[len(active) :])
 
         def floats(*moving: jax.Array) -> list[jax.Array]:
             outputs = function(*_merge(active, moving, _pick(active, primals, False)))
@@ -143,7 +144,8 @@ def _tangent(function: Flat, active: tuple[bool, ...]) -> Flat:
 @_cached
 def _transposed(function: Flat, linear: tuple[bool, ...], types: tuple) -> Flat:
     def transposed(*args: jax.Array) -> list[jax.Array]:
-        known, cotangents = args[: linear.count(False)], list(args[linear.count(False) :])
+        known = args[: linear.count(False)]
+        cotangents = list(args[linear.count(False) :])
         zeros = [jnp.zeros(shape, dtype) for shape, dtype in types]
         _, pull_back = jax.vjp(lambda *moving: function(*_merge(linear, moving, known)), *zeros)
         return list(pull_back(cotangents))

@@ -8,9 +8,9 @@ from jax import Array
 
 from jkrig.kriging.data import Labels, numeric, require_finite
 from jkrig.kriging.display import Displayed
-from jkrig.kriging.posterior import tile_size, tiled
 from jkrig.kriging.precision import call_wide, hand_back
 from jkrig.kriging.pytree import Pytree
+from jkrig.kriging.tiles import tile_size, tiled
 
 
 class Predictor(Displayed, Pytree):
@@ -60,9 +60,8 @@ class Predictor(Displayed, Pytree):
     def _evaluate(self, X: Any, *, variance: bool) -> Any:
         queries, single = self._queries(X)
         if isinstance(queries, jax.Array) or single or not len(queries):
-            return hand_back(
-                call_wide(_predict, self, queries, variance=variance, single=single), X
-            )
+            results = call_wide(_predict, self, queries, variance=variance, single=single)
+            return hand_back(results, X)
         # Host arrays are padded to a few sizes, so that each new count need not compile.
         count = len(queries)
         step = max(16, 2 ** (count.bit_length() - (1 if count < 4096 else 6)))
@@ -77,7 +76,8 @@ class Predictor(Displayed, Pytree):
                 "this model's arrays were cut to float32; keep them as the float64 JAX arrays "
                 "they were, or call jax.config.update('jax_enable_x64', True)"
             )
-        names, inputs = self._layout[1].inputs, self._shape[1]
+        names = self._layout[1].inputs
+        inputs = self._shape[1]
         if names and hasattr(X, "columns"):
             if missing := [name for name in names if name not in X.columns]:
                 raise ValueError(f"the query has no column {missing}; the model needs {names}")

@@ -1,9 +1,11 @@
 """Immutable records that JAX transformations can see through."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -33,7 +35,7 @@ class Pytree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
@@ -42,3 +44,8 @@ class Pytree:
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
         return f"{type(self).__name__}({fields})"
+
+
+def entry(stacked: T, index: Any) -> T:
+    """One entry of a tree whose arrays all have the same leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,9 +10,10 @@ from jkrig.kriging.data import Data, Frame, read_data
 from jkrig.kriging.hyperspace import Space
 from jkrig.kriging.implicit import newton_minimum
 from jkrig.kriging.kernels import BY_NAME
-from jkrig.kriging.model import Model, assemble
+from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import over_groups
 from jkrig.kriging.precision import call_wide, is_traced
+from jkrig.kriging.pytree import entry
 from jkrig.kriging.search import Search, cost, space_and_prior
 from jkrig.kriging.system import Sites, Targets
 from jkrig.kriging.trends import Trend
@@ -40,16 +40,7 @@ def refit(model: Model, X: Any, y: Any, *, noise: Any = None) -> Model:
         )
     parts = starts, prior, data, model._frame.warp, model._trend
     hyper, frame = call_wide(_search, *parts, space=space, restricted=model._restricted)
-    return assemble(
-        hyper,
-        data,
-        frame,
-        model._trend,
-        model._inflation,
-        model._restricted,
-        model._vector,
-        model._labels,
-    )
+    return model._rebuilt(hyper, data, frame)
 
 
 def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
@@ -59,11 +50,11 @@ def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
     if model._data.direction is not None:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, model._hyper)
-    groups = [jax.tree.map(lambda leaf, g=g: leaf[g], hyper) for g in range(len(hyper.nugget))]
+    groups = [entry(hyper, group) for group in range(len(hyper.nugget))]
     usual = groups[0].kernel
     if type(usual) in BY_NAME.values():  # The prior is centred on the defaults, as in `fit`.
         defaults = type(usual)(usual.lengths)
-        usual = usual.replace(**{name: getattr(defaults, name) for name in usual._parameters()})
+        usual = usual._replace(**{name: getattr(defaults, name) for name in usual._parameters()})
     search = Search(estimate_noise=bool(hyper.nugget.all()))
     space, prior = space_and_prior(usual, hyper.variance is not None, search)
     return space, prior, np.array([space.encode(group) for group in groups])
@@ -86,8 +77,7 @@ def _search(
         return cost(vector, prior, (sites, trend, None), targets, space, restricted)
 
     def one(start: Array, targets: Targets) -> Any:
-        return space.decode(
-            newton_minimum(objective, start, (prior, Sites.of(data, frame), trend, targets)), jnp
-        )
+        parameters = prior, Sites.of(data, frame), trend, targets
+        return space.decode(newton_minimum(objective, start, parameters))
 
     return over_groups(one, starts, Targets.grouped(data, frame, len(starts))), frame

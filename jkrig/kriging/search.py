@@ -16,6 +16,7 @@ from jkrig.kriging.lbfgs import descend
 from jkrig.kriging.likelihood import group_log_likelihood
 from jkrig.kriging.linalg import plain_cholesky
 from jkrig.kriging.pattern import pattern_search
+from jkrig.kriging.pytree import entry
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 
@@ -61,9 +62,10 @@ _cost_and_gradient = host_jit(jax.value_and_grad(cost), static=(4, 5))
 
 @partial(host_jit, static=(3,))
 def _standardised(kernel: Kernel, data: Data, frame: Frame, groups: int) -> tuple:
-    sites, targets = Sites.of(data, frame), Targets.grouped(data, frame, groups)
+    sites = Sites.of(data, frame)
+    targets = Targets.grouped(data, frame, groups)
     cache = kernel._precompute(sites.Z) if data.direction is None else None
-    return sites, cache, [jax.tree.map(lambda a, g=g: a[g], targets) for g in range(groups)]
+    return sites, cache, [entry(targets, group) for group in range(groups)]
 
 
 def usual_length(inputs: int) -> float:
@@ -74,7 +76,7 @@ def usual_length(inputs: int) -> float:
 def space_and_prior(kernel: Kernel, known_noise: bool, search: Search) -> tuple[Space, tuple]:
     inputs = len(kernel.lengths)
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise)
-    usual = Hyper(kernel.replace(lengths=np.full(inputs, usual_length(inputs))), 1e-2, 1.0)
+    usual = Hyper(kernel._replace(lengths=np.full(inputs, usual_length(inputs))), 1e-2, 1.0)
     return space, space.prior(usual, search.length_width)
 
 
@@ -99,10 +101,11 @@ def find_hyper(
 
         def objective(vector: np.ndarray, targets: Targets = targets) -> tuple[float, np.ndarray]:
             value, gradient = _cost_and_gradient(vector, *fixed, targets, space, search.restricted)
-            value, gradient = float(value), np.asarray(gradient)
+            value = float(value)
+            gradient = np.asarray(gradient)
             return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, gradient)
 
-        known = [] if warm is None else [space.encode(_group(warm, group))]
+        known = [] if warm is None else [space.encode(entry(jax.device_get(warm), group))]
         if warm is None or starts > 1:
             known += _cold_starts(space, space.encode(Hyper(kernel, 1e-2, 1.0)), rows, starts, rng)
         # Zero directions are a saddle point, so they are nudged.
@@ -113,29 +116,24 @@ def find_hyper(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
-def _group(hyper: Hyper, index: int) -> Hyper:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], hyper)
-
-
 def _cold_starts(
     space: Space, base: np.ndarray, rows: int, starts: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    lengths, smooth = space.select("lengths"), -12.0 * space.select("roughness")
+    lengths = space.select("lengths")
+    smooth = -12.0 * space.select("roughness")
     # With few inputs the points lie close, and far shorter lengths are possible.
     shortest = np.log(2 * rows) / lengths.sum() + 0.7
     shifts = np.linspace(0.7, -shortest, 6 if rows <= _SMALL else 3)
     vectors = [base + shift * lengths for shift in shifts]
-    if starts > 1:
-        vectors += [vector + smooth for vector in vectors[: 4 * smooth.any()]]
-        vectors += [
-            vector - 9 * space.select(".nugget")
-            for vector in vectors[: 4 * space.select(".nugget").any()]
-        ]
-        scatter = rng.normal(
-            rng.uniform(-shortest, 0.7, (4 * starts, 1)), 1, (4 * starts, len(base))
-        )
-        vectors += list(base + lengths * scatter)
-    return vectors
+    if starts == 1:
+        return vectors
+    # A smooth or a nearly noise-free model may be an optimum of its own.
+    if smooth.any():
+        vectors += [vector + smooth for vector in vectors[:4]]
+    if (nugget := space.select(".nugget")).any():
+        vectors += [vector - 9 * nugget for vector in vectors[:4]]
+    levels = rng.uniform(-shortest, 0.7, (4 * starts, 1))
+    return vectors + list(base + lengths * rng.normal(levels, 1, (4 * starts, len(base))))
 
 
 def _best_descent(

@@ -32,10 +32,9 @@ def calibrated(model: Model) -> Model:
     # Three pseudo-errors of the expected size steady the ratio when points are few.
     ratio = (np.sum(error**2 / variance, axis=0) + 3) / (len(error) + 3)
     kernel = jax.tree.map(np.asarray, model._hyper.kernel)
-    tuned = sum(
-        np.count_nonzero(leaf.reshape(len(leaf), -1), axis=1) for leaf in jax.tree.leaves(kernel)
-    )
+    by_group = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kernel)])
+    tuned = np.count_nonzero(by_group, axis=1)
     share = np.minimum(tuned / np.asarray(model._data.mask).sum(), 0.5)
     inflation = np.asarray(model._inflation) * ratio * ((1 + share) / (1 - share)) ** 2
     with jax.enable_x64(True):
-        return model.replace(_inflation=jax.device_put(inflation))
+        return model._replace(_inflation=jax.device_put(inflation))

@@ -29,7 +29,8 @@ def plot_model(
 
 
 def _slices(model: Model | Ensemble, index: int, name: str, at: Any) -> Any:
-    X, y = model.X, model.y.reshape(len(model.X), -1)[:, index]
+    X = model.X
+    y = model.y.reshape(len(model.X), -1)[:, index]
     centre = np.median(X, axis=0) if at is None else np.asarray(model._queries(at)[0])[0]
     figure, grid = panels(X.shape[1], 4)
     for column, axes in enumerate(grid):

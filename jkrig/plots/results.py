@@ -125,9 +125,11 @@ def plot_front(front: Front) -> Any:
 def plot_risk(risk: Risk, *, inputs: Any = None) -> Any:
     """The limit state with the simulations, in the plane of two `inputs`; and the convergence."""
     task, data = risk._task, risk._data
-    problem, event = task.problem, task.measures[0]
+    problem = task.problem
+    event = task.measures[0]
     points = data.points
-    fails, u = observed_terms(event, data)[:, 0] > 0.5, problem._normals(points)
+    fails = observed_terms(event, data)[:, 0] > 0.5
+    u = problem._normals(points)
     # The plane passes through the likeliest failure seen, along the inputs that drive it.
     likeliest = u[np.lexsort((np.linalg.norm(u, axis=1), ~fails))[0]]
     names = list(problem.uncertain)
@@ -164,7 +166,9 @@ def plot_risk(risk: Risk, *, inputs: Any = None) -> Any:
 def _limit_state(
     axes: Any, risk: Risk, through: np.ndarray, shown: list[int], seen: np.ndarray
 ) -> None:
-    problem, report, size = risk._task.problem, risk._report, 128
+    problem = risk._task.problem
+    report = risk._report
+    size = 128
     reach = max(4.0, np.abs(seen[:, shown]).max() + 0.3)
     scores = np.tile(through @ np.asarray(problem._random.mixing).T, (size * size, 1))
     scores[:, shown] = np.stack(

@@ -43,12 +43,9 @@ class Fragility(Chance):
         return tuple(Channel(name, fragile=True) for name in self.thresholds)
 
     def _terms(self, prediction: Prediction) -> Array:
-        thresholds, dispersion = (
-            jnp.stack(list(d.values())) for d in (self.thresholds, self.dispersion)
-        )
-        score = standard_score(
-            prediction.mean - jnp.log(thresholds), prediction.variance + dispersion**2
-        )
+        levels = jnp.log(jnp.stack(list(self.thresholds.values())))
+        dispersion = jnp.stack(list(self.dispersion.values()))
+        score = standard_score(prediction.mean - levels, prediction.variance + dispersion**2)
         return ndtr(score[..., None] * jnp.array([1.0, -1.0])).mean(axis=1)
 
     def __repr__(self) -> str:
@@ -104,7 +101,7 @@ class Probability(Event):
         return self.above if self.below is None else self.below
 
     def _anonymous(self) -> Self:
-        return self.replace(response="")
+        return self._replace(response="")
 
     def _excess(self, prediction: Prediction) -> Array:
         if self.below is None:
@@ -112,7 +109,8 @@ class Probability(Event):
         return (prediction.level(self.below) - prediction.mean)[:, 0]
 
     def _terms(self, prediction: Prediction) -> Array:
-        excess, variance = self._excess(prediction), prediction.variance[:, 0]
+        excess = self._excess(prediction)
+        variance = prediction.variance[:, 0]
         # An observed response exactly at its threshold is neither above nor below it.
         score = jnp.where((variance <= 0) & (excess == 0), -1e6, standard_score(excess, variance))
         return ndtr(score[:, None] * jnp.array([1.0, -1.0]))
@@ -136,13 +134,13 @@ class System(Event):
         return self.parts[0]._leaves() + self.parts[1]._leaves()
 
     def _anonymous(self) -> Self:
-        return self.replace(parts=tuple(part._anonymous() for part in self.parts))
+        return self._replace(parts=tuple(part._anonymous() for part in self.parts))
 
     def _split(self, prediction: Prediction) -> zip:
-        cut, end = len(self.parts[0]._channels()), len(self._channels())
-        return zip(
-            self.parts, (prediction.columns(0, cut), prediction.columns(cut, end)), strict=True
-        )
+        cut = len(self.parts[0]._channels())
+        end = len(self._channels())
+        own = prediction.columns(0, cut), prediction.columns(cut, end)
+        return zip(self.parts, own, strict=True)
 
     def _terms(self, prediction: Prediction) -> Array:
         order = slice(None, None, 1 if self.series else -1)

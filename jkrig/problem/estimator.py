@@ -68,11 +68,13 @@ class Estimator:
     """
 
     def __init__(self, integrand: Integrand, samples: Samples) -> None:
-        self.integrand, self.samples = jax.device_put(integrand), samples
+        self.integrand = jax.device_put(integrand)
+        self.samples = samples
         count, size = len(samples.u), 1
         if samples.u.size:
             size = (512 if jax.default_backend() == "cpu" else 16384) * jax.device_count()
-        u, weights = pad_rows(samples.u, size), np.pad(samples.weights, (0, -count % size))
+        u = pad_rows(samples.u, size)
+        weights = np.pad(samples.weights, (0, -count % size))
         self._chunks = [
             (spread_over_devices(u[i : i + size]), spread_over_devices(weights[i : i + size]))
             for i in range(0, count, size)
@@ -85,8 +87,8 @@ class Estimator:
         size = 8 * len(model._hyper.nugget) * model._shape[0] * len(self.samples.u)
         return (
             self.integrand.surrogate.separable
-            and size <= _CACHE_BYTES
             and bool(self.samples.u.size)
+            and size <= _CACHE_BYTES
         )
 
     def prepare(self, x: np.ndarray) -> list[Any]:
@@ -99,26 +101,21 @@ class Estimator:
         return self._parts
 
     def _summarise(self, chunks: list[tuple[Array, Array]]) -> Estimate:
-        terms, means = (
-            np.concatenate(part)[: len(self.samples.u)] for part in zip(*chunks, strict=True)
-        )
+        count = len(self.samples.u)
+        terms, means = (np.concatenate(part)[:count] for part in zip(*chunks, strict=True))
         return summarise(self.integrand.measure, terms, self.samples.weights)._replace(means=means)
 
     def __call__(self, x: np.ndarray) -> Estimate:
-        parts = self._parts or [None] * len(self._chunks)
-        return self._summarise(
-            [
-                _terms(self.integrand, x, u, part)
-                for (u, _), part in zip(self._chunks, parts, strict=True)
-            ]
-        )
+        chunks = zip(self._chunks, self._parts or [None] * len(self._chunks), strict=True)
+        return self._summarise([_terms(self.integrand, x, u, part) for (u, _), part in chunks])
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         results = [
             terms_and_jacobian(self.integrand, x, u, part, weights)
             for (u, weights), part in zip(self._chunks, self.prepare(x), strict=True)
         ]
-        estimate, measure = self._summarise([terms for terms, _ in results]), self.integrand.measure
+        estimate = self._summarise([terms for terms, _ in results])
+        measure = self.integrand.measure
         jacobian = np.sum([np.asarray(part) for _, part in results], axis=0)
         slopes = np.ones(1) if isinstance(measure, Chance) else measure._slopes(estimate.averages)
         return estimate._replace(gradient=slopes[: len(jacobian)] @ jacobian)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.kriging.posterior import deviation_of
 from jkrig.kriging.pytree import static
 from jkrig.problem.measures import Measure, checked_number
 from jkrig.problem.prediction import Channel, Prediction
@@ -32,18 +33,20 @@ class Expected(Measure):
         return tuple(map(Channel, self.responses))
 
     def _anonymous(self) -> Self:
-        return self if self.function else self.replace(responses=("",))
+        return self if self.function else self._replace(responses=("",))
 
     def _powers(self, prediction: Prediction) -> tuple[Array, Array]:
         """The quantity's mean and mean square over the kriging error."""
         nodes, weights = _quadrature(len(self.responses))
-        values = prediction.response(prediction.mean + nodes[:, None] * prediction.deviation)
+        errors = nodes[:, None] * deviation_of(prediction.variance)
+        values = prediction.response(prediction.mean + errors)
         if self.function:
             values = jax.vmap(jax.vmap(self._apply))(values)
         values = values.reshape(len(nodes), -1)
         # Nodes may leave the function's domain, as for the root of a response near zero.
         held = jnp.where(jnp.isfinite(values), weights[:, None], 0.0)
-        values, held = jnp.where(held > 0, values, 0.0), held / held.sum(axis=0)
+        values = jnp.where(held > 0, values, 0.0)
+        held = held / held.sum(axis=0)
         mean = jnp.sum(held * values, axis=0)
         # An observed value must keep its last digit, or one exactly at a limit would break it.
         observed = jnp.all(prediction.variance == 0, axis=1) & jnp.isfinite(mean)
@@ -98,7 +101,8 @@ class MeanPlusDeviations(Expected):
         return averages[0] / averages[2] + xp.asarray(self.k) * self._deviation(averages, xp)
 
     def _slopes(self, averages: np.ndarray) -> np.ndarray:
-        moments, ratio = averages[:2] / averages[2], float(self.k) / self._deviation(averages, np)
+        moments = averages[:2] / averages[2]
+        ratio = float(self.k) / self._deviation(averages, np)
         slopes = np.array([1 - ratio * moments[0], ratio / 2])
         return np.append(slopes, -slopes @ moments) / averages[2]
 

@@ -31,8 +31,9 @@ def adapted_density(
     if not dimension or not isinstance(integrand.measure, Chance):
         return Mixture.normal(dimension)
     # A blurred step has a slope everywhere, which shows the way to a rare event.
-    integrand = integrand.replace(blur=0.2 * response_spread(integrand, x, rng))
-    density, least = density or Mixture.normal(dimension), 30 + 4 * dimension
+    integrand = integrand._replace(blur=0.2 * response_spread(integrand, x, rng))
+    density = density or Mixture.normal(dimension)
+    least = 30 + 4 * dimension
     for _ in range(8):
         samples = density.defensive().draw(count, rng)
         estimate = Estimator(integrand, samples)(x)

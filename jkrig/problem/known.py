@@ -28,9 +28,7 @@ class Known:
         self._compiled: Any = jax.jit(jax.value_and_grad(self.traced))
         try:
             self._compiled(problem._centre)
-        except (
-            Exception
-        ):  # Any NumPy, `math` or branching code lands here, each with its own error.
+        except Exception:  # NumPy, `math` and branching code each raise an error of their own.
             self._compiled = None
 
     def traced(self, x: jax.Array) -> jax.Array:
@@ -46,7 +44,8 @@ class Known:
                 return float(value), gradient
         lower, upper = self.problem._lower, self.problem._upper
         steps = np.diag(1e-6 * (upper - lower))
-        above, below = np.minimum(x + steps, upper), np.maximum(x - steps, lower)
+        above = np.minimum(x + steps, upper)
+        below = np.maximum(x - steps, lower)
         rises = [self(a) - self(b) for a, b in zip(above, below, strict=True)]
         return self(x), rises / np.diag(above - below)
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.posterior import tile_size, tiled
 from jkrig.kriging.precision import as_array, call_wide, hand_back, on_host
 from jkrig.kriging.pytree import Pytree, static
+from jkrig.kriging.tiles import tile_size, tiled
 from jkrig.problem.importance import response_spread
 from jkrig.problem.measures import Chance, Measure
 from jkrig.problem.names import unknown
@@ -18,7 +18,6 @@ from jkrig.problem.problem import require_names
 from jkrig.problem.surrogate import Integrand, Surrogate
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import Mixture
-from jkrig.sampling.marginals import marginal_of
 
 # In units of a response's spread over θ. A step has no derivative, so it is smoothed this much.
 _BLUR = 0.05
@@ -67,19 +66,12 @@ class DesignFunction(Pytree):
 
 
 def evaluate(function: DesignFunction, x: Any, measure: Measure | None, uncertain: dict) -> Array:
-    integrand, random = function._integrand, function._integrand.surrogate.random
+    integrand = function._integrand
     swapped = [uncertain.get(name) for name in function._uncertain]
-    random = random.replace(
-        marginals=tuple(
-            m if d is None else marginal_of(d)
-            for d, m in zip(swapped, random.marginals, strict=True)
-        ),
-        makers=tuple(m if d is None else None for d, m in zip(swapped, random.makers, strict=True)),
-    )
-    integrand = integrand.replace(
-        surrogate=integrand.surrogate.replace(random=random), measure=measure or integrand.measure
-    )
-    x, tile = jnp.asarray(x, dtype=float), tile_size(integrand.surrogate.model._shape[0])
+    surrogate = integrand.surrogate._replace(random=integrand.surrogate.random.swapped(swapped))
+    integrand = integrand._replace(surrogate=surrogate, measure=measure or integrand.measure)
+    x = jnp.asarray(x, dtype=float)
+    tile = tile_size(integrand.surrogate.model._shape[0])
     terms = tiled(lambda u: integrand.at(x, u)[0], function._u, tile)
     return integrand.measure._value(function._weights @ terms, jnp)
 
@@ -94,7 +86,8 @@ def design_function(
     count: int,
     seed: int,
 ) -> DesignFunction:
-    problem, rng = task.problem, np.random.default_rng(seed)
+    problem = task.problem
+    rng = np.random.default_rng(seed)
     if not 0 <= index < len(task.quantities):
         raise IndexError(f"index must count the objectives and constraints {task.quantities}")
     measure = task.quantities[index]
@@ -103,11 +96,10 @@ def design_function(
             f"quantity {index} is your own function of the design; choose a measure's index"
         )
     density = densities[index] if densities and isinstance(measure, Chance) else None
-    samples = (density.defensive() if density else Mixture.normal(len(problem.uncertain))).draw(
-        count, rng
-    )
+    proposal = density.defensive() if density else Mixture.normal(len(problem.uncertain))
+    samples = proposal.draw(count, rng)
     integrand = Integrand.of(surrogate, measure)
     if isinstance(measure, Chance):
-        integrand = integrand.replace(blur=_BLUR * response_spread(integrand, x, rng))
+        integrand = integrand._replace(blur=_BLUR * response_spread(integrand, x, rng))
     names = tuple(problem.design), tuple(problem.uncertain), measure._channels()
     return jax.device_put(DesignFunction(integrand, samples.u, samples.weights, *names))

@@ -73,9 +73,8 @@ class Constraint:
     sign: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.limit, int | float | np.number | Array) or not np.isfinite(
-            self.limit
-        ):
+        is_number = isinstance(self.limit, int | float | np.number | Array)
+        if not is_number or not np.isfinite(self.limit):
             raise ValueError(f"a constraint's limit must be a finite number, not {self.limit!r}")
         object.__setattr__(self, "limit", float(self.limit))
         if isinstance(self.measure, Chance) and not 0 < self.limit < 1:

@@ -52,7 +52,8 @@ class Program(Pytree):
         return call_wide(_scaled, program)
 
     def scores(self, unit: Array, changes: list[tuple]) -> Array:
-        x, scores = self.bounds[0] + unit * (self.bounds[1] - self.bounds[0]), []
+        x = self.bounds[0] + unit * (self.bounds[1] - self.bounds[0])
+        scores = []
         for function, known, limit, change in zip(
             self.functions, self.known, self.limits, changes, strict=True
         ):
@@ -67,12 +68,10 @@ def _scaled(program: Program) -> Program:
     """Scales by each quantity's change over a tenth of the design space."""
     changes: list[tuple] = [(None, {})] * len(program.known)
     steps = jnp.diag(jnp.where(program.start < 0.5, 0.1, -0.1))
-    scores = jax.lax.map(
-        lambda step: program.scores(program.start + step, changes),
-        jnp.vstack([0 * steps[0], steps]),
-    )
+    units = program.start + jnp.vstack([0 * steps[0], steps])
+    scores = jax.lax.map(lambda unit: program.scores(unit, changes), units)
     rise = jnp.abs(scores[1:] - scores[0]).max(axis=0)
-    return program.replace(scales=program.scales * 0.1 / jnp.where(rise > 0, rise, 1.0))
+    return program._replace(scales=program.scales * 0.1 / jnp.where(rise > 0, rise, 1.0))
 
 
 def _residual(state: Array, parameters: tuple) -> Array:
@@ -101,9 +100,8 @@ def _solve(program: Program, changes: list[tuple]) -> Array:
     active = fixed[0].scores(fixed[0].start, fixed[1])[1:] > -0.02
     first = jnp.append(fixed[0].start, 0.5 * active), jnp.array(1.0), 0
     state, norm, _ = jax.lax.while_loop(lambda c: (c[1] > 1e-7) & (c[2] < 40), step, first)
-    unit = at_root(_residual, state, (program, changes))[:size] * jnp.where(
-        norm < 1e-4, 1.0, jnp.nan
-    )
+    found = jnp.where(norm < 1e-4, 1.0, jnp.nan)
+    unit = at_root(_residual, state, (program, changes))[:size] * found
     return program.bounds[0] + unit * (program.bounds[1] - program.bounds[0])
 
 
@@ -114,9 +112,8 @@ def _named(program: Program, changes: list[tuple]) -> dict[str, Array]:
 def optimum(
     program: Program, index: int, measure: Any, uncertain: Mapping[str, Any] | None
 ) -> dict[str, Array]:
-    if measure is not None and not (
-        0 <= index < len(program.functions) and program.functions[index]
-    ):
+    measures = [own for own, function in enumerate(program.functions) if function]
+    if measure is not None and index not in measures:
         raise ValueError(
             f"quantity {index} is not a measure; the objective is 0, and constraints follow"
         )

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging.compiling import host_jit
-from jkrig.kriging.posterior import by_output, tile_size, tiled
+from jkrig.kriging.posterior import by_output
+from jkrig.kriging.tiles import tile_size, tiled
 from jkrig.problem.estimator import correlations_in_theta
-from jkrig.problem.prediction import Prediction
 from jkrig.problem.surrogate import Integrand
 from jkrig.sampling.chunks import in_chunks, pad_rows
 from jkrig.sampling.densities import Samples
@@ -43,59 +43,46 @@ def _averages(
     def one(design: tuple) -> Array:
         x, rough, shares = design
         X = surrogate.inputs(x, samples.u)
-        prediction: Prediction = surrogate.predict(X)  # XLA drops the parts that are replaced.
+        prediction = surrogate.predict(X)  # XLA drops the parts that are replaced.
         if rough is not None:
-            trend = by_output(
-                model._trend.basis(model._frame.inputs(X)) @ model._factors.coefficients
-            )
-            prediction = prediction._replace(
-                mean=model._frame.y_centre + model._frame.y_scale * (trend + rough)
-            )
+            trend = model._trend.basis(model._frame.inputs(X)) @ model._factors.coefficients
+            mean = model._frame.y_centre + model._frame.y_scale * (by_output(trend) + rough)
+            prediction = prediction._replace(mean=mean)
         if blend is not None:
             prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
         return samples.weights @ integrand.terms(X, prediction)
 
-    return jax.lax.map(
-        one,
-        (xs, rough, None if blend is None else blend[0]),
-        batch_size=len(xs) if len(samples.u) == 1 else None,
-    )
+    shares = None if blend is None else blend[0]
+    together = len(xs) if len(samples.u) == 1 else None
+    return jax.lax.map(one, (xs, rough, shares), batch_size=together)
 
 
 class Population:
     """Means are exact. The variance would cost n times more, so it is blended from `anchors`.
 
-    With no anchors, or no random inputs, it is exact too. It must run with float64 on.
+    With no random inputs it is exact too. It must run with float64 on.
     """
 
     def __init__(
-        self, integrand: Integrand, samples: Samples, anchors: np.ndarray | None, widths: np.ndarray
+        self, integrand: Integrand, samples: Samples, anchors: np.ndarray, widths: np.ndarray
     ) -> None:
         self.integrand, self.samples = jax.device_put((integrand, samples))
+        self.anchors = pad_rows(anchors[:ANCHORS], ANCHORS)
         self.widths = widths
-        self.anchors = (
-            None if anchors is None or not samples.u.size else pad_rows(anchors[:ANCHORS], ANCHORS)
-        )
         self.random_part = self.variances = None
-        if self.anchors is not None:
-            self.variances = jnp.stack(
-                [_variances(self.integrand, x, self.samples.u) for x in self.anchors]
-            )
+        if (u := self.samples.u).size:
+            self.variances = jnp.stack([_variances(self.integrand, x, u) for x in self.anchors])
             if integrand.surrogate.separable:
-                self.random_part = correlations_in_theta(
-                    self.integrand, self.anchors[0], self.samples.u
-                )
+                self.random_part = correlations_in_theta(self.integrand, self.anchors[0], u)
 
     def averages(self, xs: np.ndarray, size: int) -> np.ndarray:
         """(designs, terms), computed `size` designs at a time."""
+        return in_chunks(self._chunk, xs, size=size)
 
-        def chunk(xs: np.ndarray) -> Array:
-            blend = None
-            if self.anchors is not None:
-                closeness = 1 / (
-                    np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2) ** 2 + 1e-12
-                )
-                blend = closeness / closeness.sum(axis=1, keepdims=True), self.variances
-            return _averages(self.integrand, xs, self.samples, self.random_part, blend)
-
-        return in_chunks(chunk, xs, size=size)
+    def _chunk(self, xs: np.ndarray) -> Array:
+        blend = None
+        if self.variances is not None:
+            squared = np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2)
+            closeness = 1 / (squared**2 + 1e-12)
+            blend = closeness / closeness.sum(axis=1, keepdims=True), self.variances
+        return _averages(self.integrand, xs, self.samples, self.random_part, blend)

@@ -21,12 +21,6 @@ class Prediction(NamedTuple):
     logged: Any  # (channels,): 1 where the column is the response's logarithm
     scale: Any  # (channels,): a typical spread, to compare margins of different responses
 
-    @property
-    def deviation(self) -> Array:
-        """The root of the variance, with a finite derivative where that is zero."""
-        uncertain = self.variance > 0
-        return jnp.sqrt(jnp.where(uncertain, self.variance, 1.0)) * uncertain
-
     def columns(self, start: int, stop: int) -> "Prediction":
         return Prediction(*(part[..., start:stop] for part in self))
 

@@ -1,6 +1,7 @@
 """The user's simulator, design variables and uncertain inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jkrig.kriging.precision import call_wide, with_float64
 from jkrig.problem.names import unknown
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.inputs import RandomInputs, mixing_matrix
-from jkrig.sampling.marginals import checked_marginal
+from jkrig.sampling.marginals import Marginal, checked_marginal
 
 
 class Problem(Displayed):
@@ -46,9 +47,12 @@ class Problem(Displayed):
     ) -> None:
         if simulator is not None and not callable(simulator):
             raise TypeError(f"the simulator must be callable, not {type(simulator).__name__}")
-        self.simulator, self.vectorized, self.gradients = simulator, vectorized, gradients
+        self.simulator = simulator
+        self.vectorized = vectorized
+        self.gradients = gradients
         self.design = {name: _bounds(name, pair) for name, pair in (design or {}).items()}
-        self.uncertain, self.correlation = dict(uncertain or {}), dict(correlation or {})
+        self.uncertain = dict(uncertain or {})
+        self.correlation = dict(correlation or {})
         self._names = (*self.design, *self.uncertain)
         self.inputs = _checked_inputs(self._names, inputs)
         self._columns = np.array([self._names.index(name) for name in self.inputs])
@@ -60,26 +64,24 @@ class Problem(Displayed):
             d if callable(d) and not isinstance(d, Distribution) else None
             for d in self.uncertain.values()
         )
-        marginals = []
-        for (name, given), make in zip(self.uncertain.items(), makers, strict=True):
-            try:
-                marginal = checked_marginal(
-                    name, make(self._named(self._centre)) if make else given
-                )
-                if make:
-                    jax.eval_shape(make, self._named(self._centre))
-            except KeyError as error:
-                raise ValueError(unknown("design variable", error.args[0], self.design)) from None
-            except jax.errors.JAXTypeError as error:
-                raise TypeError(
-                    f"the function for {name!r} must use jax.numpy throughout"
-                ) from error
-            marginals.append(
-                None if make else jax.tree.map(lambda a: np.asarray(a, float), marginal)
-            )
+        marginals = tuple(map(self._marginal, self.uncertain, makers))
         mixing = mixing_matrix(list(self.uncertain), self.correlation)
         names = tuple(self.design) if any(makers) else ()
-        return jax.device_put(RandomInputs(tuple(marginals), mixing, makers, names))
+        return jax.device_put(RandomInputs(marginals, mixing, makers, names))
+
+    def _marginal(self, name: str, make: Any) -> Marginal | None:
+        """None where it depends on the design; that function is tried at the centre."""
+        if make is None:
+            marginal = checked_marginal(name, self.uncertain[name])
+            return jax.tree.map(lambda leaf: np.asarray(leaf, float), marginal)
+        try:
+            checked_marginal(name, make(self._named(self._centre)))
+            jax.eval_shape(make, self._named(self._centre))
+        except KeyError as error:
+            raise ValueError(unknown("design variable", error.args[0], self.design)) from None
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(f"the function for {name!r} must use jax.numpy throughout") from error
+        return None
 
     @property
     def _centre(self) -> np.ndarray:
@@ -110,16 +112,14 @@ class Problem(Displayed):
         x = np.broadcast_to(x, (len(u), len(self.design)))
         if not len(u) or not self.uncertain:
             return np.hstack([x, u])
-        return np.hstack(
-            [x, in_chunks(lambda *rows: call_wide(_values, self._random, *rows), x, u)]
-        )
+        return np.hstack([x, in_chunks(partial(call_wide, _values, self._random), x, u)])
 
     def _normals(self, points: np.ndarray) -> np.ndarray:
         """The standard normals behind rows of `_points`."""
         x, values = np.split(points, [len(self.design)], axis=1)
         if not values.size:
             return values
-        return in_chunks(lambda *rows: call_wide(_scores, self._random, *rows), x, values)
+        return in_chunks(partial(call_wide, _scores, self._random), x, values)
 
     def sample(self, count: int, *, x: Mapping[str, float] | None = None, seed: int = 0) -> dict:
         """`count` random inputs at the design `x`, as arrays by name, with the design's values."""

@@ -16,7 +16,8 @@ class Screened:
     """
 
     def __init__(self, exact: Estimator, x: np.ndarray) -> None:
-        self.exact, self.shares = exact, np.zeros(len(exact.samples.u))
+        self.exact = exact
+        self.shares = np.zeros(len(exact.samples.u))
         self.rounds = 0
         exact.prepare(x)
         self._include(exact(x))
@@ -35,9 +36,8 @@ class Screened:
     def with_gradient(self, x: np.ndarray) -> Estimate:
         estimate = self.kept.with_gradient(x)
         averages = estimate.averages + [0, self.left_out]  # Those samples count as safe.
-        return estimate._replace(
-            value=float(self.exact.integrand.measure._value(averages)), averages=averages
-        )
+        value = float(self.exact.integrand.measure._value(averages))
+        return estimate._replace(value=value, averages=averages)
 
     def holds_at(self, x: np.ndarray) -> bool:
         """Whether the error at `x` is within `TOLERANCE`. If not, the missed samples come back."""

@@ -50,10 +50,8 @@ def sobol_indices(
 
     A, B = np.split(normal_points(samples, 2 * len(names), np.random.default_rng(seed)), 2, axis=1)
     at_a, at_b = mean(A), mean(B)
-    centre, variance = (
-        np.mean([at_a, at_b], axis=(0, 1)),
-        np.var([at_a, at_b], axis=(0, 1)) + 1e-300,
-    )
+    centre = np.mean([at_a, at_b], axis=(0, 1))
+    variance = np.var([at_a, at_b], axis=(0, 1)) + 1e-300
     indices = SobolIndices({}, {})
     for index, name in enumerate(names):  # Saltelli's and Jansen's estimators
         change = mean(np.where(np.arange(len(names)) == index, B, A)) - at_a

@@ -10,8 +10,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jkrig.kriging.compiling import host_jit
+from jkrig.kriging.data import NO_LABELS
 from jkrig.kriging.model import Model
-from jkrig.kriging.pytree import Pytree, static
+from jkrig.kriging.pytree import Pytree, entry, static
 from jkrig.problem.measures import Measure
 from jkrig.problem.prediction import Channel, Prediction
 from jkrig.sampling.classifier import Classifier
@@ -46,10 +47,10 @@ class Surrogate(Pytree):
     def only(self, channels: Sequence[Channel]) -> "Surrogate":
         """The surrogate of these channels alone, without names, so that compiled code is shared."""
         outputs = np.array([self.channels.index(channel) for channel in channels])
-        model = self.model.replace(_labels=type(self.model._labels)())
+        model = self.model._replace(_labels=NO_LABELS)
         if outputs.tolist() != list(range(len(self.channels))):
             model = _select_outputs(model, outputs)
-        return self.replace(model=model, logged=np.asarray(self.logged)[outputs], channels=())
+        return self._replace(model=model, logged=np.asarray(self.logged)[outputs], channels=())
 
     @property
     def separable(self) -> bool:
@@ -60,10 +61,11 @@ class Surrogate(Pytree):
     def correlation_part(self, X: Array, designs: int, *, of_design: bool) -> Array:
         """(groups, rows, q) correlations in the design columns of `X`, or in the others."""
         part = np.flatnonzero((np.array(self.columns) < designs) == of_design)
-        sites, Z = self.model._sites, self.model._frame.inputs(X)
+        sites = self.model._sites
+        Z = self.model._frame.inputs(X)
 
         def one(kernel: Any) -> Array:
-            kernel = kernel.replace(lengths=kernel.lengths[part])
+            kernel = kernel._replace(lengths=kernel.lengths[part])
             ready = kernel._matrix(sites.Z[:, part], Z[:, part]) if len(part) else jnp.ones(len(X))
             return ready * sites.mask[:, None]
 
@@ -77,16 +79,16 @@ def _select_outputs(model: Model, outputs: Array) -> Model:
 
     hyper, factors = model._hyper, model._factors
     if len(hyper.nugget) > 1:
-        hyper, factors = jax.tree.map(lambda leaf: leaf[outputs], (hyper, factors))
+        hyper, factors = entry((hyper, factors), outputs)
     else:
         by_output = ("weights", "coefficients", "variance")
-        factors = factors.replace(**{name: last(getattr(factors, name)) for name in by_output})
+        factors = factors._replace(**{name: last(getattr(factors, name)) for name in by_output})
     data, frame = model._data, model._frame
-    return model.replace(
+    return model._replace(
         _hyper=hyper,
         _factors=factors,
-        _data=data.replace(y=last(data.y), noise=last(data.noise)),
-        _frame=frame.replace(y_centre=last(frame.y_centre), y_scale=last(frame.y_scale)),
+        _data=data._replace(y=last(data.y), noise=last(data.noise)),
+        _frame=frame._replace(y_centre=last(frame.y_centre), y_scale=last(frame.y_scale)),
         _inflation=last(model._inflation),
     )
 
@@ -123,11 +125,10 @@ class Integrand(Pytree):
 
     def at(self, x: Array, u: Array, random_part: Array | None = None) -> tuple[Array, Array]:
         """Terms and mean responses by sample. `random_part` is the correlations' part in θ."""
-        X, split = self.surrogate.inputs(x, u), None
+        X = self.surrogate.inputs(x, u)
+        split = None
         if random_part is not None:
-            split = (
-                random_part,
-                self.surrogate.correlation_part(X[:1], len(x), of_design=True)[..., 0],
-            )
+            design_part = self.surrogate.correlation_part(X[:1], len(x), of_design=True)
+            split = random_part, design_part[..., 0]
         prediction = self.surrogate.predict(X, split)
         return self.terms(X, prediction), prediction.mean

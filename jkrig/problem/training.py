@@ -65,13 +65,15 @@ def input_warp(problem: Problem, *, logarithmic: bool) -> np.ndarray:
 
 def _logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
     """ln of a fragility's response, with zeros and wild values drawn in, short of `threshold`."""
-    level, positive = np.log(threshold), values > 0
+    level = np.log(threshold)
+    positive = values > 0
     if not positive.any():
         return np.full(len(values), level - 5)
     logs = np.log(values, where=positive, out=np.full(len(values), -np.inf))
     low, high = np.quantile(logs[positive], [0.1, 0.9])
     reach = max(high - low, 0.25)
-    low, high = min(low, level) - reach / 2, max(high, level) + reach / 2
+    low = min(low, level) - reach / 2
+    high = max(high, level) + reach / 2
     inside = np.clip(logs, low, high)
     return inside + reach / 2 * np.tanh((logs - inside) / (reach / 2))
 
@@ -139,7 +141,8 @@ class Trainer:
         X = good.points[:, self.problem._columns]
         # A noisy simulator can contradict itself at a repeated point; the first answer stands.
         good = good[np.sort(np.unique(X, axis=0, return_index=True)[1])]
-        X, y = good.points[:, self.problem._columns], self._outputs(good, logged)
+        X = good.points[:, self.problem._columns]
+        y = self._outputs(good, logged)
         rows, _ = read_data(X, y, gradients=self._gradients(good, y, logged))
         pairs = zip(self.channels, logged, strict=True)
         names = tuple(f"ln({c.response})" if log else c.response for c, log in pairs)

@@ -1,9 +1,11 @@
 """The three questions a user asks of a problem."""
 
+import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, TypedDict, Unpack
+from functools import partial
+from typing import Any, TypedDict, TypeVar, Unpack
 
 from jkrig.problem.chances import Event
 from jkrig.problem.names import unknown
@@ -11,6 +13,8 @@ from jkrig.problem.problem import Problem
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.study import Study, whole_number
 from jkrig.strategies.base import Strategy
+
+Question = TypeVar("Question", bound=Callable[..., Any])
 
 
 class Options(TypedDict, total=False):
@@ -28,6 +32,18 @@ class Options(TypedDict, total=False):
     progress: bool | None
 
 
+def _with_options(question: Question) -> Question:
+    """Spell the shared options out in the signature that `help` and notebooks show."""
+    own = inspect.signature(question)
+    study = inspect.signature(Study).parameters
+    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY, default=None)
+    shared = [study.get(n) or keyword(n, annotation=t) for n, t in Options.__annotations__.items()]
+    *named, _ = own.parameters.values()
+    vars(question)["__signature__"] = own.replace(parameters=named + shared)
+    return question
+
+
+@_with_options
 def minimize(
     problem: Problem,
     objective: Any,
@@ -70,19 +86,22 @@ def minimize(
     return _run(problem, objective, constraints=constraints, start=start, options=options)
 
 
+@_with_options
 def pareto(
     problem: Problem,
     objectives: Sequence[Any],
     *,
     constraints: Sequence[Any] = (),
+    start: Mapping[str, float] | None = None,
     **options: Unpack[Options],
 ) -> Front:
     """Find the designs that no other beats in all `objectives`. The rest is as in `minimize`."""
     if not isinstance(objectives, list | tuple):
         raise TypeError("pareto takes a list of two or more objectives")
-    return _run(problem, objectives, constraints=constraints, options=options)
+    return _run(problem, objectives, constraints=constraints, start=start, options=options)
 
 
+@_with_options
 def failure_probability(
     problem: Problem,
     event: Event,
@@ -116,6 +135,5 @@ def _run(problem: Problem, objective: Any, *, options: Any, **question: Any) -> 
     if isinstance(problem, Problem) and problem.simulator is None:
         raise ValueError("this problem has no simulator; use jkrig.Study to ask and tell")
     workers = None if workers is None else whole_number("workers", workers, 1)
-    return Study(problem, objective, **question, **options)._run(
-        executor, workers, timeout, progress
-    )
+    study = Study(problem, objective, **question, **options)
+    return study._run(executor, workers, timeout, progress)

@@ -37,25 +37,23 @@ def read_responses(ids: np.ndarray, returned: Any, needed: list[str], gradients:
             if np.iscomplexobj(returned[name]):
                 raise TypeError
             values = np.asarray(returned[name], dtype=float)
-            responses[str(name)] = np.broadcast_to(
-                values.reshape(-1) if values.ndim else values, ids.shape
-            )
+            responses[str(name)] = np.broadcast_to(values.reshape(-1), ids.shape)
         except (TypeError, ValueError):
             if name in needed:  # Other entries may be labels or whole fields, and are not kept.
                 raise ValueError(
                     f"response {name!r} must be one real number for each of {len(ids)} "
                     f"simulations, not {returned[name]!r:.80}"
                 ) from None
-    status, causes = np.full(len(ids), OK, dtype=object), np.full(len(ids), "", dtype=object)
+    status = np.full(len(ids), OK, dtype=object)
+    causes = np.full(len(ids), "", dtype=object)
     for name in needed:
         if name not in responses:
-            status[:], causes[:] = (
-                "missing",
-                f"the measures name an {unknown('response', name, responses)}",
-            )
+            status[:] = "missing"
+            causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break
         for row in np.flatnonzero(~np.isfinite(responses[name])):
-            status[row], causes[row] = "not finite", f"response {name!r} is {responses[name][row]}"
+            status[row] = "not finite"
+            causes[row] = f"response {name!r} is {responses[name][row]}"
     return Outcome(ids, responses, list(status), list(causes))
 
 
@@ -96,19 +94,19 @@ class Call:
         try:
             with jax.enable_x64(self.float64):
                 if isinstance(self.simulator, Command) and self.folder:
-                    returned = self.simulator._run(
-                        inputs, self.folder / f"{ids[0]:06d}", self.timeout
-                    )
+                    folder = self.folder / f"{ids[0]:06d}"
+                    returned = self.simulator._run(inputs, folder, self.timeout)
                 else:
                     returned = self.simulator(inputs)
             return read_responses(ids, returned, self.needed, self.gradients)
         except TimeoutError as error:
             return failure(ids, "timeout", str(error) or "TimeoutError")
         except (Exception, SystemExit) as error:
-            frames = [
-                f
-                for f in traceback.extract_tb(error.__traceback__)
-                if Path(f.filename).parent != Path(__file__).parent
-            ]
-            where = f" (at {frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-            return failure(ids, "error", f"{type(error).__name__}: {error}{where}")
+            return failure(ids, "error", f"{type(error).__name__}: {error}{_place_of(error)}")
+
+
+def _place_of(error: BaseException) -> str:
+    """The last line outside this folder that the error passed."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if Path(frame.filename).parent != Path(__file__).parent]
+    return f" (at {theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""

@@ -55,9 +55,8 @@ class Command:
         if timeout is not None and not timeout > 0:
             raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
         root = Path(base).absolute()
-        paths = [
-            root / p for p in ([template] if isinstance(template, str | os.PathLike) else template)
-        ]
+        names = [template] if isinstance(template, str | os.PathLike) else template
+        paths = [root / name for name in names]
         self._templates = {path.name: _read_template(path) for path in paths}
         if len(self._templates) < len(paths):
             raise ValueError("two templates have the same file name")
@@ -69,7 +68,9 @@ class Command:
         if not shutil.which(self._argv[0]):
             raise FileNotFoundError(f"the program {self._given[0]!r} is missing or not executable")
         self._patterns = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
-        self._output, self._parser, self._timeout = output, parser, timeout
+        self._output = output
+        self._parser = parser
+        self._timeout = timeout
 
     def __call__(self, inputs: Mapping[str, float]) -> Any:
         """Run once, in a temporary folder that is kept only if the run fails."""
@@ -92,26 +93,21 @@ class Command:
         )
 
     def _run(self, inputs: Mapping[str, float], folder: Path, timeout: float | None) -> Any:
-        inputs, timeout = {n: float(v) for n, v in inputs.items()}, self._timeout or timeout
+        inputs = {n: float(v) for n, v in inputs.items()}
+        timeout = self._timeout or timeout
         files = {name: _fill(text, inputs) for name, text in self._templates.items()}
         files = {"inputs.json": json.dumps(inputs, indent=1)} | files
         argv = [_fill(argument, inputs) for argument in self._argv]
-        job = {
-            "argv": argv,
-            "files": files,
-            "timeout": timeout,
-            "key": _digest([*argv, *files.values()]),
-        }
+        key = _digest([*argv, *files.values()])
+        job = {"argv": argv, "files": files, "timeout": timeout, "key": key}
         folder.parent.mkdir(parents=True, exist_ok=True)
         _supervise(folder, job)
         code = json.loads((folder / _MARKER).read_text())["code"]
         if code is None:
             raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
         if code:
-            logs = (
-                (folder / f"{name}.log").read_bytes()[-400:].strip()
-                for name in ("stderr", "stdout")
-            )
+            paths = folder / "stderr.log", folder / "stdout.log"
+            logs = (path.read_bytes()[-400:].strip() for path in paths)
             tail = next(filter(None, logs), b"no output").decode(errors="replace")
             raise RuntimeError(f"{self._given[0]} ended with code {code} in {folder}: {tail}")
         return self._parser(folder) if self._parser else self._read(folder / self._output)

@@ -45,8 +45,11 @@ def _quantity(quantity: Any) -> Any:
 
 def describe(task: Task, strategy: Strategy | None) -> dict[str, Any]:
     """`strategy` is None for the default, which a later release may change."""
-    problem, designs = task.problem, len(task.problem.design)
-    x, u = problem._from_unit(_spread(designs)), 4 * _spread(len(problem.uncertain)) - 2
+    problem = task.problem
+    designs = len(task.problem.design)
+    x = problem._from_unit(_spread(designs))
+    u = 4 * _spread(len(problem.uncertain)) - 2
+    simulator = problem.simulator
     settings = vars(strategy) if strategy else {}
     plain = {k: v for k, v in settings.items() if isinstance(v, int | float | str | None)}
     return {
@@ -55,9 +58,7 @@ def describe(task: Task, strategy: Strategy | None) -> dict[str, Any]:
         "design": [list(bounds) for bounds in problem.design.values()],
         "uncertain inputs": problem._points(x, u)[:, designs:].tolist(),
         "inputs": list(problem.inputs),
-        "command": problem.simulator._fingerprint()
-        if isinstance(problem.simulator, Command)
-        else None,
+        "command": simulator._fingerprint() if isinstance(simulator, Command) else None,
         "objectives": [_quantity(objective) for objective in task.objectives],
         "constraints": [[_quantity(c.measure), c.limit, c.sign] for c in task.constraints],
         "start or x": None if task.x is None else task.x.tolist(),

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ class _Workers:
     """Fresh interpreters, never forks. Each has its own pool, so that one can be ended alone."""
 
     def __init__(self, call: Call, count: int) -> None:
-        self.call, self.threads = call, futures.ThreadPoolExecutor(count)
+        self.call = call
+        self.threads = futures.ThreadPoolExecutor(count)
         self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.pools: list[Any] = []
         self.closed = False
@@ -112,13 +114,11 @@ def runner(call: Call, executor: Any, workers: int | None) -> Iterator[Runner]:
     if executor is not None:
         if hasattr(executor, "get_executor"):  # A Dask client
             executor = executor.get_executor(pure=False)
-        yield lambda jobs, record: _gather(lambda *job: executor.submit(call, *job), jobs, record)
+        yield partial(_gather, lambda *job: executor.submit(call, *job))
     elif workers or (call.timeout and not isinstance(call.simulator, Command)):
         local = _Workers(call, workers or 1)
         try:
-            yield lambda jobs, record: _gather(
-                lambda *job: local.threads.submit(local.run, *job), jobs, record
-            )
+            yield partial(_gather, lambda *job: local.threads.submit(local.run, *job))
         finally:
             local.close()
     else:

@@ -112,7 +112,9 @@ class Ledger:
 
     def worth_retrying(self, retries: int) -> np.ndarray:
         """Failed runs of the latest proposal that have attempts left and a hope of passing."""
-        status, originals, latest = self.column("status"), self.column("originals"), self.latest()
+        status = self.column("status")
+        originals = self.column("originals")
+        latest = self.latest()
         retried = np.flatnonzero(originals != np.arange(len(originals)))
         cured = set(status[originals[retried[status[retried] == OK]]])
         recurred = Counter(status[originals[retried]])

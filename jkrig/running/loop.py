@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jkrig.kriging.precision import with_float64
+from jkrig.problem.observations import Observations
 from jkrig.problem.task import Task
 from jkrig.running.errors import SimulatorError
 from jkrig.running.ledger import OK, Batch, Ledger
@@ -18,7 +19,10 @@ class Loop:
     """
 
     def __init__(self, task: Task, strategy: Strategy, budget: float, retries: int) -> None:
-        self.task, self.strategy, self.budget, self.retries = task, strategy, budget, retries
+        self.task = task
+        self.strategy = strategy
+        self.budget = budget
+        self.retries = retries
         self.has_proposed = False
         self.restart()
 
@@ -51,7 +55,8 @@ class Loop:
     def _retries(self, ledger: Ledger) -> Batch | None:
         if not any(batch.kind == "proposal" for batch in ledger.batches):
             return None
-        room, status = self.budget - ledger.calls(), ledger.column("status")
+        room = self.budget - ledger.calls()
+        status = ledger.column("status")
         runs = ledger.worth_retrying(self.retries)
         if not np.any(status == OK):
             # A fault in the set-up fails everywhere, so a few retries are enough to tell.
@@ -64,9 +69,8 @@ class Loop:
         runs = runs[: int(max(0, min(room, len(runs))))]
         if not len(runs):
             return None
-        return ledger.new_batch(
-            "retry", self.budget, ledger.column("points")[runs], ledger.column("originals")[runs]
-        )
+        points, originals = ledger.column("points"), ledger.column("originals")
+        return ledger.new_batch("retry", self.budget, points[runs], originals[runs])
 
     def _proposal(self, ledger: Ledger, stop_at: int | None = None) -> Batch | None:
         batches = ledger.batches
@@ -77,13 +81,7 @@ class Loop:
             replaying = known < len(batches)
             data = ledger.observations(known, batches[known].budget if replaying else self.budget)
             try:
-                if self._steps is None:
-                    self._steps = self.strategy._steps(
-                        self.task, data, np.random.default_rng(self.task.seed)
-                    )
-                    step: Step = next(self._steps)
-                else:
-                    step = self._steps.send(data)
+                step = self._advance(data)
             except StopIteration as stop:
                 self._finish(ledger.calls(known), stop.value)
                 return None
@@ -104,11 +102,16 @@ class Loop:
                         f"a budget of {self.budget:g} leaves no simulation to learn from"
                     )
 
+    def _advance(self, data: Observations) -> Step:
+        if self._steps is not None:
+            return self._steps.send(data)
+        self._steps = self.strategy._steps(self.task, data, np.random.default_rng(self.task.seed))
+        return next(self._steps)
+
     def _out_of_budget(self, report: Report) -> Report:
         note = f"; {report.message}" if report.message else ""
-        return replace(
-            report, success=False, message=f"the budget of {self.budget:g} calls ran out{note}"
-        )
+        message = f"the budget of {self.budget:g} calls ran out{note}"
+        return replace(report, success=False, message=message)
 
     def _finish(self, calls: int, report: Report) -> None:
         self.final = report

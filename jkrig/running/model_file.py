@@ -32,6 +32,7 @@ _FIELDS = {
     "hyper": ("nugget", "variance"),
     "factors": ("weights", "coefficients", "projector", "trend_whitener", "variance", "jitter"),
 }
+_UNREADABLE = zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError
 _OPTIONAL = {"data.noise", "data.direction", "hyper.variance"}
 
 
@@ -49,14 +50,12 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     }
     arrays |= {f"kernel.{name}": getattr(kernel, name) for name in kernel._parameters()}
     arrays |= {f"whitener.{index}": block for index, block in enumerate(model._factors.whitener)}
+    names = {kind: name for name, kind in BY_NAME.items()}
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
         "ensemble": ensemble,
-        "kernel": next(
-            (name for name, kind in BY_NAME.items() if kind is type(kernel)),
-            f"own:{type(kernel).__name__}",
-        ),
+        "kernel": names.get(type(kernel), f"own:{type(kernel).__name__}"),
         "kernel_settings": {n: v for n, v in vars(kernel).items() if n not in kernel._parameters()},
         "whitener_blocks": len(model._factors.whitener),
         "restricted": bool(model._restricted),
@@ -81,14 +80,7 @@ def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> An
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
             header = json.loads(str(arrays.get("header", "{}")))
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            ValueError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
+        except _UNREADABLE as error:
             raise StorageError(
                 f"{path} is truncated, damaged or not a jkrig model: {error}"
             ) from None

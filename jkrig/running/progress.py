@@ -8,44 +8,52 @@ from contextlib import contextmanager
 Show = Callable[[int, str], None]  # Finished calls, and the answer so far
 
 
+@contextmanager
+def progress_line(wanted: bool | None, budget: float) -> Iterator[Show]:
+    """None shows progress only where a person is watching; True also writes it to a log."""
+    total = budget if budget < float("inf") else None
+
+    def text(calls: int, answer: str) -> str:
+        return f"{calls}{f'/{total:g}' if total else ''} calls  {answer}"
+
+    if wanted is not False and _in_notebook():
+        from IPython.display import Pretty, display
+
+        handle = display(Pretty(""), display_id=True)
+        yield _throttled(lambda *state: handle.update(Pretty(text(*state))), seconds=0.2)
+    elif wanted is not False and sys.stderr is not None and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = BarColumn(16), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        with Progress(*columns, console=Console(stderr=True)) as bar:
+            line = bar.add_task("starting", total=total)
+            yield lambda calls, answer: bar.update(
+                line, completed=calls, description=text(calls, answer)
+            )
+    elif wanted:
+        yield _throttled(
+            lambda *state: print(text(*state), file=sys.stderr, flush=True), seconds=60
+        )
+    else:
+        yield lambda calls, answer: None
+
+
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
 
-@contextmanager
-def progress_line(wanted: bool | None, budget: float) -> Iterator[Show]:
-    """None shows progress only where a person is watching; True also writes it to a log."""
-    limit = f"/{budget:g}" if budget < float("inf") else ""
-    if wanted is not False and _in_notebook():
-        from IPython.display import Pretty, display
+def _throttled(show: Show, seconds: float) -> Show:
+    """Shows each new answer, but a new count alone only every few `seconds`."""
+    last_time = time.monotonic()
+    last_answer = ""
 
-        handle, last = display(Pretty(""), display_id=True), [0.0, ""]
+    def update(calls: int, answer: str) -> None:
+        nonlocal last_time, last_answer
+        if answer != last_answer or time.monotonic() - last_time > seconds:
+            show(calls, answer)
+            last_time = time.monotonic()
+            last_answer = answer
 
-        def update(calls: int, answer: str) -> None:
-            if time.monotonic() - last[0] > 0.2 or answer != last[1]:  # type: ignore[operator]
-                handle.update(Pretty(f"{calls}{limit} calls  {answer}"))
-                last[:] = time.monotonic(), answer
-
-        yield update
-    elif wanted is not False and sys.stderr is not None and sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-        text = TextColumn("{task.description}", markup=False)
-        with Progress(
-            BarColumn(16), TimeElapsedColumn(), text, console=Console(stderr=True)
-        ) as bar:
-            line = bar.add_task("starting", total=budget if limit else None)
-            yield lambda n, answer: bar.update(
-                line, completed=n, description=f"{n}{limit} calls  {answer}"
-            )
-    else:
-        shown = {""}
-
-        def log(calls: int, answer: str) -> None:
-            if wanted and answer not in shown:
-                shown.add(answer)
-                print(f"{calls}{limit} calls  {answer}", file=sys.stderr, flush=True)
-
-        yield log
+    return update

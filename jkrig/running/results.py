@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,12 +14,10 @@ from jkrig.kriging.display import Displayed
 from jkrig.kriging.model import Model
 from jkrig.problem.layer import DesignFunction, design_function
 from jkrig.problem.measures import Measure
-from jkrig.problem.observations import Observations, derivative_name
+from jkrig.problem.observations import Observations
 from jkrig.problem.optimum import Program, optimum
 from jkrig.problem.task import Task
 from jkrig.running.export import write_csv
-from jkrig.running.ledger import OK, PENDING, Ledger
-from jkrig.running.loop import Loop
 from jkrig.strategies.base import Report
 
 
@@ -50,11 +48,23 @@ class _Answer(Displayed):
         return self.history[-1].x
 
     @property
+    def fun(self) -> Any:
+        """The objective at `x`; for a front, (designs, objectives)."""
+        return self.history[-1].fun
+
+    @property
+    def error(self) -> Any:
+        """The standard error of `fun`."""
+        return self.history[-1].error
+
+    @property
     def success(self) -> bool:
+        """Whether the method converged, with all constraints kept."""
         return self._report.success
 
     @property
     def message(self) -> str:
+        """Why it stopped."""
         return self._report.message
 
     @property
@@ -83,16 +93,6 @@ class _Answer(Displayed):
 
 
 class _Optimum(_Answer):
-    @property
-    def fun(self) -> Any:
-        """The objective at `x`; for a front, (designs, objectives)."""
-        return self.history[-1].fun
-
-    @property
-    def error(self) -> Any:
-        """The standard error of `fun`."""
-        return self.history[-1].error
-
     @property
     def constraints(self) -> np.ndarray:
         """The value of each constrained quantity at `x`, in the order given."""
@@ -156,7 +156,8 @@ class Front(_Optimum):
 
     def compromise(self, weights: Any) -> dict[str, float]:
         """The design whose largest weighted, scaled objective is least (Tchebycheff)."""
-        scaled, weights = self._scaled(), np.asarray(weights, dtype=float)
+        scaled = self._scaled()
+        weights = np.asarray(weights, dtype=float)
         if weights.shape != scaled.shape[1:] or not (weights >= 0).all() or not weights.any():
             raise ValueError(
                 f"weights must be {scaled.shape[1]} numbers, none negative; got {weights}"
@@ -192,7 +193,8 @@ class Risk(_Answer):
 
     @property
     def probability(self) -> float:
-        return self.history[-1].fun
+        """The estimate; the same as `fun`."""
+        return self.fun
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -203,64 +205,3 @@ class Risk(_Answer):
     def _summary(self) -> dict[str, Any]:
         event = {"event": str(self._task.objectives[0]), "probability": self.probability}
         return event | {"interval": self.interval} | self._tail()
-
-
-def _iteration(task: Task, calls: int, report: Report) -> Iteration:
-    problem, count = task.problem, len(task.objectives)
-    if task.kind == "pareto":
-        x: dict[str, Any] = dict(zip(problem.design, report.x.T, strict=True))
-        fun, error = report.values[:, :count], report.errors[:, :count]
-    else:
-        x, fun, error = problem._named(report.x), float(report.values[0]), float(report.errors[0])  # type: ignore[assignment]
-    region = None
-    if report.region:
-        lower, upper = (problem._from_unit(edge).tolist() for edge in report.region)
-        region = dict(zip(problem.design, zip(lower, upper, strict=True), strict=True))
-    return Iteration(calls, x, fun, error, region, report.interval)
-
-
-def headline(task: Task, loop: Loop) -> dict[str, Any]:
-    """The latest answer in plain types, for progress lines and `jkrig status`."""
-    if not loop.history:
-        return {}
-    calls, report = loop.history[-1]
-    latest = _iteration(task, calls, report)
-    if task.kind == "pareto":
-        best: dict[str, Any] = {"designs": len(latest.fun)}
-    elif task.kind == "minimize":
-        best = {"fun": latest.fun, "error": latest.error, "x": latest.x}
-    else:
-        best = {"probability": latest.fun, "interval": latest.interval}
-    return {
-        "best": best,
-        "ended": bool(loop.final),
-        "success": report.success,
-        "message": report.message,
-    }
-
-
-def build_result(task: Task, loop: Loop, ledger: Ledger) -> Any:
-    if not loop.history:
-        raise ValueError("there is no answer yet: tell the results of the first trials")
-    report = loop.history[-1][1]
-    status = ledger.column("status")
-    failed = int(np.sum((status != OK) & (status != PENDING)))
-    message = report.message if loop.final else "the study is not finished"
-    message += f"; {failed} of {len(status)} simulations failed" if failed else ""
-    responses = ledger.responses()
-    slopes = [
-        responses[d]
-        for r in task.responses
-        for n in task.problem.inputs
-        if (d := derivative_name(r, n)) in responses
-    ]
-    kind = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
-    return kind(
-        task,
-        replace(report, message=message),
-        ledger.observations(len(ledger.batches), 0),
-        ledger.calls(),
-        int(np.isfinite(slopes).any(axis=0).sum()) if slopes else 0,
-        [_iteration(task, calls, entry) for calls, entry in loop.history],
-        ledger.table(),
-    )

@@ -24,11 +24,9 @@ def seed_batch(task: Task, table: Any) -> Batch | None:
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
     count = lengths[problem.inputs[0]]
-    keep = (
-        np.asarray(table["status"], dtype=object) != PENDING
-        if "status" in columns
-        else np.ones(count, bool)
-    )
+    keep = np.ones(count, bool)
+    if "status" in columns:
+        keep = np.asarray(table["status"], dtype=object) != PENDING
     if not keep.any():
         return None
     # A name that the simulator does not depend on may be absent.
@@ -44,7 +42,8 @@ def seed_batch(task: Task, table: Any) -> Batch | None:
         for n in columns
         if n not in skipped and np.size(table[n]) == count
     }
-    points, ledger = points[keep], Ledger(problem._names)
+    points = points[keep]
+    ledger = Ledger(problem._names)
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     _, firsts, places = np.unique(
         points[:, problem._columns], axis=0, return_index=True, return_inverse=True

@@ -16,6 +16,7 @@ from jkrig.running.ledger import PENDING, Batch, Ledger, Outcome
 FORMAT_VERSION = 1
 FILE = "study.sqlite"
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
+_UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
 _SCHEMA = (
     "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE batches (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, kind TEXT NOT NULL,"
@@ -65,9 +66,7 @@ class Store:
             yield
         except (sqlite3.Error, json.JSONDecodeError, KeyError, TypeError) as error:
             code = getattr(error, "sqlite_errorname", "")
-            if code.startswith(
-                ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY")
-            ):
+            if code.startswith(_UNWRITABLE):
                 raise StorageError(
                     f"cannot write {self.path}: {error}. Is the disk full or read-only? All that "
                     f"was stored is safe, and the same call resumes the study.{unsaved}"
@@ -115,9 +114,8 @@ class Store:
 
     def note(self, key: str) -> Any:
         with self._guard():
-            row = self._connection.execute(
-                "SELECT value FROM notes WHERE key = ?", [key]
-            ).fetchone()
+            query = "SELECT value FROM notes WHERE key = ?"
+            row = self._connection.execute(query, [key]).fetchone()
             return None if row is None else json.loads(row[0])
 
     def set_note(self, key: str, value: Any) -> None:
@@ -131,11 +129,8 @@ class Store:
                 "INSERT INTO batches VALUES (?, ?, ?, ?)",
                 [batch.first, len(batch.points), batch.kind, budget],
             )
-            self._write(
-                database,
-                batch,
-                Outcome(batch.ids, batch.responses, list(batch.status), list(batch.causes)),
-            )
+            outcome = Outcome(batch.ids, batch.responses, list(batch.status), list(batch.causes))
+            self._write(database, batch, outcome)
 
     def record(self, batch: Batch, outcome: Outcome) -> None:
         first = {name: float(values[0]) for name, values in outcome.responses.items()}
@@ -171,12 +166,9 @@ class Store:
         ledger = Ledger(names)
         for first, size, kind, budget in batches:
             _, originals, points, *_ = zip(*runs[first : first + size], strict=True)
-            points_array = np.array([json.loads(point) for point in points])
-            ledger.batches.append(
-                ledger.new_batch(
-                    kind, np.inf if budget is None else budget, points_array, np.array(originals)
-                )
-            )
+            table = np.array([json.loads(point) for point in points])
+            budget = np.inf if budget is None else budget
+            ledger.batches.append(ledger.new_batch(kind, budget, table, np.array(originals)))
             for run, _, _, status, cause, responses, _ in runs[first : first + size]:
                 if status != PENDING:
                     ledger.record(

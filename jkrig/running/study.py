@@ -14,6 +14,7 @@ import numpy as np
 from jkrig.kriging.display import brief
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Task
+from jkrig.running.answers import build_result, headline
 from jkrig.running.calling import Call, failure, read_responses
 from jkrig.running.command import Command
 from jkrig.running.definition import changes, describe
@@ -22,7 +23,6 @@ from jkrig.running.executors import Job, runner
 from jkrig.running.ledger import PENDING, Batch, Ledger, Outcome
 from jkrig.running.loop import Loop
 from jkrig.running.progress import progress_line
-from jkrig.running.results import build_result, headline
 from jkrig.running.seeding import seed_batch
 from jkrig.running.store import Store, locked
 from jkrig.strategies.base import Strategy
@@ -70,21 +70,16 @@ class Study:
         directory: str | os.PathLike | None = None,
         retries: int = 1,
     ) -> None:
-        several = isinstance(objective, list | tuple)
-        kind: Kind = "pareto" if several else "minimize"
-        if not several and (x is not None or not getattr(problem, "design", True)):
-            kind, start = "failure_probability", x
-        if kind == "failure_probability" and constraints not in ((), []):
-            raise ValueError("a failure probability takes no constraints")
+        kind = _kind(problem, objective, constraints, start, x)
+        objectives = objective if kind == "pareto" else [objective]
         self._budget = np.inf if budget is None else whole_number("budget", budget, 0)
         with jax.enable_x64(True):
             self._task = Task.of(
-                kind, problem, objective if several else [objective], constraints, start, seed
+                kind, problem, objectives, constraints, start if x is None else x, seed
             )
             chosen = choose(self._task, strategy)
-            self._definition = (
-                describe(self._task, chosen if strategy else None) if directory else {}
-            )
+            named = chosen if strategy else None
+            self._definition = describe(self._task, named) if directory else {}
         if isinstance(problem.simulator, Command):
             problem.simulator._check(problem._names)
         self._loop = Loop(self._task, chosen, self._budget, whole_number("retries", retries, 0))
@@ -114,7 +109,8 @@ class Study:
                     f"{self._directory} holds another study: this call differs in "
                     f"{', '.join(changed)}. Use a new directory; `data=` can carry simulations over"
                 )
-            known, self._ledger = len(self._ledger), store.load(self._ledger.names)
+            known = len(self._ledger)
+            self._ledger = store.load(self._ledger.names)
             if len(self._ledger) != known:
                 self._loop.restart()
             self._store = store
@@ -169,9 +165,8 @@ class Study:
         if error is not None:
             outcome = failure(ids, "error", str(error))
         else:
-            outcome = read_responses(
-                ids, responses, self._task.responses, self._task.problem.gradients
-            )
+            task = self._task
+            outcome = read_responses(ids, responses, task.responses, task.problem.gradients)
             if outcome.status[0] == "missing":
                 raise ValueError(outcome.causes[0])
         with self._opened():
@@ -232,6 +227,18 @@ class Study:
         together = vectorized and self._ledger.batches[-1].kind != "retry"
         size = min(-(-len(ids) // parallel), _LARGEST_CALL) if together else 1
         return [(part, self._points(part)) for part in np.split(ids, range(size, len(ids), size))]
+
+
+def _kind(problem: Any, objective: Any, constraints: Any, start: Any, x: Any) -> Kind:
+    several = isinstance(objective, list | tuple)
+    if x is None and (several or getattr(problem, "design", True)):
+        return "pareto" if several else "minimize"
+    if several or start is not None or constraints not in ((), []):
+        raise ValueError(
+            "`x`, or a problem with no design variables, asks for one failure probability, which "
+            "takes no constraints and no `start`"
+        )
+    return "failure_probability"
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

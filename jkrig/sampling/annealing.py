@@ -43,7 +43,8 @@ def _anneal(
     def swap(state: tuple, draw: tuple) -> tuple[tuple, Array]:
         columns, squared, total = state
         i, j, column, threshold = draw
-        values, rows = columns[column], jnp.stack([squared[i], squared[j]])
+        values = columns[column]
+        rows = jnp.stack([squared[i], squared[j]])
         change = criterion.squares(values - values[j]) - criterion.squares(values - values[i])
         others = (index != i) & (index != j) & (index < count)
         moved = jnp.where(others, rows + jnp.stack([change, -change]), rows)
@@ -69,9 +70,8 @@ def _anneal(
 
         def run(repeat: Array, inner: tuple) -> tuple:
             state, typical = inner
-            draws = jax.random.uniform(
-                jax.random.fold_in(key, repeat * _STAGES + number), (4, block)
-            )
+            own_key = jax.random.fold_in(key, repeat * _STAGES + number)
+            draws = jax.random.uniform(own_key, (4, block))
             free = count - fixed
             i = (draws[0] * free).astype(int)
             j = (i + 1 + (draws[1] * (free - 1)).astype(int)) % free

@@ -14,7 +14,8 @@ def pad_rows(rows: np.ndarray, size: int) -> np.ndarray:
 
 def in_chunks(function: Callable[..., Any], *columns: np.ndarray, size: int = 1024) -> Any:
     """`function` on chunks of exactly `size` rows; its results joined as NumPy arrays."""
-    count, padded = len(columns[0]), [pad_rows(column, size) for column in columns]
+    count = len(columns[0])
+    padded = [pad_rows(column, size) for column in columns]
     parts = [function(*(c[i : i + size] for c in padded)) for i in range(0, count, size)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 

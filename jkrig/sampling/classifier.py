@@ -10,9 +10,9 @@ from jax import Array
 from jkrig.kriging.compiling import host_jit
 from jkrig.kriging.data import Data, Frame, capacity_for, numeric, read_data
 from jkrig.kriging.kernels import Gaussian
-from jkrig.kriging.posterior import tile_size, tiled
 from jkrig.kriging.precision import call_wide, hand_back
 from jkrig.kriging.pytree import Pytree
+from jkrig.kriging.tiles import tile_size, tiled
 from jkrig.sampling.chunks import in_chunks
 
 
@@ -27,7 +27,8 @@ class Classifier(Pytree):
 
     def decision(self, X: Any) -> Array:
         """s(x) = b + Σ αᵢ yᵢ K(x, xᵢ): positive for the class `True`, within ±1 in the margin."""
-        X, inputs = numeric("the query", X), self._vectors.shape[1]
+        X = numeric("the query", X)
+        inputs = self._vectors.shape[1]
         if X.ndim not in (1, 2) or X.shape[-1] != inputs:
             raise ValueError(f"the query has shape {X.shape}, not (q, {inputs}) or ({inputs},)")
         return hand_back(call_wide(_decision, self, X), X)
@@ -68,12 +69,16 @@ def classify(X: Any, labels: Any) -> Classifier:
 def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> Classifier:
     frame = Frame.of(Data(X, np.zeros((len(X), 1)), np.ones(len(X))), warp)
     capacity = capacity_for(1)
-    vectors, weights = np.zeros((0, X.shape[1])), np.zeros(0)
-    bias, gamma = (1.0 if labels[0] else -1.0), 1.0
+    vectors = np.zeros((0, X.shape[1]))
+    weights = np.zeros(0)
+    bias = 1.0 if labels[0] else -1.0
+    gamma = 1.0
     if 0 < labels.sum() < len(labels):
         machine = _best_machine(np.asarray(frame.inputs(X, np)), labels)
-        vectors, weights = machine.support_vectors_, machine.dual_coef_[0]
-        bias, gamma = machine.intercept_[0], machine.gamma
+        vectors = machine.support_vectors_
+        weights = machine.dual_coef_[0]
+        bias = machine.intercept_[0]
+        gamma = machine.gamma
         capacity = max(capacity, 2 ** (len(weights) - 1).bit_length())
     spare = capacity - len(weights)
     padded = np.pad(vectors, ((0, spare), (0, 0))), np.pad(weights, (0, spare))
@@ -91,15 +96,13 @@ def _best_machine(Z: np.ndarray, labels: np.ndarray) -> Any:
     folds[lone] = -1
 
     def errors(settings: dict[str, float]) -> tuple[int, int]:
-        # A simulator is deterministic, so training errors weigh first.
-        wrong = np.sum(SVC(**settings).fit(Z, labels).predict(Z) != labels)
-        missed = 0
-        for fold in set(folds) - {-1}:
-            held = folds == fold
-            missed += np.sum(
-                SVC(**settings).fit(Z[~held], labels[~held]).predict(Z[held]) != labels[held]
-            )
-        return int(3 * wrong + missed), int(wrong)
+        def mistakes(trained: Any, tested: Any) -> int:
+            machine = SVC(**settings).fit(Z[trained], labels[trained])
+            return int(np.sum(machine.predict(Z[tested]) != labels[tested]))
+
+        wrong = mistakes(slice(None), slice(None))
+        missed = sum(mistakes(folds != fold, folds == fold) for fold in set(folds) - {-1})
+        return 3 * wrong + missed, wrong  # A simulator is deterministic, so `wrong` weighs most.
 
     # On a tie the first, and so the smoothest, wins.
     gammas = np.array([0.1, 0.3, 1, 3, 10, 30]) / Z.shape[1]

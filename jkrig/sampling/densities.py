@@ -41,9 +41,8 @@ def effective_size(weights: np.ndarray) -> float:
 def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Systematic resampling: `count` indices in proportion to `weights`."""
     edges = np.cumsum(weights / weights.sum())
-    return np.minimum(
-        np.searchsorted(edges, (rng.random() + np.arange(count)) / count), len(edges) - 1
-    )
+    places = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(edges, places), len(edges) - 1)
 
 
 def wide_scale(dimension: int) -> float:
@@ -89,7 +88,8 @@ class Mixture:
         dimension = self.means.shape[1]
         if not dimension:
             return Samples(np.empty((1, 0)), np.ones(1))
-        u, component = normal_points(count, dimension, rng), resample(self.shares, count, rng)
+        u = normal_points(count, dimension, rng)
+        component = resample(self.shares, count, rng)
         for index, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             u[component == index] = mean + u[component == index] @ root.T
         return Samples(u, np.exp(log_normal(u) - self.log_density(u)) / count)
@@ -113,11 +113,13 @@ def fit_mixture(
     u: np.ndarray, mass: np.ndarray, rng: np.random.Generator, components: int = 6
 ) -> Mixture:
     """Weighted EM. Covariances shrink towards the prior's, the more the fewer the samples."""
-    dimension, size = u.shape[1], effective_size(mass)
+    dimension = u.shape[1]
+    size = effective_size(mass)
     if not dimension or not size:
         return Mixture.normal(dimension)
     kept, counts = np.unique(resample(mass, 2000, rng), return_counts=True)
-    u, weights = u[kept], counts / 2000 * min(size, 1000)
+    u = u[kept]
+    weights = counts / 2000 * min(size, 1000)
     components = int(np.clip(weights.sum() / (4 * dimension + 10), 1, components))
     # Spread-out seeds, as in k-means++, so that a small distant region gets its own component.
     distances = [np.sum((u - u[rng.choice(len(u), p=counts / 2000)]) ** 2, axis=1)]

@@ -43,8 +43,8 @@ def design(
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
-    given = (
-        np.empty((0, dimension)) if existing is None else np.asarray(numeric("existing", existing))
+    given = np.asarray(
+        numeric("existing", np.empty((0, dimension)) if existing is None else existing)
     )
     if given.ndim != 2 or given.shape[1] != dimension or not ((given >= 0) & (given <= 1)).all():
         raise ValueError(f"existing must be (n, {dimension}) and lie in [0, 1]; got {given.shape}")
@@ -87,10 +87,8 @@ def _annealed(
     count = len(given) + points
     whole = np.zeros((copies, count if copies > 1 else capacity_for(count), dimension))
     whole[:, : len(given)], whole[:, len(given) : count] = given, designs
-    key, settings = (
-        jax.random.key(rng.integers(2**31)),
-        (len(given), count, swaps, CRITERIA[method]),
-    )
+    key = jax.random.key(rng.integers(2**31))
+    settings = (len(given), count, swaps, CRITERIA[method])
     if copies == 1:
         return np.array(anneal(whole[0], key, *settings))[None, len(given) : count]
     return np.array(anneal_many(whole, jax.random.split(key, copies), *settings))[:, len(given) :]

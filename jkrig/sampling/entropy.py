@@ -15,7 +15,8 @@ def relative_entropy(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
     if size < 2:
         return np.zeros(scores.shape[1])
     kept = np.argsort(-mass)[:2000]
-    scores, mass = scores[kept], mass[kept] / mass[kept].sum()
+    scores = scores[kept]
+    mass = mass[kept] / mass[kept].sum()
     entropies = []
     for column in scores.T:
         mean = mass @ column
@@ -23,7 +24,8 @@ def relative_entropy(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
         bandwidth = 1.06 * size**-0.2 * spread
         # Drawing the points in keeps the smoothing from widening the density.
         shrink = spread / np.hypot(spread, bandwidth)
-        centres, bandwidth = mean + (column - mean) * shrink, bandwidth * shrink
+        centres = mean + (column - mean) * shrink
+        bandwidth = bandwidth * shrink
         grid = np.linspace(mean - 6 * spread, mean + 6 * spread, 121)[:, None]
         density = np.exp(log_normal(((grid - centres) / bandwidth)[..., None])) @ mass / bandwidth
         integrand = density * (np.log(density + 1e-300) - log_normal(grid))

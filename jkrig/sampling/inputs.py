@@ -23,6 +23,15 @@ class RandomInputs(Pytree):
     def follow_design(self) -> bool:
         return any(self.makers)
 
+    def swapped(self, distributions: Sequence[Any]) -> "RandomInputs":
+        """With other distributions; None keeps an input's own."""
+        marginals, makers = list(self.marginals), list(self.makers)
+        for index, distribution in enumerate(distributions):
+            if distribution is not None:
+                marginals[index] = marginal_of(distribution)
+                makers[index] = None
+        return self._replace(marginals=tuple(marginals), makers=tuple(makers))
+
     def _at(self, x: Array) -> list[Any]:
         design = dict(zip(self.design_names, x, strict=False))
         pairs = zip(self.marginals, self.makers, strict=True)

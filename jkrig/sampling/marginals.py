@@ -86,7 +86,8 @@ class _Table(Marginal):
 def _hermite(at: Array, xs: Array, ys: Array, slopes: Array) -> Array:
     at = jnp.clip(at, xs[0], xs[-1])
     cell = jnp.clip(jnp.searchsorted(xs, at) - 1, 0, len(xs) - 2)
-    width, rise = jnp.maximum(xs[cell + 1] - xs[cell], 1e-300), ys[cell + 1] - ys[cell]
+    width = jnp.maximum(xs[cell + 1] - xs[cell], 1e-300)
+    rise = ys[cell + 1] - ys[cell]
     t = (at - xs[cell]) / width
     # Slopes above three times the secant would break monotony, as in a gap between two modes.
     left, right = (jnp.minimum(slopes[cell + i] * width, 3 * rise) for i in (0, 1))
@@ -108,17 +109,15 @@ def _tabulate(distribution: Any) -> _Table:
         free = frame[0] + frame[1] * jnp.sinh(coarse)
         density = log_density(free)
         best = jnp.argmax(density)
-        return free[best], jnp.minimum(
-            0.4 * jnp.exp(-density[best]), frame[1] * jnp.cosh(coarse[best])
-        )
+        peak_width = 0.4 * jnp.exp(-density[best])
+        return free[best], jnp.minimum(peak_width, frame[1] * jnp.cosh(coarse[best]))
 
     stop = jax.lax.stop_gradient
     centre, width = stop(jax.lax.fori_loop(0, 12, zoom, (jnp.zeros(()), jnp.ones(()))))
     weight = log_density(centre + width * jnp.sinh(coarse)) + jnp.log(width * jnp.cosh(coarse))
     held = stop(weight) > -75
-    grid = jnp.linspace(
-        jnp.where(held, coarse, 45).min(), jnp.where(held, coarse, -45).max(), _CELLS + 1
-    )
+    ends = jnp.where(held, coarse, 45).min(), jnp.where(held, coarse, -45).max()
+    grid = jnp.linspace(*ends, _CELLS + 1)
     half = (grid[1] - grid[0]) / 2
     nodes = grid[:-1, None] + half * (1 + _NODES)
     density = jnp.exp(log_density(centre + width * jnp.sinh(nodes))) * width * jnp.cosh(nodes)

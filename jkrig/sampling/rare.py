@@ -5,6 +5,7 @@ runs on a surrogate, through `drive`, and on a simulator, through the study loop
 """
 
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +54,12 @@ def subset(first: Draw, rng: np.random.Generator) -> Sampler:
 
     The levels are returned as strata, so that they can integrate more than the indicator.
     """
-    (u, weights), margins, families = first.samples, first.margins, first.families
-    strata, step, length = [], 0.6, round(1 / _LEVEL)
+    u, weights = first.samples
+    margins = first.margins
+    families = first.families
+    strata = []
+    step = 0.6
+    length = round(1 / _LEVEL)
     for _ in range(_DEEPEST):
         threshold = np.quantile(margins, 1 - _LEVEL, method="lower")
         seeds = margins > threshold
@@ -67,36 +72,30 @@ def subset(first: Draw, rng: np.random.Generator) -> Sampler:
             proposal = np.sqrt(1 - step**2) * here + step * rng.standard_normal(here.shape)
             proposed = yield proposal
             accept = proposed > threshold
-            states.append(
-                (np.where(accept[:, None], proposal, here), np.where(accept, proposed, level))
-            )
+            moved = np.where(accept[:, None], proposal, here)
+            states.append((moved, np.where(accept, proposed, level)))
             step = min(1.0, step * np.exp(accept.mean() - 0.4))
         u, margins = (np.concatenate(parts) for parts in zip(*states, strict=True))
-        weights, families = (
-            np.tile(weights[seeds] / length, length),
-            np.tile(families[seeds], length),
-        )
-    u, weights, margins, families = map(
-        np.concatenate, zip(*strata, (u, weights, margins, families), strict=True)
-    )
+        weights = np.tile(weights[seeds] / length, length)
+        families = np.tile(families[seeds], length)
+    strata.append((u, weights, margins, families))
+    u, weights, margins, families = map(np.concatenate, zip(*strata, strict=True))
     return Draw(Samples(u, weights), margins, families, "subset")
 
 
 def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
     """Importance sampling from a mixture fitted to the pilot's failures, then fitted again."""
-    draw, dimension = pilot, pilot.samples.u.shape[1]
+    draw = pilot
+    dimension = pilot.samples.u.shape[1]
     for size in (count // 4, count):
         mass = draw.samples.weights * (draw.margins > 0)
         if not mass.any():
             return pilot
         fitted = fit_mixture(draw.samples.u, mass, rng, components=8)
         # Equal shares guard small regions that the pilot has under-weighted.
-        even = Mixture(
-            np.full_like(fitted.shares, 1 / len(fitted.shares)), fitted.means, fitted.roots
-        )
-        shifted = Mixture(
-            even.shares, fitted.means, np.tile(np.eye(dimension), (len(even.shares), 1, 1))
-        )
+        components = len(fitted.shares)
+        even = replace(fitted, shares=np.full(components, 1 / components))
+        shifted = replace(even, roots=np.tile(np.eye(dimension), (components, 1, 1)))
         samples = Mixture.of((2, fitted), (1, even), (1, shifted)).defensive().draw(size, rng)
         draw = Draw(samples, (yield samples.u), np.arange(size), "importance")
     return draw

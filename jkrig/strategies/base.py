@@ -92,7 +92,8 @@ class Strategy:
 
     def _require_numbers(self, names: str, rule: str, holds: Callable[[Any], Any]) -> None:
         for name in names.split():
-            value, kind = getattr(self, name), str(get_type_hints(type(self))[name])
+            value = getattr(self, name)
+            kind = str(get_type_hints(type(self))[name])
             if value is None and "None" in kind:
                 continue
             numbers = np.asarray(value)

@@ -111,8 +111,11 @@ class _Design:
 
     def __init__(self, settings: Decomposition, task: Task, rng: np.random.Generator) -> None:
         require_deterministic(task, "Decomposition")
-        self.limits, self.task, self.rng = settings.sampling_constraints, task, rng
-        self.box, self.points = Box.whole(len(task.problem.design)), task.problem._from_unit
+        self.limits = settings.sampling_constraints
+        self.task = task
+        self.rng = rng
+        self.box = Box.whole(len(task.problem.design))
+        self.points = task.problem._from_unit
         self.coordinates = partial(unit_designs, task)
         self.unconstrained = replace(task, constraints=())
         self.modeller = Modeller(self.unconstrained, rng)
@@ -135,7 +138,7 @@ class _Design:
         if isinstance(task.objectives[0], Known):
             goal = known_goal(task.objectives[0], None)
         else:
-            surrogate = self.modeller.fit(data).replace(crashes=None)
+            surrogate = self.modeller.fit(data)._replace(crashes=None)
             goal = Goals.of(self.unconstrained, surrogate, data).entries[0]
         report = best_observed(task, data, surrogate)
         limits: list[Any] = [lambda unit: jax.device_get(_decide_one(unit, classifier))]
@@ -157,7 +160,9 @@ class _Reliability:
     def __init__(self, settings: Decomposition, task: Task, rng: np.random.Generator) -> None:
         if settings.sampling_constraints:
             raise ValueError("sampling constraints restrict the design, which is fixed here")
-        self.reach, self.task, self.rng = settings.reach, task, rng
+        self.reach = settings.reach
+        self.task = task
+        self.rng = rng
         self.dimension = len(task.problem.uncertain)
         self.points = partial(task.problem._points, task.start)
         self.modeller = Modeller(task, rng) if settings.estimator == "kriging" else None

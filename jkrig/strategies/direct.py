@@ -33,7 +33,8 @@ class DirectSampling(Strategy):
         self._require(positive="samples", sampler=SAMPLERS)
 
     def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        event, problem = task.measures[0], task.problem
+        event = task.measures[0]
+        problem = task.problem
         share = {"monte_carlo": 1, "subset": 8}.get(self.sampler, 2.5)
         count = int(max(min(self.samples, data.remaining / share), 1 if share == 1 else 80))
         sampler = sample_failures(self.sampler, len(problem.uncertain), count, rng)
@@ -56,7 +57,8 @@ class DirectSampling(Strategy):
 
 def _report(task: Task, draw: Draw) -> Report:
     probability, error = draw.estimate()
-    failures, weights = draw.margins > 0, draw.samples.weights
+    failures = draw.margins > 0
+    weights = draw.samples.weights
     if not failures.any() or failures.all():
         unseen = float(min(1, 3 * weights.min() if draw.sampler == "subset" else 3 / len(weights)))
         probability = float(failures.all())

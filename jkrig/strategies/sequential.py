@@ -74,7 +74,8 @@ class Sequential(Strategy):
                 break
             if self.reduce_domain:
                 move = np.clip(2 * (optimum - centre) / width, -1, 1)
-                width, last_move = np.maximum(width * _zoom(move, last_move), 1e-4), move
+                width = np.maximum(width * _zoom(move, last_move), 1e-4)
+                last_move = move
                 box = Box.around(optimum, width)
             centre = optimum
             points = self._batch(task, data, box, centre, batch, rng)
@@ -103,11 +104,13 @@ class Sequential(Strategy):
     def _fill(
         self, task: Task, data: Observations, box: Box, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        problem, size = task.problem, max(1024, 8 * count)
+        problem = task.problem
+        size = max(1024, 8 * count)
         units = admissible_candidates(task, box, self.sampling_constraints, size, rng)
         u = 1.5 * rng.permutation(normal_points(len(units), len(problem.uncertain), rng))
         points = problem._points(problem._from_unit(units), u)
-        fresh, known = points[:, problem._columns], data.points[:, problem._columns]
+        fresh = points[:, problem._columns]
+        known = data.points[:, problem._columns]
         scale = column_scales(fresh)
         return points[farthest_points(fresh / scale, known / scale, count)]
 

@@ -49,7 +49,8 @@ def jkrig(tmp_path, monkeypatch, capsys):
 
 
 def test_fit_then_predict_by_name(jkrig):
-    (X, y), queries = sample(), sample(5, seed=1)[0]
+    X, y = sample()
+    queries = sample(5, seed=1)[0]
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "z": y}).to_csv("data.csv", index=False)
     report = jkrig("fit", "data.csv", "-o", "model.npz", "--json")
     assert (

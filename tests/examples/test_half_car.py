@@ -27,7 +27,8 @@ def test_the_median_car_matches_the_converged_values(damper, design, converged):
 def adaptive(p, damper, delay, amplitude):
     """The equations as docs/half-car.md states them, in heave and pitch, by SciPy."""
     k = np.arange(2, 401)
-    wave, phase = 2 * np.pi * k / 200, 2 * np.pi * (k**2 * (5**0.5 - 1) / 2 % 1)
+    wave = 2 * np.pi * k / 200
+    phase = 2 * np.pi * (k**2 * (5**0.5 - 1) / 2 % 1)
     heights = amplitude * np.sqrt(2 * p["kappa"] * wave ** np.where(wave < 1, -2, -1.5) / 200)
     Kl, Kn, Kt, Ct, mt = (
         np.array([p[n + "f"], p[n + "r"]]) for n in ("Kl_", "Kn_", "K_t", "C_t", "m_t")
@@ -47,10 +48,14 @@ def adaptive(p, damper, delay, amplitude):
         return np.cos(angle) @ heights, -np.sin(angle) @ (heights * wave) * p["v"]
 
     def rates(t, s):
-        (u, du), body, speed = road(t), s[0] + arm * s[1], s[4] + arm * s[5]
-        e, de = body - s[2:4] + sag, speed - s[6:8]
+        u, du = road(t)
+        body = s[0] + arm * s[1]
+        speed = s[4] + arm * s[5]
+        e = body - s[2:4] + sag
+        de = speed - s[6:8]
         D = two * speed - one * s[6:8] if damper == "skyhook" else one * (de - two * abs(de))
-        F, T = Kl * e + Kn * e**3 - load + D, Kt * (s[2:4] - u) + Ct * (s[6:8] - du)
+        F = Kl * e + Kn * e**3 - load + D
+        T = Kt * (s[2:4] - u) + Ct * (s[6:8] - du)
         heave = -F.sum() / p["m_c"]
         return [
             *s[4:8],

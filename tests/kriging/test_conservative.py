@@ -9,7 +9,8 @@ from jkrig.kriging.dynamic import highest_degree
 
 pytestmark = pytest.mark.usefixtures("float64")
 X, y = sample(10)
-QUERIES, KERNEL = np.vstack([sample(4, seed=1)[0], X[:2]]), jkrig.kernels.Matern52([0.4, 0.6])
+QUERIES = np.vstack([sample(4, seed=1)[0], X[:2]])
+KERNEL = jkrig.kernels.Matern52([0.4, 0.6])
 
 
 def criterion(X, y):

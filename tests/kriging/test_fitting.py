@@ -78,7 +78,8 @@ def test_noise_is_estimated_or_known():
 
 
 def test_noise_stays_with_its_row():
-    noise, order = np.where(np.arange(20) < 3, 25.0, 1e-6), np.random.default_rng(0).permutation(20)
+    noise = np.where(np.arange(20) < 3, 25.0, 1e-6)
+    order = np.random.default_rng(0).permutation(20)
     spoilt = y + 5 * (np.arange(20) < 3)
     model = jkrig.fit(X, spoilt, noise=noise)
     assert error(model) < 0.06
@@ -194,7 +195,8 @@ def test_the_seed_alone_decides():
 
 
 def test_the_metric_is_learned_only_where_it_helps():
-    points, queries = sample(60, inputs=5)[0], sample(300, 1, inputs=5)[0]
+    points = sample(60, inputs=5)[0]
+    queries = sample(300, 1, inputs=5)[0]
 
     def both(X):
         return np.column_stack([np.sin(X @ [3, -3, 2, 2, 1]), wave(X)])

@@ -11,7 +11,8 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def test_hyperparameters_follow_the_data_as_solving_again_does():
     X, y = sample()
-    y, move = y + np.sin(9 * X[:, 1]), np.random.default_rng(0).standard_normal(20)
+    y = y + np.sin(9 * X[:, 1])
+    move = np.random.default_rng(0).standard_normal(20)
     model = jkrig.fit(X, y, kernel="matern52")
 
     def lengths(step):
@@ -24,12 +25,14 @@ def test_hyperparameters_follow_the_data_as_solving_again_does():
 
 
 def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path):
-    X, query = np.linspace(0, 1, 7), np.array([[0.25], [0.6]])
+    X = np.linspace(0, 1, 7)
+    query = np.array([[0.25], [0.6]])
     y = np.sin(7 * X)
     model = jkrig.fit(X, y, kernel="matern52")
     # The variance comes from the tenth of the draws with short lengths, and scatters by 11 %.
     ensemble = jkrig.bayesian(model, draws=1000, warmup=100)
-    logs, (centre, width) = np.linspace(np.log(5e-3), 4, 200), search_state(model)[1]
+    logs = np.linspace(np.log(5e-3), 4, 200)
+    centre, width = search_state(model)[1]
 
     def at(log):
         kernel = jkrig.kernels.Matern52(jax.numpy.exp(log) * X.std())

@@ -12,7 +12,8 @@ from jkrig.kriging import likelihood, linalg, system
 
 pytestmark = pytest.mark.usefixtures("float64")
 X, y = sample()
-QUERIES, LENGTHS = sample(7, seed=1)[0], np.array([0.25, 0.4])
+QUERIES = sample(7, seed=1)[0]
+LENGTHS = np.array([0.25, 0.4])
 
 
 class Cauchy(kernels.Kernel):
@@ -50,7 +51,8 @@ def textbook(K, cross, F, f, y):
 
 def test_branin_values_of_dicekriging():
     grid = np.array([(u, v) for u in np.linspace(0, 1, 4) for v in np.linspace(0, 1, 4)])
-    a, b = 15 * grid[:, 0] - 5, 15 * grid[:, 1]
+    a = 15 * grid[:, 0] - 5
+    b = 15 * grid[:, 1]
     z = (
         (b - 5 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6) ** 2
         + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a)
@@ -79,7 +81,8 @@ def test_agrees_with_scikit_learn(kernel, peer):
         return GaussianProcessRegressor(2.0 * peer, alpha=noise, optimizer=None).fit(X, target)
 
     # Ordinary kriging from the peer's simple kriging of the data and of a constant
-    data, ones = regressor(y), regressor(np.ones(len(X)))
+    data = regressor(y)
+    ones = regressor(np.ones(len(X)))
     simple, deviation = data.predict(QUERIES, return_std=True)
     missing = 1 - ones.predict(QUERIES)
     np.testing.assert_allclose(
@@ -102,7 +105,8 @@ def test_agrees_with_the_bordered_system(trend):
 
 
 def test_likelihoods_are_normal_densities():
-    K, F = peers.Matern(LENGTHS, nu=2.5)(X), np.column_stack([np.ones(len(X)), X])
+    K = peers.Matern(LENGTHS, nu=2.5)(X)
+    F = np.column_stack([np.ones(len(X)), X])
     beta = np.linalg.solve(F.T @ np.linalg.solve(K, F), F.T @ np.linalg.solve(K, y))
     squares = (y - F @ beta) @ np.linalg.solve(K, y - F @ beta)
     full = multivariate_normal(F @ beta, squares / 20 * K).logpdf(y)
@@ -214,7 +218,8 @@ def test_samples_pass_through_the_data_and_have_the_covariance():
 
 def test_tiles_and_blocks_change_nothing_and_keep_memory_flat():
     points, values = sample(300)
-    peer, many = peers.Matern(LENGTHS, nu=1.5), sample(2500, seed=2)[0]
+    peer = peers.Matern(LENGTHS, nu=1.5)
+    many = sample(2500, seed=2)[0]
     model = jkrig.condition(KERNELS[1], points, values)
     mean, unit, scale = textbook(
         peer(points), peer(points, many), np.ones((300, 1)), np.ones((2500, 1)), values

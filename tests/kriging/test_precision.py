@@ -63,7 +63,8 @@ ORDERS = [
     ids=lambda o: "-".join(f.__name__ for f in o) if isinstance(o, tuple) else "",
 )
 def test_every_order_of_transformations(order, degree, flag):
-    function, expected = score, reference(degree)
+    function = score
+    expected = reference(degree)
     for transform in order:
         function = transform(function)
     with jax.enable_x64(flag):

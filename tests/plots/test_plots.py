@@ -15,7 +15,7 @@ def test_model_plots_show_the_model_and_keep_names_as_text():
     model = jkrig.fit(*sample())
     line = drawn(model.plot(at=[0.2, 0.7]))[1].lines[0]
     np.testing.assert_allclose(line.get_ydata(), np.sin(0.8) + line.get_xdata() ** 2, atol=0.01)
-    named = model.replace(_labels=type(model._labels)(("a", "b"), (r"$\bad{$",)))
+    named = model._replace(_labels=type(model._labels)(("a", "b"), (r"$\bad{$",)))
     assert drawn(named.plot(kind="loo"))[0].get_xlabel() == r"$\bad{$"
 
 

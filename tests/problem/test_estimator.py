@@ -32,7 +32,8 @@ CLOSED_FORMS = [
 
 
 def integrand(measure, bend=0.0):
-    problem, rng = tracking(), np.random.default_rng(0)
+    problem = tracking()
+    rng = np.random.default_rng(0)
     points = problem._points(3 * rng.random((14, 1)), 2.5 * rng.standard_normal((14, 1)))
     total = points.sum(axis=1) + bend * np.sin(7 * points.prod(axis=1))
     data = Observations(points, {"s": total, "e": np.exp(total)}, np.zeros(14, bool))
@@ -74,7 +75,8 @@ def test_every_measure_counts_the_kriging_variance():
 
 
 def test_the_split_and_the_population_agree_with_plain_prediction():
-    own, drawn = integrand(ABOVE, bend=0.3), samples(1000)
+    own = integrand(ABOVE, bend=0.3)
+    drawn = samples(1000)
     mean, variance = own.surrogate.model.predict(tracking()._points(X, drawn.u))
     plain = drawn.weights @ norm.cdf((mean[:, 0] - 1.9) / np.sqrt(variance[:, 0]))
     assert Estimator(own, drawn).with_gradient(X).value == pytest.approx(plain, rel=1e-9)
@@ -85,7 +87,8 @@ def test_the_split_and_the_population_agree_with_plain_prediction():
 def test_the_hot_paths_lower_for_cuda_with_no_callbacks():
     from jkrig.examples import half_car
 
-    own, (u, weights) = integrand(ABOVE), samples(512)
+    own = integrand(ABOVE)
+    u, weights = samples(512)
     model = own.surrogate.model
     inputs = half_car.problem().sample(2, x=half_car.STARTS[0])
     cases = [

@@ -34,7 +34,9 @@ def test_twenty_kills_change_nothing_and_repeat_nothing_stored(tmp_path):
     # A server that has only imported JAX, and never run it, saves each process that wait.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["jkrig", "optax", "scipy.stats", "pytest"])
-    log, directory, rng = tmp_path / "log", tmp_path / "study", np.random.default_rng(0)
+    log = tmp_path / "log"
+    directory = tmp_path / "study"
+    rng = np.random.default_rng(0)
     log.touch()
     source = f"import sys; sys.path[:0] = {[str(ROOT / 'tests'), os.path.dirname(__file__)]}\n"
     source += (
@@ -177,7 +179,8 @@ class Own(jkrig.kernels.Kernel):
 
 
 def test_models_reload_exactly(tmp_path):
-    (X, y), path = sample(), tmp_path / "model"
+    X, y = sample()
+    path = tmp_path / "model"
     product = jkrig.kernels.Matern52([0.4, 0.5], product=True)
     for model in (
         tracked().model,

@@ -77,7 +77,8 @@ def test_relative_entropy_of_a_shifted_normal():
 
 
 def test_the_classifier_learns_a_circle_and_is_differentiable(float64):
-    X, queries = jkrig.design(120, 2, method="sobol"), np.random.default_rng(0).random((500, 2))
+    X = jkrig.design(120, 2, method="sobol")
+    queries = np.random.default_rng(0).random((500, 2))
 
     def inside(X):
         return np.linalg.norm(X - 0.5, axis=1) < 0.3

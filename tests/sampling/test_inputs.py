@@ -26,7 +26,8 @@ PAIRS = [
 
 @pytest.mark.parametrize(("make", "peer"), PAIRS, ids=[peer.dist.name for _, peer in PAIRS])
 def test_quantiles_agree_with_scipy_in_both_tails(make, peer):
-    u, marginal = np.linspace(-8, 8, 33), checked_marginal("a", make())
+    u = np.linspace(-8, 8, 33)
+    marginal = checked_marginal("a", make())
     values, back = jax.jit(lambda m: (v := m.from_normal(u), m.to_normal(v)))(marginal)
     expected = np.where(u < 0, peer.ppf(stats.norm.cdf(u)), peer.isf(stats.norm.sf(u)))
     np.testing.assert_allclose(values, expected, rtol=1e-6)
@@ -51,7 +52,8 @@ def test_the_copula_and_the_score_function():
     drawn = problem.sample(50_000, x={"d": 2.0})
     assert np.corrcoef(drawn["a"], np.log(drawn["b"]))[0, 1] == pytest.approx(0.6, abs=0.01)
     assert drawn["a"].mean() == pytest.approx(2, abs=0.01)
-    covariance, offset = np.array([[0.25, 0.09], [0.09, 0.09]]), np.array([0.4, np.log(1.3)])
+    covariance = np.array([[0.25, 0.09], [0.09, 0.09]])
+    offset = np.array([0.4, np.log(1.3)])
     density = jax.value_and_grad(
         lambda x: problem._random.log_density(x, np.array([[2.4, 1.3]]))[0]
     )

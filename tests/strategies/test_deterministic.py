@@ -12,7 +12,8 @@ from jkrig.strategies.ego.acquisition import log_improvement
 SQUARE = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 # The least cost outside a circle's reach: a = b = 0.7 − 0.3 / √2
 BOWL = jkrig.Problem(lambda p: {"f": (p["a"] - 0.7) ** 2 + (p["b"] - 0.7) ** 2}, design=SQUARE)
-NEAR, BEST = [jkrig.Expected("f") <= 0.09], 1.4 - 0.3 * 2**0.5
+NEAR = [jkrig.Expected("f") <= 0.09]
+BEST = 1.4 - 0.3 * 2**0.5
 
 
 def cost(x):

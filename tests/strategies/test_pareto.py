@@ -43,7 +43,8 @@ def test_a_constraint_cuts_the_front(options):
 
 
 def test_three_objectives_and_no_feasible_design():
-    objectives, strategy = ["near", "far", lambda x: x["a"]], ModuAim(**SMALL)
+    objectives = ["near", "far", lambda x: x["a"]]
+    strategy = ModuAim(**SMALL)
     front = jkrig.pareto(tracking(two_targets), objectives, strategy=strategy)
     assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((0, 2), abs=0.03)
     empty = jkrig.pareto(

@@ -33,7 +33,8 @@ class View(NamedTuple):
 
 @host_jit
 def view(integrand: Integrand, x: Array, u: Array) -> View:
-    surrogate, event = integrand.surrogate, cast(Event, integrand.measure)
+    surrogate = integrand.surrogate
+    event = cast(Event, integrand.measure)
     X = surrogate.inputs(x, u)
     prediction = surrogate.predict(X)
     cautious = prediction._replace(variance=_CAUTION**2 * prediction.variance)
@@ -68,7 +69,8 @@ def interval(
     if probability > 0.5:  # Importance weights need not sum to one.
         safe, error = draw.estimate(1 - seen.chance)
         probability = 1 - safe
-    mass, shifts = draw.samples.weights * np.sqrt(seen.doubt), np.zeros(_DRAWS)
+    mass = draw.samples.weights * np.sqrt(seen.doubt)
+    shifts = np.zeros(_DRAWS)
     if mass.any():
         rows = resample(mass, CANDIDATES, rng)
         fails = np.asarray(_failing(integrand, seen.X[rows], jax.random.key(rng.integers(2**31))))
@@ -77,5 +79,6 @@ def interval(
     below, above = np.hypot([min(low, 0), max(high, 0)], 1.96 * error)
     if draw.sampler == "monte_carlo":  # No failure among N samples only shows P < 3/N.
         above = max(above, min(3 / len(mass), 1 - probability))
-    lower, upper = max(probability - below, 0), min(probability + above, 1)
+    lower = max(probability - below, 0)
+    upper = min(probability + above, 1)
     return probability, error, (float(lower), float(upper))

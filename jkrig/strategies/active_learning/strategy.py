@@ -110,7 +110,8 @@ class ActiveLearning(Strategy):
         _, slopes, deviations = in_chunks(lambda X: linearised(integrand, X), X)
         stakes = np.abs(slopes[:, 0]) * deviations + 1e-200
         stakes *= (repeats / stakes.sum(axis=1))[:, None]
-        margin, deviation = np.abs(seen.margin[rows]), seen.deviation[rows] + 1e-300
+        margin = np.abs(seen.margin[rows])
+        deviation = seen.deviation[rows] + 1e-300
         criteria = {
             "u": lambda left: 1 / (margin / (deviation * left) + 1e-3),
             "eff": lambda left: expected_feasibility(margin, deviation * left),

@@ -98,7 +98,8 @@ class AdaptiveKriging(Strategy):
             report = design_report(goals, centre, estimates, box)
 
             # Step 9. Along a flat valley, noise alone carries the optimum to the region's edge.
-            objective, estimate = goals.entries[0], estimates[0]
+            objective = goals.entries[0]
+            estimate = estimates[0]
             noise = estimate.error * objective.steepness(estimate)
             stalled = objective.is_chance and estimate.value < 0.2 and best.gain < noise
             stalls = stalls + 1 if stalled else 0
@@ -133,14 +134,13 @@ class AdaptiveKriging(Strategy):
 
 def _input_entropies(task: Task, data: Observations, weights: np.ndarray, box: Box) -> np.ndarray:
     """Each input's greatest share of a measure's top relative entropy, from the target points."""
-    problem, used = task.problem, (weights > 0) & ~data.failed
+    problem = task.problem
+    used = (weights > 0) & ~data.failed
     if used.sum() <= 2:
         return np.zeros(len(problem.inputs))
     data = data[used]
-    designs, samples = (
-        unit_designs(task, data),
-        Samples(problem._normals(data.points), weights[used]),
-    )
+    designs = unit_designs(task, data)
+    samples = Samples(problem._normals(data.points), weights[used])
     shares = []
     for measure in task.measures:
         entropy = entropies(problem, box, designs, samples, observed_terms(measure, data)[:, 0])

@@ -24,7 +24,8 @@ class Support:
         return self.ratios
 
     def _kinds(self, data: Observations, box: Box) -> list[np.ndarray]:
-        inside, target = box.holds(unit_designs(self.task, data)), self.weights(data) > 0
+        inside = box.holds(unit_designs(self.task, data))
+        target = self.weights(data) > 0
         return [np.flatnonzero(inside & ~target), np.flatnonzero(inside & target)]
 
     def inside(self, data: Observations, box: Box) -> np.ndarray:

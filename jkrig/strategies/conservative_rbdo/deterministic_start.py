@@ -42,7 +42,8 @@ def deterministic_optimum(
     task: Task, cost: Smooth, known: list[Smooth], data: Observations, rng: np.random.Generator
 ) -> Generator[Step, Observations, tuple[np.ndarray, Observations]]:
     """Simulate the surrogate's optimum until it stays put."""
-    problem, modeller = task.problem, Modeller(task, rng)
+    problem = task.problem
+    modeller = Modeller(task, rng)
     centre = start = problem._to_unit(task.start)
     dimension = len(start)
     units = np.vstack([start, space_filling(affordable(5 * dimension, data), dimension, rng)])

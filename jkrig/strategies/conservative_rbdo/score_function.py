@@ -33,14 +33,17 @@ class FixedSamples:
 
     def __init__(self, problem: Problem, x: np.ndarray, samples: Samples) -> None:
         points = problem._points(x, samples.u)
-        self.problem, self.x, self.inputs = problem, x, points[:, problem._columns]
+        self.problem = problem
+        self.x = x
+        self.inputs = points[:, problem._columns]
         self.values = jax.device_put(points[:, len(x) :])
         self.log_ratios = np.log(samples.weights)
         self.log_ratios -= np.asarray(_log_density(problem._random, x, self.values))
 
     def deviations(self) -> np.ndarray:
         """For each design variable, the step in the unit cube that moves θ by one deviation."""
-        problem, centre = self.problem, self.problem._to_unit(self.x)
+        problem = self.problem
+        centre = self.problem._to_unit(self.x)
         steps = np.diag(np.where(centre < 0.5, 1e-5, -1e-5))
         u = np.ones((len(steps), len(problem.uncertain)))
         points = problem._points(problem._from_unit(centre + steps), u)

@@ -59,7 +59,8 @@ class ConservativeRBDO(Strategy):
         )
 
     def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        problem, chances = task.problem, _chance_constraints(task)
+        problem = task.problem
+        chances = _chance_constraints(task)
         goals = [
             known_goal(quantity, limit)
             if isinstance(quantity, Known)
@@ -67,7 +68,8 @@ class ConservativeRBDO(Strategy):
             for quantity, limit in zip(task.quantities, (None, *task.constraints), strict=True)
         ]
         cost, *known = (goal.smooth(None) for goal in goals if not goal.is_chance)
-        centre, report = problem._to_unit(task.start), None
+        centre = problem._to_unit(task.start)
+        report = None
         if self.deterministic_first:
             centre, data = yield from deterministic_optimum(task, cost, known, data, rng)
         reach = self.window * max(1.0, *(-ndtri(c.limit) for c in chances))
@@ -88,7 +90,8 @@ class ConservativeRBDO(Strategy):
             # The samples and the window serve designs within about one deviation.
             deviations = sampled.deviations()
             box = Box.around(centre, 2 * deviations)
-            before, centre = centre, solve(cost, limits + known, box, centre).point
+            before = centre
+            centre = solve(cost, limits + known, box, centre).point
             report = replace(_report(task, sampled, failures, centre), region=box)
             if np.all(np.abs(centre - before) <= 0.5 * deviations):
                 report = replace(report, surrogate=Modeller(task, rng, "gaussian").fit(local))
@@ -104,7 +107,8 @@ class ConservativeRBDO(Strategy):
         reach: float,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        dimension, u = len(problem.uncertain), _normals_at(problem, data, x)
+        dimension = len(problem.uncertain)
+        u = _normals_at(problem, data, x)
         u = u[np.abs(u).max(axis=1, initial=0) <= reach]
         wanted = self.points or 5 * dimension
         fresh = reach * (2 * space_filling(wanted, dimension, rng) - 1)
@@ -119,7 +123,8 @@ class ConservativeRBDO(Strategy):
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Whether each row of `X` fails, with every component pushed towards failure."""
-        columns, crash = [], np.zeros(len(X), bool)
+        columns = []
+        crash = np.zeros(len(X), bool)
         for leaf in event._leaves():
             surrogate = Trainer(problem, [leaf], rng).fit(
                 data,
@@ -128,7 +133,8 @@ class ConservativeRBDO(Strategy):
                 trend="dynamic",
                 search=Search(method=self.search),
             )
-            model, side = surrogate.model, "above" if leaf.below is None else "below"
+            model = surrogate.model
+            side = "above" if leaf.below is None else "below"
             response: Any = model.mean
             if self.surrogate != "mean":
                 response = conservative(model, method=self.surrogate, level=self.level, side=side)
@@ -141,7 +147,8 @@ class ConservativeRBDO(Strategy):
 def _report(
     task: Task, sampled: FixedSamples, failures: list[np.ndarray], unit: np.ndarray
 ) -> Report:
-    x, by_event = task.problem._from_unit(unit), iter(failures)
+    x = task.problem._from_unit(unit)
+    by_event = iter(failures)
     estimates = [
         (quantity(x), 0) if isinstance(quantity, Known) else sampled.probability(next(by_event), x)
         for quantity in task.quantities

@@ -48,11 +48,13 @@ class _Factor(NamedTuple):
         prediction = surrogate.predict(surrogate.inputs(x, jnp.zeros((1, 0))))
         if measure.function is None:  # On the model's own scale, perhaps a logarithm
             mean, variance = prediction.mean[0, 0], prediction.variance[0, 0]
-            level, unit = prediction.level(self.level)[0], prediction.scale[0]
+            level = prediction.level(self.level)[0]
+            unit = prediction.scale[0]
         else:
             mean, square = (moment[0] for moment in measure._powers(prediction))
             variance = jnp.maximum(square - mean**2, 1e-15 * square)
-            level, unit = self.level, self.integrand.penalty - self.level
+            level = self.level
+            unit = self.integrand.penalty - self.level
         deviation = jnp.sqrt(variance + (1e-9 * unit) ** 2)
         z = (level - mean) / deviation
         improvement = jnp.log(deviation / abs(unit)) + log_improvement(z)
@@ -78,7 +80,10 @@ class Acquisition:
     def __init__(
         self, goals: Goals, data: Observations, report: Report, rng: np.random.Generator
     ) -> None:
-        self.goals, self.data, self.rng, self.problem = goals, data, rng, goals.task.problem
+        self.goals = goals
+        self.data = data
+        self.rng = rng
+        self.problem = goals.task.problem
         # Until a feasible design is known, only feasibility counts.
         self.incumbent = float(report.values[0]) if report.success else None
         values, violation = observed_values(goals.task, data)
@@ -87,14 +92,16 @@ class Acquisition:
 
     def believe(self, unit: np.ndarray) -> None:
         """Take the prediction at `unit` for a simulation."""
-        old, x = self.goals, self.problem._from_unit(unit)
-        X, model = x[None, self.problem._columns], old.surrogate.model
+        old = self.goals
+        x = self.problem._from_unit(unit)
+        X = x[None, self.problem._columns]
+        model = old.surrogate.model
         values = [estimate.value for estimate in old.estimates(unit, 1, self.rng)]
         feasible = all(g.score(v) <= 0 for g, v in zip(old.entries[1:], values[1:], strict=True))
         if self.incumbent is not None and feasible:
             self.incumbent = min(self.incumbent, values[0])
         if not np.any(np.all(model.X == X, axis=1)):
-            believed = old.surrogate.replace(model=model.add(X, model.mean(X)))
+            believed = old.surrogate._replace(model=model.add(X, model.mean(X)))
             self.goals = Goals.of(old.task, believed, self.data, old)
         self.taken = np.vstack([self.taken, unit])
 
@@ -112,7 +119,8 @@ class Acquisition:
             if cost:
                 price, slope = cost.with_gradient(x)
                 saving, factor = self._log_saving(price)
-                value, gradient = value + saving, gradient + factor * slope
+                value = value + saving
+                gradient = gradient + factor * slope
             return -value, -gradient * (problem._upper - problem._lower)
 
         units = self._candidates()
@@ -122,10 +130,12 @@ class Acquisition:
             scores += self._log_saving(np.array([cost(x) for x in xs]))[0]
         excess = sum((np.maximum(g.scores(units, 1, self.rng), 0) for g in known), 0 * scores)
         order = np.lexsort((-scores, excess))
-        best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
+        best_spread = order[order < _CANDIDATES][0]
+        best_near = order[order >= _CANDIDATES][0]
         starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
 
-        limits, box = [goal.smooth(None, 2e-4) for goal in known], Box.whole(units.shape[1])
+        limits = [goal.smooth(None, 2e-4) for goal in known]
+        box = Box.whole(units.shape[1])
         found = best_of([solve(loss, limits, box, s, tolerance=1e-3, steps=25) for s in starts])
         if np.abs(self.taken - found.point).max(axis=1).min() < 1e-9:
             return units[best_spread], -np.inf  # A repeat would teach nothing.

@@ -48,7 +48,8 @@ class EGO(Strategy):
         require_deterministic(task, "EGO")
         if not all(type(measure) is Expected for measure in task.measures):
             raise ValueError("EGO takes responses' names, Expected and known functions only")
-        dimension, seeded = len(task.problem.design), len(data)
+        dimension = len(task.problem.design)
+        seeded = len(data)
         first = first_size(task, self.initial or 2 * dimension + 4, data)
         data = yield Step(initial_points(task, affordable(first - seeded, data), rng))
 

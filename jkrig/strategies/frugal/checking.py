@@ -19,7 +19,9 @@ def checked(
     goals: Goals, report: Report, data: Observations, count: int, rng: np.random.Generator
 ) -> Generator[Step, Observations, Report]:
     """The report with unbiased values: the surrogate's, plus the mean of its error."""
-    problem, before, count = goals.task.problem, len(data), affordable(count, data)
+    problem = goals.task.problem
+    before = len(data)
+    count = affordable(count, data)
     if count < 2:
         return report
     density = Mixture.of(*((1.0, goal.proposal()) for goal in goals.simulated))

@@ -98,7 +98,8 @@ class Evidence:
 
     def _unit(self, index: int) -> float:
         """The change in a goal's score that counts as 100 %."""
-        goal, score = self.goals.entries[index], self.doubts[index].scores[0]
+        goal = self.goals.entries[index]
+        score = self.doubts[index].scores[0]
         if goal.is_chance:
             level = goal.score(0.5) if goal.constraint else score
             return 1 / np.clip(abs(level) + 0.5, 1, 8)  # About d(probit) / d(ln H)

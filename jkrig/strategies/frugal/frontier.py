@@ -18,10 +18,12 @@ def frontier_points(
     The classifier draws its boundary halfway between the runs it has seen. Without these points
     the search would stop there, short of designs that work.
     """
-    problem, crashes, nothing = goals.task.problem, goals.surrogate.crashes, data.points[:0]
+    problem = goals.task.problem
+    crashes = goals.surrogate.crashes
+    nothing = data.points[:0]
     if crashes is None or count < 1:
         return nothing
-    hopeful = Goals.of(goals.task, goals.surrogate.replace(crashes=None), data, goals)
+    hopeful = Goals.of(goals.task, goals.surrogate._replace(crashes=None), data, goals)
     target = hopeful.optimum(Box.whole(len(centre)), [centre], 512, rng, tolerance=2e-3)[0].point
     if np.abs(target - centre).max() < 0.01:
         return nothing

@@ -57,7 +57,8 @@ class Frugal(Strategy):
 
         modeller = Modeller(task, rng, self.kernel)
         goals = None
-        centre, width = problem._to_unit(task.start), _WIDEST
+        centre = problem._to_unit(task.start)
+        width = _WIDEST
         settled = frontier_rounds = 0
         while True:
             local = _local(task, data, centre, width)
@@ -69,7 +70,8 @@ class Frugal(Strategy):
             best, *rivals = _optima(
                 goals, box, centre, samples, everywhere and len(data) < _MANY, rng
             )
-            step, centre = np.abs(best - centre).max(), best
+            step = np.abs(best - centre).max()
+            centre = best
 
             designs, radii = probe_designs(goals, centre, width, rivals, everywhere, rng)
             evidence = Evidence.gather(goals, designs, radii, self.tolerance, rng)

@@ -25,7 +25,8 @@ def non_dominated(
     predictive: Predictive, front: Designs, count: int, rng: np.random.Generator
 ) -> tuple:
     """Designs that a classifier puts on the front's side, and the member nearest to each."""
-    dimension, objectives = front.units.shape[1], predictive.objectives(front)
+    dimension = front.units.shape[1]
+    objectives = predictive.objectives(front)
     others = predictive(sobol(256, dimension, rng))
     slack = 0.03 * fronts.spans(objectives)
     good = ~fronts.dominated(predictive.objectives(others), objectives, slack)
@@ -58,9 +59,11 @@ def refinement(
     """The third of the candidates with the largest predicted error, thinned by clustering."""
     goals, problem = predictive.goals, predictive.goals.task.problem
     owners = _owners(predictive, front, members, rng)
-    points, priority = np.zeros((len(units), len(problem._names))), np.zeros(len(units))
+    points = np.zeros((len(units), len(problem._names)))
+    priority = np.zeros(len(units))
     for index in np.unique(owners):
-        goal, own = goals.entries[index], owners == index
+        goal = goals.entries[index]
+        own = owners == index
         density = goal.density if goal.density and goal.is_chance else goal.proposal()
         u = rng.permutation(density.draw(int(own.sum()), rng).u)
         u = np.resize(u, (own.sum(), u.shape[1]))

@@ -38,7 +38,9 @@ class Predictive:
         size: int,
         rng: np.random.Generator,
     ) -> None:
-        self.goals, self.size, self.count = goals, size, len(goals.task.objectives)
+        self.goals = goals
+        self.size = size
+        self.count = len(goals.task.objectives)
         problem = goals.task.problem
         xs = problem._from_unit(anchors)
         self.populations = {}
@@ -86,12 +88,15 @@ def evolve(
     from pymoo.optimize import minimize
 
     Config.warnings["not_compiled"] = False
-    size, count, dimension = predictive.size, predictive.count, previous.shape[1]
+    size = predictive.size
+    count = predictive.count
+    dimension = previous.shape[1]
 
     class OnSurrogate(Problem):
         def _evaluate(self, units: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:
             designs = predictive(units)
-            out["F"], out["G"] = designs.values[:, :count], predictive.violation(designs)
+            out["F"] = designs.values[:, :count]
+            out["G"] = predictive.violation(designs)
 
     kept = rng.permutation(previous)[: 3 * size // 4]
     first = np.vstack([kept, sobol(size - len(kept), dimension, rng)])
@@ -107,7 +112,8 @@ class Descent:
     def __init__(
         self, predictive: Predictive, centre: np.ndarray, samples: int, rng: np.random.Generator
     ) -> None:
-        self.predictive, self.box = predictive, Box.whole(len(centre))
+        self.predictive = predictive
+        self.box = Box.whole(len(centre))
         goals = predictive.goals.entries
         scores = [goal.for_search(centre, sample_count(goal, samples), rng) for goal in goals]
         self.objectives = scores[: predictive.count]
@@ -117,7 +123,8 @@ class Descent:
         """The least of objective `index`, with the scores of others at most their `caps`."""
         capped = [shifted(self.objectives[other], -cap) for other, cap in caps.items()]
         margins = np.full(len(self.limits), 2 * FEASIBLE)
-        objective, point = self.objectives[index], start
+        objective = self.objectives[index]
+        point = start
         for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
             limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
             point = solve(objective, limits, self.box, point, tolerance=1e-4, steps=12).point
@@ -148,7 +155,8 @@ class Descent:
         units = np.vstack([previous, sobol(64, previous.shape[1], rng)])
         pool = self.predictive.front(self.predictive(units))
         ends = np.array(self._extremes(pool))
-        found, goal = [ends[0]], self.predictive.goals.entries[1]
+        found = [ends[0]]
+        goal = self.predictive.goals.entries[1]
         highest, lowest = self.predictive(ends).values[:, 1]
         for cap in np.linspace(highest, lowest, count)[1:-1]:
             nearest = pool.units[np.argmin(np.abs(pool.values[:, 1] - cap))]

@@ -77,7 +77,8 @@ class ModuAim(Strategy):
     def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
         if self.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
-        problem, modeller = task.problem, Modeller(task, rng, self.kernel)
+        problem = task.problem
+        modeller = Modeller(task, rng, self.kernel)
         data, surrogate = yield from self._initial(task, data, modeller, rng)  # Step 1
         goals, before, settled = None, None, 0
         front: Designs | None = None
@@ -119,7 +120,9 @@ class ModuAim(Strategy):
         more = affordable(first - len(data), data)
         while True:
             data = yield Step(initial_points(task, more, rng))
-            surrogate, more = modeller.fit(data), int(np.ceil(first / 2))
+            task = replace(task, x=None)  # The start is simulated once.
+            surrogate = modeller.fit(data)
+            more = int(np.ceil(first / 2))
             may_grow = len(data) < 3 * first and data.remaining > first
             if not may_grow or _explained(surrogate.model) >= self.accuracy:
                 return data, surrogate

@@ -31,7 +31,8 @@ def greedy_batch(
     """
     size = len(X)
     covariance, crash = jax.device_get(_covariance_and_crashes(surrogate, pad_rows(X, CANDIDATES)))
-    covariance, usable = np.array(covariance[:, :size, :size]), 1.001 - crash[:size]
+    covariance = np.array(covariance[:, :size, :size])
+    usable = 1.001 - crash[:size]
     floor = 10 * float(np.max(np.asarray(surrogate.model._factors.jitter)))
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
     stakes = stakes.T + 1e-9 * (stakes.max() or 1.0) * first / first.max()

@@ -111,10 +111,11 @@ class Goal:
     ) -> Estimator:
         """A chance on fixed samples, with its steps smoothed a little, or if `coarse` a lot."""
         assert self.integrand
-        samples, x = self.draw(count, rng), self.problem._from_unit(unit)
+        samples = self.draw(count, rng)
+        x = self.problem._from_unit(unit)
         overall = np.asarray(self.integrand.surrogate.model._frame.y_scale)
         blur = 0.5 * overall if coarse else BLUR * response_spread(self.integrand, x, rng)
-        return Estimator(self.integrand.replace(blur=blur), samples)
+        return Estimator(self.integrand._replace(blur=blur), samples)
 
     def for_search(
         self, unit: np.ndarray, count: int, rng: np.random.Generator, *, coarse: bool = False
@@ -124,7 +125,8 @@ class Goal:
             return self.smooth(None)
         if not self.is_chance:
             return self.smooth(Estimator(self.integrand, self.draw(count, rng)))
-        blurred, x = self.blurred(unit, count, rng, coarse=coarse), self.problem._from_unit(unit)
+        blurred = self.blurred(unit, count, rng, coarse=coarse)
+        x = self.problem._from_unit(unit)
         if not self.constraint or coarse:
             return self.smooth(blurred)
         sharp = Estimator(self.integrand, blurred.samples)
@@ -241,6 +243,7 @@ def _spread_and_penalty(
     if isinstance(measure, Chance):  # It has its own scale, and a failure counts as 1.
         return 1.0, 0.0
     values = observed_terms(measure, data.succeeded)[:, 0]
-    sign, spread = constraint.sign if constraint else 1, _spread(values)
+    sign = constraint.sign if constraint else 1
+    spread = _spread(values)
     worst = np.nanmax(sign * np.append(values, constraint.limit if constraint else values[0]))
     return spread, float(sign * (worst + spread))

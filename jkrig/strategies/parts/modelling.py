@@ -88,10 +88,11 @@ class Modeller:
             only_one = len(self.warps) == 1 and not may_log.any()
             self.last = self._fit(data, warp, logged, self.kernel, SEARCH if only_one else search)
         else:
-            model, search = self.last.model, _warm_search(len(good))
+            model = self.last.model
+            search = _warm_search(len(good))
             warp = np.asarray(model._frame.warp)
             self.last = self._fit(data, warp, self.last.logged, self.kernel, search, model)
-        return self.last.replace(model=calibrated(self.last.model))
+        return self.last._replace(model=calibrated(self.last.model))
 
     def _fit(
         self,

@@ -30,7 +30,9 @@ def _performance(integrand: Integrand, X: jax.Array) -> jax.Array:
 
 def ranking(goal: Goal, box: Box, seed: int) -> dict[str, float]:
     """Names by falling relative entropy on the surrogate, with designs spread over `box`."""
-    problem, rng, count = goal.problem, np.random.default_rng(seed), 4096
+    problem = goal.problem
+    rng = np.random.default_rng(seed)
+    count = 4096
     u, weights = (np.resize(part, (count, *part.shape[1:])) for part in goal.draw(count, rng))
     designs = box.place(rng.permutation(sobol(count, len(problem.design), rng)))
     X = problem._points(problem._from_unit(designs), u)[:, problem._columns]

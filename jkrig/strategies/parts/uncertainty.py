@@ -61,7 +61,8 @@ def linearised(integrand: Integrand, X: Array) -> tuple[Array, Array, Array]:
 def _covariance(model: Model, X: Array, slopes: Array) -> Array:
     """The covariance over designs of Σ slopes · z(X), summed over independent outputs."""
     designs, samples, _ = X.shape
-    Z, sites = model._frame.inputs(X.reshape(designs * samples, -1)), model._sites
+    Z = model._frame.inputs(X.reshape(designs * samples, -1))
+    sites = model._sites
 
     def one(kernel: Kernel, factors: Factors, slopes: Array) -> Array:
         def reduce(rows: Array) -> Array:
@@ -89,7 +90,7 @@ def doubt(
     integrand = goal.integrand
     u, weights = goal.draw(count, rng)
     if goal.is_chance and blur:
-        integrand = integrand.replace(blur=BLUR * response_spread(integrand, xs[0], rng))
+        integrand = integrand._replace(blur=BLUR * response_spread(integrand, xs[0], rng))
 
     points = problem._points(np.repeat(xs, len(u), axis=0), np.tile(u, (len(xs), 1)))
     X = points[:, problem._columns]
