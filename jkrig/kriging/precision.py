@@ -83,6 +83,12 @@ def hand_back(results: T, *inputs: Any) -> T:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], results)
 
 
+@with_float64
+def without_derivatives(tree: T) -> T:
+    """`stop_gradient`, which outside this scope would cut float64 constants."""
+    return jax.lax.stop_gradient(tree)
+
+
 def as_array(values: Any) -> Any:
     """JAX arrays as they are, lists of tracers stacked, and all else as NumPy float64."""
     if isinstance(values, jax.Array):

@@ -1,7 +1,8 @@
 """The optimal design as a differentiable function of thresholds and distributions."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jkrig.kriging.implicit import at_root
-from jkrig.kriging.precision import call_wide, hand_back, on_host
+from jkrig.kriging.precision import call_wide, hand_back, on_host, without_derivatives
 from jkrig.kriging.pytree import Pytree, static
 from jkrig.problem.known import Known
 from jkrig.problem.layer import DesignFunction, evaluate
@@ -85,28 +86,45 @@ def _residual(state: Array, parameters: tuple) -> Array:
     return jnp.append(stationary, multipliers - jnp.maximum(multipliers + 20 * scores[1:], 0))
 
 
-def _solve(program: Program, changes: list[tuple]) -> Array:
-    fixed = jax.lax.stop_gradient((program, changes))
+class _Newton(NamedTuple):
+    """The best state so far, its residual's norm, and the move from it that is tried next."""
+
+    state: Array
+    norm: Array
+    move: Array
+    steps: Array
+
+
+def _search(program: Program, changes: list[tuple]) -> Array:
+    """The root of `_residual` near the start, or NaN. One evaluation a step compiles least."""
     size = len(program.start)
 
-    def step(carried: tuple) -> tuple:
-        state, _, count = carried
-        move = -jnp.linalg.lstsq(jax.jacfwd(_residual)(state, fixed), _residual(state, fixed))[0]
+    def residual(state: Array) -> tuple[Array, Array]:
+        value = _residual(state, (program, changes))
+        return value, value
+
+    def step(best: _Newton) -> _Newton:
+        trial = best.state + best.move
+        jacobian, value = jax.jacfwd(residual, has_aux=True)(trial)
+        move = -jnp.linalg.lstsq(jacobian, value)[0]
         move /= jnp.maximum(1, jnp.abs(move[:size]).max() / 0.1)
-        trials = state + 0.4 ** jnp.arange(3.0)[:, None] * move
-        norms = jax.lax.map(lambda trial: jnp.linalg.norm(_residual(trial, fixed)), trials)
-        return trials[jnp.argmin(norms)], norms.min(), count + 1
+        moved = _Newton(trial, jnp.linalg.norm(value), move, best.steps + 1)
+        shortened = best._replace(move=0.4 * best.move, steps=best.steps + 1)
+        # At a kink of the projections no step may help, and a tiny one must be taken anyway.
+        accept = (moved.norm < best.norm) | (jnp.abs(best.move[:size]).max() < 0.02)
+        return jax.tree.map(partial(jnp.where, accept), moved, shortened)
 
-    active = fixed[0].scores(fixed[0].start, fixed[1])[1:] > -0.02
-    first = jnp.append(fixed[0].start, 0.5 * active), jnp.array(1.0), 0
-    state, norm, _ = jax.lax.while_loop(lambda c: (c[1] > 1e-7) & (c[2] < 40), step, first)
-    found = jnp.where(norm < 1e-4, 1.0, jnp.nan)
-    unit = at_root(_residual, state, (program, changes))[:size] * found
-    return program.bounds[0] + unit * (program.bounds[1] - program.bounds[0])
+    active = program.scores(program.start, changes)[1:] > -0.02
+    state = jnp.append(program.start, 0.5 * active)
+    first = _Newton(state, jnp.array(jnp.inf), jnp.zeros_like(state), jnp.array(0))
+    last = jax.lax.while_loop(lambda best: (best.norm > 1e-7) & (best.steps < 60), step, first)
+    return jnp.where(last.norm < 1e-4, last.state, jnp.nan)
 
 
-def _named(program: Program, changes: list[tuple]) -> dict[str, Array]:
-    return dict(zip(program.names, _solve(program, changes), strict=True))
+def _design(root: Array, program: Program, changes: list[tuple]) -> dict[str, Array]:
+    unit = at_root(_residual, root, (program, changes))[: len(program.start)]
+    x = program.bounds[0] + unit * (program.bounds[1] - program.bounds[0])
+    return dict(zip(program.names, x, strict=True))
 
 
 def optimum(
@@ -121,4 +139,6 @@ def optimum(
         function._changed(measure if own == index else None, uncertain) if function else (None, {})
         for own, function in enumerate(program.functions)
     ]
-    return hand_back(call_wide(_named, program, changes), changes)
+    # Apart from the search, so that derivatives need not compile it again.
+    root = call_wide(_search, program, without_derivatives(changes))
+    return hand_back(call_wide(_design, root, program, changes), changes)
