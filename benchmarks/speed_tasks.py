@@ -196,7 +196,7 @@ def botorch_gradient():
 
 def simulator():
     import jax
-    from speed_solvers import by_diffrax, by_scipy
+    from half_car_solvers import by_diffrax, by_scipy
 
     from jkrig.examples import half_car
 

@@ -1,17 +1,19 @@
 """The commands on tables: fit, predict and design."""
 
 import re
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 import jkrig
 from jkrig.cli.output import Output, as_lines, as_table, require_writable
-from jkrig.cli.tables import Table, read_table
-from jkrig.kriging.data import Labels
+from jkrig.cli.tables import Table, read_table, simulations_of
+from jkrig.kriging.columns import Labels
 from jkrig.kriging.validation import loo_errors
+from jkrig.running.ledger import OK
 from jkrig.running.text import parse_number
 
 
@@ -47,7 +49,7 @@ def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
 def fit(arguments: Namespace) -> Output:
     """Fit a kriging model to a table, and report its leave-one-out error."""
     require_writable(arguments.output, arguments.data)
-    table = _table(arguments.data, arguments)
+    table = simulations_of(_table(arguments.data, arguments), lambda status: status == OK)
     inputs, outputs = _columns(table, arguments)
     noise = arguments.noise
     if noise not in (None, "estimate") and (noise := parse_number(noise)) is None:
@@ -79,6 +81,17 @@ def fit(arguments: Namespace) -> Output:
     return record, as_lines(lines | {"model": saved or "not saved; give -o FILE"})
 
 
+def _warn_if_far(X: np.ndarray, known: np.ndarray, names: Sequence[str]) -> None:
+    low, high = known.min(axis=0), known.max(axis=0)
+    far = (np.maximum(low - X, X - high) > high - low).any(axis=0)
+    for column in np.flatnonzero(far).tolist():
+        warnings.warn(
+            f"column {names[column]!r} goes far beyond the model's data, {low[column]:.4g} to "
+            f"{high[column]:.4g}; are the units the same?",
+            stacklevel=1,
+        )
+
+
 def predict(arguments: Namespace) -> Output:
     """Write the mean and standard deviation of each output at a table's points, as CSV."""
     require_writable(arguments.output, arguments.model, arguments.points)
@@ -96,6 +109,7 @@ def predict(arguments: Namespace) -> Output:
             f"{count}, in the order {list(labels.inputs or range(count))}"
         )
     X = table.numbers(labels.inputs if by_name and labels.inputs else table.names)
+    _warn_if_far(X, model.X, labels.inputs or table.names)
     mean, variance = (np.asarray(part).reshape(len(X), -1) for part in model.predict(X))
     columns = dict(zip(labels.inputs or table.names, X.T, strict=True))
     for index, name in enumerate(labels.outputs or [f"y{i + 1}" for i in range(mean.shape[1])]):

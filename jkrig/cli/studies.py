@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> Output:
     fields = (
         ("probability", "interval")
         if isinstance(result, jkrig.Risk)
-        else ("fun", "error", "constraints")
+        else ("fun", "error", "constraints", "constraint_errors")
     )
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
     if arguments.plot:

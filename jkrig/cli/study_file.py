@@ -17,8 +17,9 @@ import numpyro.distributions as dist
 
 import jkrig
 from jkrig.cli.expressions import formula
-from jkrig.cli.tables import read_table
+from jkrig.cli.tables import read_table, simulations_of
 from jkrig.problem.names import unknown
+from jkrig.running.ledger import PENDING
 from jkrig.running.text import decode
 from jkrig.strategies.choice import named
 
@@ -87,8 +88,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _distribution(table: Any, design: Sequence[str]) -> Any:
-    every = {p for make in _DISTRIBUTIONS.values() for p in inspect.signature(make).parameters}
-    _keys(table, ["distribution", *sorted(every)], ["distribution"])
+    _keys(table, required=["distribution"])
     kind = str(table["distribution"]).lower()
     if kind not in _DISTRIBUTIONS:
         raise ValueError(unknown("distribution", kind, _DISTRIBUTIONS))
@@ -184,15 +184,10 @@ def _problem(study: dict[str, Any], base: Path) -> "jkrig.Problem":
 
 
 def _seeds(path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
-    table = read_table(path)
-    if "status" in table.names:  # An export, whose unfinished runs are no data
-        status = table.index("status")
-        table = dataclasses.replace(
-            table, rows=[r for r in table.rows if r.cells[status] != "pending"]
-        )
+    table = simulations_of(read_table(path), lambda status: status != PENDING)
     columns = {name: table.numbers([name])[:, 0] for name in problem.inputs}
     for name in table.names:
-        if name not in columns and name not in ("run", "status", "cause"):
+        if name not in columns:
             columns[name] = table.numbers([name], gaps=True)[:, 0]
     return columns
 

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import mode
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from jkrig.cli.cells import Row, looks_numeric, read_rows
 from jkrig.problem.names import unknown
+from jkrig.running.ledger import NOTES
 from jkrig.running.text import parse_number
 
 # 1,234 or 1.234: a decimal in one convention and a thousand in the other.
@@ -144,6 +145,17 @@ def read_table(
     names = [_clean(labels[i]) if header else f"column{n}" for n, i in enumerate(used, start=1)]
     body = [Row(row.line, [row.cells[i] for i in used]) for row in body]
     return Table(path, names, header is not None, body, separator, decimal)
+
+
+def simulations_of(table: Table, keep: Callable[[str], bool]) -> Table:
+    """Of a study's export, the rows whose status is to `keep`, without the notes on each run."""
+    if not set(NOTES) <= set(table.names):
+        return table
+    status = table.index("status")
+    kept = [index for index, name in enumerate(table.names) if name not in NOTES]
+    rows = [row for row in table.rows if keep(row.cells[status])]
+    rows = [Row(row.line, [row.cells[index] for index in kept]) for row in rows]
+    return replace(table, names=[table.names[index] for index in kept], rows=rows)
 
 
 def _counts_rows(cells: list[str]) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging import system
-from jkrig.kriging.data import Data, Frame, capacity_for, labels_of, merge_repeats, read_data
+from jkrig.kriging.columns import labels_of
+from jkrig.kriging.data import Data, Frame, capacity_for, merge_repeats, read_data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.likelihood import group_log_likelihood
 from jkrig.kriging.model import Model, assemble

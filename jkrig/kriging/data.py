@@ -1,12 +1,14 @@
 """Training data: checked, merged, scaled and padded to a few sizes."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jkrig.kriging.precision import as_array, is_traced
+from jkrig.kriging.columns import Labels, Names, by_name, labels_of, names_of, numeric
+from jkrig.kriging.precision import is_traced
 from jkrig.kriging.pytree import Pytree
 
 
@@ -91,35 +93,6 @@ def capacity_for(rows: int, previous: int = 0) -> int:
     return -(-rows // step) * step
 
 
-class Labels(NamedTuple):
-    inputs: tuple[str, ...] | None = None
-    outputs: tuple[str, ...] | None = None
-
-
-NO_LABELS = Labels()
-
-
-def labels_of(X: Any, y: Any) -> Labels:
-    """Column names, where the data came as data frames."""
-
-    def names(table: Any) -> tuple[str, ...] | None:
-        columns = list(getattr(table, "columns", [getattr(table, "name", None)]))
-        return tuple(columns) if all(isinstance(name, str) for name in columns) else None
-
-    return Labels(names(X), names(y))
-
-
-def numeric(name: str, values: Any) -> Any:
-    try:
-        if not is_traced(values) and np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), np.nan)
-        return as_array(values)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-
-
 def require_finite(name: str, values: Any) -> None:
     if is_traced(values) or np.isfinite(values := np.asarray(values)).all():
         return
@@ -130,8 +103,14 @@ def require_finite(name: str, values: Any) -> None:
     raise ValueError(f"{name} has {value} at row {row}, column {column}{more}, counting from 0")
 
 
-def read_data(X: Any, y: Any, noise: Any = None, gradients: Any = None) -> tuple[Data, bool]:
+def read_data(
+    X: Any, y: Any, noise: Any = None, gradients: Any = None, labels: Labels | None = None
+) -> tuple[Data, bool]:
     """Check shapes and values. Also says whether `y` came as a vector."""
+    labels = labels_of(X, y) if labels is None else labels
+    noise = _aligned("noise", noise, labels.outputs)
+    gradients = _aligned("gradients", gradients, labels.inputs)
+    X, y = _aligned("X", X, labels.inputs), _aligned("y", y, labels.outputs)
     X, y = numeric("X", X), numeric("y", y)
     if not is_traced((X, y)):
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
@@ -147,9 +126,17 @@ def read_data(X: Any, y: Any, noise: Any = None, gradients: Any = None) -> tuple
     return data if gradients is None else _with_gradients(data, gradients, vector), vector
 
 
+def _aligned(role: str, table: Any, names: Names) -> Any:
+    """A frame or a dict in the order of `names`. A vector stays one: its entries are rows."""
+    tabular = isinstance(table, Mapping) or hasattr(table, "columns")
+    # Noise and derivatives may have names of their own, such as "df/da".
+    foreign = role in ("noise", "gradients") and not set(names or ()) & set(names_of(table) or ())
+    return by_name(role, table, names) if tabular and not foreign else table
+
+
 def _read_noise(noise: Any, shape: tuple[int, int]) -> Any:
-    if isinstance(noise, str):
-        raise ValueError(f"noise={noise!r} is unknown here; `fit` alone takes 'estimate'")
+    if isinstance(noise, str | bool | np.bool_):
+        raise ValueError(f"noise must be variances, or in `fit` 'estimate'; not {noise!r}")
     noise = numeric("noise", noise)
     if noise.shape not in ((), shape[:1], (shape[0], 1), (1, shape[1]), shape):
         raise ValueError(

@@ -1,5 +1,6 @@
 """How models and results show themselves: as text, as a table in Jupyter, and as a picture."""
 
+import inspect
 from functools import singledispatch
 from html import escape
 from typing import Any
@@ -42,5 +43,12 @@ class Displayed:
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
     def plot(self, **options: Any) -> Any:
-        """Draw it and return the matplotlib figure."""
+        """Draw it and return the matplotlib figure, which you can resize, edit or save.
+
+        A model takes `kind="slices"` (through the point `at`) or `"loo"`, and one `output`.
+        A `Risk` takes the two `inputs` whose plane it shows.
+        """
+        _, *known = inspect.signature(draw.dispatch(type(self))).parameters
+        if stray := [name for name in options if name not in known]:
+            raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known or 'none'}")
         return draw(self, **options)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.data import Labels
+from jkrig.kriging.columns import Labels
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model, loo_moments
 from jkrig.kriging.posterior import factorise, over_groups

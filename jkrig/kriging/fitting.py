@@ -8,14 +8,12 @@ import jax
 import numpy as np
 
 from jkrig.kriging import kernels
+from jkrig.kriging.columns import NO_LABELS, Labels, labels_of
 from jkrig.kriging.conditioning import check_kernel, grouped_kernel
 from jkrig.kriging.data import (
-    NO_LABELS,
     Data,
     Frame,
-    Labels,
     capacity_for,
-    labels_of,
     merge_repeats,
     read_data,
     warn_if_degenerate,
@@ -63,7 +61,7 @@ def fit(
     """Fit a universal kriging model. The data need no scaling.
 
     Args:
-        X: (n, d) inputs, or (n,) for one input. Arrays, lists or a data frame.
+        X: (n, d) inputs, or (n,) for one input. A data frame or a dict of columns gives names.
         y: (n,) or (n, m) outputs. Predictions have the same trailing shape.
         kernel: "gaussian", "matern32", "matern52", "power_exponential", "blend",
             "learned_metric", or a kernel object to start from. "auto" fits a blend, and keeps a

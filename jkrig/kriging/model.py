@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging import linalg, posterior
-from jkrig.kriging.data import Data, Frame, Labels, capacity_for, merge_repeats, numeric, read_data
+from jkrig.kriging.columns import Labels, by_name
+from jkrig.kriging.data import Data, Frame, capacity_for, merge_repeats, read_data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Factors, by_output, over_groups
 from jkrig.kriging.precision import call_wide, hand_back, is_traced
@@ -102,11 +103,13 @@ class Model(Predictor):
         if gradients is not None and self._data.direction is None:
             raise ValueError("this model was fitted without gradients; fit again to use them")
         X, single = self._queries(X)
-        y = numeric("y", y)
+        y = by_name("y", y, self._labels.outputs)
         if single:
+            if hasattr(gradients, "keys"):
+                gradients = by_name("gradients", gradients, self._labels.inputs)
             y = y.reshape(1) if self._vector and y.size == 1 else y.reshape(1, -1)
             gradients = None if gradients is None else np.reshape(gradients, (*y.shape, -1))
-        new, _ = read_data(X, y, noise, gradients)
+        new, _ = read_data(X, y, noise, gradients, self._labels)
         old = self._data.unpadded()
         if new.y.shape[1] != old.y.shape[1]:
             raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {old.y.shape[1]}")
@@ -169,6 +172,7 @@ class Model(Predictor):
             "points": len(self.X),
             "inputs": self._labels.inputs or self._shape[1],
             "outputs": self._labels.outputs or self._data.y.shape[1],
+            "leave-one-out RMSE": np.sqrt(np.mean((self.y - self.leave_one_out()[0]) ** 2, axis=0)),
             "kernel": type(self._hyper.kernel).__name__,
             "lengths": self.kernel.lengths,
             "trend terms": len(self._trend.terms()),

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.data import Labels, numeric, require_finite
+from jkrig.kriging.columns import Labels, by_name
+from jkrig.kriging.data import require_finite
 from jkrig.kriging.display import Displayed
 from jkrig.kriging.precision import call_wide, hand_back
 from jkrig.kriging.pytree import Pytree
@@ -40,7 +41,8 @@ class Predictor(Displayed, Pytree):
         """The mean and the variance of the noise-free response.
 
         `X` (q, d) gives (q,) or (q, m) arrays, as the training outputs were. One point (d,) drops
-        the q axis. With one input, a vector longer than one is q points.
+        the q axis. With one input, a vector longer than one is q points. If the model's inputs
+        have names, a dict, a data frame or one of its rows is matched by name.
         """
         return self._evaluate(X, variance=True)
 
@@ -76,13 +78,8 @@ class Predictor(Displayed, Pytree):
                 "this model's arrays were cut to float32; keep them as the float64 JAX arrays "
                 "they were, or call jax.config.update('jax_enable_x64', True)"
             )
-        names = self._layout[1].inputs
         inputs = self._shape[1]
-        if names and hasattr(X, "columns"):
-            if missing := [name for name in names if name not in X.columns]:
-                raise ValueError(f"the query has no column {missing}; the model needs {names}")
-            X = X[list(names)]
-        X = numeric("the query", X)
+        X = by_name("the query", X, self._layout[1].inputs)
         single = X.shape == (inputs,) or (X.ndim == 0 and inputs == 1)
         if single or (X.ndim == 1 and inputs == 1):
             X = X.reshape(X.size // inputs, inputs)

@@ -1,6 +1,7 @@
 """Immutable records that JAX transformations can see through."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -41,9 +42,34 @@ class Pytree:
         vars(node).update(vars(self), **changes)
         return node
 
+    def __getstate__(self) -> dict[str, Any]:
+        def protect(leaf: Any) -> Any:
+            return _Whole(leaf) if isinstance(leaf, jax.Array) else leaf
+
+        keep = partial(jax.tree.map, protect, is_leaf=lambda node: isinstance(node, Pytree))
+        return {name: keep(value) for name, value in vars(self).items()}
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
         return f"{type(self).__name__}({fields})"
+
+
+@dataclasses.dataclass
+class _Whole:
+    """An array on its way through pickle, where JAX would cut it to the reader's float32."""
+
+    array: jax.Array
+
+    def __reduce__(self) -> tuple:
+        return _restored, (jax.device_get(self.array),)
+
+
+def _restored(array: Any) -> jax.Array:
+    with jax.enable_x64(True):
+        return jax.device_put(array)
 
 
 def entry(stacked: T, index: Any) -> T:

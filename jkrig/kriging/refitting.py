@@ -31,7 +31,7 @@ def refit(model: Model, X: Any, y: Any, *, noise: Any = None) -> Model:
     (1, 8)
     """
     space, prior, starts = search_state(model)
-    data, _ = read_data(X, y, noise)
+    data, _ = read_data(X, y, noise, labels=model._labels)
     if (noise is None) != (model._data.noise is None):
         raise ValueError("give `noise` exactly if the model has known noise")
     if (data.X.shape[1], data.y.shape[1]) != (model._shape[1], model._data.y.shape[1]):

@@ -2,10 +2,16 @@
 
 from jkrig.kriging.display import draw
 from jkrig.kriging.predictor import Predictor
-from jkrig.plots import models, results
+from jkrig.plots.fronts import plot_front
+from jkrig.plots.models import plot_model
+from jkrig.plots.problems import plot_problem
+from jkrig.plots.risks import plot_risk
+from jkrig.plots.searches import plot_result
+from jkrig.problem.problem import Problem
 from jkrig.running.results import Front, Result, Risk
 
-draw.register(Predictor, models.plot_model)
-draw.register(Result, results.plot_result)
-draw.register(Front, results.plot_front)
-draw.register(Risk, results.plot_risk)
+draw.register(Predictor, plot_model)
+draw.register(Problem, plot_problem)
+draw.register(Result, plot_result)
+draw.register(Front, plot_front)
+draw.register(Risk, plot_risk)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jkrig.problem.names import unknown
 
+CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
 
 
@@ -29,7 +30,14 @@ def label(axes: Any, x: Any, y: Any, title: str = "") -> None:
     """Users' names are text, never TeX."""
     axes.set_xlabel(str(x), parse_math=False)
     axes.set_ylabel(str(y), parse_math=False)
+    if x is CALLS:
+        axes.locator_params(axis="x", integer=True)
     axes.set_title(title, fontsize=10, parse_math=False)
+
+
+def dot_size(count: int) -> float:
+    """The area for each of `count` scattered points."""
+    return min(14.0, max(3.0, 1500 / max(count, 1)))
 
 
 def pick(names: Any, given: Any, kind: str) -> int:

@@ -3,84 +3,86 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from jkrig.kriging.ensemble import Ensemble
 from jkrig.kriging.model import Model
-from jkrig.plots.canvas import BLUE, GREY, ORANGE, label, panels, pick
+from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, panels, pick
+
+_MOST_PANELS = 16
+_LINE = 200
 
 
 def plot_model(
-    model: Model | Ensemble, *, kind: str = "slices", output: int | str = 0, at: Any = None
+    model: Model | Ensemble,
+    *,
+    kind: str = "slices",
+    output: int | str | None = None,
+    at: Any = None,
 ) -> Any:
-    """`kind="slices"` draws the mean and its 95 % band along each input, through `at`;
-    `kind="loo"` the leave-one-out diagnostics.
-    """
-    names = model._layout[1].outputs or (
-        ["y"] if model._layout[0] else [f"y{i}" for i in range(model.y.shape[1])]
-    )
-    index = pick(names, output, "output")
+    """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
     if kind not in ("slices", "loo"):
         raise ValueError(f"kind must be 'slices' or 'loo', not {kind!r}")
-    return (
-        _slices(model, index, names[index], at)
-        if kind == "slices"
-        else _diagnostics(model, index, names[index])
-    )
-
-
-def _slices(model: Model | Ensemble, index: int, name: str, at: Any) -> Any:
-    X = model.X
-    y = model.y.reshape(len(model.X), -1)[:, index]
-    centre = np.median(X, axis=0) if at is None else np.asarray(model._queries(at)[0])[0]
-    figure, grid = panels(X.shape[1], 4)
-    for column, axes in enumerate(grid):
-        line = np.tile(centre, (200, 1))
-        line[:, column] = np.linspace(X[:, column].min(), X[:, column].max(), 200)
-        mean, variance = (
-            np.asarray(part).reshape(200, -1)[:, index] for part in model.predict(line)
-        )
-        band = 1.96 * np.sqrt(variance)
-        axes.fill_between(
-            line[:, column],
-            mean - band,
-            mean + band,
-            color=BLUE,
-            alpha=0.2,
-            lw=0,
-            label="95 % band",
-        )
-        axes.plot(line[:, column], mean, color=BLUE, label="mean")
-        style = (
-            {"color": ORANGE, "label": "data"}
-            if len(grid) == 1
-            else {"color": GREY, "alpha": 0.4, "s": 6, "label": "data, projected"}
-        )
-        axes.scatter(X[:, column], y, **style)
-        label(
-            axes, model._layout[1].inputs[column] if model._layout[1].inputs else f"x{column}", name
-        )
-    grid[0].legend(fontsize=8, frameon=False)
+    vector, labels = model._layout
+    names = labels.outputs or (["y"] if vector else [f"y{i}" for i in range(model.y.shape[1])])
+    each = model.X.shape[1] if kind == "slices" else 2
+    shown = list(range(len(names))) if output is None else [pick(names, output, "output")]
+    too_many = len(shown) > 1 and len(shown) * each > _MOST_PANELS
+    shown = shown[:1] if too_many else shown
+    figure, grid = panels(len(shown) * each, each if 1 < each < 4 else 4)
+    for place, index in enumerate(shown):
+        own = grid[place * each : (place + 1) * each]
+        if kind == "slices":
+            _slices(own, model, index, names[index], at)
+        else:
+            _diagnostics(own, model, index, names[index])
+    if kind == "slices":
+        grid[0].legend(fontsize=8, frameon=False)
+    if too_many:
+        figure.suptitle(f"The first of {len(names)} outputs; `output=` shows another", fontsize=10)
     return figure
 
 
-def _diagnostics(model: Model | Ensemble, index: int, name: str) -> Any:
-    from scipy.special import ndtri
+def _column(values: Any, index: int) -> np.ndarray:
+    return np.reshape(values, (len(values), -1))[:, index]
 
-    y, mean, variance = (
-        np.reshape(a, (len(a), -1))[:, index] for a in (model.y, *model.leave_one_out())
-    )
-    error = y - mean
-    scores = np.sort(error / np.sqrt(variance))
-    figure, (agreement, quantiles) = panels(2)
-    agreement.errorbar(y, y - error, 1.96 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
+
+def _slices(grid: list[Any], model: Model | Ensemble, index: int, name: str, at: Any) -> None:
+    X, y = model.X, _column(model.y, index)
+    centre = np.median(X, axis=0) if at is None else np.asarray(model._queries(at)[0])[0]
+    inputs = model._layout[1].inputs or [f"x{column}" for column in range(len(grid))]
+    dots = {"color": GREY, "alpha": 0.6, "s": dot_size(len(X)), "lw": 0, "label": "data, projected"}
+    if len(grid) == 1:
+        dots = {"color": ORANGE, "label": "data"}
+    for column, axes in enumerate(grid):
+        along = np.linspace(X[:, column].min(), X[:, column].max(), _LINE)
+        line = np.tile(centre, (_LINE, 1))
+        line[:, column] = along
+        mean, variance = (_column(part, index) for part in model.predict(line))
+        band = 1.96 * np.sqrt(variance)
+        axes.fill_between(
+            along, mean - band, mean + band, color=BLUE, alpha=0.2, lw=0, label="95 % band"
+        )
+        axes.plot(along, mean, color=BLUE, label="mean")
+        axes.scatter(X[:, column], y, **dots)
+        label(axes, inputs[column], name)
+
+
+def _diagnostics(grid: list[Any], model: Model | Ensemble, index: int, name: str) -> None:
+    agreement, quantiles = grid
+    y, mean, variance = (_column(values, index) for values in (model.y, *model.leave_one_out()))
+    agreement.errorbar(y, mean, 1.96 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
     agreement.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
-    label(agreement, name, "predicted without the point", f"RMSE {np.sqrt(np.mean(error**2)):.3g}")
+    error = np.sqrt(np.mean((y - mean) ** 2))
+    label(agreement, name, "predicted without the point", f"RMSE {error:.3g}")
+
+    scores = np.sort((y - mean) / np.sqrt(variance))
     quantiles.scatter(ndtri((np.arange(len(y)) + 0.5) / len(y)), scores, s=10, color=BLUE)
     quantiles.axline((0, 0), slope=1, color=GREY, lw=0.8)
+    held = np.mean(np.abs(scores) < 1.96)
     label(
         quantiles,
         "normal quantile",
         "standardised error",
-        f"95 % intervals hold {np.mean(np.abs(scores) < 1.96):.0%}",
+        f"95 % intervals hold {100 * held:.0f} %",
     )
-    return figure

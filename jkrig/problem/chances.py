@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 
 from jkrig.kriging.fragility import standard_score
 from jkrig.kriging.pytree import static
-from jkrig.problem.measures import Chance, checked_number
+from jkrig.problem.measures import Chance, checked_number, number
 from jkrig.problem.prediction import Channel, Prediction
 
 
@@ -49,7 +49,7 @@ class Fragility(Chance):
         return ndtr(score[..., None] * jnp.array([1.0, -1.0])).mean(axis=1)
 
     def __repr__(self) -> str:
-        return f"Fragility({', '.join(f'{n} > {b}' for n, b in self.thresholds.items())})"
+        return f"Fragility({', '.join(f'{n} > {number(b)}' for n, b in self.thresholds.items())})"
 
 
 class Event(Chance):
@@ -120,8 +120,7 @@ class Probability(Event):
         return self._excess(prediction) / scale, jnp.sqrt(prediction.variance[:, 0]) / scale
 
     def __repr__(self) -> str:
-        side = f"> {self.above}" if self.below is None else f"< {self.below}"
-        return f"P({self.response} {side})"
+        return f"P({self.response} {'>' if self.below is None else '<'} {number(self._threshold)})"
 
 
 class System(Event):

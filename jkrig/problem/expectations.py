@@ -1,6 +1,7 @@
 """Means and deviations of responses."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from typing import Any, ClassVar, Self
@@ -12,13 +13,27 @@ from jax import Array
 
 from jkrig.kriging.posterior import deviation_of
 from jkrig.kriging.pytree import static
-from jkrig.problem.measures import Measure, checked_number
+from jkrig.problem.measures import Measure, checked_number, number
 from jkrig.problem.prediction import Channel, Prediction
 from jkrig.sampling.densities import normal_points
 
 
+@dataclass(frozen=True)
+class _Negated:
+    """Minus a function of the responses, or if there is none, minus the `response`."""
+
+    inner: Callable[[dict[str, Array]], Array] | None
+    response: str
+
+    def __call__(self, responses: dict[str, Array]) -> Array:
+        return -(self.inner(responses) if self.inner else responses[self.response])
+
+
 class Expected(Measure):
-    """The mean of a response, or of a JAX function of the responses by name."""
+    """The mean of a response, or of a JAX function of the responses by name.
+
+    To maximise it, minimise `-Expected(...)`.
+    """
 
     function: Callable[[dict[str, Array]], Array] | None = static()
     responses: tuple[str, ...] = static()
@@ -28,6 +43,11 @@ class Expected(Measure):
             self._set(function=None, responses=(quantity,))
         else:
             self._set(function=quantity, responses=_responses_read_by(quantity))
+
+    def __neg__(self) -> Self:
+        if isinstance(self.function, _Negated):
+            return self._replace(function=self.function.inner)
+        return self._replace(function=_Negated(self.function, self.responses[0]))
 
     def _channels(self) -> tuple[Channel, ...]:
         return tuple(map(Channel, self.responses))
@@ -70,6 +90,8 @@ class Expected(Measure):
         return np.array([1, -averages[0] / averages[1]]) / averages[1]
 
     def _quantity(self) -> str:
+        if isinstance(self.function, _Negated):
+            return f"-{(-self)._quantity()}"
         return f"f({', '.join(self.responses)})" if self.function else self.responses[0]
 
     def __repr__(self) -> str:
@@ -85,6 +107,9 @@ class MeanPlusDeviations(Expected):
     def __init__(self, quantity: str | Callable[[dict[str, Array]], Array], *, k: Any) -> None:
         Expected.__init__(self, quantity)
         self._set(k=checked_number("k", k))
+
+    def __neg__(self) -> Self:
+        return Expected.__neg__(self)._replace(k=-self.k)
 
     def _terms(self, prediction: Prediction) -> Array:
         mean, square = self._powers(prediction)
@@ -107,7 +132,7 @@ class MeanPlusDeviations(Expected):
         return np.append(slopes, -slopes @ moments) / averages[2]
 
     def __repr__(self) -> str:
-        return f"(mean + {self.k} sd)[{self._quantity()}]"
+        return f"(mean + {number(self.k)} sd)[{self._quantity()}]".replace("+ -", "- ", 1)
 
 
 def _responses_read_by(function: Any) -> tuple[str, ...]:

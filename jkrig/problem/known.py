@@ -1,12 +1,14 @@
 """Known functions of the design alone, such as a cost."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkrig.kriging.precision import with_float64
 from jkrig.problem.names import unknown
 from jkrig.problem.problem import Problem
 
@@ -20,16 +22,28 @@ class Known:
             probe = function(problem._named(problem._centre))
         except KeyError as error:
             raise ValueError(
-                f"{self} reads an {unknown('design variable', error.args[0], problem.design)} "
-                "For a function of the responses, wrap it in jkrig.Expected"
+                f"{self} is a known function of the design (wrap one of the responses in "
+                f"jkrig.Expected), but reads an {unknown('name', error.args[0], problem.design)}"
             ) from None
+        if np.asarray(probe).dtype == bool:
+            raise ValueError(
+                f"{self} gives a truth value, which has no slope; for a <= b, return a - b"
+            )
         if np.ndim(probe) or probe is None or np.asarray(probe).dtype.kind not in "fiu":
             raise ValueError(f"{self} must return one number, not {probe!r}")
-        self._compiled: Any = jax.jit(jax.value_and_grad(self.traced))
+
+    @cached_property
+    @with_float64
+    def _compiled(self) -> Any:
+        compiled = jax.jit(jax.value_and_grad(self.traced))
         try:
-            self._compiled(problem._centre)
+            compiled(self.problem._centre)
         except Exception:  # NumPy, `math` and branching code each raise an error of their own.
-            self._compiled = None
+            return None
+        return compiled
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": self.function, "problem": self.problem}
 
     def traced(self, x: jax.Array) -> jax.Array:
         return jnp.asarray(self.function(dict(zip(self.problem.design, x, strict=True))), float)

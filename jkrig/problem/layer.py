@@ -1,7 +1,7 @@
 """A study's measures as pure functions, for use inside other JAX programs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -49,12 +49,16 @@ class DesignFunction(Pytree):
         if isinstance(x, Mapping):
             require_names(x, self._design, "x")
             x = [as_array(x[name]) for name in self._design]
+            if any(map(np.ndim, x)):
+                raise ValueError("x must hold one number for each name; for many, use jax.vmap")
         elif np.shape(x := as_array(x)) != (len(self._design),):
             raise ValueError(f"x has shape {np.shape(x)}, but the design is {list(self._design)}")
         changed = self._changed(measure, uncertain)
         return hand_back(call_wide(evaluate, self, x, *changed), x, changed)
 
     def _changed(self, measure: Measure | None, uncertain: Mapping[str, Any] | None) -> tuple:
+        if not isinstance(measure, Measure | None):
+            raise TypeError(f"measure must be one such as jkrig.Probability(...), not {measure!r}")
         if measure is not None and measure._channels() != self._channels:
             raise ValueError(f"{measure} must use the same responses as the study's own measure")
         for name in set(uncertain or ()) - set(self._uncertain):
@@ -69,7 +73,8 @@ def evaluate(function: DesignFunction, x: Any, measure: Measure | None, uncertai
     integrand = function._integrand
     swapped = [uncertain.get(name) for name in function._uncertain]
     surrogate = integrand.surrogate._replace(random=integrand.surrogate.random.swapped(swapped))
-    integrand = integrand._replace(surrogate=surrogate, measure=measure or integrand.measure)
+    measure = integrand.measure if measure is None else measure
+    integrand = integrand._replace(surrogate=surrogate, measure=measure)
     x = jnp.asarray(x, dtype=float)
     tile = tile_size(integrand.surrogate.model._shape[0])
     terms = tiled(lambda u: integrand.at(x, u)[0], function._u, tile)
@@ -88,13 +93,7 @@ def design_function(
 ) -> DesignFunction:
     problem = task.problem
     rng = np.random.default_rng(seed)
-    if not 0 <= index < len(task.quantities):
-        raise IndexError(f"index must count the objectives and constraints {task.quantities}")
-    measure = task.quantities[index]
-    if not isinstance(measure, Measure):
-        raise ValueError(
-            f"quantity {index} is your own function of the design; choose a measure's index"
-        )
+    measure = cast(Measure, task.quantities[index])
     density = densities[index] if densities and isinstance(measure, Chance) else None
     proposal = density.defensive() if density else Mixture.normal(len(problem.uncertain))
     samples = proposal.draw(count, rng)

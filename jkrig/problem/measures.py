@@ -1,7 +1,7 @@
 """Measures of a design: averages over the uncertain inputs, and over the kriging error too."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,9 @@ from jax import Array
 from jkrig.kriging.precision import as_array, is_traced
 from jkrig.kriging.pytree import Pytree
 from jkrig.problem.prediction import Channel, Prediction
+
+# No surrogate, and no model of the inputs, can be trusted about a smaller chance.
+NEGLIGIBLE = 1e-10
 
 
 class Measure(Pytree):
@@ -49,9 +52,20 @@ class Measure(Pytree):
     def __ge__(self, limit: float) -> "Constraint":
         return Comparison(self, limit, -1)
 
+    __lt__, __gt__ = __le__, __ge__
+
+    def __bool__(self) -> bool:
+        # Python's `a or b` would drop one of them without a word.
+        raise TypeError(
+            "a measure has no truth value; join events with | and &, not `or` and `and`"
+        )
+
 
 class Chance(Measure):
     """A measure between 0 and 1. Its terms are h and 1 − h, each accurate where it is tiny."""
+
+    def __neg__(self) -> NoReturn:
+        raise TypeError("to maximise a probability, minimise that of the opposite event")
 
     def _failed_terms(self, penalty: Any) -> Array:
         return jnp.array([1.0, 0.0])
@@ -73,6 +87,8 @@ class Constraint:
     sign: int
 
     def __post_init__(self) -> None:
+        if is_traced(self.limit):  # For the derivative of an optimum
+            return
         is_number = isinstance(self.limit, int | float | np.number | Array)
         if not is_number or not np.isfinite(self.limit):
             raise ValueError(f"a constraint's limit must be a finite number, not {self.limit!r}")
@@ -81,7 +97,7 @@ class Constraint:
             raise ValueError(f"a probability's limit must lie between 0 and 1, not {self.limit}")
 
     def __repr__(self) -> str:
-        return f"{self.measure} {'<=' if self.sign > 0 else '>='} {self.limit:g}"
+        return f"{self.measure} {'<=' if self.sign > 0 else '>='} {number(self.limit)}"
 
 
 class Comparison(Constraint):
@@ -92,6 +108,8 @@ class Comparison(Constraint):
 
 
 def checked_number(name: str, value: Any, least: float = -np.inf, *, strict: bool = False) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be a number, not {value!r}")
     value = as_array(value)
     if not is_traced(value):
         plain = np.asarray(value)
@@ -99,3 +117,11 @@ def checked_number(name: str, value: Any, least: float = -np.inf, *, strict: boo
             bound = "" if least == -np.inf else " and positive" if strict else " and not negative"
             raise ValueError(f"{name} must be finite{bound}, not {value}")
     return value
+
+
+def number(value: Any) -> str:
+    """A threshold or a limit as people write it."""
+    if is_traced(value) or np.ndim(value):
+        return str(value)
+    short = f"{float(value):g}"
+    return short if float(short) == value else repr(float(value))

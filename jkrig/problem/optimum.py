@@ -11,11 +11,11 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jkrig.kriging.implicit import at_root
-from jkrig.kriging.precision import call_wide, hand_back, on_host, without_derivatives
+from jkrig.kriging.precision import as_array, call_wide, hand_back, on_host, without_derivatives
 from jkrig.kriging.pytree import Pytree, static
 from jkrig.problem.known import Known
 from jkrig.problem.layer import DesignFunction, evaluate
-from jkrig.problem.measures import Chance
+from jkrig.problem.measures import Chance, Constraint
 from jkrig.problem.task import Task
 
 
@@ -127,18 +127,25 @@ def _design(root: Array, program: Program, changes: list[tuple]) -> dict[str, Ar
     return dict(zip(program.names, x, strict=True))
 
 
+def _with_limit(program: Program, limit: Array, *, index: int) -> Program:
+    return program._replace(limits=program.limits.at[index].set(limit))
+
+
 def optimum(
     program: Program, index: int, measure: Any, uncertain: Mapping[str, Any] | None
 ) -> dict[str, Array]:
-    measures = [own for own, function in enumerate(program.functions) if function]
-    if measure is not None and index not in measures:
-        raise ValueError(
-            f"quantity {index} is not a measure; the objective is 0, and constraints follow"
-        )
+    """`measure` replaces the quantity `index`. A constraint replaces its limit too."""
+    limit = None
+    if isinstance(measure, Constraint):
+        if not index or measure.sign != np.sign(np.asarray(program.scales)[index]):
+            raise ValueError(f"{measure} must replace a constraint of the same direction")
+        measure, limit = measure.measure, as_array(measure.limit)
     changes = [
         function._changed(measure if own == index else None, uncertain) if function else (None, {})
         for own, function in enumerate(program.functions)
     ]
+    if limit is not None:
+        program = call_wide(_with_limit, program, limit, index=index)
     # Apart from the search, so that derivatives need not compile it again.
-    root = call_wide(_search, program, without_derivatives(changes))
-    return hand_back(call_wide(_design, root, program, changes), changes)
+    root = call_wide(_search, *without_derivatives((program, changes)))
+    return hand_back(call_wide(_design, root, program, changes), changes, limit)

@@ -16,6 +16,12 @@ from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.inputs import RandomInputs, mixing_matrix
 from jkrig.sampling.marginals import Marginal, checked_marginal
 
+_EXAMPLES = {
+    "design": "{'width': (0.1, 0.5)}",
+    "uncertain": "{'load': dist.Normal(10.0, 2.0)}",
+    "correlation": "{('load', 'moment'): 0.4}",
+}
+
 
 class Problem(Displayed):
     """A simulator with its design variables and uncertain inputs.
@@ -47,6 +53,10 @@ class Problem(Displayed):
     ) -> None:
         if simulator is not None and not callable(simulator):
             raise TypeError(f"the simulator must be callable, not {type(simulator).__name__}")
+        given = {"design": design, "uncertain": uncertain, "correlation": correlation}
+        for role, example in _EXAMPLES.items():
+            if not isinstance(given[role], Mapping | None):
+                raise TypeError(f"{role} must be a dict, such as {example}")
         self.simulator = simulator
         self.vectorized = vectorized
         self.gradients = gradients
@@ -60,10 +70,7 @@ class Problem(Displayed):
         self._random = self._random_inputs()
 
     def _random_inputs(self) -> RandomInputs:
-        makers = tuple(
-            d if callable(d) and not isinstance(d, Distribution) else None
-            for d in self.uncertain.values()
-        )
+        makers = tuple(given if _is_function(given) else None for given in self.uncertain.values())
         marginals = tuple(map(self._marginal, self.uncertain, makers))
         mixing = mixing_matrix(list(self.uncertain), self.correlation)
         names = tuple(self.design) if any(makers) else ()
@@ -114,6 +121,12 @@ class Problem(Displayed):
             return np.hstack([x, u])
         return np.hstack([x, in_chunks(partial(call_wide, _values, self._random), x, u)])
 
+    def _at_scores(self, scores: np.ndarray) -> np.ndarray:
+        """`_points` at the middle design, where each input has its own normal score."""
+        mixing = np.asarray(self._random.mixing)
+        u = np.linalg.solve(mixing, scores.T).T if scores.size else scores
+        return self._points(self._centre, u)
+
     def _normals(self, points: np.ndarray) -> np.ndarray:
         """The standard normals behind rows of `_points`."""
         x, values = np.split(points, [len(self.design)], axis=1)
@@ -127,12 +140,24 @@ class Problem(Displayed):
         points = self._points(self._vector(x or {}, "x", bounded=False), u)
         return dict(zip(self._names, points.T, strict=True))
 
+    @with_float64
     def _summary(self) -> dict[str, Any]:
-        kinds = {
-            name: type(d).__name__ if isinstance(d, Distribution) else "depends on the design"
-            for name, d in self.uncertain.items()
-        }
-        return self.design | kinds
+        """Each input's range is spelt out, since that shows a slip in units or parameters."""
+        scores = np.array([-1.96, 0.0, 1.96])[:, None] * np.ones(len(self.uncertain))
+        ranges = self._at_scores(scores).T[len(self.design) :]
+        summary: dict[str, Any] = dict(self.design)
+        for (name, given), (low, median, high) in zip(self.uncertain.items(), ranges, strict=True):
+            kind = (
+                type(given).__name__ if isinstance(given, Distribution) else "at the middle design"
+            )
+            summary[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
+        return summary
+
+
+def _is_function(given: Any) -> bool:
+    # Distributions, their classes and some of SciPy's can be called too.
+    is_scipys = type(given).__module__.startswith("scipy")
+    return callable(given) and not isinstance(given, Distribution | type) and not is_scipys
 
 
 def require_names(x: Any, names: Any, role: str) -> None:
@@ -158,7 +183,10 @@ def _bounds(name: str, pair: Any) -> tuple[float, float]:
     try:
         low, high = map(float, pair)
     except (TypeError, ValueError):
-        raise ValueError(f"design variable {name!r} needs (lower, upper), not {pair!r}") from None
+        raise ValueError(
+            f"design variable {name!r} needs (lower, upper), not {pair!r}; a constant "
+            "belongs in the simulator"
+        ) from None
     if not -np.inf < low < high < np.inf:
         raise ValueError(f"design variable {name!r} needs finite bounds, lower < upper; got {pair}")
     return low, high

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import ndtr
 
+from jkrig.kriging.display import brief
 from jkrig.kriging.precision import with_float64
 from jkrig.kriging.predictor import Predictor
 from jkrig.problem.problem import Problem
@@ -17,6 +19,14 @@ class SobolIndices(NamedTuple):
 
     first: dict[str, Any]
     total: dict[str, Any]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.first), default=0)
+        first, total = jax.tree.map(lambda index: brief(np.round(index, 3)), tuple(self))
+        lines = [
+            f"  {name:<{width}}  first {first[name]}, total {total[name]}" for name in self.first
+        ]
+        return "\n".join(["SobolIndices", *lines])
 
 
 @with_float64

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.compiling import host_jit
-from jkrig.kriging.data import NO_LABELS
 from jkrig.kriging.model import Model
 from jkrig.kriging.pytree import Pytree, entry, static
 from jkrig.problem.measures import Measure

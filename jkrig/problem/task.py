@@ -1,9 +1,11 @@
 """A question about a problem: what to minimise or estimate, and under which constraints."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jkrig.problem.chances import Event
@@ -47,6 +49,10 @@ class Task:
             if not problem.uncertain:
                 raise ValueError("a failure probability needs uncertain inputs")
             vector = problem._vector(x or {}, "x", bounded=False)
+            for (name, (low, high)), value in zip(problem.design.items(), vector, strict=True):
+                if not low <= value <= high:
+                    note = f"x[{name!r}] = {value:g} is outside its bounds ({low:g}, {high:g})"
+                    warnings.warn(note, stacklevel=5)
         elif not problem.design:
             raise ValueError("the problem has no design variables to choose")
         else:
@@ -77,9 +83,35 @@ class Task:
     def responses(self) -> list[str]:
         return list(dict.fromkeys(c.response for m in self.measures for c in m._channels()))
 
+    def index_of(self, which: Any) -> int:
+        """The place among `quantities` of a measure, given itself or by its place or response."""
+        places = {i: q for i, q in enumerate(self.quantities) if isinstance(q, Measure)}
+        if which is None:
+            return next(iter(places))
+        if isinstance(which, int | np.integer):
+            found = [int(which)] if which in places else []
+        elif isinstance(which, str):
+            found = [i for i, m in places.items() if which in {c.response for c in m._channels()}]
+        else:
+            found = _most_alike(places, which.measure if isinstance(which, Constraint) else which)
+        if len(found) != 1:
+            raise ValueError(
+                f"{which!r} must pick out one of the study's measures; by index they are {places}"
+            )
+        return found[0]
+
     @property
     def start(self) -> np.ndarray:
         return self.problem._centre if self.x is None else self.x
+
+
+def _most_alike(places: dict[int, Measure], measure: Any) -> list[int]:
+    """The measure itself; else those that differ only in numbers; else those of its responses."""
+    likenesses: list[Callable[[Measure], Any]] = [id, jax.tree.structure, lambda m: m._channels()]
+    for trait in likenesses if isinstance(measure, Measure) else []:
+        if found := [index for index, own in places.items() if trait(own) == trait(measure)]:
+            return found
+    return []
 
 
 def _quantity(given: Any, problem: Problem) -> Quantity:

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jkrig.kriging.columns import Labels
 from jkrig.kriging.compiling import host_jit
-from jkrig.kriging.data import Labels, merge_repeats, read_data
+from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting import fit_data
 from jkrig.kriging.model import Model
 from jkrig.kriging.search import Search
@@ -50,8 +51,7 @@ def observed_terms(measure: Measure, data: Observations, penalty: float = np.nan
 def input_warp(problem: Problem, *, logarithmic: bool) -> np.ndarray:
     """Straighten skewed and heavy-tailed random inputs; with `logarithmic`, all positive inputs."""
     scores = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])[:, None] * np.ones(len(problem.uncertain))
-    u = np.linalg.solve(np.asarray(problem._random.mixing), scores.T).T if scores.size else scores
-    far_low, low, median, high, far_high = problem._points(problem._centre, u)
+    far_low, low, median, high, far_high = problem._at_scores(scores)
     designs = len(problem.design)
     far_low[:designs], far_high[:designs] = problem._lower, problem._upper
     follows = np.array([False] * designs + [bool(make) for make in problem._random.makers])

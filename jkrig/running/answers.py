@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jkrig.kriging.display import brief
+from jkrig.problem.measures import Chance
 from jkrig.problem.observations import derivative_name
 from jkrig.problem.task import Task
 from jkrig.running.ledger import OK, PENDING, Ledger
@@ -29,7 +31,7 @@ def _iteration(task: Task, calls: int, report: Report) -> Iteration:
     if report.region:
         lower, upper = (problem._from_unit(edge).tolist() for edge in report.region)
         region = dict(zip(problem.design, zip(lower, upper, strict=True), strict=True))
-    return Iteration(calls, x, fun, error, region, report.interval)
+    return Iteration(calls, x, fun, error, region, report.interval, report.values[..., count:])
 
 
 def headline(task: Task, loop: Loop) -> dict[str, Any]:
@@ -42,6 +44,8 @@ def headline(task: Task, loop: Loop) -> dict[str, Any]:
         best: dict[str, Any] = {"designs": len(latest.fun)}
     elif task.kind == "minimize":
         best = {"fun": latest.fun, "error": latest.error, "x": latest.x}
+        if task.constraints:
+            best["constraints"] = latest.constraints.tolist()
     else:
         best = {"probability": latest.fun, "interval": latest.interval}
     return {
@@ -52,6 +56,14 @@ def headline(task: Task, loop: Loop) -> dict[str, Any]:
     }
 
 
+def progress_text(headline: dict[str, Any]) -> str:
+    best = dict(headline.get("best", {}))
+    design = best.pop("x", None)
+    if best.get("error") == 0:  # A known cost, or a simulated value
+        del best["error"]
+    return brief(best) + (f" at {brief(design)}" if design else "")
+
+
 def build_result(task: Task, loop: Loop, ledger: Ledger) -> Any:
     if not loop.history:
         raise ValueError("there is no answer yet: tell the results of the first trials")
@@ -59,7 +71,10 @@ def build_result(task: Task, loop: Loop, ledger: Ledger) -> Any:
     status = ledger.column("status")
     failed = int(np.sum((status != OK) & (status != PENDING)))
     message = report.message if loop.final else "the study is not finished"
-    message += f"; {failed} of {len(status)} simulations failed" if failed else ""
+    if failed:
+        message += f"; {failed} of {len(status)} simulations failed"
+        if any(isinstance(measure, Chance) for measure in task.measures):
+            message += ", and where they fail counts as unsafe"
     kind = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
     return kind(
         _task=task,

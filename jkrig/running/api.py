@@ -12,6 +12,7 @@ from jkrig.problem.names import unknown
 from jkrig.problem.problem import Problem
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.study import Study, whole_number
+from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim
 from jkrig.strategies.base import Strategy
 
 Question = TypeVar("Question", bound=Callable[..., Any])
@@ -122,7 +123,7 @@ def failure_probability(
 
 def _run(problem: Problem, objective: Any, *, options: Any, **question: Any) -> Any:
     for name in options.keys() - Options.__optional_keys__:
-        raise TypeError(unknown("option", name, [*Options.__annotations__, *question]))
+        raise TypeError(_misplaced(name, question))
     executor, workers, timeout, progress = (
         options.pop(name, None) for name in ("executor", "workers", "timeout", "progress")
     )
@@ -137,3 +138,14 @@ def _run(problem: Problem, objective: Any, *, options: Any, **question: Any) -> 
     workers = None if workers is None else whole_number("workers", workers, 1)
     study = Study(problem, objective, **question, **options)
     return study._run(executor, workers, timeout, progress)
+
+
+def _misplaced(option: str, question: Mapping[str, Any]) -> str:
+    if option in ("start", "x"):
+        return (
+            f"the design is given as `{'x' if 'x' in question else 'start'}` here, not `{option}`"
+        )
+    defaults = (Frugal, EGO, ModuAim) if "start" in question else (ActiveLearning,)
+    if owners := [f"{kind.__name__}({option}=...)" for kind in defaults if hasattr(kind, option)]:
+        return f"{option!r} is a setting of jkrig.strategies: pass strategy={' or '.join(owners)}"
+    return unknown("option", option, [*Options.__annotations__, *question])

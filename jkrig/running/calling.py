@@ -3,7 +3,9 @@
 import threading
 import traceback
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,28 @@ import numpy as np
 from jkrig.problem.names import unknown
 from jkrig.problem.observations import derivative_name
 from jkrig.running.command import Command
-from jkrig.running.ledger import OK, Outcome
+from jkrig.running.ledger import MALFORMED, OK, Outcome
 
 
 def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
     return Outcome(ids, {}, [status] * len(ids), [cause] * len(ids))
+
+
+class Malformed(TypeError, ValueError):
+    """What a simulator returned would be wrong at any point."""
+
+
+def _column(name: str, given: Any, count: int) -> np.ndarray:
+    problem = f"response {name!r} must be one real number for each simulation"
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError
+        values = np.asarray(given, dtype=float).reshape(-1)
+    except (TypeError, ValueError):
+        raise ValueError(f"{problem}, not {given!r:.80}") from None
+    if len(values) != count:
+        raise Malformed(f"{problem}, but has the shape {np.shape(given)} for {count}")
+    return values
 
 
 def read_responses(ids: np.ndarray, returned: Any, needed: list[str], gradients: bool) -> Outcome:
@@ -27,28 +46,25 @@ def read_responses(ids: np.ndarray, returned: Any, needed: list[str], gradients:
         named = {derivative_name(r, n): v for r, row in slopes.items() for n, v in row.items()}
         returned = {**returned, **named}
     if not hasattr(returned, "keys"):
-        raise TypeError(
+        gave_up = returned is None or (isinstance(returned, float) and not np.isfinite(returned))
+        raise (TypeError if gave_up else Malformed)(
             f"the simulator must return a dict of responses, such as {{{needed[0]!r}: 1.0}}, "
             f"not {type(returned).__name__}"
         )
     responses = {}
     for name in returned.keys():  # noqa: SIM118 - a data frame's rows are not its keys
-        try:
-            if np.iscomplexobj(returned[name]):
-                raise TypeError
-            values = np.asarray(returned[name], dtype=float)
-            responses[str(name)] = np.broadcast_to(values.reshape(-1), ids.shape)
-        except (TypeError, ValueError):
-            if name in needed:  # Other entries may be labels or whole fields, and are not kept.
-                raise ValueError(
-                    f"response {name!r} must be one real number for each of {len(ids)} "
-                    f"simulations, not {returned[name]!r:.80}"
-                ) from None
+        if name in needed:
+            responses[name] = _column(name, returned[name], len(ids))
+        else:  # It may be a constant, or a label or a whole field, which are not kept.
+            with suppress(TypeError, ValueError):
+                spread = np.broadcast_to(np.ravel(returned[name]), ids.shape)
+                responses[str(name)] = _column(name, spread, len(ids))
     status = np.full(len(ids), OK, dtype=object)
     causes = np.full(len(ids), "", dtype=object)
     for name in needed:
         if name not in responses:
-            status[:] = "missing"
+            misspelt = get_close_matches(name, responses.keys() - needed, cutoff=0.8)
+            status[:] = MALFORMED if misspelt else "missing"
             causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break
         for row in np.flatnonzero(~np.isfinite(responses[name])):
@@ -99,6 +115,8 @@ class Call:
                 else:
                     returned = self.simulator(inputs)
             return read_responses(ids, returned, self.needed, self.gradients)
+        except Malformed as error:
+            return failure(ids, MALFORMED, str(error))
         except TimeoutError as error:
             return failure(ids, "timeout", str(error) or "TimeoutError")
         except (Exception, SystemExit) as error:

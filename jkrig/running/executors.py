@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -106,7 +106,8 @@ def _gather(submit: Callable[..., futures.Future], jobs: Sequence[Job], record: 
         # After an interruption, whatever has finished is still kept.
         for future in waiting:
             if not future.cancel() and future.done() and future.exception() is None:
-                record(future.result())
+                with suppress(SimulatorError):  # The study is already stopping.
+                    record(future.result())
 
 
 @contextmanager

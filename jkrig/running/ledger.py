@@ -9,6 +9,8 @@ import numpy as np
 from jkrig.problem.observations import Observations
 
 PENDING, OK = "pending", "ok"
+NOTES = ("run", "status", "cause")  # The columns of a table that are no inputs or responses
+MALFORMED = "malformed"  # The set-up is at fault, and not the point
 # Failures of one kind that recurred on retry this often, and never passed, are not retried again.
 _HOPELESS = 3
 
@@ -95,6 +97,9 @@ class Ledger:
         """Finished simulator calls; seeds were paid for elsewhere."""
         return sum(batch.finished for batch in self.batches[:batches] if batch.kind != "seed")
 
+    def has_success(self) -> bool:
+        return any(OK in batch.status for batch in self.batches)
+
     def latest(self, batches: int | None = None) -> np.ndarray:
         """The id of each point's last attempt, in the order of first attempts."""
         originals = self.column("originals", batches)
@@ -127,11 +132,7 @@ class Ledger:
     def table(self) -> dict[str, np.ndarray]:
         """All runs by column. A name that is taken gets an underscore, so that nothing is lost."""
         table = dict(zip(self.names, self.column("points").T, strict=True))
-        notes = {
-            "run": self.column("ids"),
-            "status": self.column("status"),
-            "cause": self.column("causes"),
-        }
+        notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
         for name, values in (*self.responses().items(), *notes.items()):
             while name in table:
                 name += "_"

@@ -8,8 +8,8 @@ from jkrig.kriging.precision import with_float64
 from jkrig.problem.observations import Observations
 from jkrig.problem.task import Task
 from jkrig.running.errors import SimulatorError
-from jkrig.running.ledger import OK, Batch, Ledger
-from jkrig.strategies.base import Report, Step, Steps, Strategy
+from jkrig.running.ledger import Batch, Ledger
+from jkrig.strategies.base import Report, Step, Steps, Strategy, joined
 
 
 class Loop:
@@ -56,9 +56,8 @@ class Loop:
         if not any(batch.kind == "proposal" for batch in ledger.batches):
             return None
         room = self.budget - ledger.calls()
-        status = ledger.column("status")
         runs = ledger.worth_retrying(self.retries)
-        if not np.any(status == OK):
+        if not ledger.has_success():
             # A fault in the set-up fails everywhere, so a few retries are enough to tell.
             runs = runs[:3] if self.has_proposed else ledger.latest()  # Resumed, perhaps mended
             if room < 1 or not len(runs):
@@ -109,8 +108,7 @@ class Loop:
         return next(self._steps)
 
     def _out_of_budget(self, report: Report) -> Report:
-        note = f"; {report.message}" if report.message else ""
-        message = f"the budget of {self.budget:g} calls ran out{note}"
+        message = joined(f"the budget of {self.budget:g} calls ran out", report.message)
         return replace(report, success=False, message=message)
 
     def _finish(self, calls: int, report: Report) -> None:

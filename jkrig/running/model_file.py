@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jkrig.kriging.data import Data, Frame, Labels
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data, Frame
 from jkrig.kriging.ensemble import Ensemble
 from jkrig.kriging.kernels import BY_NAME, Kernel
 from jkrig.kriging.model import Model
@@ -41,7 +42,10 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     ensemble = isinstance(model, Ensemble)
     model = model._members if isinstance(model, Ensemble) else model
     if not isinstance(model, Model):
-        raise TypeError(f"save takes a jkrig.Model and then a path, not {type(model).__name__}")
+        raise TypeError(
+            f"save takes a jkrig.Model and then a path, not {type(model).__name__}; a result has "
+            "its `.model`, and `directory=` keeps a whole study"
+        )
     kernel = model._hyper.kernel
     arrays = {
         f"{part}.{name}": getattr(getattr(model, f"_{part}"), name)

@@ -13,12 +13,13 @@ import numpy as np
 from jkrig.kriging.display import Displayed
 from jkrig.kriging.model import Model
 from jkrig.problem.layer import DesignFunction, design_function
-from jkrig.problem.measures import Measure
+from jkrig.problem.measures import Chance, Constraint, Measure
 from jkrig.problem.observations import Observations
 from jkrig.problem.optimum import Program, optimum
 from jkrig.problem.task import Task
 from jkrig.running.export import write_csv
 from jkrig.strategies.base import Report
+from jkrig.strategies.modu_aim.fronts import log_chance, scaled
 
 
 class Iteration(NamedTuple):
@@ -30,6 +31,7 @@ class Iteration(NamedTuple):
     error: Any
     region: dict[str, tuple[float, float]] | None
     interval: tuple[float, float] | None
+    constraints: np.ndarray
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,10 +74,11 @@ class _Answer(Displayed):
         """The last kriging model: from the problem's `inputs` to the responses or their logs."""
         return self._report.surrogate.model if self._report.surrogate else None
 
-    def function(self, index: int = 0, *, samples: int = 16384, seed: int = 0) -> DesignFunction:
-        """An objective on the surrogate, as a pure JAX function of the design.
+    def function(self, index: Any = None, *, samples: int = 16384, seed: int = 0) -> DesignFunction:
+        """A measure on the surrogate, as a pure JAX function of the design; by default the first.
 
-        `index` counts through the objectives and then the constraints.
+        `index` is its place among the objectives and then the constraints, or the measure itself,
+        or the name of its response.
         """
         report = self._report
         if report.surrogate is None:
@@ -83,6 +86,7 @@ class _Answer(Displayed):
         problem = self._task.problem
         if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
+        index = self._task.index_of(index)
         middle = np.median(np.atleast_2d(report.x), axis=0)
         return design_function(
             self._task, report.surrogate, report.densities, middle, index, samples, seed
@@ -96,7 +100,16 @@ class _Optimum(_Answer):
     @property
     def constraints(self) -> np.ndarray:
         """The value of each constrained quantity at `x`, in the order given."""
-        return self._report.values[..., len(self._task.objectives) :]
+        return self.history[-1].constraints
+
+    @property
+    def constraint_errors(self) -> np.ndarray:
+        """Their standard errors. A constraint counts as kept within two of them."""
+        return self._report.errors[..., len(self._task.objectives) :]
+
+
+def _with_error(value: float, error: float) -> str:
+    return f"{value:.5g} ± {error:.2g}" if error else f"{value:.5g}"
 
 
 class Result(_Optimum):
@@ -115,15 +128,17 @@ class Result(_Optimum):
     def optimum(
         self,
         *,
-        measure: Measure | None = None,
-        index: int = 0,
+        measure: Measure | Constraint | None = None,
+        index: int | None = None,
         uncertain: Mapping[str, Any] | None = None,
     ) -> dict[str, jax.Array]:
         """The surrogate's optimal design near `x`, differentiable in the parameters given.
 
-        `measure` replaces the quantity `index`, and `uncertain` replaces distributions, as in
-        `function`. Bounds and constraints are respected. It is NaN if no optimum is found.
+        `measure` replaces the study's like measure, or the one at `index`; `measure <= limit`
+        replaces the limit too. `uncertain` replaces distributions by name. Bounds and constraints
+        are respected. It is NaN if no optimum is found.
         """
+        index = self._task.index_of(measure if index is None else index)
         return optimum(self._program, index, measure, uncertain)
 
     @cached_property
@@ -131,8 +146,12 @@ class Result(_Optimum):
         return Program.of(self._task, self._report.x, self._report.values, self.function)
 
     def _summary(self) -> dict[str, Any]:
-        limits = {str(c): v for c, v in zip(self._task.constraints, self.constraints, strict=True)}
-        return {"x": self.x, "fun": self.fun, "error": self.error} | limits | self._tail()
+        limits = zip(self._task.constraints, self.constraints, self.constraint_errors, strict=True)
+        rows = {
+            f"constraint {place}": f"{_with_error(value, error)} for {constraint}"
+            for place, (constraint, value, error) in enumerate(limits, start=1)
+        }
+        return {"x": self.x, "fun": _with_error(self.fun, self.error)} | rows | self._tail()
 
 
 class Front(_Optimum):
@@ -141,28 +160,36 @@ class Front(_Optimum):
     def _scaled(self) -> np.ndarray:
         if not len(self.fun):
             raise ValueError(f"the front is empty: {self.message}")
-        span = np.ptp(self.fun, axis=0)
-        return (self.fun - self.fun.min(axis=0)) / np.where(span > 0, span, 1.0)
+        values = np.where(self._logarithmic(), log_chance(self.fun), self.fun)
+        return scaled(values, values)
+
+    def _logarithmic(self) -> np.ndarray:
+        """Which objectives are chances that span more than two decades."""
+        chances = [isinstance(objective, Chance) for objective in self._task.objectives]
+        return chances & (self.fun.max(axis=0, initial=0) > 100 * self.fun.min(axis=0, initial=1))
 
     def _design(self, row: Any) -> dict[str, float]:
         return {name: float(values[row]) for name, values in self.x.items()}
 
     def knee(self) -> dict[str, float]:
-        """The design that bulges most towards the ideal point, with objectives scaled to [0, 1]."""
-        scaled = self._scaled()
-        total = scaled.sum(axis=1)
+        """The design that bulges most towards the ideal point, with objectives scaled to [0, 1].
+
+        A probability that spans more than two decades counts by its logarithm, as in `plot`.
+        """
+        unit = self._scaled()
+        total = unit.sum(axis=1)
         # On a straight or concave front nothing bulges, and the most balanced design stands in.
-        return self._design(np.argmin(total if total.min() < 0.95 else scaled.max(axis=1)))
+        return self._design(np.argmin(total if total.min() < 0.95 else unit.max(axis=1)))
 
     def compromise(self, weights: Any) -> dict[str, float]:
         """The design whose largest weighted, scaled objective is least (Tchebycheff)."""
-        scaled = self._scaled()
+        unit = self._scaled()
         weights = np.asarray(weights, dtype=float)
-        if weights.shape != scaled.shape[1:] or not (weights >= 0).all() or not weights.any():
+        if weights.shape != unit.shape[1:] or not (weights >= 0).all() or not weights.any():
             raise ValueError(
-                f"weights must be {scaled.shape[1]} numbers, none negative; got {weights}"
+                f"weights must be {unit.shape[1]} numbers, none negative; got {weights}"
             )
-        return self._design(np.argmin((weights * scaled).max(axis=1) + 1e-6 * scaled.sum(axis=1)))
+        return self._design(np.argmin((weights * unit).max(axis=1) + 1e-6 * unit.sum(axis=1)))
 
     def table(self) -> dict[str, np.ndarray]:
         """The front as columns by name, ready for `pandas.DataFrame`."""
@@ -172,6 +199,7 @@ class Front(_Optimum):
             table[f"error {index + 1}"] = self.error[:, index]
         for index, constraint in enumerate(self._task.constraints):
             table[f"constraint {index + 1}: {constraint}"] = self.constraints[:, index]
+            table[f"constraint error {index + 1}"] = self.constraint_errors[:, index]
         return table
 
     def to_csv(self, path: str | os.PathLike) -> None:
@@ -185,7 +213,8 @@ class Front(_Optimum):
             for i, (o, v) in enumerate(columns)
             if len(v)
         }
-        return {"designs": len(self.fun)} | ranges | self._tail()
+        knee = {"knee": self.knee()} if len(self.fun) else {}
+        return {"designs": len(self.fun)} | ranges | knee | self._tail()
 
 
 class Risk(_Answer):

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jkrig.kriging.data import numeric, require_finite
+from jkrig.kriging.columns import numeric
+from jkrig.kriging.data import require_finite
 from jkrig.problem.names import unknown
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
-from jkrig.running.ledger import PENDING, Batch, Ledger
+from jkrig.running.ledger import NOTES, PENDING, Batch, Ledger
 
 
 def seed_batch(task: Task, table: Any) -> Batch | None:
@@ -36,7 +37,7 @@ def seed_batch(task: Task, table: Any) -> Batch | None:
             points[:, index] = numeric(f"data[{name!r}]", table[name])
         if name in problem.inputs:
             require_finite(f"data[{name!r}]", points[:, index])
-    skipped = {*problem._names, "run", "status", "cause"} - set(task.responses)
+    skipped = {*problem._names, *NOTES} - set(task.responses)
     responses = {
         n: np.ravel(table[n])[keep]
         for n in columns

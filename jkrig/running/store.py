@@ -5,6 +5,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -194,6 +195,18 @@ def locked(directory: Path) -> Iterator[None]:
             reason = "another process is using it" if busy else f"its lock file fails: {error}"
             raise StorageError(f"cannot open the study in {directory}: {reason}") from None
         yield
+
+
+def set_aside(directory: Path) -> None:
+    """Move a study, with its runs' folders, into a new folder `failed-N` inside its directory."""
+    folder = next(path for n in count(1) if not (path := directory / f"failed-{n}").exists())
+    try:
+        folder.mkdir()
+        for name in ("runs", FILE):
+            if (directory / name).exists():
+                (directory / name).rename(folder / name)
+    except OSError as error:
+        raise StorageError(f"cannot move the failed study to {folder}: {error}") from error
 
 
 def read_study(directory: Path) -> tuple[dict[str, Any], Ledger, Any]:

@@ -11,20 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jkrig.kriging.display import brief
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Task
-from jkrig.running.answers import build_result, headline
+from jkrig.running.answers import build_result, headline, progress_text
 from jkrig.running.calling import Call, failure, read_responses
 from jkrig.running.command import Command
 from jkrig.running.definition import changes, describe
-from jkrig.running.errors import StorageError
+from jkrig.running.errors import SimulatorError, StorageError
 from jkrig.running.executors import Job, runner
-from jkrig.running.ledger import PENDING, Batch, Ledger, Outcome
+from jkrig.running.ledger import MALFORMED, OK, PENDING, Batch, Ledger, Outcome
 from jkrig.running.loop import Loop
 from jkrig.running.progress import progress_line
 from jkrig.running.seeding import seed_batch
-from jkrig.running.store import Store, locked
+from jkrig.running.store import Store, locked, set_aside
 from jkrig.strategies.base import Strategy
 from jkrig.strategies.choice import choose
 
@@ -100,15 +99,7 @@ class Study:
         if self._directory is None:
             yield
             return
-        with locked(self._directory), closing(Store(self._directory)) as store:
-            stored = store.definition()
-            if stored is None:
-                store.create(self._definition)
-            elif changed := changes(stored, self._definition):
-                raise StorageError(
-                    f"{self._directory} holds another study: this call differs in "
-                    f"{', '.join(changed)}. Use a new directory; `data=` can carry simulations over"
-                )
+        with locked(self._directory), closing(self._matching_store(self._directory)) as store:
             known = len(self._ledger)
             self._ledger = store.load(self._ledger.names)
             if len(self._ledger) != known:
@@ -118,6 +109,27 @@ class Study:
                 yield
             finally:
                 self._store = None
+
+    def _matching_store(self, directory: Path) -> Store:
+        with closing(Store(directory)) as store:
+            stored = store.definition()
+            changed = changes(stored, self._definition) if stored else []
+            status = (
+                store.load(tuple(stored["names"])).column("status") if stored and changed else None
+            )
+        if status is not None:
+            # A set-up that only ever failed is there to be mended. Trials run by hand may be out.
+            only_failed = OK not in status and (not len(status) or set(status) != {PENDING})
+            if not only_failed or self._task.problem.simulator is None:
+                raise StorageError(
+                    f"{directory} holds another study: this one differs in {', '.join(changed)}. "
+                    "Use a new directory; the option `data` can carry simulations over"
+                )
+            set_aside(directory)
+        if stored is None or changed:
+            with closing(Store(directory)) as store:
+                store.create(self._definition)
+        return Store(directory)
 
     def _book(self, batch: Batch) -> None:
         try:
@@ -167,7 +179,7 @@ class Study:
         else:
             task = self._task
             outcome = read_responses(ids, responses, task.responses, task.problem.gradients)
-            if outcome.status[0] == "missing":
+            if outcome.status[0] in ("missing", MALFORMED):
                 raise ValueError(outcome.causes[0])
         with self._opened():
             if ids[0] >= len(self._ledger):
@@ -213,10 +225,12 @@ class Study:
             def record(outcome: Outcome) -> None:
                 self._record(outcome)
                 show(self._ledger.calls(), answer)
+                if outcome.status[0] == MALFORMED and not self._ledger.has_success():
+                    raise SimulatorError(outcome.causes[0])
 
             while True:
                 ids = self._pending()
-                answer = brief(headline(self._task, self._loop).get("best", ""))
+                answer = progress_text(headline(self._task, self._loop))
                 show(self._ledger.calls(), answer)
                 if not len(ids):
                     return self._result()

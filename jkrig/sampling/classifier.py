@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.kriging.columns import Names, by_name, names_of
 from jkrig.kriging.compiling import host_jit
-from jkrig.kriging.data import Data, Frame, capacity_for, numeric, read_data
+from jkrig.kriging.data import Data, Frame, capacity_for, read_data
 from jkrig.kriging.kernels import Gaussian
 from jkrig.kriging.precision import call_wide, hand_back
-from jkrig.kriging.pytree import Pytree
+from jkrig.kriging.pytree import Pytree, static
 from jkrig.kriging.tiles import tile_size, tiled
 from jkrig.sampling.chunks import in_chunks
 
@@ -24,10 +25,11 @@ class Classifier(Pytree):
     _weights: Array
     _bias: Array
     _length: Array
+    _names: Names = static(default=None)
 
     def decision(self, X: Any) -> Array:
         """s(x) = b + Σ αᵢ yᵢ K(x, xᵢ): positive for the class `True`, within ±1 in the margin."""
-        X = numeric("the query", X)
+        X = by_name("the query", X, self._names)
         inputs = self._vectors.shape[1]
         if X.ndim not in (1, 2) or X.shape[-1] != inputs:
             raise ValueError(f"the query has shape {X.shape}, not (q, {inputs}) or ({inputs},)")
@@ -63,7 +65,7 @@ def classify(X: Any, labels: Any) -> Classifier:
     data, vector = read_data(X, labels)
     if not vector or not np.isin(data.y, (0, 1)).all():
         raise ValueError("labels must be a vector of True and False")
-    return train(data.X, data.y[:, 0] > 0)
+    return train(data.X, data.y[:, 0] > 0)._replace(_names=names_of(X))
 
 
 def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> Classifier:

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jkrig.kriging.data import capacity_for, numeric
+from jkrig.kriging.columns import numeric
+from jkrig.kriging.data import capacity_for
 from jkrig.kriging.precision import with_float64
 from jkrig.sampling.annealing import CRITERIA, anneal, anneal_many
 from jkrig.sampling.densities import sobol

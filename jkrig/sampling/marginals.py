@@ -5,6 +5,7 @@ rounds the upper tail away. So the commonest have closed forms here, and the res
 made from their density. All are differentiable in the distribution's parameters.
 """
 
+import warnings
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jkrig.kriging.pytree import Pytree, static
 
 _CELLS = 4096
+_LOGNORMAL = "; LogNormal takes the mean and the deviation of the logarithm"
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -154,7 +156,7 @@ def checked_marginal(name: str, distribution: Any) -> Marginal:
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"uncertain input {name!r} must be a numpyro distribution, or a function of the design "
-            f"that returns one, not {type(distribution).__name__}"
+            f"that returns one, not {type(distribution).__name__}{_remedy(distribution)}"
         )
     label = f"uncertain input {name!r} ({type(distribution).__name__})"
     if distribution.shape() != ():
@@ -174,10 +176,21 @@ def checked_marginal(name: str, distribution: Any) -> Marginal:
             "float64. Check its parameters and its support"
         )
     quantiles = np.asarray(_quantiles(marginal))
+    hint = _LOGNORMAL if isinstance(distribution, dist.LogNormal) else ""
     backwards = getattr(distribution, "scale", 1) <= 0
     if backwards or not (np.isfinite(quantiles).all() and (np.diff(quantiles) > 0).all()):
-        raise ValueError(f"{label} has no spread or invalid parameters")
+        raise ValueError(f"{label} has no spread or invalid parameters{hint}")
+    if hint and quantiles[1] > 1e30:
+        warnings.warn(f"{label} has the median {quantiles[1]:.3g}{hint}", stacklevel=2)
     return marginal
+
+
+def _remedy(given: Any) -> str:
+    if isinstance(given, type):
+        return f"; call {given.__name__} with its parameters"
+    if type(given).__module__.startswith("scipy"):
+        return "; numpyro.distributions has SciPy's, as in Normal(mean, deviation)"
+    return "; a constant belongs in the simulator" if isinstance(given, int | float) else ""
 
 
 @jax.jit

@@ -112,3 +112,7 @@ def unit_designs(task: Task, data: Observations) -> np.ndarray:
 
 def affordable(count: float, data: Observations) -> int:
     return int(max(0, min(count, data.remaining)))
+
+
+def joined(*messages: str) -> str:
+    return "; ".join(filter(None, messages))

@@ -44,6 +44,8 @@ def default_name(task: Task) -> str:
 def choose(task: Task, given: Strategy | str | None) -> Strategy:
     given = default_name(task) if given is None else given
     strategy = named(given) if isinstance(given, str) else given
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        strategy = strategy()
     if not isinstance(strategy, Strategy):
         raise TypeError(
             f"strategy must be a name or an object from jkrig.strategies, not {given!r}"

@@ -53,9 +53,8 @@ def test_fit_then_predict_by_name(jkrig):
     queries = sample(5, seed=1)[0]
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "z": y}).to_csv("data.csv", index=False)
     report = jkrig("fit", "data.csv", "-o", "model.npz", "--json")
-    assert (
-        report["outputs"]["z"]["loo_rmse"] < 0.02 and report["outputs"]["z"]["coverage_95"] >= 0.9
-    )
+    assert report["outputs"]["z"]["loo_rmse"] < 0.02
+    assert report["outputs"]["z"]["coverage_95"] >= 0.9
     pd.DataFrame({"note": "x", "b": queries[:, 1], "a": queries[:, 0]}).to_csv(
         "points.csv", index=False
     )
@@ -66,6 +65,15 @@ def test_fit_then_predict_by_name(jkrig):
     assert "is an input" in jkrig("fit", "data.csv", "-o", "data.csv", code=2)
     assert "not a jkrig model" in jkrig("predict", "data.csv", "points.csv", code=2)
     assert "No such file" in jkrig("fit", "absent.csv", "--json", code=2)["error"]
+
+
+def test_points_in_other_units_get_a_warning(jkrig, capsys):
+    X, y = sample()
+    pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "z": y}).to_csv("data.csv", index=False)
+    pd.DataFrame({"a": [0.5], "b": [500.0]}).to_csv("points.csv", index=False)
+    jkrig("fit", "data.csv", "-o", "model.npz")
+    assert main(["predict", "model.npz", "points.csv"]) == 0
+    assert capsys.readouterr().err.startswith("jkrig: warning: column 'b' goes far beyond")
 
 
 def test_design_writes_a_hypercube(jkrig):
@@ -86,6 +94,11 @@ def test_run_extend_status_and_export(jkrig):
     jkrig("export", "study.jkrig", "-o", "runs.csv")
     table = pd.read_csv("runs.csv")
     assert len(table) == result["nfev"] and np.allclose(table["g"], table["a"] - table["b"])
+    assert status["constraints"] == result["constraints"]
+    assert jkrig("fit", "runs.csv", "--outputs", "g", "--inputs", "a,b", "--json")["points"] == len(
+        table
+    )
+    assert jkrig("fit", "runs.csv", "--json")["inputs"] == ["a", "b", "g"]
     seeded = (
         'data = "runs.csv"\ndirectory = "risk"\n'
         + STUDY

@@ -1,8 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
-from scipy.optimize import brentq
+from half_car_solvers import by_scipy
 
 from jkrig.examples import half_car
 
@@ -24,64 +23,14 @@ def test_the_median_car_matches_the_converged_values(damper, design, converged):
     np.testing.assert_allclose(np.log(list(responses.values())), np.log(converged), atol=0.002)
 
 
-def adaptive(p, damper, delay, amplitude):
-    """The equations as docs/half-car.md states them, in heave and pitch, by SciPy."""
-    k = np.arange(2, 401)
-    wave = 2 * np.pi * k / 200
-    phase = 2 * np.pi * (k**2 * (5**0.5 - 1) / 2 % 1)
-    heights = amplitude * np.sqrt(2 * p["kappa"] * wave ** np.where(wave < 1, -2, -1.5) / 200)
-    Kl, Kn, Kt, Ct, mt = (
-        np.array([p[n + "f"], p[n + "r"]]) for n in ("Kl_", "Kn_", "K_t", "C_t", "m_t")
-    )
-    one, two = (
-        np.array([p[n + "f"], p[n + "r"]])
-        for n in (("Ct_", "Cs_") if damper == "skyhook" else ("C_", "r_"))
-    )
-    arm = 4 * np.array([1 - p["e_x"], -1 - p["e_x"]])
-    load = p["m_c"] * 9.81 * np.array([1 + p["e_x"], 1 - p["e_x"]]) / 2
-    sag = np.array(
-        [brentq(lambda d, o=o: Kl[o] * d + Kn[o] * d**3 - load[o], 0, 1) for o in (0, 1)]
-    )
-
-    def road(t):
-        angle = wave * (p["v"] * t - np.array([[0], [delay]])) + phase
-        return np.cos(angle) @ heights, -np.sin(angle) @ (heights * wave) * p["v"]
-
-    def rates(t, s):
-        u, du = road(t)
-        body = s[0] + arm * s[1]
-        speed = s[4] + arm * s[5]
-        e = body - s[2:4] + sag
-        de = speed - s[6:8]
-        D = two * speed - one * s[6:8] if damper == "skyhook" else one * (de - two * abs(de))
-        F = Kl * e + Kn * e**3 - load + D
-        T = Kt * (s[2:4] - u) + Ct * (s[6:8] - du)
-        heave = -F.sum() / p["m_c"]
-        return [
-            *s[4:8],
-            heave,
-            -arm @ F / p["I_c"],
-            *(F - T) / mt,
-            heave**2,
-            *(D if damper == "skyhook" else T) ** 2,
-        ]
-
-    ground = road(0)[0]
-    start = [*np.linalg.solve(np.column_stack([[1, 1], arm]), ground), *ground, *[0] * 7]
-    return np.sqrt(
-        solve_ivp(rates, (0, 200 / p["v"]), start, rtol=1e-6, atol=1e-8).y[8:, -1] * p["v"] / 200
-    )
-
-
 @pytest.mark.parametrize(
     ("damper", "design", "physical"), [("skyhook", SKYHOOK, False), ("bilinear", BILINEAR, True)]
 )
 def test_a_random_car_agrees_with_an_adaptive_solver(damper, design, physical):
-    problem = half_car.problem(
-        damper, **({"axle_delay": True, "amplitude": 1.0} if physical else {})
-    )
+    road = {"axle_delay": True, "amplitude": 1.0} if physical else {}
+    problem = half_car.problem(damper, **road)
     car = {name: values[0] for name, values in problem.sample(1, x=design, seed=4).items()}
-    expected = adaptive(car, damper, 8 * physical, 1.0 if physical else 0.5)
+    expected = by_scipy(car, rtol=1e-6, atol=1e-8, damper=damper, **road)
     np.testing.assert_allclose(
         np.log(list(problem.simulator(car).values())), np.log(expected), atol=0.002
     )

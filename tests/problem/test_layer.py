@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from helpers import sized, tracked
+from helpers import FAILS, sized, tracked
 from scipy.stats import norm
 
 import jkrig
@@ -44,10 +44,22 @@ def test_the_optimum_follows_its_parameters_as_solving_again_does(float64):
     assert solve(1.1) == pytest.approx((1.1, 1), abs=0.02)
     assert solve(-0.2) == pytest.approx((0, 0), abs=1e-6)  # Held by the lower bound
 
-    def constrained(deviation):
-        return limited.optimum(uncertain={"b": dist.Normal(1.0, deviation)})["a"]
+    def constrained(deviation, limit):
+        changes = {"measure": limit >= FAILS, "uncertain": {"b": dist.Normal(1.0, deviation)}}
+        return limited.optimum(**changes)["a"]
 
-    assert jax.jit(jax.value_and_grad(constrained))(0.2) == pytest.approx((1.6, 3), rel=0.02)
+    value, slopes = jax.jit(jax.value_and_grad(constrained, (0, 1)))(0.2, 0.00135)
+    assert (value, *slopes) == pytest.approx((1.6, 3, -0.2 / norm.pdf(3)), rel=0.02)
+
+
+def test_a_measure_is_found_by_place_response_or_itself():
+    values = {float(sized().function(which)({"a": 1.6})) for which in (None, 1, "g", FAILS)}
+    assert len(values) == 1 and values.pop() == pytest.approx(0.00135, rel=0.05)
+    for which in (0, 2, "h", jkrig.Expected("h")):
+        with pytest.raises(ValueError, match=r"by index they are \{1: P\(g < 0\)\}"):
+            sized().function(which)
+    with pytest.raises(ValueError, match="use jax.vmap"):
+        sized().function()({"a": [1.0, 2.0]})
 
 
 def test_sobol_indices_of_ishigami():

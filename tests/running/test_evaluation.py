@@ -10,6 +10,7 @@ import pytest
 from helpers import parabola, tracked, tracking
 
 import jkrig
+from jkrig.running.store import read_study
 
 # One batch and one fit, for tests that are about running and not about the search
 ONCE = {"strategy": jkrig.strategies.Sequential(iterations=1, batch=12)}
@@ -62,21 +63,41 @@ def test_the_search_leaves_a_failing_region_and_stops_retrying():
 
 
 @pytest.mark.parametrize(
-    ("simulator", "message"),
+    ("simulator", "options", "message", "most_calls"),
     [
-        (lambda p: 1 / 0, "ZeroDivisionError.*line"),
-        (lambda p: {"los": 1}, "did you mean 'los'"),
-        (lambda p: 1.0, "must return a dict"),
+        (lambda p: 1 / 0, {}, "ZeroDivisionError.*line", 15),
+        (lambda p: {"los": 1}, {}, "did you mean 'los'", 1),
+        (lambda p: 1.0, {}, "must return a dict", 1),
+        (lambda p: {"loss": [1.0, 2.0]}, {}, r"the shape \(2,\) for 1", 1),
+        (lambda p: {"loss": p["a"].min()}, {"vectorized": True}, r"the shape \(\) for 12", 1),
     ],
 )
-def test_a_first_batch_that_all_fails_shows_the_cause_and_can_be_mended(
-    simulator, message, tmp_path
+def test_a_faulty_set_up_stops_early_and_can_be_mended(
+    simulator, options, message, most_calls, tmp_path
 ):
+    calls = []
+    faulty = tracking(lambda p: calls.append(p) or simulator(p), **options)
     with pytest.raises(jkrig.SimulatorError, match=message):
-        jkrig.minimize(tracking(simulator), "loss", directory=tmp_path, **ONCE)
-    assert jkrig.minimize(tracking(), "loss", directory=tmp_path, **ONCE).x["a"] == pytest.approx(
-        1, abs=0.05
-    )
+        jkrig.minimize(faulty, "loss", directory=tmp_path, **ONCE)
+    assert len(calls) == most_calls
+    mended = jkrig.minimize(tracking(), "loss", directory=tmp_path, **ONCE)
+    assert mended.x["a"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("nothing", [None, np.nan, {}, {"converged": False}])
+def test_a_first_run_that_gives_up_is_no_faulty_set_up(nothing):
+    calls = []
+    problem = tracking(lambda p: calls.append(p) or (parabola(p) if len(calls) > 1 else nothing))
+    assert jkrig.minimize(problem, "loss", **ONCE).nfev == 13
+
+
+def test_a_misspelt_measure_can_be_mended_in_the_same_directory(tmp_path):
+    with pytest.raises(jkrig.SimulatorError, match="did you mean 'loss'"):
+        jkrig.minimize(tracking(), "los", directory=tmp_path, **ONCE)
+    assert jkrig.minimize(tracking(), "loss", directory=tmp_path, **ONCE).nfev == 12
+    assert read_study(tmp_path / "failed-1")[1].table()["loss"][0] > 1
+    with pytest.raises(jkrig.StorageError, match="another study"):
+        jkrig.minimize(tracking(), "los", directory=tmp_path, **ONCE)
 
 
 def test_a_hung_or_dying_worker_is_replaced():

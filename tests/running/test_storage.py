@@ -1,11 +1,13 @@
 import json
 import multiprocessing
 import os
+import pickle
 import resource
 import shutil
 import signal
 import sqlite3
 import time
+from operator import itemgetter
 
 import numpy as np
 import numpyro.distributions as dist
@@ -61,9 +63,8 @@ def test_twenty_kills_change_nothing_and_repeat_nothing_stored(tmp_path):
             if s == "ok"
         }
     resumed = logged_study(directory, log)
-    assert (resumed.x, resumed.fun, resumed.nfev) == (unbroken.x, unbroken.fun, 80) and len(
-        stored
-    ) > 20
+    assert (resumed.x, resumed.fun, resumed.nfev) == (unbroken.x, unbroken.fun, 80)
+    assert len(stored) > 20
 
 
 def test_ctrl_c_then_resume_then_extend(tmp_path):
@@ -119,7 +120,7 @@ for trial in study.ask()[:4:-1]:
 
 
 def test_a_changed_problem_and_a_second_process_are_refused(tmp_path):
-    jkrig.Study(tracking(), "loss", directory=tmp_path)
+    jkrig.Study(tracking(), "loss", directory=tmp_path).ask()
     other = jkrig.Problem(parabola, design={"a": (0, 3)}, uncertain={"b": dist.Normal(1.0, 0.21)})
     with pytest.raises(jkrig.StorageError, match="differs in uncertain inputs"):
         jkrig.Study(other, "loss", directory=tmp_path)
@@ -171,6 +172,14 @@ def test_a_study_of_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
     database.close()
     with pytest.raises(jkrig.StorageError, match="upgrade jkrig"):
         read_study(tmp_path)
+
+
+def test_a_result_survives_pickling():
+    problem = tracking(parabola)
+    result = jkrig.minimize(problem, itemgetter("a"), constraints=[jkrig.Expected("loss") <= 1.29])
+    again = pickle.loads(pickle.dumps(result))
+    assert again.x["a"] == result.x["a"] == pytest.approx(0.5, abs=0.02)
+    assert again.function()(again.x) == result.function()(result.x)
 
 
 class Own(jkrig.kernels.Kernel):

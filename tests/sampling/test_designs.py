@@ -41,9 +41,8 @@ def test_only_the_periodic_criterion_samples_evenly():
 def test_an_extension_fills_the_gaps():
     old = 0.5 * jkrig.design(10, 3)
     new = jkrig.design(10, 3, existing=old)
-    assert cdist(new, old).min() > 0.15 and not set((20 * new[:, 0]).astype(int)) & set(
-        (20 * old[:, 0]).astype(int)
-    )
+    assert cdist(new, old).min() > 0.15
+    assert not set((20 * new[:, 0]).astype(int)) & set((20 * old[:, 0]).astype(int))
 
 
 @pytest.mark.parametrize("method", ["periodic", "sobol", "halton"])

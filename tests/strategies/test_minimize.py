@@ -15,6 +15,10 @@ def window(p):
     return {"low": np.exp(p["b"] - p["a"] - 0.7), "high": np.exp(p["a"] - p["b"] - 0.3)}
 
 
+def rough(p):
+    return {"g": np.sin(1e4 * (p["a"] + p["b"] ** 2))}
+
+
 WINDOW = jkrig.Fragility({"low": 1.0, "high": 1.0}, dispersion=0.05)
 
 
@@ -32,6 +36,8 @@ def test_a_smooth_expectation_takes_tens_of_calls():
 def test_a_probability_constraint_holds_on_the_truth():
     assert sized().success and sized().nfev < 40
     assert norm.cdf((1 - sized().x["a"]) / 0.2) == pytest.approx(0.00135, rel=0.06)
+    error = sized().constraints[0] - norm.cdf((1 - sized().x["a"]) / 0.2)
+    assert abs(error) < 3 * sized().constraint_errors[0] < 2e-4
 
 
 def test_a_saturated_start_and_the_final_check():
@@ -52,12 +58,15 @@ def test_the_check_corrects_a_wrong_surrogate():
         return {"loss": (p["a"] - p["b"]) ** 2 + 1 + 0.5 * (len(calls) > 12)}
 
     result = jkrig.minimize(
-        tracking(drifting), "loss", budget=32, strategy=strategies.Frugal(initial=12, check=20)
+        tracking(drifting), "loss", budget=24, strategy=strategies.Frugal(initial=12, check=12)
     )
-    assert (
-        result.fun == pytest.approx((result.x["a"] - 1) ** 2 + 1.54, abs=0.02)
-        and not result.success
-    )
+    assert result.fun == pytest.approx((result.x["a"] - 1) ** 2 + 1.54, abs=0.02)
+    assert not result.success
+
+
+def test_a_check_larger_than_the_budget_does_not_starve_the_search():
+    result = jkrig.minimize(tracking(), "loss", budget=40, strategy=strategies.Frugal(check=200))
+    assert result.success and result.x == tracked().x and result.nfev == 40
 
 
 def test_the_deeper_of_two_basins_is_found_from_the_other():
@@ -89,9 +98,8 @@ def test_declared_gradients_are_used_and_counted():
         return {"loss": gap**2 + 1}, {"loss": {"a": 2 * gap, "b": -2 * gap}}
 
     result = jkrig.minimize(tracking(simulator, gradients=True), "loss")
-    assert (
-        result.x["a"] == pytest.approx(1, abs=0.02) and result.njev == result.nfev < tracked().nfev
-    )
+    assert result.x["a"] == pytest.approx(1, abs=0.02)
+    assert result.njev == result.nfev < tracked().nfev
 
 
 @pytest.mark.parametrize("with_error", [True, False])
@@ -128,9 +136,9 @@ def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely()
     )
     visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
     assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
-    assert (
-        result.success and true_chances(case, result.x).max() < 1.03 * 0.02275 and result.fun < -1.8
-    )
+    assert result.success
+    assert true_chances(case, result.x).max() < 1.03 * 0.02275
+    assert result.fun < -1.8
     column = rbdo.short_column()
     with pytest.raises(ValueError, match="score function"):
         jkrig.minimize(
@@ -150,8 +158,46 @@ def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely()
         ({"strategy": "modu_aim"}, "serves pareto"),
         ({"bugdet": 5}, "did you mean 'budget'"),
         ({"constraints": [FAILS]}, "measure <= limit"),
+        ({"check": 200}, r"strategy=Frugal\(check="),
+        ({"x": {"a": 1}}, "given as `start`"),
     ],
 )
 def test_bad_options_cost_no_simulation(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jkrig.minimize(tracking(pytest.fail), "loss", **options)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"kernel": "gausian"}, "kernel must be one of"),
+        ({"batch": 2.5}, "whole number"),
+        ({"batch": "4"}, "must be positive"),
+        ({"initial": 0}, "must be positive"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["Frugal", "EGO", "ModuAim", "ActiveLearning"])
+def test_the_defaults_share_their_settings_and_check_them_at_once(kind, settings, message):
+    assert getattr(strategies, kind)(initial=1e2, batch=4, kernel="matern52").initial == 100
+    with pytest.raises(ValueError, match=message):
+        getattr(strategies, kind)(**settings)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda: jkrig.minimize(resistance(rough), "g", strategy=strategies.Frugal(limit=14)),
+        lambda: jkrig.minimize(
+            jkrig.Problem(rough, design={"a": (0, 3), "b": (0, 2)}),
+            "g",
+            strategy=strategies.EGO(limit=14),
+        ),
+        lambda: jkrig.failure_probability(
+            resistance(rough), FAILS, x={"a": 1}, strategy=strategies.ActiveLearning(limit=14)
+        ),
+    ],
+    ids=["frugal", "ego", "active learning"],
+)
+def test_without_a_budget_a_hopeless_study_ends_at_its_limit(ask):
+    result = ask()
+    assert result.nfev == 14 and not result.success and "noise-free" in result.message

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import tracking, traded, two_targets
+from helpers import FAILS, resistance, tracking, traded, two_targets
+from scipy.stats import norm
 
 import jkrig
 from jkrig.strategies import ModuAim
@@ -37,9 +38,8 @@ def test_a_constraint_cuts_the_front(options):
         constraints=[limit],
         strategy=ModuAim(**SMALL, **options),
     )
-    assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((1, 1.6), abs=0.03) and len(
-        front.fun
-    ) >= 8
+    assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((1, 1.6), abs=0.03)
+    assert len(front.fun) >= 8
 
 
 def test_three_objectives_and_no_feasible_design():
@@ -55,6 +55,18 @@ def test_three_objectives_and_no_feasible_design():
         budget=24,
     )
     assert not empty.success and not len(empty.fun) and "no feasible" in empty.message
+
+
+@pytest.mark.parametrize("solver", ["nsga2", "epsilon"])
+def test_a_front_of_cost_and_risk_covers_every_decade(solver):
+    strategy = ModuAim(**SMALL, solver=solver)
+    objectives = [lambda x: x["a"], FAILS]
+    front = jkrig.pareto(resistance(), objectives, start={"a": 1.25}, strategy=strategy)
+    truth = norm.cdf((1 - front.x["a"]) / 0.2)
+    np.testing.assert_allclose(front.fun[:, 1], truth, rtol=0.5)
+    assert 1e-12 < truth.min() < 1e-9 and np.abs(np.diff(np.log10(truth))).max() < 2
+    assert front.plot().axes[0].get_yscale() == "log"
+    assert front.simulations["a"].tolist().count(1.25) == 1
 
 
 def test_the_measures_of_a_front():

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import FAILS, linear_risk, plane, resistance
@@ -42,11 +44,9 @@ def test_always_and_never():
     ).probability == pytest.approx(1)
     for g in (lambda u, v: 50 + u, lambda u, v: 1.0):
         risk = jkrig.failure_probability(plane(g), FAILS)
-        assert (
-            risk.probability < 1e-10 <= risk.interval[1] < 0.3
-            and "below" in risk.message
-            and risk.nfev < 40
-        )
+        assert risk.probability < 1e-10 <= risk.interval[1] < 0.3
+        assert "below" in risk.message
+        assert risk.nfev < 40
 
 
 def test_a_crash_never_counts_as_safe():
@@ -54,6 +54,8 @@ def test_a_crash_never_counts_as_safe():
         plane(lambda u, v: np.nan if v > 1.5 else 3 - u), FAILS, budget=80
     )
     assert risk.probability == pytest.approx(norm.sf(1.5), rel=0.3) and "failed" in risk.message
+    share = re.search(r"(\d+) % of the probability is where the simulator gives no", risk.message)
+    assert int(share[1]) > 90
 
 
 @pytest.mark.parametrize("sampler", ["monte_carlo", "subset", "auto"])

@@ -25,6 +25,7 @@ class View(NamedTuple):
     X: Any
     chance: Any
     doubt: Any  # The cautious probability that the likelier sign is wrong
+    crash: Any  # The part of `chance` that is the simulator's own failure
     crash_doubt: Any
     margin: Any
     deviation: Any
@@ -43,7 +44,8 @@ def view(integrand: Integrand, x: Array, u: Array) -> View:
     unsure = jax.scipy.special.ndtr(-jnp.abs(crash) * 2.5) * event._terms(prediction)[:, 1]
     doubt = jnp.maximum(integrand.terms(X, cautious).min(axis=1), unsure)
     hopeful = jnp.maximum(margin + 1.5 * _CAUTION * deviation, crash + 0.5)
-    return View(X, integrand.terms(X, prediction)[:, 0], doubt, unsure, margin, deviation, hopeful)
+    chance = integrand.terms(X, prediction)[:, 0]
+    return View(X, chance, doubt, surrogate.crash_chance(X), unsure, margin, deviation, hopeful)
 
 
 @host_jit

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jkrig.kriging.kernels import Kernel
+from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.problem.observations import Observations
 from jkrig.problem.surrogate import Integrand
 from jkrig.problem.task import Task
@@ -16,13 +17,11 @@ from jkrig.sampling.densities import Mixture, fit_mixture, resample
 from jkrig.sampling.designs import farthest_points
 from jkrig.sampling.rare import SAMPLERS, Draw, drive, sample_failures
 from jkrig.strategies.active_learning.limit_state import View, interval, view
-from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable
+from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable, joined
 from jkrig.strategies.parts.batches import CANDIDATES, greedy_batch
 from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
 from jkrig.strategies.parts.reporting import at_limit, risk_report
 from jkrig.strategies.parts.uncertainty import linearised
-
-_NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,12 +70,13 @@ class ActiveLearning(Strategy):
             failures = fit_mixture(draw.samples.u, draw.samples.weights * seen.chance, rng)
             density = failures if probability > 0 else Mixture.normal(dimension)
             report = risk_report(task, probability, (lower, upper))
-            report = replace(report, surrogate=surrogate, densities=(density,))
+            note = _crash_note(draw, seen)
+            report = replace(report, surrogate=surrogate, densities=(density,), message=note)
 
             doubtful = np.sum(draw.samples.weights * seen.doubt)
-            allowed = self.tolerance * max(min(probability, 0.5), _NEGLIGIBLE)
+            allowed = self.tolerance * max(min(probability, 0.5), NEGLIGIBLE)
             narrow = upper - lower <= 2 * allowed and doubtful <= 1.5 * allowed
-            settled = settled + 1 if narrow or upper < _NEGLIGIBLE else 0
+            settled = settled + 1 if narrow or upper < NEGLIGIBLE else 0
             if settled >= 2:
                 return _conclusion(report, data, task, draw.sampler)
             if final := at_limit(report, data, seeded, self.limit or 600):
@@ -103,7 +103,7 @@ class ActiveLearning(Strategy):
         self, integrand: Integrand, draw: Draw, seen: View, size: int, rng: np.random.Generator
     ) -> np.ndarray:
         mass = draw.samples.weights * seen.doubt
-        if not mass.sum() > 1e-3 * _NEGLIGIBLE:  # No doubt anywhere: try where failure is nearest.
+        if not mass.sum() > 1e-3 * NEGLIGIBLE:  # No doubt anywhere: try where failure is nearest.
             mass = 1.0 * (np.abs(seen.margin) <= np.quantile(np.abs(seen.margin), 0.02))
         rows, repeats = np.unique(resample(mass, CANDIDATES, rng), return_counts=True)
         u, X = draw.samples.u[rows], seen.X[rows]
@@ -136,19 +136,28 @@ def _unexplored(
     seen: np.ndarray, probability: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Points far from all others, at the distance where a missed region would begin to matter."""
-    radius = max(-ndtri(np.clip(probability / 10, _NEGLIGIBLE, 0.1)), np.sqrt(seen.shape[1]))
+    radius = max(-ndtri(np.clip(probability / 10, NEGLIGIBLE, 0.1)), np.sqrt(seen.shape[1]))
     directions = rng.standard_normal((1024, seen.shape[1]))
     shell = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     return np.unique(shell[farthest_points(shell, seen, count)], axis=0)
 
 
+def _crash_note(draw: Draw, seen: View) -> str:
+    crashing, whole = draw.samples.weights @ np.column_stack([seen.crash, seen.chance])
+    if crashing <= 0.005 * whole:
+        return ""
+    return (
+        f"{100 * crashing / whole:.0f} % of the probability is where the simulator gives no result"
+    )
+
+
 def _conclusion(report: Report, data: Observations, task: Task, sampler: str) -> Report:
     assert report.interval
-    if report.interval[1] >= _NEGLIGIBLE:
+    if report.interval[1] >= NEGLIGIBLE:
         message = f"the interval is within the tolerance ({sampler} sampler)"
-        return replace(report, success=True, message=message)
+        return replace(report, success=True, message=joined(message, report.message))
     # A response that never moved gives no hint of how far failure is: only the count of runs does.
     flat = any(np.ptp(data.succeeded.responses[name]) == 0 for name in task.responses)
-    upper = min(3 / len(data), 1.0) if flat else _NEGLIGIBLE
+    upper = min(3 / len(data), 1.0) if flat else NEGLIGIBLE
     message = f"no failure was found; the probability is below {upper:.2g}"
     return replace(report, success=True, message=message, interval=(0.0, upper))

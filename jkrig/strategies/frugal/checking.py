@@ -46,6 +46,9 @@ def checked(
         values[index] = np.clip(values[index], 0, 1) if goal.is_chance else values[index]
     interval = float(values[0] - 1.96 * errors[0]), float(values[0] + 1.96 * errors[0])
     final = replace(report, values=values, errors=errors, interval=interval, success=False)
-    if not report.success:
-        return final
-    return verdict(goals.entries, final, f"{report.message}; checked on the simulator")
+    message = f"{report.message}; checked on the simulator in {len(u)} calls"
+    return (
+        verdict(goals.entries, final, message)
+        if report.success
+        else replace(final, message=message)
+    )

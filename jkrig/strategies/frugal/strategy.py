@@ -31,7 +31,8 @@ class Frugal(Strategy):
         batch: Later batches; by default a fifth to a third of the points so far.
         tolerance: It stops when the expected further gain is below this share of a chance, or a
             fifth of this share of an expectation's spread, or below half the estimate's error.
-        check: Simulations at the end that correct the estimates and give an unbiased interval.
+        check: Simulations at the end that correct the estimates, which makes them unbiased.
+            Of a budget, at most half is kept for them.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 100 + 60 for each input.
     """
@@ -45,6 +46,7 @@ class Frugal(Strategy):
 
     def __post_init__(self) -> None:
         self._require(positive="initial batch tolerance limit")
+        self._require_numbers("check", "not be negative", lambda value: value >= 0)
         if self.check and self.check < 10:
             raise ValueError(f"check needs at least 10 simulations, not {self.check}")
 
@@ -80,9 +82,8 @@ class Frugal(Strategy):
             enough = evidence.suffices(report.errors[0], slack=1.5 if settled else 1.0)
             settled = settled + 1 if enough and not blocked else 0
 
-            count = int(
-                max(0, min(self._batch_size(len(data), settled), data.remaining - self.check))
-            )
+            room = data.remaining - self._reserve(data, seeded)
+            count = int(max(0, min(self._batch_size(len(data), settled), room)))
             wanted = -(-count // 2) if frontier_rounds < _FRONTIER_ROUNDS else 0
             frontier = frontier_points(goals, data, centre, wanted, rng)
             if len(frontier):
@@ -100,13 +101,17 @@ class Frugal(Strategy):
         # Larger steps while a model of many inputs is still rough save fits, and cost few calls.
         return self.batch or max(2, points // (10 if settled else 3 if 80 <= points < 450 else 5))
 
+    def _reserve(self, data: Observations, seeded: int) -> float:
+        """Calls kept for the check, which must not starve the search."""
+        return min(self.check, np.floor((len(data) - seeded + data.remaining) / 2))
+
     def _ending(
         self, goals: Goals, report: Report, settled: int, data: Observations, seeded: int
     ) -> Report | None:
         if settled >= 2:
             return verdict(goals.entries, report, "no further gain is likely beyond the tolerance")
-        if self.check and data.remaining <= self.check:
-            return replace(report, message="the budget ran out before convergence")
+        if self.check and data.remaining <= self._reserve(data, seeded):
+            return replace(report, message="the budget, less the check's share, ran out")
         return at_limit(
             report, data, seeded, self.limit or 100 + 60 * len(goals.task.problem.inputs)
         )

@@ -2,6 +2,13 @@
 
 import numpy as np
 
+from jkrig.problem.measures import NEGLIGIBLE
+
+
+def log_chance(values: np.ndarray) -> np.ndarray:
+    """The scale on which a front spreads its designs. Negligible chances are all alike."""
+    return np.log(np.maximum(values, NEGLIGIBLE))
+
 
 def dominated(points: np.ndarray, by: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
     """For each of `points`, whether some row of `by` beats it, by more than `slack` in all."""

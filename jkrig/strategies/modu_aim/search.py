@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkrig.problem.known import Known
+from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.problem.population import Population
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.base import Box
-from jkrig.strategies.modu_aim.fronts import dominated
+from jkrig.strategies.modu_aim.fronts import dominated, log_chance
 from jkrig.strategies.parts.goals import Goal, Goals
 from jkrig.strategies.parts.solver import FEASIBLE, shifted, solve
 
@@ -20,6 +21,13 @@ class Designs(NamedTuple):
 
     def take(self, rows: Any) -> "Designs":
         return Designs(*(part[rows] for part in self))
+
+
+def on_front_scale(goals: Goals, values: np.ndarray) -> np.ndarray:
+    """The objectives' columns, with chances as logarithms: their decades all matter alike."""
+    count = len(goals.task.objectives)
+    chances = [goal.is_chance for goal in goals.entries[:count]]
+    return np.where(chances, log_chance(values[:, :count]), values[:, :count])
 
 
 def sample_count(goal: Goal, samples: int) -> int:
@@ -63,7 +71,7 @@ class Predictive:
         return Designs(units, *np.transpose(columns, (2, 1, 0)))
 
     def objectives(self, designs: Designs) -> np.ndarray:
-        return designs.values[:, : self.count]
+        return on_front_scale(self.goals, designs.values)
 
     def violation(self, designs: Designs) -> np.ndarray:
         excess = designs.scores[:, self.count :]
@@ -95,7 +103,7 @@ def evolve(
     class OnSurrogate(Problem):
         def _evaluate(self, units: np.ndarray, out: dict[str, Any], *_: Any, **__: Any) -> None:
             designs = predictive(units)
-            out["F"] = designs.values[:, :count]
+            out["F"] = predictive.objectives(designs)
             out["G"] = predictive.violation(designs)
 
     kept = rng.permutation(previous)[: 3 * size // 4]
@@ -137,8 +145,12 @@ class Descent:
         return point
 
     def _extremes(self, designs: Designs) -> list[np.ndarray]:
-        leaders = designs.units[np.argmin(self.predictive.objectives(designs), axis=0)]
-        return [self.lowest(index, start, {}) for index, start in enumerate(leaders)]
+        extremes = []
+        for index, row in enumerate(np.argmin(self.predictive.objectives(designs), axis=0)):
+            start, is_chance = designs.units[row], self.predictive.goals.entries[index].is_chance
+            at_floor = is_chance and designs.values[row, index] <= NEGLIGIBLE
+            extremes.append(start if at_floor else self.lowest(index, start, {}))
+        return extremes
 
     def polish(self, front: Designs, rows: np.ndarray) -> Designs:
         """Push out each objective's extreme, and improve the designs `rows` with no loss."""
@@ -157,8 +169,12 @@ class Descent:
         ends = np.array(self._extremes(pool))
         found = [ends[0]]
         goal = self.predictive.goals.entries[1]
-        highest, lowest = self.predictive(ends).values[:, 1]
-        for cap in np.linspace(highest, lowest, count)[1:-1]:
-            nearest = pool.units[np.argmin(np.abs(pool.values[:, 1] - cap))]
-            found.append(self.lowest(0, nearest, {1: goal.score(cap)}))
+        levels = self.predictive.objectives(pool)[:, 1]
+        highest, lowest = self.predictive.objectives(self.predictive(ends))[:, 1]
+        # An end at the floor of chances is only the first design found there, not the best.
+        at_floor = goal.is_chance and lowest <= np.log(NEGLIGIBLE)
+        for cap in np.linspace(highest, lowest, count)[1 : count if at_floor else -1]:
+            nearest = pool.units[np.argmin(np.abs(levels - cap))]
+            score = goal.score(np.exp(cap) if goal.is_chance else cap)
+            found.append(self.lowest(0, nearest, {1: score}))
         return self.predictive.front(self.predictive(np.vstack([found, ends[1:]])))

@@ -21,7 +21,14 @@ from jkrig.sampling.designs import farthest_points
 from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable
 from jkrig.strategies.modu_aim import fronts
 from jkrig.strategies.modu_aim.refinement import around, non_dominated, refinement
-from jkrig.strategies.modu_aim.search import Descent, Designs, Predictive, evolve, sample_count
+from jkrig.strategies.modu_aim.search import (
+    Descent,
+    Designs,
+    Predictive,
+    evolve,
+    on_front_scale,
+    sample_count,
+)
 from jkrig.strategies.parts.goals import Goal, Goals
 from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
 from jkrig.strategies.parts.uncertainty import doubt
@@ -128,7 +135,7 @@ class ModuAim(Strategy):
                 return data, surrogate
 
     def _adapt(self, goals: Goals, front: Designs, rng: np.random.Generator) -> None:
-        objectives = front.values[:, : len(goals.task.objectives)]
+        objectives = on_front_scale(goals, front.values)
         members = front.units[fronts.representatives(objectives, self.clusters, rng)]
         for goal in goals.entries:
             if goal.integrand and goal.is_chance:
@@ -172,7 +179,7 @@ class ModuAim(Strategy):
             front = descent.polish(front, rows)
         columns = [_exact(goal, front.units, self.samples) for goal in goals.entries]
         values, errors = np.transpose(columns, (1, 2, 0))
-        objectives = values[:, : predictive.count]
+        objectives = on_front_scale(goals, values)
         kept = ~fronts.dominated(objectives, objectives) & (predictive.violation(front) == 0)
         rows = np.flatnonzero(kept)[np.argsort(objectives[kept, 0])]
         x = goals.task.problem._from_unit(front.units[rows])

@@ -9,7 +9,7 @@ import numpy as np
 from jkrig.problem.estimator import Estimate
 from jkrig.problem.observations import Observations
 from jkrig.problem.task import Task
-from jkrig.strategies.base import Box, Report
+from jkrig.strategies.base import Box, Report, joined
 from jkrig.strategies.parts.goals import Goal, Goals
 from jkrig.strategies.parts.ranking import ranking
 
@@ -40,9 +40,8 @@ def at_limit(report: Report, data: Observations, seeded: int, limit: int | None)
     if np.isfinite(data.remaining) or limit is None or calls < limit:
         return None
     message = f"not converged in {calls} calls, and a `budget` allows more"
-    return replace(
-        report, success=False, message="; ".join(filter(None, [message, report.message]))
-    )
+    advice = "check that the responses are smooth, noise-free functions of the problem's `inputs`"
+    return replace(report, success=False, message=joined(message, report.message, advice))
 
 
 def verdict(goals: list[Goal], report: Report, reason: str) -> Report:

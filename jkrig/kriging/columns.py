@@ -1,0 +1,78 @@
+"""Data with named columns: data frames, their rows, and dicts. Names are matched, never places."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jkrig.kriging.precision import as_array, is_traced
+
+Names = tuple[str, ...] | None
+
+
+class Labels(NamedTuple):
+    inputs: Names = None
+    outputs: Names = None
+
+
+NO_LABELS = Labels()
+
+
+def _keys(table: Any) -> Names:
+    keys = tuple(table.keys() if hasattr(table, "keys") else getattr(table, "columns", ()))
+    return keys if keys and all(isinstance(key, str) for key in keys) else None
+
+
+def _is_series(table: Any) -> bool:
+    return hasattr(table, "keys") and not isinstance(table, Mapping) and np.ndim(table) == 1
+
+
+def names_of(table: Any) -> Names:
+    """The names of a training table's columns, if it has any."""
+    if _is_series(table):
+        return (table.name,) if isinstance(table.name, str) else None
+    return _keys(table)
+
+
+def labels_of(X: Any, y: Any) -> Labels:
+    return Labels(names_of(X), names_of(y))
+
+
+def numeric(role: str, values: Any) -> Any:
+    if isinstance(values, Mapping) or (hasattr(values, "columns") and _keys(values)):
+        return _stacked(role, values, tuple(_keys(values) or values))
+    try:
+        if not is_traced(values) and np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        return as_array(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{role} must be a rectangular array of real numbers: {error}") from None
+
+
+def by_name(role: str, table: Any, names: Names) -> Any:
+    """`table` as an array whose last axis follows `names`. Other columns are left out."""
+    keys = _keys(table)
+    if isinstance(table, Mapping) and not names:
+        raise ValueError(f"{role} is a dict, but the model's data had no names; give an array")
+    # A column of a frame with named rows is no row.
+    if not names or not keys or (_is_series(table) and (table.name,) == names):
+        return numeric(role, table)
+    if missing := [name for name in names if name not in keys]:
+        raise ValueError(f"{role} has no column {missing}; the model needs {list(names)}")
+    return _stacked(role, table, names)
+
+
+def _stacked(role: str, table: Any, names: tuple[str, ...]) -> Any:
+    keys = list(_keys(table) or ())
+    if repeated := [name for name in names if keys.count(name) > 1]:
+        raise ValueError(f"{role} has the column {repeated[0]!r} more than once")
+    columns = [numeric(f"column {name!r} of {role}", table[name]) for name in names]
+    shapes = {name: np.shape(column) for name, column in zip(names, columns, strict=True)}
+    lengths = set(shapes.values()) - {()}
+    if not names or len(lengths) > 1 or any(len(shape) > 1 for shape in lengths):
+        raise ValueError(f"the columns of {role} must be vectors of one length, not {shapes}")
+    xp = jnp if is_traced(columns) else np
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)

@@ -1,0 +1,55 @@
+"""Pictures of the search for one design."""
+
+from typing import Any
+
+from jkrig.plots.canvas import BLUE, CALLS, GREEN, GREY, ORANGE, dot_size, label, panels
+from jkrig.plots.convergence import draw_constraint, draw_objective
+from jkrig.running.results import Result
+
+_MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
+
+
+def plot_result(result: Result) -> Any:
+    """The path and its trust regions for pairs of design variables, and the convergence."""
+    names = list(result.x)[:_MOST_VARIABLES]
+    # An odd variable out is paired with the one before it.
+    pairs = [names[: i + 2][-2:] for i in range(0, len(names), 2)]
+    constraints = min(len(result.constraints), _MOST_CONSTRAINTS)
+    figure, grid = panels(len(pairs) + 1 + constraints)
+    if len(names) == 1:
+        _path_over_calls(grid[0], result, names[0])
+    else:
+        for axes, (a, b) in zip(grid, pairs, strict=False):
+            _path_in_plane(axes, result, a, b)
+        entries = grid[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+    draw_objective(grid[len(pairs)], result)
+    for index, axes in enumerate(grid[len(pairs) + 1 :]):
+        draw_constraint(axes, result, index)
+    return figure
+
+
+def _path_over_calls(axes: Any, result: Result, name: str) -> None:
+    calls, values = zip(*((step.nfev, step.x[name]) for step in result.history), strict=True)
+    axes.plot(calls, values, "o-", ms=3, color=BLUE)
+    axes.set_ylim(result._task.problem.design[name])
+    label(axes, CALLS, name, "Path")
+
+
+def _path_in_plane(axes: Any, result: Result, a: str, b: str) -> None:
+    from matplotlib.patches import Rectangle
+
+    runs, history = result.simulations, result.history
+    size = dot_size(len(runs[a]))
+    axes.scatter(runs[a], runs[b], s=size, color=GREY, alpha=0.6, lw=0, label="simulations")
+    for age, region in enumerate(step.region for step in history if step.region):
+        (left, right), (bottom, top) = region[a], region[b]
+        box = Rectangle((left, bottom), right - left, top - bottom, fill=False, color=GREEN, lw=0.8)
+        box.set(alpha=0.25 + 0.75 * age / len(history), label=None if age else "trust regions")
+        axes.add_patch(box)
+    path = [step.x[a] for step in history], [step.x[b] for step in history]
+    axes.plot(*path, "o-", ms=3, lw=1, color=BLUE, label="path")
+    axes.plot(result.x[a], result.x[b], "*", ms=13, color=ORANGE, clip_on=False, label="result")
+    design = result._task.problem.design
+    axes.set(xlim=design[a], ylim=design[b])
+    label(axes, a, b, "Path")
