@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel peers bench
+.PHONY: demo test lint wheel notebooks peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.installed-lint
 
 wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+notebooks: $(VENV)/.installed-test
+	$(BIN)/python notebooks/refresh.py
 
 # Peers are several gigabytes, so `bench` skips those that `make peers` has not installed.
 peers: $(VENV)/.installed-bench

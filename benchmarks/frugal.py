@@ -37,6 +37,7 @@ def car_run(index, seed, variant="default", budget=None):
         "calls": result.nfev,
         "H / H*": true / best_objective(),
         "reported / true": result.fun / true,
+        "standard errors off": (result.fun - true) / result.error,
         "converged": result.success,
         "seconds": seconds,
         "_path": [(step.nfev, list(step.x.values())) for step in result.history],
@@ -46,7 +47,7 @@ def car_run(index, seed, variant="default", budget=None):
 def car(options):
     report(
         "half_car_default",
-        run_all(car_run, [(i, s) for s in range(2) for i in range(5)], options.jobs),
+        run_all(car_run, [(i, s) for s in range(4) for i in range(5)], options.jobs),
     )
 
 

@@ -4,6 +4,7 @@ import inspect
 from functools import cached_property
 
 import jkrig
+from jkrig.kriging.conservative import Conservative
 from jkrig.kriging.ensemble import Ensemble
 from jkrig.problem.layer import DesignFunction
 from jkrig.sampling.classifier import Classifier
@@ -21,7 +22,9 @@ def signature(function):
 def members(kind):
     for name, member in inspect.getmembers(kind):
         own = getattr(member, "fget", getattr(member, "func", member))
-        public = not name.startswith("_") or (name == "__call__" and kind is DesignFunction)
+        public = not name.startswith("_") or (
+            name == "__call__" and kind in (Conservative, DesignFunction)
+        )
         if public and inspect.isfunction(own) and own.__doc__:
             call = "" if isinstance(member, property | cached_property) else signature(own)
             yield f"- `.{name}{call}`: {' '.join(inspect.cleandoc(own.__doc__).split())}"
@@ -42,5 +45,5 @@ for module in (jkrig, jkrig.kernels, jkrig.strategies):
         if not inspect.ismodule(subject := getattr(module, name)):
             print(entry(f"{module.__name__}.{name}", subject))
 print("## Returned, never built by hand\n")
-for kind in (Classifier, DesignFunction, Ensemble):
+for kind in (Classifier, Conservative, DesignFunction, Ensemble):
     print(entry(kind.__name__, kind))

@@ -1,5 +1,5 @@
 """Ready problems, written with the public interface alone."""
 
-from jkrig.examples import half_car
+from jkrig.examples import half_car, rbdo, reliability
 
-__all__ = ["half_car"]
+__all__ = ["half_car", "rbdo", "reliability"]

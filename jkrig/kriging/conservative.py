@@ -89,6 +89,7 @@ class Conservative(Pytree):
     _weighted: bool = static()
 
     def __call__(self, X: Any) -> Array:
+        """The cautious prediction at `X`, shaped as `Model.mean`."""
         queries, single = self._model._queries(X)
         return hand_back(call_wide(_evaluate, self, queries, single=single), X)
 

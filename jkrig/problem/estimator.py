@@ -25,6 +25,7 @@ class Estimate(NamedTuple):
     terms: np.ndarray  # (samples, terms)
     means: Any = None  # (samples, channels): the surrogate's mean
     gradient: Any = None
+    samples: Any = None
 
 
 def summarise(measure: Measure, terms: np.ndarray, weights: np.ndarray) -> Estimate:
@@ -103,7 +104,8 @@ class Estimator:
     def _summarise(self, chunks: list[tuple[Array, Array]]) -> Estimate:
         count = len(self.samples.u)
         terms, means = (np.concatenate(part)[:count] for part in zip(*chunks, strict=True))
-        return summarise(self.integrand.measure, terms, self.samples.weights)._replace(means=means)
+        estimate = summarise(self.integrand.measure, terms, self.samples.weights)
+        return estimate._replace(means=means, samples=self.samples)
 
     def __call__(self, x: np.ndarray) -> Estimate:
         chunks = zip(self._chunks, self._parts or [None] * len(self._chunks), strict=True)

@@ -35,32 +35,32 @@ class Expected(Measure):
     To maximise it, minimise `-Expected(...)`.
     """
 
-    function: Callable[[dict[str, Array]], Array] | None = static()
-    responses: tuple[str, ...] = static()
+    _function: Callable[[dict[str, Array]], Array] | None = static()
+    _responses: tuple[str, ...] = static()
 
     def __init__(self, quantity: str | Callable[[dict[str, Array]], Array]) -> None:
         if isinstance(quantity, str):
-            self._set(function=None, responses=(quantity,))
+            self._set(_function=None, _responses=(quantity,))
         else:
-            self._set(function=quantity, responses=_responses_read_by(quantity))
+            self._set(_function=quantity, _responses=_responses_read_by(quantity))
 
     def __neg__(self) -> Self:
-        if isinstance(self.function, _Negated):
-            return self._replace(function=self.function.inner)
-        return self._replace(function=_Negated(self.function, self.responses[0]))
+        if isinstance(self._function, _Negated):
+            return self._replace(_function=self._function.inner)
+        return self._replace(_function=_Negated(self._function, self._responses[0]))
 
     def _channels(self) -> tuple[Channel, ...]:
-        return tuple(map(Channel, self.responses))
+        return tuple(map(Channel, self._responses))
 
     def _anonymous(self) -> Self:
-        return self if self.function else self._replace(responses=("",))
+        return self if self._function else self._replace(_responses=("",))
 
     def _powers(self, prediction: Prediction) -> tuple[Array, Array]:
         """The quantity's mean and mean square over the kriging error."""
-        nodes, weights = _quadrature(len(self.responses))
+        nodes, weights = _quadrature(len(self._responses))
         errors = nodes[:, None] * deviation_of(prediction.variance)
         values = prediction.response(prediction.mean + errors)
-        if self.function:
+        if self._function:
             values = jax.vmap(jax.vmap(self._apply))(values)
         values = values.reshape(len(nodes), -1)
         # Nodes may leave the function's domain, as for the root of a response near zero.
@@ -73,8 +73,8 @@ class Expected(Measure):
         return jnp.where(observed, values[0], mean), jnp.sum(held * values**2, axis=0)
 
     def _apply(self, responses: Array) -> Array:
-        assert self.function
-        return 1.0 * self.function(dict(zip(self.responses, responses, strict=True)))
+        assert self._function
+        return 1.0 * self._function(dict(zip(self._responses, responses, strict=True)))
 
     def _terms(self, prediction: Prediction) -> Array:
         mean, _ = self._powers(prediction)
@@ -90,9 +90,9 @@ class Expected(Measure):
         return np.array([1, -averages[0] / averages[1]]) / averages[1]
 
     def _quantity(self) -> str:
-        if isinstance(self.function, _Negated):
+        if isinstance(self._function, _Negated):
             return f"-{(-self)._quantity()}"
-        return f"f({', '.join(self.responses)})" if self.function else self.responses[0]
+        return f"f({', '.join(self._responses)})" if self._function else self._responses[0]
 
     def __repr__(self) -> str:
         return f"E[{self._quantity()}]"

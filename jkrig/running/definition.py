@@ -34,10 +34,10 @@ def _quantity(quantity: Any) -> Any:
     assert isinstance(quantity, Probability | Fragility | Expected)
     if isinstance(quantity, Probability):
         described["side"] = "above" if quantity.below is None else "below"
-    if isinstance(quantity, Expected) and quantity.function:
-        rows = jax.numpy.asarray(10 ** (4 * _spread(len(quantity.responses)) - 1))
+    if isinstance(quantity, Expected) and quantity._function:
+        rows = jax.numpy.asarray(10 ** (4 * _spread(len(quantity._responses)) - 1))
         described["values"] = [
-            float(quantity.function(dict(zip(quantity.responses, row, strict=True))))
+            float(quantity._function(dict(zip(quantity._responses, row, strict=True))))
             for row in rows
         ]
     return described

@@ -46,7 +46,7 @@ class _Factor(NamedTuple):
     def logarithm(self, x: Array) -> Array:
         surrogate, measure = self.integrand.surrogate, self.integrand.measure
         prediction = surrogate.predict(surrogate.inputs(x, jnp.zeros((1, 0))))
-        if measure.function is None:  # On the model's own scale, perhaps a logarithm
+        if measure._function is None:  # On the model's own scale, perhaps a logarithm
             mean, variance = prediction.mean[0, 0], prediction.variance[0, 0]
             level = prediction.level(self.level)[0]
             unit = prediction.scale[0]

@@ -110,14 +110,15 @@ class Evidence:
         factor = 3 if self.goals.entries[index].constraint else 9
         return self.tolerance * self._unit(index) * factor
 
-    def suffices(self, error: float, slack: float) -> bool:
+    def suffices(self, error: float, premium: float, slack: float) -> bool:
         """Whether more simulations would change the answer by less than the tolerance.
 
-        `slack` widens the objective's limits, whose own estimates are noisy.
+        `error` and `premium` are the objective's. `slack` widens the limits on noisy estimates.
         """
         objective = self.doubts[0]
         negligible = self.goals.entries[0].is_chance and objective.scores[0] < -7
         known = objective.deviations[0] <= slack * self._allowed(0)
+        known &= premium * objective.steepness[0] <= 1.8 * self._allowed(0)
         noise = min(error * objective.steepness[0], self._allowed(0))
         small = max(self.tolerance * self._unit(0), noise / 2)
         if not negligible and not (known and self.gain <= slack * small):

@@ -77,9 +77,10 @@ class Frugal(Strategy):
 
             designs, radii = probe_designs(goals, centre, width, rivals, everywhere, rng)
             evidence = Evidence.gather(goals, designs, radii, self.tolerance, rng)
-            report = _report(evidence, Box.around(centre, width), 2 * samples, centre, rng)
+            report, premium = _report(evidence, Box.around(centre, width), 2 * samples, centre, rng)
             blocked = bool(box.blocks(centre).any())
-            enough = evidence.suffices(report.errors[0], slack=1.5 if settled else 1.0)
+            enough = evidence.suffices(report.errors[0], premium, slack=1.5 if settled else 1.0)
+            report.errors[0] = np.hypot(report.errors[0], premium / 2)
             settled = settled + 1 if enough and not blocked else 0
 
             room = data.remaining - self._reserve(data, seeded)
@@ -156,8 +157,11 @@ def _optima(
 
 def _report(
     evidence: Evidence, region: Box, samples: int, centre: np.ndarray, rng: np.random.Generator
-) -> Report:
+) -> tuple[Report, float]:
+    """With errors of sampling and of kriging, and the objective's `premium`."""
     goals = evidence.goals
-    report = design_report(goals, centre, goals.estimates(centre, samples, rng), region)
+    estimates = goals.estimates(centre, samples, rng)
+    report = design_report(goals, centre, estimates, region)
     kriging = [doubt.deviations[0] / doubt.steepness[0] for doubt in evidence.doubts]
-    return replace(report, errors=np.hypot(report.errors, kriging))
+    errors = np.hypot(report.errors, kriging)
+    return replace(report, errors=errors), goals.entries[0].premium(estimates[0], report.x)

@@ -91,6 +91,13 @@ class Goal:
         assert self.integrand
         return Estimator(self.integrand, self.draw(count, rng))(x)
 
+    def premium(self, estimate: Estimate, x: np.ndarray) -> float:
+        """How much of a chance is only the surrogate's doubt, which no linearisation shows."""
+        if not (self.integrand and self.is_chance):
+            return 0.0
+        of_mean = Estimator(self.integrand._replace(with_error=False), estimate.samples)(x)
+        return abs(estimate.value - of_mean.value)
+
     def smooth(self, estimator: Estimator | Screened | None, offset: float = 0.0) -> Smooth:
         widths = self.problem._upper - self.problem._lower
 

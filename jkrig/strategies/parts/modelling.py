@@ -52,7 +52,7 @@ def _reaching_zero(task: Task) -> set[str]:
     leaves = [leaf for m in task.measures if isinstance(m, Event) for leaf in m._leaves()]
     means = [c for c in task.constraints if isinstance(c.measure, Expected) and c.limit <= 0]
     return {leaf.response for leaf in leaves if leaf._threshold <= 0} | {
-        constraint.measure.responses[0] for constraint in means
+        constraint.measure._responses[0] for constraint in means
     }
 
 
