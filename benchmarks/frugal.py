@@ -45,17 +45,13 @@ def car_run(index, seed, variant="default", budget=None):
 
 
 def car(options):
-    report(
-        "half_car_default",
-        run_all(car_run, [(i, s) for s in range(4) for i in range(5)], options.jobs),
-    )
+    cases = [(start, repeat) for repeat in range(4) for start in range(5)]
+    report("half_car_default", run_all(car_run, cases, options.jobs))
 
 
 def ablation(options):
-    report(
-        "half_car_ablation",
-        run_all(car_run, [(i, 0, v, 600) for v in VARIANTS for i in (0,)], options.jobs),
-    )
+    cases = [(start, 0, variant, 600) for variant in VARIANTS for start in range(5)]
+    report("half_car_ablation", run_all(car_run, cases, options.jobs))
 
 
 def picture(_):

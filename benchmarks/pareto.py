@@ -123,14 +123,19 @@ def car_run(label, seed):
 
 
 def car(options):
-    truth = reference()
+    reference()  # Found once, and not by each job
     cases = [("default", seed) for seed in range(options.seeds)] + [("paper", 0)]
-    runs = run_all(car_run, cases, options.jobs)
-    report("pareto_half_car", runs)
+    report("pareto_half_car", run_all(car_run, cases, options.jobs))
+
+
+def picture(_):
+    """The first default front and the paper's, on the simulator, from the stored results."""
+    truth, runs = reference(), stored("pareto_half_car")["summary"]
     canvas, (axes,) = figure(size=(5, 3.6))
-    axes.plot(*truth.T, "k-", lw=1, label="reference")
-    for run in (runs[0], runs[options.seeds]):
-        axes.plot(*run["_true"].T, "o", ms=3, label=f"{run['method']}, {run['calls']} calls")
+    axes.plot(*truth[np.argsort(truth[:, 0])].T, "k-", lw=1, label="reference")
+    for run in (runs[0], runs[-1]):
+        name = f"{run['method']}, {run['calls']} calls"
+        axes.plot(*np.transpose(run["_true"]), "o", ms=3, label=name)
     axes.set(xlabel="acceleration fragility", ylabel="expected tyre forces, N")
     axes.legend()
     canvas.savefig(RESULTS / "pareto.png", dpi=110)
@@ -210,7 +215,7 @@ def closed_forms(options):
 
 
 if __name__ == "__main__":
-    parts = {"closed_forms": closed_forms, "half_car": car, "direct": direct}
+    parts = {"closed_forms": closed_forms, "half_car": car, "picture": picture, "direct": direct}
     options = arguments(__doc__, parts=tuple(parts), seeds=5)
     for part in options.only:
         parts[part](options)

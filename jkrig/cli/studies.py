@@ -9,9 +9,10 @@ from typing import Any
 import jkrig
 from jkrig.cli.output import Output, as_lines, as_table, require_writable
 from jkrig.cli.study_file import directory_of, read_study_file
+from jkrig.running.directory import read_study
 from jkrig.running.export import csv_text
 from jkrig.running.ledger import OK, PENDING
-from jkrig.running.store import FILE, read_study
+from jkrig.running.store import FILE
 from jkrig.running.text import decode
 
 

@@ -4,8 +4,7 @@ import json
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from itertools import count
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -176,45 +175,3 @@ class Store:
                         Outcome(np.array([run]), json.loads(responses), [status], [cause])
                     )
         return ledger
-
-
-@contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    """Keep other processes out. The system frees the lock however this process ends."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = sqlite3.connect(directory / "study.lock", isolation_level=None, timeout=0.2)
-    except (OSError, sqlite3.Error) as error:
-        raise StorageError(f"cannot use {directory} as a study's directory: {error}") from error
-    with closing(lock):
-        try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            busy = "locked" in str(error)
-            reason = "another process is using it" if busy else f"its lock file fails: {error}"
-            raise StorageError(f"cannot open the study in {directory}: {reason}") from None
-        yield
-
-
-def set_aside(directory: Path) -> None:
-    """Move a study, with its runs' folders, into a new folder `failed-N` inside its directory."""
-    folder = next(path for n in count(1) if not (path := directory / f"failed-{n}").exists())
-    try:
-        folder.mkdir()
-        for name in ("runs", FILE):
-            if (directory / name).exists():
-                (directory / name).rename(folder / name)
-    except OSError as error:
-        raise StorageError(f"cannot move the failed study to {folder}: {error}") from error
-
-
-def read_study(directory: Path) -> tuple[dict[str, Any], Ledger, Any]:
-    """The definition, runs and latest answer of a study, which may be running."""
-    missing = StorageError(f"{directory} holds no study ({FILE} is missing or empty)")
-    if not (directory / FILE).is_file():
-        raise missing
-    with closing(Store(directory)) as store:
-        if (definition := store.definition()) is None:
-            raise missing
-        return definition, store.load(tuple(definition["names"])), store.note("answer")

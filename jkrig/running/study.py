@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,14 +16,15 @@ from jkrig.problem.task import Kind, Task
 from jkrig.running.answers import build_result, headline, progress_text
 from jkrig.running.calling import Call, failure, read_responses
 from jkrig.running.command import Command
-from jkrig.running.definition import changes, describe
+from jkrig.running.definition import describe
+from jkrig.running.directory import RUNS, opened
 from jkrig.running.errors import SimulatorError, StorageError
 from jkrig.running.executors import Job, runner
-from jkrig.running.ledger import MALFORMED, OK, PENDING, Batch, Ledger, Outcome
+from jkrig.running.ledger import MALFORMED, PENDING, Batch, Ledger, Outcome
 from jkrig.running.loop import Loop
 from jkrig.running.progress import progress_line
 from jkrig.running.seeding import seed_batch
-from jkrig.running.store import Store, locked, set_aside
+from jkrig.running.store import Store
 from jkrig.strategies.base import Strategy
 from jkrig.strategies.choice import choose
 
@@ -72,10 +73,9 @@ class Study:
         kind = _kind(problem, objective, constraints, start, x)
         objectives = objective if kind == "pareto" else [objective]
         self._budget = np.inf if budget is None else whole_number("budget", budget, 0)
+        design = start if x is None else x
         with jax.enable_x64(True):
-            self._task = Task.of(
-                kind, problem, objectives, constraints, start if x is None else x, seed
-            )
+            self._task = Task.of(kind, problem, objectives, constraints, design, seed)
             chosen = choose(self._task, strategy)
             named = chosen if strategy else None
             self._definition = describe(self._task, named) if directory else {}
@@ -99,7 +99,9 @@ class Study:
         if self._directory is None:
             yield
             return
-        with locked(self._directory), closing(self._matching_store(self._directory)) as store:
+        # Trials that are run by hand may still be out, so their study never gives way.
+        mendable = self._task.problem.simulator is not None
+        with opened(self._directory, self._definition, mendable=mendable) as store:
             known = len(self._ledger)
             self._ledger = store.load(self._ledger.names)
             if len(self._ledger) != known:
@@ -109,27 +111,6 @@ class Study:
                 yield
             finally:
                 self._store = None
-
-    def _matching_store(self, directory: Path) -> Store:
-        with closing(Store(directory)) as store:
-            stored = store.definition()
-            changed = changes(stored, self._definition) if stored else []
-            status = (
-                store.load(tuple(stored["names"])).column("status") if stored and changed else None
-            )
-        if status is not None:
-            # A set-up that only ever failed is there to be mended. Trials run by hand may be out.
-            only_failed = OK not in status and (not len(status) or set(status) != {PENDING})
-            if not only_failed or self._task.problem.simulator is None:
-                raise StorageError(
-                    f"{directory} holds another study: this one differs in {', '.join(changed)}. "
-                    "Use a new directory; the option `data` can carry simulations over"
-                )
-            set_aside(directory)
-        if stored is None or changed:
-            with closing(Store(directory)) as store:
-                store.create(self._definition)
-        return Store(directory)
 
     def _book(self, batch: Batch) -> None:
         try:
@@ -203,7 +184,7 @@ class Study:
         self, executor: Any, workers: int | None, timeout: float | None, progress: bool | None
     ) -> Any:
         problem = self._task.problem
-        folder = self._directory / "runs" if self._directory else None
+        folder = self._directory / RUNS if self._directory else None
         if folder is None and isinstance(problem.simulator, Command):
             folder = Path(tempfile.mkdtemp(prefix="jkrig-"))
         call = Call(

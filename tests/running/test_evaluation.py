@@ -10,7 +10,7 @@ import pytest
 from helpers import parabola, tracked, tracking
 
 import jkrig
-from jkrig.running.store import read_study
+from jkrig.running.directory import read_study
 
 # One batch and one fit, for tests that are about running and not about the search
 ONCE = {"strategy": jkrig.strategies.Sequential(iterations=1, batch=12)}

@@ -37,7 +37,7 @@ class ActiveLearning(Strategy):
         batch: Later batches; by default a tenth of the points so far.
         samples: Samples on the surrogate.
         kernel: As in `fit`.
-        limit: The most calls when there is no budget; by default 600.
+        limit: The most calls when there is no budget.
     """
 
     _solves: ClassVar = ("failure_probability",)
@@ -48,7 +48,7 @@ class ActiveLearning(Strategy):
     batch: int | None = None
     samples: int = 16384
     kernel: str | Kernel = "auto"
-    limit: int | None = None
+    limit: int = 600
 
     def __post_init__(self) -> None:
         positive = "tolerance initial batch samples limit"
@@ -79,7 +79,7 @@ class ActiveLearning(Strategy):
             settled = settled + 1 if narrow or upper < NEGLIGIBLE else 0
             if settled >= 2:
                 return _conclusion(report, data, task, draw.sampler)
-            if final := at_limit(report, data, seeded, self.limit or 600):
+            if final := at_limit(report, data, seeded, self.limit):
                 return final
 
             if 4 * error > allowed and doubtful < 3 * allowed:

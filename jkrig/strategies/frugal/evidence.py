@@ -118,7 +118,7 @@ class Evidence:
         objective = self.doubts[0]
         negligible = self.goals.entries[0].is_chance and objective.scores[0] < -7
         known = objective.deviations[0] <= slack * self._allowed(0)
-        known &= premium * objective.steepness[0] <= 1.8 * self._allowed(0)
+        known &= premium * objective.steepness[0] <= 0.9 * (1 + slack) * self._allowed(0)
         noise = min(error * objective.steepness[0], self._allowed(0))
         small = max(self.tolerance * self._unit(0), noise / 2)
         if not negligible and not (known and self.gain <= slack * small):

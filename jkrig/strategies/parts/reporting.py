@@ -34,10 +34,10 @@ def risk_report(task: Task, probability: float, interval: tuple[float, float]) -
     return Report(task.start, np.array([probability]), np.array([error]), interval=interval)
 
 
-def at_limit(report: Report, data: Observations, seeded: int, limit: int | None) -> Report | None:
+def at_limit(report: Report, data: Observations, seeded: int, limit: int) -> Report | None:
     """The last report of a study with no budget that has reached its strategy's own `limit`."""
     calls = len(data) - seeded
-    if np.isfinite(data.remaining) or limit is None or calls < limit:
+    if np.isfinite(data.remaining) or calls < limit:
         return None
     message = f"not converged in {calls} calls, and a `budget` allows more"
     advice = "check that the responses are smooth, noise-free functions of the problem's `inputs`"
