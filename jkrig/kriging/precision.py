@@ -54,14 +54,18 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _inside_jit() -> bool:
+    # There even an operation on constants gives a tracer.
+    return is_traced(jax.lax.iota(int, 1))
+
+
 def call_wide(function: Callable[..., T], *args: Any, **static: Any) -> T:
     """Call `function`, jitted, in float64 and keep its results in float64."""
     leaves, structure = jax.tree.flatten(args)
     direct, whole, flat = _jitted(function, structure, tuple(static.items()))
     wide_program = jax.enable_x64.value
     with jax.enable_x64(True):
-        # Inside a `jit` even an operation on constants gives a tracer.
-        if not is_traced(leaves) and not is_traced(jax.lax.iota(int, 1)):
+        if not is_traced(leaves) and not _inside_jit():
             return direct(*leaves)
         if wide_program:
             return whole(*leaves)
@@ -87,6 +91,12 @@ def hand_back(results: T, *inputs: Any) -> T:
 def without_derivatives(tree: T) -> T:
     """`stop_gradient`, which outside this scope would cut float64 constants."""
     return jax.lax.stop_gradient(tree)
+
+
+@with_float64
+def kept_whole(values: Any) -> Any:
+    """NumPy float64 as a JAX array, which a float32 `jit` does not cut when it is an argument."""
+    return values if is_traced(values) or _inside_jit() else jax.device_put(values)
 
 
 def as_array(values: Any) -> Any:

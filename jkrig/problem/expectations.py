@@ -1,5 +1,6 @@
 """Means and deviations of responses."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging.posterior import deviation_of
+from jkrig.kriging.precision import with_float64
 from jkrig.kriging.pytree import static
 from jkrig.problem.measures import Measure, checked_number, number
 from jkrig.problem.prediction import Channel, Prediction
@@ -55,8 +57,8 @@ class Expected(Measure):
     def _anonymous(self) -> Self:
         return self if self._function else self._replace(_responses=("",))
 
-    def _powers(self, prediction: Prediction) -> tuple[Array, Array]:
-        """The quantity's mean and mean square over the kriging error."""
+    def _moments(self, prediction: Prediction) -> tuple[Array, Array]:
+        """The quantity's mean and variance over the kriging error."""
         nodes, weights = _quadrature(len(self._responses))
         errors = nodes[:, None] * deviation_of(prediction.variance)
         values = prediction.response(prediction.mean + errors)
@@ -70,14 +72,15 @@ class Expected(Measure):
         mean = jnp.sum(held * values, axis=0)
         # An observed value must keep its last digit, or one exactly at a limit would break it.
         observed = jnp.all(prediction.variance == 0, axis=1) & jnp.isfinite(mean)
-        return jnp.where(observed, values[0], mean), jnp.sum(held * values**2, axis=0)
+        mean = jnp.where(observed, values[0], mean)
+        return mean, jnp.sum(held * (values - mean) ** 2, axis=0)
 
     def _apply(self, responses: Array) -> Array:
         assert self._function
         return 1.0 * self._function(dict(zip(self._responses, responses, strict=True)))
 
     def _terms(self, prediction: Prediction) -> Array:
-        mean, _ = self._powers(prediction)
+        mean, _ = self._moments(prediction)
         return jnp.column_stack([mean, jnp.ones_like(mean)])
 
     def _failed_terms(self, penalty: Any) -> Array:
@@ -102,25 +105,34 @@ class MeanPlusDeviations(Expected):
     """The mean plus `k` standard deviations of a response, or of a JAX function of responses."""
 
     k: Any
+    _centre: Any  # Squares are taken about it, or a large offset would round the spread away.
     _moving: ClassVar[int] = 2
 
     def __init__(self, quantity: str | Callable[[dict[str, Array]], Array], *, k: Any) -> None:
         Expected.__init__(self, quantity)
-        self._set(k=checked_number("k", k))
+        self._set(k=checked_number("k", k), _centre=None)
 
     def __neg__(self) -> Self:
-        return Expected.__neg__(self)._replace(k=-self.k)
+        return Expected.__neg__(self)._replace(k=with_float64(operator.neg)(self.k))
+
+    def _near(self, responses: Array) -> Self:
+        centre = self._apply(responses) if self._function else responses[0]
+        return self._replace(_centre=jnp.where(jnp.isfinite(centre), centre, 0.0))
+
+    def _offset(self, values: Any, xp: Any) -> Any:
+        return values if self._centre is None else values - xp.asarray(self._centre)
 
     def _terms(self, prediction: Prediction) -> Array:
-        mean, square = self._powers(prediction)
+        mean, variance = self._moments(prediction)
+        square = variance + self._offset(mean, jnp) ** 2
         return jnp.column_stack([mean, square, jnp.ones_like(mean)])
 
     def _failed_terms(self, penalty: Any) -> Array:
-        return jnp.array([penalty, penalty**2, 1.0])
+        return jnp.array([penalty, self._offset(penalty, jnp) ** 2, 1.0])
 
     def _deviation(self, averages: Any, xp: Any) -> Any:
         mean, square = averages[:2] / averages[2]
-        return xp.sqrt(xp.maximum(square - mean**2, 1e-16 * square + 1e-300))
+        return xp.sqrt(xp.maximum(square - self._offset(mean, xp) ** 2, 1e-16 * square + 1e-300))
 
     def _value(self, averages: Any, xp: Any = np) -> Any:
         return averages[0] / averages[2] + xp.asarray(self.k) * self._deviation(averages, xp)
@@ -128,7 +140,7 @@ class MeanPlusDeviations(Expected):
     def _slopes(self, averages: np.ndarray) -> np.ndarray:
         moments = averages[:2] / averages[2]
         ratio = float(self.k) / self._deviation(averages, np)
-        slopes = np.array([1 - ratio * moments[0], ratio / 2])
+        slopes = np.array([1 - ratio * self._offset(moments[0], np), ratio / 2])
         return np.append(slopes, -slopes @ moments) / averages[2]
 
     def __repr__(self) -> str:

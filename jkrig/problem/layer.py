@@ -11,7 +11,7 @@ from jax import Array
 from jkrig.kriging.precision import as_array, call_wide, hand_back, on_host
 from jkrig.kriging.pytree import Pytree, static
 from jkrig.kriging.tiles import tile_size, tiled
-from jkrig.problem.importance import response_spread
+from jkrig.problem.importance import tail_spread
 from jkrig.problem.measures import Chance, Measure
 from jkrig.problem.names import unknown
 from jkrig.problem.problem import require_names
@@ -73,7 +73,7 @@ def evaluate(function: DesignFunction, x: Any, measure: Measure | None, uncertai
     integrand = function._integrand
     swapped = [uncertain.get(name) for name in function._uncertain]
     surrogate = integrand.surrogate._replace(random=integrand.surrogate.random.swapped(swapped))
-    measure = integrand.measure if measure is None else measure
+    measure = integrand.measure if measure is None else surrogate.suited(measure)
     integrand = integrand._replace(surrogate=surrogate, measure=measure)
     x = jnp.asarray(x, dtype=float)
     tile = tile_size(integrand.surrogate.model._shape[0])
@@ -87,10 +87,12 @@ def design_function(
     surrogate: Surrogate,
     densities: Sequence[Mixture | None],
     x: np.ndarray,
+    value: float,
     index: int,
     count: int,
     seed: int,
 ) -> DesignFunction:
+    """Samples and smoothing suit the design `x`, and a chance near `value`."""
     problem = task.problem
     rng = np.random.default_rng(seed)
     measure = cast(Measure, task.quantities[index])
@@ -99,6 +101,6 @@ def design_function(
     samples = proposal.draw(count, rng)
     integrand = Integrand.of(surrogate, measure)
     if isinstance(measure, Chance):
-        integrand = integrand._replace(blur=_BLUR * response_spread(integrand, x, rng))
+        integrand = integrand._replace(blur=_BLUR * tail_spread(integrand, x, density, value, rng))
     names = tuple(problem.design), tuple(problem.uncertain), measure._channels()
     return jax.device_put(DesignFunction(integrand, samples.u, samples.weights, *names))

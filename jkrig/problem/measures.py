@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.precision import as_array, is_traced
+from jkrig.kriging.precision import as_array, is_traced, kept_whole
 from jkrig.kriging.pytree import Pytree
 from jkrig.problem.prediction import Channel, Prediction
 
@@ -41,6 +41,10 @@ class Measure(Pytree):
 
     def _anonymous(self) -> Self:
         """Without its responses' names, so that like measures share compiled code."""
+        return self
+
+    def _near(self, responses: Array) -> Self:
+        """The same measure, with terms that are accurate near these responses."""
         return self
 
     def _set(self, **fields: Any) -> None:
@@ -116,7 +120,7 @@ def checked_number(name: str, value: Any, least: float = -np.inf, *, strict: boo
         if not np.all(np.isfinite(plain) & (plain > least if strict else plain >= least)):
             bound = "" if least == -np.inf else " and positive" if strict else " and not negative"
             raise ValueError(f"{name} must be finite{bound}, not {value}")
-    return value
+    return kept_whole(value)
 
 
 def number(value: Any) -> str:

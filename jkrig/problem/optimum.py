@@ -81,6 +81,8 @@ def _residual(state: Array, parameters: tuple) -> Array:
     unit, multipliers = jnp.split(state, [len(program.start)])
     scores, pull_back = jax.vjp(lambda z: program.scores(z, changes), unit)
     (gradient,) = pull_back(jnp.append(1.0, multipliers))
+    # A faint pull to the start pins a variable with no effect, which would make all singular.
+    gradient += 1e-8 * (unit - program.start)
     # A short step, so that only a design close to a bound is projected onto it.
     stationary = (unit - jnp.clip(unit - 0.02 * gradient, 0, 1)) / 0.02
     return jnp.append(stationary, multipliers - jnp.maximum(multipliers + 20 * scores[1:], 0))

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
@@ -14,7 +13,7 @@ from jkrig.kriging.precision import call_wide, with_float64
 from jkrig.problem.names import unknown
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.inputs import RandomInputs, mixing_matrix
-from jkrig.sampling.marginals import Marginal, checked_marginal
+from jkrig.sampling.marginals import Marginal, Table, checked_marginal
 
 _EXAMPLES = {
     "design": "{'width': (0.1, 0.5)}",
@@ -67,6 +66,7 @@ class Problem(Displayed):
         self.inputs = _checked_inputs(self._names, inputs)
         self._columns = np.array([self._names.index(name) for name in self.inputs])
         self._lower, self._upper = np.reshape(list(self.design.values()), (-1, 2)).T
+        self._tabulates = False  # Whether each design needs a table of some distribution
         self._random = self._random_inputs()
 
     def _random_inputs(self) -> RandomInputs:
@@ -82,7 +82,8 @@ class Problem(Displayed):
             marginal = checked_marginal(name, self.uncertain[name])
             return jax.tree.map(lambda leaf: np.asarray(leaf, float), marginal)
         try:
-            checked_marginal(name, make(self._named(self._centre)))
+            marginal = checked_marginal(name, make(self._named(self._centre)))
+            self._tabulates |= isinstance(marginal, Table)
             jax.eval_shape(make, self._named(self._centre))
         except KeyError as error:
             raise ValueError(unknown("design variable", error.args[0], self.design)) from None
@@ -119,7 +120,19 @@ class Problem(Displayed):
         x = np.broadcast_to(x, (len(u), len(self.design)))
         if not len(u) or not self.uncertain:
             return np.hstack([x, u])
-        return np.hstack([x, in_chunks(partial(call_wide, _values, self._random), x, u)])
+        return np.hstack([x, self._convert(RandomInputs.from_normal, x, u)])
+
+    def _convert(self, method: Callable[..., Any], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A method of the random inputs, on each row at its own design."""
+        if not self._tabulates:
+            return in_chunks(partial(call_wide, _by_row, self._random, method=method), x, rows)
+        # Tables are dear, so the rows of one design share them.
+        designs, places = np.unique(np.nan_to_num(x), axis=0, return_inverse=True)
+        converted = np.empty(rows.shape)
+        for place, design in enumerate(designs):
+            own = places.ravel() == place
+            converted[own] = in_chunks(partial(call_wide, method, self._random, design), rows[own])
+        return converted
 
     def _at_scores(self, scores: np.ndarray) -> np.ndarray:
         """`_points` at the middle design, where each input has its own normal score."""
@@ -132,7 +145,7 @@ class Problem(Displayed):
         x, values = np.split(points, [len(self.design)], axis=1)
         if not values.size:
             return values
-        return in_chunks(partial(call_wide, _scores, self._random), x, values)
+        return np.nan_to_num(self._convert(RandomInputs.to_normal, x, values))
 
     def sample(self, count: int, *, x: Mapping[str, float] | None = None, seed: int = 0) -> dict:
         """`count` random inputs at the design `x`, as arrays by name, with the design's values."""
@@ -169,14 +182,12 @@ def require_names(x: Any, names: Any, role: str) -> None:
         raise ValueError(f"{role} lacks the design variables {missing}")
 
 
-def _values(random: RandomInputs, x: jax.Array, u: jax.Array) -> jax.Array:
+def _by_row(
+    random: RandomInputs, x: jax.Array, rows: jax.Array, *, method: Callable[..., Any]
+) -> jax.Array:
     if not random.follow_design:
-        return random.from_normal(x[0], u)
-    return jax.vmap(lambda x, u: random.from_normal(x, u[None])[0])(x, u)
-
-
-def _scores(random: RandomInputs, x: jax.Array, values: jax.Array) -> jax.Array:
-    return jnp.nan_to_num(jax.vmap(lambda x, v: random.to_normal(x, v[None])[0])(x, values))
+        return method(random, x[0], rows)
+    return jax.vmap(lambda x, row: method(random, x, row[None])[0])(x, rows)
 
 
 def _bounds(name: str, pair: Any) -> tuple[float, float]:

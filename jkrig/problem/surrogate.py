@@ -52,6 +52,11 @@ class Surrogate(Pytree):
             model = _select_outputs(model, outputs)
         return self._replace(model=model, logged=np.asarray(self.logged)[outputs], channels=())
 
+    def suited(self, measure: Measure) -> Measure:
+        """`measure`, made accurate near the responses that this surrogate of its channels holds."""
+        centre = self.model._frame.y_centre
+        return measure._near(jnp.where(self.logged > 0, jnp.exp(centre * self.logged), centre))
+
     @property
     def separable(self) -> bool:
         """Whether correlations split into a part in the design and a part in the random inputs."""
@@ -113,7 +118,7 @@ class Integrand(Pytree):
     ) -> "Integrand":
         own = surrogate.only(measure._channels())
         blur = np.zeros(len(own.logged))
-        return cls(own, measure._anonymous(), blur, np.float64(penalty), with_error)
+        return cls(own, own.suited(measure)._anonymous(), blur, np.float64(penalty), with_error)
 
     def terms(self, X: Array, prediction: Prediction) -> Array:
         variance = (prediction.variance if self.with_error else 0 * prediction.mean) + self.blur**2

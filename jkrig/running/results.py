@@ -87,9 +87,11 @@ class _Answer(Displayed):
         if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         index = self._task.index_of(index)
+        limits = [None] * len(self._task.objectives) + [c.limit for c in self._task.constraints]
+        value = limits[index] or float(np.median(report.values[..., index]))
         middle = np.median(np.atleast_2d(report.x), axis=0)
         return design_function(
-            self._task, report.surrogate, report.densities, middle, index, samples, seed
+            self._task, report.surrogate, report.densities, middle, value, index, samples, seed
         )
 
     def _tail(self) -> dict[str, Any]:

@@ -69,7 +69,7 @@ class _ClosedForm(Marginal):
         return jnp.sign(self.scale) * _SHAPES[self.shape][1]((value - self.location) / self.scale)
 
 
-class _Table(Marginal):
+class Table(Marginal):
     """Cubic Hermite interpolation between normal scores and the unconstrained value."""
 
     scores: Array
@@ -97,7 +97,7 @@ def _hermite(at: Array, xs: Array, ys: Array, slopes: Array) -> Array:
 
 
 @jax.jit
-def _tabulate(distribution: Any) -> _Table:
+def _tabulate(distribution: Any) -> Table:
     transform = dist.biject_to(distribution.support)
 
     def log_density(free: Array) -> Array:
@@ -131,7 +131,7 @@ def _tabulate(distribution: Any) -> _Table:
     scores = jnp.where(below < above, 1.0, -1.0) * ndtri(tail)
     free = centre + width * jnp.sinh(grid)
     log_slopes = jax.scipy.stats.norm.logpdf(scores) - jnp.maximum(log_density(free), -300)
-    return _Table(scores, free, jnp.exp(log_slopes), below[-1], transform)
+    return Table(scores, free, jnp.exp(log_slopes), below[-1], transform)
 
 
 def marginal_of(d: Any) -> Marginal:
@@ -170,7 +170,7 @@ def checked_marginal(name: str, distribution: Any) -> Marginal:
         marginal = marginal_of(distribution)
     except NotImplementedError as error:
         raise ValueError(f"{label} has no density or no known support") from error
-    if isinstance(marginal, _Table) and not abs(float(marginal.mass) - 1) < 1e-4:
+    if isinstance(marginal, Table) and not abs(float(marginal.mass) - 1) < 1e-4:
         raise ValueError(
             f"{label} cannot be inverted: its density integrates to {float(marginal.mass):.6g} in "
             "float64. Check its parameters and its support"

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from helpers import FAILS, sized, tracked
+from helpers import FAILS, parabola, sized, tracked, tracking
 from scipy.stats import norm
 
 import jkrig
@@ -34,7 +34,11 @@ def test_a_probability_is_differentiable_in_its_threshold():
 
 
 def test_the_optimum_follows_its_parameters_as_solving_again_does(float64):
-    unconstrained, limited = tracked(), sized()
+    # A variable with no effect must not spoil the derivatives of the others.
+    design, uncertain = {"a": (0.0, 3.0), "idle": (0.0, 1.0)}, tracking().uncertain
+    problem = jkrig.Problem(parabola, design=design, uncertain=uncertain, inputs=["a", "b"])
+    unconstrained = jkrig.minimize(problem, "loss")
+    limited = sized()
 
     def free(mean):
         return unconstrained.optimum(uncertain={"b": dist.Normal(mean, 0.2)})["a"]

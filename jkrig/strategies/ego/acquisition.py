@@ -51,8 +51,7 @@ class _Factor(NamedTuple):
             level = prediction.level(self.level)[0]
             unit = prediction.scale[0]
         else:
-            mean, square = (moment[0] for moment in measure._powers(prediction))
-            variance = jnp.maximum(square - mean**2, 1e-15 * square)
+            mean, variance = (moment[0] for moment in measure._moments(prediction))
             level = self.level
             unit = self.integrand.penalty - self.level
         deviation = jnp.sqrt(variance + (1e-9 * unit) ** 2)

@@ -36,6 +36,7 @@ def checked(
     for index, goal in enumerate(goals.entries):
         if not goal.integrand or not isinstance(measure := goal.quantity, Measure):
             continue
+        measure = goal.integrand.surrogate.suited(measure)
         whole = goal.estimate(problem._to_unit(report.x), 2**15, rng)
         modelled = Estimator(goal.integrand, samples)(report.x).terms
         observed = observed_terms(measure, data, float(goal.integrand.penalty))

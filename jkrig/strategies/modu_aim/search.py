@@ -65,9 +65,10 @@ class Predictive:
             if isinstance(goal.quantity, Known):
                 pairs: list[Any] = [(goal.quantity(x), None) for x in xs]
             else:
-                by_design = self.populations[index].averages(xs, self.size)
-                pairs = [(float(goal.quantity._value(row)), row) for row in by_design]
-            columns.append([(value, goal.score(value, averages)) for value, averages in pairs])
+                population = self.populations[index]
+                value = population.integrand.measure._value
+                pairs = [(float(value(row)), row) for row in population.averages(xs, self.size)]
+            columns.append([(pair[0], goal.score(*pair)) for pair in pairs])
         return Designs(units, *np.transpose(columns, (2, 1, 0)))
 
     def objectives(self, designs: Designs) -> np.ndarray:

@@ -48,5 +48,7 @@ def greedy_batch(
         gains[chosen] = -np.inf
         chosen.append(best := int(np.argmax(gains)))
         column = covariance[:, best] / np.sqrt(variance[:, best, None])
+        # With no variance left, rounding could break this bound, and the errors would then grow.
+        column = np.clip(column, -np.sqrt(variance), np.sqrt(variance))
         covariance -= column[:, :, None] * column[:, None]
     return np.array(chosen, dtype=int)

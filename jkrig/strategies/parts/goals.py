@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jkrig.problem.estimator import Estimate, Estimator
-from jkrig.problem.importance import adapted_density, response_spread
+from jkrig.problem.importance import adapted_density, tail_spread
 from jkrig.problem.known import Known
 from jkrig.problem.measures import Chance, Constraint, Measure
 from jkrig.problem.observations import Observations
@@ -22,7 +22,7 @@ from jkrig.strategies.base import Box
 from jkrig.strategies.parts.solver import Smooth, Solution, best_of, shifted, solve
 
 # In units of a response's spread over θ: enough to smooth a step for some thousand samples.
-BLUR = 0.08
+_BLUR = 0.08
 
 
 def probit(averages: np.ndarray) -> float:
@@ -113,6 +113,11 @@ class Goal:
 
         return function
 
+    def blur(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        assert self.integrand
+        limit = self.constraint.limit if self.constraint else None
+        return _BLUR * tail_spread(self.integrand, x, self.density, limit, rng)
+
     def blurred(
         self, unit: np.ndarray, count: int, rng: np.random.Generator, *, coarse: bool = False
     ) -> Estimator:
@@ -121,7 +126,7 @@ class Goal:
         samples = self.draw(count, rng)
         x = self.problem._from_unit(unit)
         overall = np.asarray(self.integrand.surrogate.model._frame.y_scale)
-        blur = 0.5 * overall if coarse else BLUR * response_spread(self.integrand, x, rng)
+        blur = 0.5 * overall if coarse else self.blur(x, rng)
         return Estimator(self.integrand._replace(blur=blur), samples)
 
     def for_search(
@@ -138,7 +143,8 @@ class Goal:
             return self.smooth(blurred)
         sharp = Estimator(self.integrand, blurred.samples)
         gap = self.score(0, sharp(x).averages) - self.score(0, blurred(x).averages)
-        return self.smooth(blurred, float(np.clip(gap, -0.3, 0.3)))
+        # A huge gap means a cliff, and a shift would only move the design towards its edge.
+        return self.smooth(blurred, 0.0 if gap < -3 else float(np.clip(gap, -0.3, 0.3)))
 
 
 @dataclass

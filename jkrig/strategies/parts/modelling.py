@@ -113,6 +113,7 @@ class Modeller:
             trend=self.trend if enough or self.trend == "constant" else "auto",
             search=search,
             warm_start=warm_start,
+            soft=True,
             capacity=next((size for size in _CAPACITIES if size >= len(X)), 0),
         )
 
@@ -127,7 +128,8 @@ class Modeller:
         quick = replace(SEARCH, starts=1, steps=25)
         scores = []
         for warp, logged in product(self.warps, logs):
-            model = self._fit(data, warp, logged, kernel, quick).model
+            trial = self._fit(data, warp, logged, kernel, quick)
+            model, logged = trial.model, trial.logged * may_log
             # The Jacobian puts densities of a response and of its logarithm on one scale.
             scores.append(loo_score(model) - logged * (model.y.sum(axis=0) + _WORTH_A_LOGARITHM))
         table = np.reshape(scores, (len(self.warps), len(logs), -1))

@@ -13,12 +13,11 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Factors, over_groups
 from jkrig.problem.estimator import summarise
-from jkrig.problem.importance import response_spread
 from jkrig.problem.known import Known
 from jkrig.problem.surrogate import Integrand
 from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.densities import resample
-from jkrig.strategies.parts.goals import BLUR, Goal
+from jkrig.strategies.parts.goals import Goal
 
 # Samples for the covariance, whose cost grows with their square.
 _COVARIANCE_SAMPLES = 96
@@ -90,7 +89,7 @@ def doubt(
     integrand = goal.integrand
     u, weights = goal.draw(count, rng)
     if goal.is_chance and blur:
-        integrand = integrand._replace(blur=BLUR * response_spread(integrand, xs[0], rng))
+        integrand = integrand._replace(blur=goal.blur(xs[0], rng))
 
     points = problem._points(np.repeat(xs, len(u), axis=0), np.tile(u, (len(xs), 1)))
     X = points[:, problem._columns]

@@ -1,0 +1,67 @@
+"""Responses that rest on their threshold, as max(0, excess) does on zero.
+
+Kriging would put half of such a plateau on each side of the threshold. So the plateau's values
+are replaced by those of a response that goes on through it, which has the same events.
+"""
+
+import numpy as np
+from scipy.special import erfcx
+
+from jkrig.kriging.data import merge_repeats, read_data
+from jkrig.kriging.fitting import fit_data
+from jkrig.kriging.search import Search
+from jkrig.kriging.validation import calibrated
+from jkrig.problem.chances import Probability
+from jkrig.sampling.designs import column_scales
+
+# A threshold within this share of the response's range counts as lying on the plateau.
+_NEAR = 0.05
+
+
+def continued(
+    event: Probability, X: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`values` with a plateau moved off the event's threshold, and the variances of the guesses."""
+    variances = np.zeros(len(values))
+    sign = 1.0 if event.below is None else -1.0
+    threshold = float(event._threshold)
+    excess = sign * (values - threshold)  # Positive in failure
+    levels, counts = np.unique(excess, return_counts=True)
+    near = (counts > 1) & (np.abs(levels) <= _NEAR * np.ptp(excess))
+    if not near.any():
+        return values, variances
+    level = levels[near][np.argmax(counts[near])]
+    flat, side = excess == level, 1.0 if level > 0 else -1.0
+    depth = side * (excess - level)  # Positive beyond the plateau, away from the threshold
+    if flat.all():
+        depth[:] = abs(threshold) or 1.0
+    elif depth.max() > 0:  # One step among others, as of a count: it matters only on the threshold.
+        if level != 0:
+            return values, variances
+        depth[flat] = depth[depth > 0].min() / 2
+    else:
+        depth[flat], variances[flat] = _extrapolated(X[~flat], depth[~flat], X[flat], rng)
+    return np.where(flat, threshold + sign * (level + side * depth), values), variances
+
+
+def _extrapolated(
+    known: np.ndarray, depths: np.ndarray, X: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positive depths at `X` that continue the negative `depths` at `known`, with variances."""
+    from scipy.spatial.distance import cdist
+
+    if len(np.unique(depths)) < X.shape[1] + 3:  # Too few for a model: go by distance.
+        scale = column_scales(np.vstack([known, X]))
+        distances = cdist(X / scale, known / scale).min(axis=1)
+        guesses = -depths.mean() * distances / distances.min().clip(0.1, None)
+        return guesses, (guesses / 3) ** 2
+    data = merge_repeats(read_data(known, depths)[0], noisy=True)
+    model = fit_data(
+        data, kernel="matern52", trend="linear", search=Search(restricted=True), rng=rng
+    )
+    mean, variance = (np.asarray(part)[:, 0] for part in calibrated(model).predict(X))
+    deviation = np.sqrt(variance) + 1e-9 * np.abs(depths).max()
+    # The moments of the prediction, given that it is positive
+    z = np.maximum(mean / deviation, -30)
+    lift = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+    return deviation * (z + lift), deviation**2 * (1 - lift * (z + lift))
