@@ -126,8 +126,13 @@ class Ledger:
         since = max((b.first for b in self.batches if b.kind == "proposal"), default=len(self))
         attempts = np.bincount(originals)
         failed = latest[(status[latest] != OK) & (originals[latest] >= since)]
-        hopeful = [status[run] in cured or recurred[status[run]] < _HOPELESS for run in failed]
-        return failed[np.array(hopeful, dtype=bool) & (attempts[originals[failed]] <= retries)]
+        chosen = []
+        for run in failed[attempts[originals[failed]] <= retries]:
+            # A kind that has never been cured is tried a few at a time, in case it is hopeless.
+            if status[run] in cured or recurred[status[run]] < _HOPELESS:
+                recurred[status[run]] += 1
+                chosen.append(run)
+        return np.array(chosen, dtype=int)
 
     def table(self) -> dict[str, np.ndarray]:
         """All runs by column. A name that is taken gets an underscore, so that nothing is lost."""

@@ -60,6 +60,7 @@ def test_the_search_leaves_a_failing_region_and_stops_retrying():
     assert 1.4 <= result.x["a"] < 1.7
     failed = result.simulations["a"][result.simulations["status"] == "not finite"]
     assert 0 < len(failed) < result.nfev / 2
+    assert len(np.unique(result.simulations["b"])) == result.nfev - 3
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def frontier_points(
     u = 1.5 * normal_points(1024, len(problem.uncertain), rng)
     points = problem._points(problem._from_unit(line), u)
     s = decisions(crashes, points[:, problem._columns])
-    points = points[(s > -1) & (s < 0.3)]
+    points = points[(s > -1) & (s < 0)]  # Its working half, since a failed run teaches less
     if not len(points):
         return nothing
     known = data.points[:, problem._columns]
