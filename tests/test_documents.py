@@ -21,13 +21,18 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     exec(compile(code, str(page), "exec"), {"__name__": "page"})
 
 
+def pictures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.setenv("JKRIG_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=400).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    assert pictures(NotebookClient(notebook, timeout=400).execute()) == stored > 0, "make notebooks"
 
 
 def test_the_reference_is_that_of_the_docstrings():
