@@ -1,26 +1,20 @@
 """A study's measures as pure functions, for use inside other JAX programs."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.precision import as_array, call_wide, hand_back, on_host
+from jkrig.kriging.precision import as_array, call_wide, hand_back
 from jkrig.kriging.pytree import Pytree, static
 from jkrig.kriging.tiles import tile_size, tiled
-from jkrig.problem.importance import tail_spread
-from jkrig.problem.measures import Chance, Measure
+from jkrig.problem.measures import Measure
 from jkrig.problem.names import unknown
 from jkrig.problem.problem import require_names
-from jkrig.problem.surrogate import Integrand, Surrogate
-from jkrig.problem.task import Task
-from jkrig.sampling.densities import Mixture
-
-# In units of a response's spread over θ. A step has no derivative, so it is smoothed this much.
-_BLUR = 0.05
+from jkrig.problem.surrogate import Integrand
 
 
 class DesignFunction(Pytree):
@@ -79,28 +73,3 @@ def evaluate(function: DesignFunction, x: Any, measure: Measure | None, uncertai
     tile = tile_size(integrand.surrogate.model._shape[0])
     terms = tiled(lambda u: integrand.at(x, u)[0], function._u, tile)
     return integrand.measure._value(function._weights @ terms, jnp)
-
-
-@on_host
-def design_function(
-    task: Task,
-    surrogate: Surrogate,
-    densities: Sequence[Mixture | None],
-    x: np.ndarray,
-    value: float,
-    index: int,
-    count: int,
-    seed: int,
-) -> DesignFunction:
-    """Samples and smoothing suit the design `x`, and a chance near `value`."""
-    problem = task.problem
-    rng = np.random.default_rng(seed)
-    measure = cast(Measure, task.quantities[index])
-    density = densities[index] if densities and isinstance(measure, Chance) else None
-    proposal = density.defensive() if density else Mixture.normal(len(problem.uncertain))
-    samples = proposal.draw(count, rng)
-    integrand = Integrand.of(surrogate, measure)
-    if isinstance(measure, Chance):
-        integrand = integrand._replace(blur=_BLUR * tail_spread(integrand, x, density, value, rng))
-    names = tuple(problem.design), tuple(problem.uncertain), measure._channels()
-    return jax.device_put(DesignFunction(integrand, samples.u, samples.weights, *names))

@@ -4,6 +4,11 @@ Kriging would put half of such a plateau on each side of the threshold. So the p
 are replaced by those of a response that goes on through it, which has the same events.
 """
 
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import erfcx
 
@@ -11,11 +16,58 @@ from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting import fit_data
 from jkrig.kriging.search import Search
 from jkrig.kriging.validation import calibrated
-from jkrig.problem.chances import Probability
+from jkrig.problem.chances import Event, Probability
+from jkrig.problem.measures import Measure
+from jkrig.problem.observations import Observations, derivative_name
+from jkrig.problem.problem import Problem
 from jkrig.sampling.designs import column_scales
 
 # A threshold within this share of the response's range counts as lying on the plateau.
 _NEAR = 0.05
+
+
+def _excess(event: Probability, values: np.ndarray) -> np.ndarray:
+    """Positive in failure."""
+    return (values - float(event._threshold)) * (1 if event.below is None else -1)
+
+
+def _plateau(excess: np.ndarray) -> float | None:
+    """The repeated level, if any, that kriging could mistake for the threshold's other side."""
+    levels, counts = np.unique(excess, return_counts=True)
+    outermost = (levels == levels[0]) & (levels <= 0) | (levels == levels[-1]) & (levels > 0)
+    # One step among others, as of a count, matters only if it is the threshold itself.
+    near = (levels == 0) | outermost & (np.abs(levels) <= _NEAR * np.ptp(excess))
+    repeats = counts * near
+    return float(levels[np.argmax(repeats)]) if repeats.max() > 1 else None
+
+
+def without_plateaus(
+    problem: Problem, measures: Sequence[Measure], data: Observations, rng: np.random.Generator
+) -> tuple[Observations, dict[str, np.ndarray]]:
+    """The data with plateaus continued, and by response the variances of those guesses."""
+    parts = [p for m in measures for p in (m._leaves() if isinstance(m, Event) else [m])]
+    parts = list({repr(part): part for part in parts}.values())
+    readers = Counter(channel.response for part in parts for channel in part._channels())
+    responses, noise = dict(data.responses), {}
+    for event in parts:
+        if not isinstance(event, Probability):
+            continue
+        name, values = event.response, data.responses[event.response]
+        if _plateau(_excess(event, values)) is None:
+            continue
+        if readers[name] > 1:  # The others need its true values.
+            warnings.warn(
+                f"{event} will be wrong: {name!r} rests on that threshold, and another measure "
+                "reads it too. Let the simulator return it under a second name for this event",
+                stacklevel=1,
+            )
+            continue
+        responses[name], noise[name] = continued(
+            event, data.points[:, problem._columns], values, rng
+        )
+        for slope in {derivative_name(name, by) for by in problem.inputs} & responses.keys():
+            responses[slope] = np.where(responses[name] == values, responses[slope], np.nan)
+    return replace(data, responses=responses), noise
 
 
 def continued(
@@ -25,19 +77,14 @@ def continued(
     variances = np.zeros(len(values))
     sign = 1.0 if event.below is None else -1.0
     threshold = float(event._threshold)
-    excess = sign * (values - threshold)  # Positive in failure
-    levels, counts = np.unique(excess, return_counts=True)
-    near = (counts > 1) & (np.abs(levels) <= _NEAR * np.ptp(excess))
-    if not near.any():
+    excess = _excess(event, values)
+    if (level := _plateau(excess)) is None:
         return values, variances
-    level = levels[near][np.argmax(counts[near])]
     flat, side = excess == level, 1.0 if level > 0 else -1.0
     depth = side * (excess - level)  # Positive beyond the plateau, away from the threshold
     if flat.all():
         depth[:] = abs(threshold) or 1.0
-    elif depth.max() > 0:  # One step among others, as of a count: it matters only on the threshold.
-        if level != 0:
-            return values, variances
+    elif depth.max() > 0:  # A step among others moves halfway to the next.
         depth[flat] = depth[depth > 0].min() / 2
     else:
         depth[flat], variances[flat] = _extrapolated(X[~flat], depth[~flat], X[flat], rng)

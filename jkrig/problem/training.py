@@ -1,8 +1,7 @@
 """From simulations to a surrogate."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from jkrig.kriging.trends import TrendChoice
 from jkrig.problem.chances import Event, Fragility
 from jkrig.problem.measures import Measure
 from jkrig.problem.observations import Observations, derivative_name
-from jkrig.problem.plateaus import continued
+from jkrig.problem.plateaus import without_plateaus
 from jkrig.problem.prediction import Channel, Prediction
 from jkrig.problem.problem import Problem
 from jkrig.problem.surrogate import Surrogate
@@ -120,26 +119,6 @@ class Trainer:
         slopes = slopes / np.where(logged > 0, np.where(true_log, values, np.nan), 1.0)[..., None]
         return np.where(np.isfinite(slopes), slopes, np.nan)
 
-    def _without_plateaus(self, data: Observations) -> tuple[Observations, np.ndarray]:
-        """For responses that only one event reads: any other reader needs their true values.
-
-        The second result holds the variance of each value, by channel.
-        """
-        readers = Counter(c.response for measure in self.measures for c in measure._channels())
-        events = [leaf for m in self.measures if isinstance(m, Event) for leaf in m._leaves()]
-        X, responses = data.points[:, self.problem._columns], dict(data.responses)
-        noise = np.zeros((len(data), len(self.channels)))
-        for event in events:
-            if readers[event.response] == 1:
-                values = responses[event.response]
-                column = self.channels.index(Channel(event.response))
-                responses[event.response], noise[:, column] = continued(event, X, values, self.rng)
-                moved = responses[event.response] != values
-                for name in self.problem.inputs:  # A plateau's slopes go with its values.
-                    if (slope := derivative_name(event.response, name)) in responses:
-                        responses[slope] = np.where(moved, np.nan, responses[slope])
-        return replace(data, responses=responses), noise
-
     def _crashes(self, data: Observations, warp: np.ndarray) -> Classifier | None:
         X = data.points[:, self.problem._columns]
         return train(X, data.failed, warp) if data.failed.any() else None
@@ -162,17 +141,17 @@ class Trainer:
         good = data.succeeded
         X = good.points[:, self.problem._columns]
         # A noisy simulator can contradict itself at a repeated point; the first answer stands.
-        good, noise = self._without_plateaus(
-            good[np.sort(np.unique(X, axis=0, return_index=True)[1])]
-        )
+        good = good[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+        good, guessed = without_plateaus(self.problem, self.measures, good, self.rng)
+        exact = np.zeros(len(good))
+        noise = np.column_stack([guessed.get(c.response, exact) for c in self.channels])
         positive = np.all(good.columns(self.channels) > 0, axis=0) & ~noise.any(axis=0)
         fragile = np.array([channel.fragile for channel in self.channels])
         logged = 1.0 * (fragile if logged is None else fragile | (positive & (logged > 0)))
         X = good.points[:, self.problem._columns]
         y = self._outputs(good, logged)
-        rows, _ = read_data(
-            X, y, noise if soft and noise.any() else None, self._gradients(good, y, logged)
-        )
+        gradients = self._gradients(good, y, logged)
+        rows, _ = read_data(X, y, noise if soft and noise.any() else None, gradients)
         pairs = zip(self.channels, logged, strict=True)
         names = tuple(f"ln({c.response})" if log else c.response for c, log in pairs)
         model = fit_data(

@@ -12,12 +12,13 @@ import numpy as np
 
 from jkrig.kriging.display import Displayed
 from jkrig.kriging.model import Model
-from jkrig.problem.layer import DesignFunction, design_function
+from jkrig.problem.layer import DesignFunction
 from jkrig.problem.measures import Chance, Constraint, Measure
 from jkrig.problem.observations import Observations
 from jkrig.problem.optimum import Program, optimum
 from jkrig.problem.task import Task
 from jkrig.running.export import write_csv
+from jkrig.running.functions import design_function
 from jkrig.strategies.base import Report
 from jkrig.strategies.modu_aim.fronts import log_chance, scaled
 
@@ -80,19 +81,11 @@ class _Answer(Displayed):
         `index` is its place among the objectives and then the constraints, or the measure itself,
         or the name of its response.
         """
-        report = self._report
-        if report.surrogate is None:
-            raise ValueError("this strategy built no surrogate")
         problem = self._task.problem
         if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         index = self._task.index_of(index)
-        limits = [None] * len(self._task.objectives) + [c.limit for c in self._task.constraints]
-        value = limits[index] or float(np.median(report.values[..., index]))
-        middle = np.median(np.atleast_2d(report.x), axis=0)
-        return design_function(
-            self._task, report.surrogate, report.densities, middle, value, index, samples, seed
-        )
+        return design_function(self._task, self._report, self._data, index, samples, seed)
 
     def _tail(self) -> dict[str, Any]:
         return {"nfev": self.nfev, "success": self.success, "message": self.message}

@@ -58,6 +58,7 @@ def test_the_search_leaves_a_failing_region_and_stops_retrying():
         tracking(lambda p: {"loss": np.inf} if p["a"] < 1.4 else parabola(p)), "loss", budget=50
     )
     assert 1.4 <= result.x["a"] < 1.7
+    assert result.function()({"a": 1.0}) > 5 > result.function()({"a": 2.0})
     failed = result.simulations["a"][result.simulations["status"] == "not finite"]
     assert 0 < len(failed) < result.nfev / 2
     assert len(np.unique(result.simulations["b"])) == result.nfev - 3

@@ -172,7 +172,7 @@ class Goals:
             if isinstance(quantity, Known):
                 entries.append(old or known_goal(quantity, limit))
                 continue
-            scale, penalty = _spread_and_penalty(quantity, limit, data)
+            scale, penalty = spread_and_penalty(quantity, limit, data)
             integrand = Integrand.of(surrogate, quantity, penalty=penalty, with_error=with_error)
             density = old.density if old else None
             entries.append(Goal(problem, quantity, limit, scale, integrand, density))
@@ -249,7 +249,7 @@ def _spread(values: np.ndarray) -> float:
     return float(robust or values.std() or abs(values[0]) or 1.0)
 
 
-def _spread_and_penalty(
+def spread_and_penalty(
     measure: Measure, constraint: Constraint | None, data: Observations
 ) -> tuple[float, float]:
     """The quantity's spread, and a value for failed simulations: worse than any seen or allowed."""
