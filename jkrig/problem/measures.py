@@ -127,5 +127,5 @@ def number(value: Any) -> str:
     """A threshold or a limit as people write it."""
     if is_traced(value) or np.ndim(value):
         return str(value)
-    short = f"{float(value):g}"
-    return short if float(short) == value else repr(float(value))
+    exact = float(value)
+    return f"{exact:g}" if float(f"{exact:g}") == exact else repr(exact)
