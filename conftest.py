@@ -29,6 +29,12 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, np=np, dist=dist, jkrig=jkrig)
 
 
+@pytest.fixture(autouse=True)
+def _examples_write_elsewhere(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
 @pytest.fixture
 def float64():
     import jax

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.examples import half_car
 from jkrig.strategies import Frugal
 
@@ -159,7 +160,7 @@ OTHERS = {
 def other_run(name, seed):
     make, objective, exact = OTHERS[name]
     problem = make()
-    starts = problem._from_unit(np.random.default_rng(0).random((8, len(problem.design))))
+    starts = inner(problem).from_unit(np.random.default_rng(0).random((8, len(problem.design))))
     best = np.exp(
         min(
             minimize(lambda x: np.log(exact(x)), s, bounds=problem.design.values()).fun

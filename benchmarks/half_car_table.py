@@ -5,8 +5,9 @@ from half_car_truth import OPTIMUM, PROBLEM, best_objective, performance, true_o
 from harness import arguments, report, run_all, timed
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.examples import half_car
-from jkrig.kriging.precision import with_float64
+from jkrig.numerics.precision import with_float64
 from jkrig.sampling.densities import Mixture, fit_mixture, tempered
 
 PAPER_CALLS = {"ake": "4,703–7,076", "ak": "3,736–12,046", "lk": "18,763–19,778", "spsa": "265,000"}
@@ -16,15 +17,17 @@ PAPER_CALLS = {"ake": "4,703–7,076", "ak": "3,736–12,046", "lk": "18,763–1
 def spsa(start, seed, iterations=100, samples=512):
     """Simultaneous perturbation on ln H, on common samples from an adaptive density."""
     rng = np.random.default_rng(seed)
-    unit = PROBLEM._to_unit(np.array(list(start.values())))
+    unit = inner(PROBLEM).to_unit(np.array(list(start.values())))
     density = Mixture.normal(15)
     pool = []
     path = []
     for k in range(iterations):
         gain, width = 0.05 / (k + 5) ** 0.602, 0.04 / (k + 1) ** 0.101
         signs = rng.choice([-1, 1], 4)
-        u, weights = density.defensive().draw(samples, rng)
-        up, down = (performance(PROBLEM._from_unit(unit + s * width * signs), u) for s in (1, -1))
+        u, weights, _ = density.defensive().draw(samples, rng)
+        up, down = (
+            performance(inner(PROBLEM).from_unit(unit + s * width * signs), u) for s in (1, -1)
+        )
         slope = np.log((weights @ up + 1e-12) / (weights @ down + 1e-12)) / (2 * width)
         unit = np.clip(unit - np.clip(gain * slope, -0.05, 0.05) * signs, 0, 1)
         pool = [*pool[-5:], (u, weights, up + down)]
@@ -33,7 +36,7 @@ def spsa(start, seed, iterations=100, samples=512):
         path.append(unit)
     # Averaging the later iterates removes much of their noise.
     averages = [np.mean(path[3 * k // 4 : k], axis=0) for k in range(1, iterations + 1)]
-    return [(2 * samples * (k + 1), PROBLEM._from_unit(a)) for k, a in enumerate(averages)]
+    return [(2 * samples * (k + 1), inner(PROBLEM).from_unit(a)) for k, a in enumerate(averages)]
 
 
 def trial(method, index):

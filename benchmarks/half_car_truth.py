@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr
 
+from jkrig.common.facade import inner
 from jkrig.examples import half_car
-from jkrig.kriging.precision import with_float64
+from jkrig.numerics.precision import with_float64
 from jkrig.sampling.densities import Mixture, fit_mixture, tempered
 
 PROBLEM = half_car.problem()
@@ -16,7 +17,9 @@ LIMITS = {"rms_acc": 1.0, "rms_front": 160.0, "rms_rear": 160.0}
 
 def performance(x, u):
     """h(x, θ), written apart from jkrig's measures. A diverged simulation counts as failed."""
-    responses = PROBLEM.simulator(dict(zip(PROBLEM._names, PROBLEM._points(x, u).T, strict=True)))
+    responses = PROBLEM.simulator(
+        dict(zip(inner(PROBLEM).names, inner(PROBLEM).points(x, u).T, strict=True))
+    )
     scores = [np.log(np.maximum(responses[name], 1e-300) / b) / 0.05 for name, b in LIMITS.items()]
     return np.nan_to_num(ndtr(scores), nan=1.0).mean(axis=0)
 
@@ -28,7 +31,7 @@ def density():
     rng = np.random.default_rng(2014)
     mixture = Mixture.normal(15)
     for _ in range(4):
-        u, weights = mixture.defensive().draw(4096, rng)
+        u, weights, _ = mixture.defensive().draw(4096, rng)
         mixture = fit_mixture(u, tempered(weights, performance(OPTIMUM, u), 150), rng)
     return mixture.defensive()
 
@@ -36,7 +39,7 @@ def density():
 @with_float64
 def true_objective(x, samples=16384):
     """H(x) and its standard error. All designs meet the same samples."""
-    u, weights = density().draw(samples, np.random.default_rng(1))
+    u, weights, _ = density().draw(samples, np.random.default_rng(1))
     terms = weights * performance(np.array(list(x.values()) if isinstance(x, dict) else x), u)
     return float(terms.sum()), float(terms.std() * np.sqrt(samples))
 

@@ -12,7 +12,9 @@ from pathlib import Path
 RESULTS = Path(__file__).parent / "results"
 
 
-def arguments(description: str, *, parts: tuple[str, ...] = (), seeds: int | None = None):
+def arguments(
+    description: str, *, parts: tuple[str, ...] = (), seeds: int | None = None, optional=()
+):
     """Parse the common options and select the device, before JAX starts."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
@@ -20,7 +22,9 @@ def arguments(description: str, *, parts: tuple[str, ...] = (), seeds: int | Non
     if seeds:
         parser.add_argument("--seeds", type=int, default=seeds)
     if parts:
-        parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+        parser.add_argument(
+            "--only", nargs="+", choices=parts, default=[p for p in parts if p not in optional]
+        )
     options = parser.parse_args()
     if options.device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"

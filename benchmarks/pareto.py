@@ -11,11 +11,12 @@ from pymoo.indicators.hv import HV
 from scipy.special import ndtr
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.examples import half_car
-from jkrig.kriging.precision import with_float64
+from jkrig.numerics.precision import with_float64
+from jkrig.optimize.fronts import dominated, scaled
 from jkrig.sampling.densities import normal_points
 from jkrig.strategies import ModuAim
-from jkrig.strategies.modu_aim.fronts import dominated, scaled
 
 CAR = half_car.problem("bilinear")
 # Fronts are thinned to this many designs, the reference too, since each costs many simulations.
@@ -25,10 +26,10 @@ JUDGED = 24
 @with_float64
 def car_objectives(designs, samples=1024, seed=0):
     u = normal_points(samples, 15, np.random.default_rng(seed))
-    points = CAR._points(np.repeat(designs, samples, axis=0), np.tile(u, (len(designs), 1)))
+    points = inner(CAR).points(np.repeat(designs, samples, axis=0), np.tile(u, (len(designs), 1)))
     z = {
         k: v.reshape(-1, samples)
-        for k, v in CAR.simulator(dict(zip(CAR._names, points.T, strict=True))).items()
+        for k, v in CAR.simulator(dict(zip(inner(CAR).names, points.T, strict=True))).items()
     }
     comfort = np.nan_to_num(ndtr(np.log(z["rms_acc"]) / 0.05), nan=1.0)
     return np.column_stack(
@@ -54,7 +55,7 @@ def thinned(designs, values):
 
 def direct_search(samples, size, generations, seed):
     """pymoo's NSGA-II on Monte Carlo estimates. It yields the calls and its archive so far."""
-    problem = Problem(n_var=4, n_obj=2, xl=CAR._lower, xu=CAR._upper)
+    problem = Problem(n_var=4, n_obj=2, xl=inner(CAR).lower, xu=inner(CAR).upper)
     search = NSGA2(size).setup(problem, seed=seed)
     designs = np.empty((0, 4))
     values = np.empty((0, 2))
@@ -78,7 +79,9 @@ def reference():
     values = car_objectives(designs)
     for step in (0.06, 0.04, 0.03, 0.02):
         front = thinned(designs, values)
-        trials = CAR._from_unit(CAR._to_unit(front) + step * rng.standard_normal(front.shape))
+        trials = inner(CAR).from_unit(
+            inner(CAR).to_unit(front) + step * rng.standard_normal(front.shape)
+        )
         designs = np.vstack([designs, trials])
         values = np.vstack([values, car_objectives(trials)])
     front = values[

@@ -5,9 +5,10 @@ from functools import cache
 
 import jax
 import numpy as np
-from harness import arguments, report, run_all, stored
+from harness import arguments, report, run_all, stored, timed
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.examples import rbdo
 from jkrig.examples.reliability import CASES
 
@@ -21,13 +22,14 @@ def case(name):
 
 def probability_run(name, seed):
     problem, event, truth = case(name)
-    risk = jkrig.failure_probability(problem, event, seed=seed)
+    risk, seconds = timed(jkrig.failure_probability, problem, event, seed=seed)
     covered = risk.interval[0] <= truth <= risk.interval[1]
     return {
         "problem": name,
         "calls": risk.nfev,
         "error": abs(risk.probability / truth - 1),
         "covered": covered,
+        "seconds": seconds,
     }
 
 
@@ -46,8 +48,10 @@ def peer_run(name, seed, calls):
 
     def limit_state(u):
         count[0] += len(u)
-        points = problem._points(np.empty(0), np.array(u))
-        return problem.simulator(dict(zip(problem._names, points.T, strict=True)))["g"][:, None]
+        points = inner(problem).points(np.empty(0), np.array(u))
+        return problem.simulator(dict(zip(inner(problem).names, points.T, strict=True)))["g"][
+            :, None
+        ]
 
     def event(function):
         vector = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dimension)))
@@ -107,7 +111,9 @@ def true_chances(design_case, x, samples=4_000_000):
 
 def design_run(name, seed):
     own = case(name)
-    result = jkrig.minimize(own.problem, own.cost, constraints=own.constraints, seed=seed)
+    result, seconds = timed(
+        jkrig.minimize, own.problem, own.cost, constraints=own.constraints, seed=seed
+    )
     gap = abs(result.fun / own.best_cost - 1)
     chance = max(true_chances(own, result.x, 2_000_000))
     return {
@@ -116,6 +122,7 @@ def design_run(name, seed):
         "cost gap": gap,
         "P / target": chance,
         "success": result.success,
+        "seconds": seconds,
     }
 
 
@@ -136,6 +143,7 @@ def probabilities(options):
             "median error, %": 100 * np.median(c["error"]),
             "worst error, %": 100 * c["error"].max(),
             "interval holds": f"{c['covered'].sum()}/{options.seeds}",
+            "median seconds": np.median(c["seconds"]),
         }
         for name in CASES
     ]
@@ -176,6 +184,7 @@ def designs(options):
             "worst P / target": c["P / target"].max(),
             "within 0.5 % and 1.1": np.sum((c["cost gap"] <= 0.005) & (c["P / target"] <= 1.1)),
             "of": options.seeds,
+            "median seconds": np.median(c["seconds"]),
         }
         for name in DESIGN_CASES
     ]

@@ -11,6 +11,8 @@ import numpy as np
 from harness import RESULTS, arguments, figure, report, timed
 from speed_peers import PEERS
 
+from jkrig.common.facade import inner
+
 ROWS, QUERIES, INPUTS = 900, 10_000, 19
 DATA = RESULTS / "half_car_data.npz"
 LIMIT = float(os.environ.get("JKRIG_BENCH_LIMIT", "60"))  # Seconds for each process
@@ -23,10 +25,10 @@ def make_data():
 
     rng = np.random.default_rng(0)
     count = 9000 + QUERIES
-    x = OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * PROBLEM._upper
+    x = OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * inner(PROBLEM).upper
     u = rng.standard_normal((count, 15))
     with jax.enable_x64(True):
-        inputs = dict(zip(PROBLEM._names, PROBLEM._points(x, u).T, strict=True))
+        inputs = dict(zip(inner(PROBLEM).names, inner(PROBLEM).points(x, u).T, strict=True))
     X = np.hstack([x, u])
     np.savez(
         DATA, X=(X - X.mean(axis=0)) / X.std(axis=0), y=np.log(PROBLEM.simulator(inputs)["rms_acc"])

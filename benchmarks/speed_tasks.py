@@ -108,20 +108,24 @@ def gradient():
     import numpyro.distributions as dist
 
     import jkrig
-    from jkrig.kriging import search
-    from jkrig.problem.estimator import Estimator
-    from jkrig.problem.importance import adapted_density
-    from jkrig.problem.prediction import Channel
-    from jkrig.problem.screening import Screened
-    from jkrig.problem.surrogate import Integrand, Surrogate
+    from jkrig.common.facade import inner
+    from jkrig.estimation.importance import adapted_density
+    from jkrig.estimation.integrand import Integrand
+    from jkrig.estimation.sample_average import SampleAverage
+    from jkrig.estimation.screening import Screened
+    from jkrig.kriging.fitting import search
+    from jkrig.problem.outputs import Output
     from jkrig.sampling.densities import Mixture
+    from jkrig.surrogate.surrogate import Surrogate
 
     X, y, *_ = split()
     x = np.zeros(4)
     rng = np.random.default_rng(0)
     model = jkrig.fit(X, y, kernel="gaussian", trend="linear")
-    random = jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})._random
-    surrogate = Surrogate(model, random, np.ones(1), None, tuple(range(19)), (Channel("z", True),))
+    random = inner(jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})).random
+    surrogate = Surrogate(
+        inner(model), random, np.ones(1), None, tuple(range(19)), (Output("z", True),)
+    )
     integrand = Integrand.of(surrogate, jkrig.Fragility({"z": 1.0}, dispersion=0.05))
     densities = {
         "prior": Mixture.normal(15),
@@ -137,13 +141,13 @@ def gradient():
     for name, density in densities.items():
         samples = density.draw(QUERIES, rng)
         moved = x + 0.3
-        exact = Estimator(integrand, samples)
+        exact = SampleAverage(integrand, samples)
         full, first = timed(exact.with_gradient, moved)
         screened, seconds = timed(Screened, exact, x)
-        plain(moved, model, *samples)
+        plain(moved, model, *samples[:2])
         emit(
             {
-                f"{name}: plain autodiff, s": warm(plain, moved, model, *samples),
+                f"{name}: plain autodiff, s": warm(plain, moved, model, *samples[:2]),
                 f"{name}: all samples, first call, s": first,
                 f"{name}: all samples, s": warm(exact.with_gradient, moved),
                 f"{name}: screening, once for each search, s": seconds,

@@ -4,9 +4,9 @@ import inspect
 from functools import cached_property
 
 import jkrig
-from jkrig.kriging.conservative import Conservative
-from jkrig.kriging.ensemble import Ensemble
-from jkrig.problem.layer import DesignFunction
+from jkrig.estimation.function import DesignFunction
+from jkrig.kriging.variants.conservative import Conservative
+from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.sampling.classifier import Classifier
 
 

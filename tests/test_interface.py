@@ -8,10 +8,10 @@ from helpers import ROOT
 
 import jkrig
 from jkrig.cli.main import _parser
+from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
-from jkrig.kriging.conservative import Conservative
-from jkrig.kriging.ensemble import Ensemble
-from jkrig.problem.layer import DesignFunction
+from jkrig.kriging.variants.conservative import Conservative
+from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.sampling.classifier import Classifier
 from jkrig.strategies.choice import BY_NAME
 

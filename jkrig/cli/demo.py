@@ -2,37 +2,41 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
-import jax
 import numpy as np
 
 import jkrig
-from jkrig.cli.output import Output, as_lines, require_writable
+from jkrig.cli.output import Printout, require_writable
+from jkrig.common.display import as_lines
+from jkrig.common.facade import inner
+from jkrig.estimation.estimate import probability_of
+from jkrig.estimation.observed import observed_terms
 from jkrig.examples import half_car
-from jkrig.problem.estimator import summarise
-from jkrig.problem.observations import Observations
-from jkrig.problem.training import observed_terms
+from jkrig.numerics.precision import with_float64
+from jkrig.problem.simulations import Simulations
 
 _CHECK_SAMPLES = 16384
 
 
+@with_float64
 def _on_simulator(result: "jkrig.Result") -> tuple[float, float]:
     """Importance sampling with the surrogate's density, which steers but adds no bias."""
-    problem = result._task.problem
-    measure = result._task.measures[0]
-    density = result._report.densities[0]
-    assert density and problem.simulator
-    with jax.enable_x64(True):
-        u, weights = density.defensive().draw(_CHECK_SAMPLES, np.random.default_rng(0))
-        points = problem._points(result._report.x, u)
-        responses = problem.simulator(dict(zip(problem._names, points.T, strict=True)))
-        failed = ~np.isfinite(sum(responses.values(), np.zeros(len(u))))
-        terms = observed_terms(measure, Observations(points, responses, failed))
-        return summarise(measure, terms, weights)[:2]
+    task, answer = inner(result).task, inner(result).answer
+    space, measure, density = task.space, task.measures[0], inner(result).criterion(0).proposal
+    samples = density.draw(_CHECK_SAMPLES, np.random.default_rng(0))
+    points = space.points(answer.x, samples.u)
+    responses = cast(Callable, task.problem.simulator)(
+        dict(zip(space.names, points.T, strict=True))
+    )
+    failed = ~np.isfinite(sum(responses.values()))
+    terms = observed_terms(measure, Simulations(points, responses, failed))
+    return probability_of(terms[:, 0], samples)[:2]
 
 
-def demo(arguments: Namespace) -> Output:
+def demo(arguments: Namespace) -> Printout:
     """Design the half-car's dampers, check the design on the simulator, and save a picture."""
     picture = arguments.output or Path("jkrig-demo.png")
     require_writable(picture)

@@ -3,15 +3,15 @@
 import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
-from jkrig.problem.names import unknown
+from jkrig.common.names import unknown
 
-Formula = Callable[[Mapping[str, Any]], Any]
+Formula = Callable[[Mapping[str, Array]], Array | float]
 
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -20,12 +20,12 @@ _OPERATORS: dict[type, Any] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Any] = {
+_FUNCTIONS: dict[str, Callable] = {
     name: getattr(jnp, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan")
 } | {"min": jnp.minimum, "max": jnp.maximum}
 
 
-def formula(text: Any, names: Sequence[str] | None) -> Formula:
+def formula(text: object, names: Sequence[str] | None) -> Formula:
     """A function of values by name. `names` lists those allowed, if they are known yet."""
 
     def build(node: ast.expr) -> Formula:
@@ -50,7 +50,7 @@ def formula(text: Any, names: Sequence[str] | None) -> Formula:
             f"and {', '.join(_FUNCTIONS)}"
         )
 
-    def apply(function: Any, arguments: list[ast.expr]) -> Formula:
+    def apply(function: Callable, arguments: list[ast.expr]) -> Formula:
         parts = [build(argument) for argument in arguments]
         return lambda values: function(*(part(values) for part in parts))
 
@@ -59,7 +59,7 @@ def formula(text: Any, names: Sequence[str] | None) -> Formula:
     except (SyntaxError, RecursionError) as error:
         raise ValueError(f"{text!r} is not a formula: {error.args[0]}") from None
 
-    def evaluate(values: Mapping[str, Any]) -> Any:
+    def evaluate(values: Mapping[str, Array]) -> Array | float:
         return built(values)
 
     evaluate.__name__ = "formula"

@@ -6,15 +6,16 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.cli import demo, models, studies
+from jkrig.numerics.types import Json
 from jkrig.running.errors import SimulatorError
 from jkrig.sampling.designs import METHODS
 
@@ -39,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jkrig {version('jkrig')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(action: Any, *, table: bool = False, output: str = "") -> Any:
+    def command(action: Callable, *, table: bool = False, output: str = "") -> Callable:
         sub = commands.add_parser(action.__name__, help=action.__doc__, description=action.__doc__)
         sub.set_defaults(action=action)
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -103,7 +104,7 @@ def _keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> Json:
     """For JSON, which has no arrays and no NaN."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}

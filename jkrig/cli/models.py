@@ -4,20 +4,25 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 import jkrig
-from jkrig.cli.output import Output, as_lines, as_table, require_writable
-from jkrig.cli.tables import Table, read_table, simulations_of
+from jkrig.cli.output import Printout, as_table, require_writable
+from jkrig.common.display import as_lines
+from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
+from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.validation import loo_errors
-from jkrig.running.ledger import OK
-from jkrig.running.text import parse_number
+from jkrig.storage.ledger import OK
+from jkrig.storage.tables import Table, read_table, simulations_of
+from jkrig.storage.text import parse_number
 
 
-def _table(path: Any, arguments: Namespace) -> Table:
+def _table(path: Path, arguments: Namespace) -> Table:
     return read_table(
         path, encoding=arguments.encoding, decimal=arguments.decimal, sheet=arguments.sheet
     )
@@ -37,7 +42,7 @@ def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
 
 
 def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
-    errors, variances = loo_errors(model)
+    errors, variances = loo_errors(inner(model))
     for error, variance, column in zip(errors.T, variances.T, model.y.T, strict=True):
         yield {
             "loo_rmse": np.sqrt(np.mean(error**2)),
@@ -46,7 +51,7 @@ def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
         }
 
 
-def fit(arguments: Namespace) -> Output:
+def fit(arguments: Namespace) -> Printout:
     """Fit a kriging model to a table, and report its leave-one-out error."""
     require_writable(arguments.output, arguments.data)
     table = simulations_of(_table(arguments.data, arguments), lambda status: status == OK)
@@ -67,7 +72,7 @@ def fit(arguments: Namespace) -> Output:
             f"{table.path}: lines {first} and {second} have the same inputs but different outputs; "
             "use --noise estimate, or remove one"
         ) from None
-    model = model._replace(_labels=Labels(tuple(inputs), tuple(outputs)))
+    model = jkrig.Model(replace(inner(model), labels=Labels(tuple(inputs), tuple(outputs))))
     if arguments.output:
         jkrig.save(model, arguments.output)
     quality = dict(zip(outputs, _quality(model), strict=True))
@@ -92,13 +97,13 @@ def _warn_if_far(X: np.ndarray, known: np.ndarray, names: Sequence[str]) -> None
         )
 
 
-def predict(arguments: Namespace) -> Output:
+def predict(arguments: Namespace) -> Printout:
     """Write the mean and standard deviation of each output at a table's points, as CSV."""
     require_writable(arguments.output, arguments.model, arguments.points)
     model = jkrig.load(arguments.model)
     table = _table(arguments.points, arguments)
     count = model.X.shape[1]
-    labels = model._labels
+    labels = cast(Posterior, inner(model)).labels
     unnamed = not labels.inputs or all(re.fullmatch(r"column\d+", name) for name in labels.inputs)
     by_name = labels.inputs and (
         set(labels.inputs) <= set(table.names) or (table.has_header and not unnamed)
@@ -133,7 +138,7 @@ def _bounds(variables: list[str]) -> dict[str, tuple[float, float]]:
     return bounds
 
 
-def design(arguments: Namespace) -> Output:
+def design(arguments: Namespace) -> Printout:
     """Write a space-filling design as CSV."""
     require_writable(arguments.output, *filter(None, [arguments.extend]))
     bounds = _bounds(arguments.variables)

@@ -2,20 +2,16 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from jkrig.kriging.display import brief
-from jkrig.running.export import csv_text, write_csv
+import numpy as np
 
-Output = tuple[dict[str, Any], str]
+from jkrig.numerics.types import Json
+from jkrig.storage.export import csv_text, write_csv
 
-
-def as_lines(record: Mapping[str, Any]) -> str:
-    width = max(map(len, record))
-    return "\n".join(f"{name:<{width}}  {brief(value)}" for name, value in record.items())
+Printout = tuple[Json, str]
 
 
-def as_table(table: Mapping[str, Any], path: Path | None) -> Output:
+def as_table(table: Mapping[str, np.ndarray], path: Path | None) -> Printout:
     if path is None:
         return {"columns": dict(table)}, csv_text(table)
     write_csv(table, path)

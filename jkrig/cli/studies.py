@@ -4,19 +4,21 @@ import tomllib
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from textwrap import dedent
 
 import jkrig
-from jkrig.cli.output import Output, as_lines, as_table, require_writable
+from jkrig.cli.output import Printout, as_table, require_writable
 from jkrig.cli.study_file import directory_of, read_study_file
-from jkrig.running.directory import read_study
-from jkrig.running.export import csv_text
-from jkrig.running.ledger import OK, PENDING
-from jkrig.running.store import FILE
-from jkrig.running.text import decode
+from jkrig.common.display import as_lines
+from jkrig.numerics.types import Json
+from jkrig.storage.directory import read_study
+from jkrig.storage.export import csv_text
+from jkrig.storage.ledger import OK, PENDING
+from jkrig.storage.store import FILE
+from jkrig.storage.text import decode
 
 
-def run(arguments: Namespace) -> Output:
+def run(arguments: Namespace) -> Printout:
     """Run the study in a TOML file, or resume it."""
     require_writable(arguments.plot, arguments.study)
     flags = {name: getattr(arguments, name) for name in ("budget", "workers", "directory")}
@@ -31,7 +33,7 @@ def run(arguments: Namespace) -> Output:
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)
     front = "\n\n" + csv_text(result.table()) if isinstance(result, jkrig.Front) else ""
-    return record, as_lines(result._summary()) + front
+    return record, dedent(repr(result).partition("\n")[2]) + front
 
 
 def _directory(path: Path) -> Path:
@@ -42,11 +44,11 @@ def _directory(path: Path) -> Path:
     return directory_of(path, tomllib.loads(decode(path.read_bytes())))
 
 
-def status(arguments: Namespace) -> Output:
+def status(arguments: Namespace) -> Printout:
     """Show how far a study has come, even while it runs."""
     definition, ledger, answer = read_study(_directory(arguments.study))
     states = Counter(ledger.column("status").tolist())
-    record: dict[str, Any] = {
+    record: Json = {
         "kind": definition["kind"],
         "calls": ledger.calls(),
         "succeeded": states.pop(OK, 0),
@@ -61,7 +63,7 @@ def status(arguments: Namespace) -> Output:
     return record, as_lines(record)
 
 
-def export(arguments: Namespace) -> Output:
+def export(arguments: Namespace) -> Printout:
     """Write all simulations of a study as CSV."""
     directory = _directory(arguments.study)
     require_writable(arguments.output, arguments.study, directory / FILE)

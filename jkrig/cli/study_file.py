@@ -8,20 +8,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import PyTree
+from numpyro.distributions import Distribution
 
 import jkrig
 from jkrig.cli.expressions import formula
-from jkrig.cli.tables import read_table, simulations_of
-from jkrig.problem.names import unknown
-from jkrig.running.ledger import PENDING
-from jkrig.running.text import decode
+from jkrig.common.names import unknown
+from jkrig.numerics.types import Json
+from jkrig.problem.problem import DistributionOfDesign
+from jkrig.running.results import Front, Result, Risk
+from jkrig.storage.ledger import PENDING
+from jkrig.storage.tables import read_table, simulations_of
+from jkrig.storage.text import decode
 from jkrig.strategies.choice import named
+from jkrig.strategies.settings import Strategy
 
 FORMAT_VERSION = 1
 _OPTIONS = ("budget", "seed", "retries", "workers")
@@ -40,17 +46,17 @@ _SECTIONS = (
 _MEASURES = ("formula", "expected", "probability", "fragility", "any", "all")
 
 
-def _lognormal(mean: Any, deviation: Any) -> Any:
+def _lognormal(mean: Array, deviation: Array) -> Distribution:
     variance = jnp.log1p((deviation / mean) ** 2)
     return dist.LogNormal(jnp.log(mean) - variance / 2, jnp.sqrt(variance))
 
 
-def _gumbel(mean: Any, deviation: Any) -> Any:
+def _gumbel(mean: Array, deviation: Array) -> Distribution:
     scale = deviation * np.sqrt(6) / np.pi
     return dist.Gumbel(mean - np.euler_gamma * scale, scale)
 
 
-_DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
+_DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {
     "normal": lambda mean, deviation: dist.Normal(mean, deviation),
     "lognormal": _lognormal,
     "gumbel": _gumbel,
@@ -72,7 +78,7 @@ def _within(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
-def _keys(table: Any, allowed: Sequence[str] | None = None, required: Sequence[str] = ()) -> dict:
+def _keys(table: Json, allowed: Sequence[str] | None = None, required: Sequence[str] = ()) -> dict:
     if not isinstance(table, dict):
         raise ValueError(f"a table of keys and values is needed here, not {table!r}")
     for key in table:
@@ -83,11 +89,11 @@ def _keys(table: Any, allowed: Sequence[str] | None = None, required: Sequence[s
     return dict(table)
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: Json) -> list:
     return value if isinstance(value, list) else [value]
 
 
-def _distribution(table: Any, design: Sequence[str]) -> Any:
+def _distribution(table: Json, design: Sequence[str]) -> Distribution | DistributionOfDesign:
     _keys(table, required=["distribution"])
     kind = str(table["distribution"]).lower()
     if kind not in _DISTRIBUTIONS:
@@ -96,7 +102,7 @@ def _distribution(table: Any, design: Sequence[str]) -> Any:
     _keys(table, ["distribution", *needed], needed)
     parts = [formula(table[name], design) for name in needed]
 
-    def make(x: Mapping[str, Any]) -> Any:
+    def make(x: Mapping[str, Array]) -> Distribution:
         return _DISTRIBUTIONS[kind](*(part(x) for part in parts))
 
     try:
@@ -105,7 +111,7 @@ def _distribution(table: Any, design: Sequence[str]) -> Any:
         return make
 
 
-def _measure(table: Any, design: Sequence[str], extra: Sequence[str] = ()) -> Any:
+def _measure(table: Json, design: Sequence[str], extra: Sequence[str] = ()) -> PyTree:
     _keys(table, [*_MEASURES, "above", "below", "dispersion", "deviations", *extra])
     kinds = [kind for kind in _MEASURES if kind in table]
     if len(kinds) != 1:
@@ -132,7 +138,7 @@ def _measure(table: Any, design: Sequence[str], extra: Sequence[str] = ()) -> An
     return reduce(join, [_measure(part, design) for part in _listed(value)])
 
 
-def _constraints(table: Any, design: Sequence[str]) -> list[Any]:
+def _constraints(table: Json, design: Sequence[str]) -> list:
     measure = _measure(table, design, ("at_most", "at_least"))
     limits = [
         (sign, float(table[key]))
@@ -146,16 +152,16 @@ def _constraints(table: Any, design: Sequence[str]) -> list[Any]:
     return [measure <= limit if sign > 0 else measure >= limit for sign, limit in limits]
 
 
-def _strategy(given: Any) -> Any:
+def _strategy(given: Json) -> Strategy | str | None:
     if isinstance(given, str):
         return named(given)
-    preset: Any = named(str(_keys(given, None, ["name"])["name"]))
+    preset: PyTree = named(str(_keys(given, None, ["name"])["name"]))
     settings = _keys(given, ["name", *(field.name for field in dataclasses.fields(preset))])
     del settings["name"]
     return dataclasses.replace(preset, **settings)
 
 
-def _problem(study: dict[str, Any], base: Path) -> "jkrig.Problem":
+def _problem(study: dict, base: Path) -> "jkrig.Problem":
     with _within("[simulator]"):
         settings = _keys(
             study["simulator"],
@@ -183,7 +189,7 @@ def _problem(study: dict[str, Any], base: Path) -> "jkrig.Problem":
     )
 
 
-def _seeds(path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
+def _seeds(path: Path, problem: "jkrig.Problem") -> dict:
     table = simulations_of(read_table(path), lambda status: status != PENDING)
     columns = {name: table.numbers([name])[:, 0] for name in problem.inputs}
     for name in table.names:
@@ -192,11 +198,11 @@ def _seeds(path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
     return columns
 
 
-def directory_of(path: Path, study: dict[str, Any]) -> Path:
+def directory_of(path: Path, study: dict) -> Path:
     return path.parent / study.get("directory", f"{path.stem}.jkrig")
 
 
-def _options(study: dict[str, Any], path: Path, problem: "jkrig.Problem") -> dict[str, Any]:
+def _options(study: dict, path: Path, problem: "jkrig.Problem") -> dict:
     options = {key: study[key] for key in _OPTIONS if key in study}
     options["directory"] = directory_of(path, study)
     if "data" in study:
@@ -207,7 +213,7 @@ def _options(study: dict[str, Any], path: Path, problem: "jkrig.Problem") -> dic
     return options
 
 
-def _question(study: dict[str, Any], problem: "jkrig.Problem") -> Callable[..., Any]:
+def _question(study: dict, problem: "jkrig.Problem") -> Callable[..., Result | Front | Risk]:
     design = list(problem.design)
     if ("failure" in study) == ("objective" in study):
         raise ValueError("give either [[objective]] or [failure]")
@@ -223,13 +229,13 @@ def _question(study: dict[str, Any], problem: "jkrig.Problem") -> Callable[..., 
     with _within("[[constraint]]"):
         tables = _listed(study.get("constraint", []))
         constraints = [each for table in tables for each in _constraints(table, design)]
-    options: dict[str, Any] = {"constraints": constraints, "start": study.get("start")}
+    options: dict = {"constraints": constraints, "start": study.get("start")}
     if len(objectives) == 1:
         return partial(jkrig.minimize, problem, objectives[0], **options)
     return partial(jkrig.pareto, problem, objectives, **options)
 
 
-def read_study_file(path: Path) -> Callable[..., Any]:
+def read_study_file(path: Path) -> Callable[..., Result | Front | Risk]:
     """The study as a call that still takes further options."""
     text = decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
     with _within(str(path)), jax.enable_x64(True):

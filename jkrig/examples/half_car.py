@@ -7,7 +7,6 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 import jkrig
+from jkrig.numerics.types import Floats
+from jkrig.problem.measures import Measure
 
 __all__ = ["STARTS", "objectives", "problem", "simulate"]
 
@@ -58,8 +59,24 @@ STARTS = [
 ]
 
 
-def problem(damper: str = "skyhook", **options: Any) -> "jkrig.Problem":
-    """The design problem for "skyhook" or "bilinear" dampers. `options` go to `simulate`."""
+def problem(damper: str = "skyhook", **options: object) -> "jkrig.Problem":
+    """The design of the dampers, under 15 uncertain parameters.
+
+    Args:
+        damper: "skyhook" or "bilinear".
+        options: For `simulate`.
+
+    Returns:
+        The problem, whose simulator is vectorised.
+
+    Example:
+        >>> list(problem("bilinear").design)
+        ['C_f', 'r_f', 'C_r', 'r_r']
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
+    """
     if damper not in _DESIGNS:
         raise ValueError(f"damper must be one of {list(_DESIGNS)}, not {damper!r}")
     uncertain = {
@@ -67,7 +84,7 @@ def problem(damper: str = "skyhook", **options: Any) -> "jkrig.Problem":
         for name, (median, cv) in _LOGNORMAL.items()
     }
     return jkrig.Problem(
-        partial(_simulate_in_batches, damper=damper, **options),
+        partial(_simulate_in_batches, options | {"damper": damper}),
         design=_DESIGNS[damper],
         uncertain=uncertain | {"e_x": dist.Uniform(0.1, 0.4)},
         correlation={("Kl_f", "Kn_f"): 0.4, ("Kl_r", "Kn_r"): 0.4},
@@ -75,8 +92,26 @@ def problem(damper: str = "skyhook", **options: Any) -> "jkrig.Problem":
     )
 
 
-def objectives(damper: str = "skyhook") -> list[Any]:
-    """Skyhook: the mean of three fragilities. Bilinear: ride comfort, and road holding."""
+def objectives(damper: str = "skyhook") -> list[Measure]:
+    """What the papers minimise.
+
+    Args:
+        damper: "skyhook" or "bilinear".
+
+    Returns:
+        For skyhook dampers, the mean of three fragilities. For bilinear ones, ride comfort and
+        road holding.
+
+    Example:
+        >>> objectives("bilinear")
+        [Fragility(rms_acc > 1), E[f(rms_front, rms_rear)]]
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
+        Zhang and Taflanidis, "Multi-Objective Design under Uncertainty Using a Kriging-Based
+        Evolutionary Optimizer".
+    """
     if damper == "skyhook":
         limits = dict(zip(_RESPONSES, (1.0, 160.0, 160.0), strict=True))
         return [jkrig.Fragility(limits, dispersion=0.05)]
@@ -110,17 +145,32 @@ def _sag(linear: Array, cubic: Array, load: Array) -> Array:
 
 @partial(jax.jit, static_argnames=("damper", "steps", "axle_delay"))
 def simulate(
-    inputs: Mapping[str, Any],
+    inputs: Mapping[str, Floats],
     *,
     damper: str = "skyhook",
     steps: int = 4000,
     axle_delay: bool = False,
     amplitude: float = 0.5,
 ) -> dict[str, Array]:
-    """RMS acceleration, and RMS damper (skyhook) or tyre (bilinear) forces, by RK4 in distance.
+    """Drive the car over the road, by RK4 in distance.
 
-    `inputs` holds the design and the uncertain parameters by name, as scalars or as arrays of one
-    shape. `axle_delay=True` and `amplitude=1.0` give the physical road.
+    Args:
+        inputs: The design and the uncertain parameters by name, as scalars or arrays of one shape.
+        damper: "skyhook" or "bilinear".
+        steps: Along the road.
+        axle_delay: The rear axle meets the road later, as it physically does.
+        amplitude: The factor on the road's height; 1 is the physical road.
+
+    Returns:
+        The RMS acceleration, and the RMS damper (skyhook) or tyre (bilinear) force of each axle.
+
+    Example:
+        >>> simulate(problem().sample(2, x=STARTS[0]), steps=2000)["rms_acc"].shape
+        (2,)
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
     """
     p = dict(zip(inputs, jnp.broadcast_arrays(*(1.0 * v for v in inputs.values())), strict=True))
 
@@ -173,7 +223,7 @@ def simulate(
     return dict(zip(_RESPONSES, jnp.sqrt(squares / steps), strict=True))
 
 
-def _simulate_in_batches(inputs: Mapping[str, Any], **options: Any) -> dict[str, np.ndarray]:
+def _simulate_in_batches(options: dict, inputs: Mapping[str, Floats]) -> dict[str, np.ndarray]:
     """In float64, and in batches of one size, which compile once and spread over all devices."""
     columns = np.array(np.broadcast_arrays(*inputs.values()), dtype=float)
     shape = columns.shape[1:]

@@ -1,25 +1,41 @@
 """Reliability-based design problems with known optima."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpyro.distributions as dist
 from scipy.special import ndtr
 
 import jkrig
 from jkrig.examples.reliability import lognormal
+from jkrig.numerics.types import Floats
+from jkrig.problem.measures import Constraint
 
 __all__ = ["Case", "short_column", "youn_choi", "zhao"]
 
 
 class Case(NamedTuple):
+    """A problem of reliability-based design.
+
+    Args:
+        problem: For `minimize`.
+        cost: Its objective.
+        constraints: Its constraints.
+        best_cost: With the true probabilities at their limits.
+
+    Example:
+        >>> problem, cost, constraints, best_cost = short_column()
+        >>> cost({"b": 8.0, "h": 25.0}), constraints[0].measure
+        (200.0, P(g < 0))
+    """
+
     problem: "jkrig.Problem"
-    cost: Callable[[Mapping[str, Any]], Any]
-    constraints: list[Any]
+    cost: Callable[[Mapping[str, Floats]], Floats]
+    constraints: list[Constraint]
     best_cost: float
 
 
-def _around_design(simulator: Callable[..., Any]) -> "jkrig.Problem":
+def _around_design(simulator: Callable[..., dict[str, Floats]]) -> "jkrig.Problem":
     return jkrig.Problem(
         lambda p: simulator(p["X1"], p["X2"]),
         design={"d1": (0.0, 10.0), "d2": (0.0, 10.0)},
@@ -33,9 +49,21 @@ def _around_design(simulator: Callable[..., Any]) -> "jkrig.Problem":
 
 
 def zhao() -> Case:
-    """Section 6.1 of Zhao et al. (2011), where a positive G fails."""
+    """Two variables and three curved limits, where a positive G fails.
 
-    def simulator(a: Any, b: Any) -> dict[str, Any]:
+    Returns:
+        The problem with its cost, constraints and best cost.
+
+    Example:
+        >>> zhao().best_cost
+        -1.908
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO", Section 6.1.
+    """
+
+    def simulator(a: Floats, b: Floats) -> dict[str, Floats]:
         y = 0.9063 * a + 0.4226 * b - 6
         z = 0.4226 * a - 0.9063 * b
         return {
@@ -44,7 +72,7 @@ def zhao() -> Case:
             "G3": 1 - 80 / (a**2 + 8 * b + 5),
         }
 
-    def cost(x: Mapping[str, Any]) -> Any:
+    def cost(x: Mapping[str, Floats]) -> Floats:
         return -((x["d1"] + x["d2"] - 10) ** 2) / 30 - (x["d1"] - x["d2"] + 10) ** 2 / 120
 
     limits = [jkrig.Probability(name, above=0.0) <= 0.02275 for name in ("G1", "G2", "G3")]
@@ -52,9 +80,21 @@ def zhao() -> Case:
 
 
 def youn_choi() -> Case:
-    """Youn and Choi's two-variable problem, at a reliability index of 3."""
+    """Two variables and three limits, at a reliability index of 3.
 
-    def simulator(a: Any, b: Any) -> dict[str, Any]:
+    Returns:
+        The problem with its cost, constraints and best cost.
+
+    Example:
+        >>> youn_choi().best_cost
+        6.729
+
+    Source:
+        Youn and Choi (2004), "An Investigation of Nonlinearity of Reliability-Based Design
+        Optimization Approaches".
+    """
+
+    def simulator(a: Floats, b: Floats) -> dict[str, Floats]:
         return {
             "g1": a**2 * b / 20 - 1,
             "g2": (a + b - 5) ** 2 / 30 + (a - b - 12) ** 2 / 120 - 1,
@@ -66,9 +106,21 @@ def youn_choi() -> Case:
 
 
 def short_column() -> Case:
-    """The least section under correlated axial load and moment, at a reliability index of 2.5."""
+    """The least section under correlated axial load and moment, at a reliability index of 2.5.
 
-    def simulator(p: Mapping[str, Any]) -> dict[str, Any]:
+    Returns:
+        The problem with its cost, constraints and best cost.
+
+    Example:
+        >>> short_column().best_cost
+        216.1
+
+    Source:
+        Kuschel and Rackwitz (1997), "Two Basic Problems in Reliability-Based Structural
+        Optimization".
+    """
+
+    def simulator(p: Mapping[str, Floats]) -> dict[str, Floats]:
         strength = p["b"] * p["h"] * p["Y"]
         return {"g": 1 - 4 * p["M"] / (strength * p["h"]) - (p["P"] / strength) ** 2}
 

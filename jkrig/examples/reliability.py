@@ -1,19 +1,33 @@
 """Reliability problems with known answers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import Distribution
 
 import jkrig
+from jkrig.problem.probabilities import Event
 
 __all__ = ["CASES", "Case"]
 
 
 class Case(NamedTuple):
+    """A problem of reliability analysis. `CASES` has a function that makes each, by name.
+
+    Args:
+        problem: For `failure_probability`.
+        event: Its event.
+        probability: The true value.
+
+    Example:
+        >>> CASES["four_branch"]().probability
+        0.004457
+    """
+
     problem: "jkrig.Problem"
-    event: Any
+    event: Event
     probability: float
 
 
@@ -23,25 +37,27 @@ def lognormal(mean: float, deviation: float) -> dist.LogNormal:
     return dist.LogNormal(np.log(mean) - variance / 2, np.sqrt(variance))
 
 
-def _case(g: Callable[..., Any], inputs: list[Any], probability: float) -> Case:
+def _case(g: Callable, inputs: list[Distribution], probability: float) -> Case:
     uncertain = {f"x{index + 1}": marginal for index, marginal in enumerate(inputs)}
     problem = jkrig.Problem(lambda p: {"g": g(*p.values())}, uncertain=uncertain, vectorized=True)
     return Case(problem, jkrig.Probability("g", below=0.0), probability)
 
 
-def _four_branch(a: Any, b: Any) -> Any:
+def _four_branch(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.minimum(3 + 0.1 * (a - b) ** 2 - abs(a + b) / 2**0.5, 6 / 2**0.5 - abs(a - b))
 
 
 def _oscillator(force: tuple[float, float], probability: float) -> Case:
-    def g(m: Any, c1: Any, c2: Any, r: Any, f: Any, t: Any) -> Any:
+    def g(
+        m: np.ndarray, c1: np.ndarray, c2: np.ndarray, r: np.ndarray, f: np.ndarray, t: np.ndarray
+    ) -> np.ndarray:
         return 3 * r - abs(2 * f * np.sin(np.sqrt((c1 + c2) / m) * t / 2) / (c1 + c2))
 
     moments = [(1.0, 0.05), (1.0, 0.1), (0.1, 0.01), (0.5, 0.05), force, (1.0, 0.2)]
     return _case(g, [dist.Normal(*pair) for pair in moments], probability)
 
 
-def _plane(g: Callable[..., Any], probability: float) -> Case:
+def _plane(g: Callable, probability: float) -> Case:
     return _case(g, [dist.Normal(0.0, 1.0)] * 2, probability)
 
 

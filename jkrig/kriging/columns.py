@@ -1,12 +1,14 @@
 """Data with named columns: data frames, their rows, and dicts. Names are matched, never places."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jkrig.kriging.precision import as_array, is_traced
+from jkrig.numerics.precision import as_array, is_traced
+from jkrig.numerics.types import Floats, Tabular
 
 Names = tuple[str, ...] | None
 
@@ -19,27 +21,27 @@ class Labels(NamedTuple):
 NO_LABELS = Labels()
 
 
-def _keys(table: Any) -> Names:
+def _keys(table: PyTree) -> Names:
     keys = tuple(table.keys() if hasattr(table, "keys") else getattr(table, "columns", ()))
     return keys if keys and all(isinstance(key, str) for key in keys) else None
 
 
-def _is_series(table: Any) -> bool:
+def _is_series(table: PyTree) -> bool:
     return hasattr(table, "keys") and not isinstance(table, Mapping) and np.ndim(table) == 1
 
 
-def names_of(table: Any) -> Names:
+def names_of(table: PyTree) -> Names:
     """The names of a training table's columns, if it has any."""
     if _is_series(table):
         return (table.name,) if isinstance(table.name, str) else None
     return _keys(table)
 
 
-def labels_of(X: Any, y: Any) -> Labels:
+def labels_of(X: Tabular, y: Tabular) -> Labels:
     return Labels(names_of(X), names_of(y))
 
 
-def numeric(role: str, values: Any) -> Any:
+def numeric(role: str, values: PyTree) -> Floats:
     if isinstance(values, Mapping) or (hasattr(values, "columns") and _keys(values)):
         return _stacked(role, values, tuple(_keys(values) or values))
     try:
@@ -52,7 +54,7 @@ def numeric(role: str, values: Any) -> Any:
         raise ValueError(f"{role} must be a rectangular array of real numbers: {error}") from None
 
 
-def by_name(role: str, table: Any, names: Names) -> Any:
+def by_name(role: str, table: PyTree, names: Names) -> Floats:
     """`table` as an array whose last axis follows `names`. Other columns are left out."""
     keys = _keys(table)
     if isinstance(table, Mapping) and not names:
@@ -65,7 +67,7 @@ def by_name(role: str, table: Any, names: Names) -> Any:
     return _stacked(role, table, names)
 
 
-def _stacked(role: str, table: Any, names: tuple[str, ...]) -> Any:
+def _stacked(role: str, table: PyTree, names: tuple[str, ...]) -> Floats:
     keys = list(_keys(table) or ())
     if repeated := [name for name in names if keys.count(name) > 1]:
         raise ValueError(f"{role} has the column {repeated[0]!r} more than once")

@@ -1,80 +1,118 @@
 """Pure functions of a kernel and data: `jit`, `vmap` and `grad` reach both."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
-from jkrig.kriging.data import Data, Frame, capacity_for, merge_repeats, read_data
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.correlations import rescaled
+from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
+from jkrig.kriging.factors import over_groups
+from jkrig.kriging.kernels import Kernel, hyperparameters
 from jkrig.kriging.likelihood import group_log_likelihood
-from jkrig.kriging.model import Model, assemble
-from jkrig.kriging.posterior import over_groups
-from jkrig.kriging.precision import as_array, call_wide, hand_back, is_traced
+from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import assemble
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
+from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
+from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.types import Floats, Namespace, Tabular
 
 
 def condition(
     kernel: Kernel,
-    X: Any,
-    y: Any,
+    X: Tabular,
+    y: Tabular,
     *,
     trend: TrendChoice = "constant",
-    noise: Any = None,
-    variance: Any = None,
+    noise: Tabular | None = None,
+    variance: ArrayLike | None = None,
     restricted: bool = False,
 ) -> Model:
-    """The model for a given kernel, with no search.
+    """The model for a given kernel, with no search. Every JAX transformation accepts it.
 
-    The process `variance` takes its most likely value unless it is given, which it must be
-    together with `noise`. Shapes and the other options are those of `fit`.
+    Args:
+        kernel: One of `jkrig.kernels`, or your own.
+        X: Inputs, as in `fit`.
+        y: Outputs, as in `fit`.
+        trend: "constant", "linear", "quadratic" or a `Quadratic`.
+        noise: One variance, or one for each row. It needs `variance`.
+        variance: The process variance; by default its most likely value.
+        restricted: Take that value from the restricted likelihood.
 
-    >>> model = jkrig.condition(jkrig.kernels.Gaussian([0.5]), [0.0, 0.5, 1.0], [1.0, 3.0, 2.0])
-    >>> round(float(model.mean([0.5])), 6)
-    3.0
+    Returns:
+        The model.
+
+    Example:
+        >>> model = jkrig.condition(jkrig.kernels.Gaussian([0.5]), [0.0, 0.5, 1.0], [1.0, 3.0, 2.0])
+        >>> round(float(model.mean([0.5])), 6)
+        3.0
+
+    Source:
+        Sacks, Welch, Mitchell and Wynn (1989), "Design and Analysis of Computer Experiments".
     """
     data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
-    hyper, frame = call_wide(standardise, kernel, _optional(variance), data)
+    hyper, scaling = call_in_float64(standardise, kernel, _optional(variance), data)
     inflation = np.ones(data.y.shape[1])
-    return assemble(hyper, data, frame, terms, inflation, restricted, vector, labels_of(X, y))
+    return Model(
+        assemble(hyper, data, scaling, terms, inflation, restricted, vector, labels_of(X, y))
+    )
 
 
 def log_likelihood(
     kernel: Kernel,
-    X: Any,
-    y: Any,
+    X: Tabular,
+    y: Tabular,
     *,
     trend: TrendChoice = "constant",
-    noise: Any = None,
-    variance: Any = None,
+    noise: Tabular | None = None,
+    variance: ArrayLike | None = None,
     restricted: bool = False,
 ) -> Array:
     """ln p(y | X, kernel) at the best trend coefficients, summed over outputs.
 
     Without `variance` it is concentrated: −½ (n ln 2πσ² + ln|R| + n), σ² = eᵀR⁻¹e / n.
-    `restricted` gives the likelihood of the n − p contrasts that the trend leaves.
 
-    >>> X, y = np.linspace(0, 1, 5), np.array([0.0, 0.8, 1.0, 0.3, -0.6])
-    >>> slope = jax.grad(lambda s: jkrig.log_likelihood(jkrig.kernels.Matern52(s), X, y))(0.1)
-    >>> bool(slope > 0)
-    True
+    Args:
+        kernel: As in `condition`.
+        X: Inputs, as in `fit`.
+        y: Outputs, as in `fit`.
+        trend: As in `condition`.
+        noise: As in `condition`.
+        variance: As in `condition`.
+        restricted: Give the likelihood of the n − p contrasts that the trend leaves.
+
+    Returns:
+        One number, differentiable in the kernel and the data.
+
+    Example:
+        >>> X, y = np.linspace(0, 1, 5), np.array([0.0, 0.8, 1.0, 0.3, -0.6])
+        >>> slope = jax.grad(lambda s: jkrig.log_likelihood(jkrig.kernels.Matern52(s), X, y))(0.1)
+        >>> bool(slope > 0)
+        True
+
+    Source:
+        Harville (1974), "Bayesian Inference for Variance Components Using Only Error Contrasts".
     """
     data, terms, _ = _prepare(kernel, X, y, trend, noise, variance)
-    value = call_wide(_total, kernel, _optional(variance), data, terms, restricted=restricted)
-    return hand_back(value, kernel, X, y)
+    value = call_in_float64(_total, kernel, _optional(variance), data, terms, restricted=restricted)
+    return to_caller_precision(value, kernel, X, y)
 
 
-def _optional(values: Any) -> Any:
+def _optional(values: ArrayLike | None) -> Floats | None:
     return None if values is None else as_array(values)
 
 
 def _prepare(
-    kernel: Kernel, X: Any, y: Any, trend: TrendChoice, noise: Any, variance: Any
+    kernel: Kernel,
+    X: Tabular,
+    y: Tabular,
+    trend: TrendChoice,
+    noise: Tabular | None,
+    variance: ArrayLike | None,
 ) -> tuple[Data, Trend, bool]:
     data, vector = read_data(X, y, noise)
     check_kernel(kernel, data.X.shape[1], data.y.shape[1])
@@ -90,7 +128,7 @@ def _prepare(
     require_rows(len(data.X), len(terms))
     if not is_traced(data.X):
         points = Data(np.asarray(data.X), np.zeros((len(data.X), 1)), data.mask)
-        terms = independent_terms(terms, Frame.of(points).inputs(points.X, np))
+        terms = independent_terms(terms, Scaling.of(points).inputs(points.X, np))
     # Under a transformation the shapes are fixed anyway, and padding would only cost time.
     if not is_traced((kernel, data, variance)):
         data = data.padded(capacity_for(len(data.X)))
@@ -108,45 +146,44 @@ def check_kernel(kernel: Kernel, inputs: int, outputs: int) -> None:
             f"the kernel's lengths have shape {shape}, but the data need ({inputs},), "
             f"or ({outputs}, {inputs}) for one row for each output"
         )
-    for name in kernel._parameters():
-        value = getattr(kernel, name)
+    for name, value in hyperparameters(kernel).items():
         low, high = kernel.bounds.get(name, (1e-300, np.inf))
         if not is_traced(value) and not np.all((low <= (v := np.asarray(value))) & (v <= high)):
             limits = f"from {low} to {high}" if name in kernel.bounds else "positive"
             raise ValueError(f"the kernel's {name} must be {limits}, not {value}")
 
 
-def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Any = jnp) -> Kernel:
+def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Namespace = jnp) -> Kernel:
     """The kernel with a leading axis of groups on every hyperparameter."""
     stacked = xp.ndim(kernel.lengths) == 2
 
-    def lead(leaf: Any) -> Any:
+    def lead(leaf: Floats) -> Floats:
         shape = xp.shape(leaf)
         return xp.broadcast_to(leaf, (groups, *(shape[1:] if stacked else shape)))
 
     lengths = xp.broadcast_to(kernel.lengths, (groups, inputs))
-    return jax.tree.map(lead, kernel)._replace(lengths=lengths)
+    return with_fields(jax.tree.map(lead, kernel), lengths=lengths)
 
 
-def standardise(kernel: Kernel, variance: Array | None, data: Data) -> tuple[Hyper, Frame]:
-    # No result depends on the frame, so derivatives need not pass through it.
-    frame = jax.lax.stop_gradient(Frame.of(data))
+def standardise(kernel: Kernel, variance: Array | None, data: Data) -> tuple[Hyper, Scaling]:
+    # No result depends on the scaling, so derivatives need not pass through it.
+    scaling = jax.lax.stop_gradient(Scaling.of(data))
     separate = kernel.lengths.ndim == 2 or variance is not None
     groups = data.y.shape[1] if separate else 1
-    kernel = grouped_kernel(kernel, groups, data.X.shape[1])._rescaled(1 / frame.scale)
-    variance = None if variance is None else variance / frame.y_scale**2
-    return Hyper(kernel, jnp.zeros(groups), variance), frame
+    kernel = rescaled(grouped_kernel(kernel, groups, data.X.shape[1]), 1 / scaling.scale)
+    variance = None if variance is None else variance / scaling.y_scale**2
+    return Hyper(kernel, jnp.zeros(groups), variance), scaling
 
 
 def _total(
     kernel: Kernel, variance: Array | None, data: Data, trend: Trend, *, restricted: bool
 ) -> Array:
-    hyper, frame = standardise(kernel, variance, data)
-    sites = Sites.of(data, frame)
+    hyper, scaling = standardise(kernel, variance, data)
+    sites = Sites.of(data, scaling)
 
     def one(hyper: Hyper, targets: Targets) -> Array:
         return group_log_likelihood(hyper, sites, trend, targets, restricted=restricted)
 
-    total = over_groups(one, hyper, Targets.grouped(data, frame, len(hyper.nugget))).sum()
+    total = over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.nugget))).sum()
     freedom = system.degrees_of_freedom(sites, trend, restricted)
-    return total - freedom * jnp.log(frame.y_scale).sum()
+    return total - freedom * jnp.log(scaling.y_scale).sum()

@@ -2,57 +2,60 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.kriging.columns import Labels, Names, by_name, labels_of, names_of, numeric
-from jkrig.kriging.precision import is_traced
-from jkrig.kriging.pytree import Pytree
+from jkrig.numerics.precision import is_traced
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats, Namespace, Tabular
 
 
 class Data(Pytree):
-    """Observations in the user's units. A row is a value, or a derivative along `direction`."""
+    """Simulations in the user's units. A row is a value, or a derivative along `direction`."""
 
-    X: Any  # (rows, inputs)
-    y: Any  # (rows, outputs)
-    mask: Any  # (rows,): 0 for padding
-    noise: Any = None  # (rows, outputs): known variances
-    direction: Any = None  # (rows, inputs): all zero for a value
+    X: Floats  # (rows, inputs)
+    y: Floats  # (rows, outputs)
+    mask: Floats  # (rows,): 0 for padding
+    noise: Floats | None = None  # (rows, outputs): known variances
+    direction: Floats | None = None  # (rows, inputs): all zero for a value
 
     @property
-    def is_value(self) -> Any:
+    def is_value(self) -> Floats:
         """1 for real rows that observe a value."""
         return self.mask if self.direction is None else self.mask * ~self.direction.any(axis=1)
 
-    def rows(self, index: Any) -> "Data":
-        return Data(*(None if a is None else np.asarray(a)[index] for a in vars(self).values()))
+    def rows(self, index: Floats) -> "Data":
+        return jax.tree.map(lambda column: np.asarray(column)[index], self)
 
     def unpadded(self) -> "Data":
         return self.rows(np.asarray(self.mask) > 0)
 
     def joined(self, other: "Data") -> "Data":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Data(*(None if a is None else np.concatenate([a, b]) for a, b in pairs))
+        return jax.tree.map(lambda *columns: np.concatenate(columns), self, other)
 
     def padded(self, capacity: int) -> "Data":
         index = np.arange(capacity)
         real = index < len(self.X)
-        return self.rows(np.where(real, index, 0))._replace(mask=real * 1.0)
+        return replace(self.rows(np.where(real, index, 0)), mask=real * 1.0)
 
 
-class Frame(Pytree):
+class Scaling(Pytree):
     """The map from the user's units to standardised ones."""
 
-    warp: Any  # (2, inputs): origin and width of asinh((x − origin) / width); width 0 is no warp
-    centre: Any
-    scale: Any
-    y_centre: Any
-    y_scale: Any
+    warp: Floats  # (2, inputs): origin and width of asinh((x − origin) / width); width 0 is no warp
+    centre: Floats
+    scale: Floats
+    y_centre: Floats
+    y_scale: Floats
 
     @classmethod
-    def of(cls, data: Data, warp: Any = None) -> "Frame":
+    def of(cls, data: Data, warp: Floats | None = None) -> "Scaling":
         xp = jnp if is_traced(data) else np
         warp = np.zeros((2, data.X.shape[1])) if warp is None else warp
         weights = data.is_value[:, None] / data.is_value.sum()
@@ -60,18 +63,20 @@ class Frame(Pytree):
         centre, scale = _moments(warped(data.X, warp, xp), weights, 1e8, xp)
         return cls(warp, centre, scale, *_moments(data.y, weights, 1.0, xp))
 
-    def inputs(self, X: Any, xp: Any = jnp) -> Any:
+    def inputs(self, X: Floats, xp: Namespace = jnp) -> PyTree:
         return (warped(X, self.warp, xp) - self.centre) / self.scale
 
 
-def warped(X: Any, warp: Any, xp: Any) -> Any:
+def warped(X: Floats, warp: Floats, xp: Namespace) -> Array:
     origin, width = warp
     inner = xp.where(width > 0, X - origin, 0.0) / xp.where(width > 0, width, 1.0)
     sign = xp.where(inner < 0, -1.0, 1.0)  # XLA's own arcsinh takes two logarithms.
     return xp.where(width > 0, sign * xp.log(sign * inner + xp.sqrt(inner**2 + 1)), X)
 
 
-def _moments(values: Any, weights: Any, constant_scale: float, xp: Any) -> tuple[Any, Any]:
+def _moments(
+    values: Floats, weights: Floats, constant_scale: float, xp: Namespace
+) -> tuple[Floats, Floats]:
     offsets = (values - values[0]) * (weights > 0)
     span = xp.abs(offsets).max(axis=0)
     varies = span > 0
@@ -93,7 +98,7 @@ def capacity_for(rows: int, previous: int = 0) -> int:
     return -(-rows // step) * step
 
 
-def require_finite(name: str, values: Any) -> None:
+def require_finite(name: str, values: Floats) -> None:
     if is_traced(values) or np.isfinite(values := np.asarray(values)).all():
         return
     bad = np.argwhere(~np.isfinite(values.reshape(len(values), -1)))
@@ -104,14 +109,18 @@ def require_finite(name: str, values: Any) -> None:
 
 
 def read_data(
-    X: Any, y: Any, noise: Any = None, gradients: Any = None, labels: Labels | None = None
+    X: Tabular,
+    y: Tabular,
+    noise: Tabular | None = None,
+    gradients: Tabular | None = None,
+    labels: Labels | None = None,
 ) -> tuple[Data, bool]:
     """Check shapes and values. Also says whether `y` came as a vector."""
     labels = labels_of(X, y) if labels is None else labels
     noise = _aligned("noise", noise, labels.outputs)
     gradients = _aligned("gradients", gradients, labels.inputs)
-    X, y = _aligned("X", X, labels.inputs), _aligned("y", y, labels.outputs)
-    X, y = numeric("X", X), numeric("y", y)
+    X = numeric("X", _aligned("X", X, labels.inputs))
+    y = numeric("y", _aligned("y", y, labels.outputs))
     if not is_traced((X, y)):
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
     if X.ndim not in (1, 2) or y.ndim not in (1, 2) or len(X) != len(y) or not X.size * y.size:
@@ -126,7 +135,7 @@ def read_data(
     return data if gradients is None else _with_gradients(data, gradients, vector), vector
 
 
-def _aligned(role: str, table: Any, names: Names) -> Any:
+def _aligned(role: str, table: PyTree, names: Names) -> PyTree:
     """A frame or a dict in the order of `names`. A vector stays one: its entries are rows."""
     tabular = isinstance(table, Mapping) or hasattr(table, "columns")
     # Noise and derivatives may have names of their own, such as "df/da".
@@ -134,10 +143,10 @@ def _aligned(role: str, table: Any, names: Names) -> Any:
     return by_name(role, table, names) if tabular and not foreign else table
 
 
-def _read_noise(noise: Any, shape: tuple[int, int]) -> Any:
-    if isinstance(noise, str | bool | np.bool_):
-        raise ValueError(f"noise must be variances, or in `fit` 'estimate'; not {noise!r}")
-    noise = numeric("noise", noise)
+def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
+    if isinstance(given, str | bool | np.bool_):
+        raise ValueError(f"noise must be variances, or in `fit` 'estimate'; not {given!r}")
+    noise = numeric("noise", given)
     if noise.shape not in ((), shape[:1], (shape[0], 1), (1, shape[1]), shape):
         raise ValueError(
             f"noise must be one variance or one for each row, {shape[:1]} or {shape}; "
@@ -153,21 +162,21 @@ def _read_noise(noise: Any, shape: tuple[int, int]) -> Any:
     return noise
 
 
-def _with_gradients(data: Data, gradients: Any, vector: bool) -> Data:
+def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
     """Append one row for each known derivative; NaN marks an unknown one."""
     rows, inputs = data.X.shape
     outputs = data.y.shape[1]
-    gradients = np.asarray(numeric("gradients", gradients), dtype=float)
+    gradients = np.asarray(numeric("gradients", given), dtype=float)
     expected = (rows, inputs) if vector else (rows, outputs, inputs)
     if gradients.shape != expected and not (inputs == 1 and gradients.shape == expected[:-1]):
         raise ValueError(f"gradients must have shape {expected}; got {gradients.shape}")
     require_finite("gradients", np.where(np.isnan(gradients), 0, gradients))
     gradients = gradients.reshape(rows, outputs, inputs)
     row, column = np.nonzero(~np.isnan(gradients).any(axis=1))
-    slopes = data.rows(row)._replace(y=gradients[row, :, column], direction=np.eye(inputs)[column])
+    slopes = replace(data.rows(row), y=gradients[row, :, column], direction=np.eye(inputs)[column])
     if data.noise is not None:
-        slopes = slopes._replace(noise=np.zeros_like(slopes.y))
-    return data._replace(direction=np.zeros_like(data.X)).joined(slopes)
+        slopes = replace(slopes, noise=np.zeros_like(slopes.y))
+    return replace(data, direction=np.zeros_like(data.X)).joined(slopes)
 
 
 def merge_repeats(data: Data, *, noisy: bool) -> Data:

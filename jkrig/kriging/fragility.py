@@ -1,31 +1,45 @@
 """The lognormal fragility of a kriging prediction."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from numpy.typing import ArrayLike
 
-from jkrig.kriging.precision import as_array, call_wide, hand_back, is_traced
+from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
 
 
-def fragility(mean: Any, variance: Any, threshold: Any, dispersion: Any) -> Array:
-    """Φ((μ − ln b) / √(σ² + σ_b²)), Eq. 27 of Taflanidis and Medina (2014).
+def fragility(
+    mean: ArrayLike, variance: ArrayLike, threshold: ArrayLike, dispersion: ArrayLike
+) -> Array:
+    """Φ((μ − ln b) / √(σ² + σ_b²)): a lognormal fragility, averaged over the kriging error.
 
-    `mean` and `variance` describe the logarithm of a response; `threshold` is in the response's
-    own units. Arguments broadcast. The relative accuracy holds down to 1e-300.
+    Args:
+        mean: μ, the mean of the response's logarithm.
+        variance: σ², its variance.
+        threshold: b, in the response's own units.
+        dispersion: σ_b, the deviation of the threshold's logarithm.
 
-    >>> round(float(jkrig.fragility(np.log(160.0), 0.01, 160.0, 0.05)), 6)
-    0.5
+    Returns:
+        The probability, broadcast over the arguments. Its relative accuracy holds down to 1e-300.
+
+    Example:
+        >>> round(float(jkrig.fragility(np.log(160.0), 0.01, 160.0, 0.05)), 6)
+        0.5
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty", Eq. 27.
     """
     arguments = [as_array(value) for value in (mean, variance, threshold, dispersion)]
     if not is_traced(arguments[2]) and not np.all(np.asarray(arguments[2]) > 0):
-        raise ValueError(f"threshold must be positive, not {threshold}")
-    return hand_back(call_wide(_fragility, *arguments), mean, variance, threshold, dispersion)
+        raise ValueError(f"threshold must be positive, not {arguments[2]}")
+    return to_caller_precision(
+        call_in_float64(_fragility, *arguments), mean, variance, threshold, dispersion
+    )
 
 
-def standard_score(excess: Array, variance: Array) -> Array:
+def _standard_score(excess: Array, variance: Array) -> Array:
     """excess / √variance, which tends to a step, with finite derivatives, as the variance ends."""
     certain = variance <= 0
     score = excess / jnp.sqrt(jnp.where(certain, 1.0, variance))
@@ -33,4 +47,4 @@ def standard_score(excess: Array, variance: Array) -> Array:
 
 
 def _fragility(mean: Array, variance: Array, threshold: Array, dispersion: Array) -> Array:
-    return ndtr(standard_score(mean - jnp.log(threshold), variance + dispersion**2))
+    return ndtr(_standard_score(mean - jnp.log(threshold), variance + dispersion**2))

@@ -1,16 +1,16 @@
 """The concentrated and the restricted likelihood, with a cheap derivative rule."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jkrig.kriging import linalg, system
-from jkrig.kriging.system import Hyper, Sites, Solution, Targets
+from jkrig.kriging import system
+from jkrig.kriging.system import Factorisation, Hyper, Sites, Solution, Targets
 from jkrig.kriging.trends import Trend
+from jkrig.numerics import linalg
 
 
 def _log_determinant(triangle: Array) -> Array:
@@ -24,7 +24,7 @@ def _summarise(solution: Solution, restricted: bool) -> tuple[Array, Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(4, 5))
 def volume_and_squares(
-    K: Array, F: Array, Y: Array, term_mask: Array, restricted: bool, factor: Any
+    K: Array, F: Array, Y: Array, term_mask: Array, restricted: bool, factor: Factorisation
 ) -> tuple[Array, Array]:
     """ln|K|, plus ln|FᵀK⁻¹F| if restricted, and each output's weighted sum of squared residuals."""
     return _summarise(system.solve(K, F, Y, term_mask, factor), restricted)
@@ -32,7 +32,7 @@ def volume_and_squares(
 
 @volume_and_squares.defjvp
 def _volume_and_squares_jvp(
-    restricted: bool, factor: Any, primals: tuple, tangents: tuple
+    restricted: bool, factor: Factorisation, primals: tuple, tangents: tuple
 ) -> tuple:
     # Traces against K⁻¹ replace differentiating through the factorisation. dK is symmetric.
     solution = system.solve(*primals, factor)  # type: ignore[call-arg]
@@ -52,11 +52,11 @@ def group_log_likelihood(
     sites: Sites,
     trend: Trend,
     targets: Targets,
-    cache: Any = None,
+    cache: Array | None = None,
     *,
     restricted: bool,
     pooled: bool = False,
-    factor: Any = linalg.cholesky,
+    factor: Factorisation = linalg.cholesky,
 ) -> Array:
     """The log likelihood of one group's standardised outputs.
 

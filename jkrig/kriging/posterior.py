@@ -1,112 +1,159 @@
-"""Factorise once; then means, variances, covariances and leave-one-out errors from the factors."""
+"""The kriging posterior, on which the package works. `Model` is its public face."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jkrig.kriging import linalg, system
-from jkrig.kriging.data import Data, Frame
-from jkrig.kriging.pytree import Pytree, entry
-from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.correlations import correlation_matrix, rescaled
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.factors import Factors, by_output, factorise, leave_one_out, over_groups
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.system import Hyper, Sites, row_scale
 from jkrig.kriging.trends import Trend
+from jkrig.numerics import linalg
+from jkrig.numerics.precision import call_in_float64
+from jkrig.numerics.pytree import Pytree, entry
+from jkrig.numerics.types import Floats
 
 
-class Factors(Pytree):
-    """One group's solved system. With K = L Lᵀ and L⁻¹F = Q R:"""
+class Posterior(Protocol):
+    """One model or a mixture of them. Queries are (q, inputs), in float64."""
 
-    whitener: tuple[Array, ...]  # L⁻¹, in row blocks
-    weights: Array  # K⁻¹ (Y − F β)
-    coefficients: Array  # β
-    projector: Array  # Qᵀ L⁻¹
-    trend_whitener: Array  # R⁻ᵀ
-    variance: Array
-    jitter: Array
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Padded rows and inputs."""
 
-    def mean(self, cross: Array, basis: Array) -> Array:
-        return cross.T @ self.weights + basis @ self.coefficients
+    @property
+    def vector(self) -> bool:
+        """Whether users see one output, without an axis for it."""
 
-    def _explained(self, cross: Array) -> list[Array]:
-        return [block @ cross[: block.shape[1]] for block in self.whitener]
+    @property
+    def labels(self) -> Labels: ...
 
-    def _trend_error(self, cross: Array, basis: Array) -> Array:
-        return self.projector @ cross - self.trend_whitener @ basis.T
+    def moments(self, X: Array) -> tuple[Array, Array]:
+        """(q, outputs) means and variances of one tile. XLA drops what is not used."""
 
-    def unit_variance(self, cross: Array, basis: Array) -> Array:
-        """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
-        explained = sum(jnp.sum(part**2, axis=0) for part in self._explained(cross))
-        variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
-        # Rounding may undershoot zero at a training point, where the curvature must survive.
-        return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
+    def covariance(self, X: Array) -> Array:
+        """(q, q, outputs)."""
 
-    def unit_covariance(self, prior: Array, cross: Array, basis: Array) -> Array:
-        explained = jnp.concatenate(self._explained(cross))
-        trend_error = self._trend_error(cross, basis)
-        return prior - explained.T @ explained + trend_error.T @ trend_error
-
-    def row_weights(self, cross: Array, basis: Array) -> Array:
-        """(rows, queries): the mean as a weighted sum of the observations."""
-        plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self._explained(cross))
-        return plain - self.projector.T @ self._trend_error(cross, basis)
-
-    def precision(self) -> Array:
-        """K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
-        W = linalg.join_blocks(self.whitener)
-        return W.T @ W - self.projector.T @ self.projector
+    def draws(self, X: Array, key: Array, count: int) -> Array:
+        """(count, q, outputs)."""
 
 
-def deviation_of(variance: Array) -> Array:
-    """The root. At a training point it has a kink, whose derivative counts as zero."""
-    return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
+class Kriging(Pytree):
+    hyper: Hyper  # With a leading axis of groups: one for each output, or one for all
+    data: Data
+    scaling: Scaling
+    trend: Trend
+    factors: Factors
+    inflation: Floats  # The factor on each output's variance, from calibration
+    restricted: bool = eqx.field(static=True)
+    vector: bool = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.X.shape[-2:]
+
+    @property
+    def sites(self) -> Sites:
+        return Sites.of(self.data, self.scaling)
+
+    @property
+    def output_variance(self) -> Array:
+        """(outputs,): what multiplies a unit variance."""
+        return self.factors.variance.reshape(-1) * self.inflation * self.scaling.y_scale**2
+
+    def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """`split` holds ready factors of the correlations: (groups, rows, q) and (groups, rows)."""
+        Z = self.scaling.inputs(X)
+        sites = self.sites
+        basis = self.trend.basis(Z)
+
+        def one(kernel: Kernel, factors: Factors, split: tuple | None) -> tuple[Array, Array]:
+            cross = sites.cross(kernel, Z) if split is None else split[0] * split[1][:, None]
+            mean = factors.mean(cross, basis)
+            return mean, jnp.broadcast_to(factors.unit_variance(cross, basis)[:, None], mean.shape)
+
+        mean, unit = map(by_output, over_groups(one, self.hyper.kernel, self.factors, split))
+        return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
+
+    def unit_covariance(self, X: Array) -> Array:
+        """(outputs, q, q), over each output's process variance."""
+        Z = self.scaling.inputs(X)
+        sites = self.sites
+        basis = self.trend.basis(Z)
+
+        def one(kernel: Kernel, factors: Factors) -> Array:
+            prior = correlation_matrix(kernel, Z, Z)
+            return factors.unit_covariance(prior, sites.cross(kernel, Z), basis)
+
+        grouped = over_groups(one, self.hyper.kernel, self.factors)
+        return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
+
+    def covariance(self, X: Array) -> Array:
+        return jnp.moveaxis(self.unit_covariance(X), 0, -1) * self.output_variance
+
+    def draws(self, X: Array, key: Array, count: int) -> Array:
+        unit = self.unit_covariance(X)
+        roots, _ = jax.lax.map(linalg.cholesky, unit + 4 * linalg.EPSILON * jnp.eye(len(X)))
+        normal = jax.random.normal(key, (count, len(X), len(unit)))
+        spread = jnp.einsum("mqr,crm->cqm", roots, normal) * jnp.sqrt(self.output_variance)
+        return self.moments(X)[0] + spread
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """(padded rows, outputs) means and variances."""
+        grouped = over_groups(lambda factors: leave_one_out(factors, self.data), self.factors)
+        error, variance = map(by_output, grouped)
+        scale = row_scale(self.data, self.scaling)
+        return -error * scale + self.data.y, variance * scale**2 * self.inflation
+
+    def user_kernel(self) -> Kernel:
+        """In the inputs' units, and without the axis of groups if there is only one."""
+        kernel = rescaled(self.hyper.kernel, self.scaling.scale)
+        return entry(kernel, 0) if len(kernel.lengths) == 1 else kernel
+
+    def rebuilt(self, hyper: Hyper, data: Data, scaling: Scaling) -> "Kriging":
+        settings = self.restricted, self.vector, self.labels
+        return assemble(hyper, data, scaling, self.trend, self.inflation, *settings)
+
+    def value_rows(self) -> np.ndarray:
+        """The rows that are neither padding nor derivatives."""
+        return np.flatnonzero(jax.tree.map(np.asarray, self.data).is_value)
+
+    @property
+    def X(self) -> np.ndarray:
+        return np.asarray(self.data.X)[self.value_rows()]
+
+    @property
+    def y(self) -> np.ndarray:
+        return np.asarray(self.data.y)[self.value_rows()]
 
 
-def over_groups(function: Callable[..., Any], *grouped: Any) -> Any:
-    """Map over the leading axis, one group at a time so that memory holds one."""
-    if len(jax.tree.leaves(grouped)[0]) == 1:
-        single = function(*entry(grouped, 0))
-        return jax.tree.map(lambda leaf: leaf[None], single)
-    return jax.lax.map(lambda group: function(*group), grouped)
+def assemble(
+    hyper: Hyper,
+    data: Data,
+    scaling: Scaling,
+    trend: Trend,
+    inflation: Floats,
+    restricted: bool,
+    vector: bool,
+    labels: Labels,
+) -> Kriging:
+    parts = call_in_float64(
+        _factorised, hyper, data, scaling, trend, inflation, restricted=restricted
+    )
+    return Kriging(*parts, restricted, vector, labels)
 
 
-def by_output(grouped: Array) -> Array:
-    """(groups, ..., k) to (..., outputs)."""
-    moved = jnp.moveaxis(grouped, 0, -2)
-    return moved.reshape(*moved.shape[:-2], grouped.shape[0] * grouped.shape[-1])
-
-
-def factorise(hyper: Hyper, data: Data, frame: Frame, trend: Trend, *, restricted: bool) -> Factors:
-    sites = Sites.of(data, frame)
-    F = sites.observe(trend.basis)
-    freedom = system.degrees_of_freedom(sites, trend, restricted)
-
-    def one(hyper: Hyper, targets: Targets) -> Factors:
-        K = system.covariance(hyper, sites, targets)
-        solution = system.solve(K, F, targets.Y, trend.mask)
-        W = linalg.invert_lower(solution.L)
-        return Factors(
-            whitener=linalg.row_blocks(W),
-            weights=solve_triangular(solution.L, solution.residual, lower=True, trans=1),
-            coefficients=solution.coefficients,
-            projector=solution.Q.T @ W,
-            trend_whitener=solve_triangular(solution.R, jnp.eye(F.shape[1]), trans=1),
-            variance=system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom),
-            jitter=sites.jitter() + solution.extra_jitter,
-        )
-
-    return over_groups(one, hyper, Targets.grouped(data, frame, len(hyper.kernel.lengths)))
-
-
-def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
-    """One group's standardised errors and variances when each point in turn is left out."""
-    padding = 1 - data.mask
-    if data.direction is None:
-        known = jnp.sum(linalg.join_blocks(factors.whitener) ** 2, axis=0)
-        spread = 1 / jnp.maximum(known - jnp.sum(factors.projector**2, 0), 1e-12)
-        return factors.weights * spread[:, None], spread[:, None] * factors.variance
-    # A point leaves together with its derivatives.
-    together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
-    inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(padding))
-    return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance
+def _factorised(
+    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, inflation: Array, *, restricted: bool
+) -> tuple[Hyper, Data, Scaling, Trend, Factors, Array]:
+    # All parts come back as float64 JAX arrays, which a float32 `jit` leaves whole.
+    factors = factorise(hyper, data, scaling, trend, restricted=restricted)
+    return hyper, data, scaling, trend, factors, inflation

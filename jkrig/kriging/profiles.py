@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jkrig.numerics.types import Floats
+
 Profile = Callable[[Array], Array]
 
 
@@ -55,3 +57,15 @@ def _matern52_slope(squared: Array) -> Array:
 def matern52(squared: Array) -> Array:
     h = _root(5 * squared)
     return (1 + h + h * h / 3) * jnp.exp(-h)
+
+
+def blend(squared: Array, roughness: Floats | float) -> Array:
+    smooth = gaussian(squared)
+    return smooth + roughness * (matern52(squared) - smooth)
+
+
+def power(offset: Array, exponent: Floats | float) -> Array:
+    """|offset|^exponent, with finite derivatives at zero."""
+    zero = offset == 0
+    plain = jnp.exp(exponent * jnp.log(jnp.abs(jnp.where(zero, 1.0, offset))))
+    return jnp.where(zero, (exponent == 2) * offset**2, plain)

@@ -1,41 +1,44 @@
 """The linear system of one group of outputs that share hyperparameters, in standardised units."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jkrig.kriging import linalg
-from jkrig.kriging.data import Data, Frame
+from jkrig.kriging.correlations import correlation_matrix, gram
+from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.pytree import Pytree
 from jkrig.kriging.trends import Trend
+from jkrig.numerics import linalg
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
 
 
 class Hyper(Pytree):
     kernel: Kernel
-    nugget: Any = 0.0  # Estimated noise variance over process variance
-    variance: Any = None  # The process variance; None concentrates it out
+    nugget: Floats  # Estimated noise variance over process variance
+    variance: Floats | None  # The process variance; None concentrates it out
 
 
 class Sites(Pytree):
     """Where the observations are: standardised points, and directions for derivatives."""
 
     Z: Array
-    mask: Array
-    is_value: Array
+    mask: Floats
+    is_value: Floats
     direction: Array | None
 
     @classmethod
-    def of(cls, data: Data, frame: Frame) -> "Sites":
+    def of(cls, data: Data, scaling: Scaling) -> "Sites":
         if data.direction is None:
-            return cls(frame.inputs(data.X), data.mask, data.mask, None)
-        Z, direction = jax.jvp(frame.inputs, (data.X,), (data.direction * _step(data, frame),))
+            return cls(scaling.inputs(data.X), data.mask, data.mask, None)
+        Z, direction = jax.jvp(scaling.inputs, (data.X,), (data.direction * _step(data, scaling),))
         return cls(Z, data.mask, data.is_value, direction)
 
-    def observe(self, function: Any) -> Array:
+    def observe(self, function: Callable[[Array], Array]) -> Array:
         """Apply each row's observation to that row of `function(Z)`."""
         if self.direction is None:
             return function(self.Z) * self.mask[:, None]
@@ -44,55 +47,60 @@ class Sites(Pytree):
 
     def cross(self, kernel: Kernel, queries: Array) -> Array:
         """(rows, queries) correlations."""
-        return self.observe(lambda Z: kernel._matrix(Z, queries))
+        return self.observe(lambda Z: correlation_matrix(kernel, Z, queries))
 
-    def gram(self, kernel: Kernel, cache: Any) -> Array:
+    def gram(self, kernel: Kernel, cache: Array | None) -> Array:
         if self.direction is not None:
             return self.observe(lambda Z: self.cross(kernel, Z).T)
-        R = kernel._gram(self.Z, cache) * self.mask * self.mask[:, None]
+        R = gram(kernel, self.Z, cache) * self.mask * self.mask[:, None]
         # The diagonal is exact, whatever the rounding in the distances.
         return jnp.where(jnp.eye(len(R), dtype=bool), self.mask, R)
 
     def jitter(self) -> Array:
         """Ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
-        return 10 * linalg.EPSILON * self.mask.sum()
+        return 10 * linalg.EPSILON * jnp.sum(self.mask)
 
 
-def _step(data: Data, frame: Frame) -> Array:
+def _step(data: Data, scaling: Scaling) -> Array:
     """For each derivative row, the step in the user's units that is one standardised unit."""
-    _, moved = jax.jvp(frame.inputs, (data.X,), (data.direction,))
+    _, moved = jax.jvp(scaling.inputs, (data.X,), (data.direction,))
     length = jnp.abs(moved).sum(axis=1, keepdims=True)
     return 1 / jnp.where(length > 0, length, 1.0)
 
 
-def row_scale(data: Data, frame: Frame) -> Array:
+def row_scale(data: Data, scaling: Scaling) -> Array:
     """(rows, outputs): the user's units for one standardised unit of each observation."""
-    scale = jnp.broadcast_to(frame.y_scale, data.y.shape)
-    return scale if data.direction is None else scale / _step(data, frame)
+    scale = jnp.broadcast_to(scaling.y_scale, data.y.shape)
+    return scale if data.direction is None else scale / _step(data, scaling)
 
 
 class Targets(Pytree):
     """What a group observed: values (rows, k), and known noise variances (rows,)."""
 
     Y: Array
-    noise: Array | None
+    noise: Floats | None
 
     @classmethod
-    def grouped(cls, data: Data, frame: Frame, groups: int) -> "Targets":
+    def grouped(cls, data: Data, scaling: Scaling, groups: int) -> "Targets":
         """All groups, on a leading axis."""
-        scale = row_scale(data, frame)
-        Y = (data.y - frame.y_centre * data.is_value[:, None]) / scale * data.mask[:, None]
+        scale = row_scale(data, scaling)
+        Y = (data.y - scaling.y_centre * data.is_value[:, None]) / scale * data.mask[:, None]
         noise = None if data.noise is None else (data.noise / scale / scale).T[:groups]
         return cls(Y.reshape(len(Y), groups, -1).swapaxes(0, 1), noise)
 
 
-def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Any = None) -> Array:
+def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Array | None = None) -> Array:
     """The observations' covariance over the process variance; padding is an identity block."""
     R = sites.gram(hyper.kernel, cache)
-    noise = hyper.nugget + (0.0 if targets.noise is None else targets.noise / hyper.variance)
+    noise = hyper.nugget + (
+        0.0 if targets.noise is None else targets.noise / cast(Array, hyper.variance)
+    )
     size = 1.0 if sites.direction is None else jnp.diag(R)
     added = jnp.where(sites.mask > 0, noise + sites.jitter() * size, 1.0)
     return R + added * jnp.eye(len(R))
+
+
+Factorisation = Callable[[Array], tuple[Array, Array]]
 
 
 class Solution(NamedTuple):
@@ -107,7 +115,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    K: Array, F: Array, Y: Array, term_mask: Array, factor: Any = linalg.cholesky
+    K: Array, F: Array, Y: Array, term_mask: Floats, factor: Factorisation = linalg.cholesky
 ) -> Solution:
     L, extra = factor(K)
     whitened = solve_triangular(L, jnp.hstack([F, Y]), lower=True)

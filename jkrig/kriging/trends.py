@@ -8,16 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkrig.kriging.pytree import Pytree
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
 
 Term = tuple[int, ...]  # The input columns that a monomial multiplies; () is the constant.
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """A trend that is linear in all inputs and quadratic, with products, in the columns `inputs`.
+    """A trend that is linear in all inputs and quadratic, with products, in some.
 
-    >>> trend = jkrig.Quadratic([0, 2])  # 1, x0, x1, x2, ..., x0², x0 x2, x2²
+    Args:
+        inputs: The columns that get quadratic terms, counting from 0.
+
+    Example:
+        >>> X = jkrig.design(12, 2)
+        >>> model = jkrig.fit(X, X[:, 0] ** 2 + X[:, 1], trend=jkrig.Quadratic([0]))
+        >>> round(float(model.mean([3.0, 1.0])), 3)
+        10.0
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
     """
 
     inputs: Sequence[int]
@@ -27,8 +39,8 @@ TrendChoice = str | Quadratic
 
 
 class Trend(Pytree):
-    factors: Array  # (terms, degree): indices into [1, x0, x1, ...]
-    mask: Array  # (terms,): 0 for padding
+    factors: Floats  # (terms, degree): indices into [1, x0, x1, ...]
+    mask: Floats  # (terms,): 0 for padding
 
     @classmethod
     def of(cls, terms: Sequence[Term], capacity: int = 0, degree: int = 1) -> "Trend":
@@ -36,7 +48,7 @@ class Trend(Pytree):
         factors = np.zeros((capacity, max(degree, *map(len, terms))), dtype=np.int32)
         for row, term in zip(factors, terms, strict=False):
             row[: len(term)] = np.add(term, 1)
-        return cls(factors, (np.arange(capacity) < len(terms)) * 1.0)  # type: ignore[arg-type]
+        return cls(factors, (np.arange(capacity) < len(terms)) * 1.0)
 
     def terms(self) -> list[Term]:
         used = np.asarray(self.factors)[np.asarray(self.mask) > 0]
@@ -44,7 +56,7 @@ class Trend(Pytree):
 
     def basis(self, Z: Float[Array, "points inputs"]) -> Float[Array, "points terms"]:
         extended = jnp.column_stack([jnp.ones(len(Z)), Z])
-        product = self.mask
+        product = jnp.asarray(self.mask)
         for indices in self.factors.T:
             # A product with a selection matrix differentiates far faster than a gather.
             product = product * (extended @ (jnp.arange(Z.shape[1] + 1.0)[:, None] == indices))

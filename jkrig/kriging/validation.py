@@ -1,27 +1,29 @@
 """Judging and calibrating a model by its leave-one-out errors."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
-from jkrig.kriging.model import Model, loo_moments
-from jkrig.kriging.precision import call_wide
+from jkrig.kriging.posterior import Kriging
+from jkrig.numerics.precision import as_device_float64, call_in_float64
 
 
-def loo_errors(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     """(points, outputs) leave-one-out errors, true minus predicted, and their variances."""
-    mean, variance = (np.asarray(part) for part in call_wide(loo_moments, model))
-    rows = model._values()
-    return (np.asarray(model._data.y) - mean)[rows], np.maximum(variance[rows], 1e-300)
+    mean, variance = (np.asarray(part) for part in call_in_float64(Kriging.leave_one_out, model))
+    rows = model.value_rows()
+    return (np.asarray(model.data.y) - mean)[rows], np.maximum(variance[rows], 1e-300)
 
 
-def loo_score(model: Model) -> np.ndarray:
+def loo_score(model: Kriging) -> np.ndarray:
     """Each output's leave-one-out log predictive density, at the best scale of the variance."""
     error, variance = loo_errors(model)
     ratio = np.maximum(np.mean(error**2 / variance, axis=0), 1e-300)
     return -0.5 * np.sum(np.log(variance) + np.log(ratio), axis=0)
 
 
-def calibrated(model: Model) -> Model:
+def calibrated(model: Kriging) -> Kriging:
     """The model with its variance scaled to the leave-one-out errors.
 
     Those errors are too small, since the hyperparameters were tuned on all the points. Akaike's
@@ -31,10 +33,9 @@ def calibrated(model: Model) -> Model:
     error, variance = loo_errors(model)
     # Three pseudo-errors of the expected size steady the ratio when points are few.
     ratio = (np.sum(error**2 / variance, axis=0) + 3) / (len(error) + 3)
-    kernel = jax.tree.map(np.asarray, model._hyper.kernel)
+    kernel = jax.tree.map(np.asarray, model.hyper.kernel)
     by_group = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kernel)])
     tuned = np.count_nonzero(by_group, axis=1)
-    share = np.minimum(tuned / np.asarray(model._data.mask).sum(), 0.5)
-    inflation = np.asarray(model._inflation) * ratio * ((1 + share) / (1 - share)) ** 2
-    with jax.enable_x64(True):
-        return model._replace(_inflation=jax.device_put(inflation))
+    share = np.minimum(tuned / np.asarray(model.data.mask).sum(), 0.5)
+    inflation = np.asarray(model.inflation) * ratio * ((1 + share) / (1 - share)) ** 2
+    return replace(model, inflation=as_device_float64(inflation))

@@ -1,6 +1,6 @@
 """What `.plot()` draws. Importing this registers the pictures; matplotlib loads on first use."""
 
-from jkrig.kriging.display import draw
+from jkrig.common.display import draw
 from jkrig.kriging.predictor import Predictor
 from jkrig.plots.fronts import plot_front
 from jkrig.plots.models import plot_model

@@ -1,15 +1,20 @@
 """Figures and colours that all plots share."""
 
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from jkrig.problem.names import unknown
+from jkrig.common.names import unknown
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
 
 
-def panels(count: int, columns: int = 3) -> tuple[Any, list[Any]]:
+def panels(count: int, columns: int = 3) -> tuple["Figure", list["Axes"]]:
     import matplotlib.pyplot as plt
 
     columns = min(count, columns)
@@ -26,7 +31,7 @@ def panels(count: int, columns: int = 3) -> tuple[Any, list[Any]]:
     return figure, list(grid.flat[:count])
 
 
-def label(axes: Any, x: Any, y: Any, title: str = "") -> None:
+def label(axes: "Axes", x: object, y: object, title: str = "") -> None:
     """Users' names are text, never TeX."""
     axes.set_xlabel(str(x), parse_math=False)
     axes.set_ylabel(str(y), parse_math=False)
@@ -40,10 +45,10 @@ def dot_size(count: int) -> float:
     return min(14.0, max(3.0, 1500 / max(count, 1)))
 
 
-def pick(names: Any, given: Any, kind: str) -> int:
+def pick(names: Sequence[str], given: int | str, kind: str) -> int:
     """The position of a name, or a position as it is."""
     if isinstance(given, int) and 0 <= given < len(names):
         return given
     if given not in names:
         raise ValueError(unknown(kind, given, names))
-    return list(names).index(given)
+    return names.index(given)

@@ -1,18 +1,23 @@
 """Pictures of a Pareto front."""
 
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, label, panels
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.running.results import Front
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plot_front(front: Front) -> Any:
+
+def plot_front(front: Front) -> "Figure":
     """For each pair of objectives, the front with its errors over the earlier fronts."""
-    objectives = front._task.objectives
+    objectives = inner(front).task.objectives
     pairs = list(combinations(range(len(objectives)), 2))
     figure, grid = panels(len(pairs))
     for axes, (i, j) in zip(grid, pairs, strict=True):
@@ -27,17 +32,18 @@ def plot_front(front: Front) -> Any:
     return figure
 
 
-def _draw_pair(axes: Any, front: Front, i: int, j: int) -> None:
+def _draw_pair(axes: "Axes", front: Front, i: int, j: int) -> None:
     for age, earlier in enumerate(front.history[:-1]):
         shade = str(0.85 - 0.5 * age / len(front.history))
         name = None if age else "earlier fronts"
-        axes.scatter(earlier.fun[:, i], earlier.fun[:, j], s=5, color=shade, label=name)
+        fun = np.asarray(earlier.fun)
+        axes.scatter(fun[:, i], fun[:, j], s=5, color=shade, label=name)
     values, errors = front.fun.T, front.error.T
-    style = {"fmt": "o", "ms": 2.5, "lw": 0.4, "color": BLUE}
+    style: dict = {"fmt": "o", "ms": 2.5, "lw": 0.4, "color": BLUE}
     axes.errorbar(
         values[i], values[j], errors[j], errors[i], label=f"after {front.nfev} calls", **style
     )
     for side, index in (("x", i), ("y", j)):
-        if front._logarithmic()[index]:
+        if inner(front).logarithmic()[index]:
             low, high = np.maximum([values[index].min(), values[index].max()], NEGLIGIBLE)
             axes.set(**{f"{side}scale": "log", f"{side}lim": (low / 3, 3 * high)})

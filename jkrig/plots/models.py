@@ -1,13 +1,22 @@
 """Pictures of a kriging model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.special import ndtri
 
-from jkrig.kriging.ensemble import Ensemble
+from jkrig.common.facade import inner
 from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import Posterior
+from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.variants.ensemble import Ensemble
+from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, panels, pick
+from jkrig.sampling.statistics import Z_95
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_PANELS = 16
 _LINE = 200
@@ -18,12 +27,13 @@ def plot_model(
     *,
     kind: str = "slices",
     output: int | str | None = None,
-    at: Any = None,
-) -> Any:
+    at: Tabular | None = None,
+) -> "Figure":
     """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
     if kind not in ("slices", "loo"):
         raise ValueError(f"kind must be 'slices' or 'loo', not {kind!r}")
-    vector, labels = model._layout
+    posterior = cast(Posterior, inner(model))
+    vector, labels = posterior.vector, posterior.labels
     names = labels.outputs or (["y"] if vector else [f"y{i}" for i in range(model.y.shape[1])])
     each = model.X.shape[1] if kind == "slices" else 2
     shown = list(range(len(names))) if output is None else [pick(names, output, "output")]
@@ -43,15 +53,25 @@ def plot_model(
     return figure
 
 
-def _column(values: Any, index: int) -> np.ndarray:
+def _column(values: Floats, index: int) -> np.ndarray:
     return np.reshape(values, (len(values), -1))[:, index]
 
 
-def _slices(grid: list[Any], model: Model | Ensemble, index: int, name: str, at: Any) -> None:
-    X, y = model.X, _column(model.y, index)
-    centre = np.median(X, axis=0) if at is None else np.asarray(model._queries(at)[0])[0]
-    inputs = model._layout[1].inputs or [f"x{column}" for column in range(len(grid))]
-    dots = {"color": GREY, "alpha": 0.6, "s": dot_size(len(X)), "lw": 0, "label": "data, projected"}
+def _slices(
+    grid: list["Axes"], model: Model | Ensemble, index: int, name: str, at: Tabular | None
+) -> None:
+    X, y, posterior = model.X, _column(model.y, index), cast(Posterior, inner(model))
+    centre = (
+        np.median(X, axis=0) if at is None else np.asarray(checked_queries(posterior, at)[0])[0]
+    )
+    inputs = posterior.labels.inputs or [f"x{column}" for column in range(len(grid))]
+    dots: dict = {
+        "color": GREY,
+        "alpha": 0.6,
+        "s": dot_size(len(X)),
+        "lw": 0,
+        "label": "data, projected",
+    }
     if len(grid) == 1:
         dots = {"color": ORANGE, "label": "data"}
     for column, axes in enumerate(grid):
@@ -59,7 +79,7 @@ def _slices(grid: list[Any], model: Model | Ensemble, index: int, name: str, at:
         line = np.tile(centre, (_LINE, 1))
         line[:, column] = along
         mean, variance = (_column(part, index) for part in model.predict(line))
-        band = 1.96 * np.sqrt(variance)
+        band = Z_95 * np.sqrt(variance)
         axes.fill_between(
             along, mean - band, mean + band, color=BLUE, alpha=0.2, lw=0, label="95 % band"
         )
@@ -68,10 +88,10 @@ def _slices(grid: list[Any], model: Model | Ensemble, index: int, name: str, at:
         label(axes, inputs[column], name)
 
 
-def _diagnostics(grid: list[Any], model: Model | Ensemble, index: int, name: str) -> None:
+def _diagnostics(grid: list["Axes"], model: Model | Ensemble, index: int, name: str) -> None:
     agreement, quantiles = grid
     y, mean, variance = (_column(values, index) for values in (model.y, *model.leave_one_out()))
-    agreement.errorbar(y, mean, 1.96 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
+    agreement.errorbar(y, mean, Z_95 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
     agreement.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
     error = np.sqrt(np.mean((y - mean) ** 2))
     label(agreement, name, "predicted without the point", f"RMSE {error:.3g}")
@@ -79,7 +99,7 @@ def _diagnostics(grid: list[Any], model: Model | Ensemble, index: int, name: str
     scores = np.sort((y - mean) / np.sqrt(variance))
     quantiles.scatter(ndtri((np.arange(len(y)) + 0.5) / len(y)), scores, s=10, color=BLUE)
     quantiles.axline((0, 0), slope=1, color=GREY, lw=0.8)
-    held = np.mean(np.abs(scores) < 1.96)
+    held = np.mean(np.abs(scores) < Z_95)
     label(
         quantiles,
         "normal quantile",

@@ -1,22 +1,26 @@
 """A picture of a problem's uncertain inputs."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
 
-from jkrig.kriging.precision import with_float64
+from jkrig.common.facade import inner
+from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, label, panels
 from jkrig.problem.problem import Problem
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @with_float64
-def plot_problem(problem: Problem) -> Any:
+def plot_problem(problem: Problem) -> "Figure":
     """The density of each uncertain input, at the middle design."""
     if not problem.uncertain:
         raise ValueError("this problem has no uncertain inputs to draw")
     scores = np.linspace(-3, 3, 201)
-    points = problem._at_scores(scores[:, None] * np.ones(len(problem.uncertain)))
+    points = inner(problem).quantiles(scores)
     figure, grid = panels(len(problem.uncertain), 4)
     for axes, name, edges in zip(
         grid, problem.uncertain, points.T[len(problem.design) :], strict=True

@@ -1,15 +1,20 @@
 """Pictures of the search for one design."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
+from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, CALLS, GREEN, GREY, ORANGE, dot_size, label, panels
 from jkrig.plots.convergence import draw_constraint, draw_objective
 from jkrig.running.results import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
 
 
-def plot_result(result: Result) -> Any:
+def plot_result(result: Result) -> "Figure":
     """The path and its trust regions for pairs of design variables, and the convergence."""
     names = list(result.x)[:_MOST_VARIABLES]
     # An odd variable out is paired with the one before it.
@@ -29,14 +34,14 @@ def plot_result(result: Result) -> Any:
     return figure
 
 
-def _path_over_calls(axes: Any, result: Result, name: str) -> None:
+def _path_over_calls(axes: "Axes", result: Result, name: str) -> None:
     calls, values = zip(*((step.nfev, step.x[name]) for step in result.history), strict=True)
     axes.plot(calls, values, "o-", ms=3, color=BLUE)
-    axes.set_ylim(result._task.problem.design[name])
+    axes.set_ylim(inner(result).task.problem.design[name])
     label(axes, CALLS, name, "Path")
 
 
-def _path_in_plane(axes: Any, result: Result, a: str, b: str) -> None:
+def _path_in_plane(axes: "Axes", result: Result, a: str, b: str) -> None:
     from matplotlib.patches import Rectangle
 
     runs, history = result.simulations, result.history
@@ -50,6 +55,6 @@ def _path_in_plane(axes: Any, result: Result, a: str, b: str) -> None:
     path = [step.x[a] for step in history], [step.x[b] for step in history]
     axes.plot(*path, "o-", ms=3, lw=1, color=BLUE, label="path")
     axes.plot(result.x[a], result.x[b], "*", ms=13, color=ORANGE, clip_on=False, label="result")
-    design = result._task.problem.design
+    design = inner(result).task.problem.design
     axes.set(xlim=design[a], ylim=design[b])
     label(axes, a, b, "Path")

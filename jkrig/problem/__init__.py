@@ -1,1 +1,1 @@
-"""What the user states: the problem, its measures, and their estimator."""
+"""What the user states: variables, measures and constraints."""

@@ -3,19 +3,26 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
+from jax import Array
 
-from jkrig.problem.chances import Event
+from jkrig.common.facade import inner
 from jkrig.problem.expectations import Expected
-from jkrig.problem.known import Known
+from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import Constraint, Measure
+from jkrig.problem.outputs import outputs_of
+from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
+from jkrig.problem.space import InputSpace
 
 Kind = Literal["minimize", "pareto", "failure_probability"]
-Quantity = Measure | Known
+Quantity = Measure | ExplicitFunction
+# What users may give: a response's name stands for its mean, and a function is one of the design.
+Objective = Measure | str | Callable[[dict], float | Array]
+Limit = Constraint | Callable[[dict], float | Array]
 
 
 @dataclass(frozen=True)
@@ -32,8 +39,8 @@ class Task:
         cls,
         kind: Kind,
         problem: Problem,
-        objectives: Sequence[Any],
-        constraints: Any,
+        objectives: Sequence[Objective],
+        constraints: Sequence[Limit] | Limit,
         x: Mapping[str, float] | None,
         seed: int,
     ) -> "Task":
@@ -48,7 +55,7 @@ class Task:
                 raise TypeError(f"the event must be a jkrig.Probability, not {objectives[0]!r}")
             if not problem.uncertain:
                 raise ValueError("a failure probability needs uncertain inputs")
-            vector = problem._vector(x or {}, "x", bounded=False)
+            vector = inner(problem).vector(x or {}, "x", bounded=False)
             for (name, (low, high)), value in zip(problem.design.items(), vector, strict=True):
                 if not low <= value <= high:
                     note = f"x[{name!r}] = {value:g} is outside its bounds ({low:g}, {high:g})"
@@ -56,11 +63,11 @@ class Task:
         elif not problem.design:
             raise ValueError("the problem has no design variables to choose")
         else:
-            vector = None if x is None else problem._vector(x, "start")
+            vector = None if x is None else inner(problem).vector(x, "start")
         if kind == "pareto" and len(objectives) < 2:
             raise ValueError("a Pareto front needs two or more objectives; for one, use minimize")
-        constraints = constraints if isinstance(constraints, list | tuple) else [constraints]
-        limits = tuple(_constraint(entry, problem) for entry in constraints)
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        limits = tuple(_constraint(entry, problem) for entry in listed)
         quantities = tuple(_quantity(objective, problem) for objective in objectives)
         task = cls(kind, problem, quantities, limits, vector, int(seed))
         if not task.measures:
@@ -71,9 +78,18 @@ class Task:
         return task
 
     @property
+    def space(self) -> InputSpace:
+        return inner(self.problem)
+
+    @property
+    def roles(self) -> list[tuple[Quantity, Constraint | None]]:
+        """Each of the `quantities` with the constraint on it, or None for an objective."""
+        return [*((q, None) for q in self.objectives), *((c.measure, c) for c in self.constraints)]
+
+    @property
     def quantities(self) -> list[Quantity]:
         """The objectives, then what each constraint limits."""
-        return [*self.objectives, *(constraint.measure for constraint in self.constraints)]
+        return [quantity for quantity, _ in self.roles]
 
     @property
     def measures(self) -> list[Measure]:
@@ -81,9 +97,9 @@ class Task:
 
     @property
     def responses(self) -> list[str]:
-        return list(dict.fromkeys(c.response for m in self.measures for c in m._channels()))
+        return list(dict.fromkeys(o.response for m in self.measures for o in outputs_of(m)))
 
-    def index_of(self, which: Any) -> int:
+    def index_of(self, which: int | str | Measure | Constraint | None) -> int:
         """The place among `quantities` of a measure, given itself or by its place or response."""
         places = {i: q for i, q in enumerate(self.quantities) if isinstance(q, Measure)}
         if which is None:
@@ -91,7 +107,7 @@ class Task:
         if isinstance(which, int | np.integer):
             found = [int(which)] if which in places else []
         elif isinstance(which, str):
-            found = [i for i, m in places.items() if which in {c.response for c in m._channels()}]
+            found = [i for i, m in places.items() if which in {o.response for o in outputs_of(m)}]
         else:
             found = _most_alike(places, which.measure if isinstance(which, Constraint) else which)
         if len(found) != 1:
@@ -102,35 +118,35 @@ class Task:
 
     @property
     def start(self) -> np.ndarray:
-        return self.problem._centre if self.x is None else self.x
+        return self.space.centre if self.x is None else self.x
 
 
-def _most_alike(places: dict[int, Measure], measure: Any) -> list[int]:
+def _most_alike(places: dict[int, Measure], measure: object) -> list[int]:
     """The measure itself; else those that differ only in numbers; else those of its responses."""
-    likenesses: list[Callable[[Measure], Any]] = [id, jax.tree.structure, lambda m: m._channels()]
+    likenesses: list[Callable[..., object]] = [id, jax.tree.structure, outputs_of]
     for trait in likenesses if isinstance(measure, Measure) else []:
         if found := [index for index, own in places.items() if trait(own) == trait(measure)]:
             return found
     return []
 
 
-def _quantity(given: Any, problem: Problem) -> Quantity:
+def _quantity(given: object, problem: Problem) -> Quantity:
     if isinstance(given, str):
         return Expected(given)
     if isinstance(given, Measure):
         return given
     if callable(given):
-        return Known(given, problem)
+        return ExplicitFunction(given, inner(problem))
     raise TypeError(
         f"an objective is a measure, a response's name or a function of the design, not {given!r}"
     )
 
 
-def _constraint(given: Any, problem: Problem) -> Constraint:
+def _constraint(given: object, problem: Problem) -> Constraint:
     if isinstance(given, Constraint):
         return Constraint(given.measure, given.limit, given.sign)
     if callable(given):
-        return Constraint(Known(given, problem), 0.0, 1)
+        return Constraint(ExplicitFunction(given, inner(problem)), 0.0, 1)
     raise TypeError(
         f"a constraint is `measure <= limit`, `measure >= limit`, or a function of the design "
         f"that must not be positive; got {given!r}"

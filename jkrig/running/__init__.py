@@ -1,1 +1,1 @@
-"""The loop that all strategies share, and all that touches simulators and files."""
+"""The one loop, executors, commands and results."""

@@ -1,47 +1,49 @@
-"""From the loop's reports to what the user is given."""
+"""From the loop's answers to what the user is given."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jkrig.kriging.display import brief
-from jkrig.problem.measures import Chance
-from jkrig.problem.observations import derivative_name
+from jkrig.common.display import brief
+from jkrig.numerics.types import Json
+from jkrig.optimize.answer import Answer
+from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.simulations import derivative_name
 from jkrig.problem.task import Task
-from jkrig.running.ledger import OK, PENDING, Ledger
+from jkrig.running.findings import Findings
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Iteration, Result, Risk
-from jkrig.strategies.base import Report
+from jkrig.storage.ledger import OK, PENDING, Ledger
 
 
-def _iteration(task: Task, calls: int, report: Report) -> Iteration:
-    problem = task.problem
-    count = len(task.objectives)
-    x: dict[str, Any]
-    fun: Any
-    error: Any
+def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
+    space, count = task.space, len(task.objectives)
+    x: PyTree
+    fun: PyTree
+    error: PyTree
     if task.kind == "pareto":
-        x = dict(zip(problem.design, report.x.T, strict=True))
-        fun, error = report.values[:, :count], report.errors[:, :count]
+        x = dict(zip(space.design, answer.x.T, strict=True))
+        fun, error = answer.values[:, :count], answer.errors[:, :count]
     else:
-        x = problem._named(report.x)
-        fun, error = float(report.values[0]), float(report.errors[0])
+        x = space.named(answer.x)
+        fun, error = float(answer.values[0]), float(answer.errors[0])
     region = None
-    if report.region:
-        lower, upper = (problem._from_unit(edge).tolist() for edge in report.region)
-        region = dict(zip(problem.design, zip(lower, upper, strict=True), strict=True))
-    return Iteration(calls, x, fun, error, region, report.interval, report.values[..., count:])
+    if answer.region:
+        lower, upper = (space.from_unit(edge).tolist() for edge in answer.region)
+        region = dict(zip(space.design, zip(lower, upper, strict=True), strict=True))
+    return Iteration(calls, x, fun, error, region, answer.interval, answer.values[..., count:])
 
 
-def headline(task: Task, loop: Loop) -> dict[str, Any]:
+def headline(loop: Loop) -> Json:
     """The latest answer in plain types, for progress lines and `jkrig status`."""
     if not loop.history:
         return {}
-    calls, report = loop.history[-1]
-    latest = _iteration(task, calls, report)
+    task, answer = loop.method.task, loop.answer
+    latest = _iteration(task, *loop.history[-1])
     if task.kind == "pareto":
-        best: dict[str, Any] = {"designs": len(latest.fun)}
+        best: Json = {"designs": len(answer.x)}
     elif task.kind == "minimize":
         best = {"fun": latest.fun, "error": latest.error, "x": latest.x}
         if task.constraints:
@@ -50,13 +52,13 @@ def headline(task: Task, loop: Loop) -> dict[str, Any]:
         best = {"probability": latest.fun, "interval": latest.interval}
     return {
         "best": best,
-        "ended": bool(loop.final),
-        "success": report.success,
-        "message": report.message,
+        "ended": loop.ended,
+        "success": answer.success,
+        "message": answer.message,
     }
 
 
-def progress_text(headline: dict[str, Any]) -> str:
+def progress_text(headline: Json) -> str:
     best = dict(headline.get("best", {}))
     design = best.pop("x", None)
     if best.get("error") == 0:  # A known cost, or a simulated value
@@ -64,22 +66,22 @@ def progress_text(headline: dict[str, Any]) -> str:
     return brief(best) + (f" at {brief(design)}" if design else "")
 
 
-def build_result(task: Task, loop: Loop, ledger: Ledger) -> Any:
+def build_result(loop: Loop, ledger: Ledger) -> Result | Front | Risk:
     if not loop.history:
         raise ValueError("there is no answer yet: tell the results of the first trials")
-    report = loop.history[-1][1]
+    task, answer = loop.method.task, loop.answer
     status = ledger.column("status")
     failed = int(np.sum((status != OK) & (status != PENDING)))
-    message = report.message if loop.final else "the study is not finished"
+    message = answer.message if loop.ended else "the study is not finished"
     if failed:
         message += f"; {failed} of {len(status)} simulations failed"
-        if any(isinstance(measure, Chance) for measure in task.measures):
+        if any(isinstance(measure, ProbabilityMeasure) for measure in task.measures):
             message += ", and where they fail counts as unsafe"
-    kind = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
+    kind: Callable = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
     return kind(
-        _task=task,
-        _report=replace(report, message=message),
-        _data=ledger.observations(len(ledger.batches), 0),
+        Findings(
+            task, replace(answer, message=message), ledger.simulations(len(ledger.batches), 0)
+        ),
         nfev=ledger.calls(),
         njev=_calls_with_derivatives(task, ledger),
         history=[_iteration(task, calls, entry) for calls, entry in loop.history],

@@ -5,17 +5,22 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import TypedDict, TypeVar, Unpack
 
-from jkrig.problem.chances import Event
-from jkrig.problem.names import unknown
+from jaxtyping import PyTree
+
+from jkrig.common.facade import inner
+from jkrig.common.names import unknown
+from jkrig.numerics.types import Columns
+from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
+from jkrig.problem.task import Limit, Objective
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.study import Study, whole_number
 from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim
-from jkrig.strategies.base import Strategy
+from jkrig.strategies.settings import Strategy
 
-Question = TypeVar("Question", bound=Callable[..., Any])
+Question = TypeVar("Question", bound=Callable)
 
 
 class Options(TypedDict, total=False):
@@ -24,7 +29,7 @@ class Options(TypedDict, total=False):
     strategy: Strategy | str | None
     budget: int | None
     seed: int
-    data: Any
+    data: Columns | None
     directory: str | os.PathLike | None
     retries: int
     executor: Executor | None
@@ -47,15 +52,16 @@ def _with_options(question: Question) -> Question:
 @_with_options
 def minimize(
     problem: Problem,
-    objective: Any,
+    objective: Objective,
     *,
-    constraints: Sequence[Any] = (),
+    constraints: Sequence[Limit] = (),
     start: Mapping[str, float] | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Find the design that minimises `objective`, from as few simulations as possible.
 
     Args:
+        problem: The simulator with its variables.
         objective: A measure such as `Fragility`, a response's name for its expectation, or a
             known function of the design.
         constraints: `measure <= limit`, `measure >= limit`, or known functions of the design
@@ -72,13 +78,21 @@ def minimize(
         timeout: Seconds after which a simulation counts as failed.
         progress: True or False; by default it shows on a terminal and in a notebook.
 
-    >>> problem = jkrig.Problem(
-    ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
-    ...     design={"a": (0.0, 3.0)},
-    ...     uncertain={"b": dist.Normal(1.0, 0.2)},
-    ... )
-    >>> round(jkrig.minimize(problem, jkrig.Expected("loss")).x["a"], 1)
-    1.0
+    Returns:
+        The design with its estimates, their errors, and all simulations.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> round(jkrig.minimize(problem, jkrig.Expected("loss")).x["a"], 1)
+        1.0
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
     """
     if isinstance(objective, list | tuple):
         raise TypeError("minimize takes one objective; for several, use jkrig.pareto")
@@ -90,13 +104,38 @@ def minimize(
 @_with_options
 def pareto(
     problem: Problem,
-    objectives: Sequence[Any],
+    objectives: Sequence[Objective],
     *,
-    constraints: Sequence[Any] = (),
+    constraints: Sequence[Limit] = (),
     start: Mapping[str, float] | None = None,
     **options: Unpack[Options],
 ) -> Front:
-    """Find the designs that no other beats in all `objectives`. The rest is as in `minimize`."""
+    """Find the designs that no other beats in all `objectives`.
+
+    Args:
+        problem: The simulator with its variables.
+        objectives: Two or more, each as in `minimize`.
+        constraints: As in `minimize`.
+        start: A design to simulate first.
+        options: All others are those of `minimize`.
+
+    Returns:
+        The front, ordered by the first objective.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> front = jkrig.pareto(problem, ["loss", lambda x: x["a"]])
+        >>> round(front.knee()["a"], 1)
+        0.5
+
+    Source:
+        Zhang and Taflanidis, "Multi-Objective Design under Uncertainty Using a Kriging-Based
+        Evolutionary Optimizer".
+    """
     if not isinstance(objectives, list | tuple):
         raise TypeError("pareto takes a list of two or more objectives")
     return _run(problem, objectives, constraints=constraints, start=start, options=options)
@@ -110,18 +149,33 @@ def failure_probability(
     x: Mapping[str, float] | None = None,
     **options: Unpack[Options],
 ) -> Risk:
-    """Estimate a `Probability` at the design `x`, with a 95 % interval. Options as in `minimize`.
+    """Estimate the probability of failure of one design, with a 95 % interval.
 
-    >>> problem = jkrig.Problem(lambda p: {"g": 3 - p["a"]}, uncertain={"a": dist.Normal(0, 1)})
-    >>> round(jkrig.failure_probability(problem, jkrig.Probability("g", below=0)).probability, 3)
-    0.001
+    Args:
+        problem: The simulator with its variables.
+        event: A `Probability`, or several joined by `|` and `&`.
+        x: The design, if the problem has one.
+        options: All others are those of `minimize`.
+
+    Returns:
+        The probability with its interval, and all simulations.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
+        >>> fails = jkrig.Probability("g", below=0)
+        >>> round(jkrig.failure_probability(problem, fails).probability, 3)
+        0.023
+
+    Source:
+        Echard, Gayton and Lemaire (2011), "AK-MCS: An Active Learning Reliability Method Combining
+        Kriging and Monte Carlo Simulation".
     """
     if not isinstance(event, Event):
         raise TypeError(f"the event must be a jkrig.Probability, not {event!r}")
     return _run(problem, event, x={} if x is None else x, options=options)
 
 
-def _run(problem: Problem, objective: Any, *, options: Any, **question: Any) -> Any:
+def _run(problem: Problem, objective: PyTree, *, options: PyTree, **question: PyTree) -> PyTree:
     for name in options.keys() - Options.__optional_keys__:
         raise TypeError(_misplaced(name, question))
     executor, workers, timeout, progress = (
@@ -137,10 +191,10 @@ def _run(problem: Problem, objective: Any, *, options: Any, **question: Any) -> 
         raise ValueError("this problem has no simulator; use jkrig.Study to ask and tell")
     workers = None if workers is None else whole_number("workers", workers, 1)
     study = Study(problem, objective, **question, **options)
-    return study._run(executor, workers, timeout, progress)
+    return inner(study).run(executor, workers, timeout, progress)
 
 
-def _misplaced(option: str, question: Mapping[str, Any]) -> str:
+def _misplaced(option: str, question: Mapping[str, object]) -> str:
     if option in ("start", "x"):
         return (
             f"the design is given as `{'x' if 'x' in question else 'start'}` here, not `{option}`"

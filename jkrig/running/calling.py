@@ -2,20 +2,21 @@
 
 import threading
 import traceback
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jkrig.problem.names import unknown
-from jkrig.problem.observations import derivative_name
+from jkrig.common.facade import inner
+from jkrig.common.names import unknown
+from jkrig.problem.problem import Simulator
+from jkrig.problem.simulations import derivative_name
 from jkrig.running.command import Command
-from jkrig.running.ledger import MALFORMED, OK, Outcome
+from jkrig.storage.ledger import MALFORMED, OK, Outcome
 
 
 def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
@@ -26,7 +27,7 @@ class Malformed(TypeError, ValueError):
     """What a simulator returned would be wrong at any point."""
 
 
-def _column(name: str, given: Any, count: int) -> np.ndarray:
+def _column(name: str, given: PyTree, count: int) -> np.ndarray:
     problem = f"response {name!r} must be one real number for each simulation"
     try:
         if np.iscomplexobj(given):
@@ -39,7 +40,9 @@ def _column(name: str, given: Any, count: int) -> np.ndarray:
     return values
 
 
-def read_responses(ids: np.ndarray, returned: Any, needed: list[str], gradients: bool) -> Outcome:
+def read_responses(
+    ids: np.ndarray, returned: PyTree, needed: list[str], gradients: bool
+) -> Outcome:
     """Check what a simulator returned. It raises if that is not responses at all."""
     if gradients and isinstance(returned, tuple) and len(returned) == 2:
         returned, slopes = returned
@@ -77,7 +80,7 @@ def read_responses(ids: np.ndarray, returned: Any, needed: list[str], gradients:
 class Call:
     """All that a worker needs to run simulations."""
 
-    simulator: Any
+    simulator: Simulator
     names: tuple[str, ...]
     needed: list[str]
     vectorized: bool
@@ -106,12 +109,12 @@ class Call:
 
     def _guarded(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
         values = points.T.copy() if self.vectorized else points[0].tolist()
-        inputs: Mapping[str, Any] = dict(zip(self.names, values, strict=True))
+        inputs = dict(zip(self.names, values, strict=True))
         try:
             with jax.enable_x64(self.float64):
                 if isinstance(self.simulator, Command) and self.folder:
                     folder = self.folder / f"{ids[0]:06d}"
-                    returned = self.simulator._run(inputs, folder, self.timeout)
+                    returned: object = inner(self.simulator).run(inputs, folder, self.timeout)
                 else:
                     returned = self.simulator(inputs)
             return read_responses(ids, returned, self.needed, self.gradients)

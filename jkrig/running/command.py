@@ -8,19 +8,86 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from jkrig.problem.names import unknown
-from jkrig.running.text import decode, parse_number
+from jkrig.common.facade import Facade
+from jkrig.common.names import unknown
+from jkrig.numerics.types import Json
+from jkrig.storage.text import decode, parse_number
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*?))?\s*\}\}")
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 _MARKER = ".jkrig-finished.json"
 
 
-class Command:
+@dataclass(frozen=True)
+class Program:
+    """A checked `Command`."""
+
+    given: list[str]
+    argv: list[str]  # With full paths
+    templates: dict[str, str]
+    output: str
+    patterns: dict[str, re.Pattern]
+    parser: Callable[[Path], Mapping[str, float]] | None
+    timeout: float | None
+
+    def check(self, names: Sequence[str]) -> None:
+        for source, text in (*self.templates.items(), *(("the command", a) for a in self.argv)):
+            try:
+                _fill(text, dict.fromkeys(names, 1.0))
+            except ValueError as error:
+                raise ValueError(f"{source}: {error}") from None
+
+    def fingerprint(self) -> str:
+        """The templates, whatever their line ends; the program's path may differ by machine."""
+        return _digest(
+            self.templates[name].replace("\r\n", "\n") for name in sorted(self.templates)
+        )
+
+    def run(
+        self, inputs: Mapping[str, float], folder: Path, timeout: float | None
+    ) -> Mapping[str, float]:
+        inputs = {n: float(v) for n, v in inputs.items()}
+        timeout = self.timeout or timeout
+        files = {name: _fill(text, inputs) for name, text in self.templates.items()}
+        files = {"inputs.json": json.dumps(inputs, indent=1)} | files
+        argv = [_fill(argument, inputs) for argument in self.argv]
+        key = _digest([*argv, *files.values()])
+        job = {"argv": argv, "files": files, "timeout": timeout, "key": key}
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        _supervise(folder, job)
+        code = json.loads((folder / _MARKER).read_text())["code"]
+        if code is None:
+            raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
+        if code:
+            paths = folder / "stderr.log", folder / "stdout.log"
+            logs = (path.read_bytes()[-400:].strip() for path in paths)
+            tail = next(filter(None, logs), b"no output").decode(errors="replace")
+            raise RuntimeError(f"{self.given[0]} ended with code {code} in {folder}: {tail}")
+        return self.parser(folder) if self.parser else self._read(folder / self.output)
+
+    def _read(self, path: Path) -> Mapping[str, float]:
+        if not path.is_file():
+            raise FileNotFoundError(f"{self.given[0]} did not write {path}")
+        text = decode(path.read_bytes())
+        if not self.patterns:
+            try:
+                return json.loads(text)
+            except json.JSONDecodeError as error:
+                raise ValueError(f"{path} is not JSON: {error}") from None
+        responses = {}
+        for name, pattern in self.patterns.items():
+            matches = pattern.findall(text)
+            if not matches or (value := parse_number(matches[-1])) is None:
+                raise ValueError(f"the pattern for {name!r} finds no number in {path}")
+            responses[name] = value
+        return responses
+
+
+class Command(Facade[Program]):
     """A program that runs, without a shell, in a fresh folder for each simulation. POSIX only.
 
     `{{name}}` or `{{name:.6e}}` in a template or an argument becomes that input's value. The folder
@@ -35,6 +102,12 @@ class Command:
         parser: Or a function from the run's folder to the responses.
         timeout: Seconds after which the program and all its children are ended.
         base: The folder that relative paths start from.
+
+    Example:
+        >>> argv = ["echo", "y = {{a}}"]
+        >>> echo = jkrig.Command(argv, output="stdout.log", patterns={"y": "= (.+)"})
+        >>> echo({"a": 1.5})
+        {'y': 1.5}
     """
 
     def __init__(
@@ -57,83 +130,36 @@ class Command:
         root = Path(base).absolute()
         names = [template] if isinstance(template, str | os.PathLike) else template
         paths = [root / name for name in names]
-        self._templates = {path.name: _read_template(path) for path in paths}
-        if len(self._templates) < len(paths):
+        templates = {path.name: _read_template(path) for path in paths}
+        if len(templates) < len(paths):
             raise ValueError("two templates have the same file name")
-        self._given = [os.fspath(argument) for argument in argv]
-        own = {*self._templates, output, "inputs.json"}
-        self._argv = [
-            str(root / a) if a not in own and os.path.isfile(root / a) else a for a in self._given
-        ]
-        if not shutil.which(self._argv[0]):
-            raise FileNotFoundError(f"the program {self._given[0]!r} is missing or not executable")
-        self._patterns = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
-        self._output = output
-        self._parser = parser
-        self._timeout = timeout
+        given = [os.fspath(argument) for argument in argv]
+        own = {*templates, output, "inputs.json"}
+        full = [str(root / a) if a not in own and os.path.isfile(root / a) else a for a in given]
+        if not shutil.which(full[0]):
+            raise FileNotFoundError(f"the program {given[0]!r} is missing or not executable")
+        compiled = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
+        self._inner = Program(given, full, templates, output, compiled, parser, timeout)
 
-    def __call__(self, inputs: Mapping[str, float]) -> Any:
-        """Run once, in a temporary folder that is kept only if the run fails."""
+    def __call__(self, inputs: Mapping[str, float]) -> Mapping[str, float]:
+        """Run once, in a temporary folder that is kept only if the run fails.
+
+        Args:
+            inputs: Values by name.
+
+        Returns:
+            The responses by name.
+        """
         scratch = Path(tempfile.mkdtemp(prefix="jkrig-"))
-        responses = self._run(inputs, scratch / "run", None)
+        responses = self._inner.run(inputs, scratch / "run", None)
         shutil.rmtree(scratch)
         return responses
 
-    def _check(self, names: Sequence[str]) -> None:
-        for source, text in (*self._templates.items(), *(("the command", a) for a in self._argv)):
-            try:
-                _fill(text, dict.fromkeys(names, 1.0))
-            except ValueError as error:
-                raise ValueError(f"{source}: {error}") from None
-
-    def _fingerprint(self) -> str:
-        """The templates, whatever their line ends; the program's path may differ by machine."""
-        return _digest(
-            self._templates[name].replace("\r\n", "\n") for name in sorted(self._templates)
-        )
-
-    def _run(self, inputs: Mapping[str, float], folder: Path, timeout: float | None) -> Any:
-        inputs = {n: float(v) for n, v in inputs.items()}
-        timeout = self._timeout or timeout
-        files = {name: _fill(text, inputs) for name, text in self._templates.items()}
-        files = {"inputs.json": json.dumps(inputs, indent=1)} | files
-        argv = [_fill(argument, inputs) for argument in self._argv]
-        key = _digest([*argv, *files.values()])
-        job = {"argv": argv, "files": files, "timeout": timeout, "key": key}
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        _supervise(folder, job)
-        code = json.loads((folder / _MARKER).read_text())["code"]
-        if code is None:
-            raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
-        if code:
-            paths = folder / "stderr.log", folder / "stdout.log"
-            logs = (path.read_bytes()[-400:].strip() for path in paths)
-            tail = next(filter(None, logs), b"no output").decode(errors="replace")
-            raise RuntimeError(f"{self._given[0]} ended with code {code} in {folder}: {tail}")
-        return self._parser(folder) if self._parser else self._read(folder / self._output)
-
-    def _read(self, path: Path) -> Any:
-        if not path.is_file():
-            raise FileNotFoundError(f"{self._given[0]} did not write {path}")
-        text = decode(path.read_bytes())
-        if not self._patterns:
-            try:
-                return json.loads(text)
-            except json.JSONDecodeError as error:
-                raise ValueError(f"{path} is not JSON: {error}") from None
-        responses = {}
-        for name, pattern in self._patterns.items():
-            matches = pattern.findall(text)
-            if not matches or (value := parse_number(matches[-1])) is None:
-                raise ValueError(f"the pattern for {name!r} finds no number in {path}")
-            responses[name] = value
-        return responses
-
     def __repr__(self) -> str:
-        return f"Command({self._given})"
+        return f"Command({self._inner.given})"
 
 
-def _supervise(folder: Path, job: dict[str, Any]) -> None:
+def _supervise(folder: Path, job: Json) -> None:
     argv = [sys.executable, "-I", "-S", str(_SUPERVISOR), str(folder)]
     with subprocess.Popen(
         argv, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -178,5 +204,5 @@ def _pattern(name: str, text: str) -> re.Pattern:
     return pattern
 
 
-def _digest(texts: Any) -> str:
+def _digest(texts: Iterable[str]) -> str:
     return hashlib.sha256(json.dumps(list(texts)).encode()).hexdigest()

@@ -7,16 +7,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jkrig.running.calling import Call, failure
 from jkrig.running.command import Command
 from jkrig.running.errors import SimulatorError
-from jkrig.running.ledger import Outcome
+from jkrig.storage.ledger import Outcome
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
 
 Job = tuple[np.ndarray, np.ndarray]  # Run ids and their points
 Record = Callable[[Outcome], None]
@@ -42,11 +46,11 @@ class _Workers:
     def __init__(self, call: Call, count: int) -> None:
         self.call = call
         self.threads = futures.ThreadPoolExecutor(count)
-        self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.pools: list[Any] = []
+        self.idle: queue.SimpleQueue["ProcessPoolExecutor"] = queue.SimpleQueue()
+        self.pools: list["ProcessPoolExecutor"] = []
         self.closed = False
 
-    def _pool(self) -> Any:
+    def _pool(self) -> "ProcessPoolExecutor":
         from loky import ProcessPoolExecutor
 
         try:
@@ -111,11 +115,11 @@ def _gather(submit: Callable[..., futures.Future], jobs: Sequence[Job], record: 
 
 
 @contextmanager
-def runner(call: Call, executor: Any, workers: int | None) -> Iterator[Runner]:
+def runner(call: Call, executor: Executor | None, workers: int | None) -> Iterator[Runner]:
     if executor is not None:
-        if hasattr(executor, "get_executor"):  # A Dask client
-            executor = executor.get_executor(pure=False)
-        yield partial(_gather, lambda *job: executor.submit(call, *job))
+        # A Dask client makes an executor.
+        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        yield partial(_gather, lambda *job: pool.submit(call, *job))
     elif workers or (call.timeout and not isinstance(call.simulator, Command)):
         local = _Workers(call, workers or 1)
         try:

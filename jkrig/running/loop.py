@@ -1,56 +1,60 @@
-"""The one loop: it feeds a strategy the ledger's results, and books what the strategy asks for."""
+"""The one loop: it steps a method on the ledger's results, and books what the method asks for."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from jkrig.kriging.precision import with_float64
-from jkrig.problem.observations import Observations
-from jkrig.problem.task import Task
+from jkrig.numerics.precision import with_float64
+from jkrig.optimize.answer import Answer
+from jkrig.optimize.stopping import stopped
 from jkrig.running.errors import SimulatorError
-from jkrig.running.ledger import Batch, Ledger
-from jkrig.strategies.base import Report, Step, Steps, Strategy, joined
+from jkrig.storage.ledger import Batch, Ledger
+from jkrig.strategies.method import Method, Step
+
+# A fault in the set-up fails everywhere, so this many retries are enough to tell.
+_SET_UP_RETRIES = 3
 
 
 class Loop:
-    """Where the ledger already has a batch, its points stand in for the strategy's proposal.
+    """Where the ledger already has a batch, its points stand in for the method's proposal.
 
-    So a resumed study repeats nothing, even on a machine whose rounding proposes other points.
+    So a resumed study repeats nothing and leaves nothing out, even if another machine or another
+    release chose its points, and went on where this one would have stopped.
     """
 
-    def __init__(self, task: Task, strategy: Strategy, budget: float, retries: int) -> None:
-        self.task = task
-        self.strategy = strategy
+    def __init__(self, method: Method, budget: float, retries: int) -> None:
+        self.method = method
         self.budget = budget
         self.retries = retries
         self.has_proposed = False
         self.restart()
 
     def restart(self) -> None:
-        self.history: list[tuple[int, Report]] = []
-        self.final: Report | None = None
-        self._steps: Steps | None = None
-        self._digested = 0  # Batches that the strategy has been told
+        self.history: list[tuple[int, Answer]] = []
+        self.ended = False
+        self._last: Step | None = None
+        self._digested = 0  # Batches that the method has been stepped past
 
     @with_float64
     def next_batch(self, ledger: Ledger) -> Batch | None:
         """What to run next, once nothing is pending; None when the study has ended."""
-        if self.final:
+        if self.ended:
             return None
         try:
             batch = self._retries(ledger) or self._proposal(ledger)
         except BaseException:
-            self.restart()  # An interrupted generator cannot go on, but can be replayed.
+            self.restart()  # The history and the state may be a step apart.
             raise
         self.has_proposed |= batch is not None
         return batch
 
     @with_float64
     def catch_up(self, ledger: Ledger) -> None:
-        """Replay the finished batches, to have the best answer so far while runs are pending."""
-        if self._steps is None and not self.final:
-            last = max(i for i, batch in enumerate(ledger.batches) if batch.kind == "proposal")
-            self._proposal(ledger, stop_at=last)
+        """Step past every stored proposal, with the results and the budget that it had."""
+        for index, batch in list(enumerate(ledger.batches))[self._digested :]:
+            if batch.kind == "proposal":
+                self._advance(ledger, index, batch.budget)
+            self._digested = index + 1
 
     def _retries(self, ledger: Ledger) -> Batch | None:
         if not any(batch.kind == "proposal" for batch in ledger.batches):
@@ -58,8 +62,8 @@ class Loop:
         room = self.budget - ledger.calls()
         runs = ledger.worth_retrying(self.retries)
         if not ledger.has_success():
-            # A fault in the set-up fails everywhere, so a few retries are enough to tell.
-            runs = runs[:3] if self.has_proposed else ledger.latest()  # Resumed, perhaps mended
+            # A resumed study may have been mended, and tries all its points again.
+            runs = runs[:_SET_UP_RETRIES] if self.has_proposed else ledger.latest()
             if room < 1 or not len(runs):
                 causes = ledger.column("causes")
                 raise SimulatorError(
@@ -71,52 +75,47 @@ class Loop:
         points, originals = ledger.column("points"), ledger.column("originals")
         return ledger.new_batch("retry", self.budget, points[runs], originals[runs])
 
-    def _proposal(self, ledger: Ledger, stop_at: int | None = None) -> Batch | None:
-        batches = ledger.batches
+    def _proposal(self, ledger: Ledger) -> Batch | None:
+        self.catch_up(ledger)
+        step = self._advance(ledger, len(ledger.batches), self.budget)
+        if step.final:
+            self.ended = True
+            return None
+        self._digested += 1
+        return ledger.new_batch("proposal", self.budget, step.points)
+
+    def _advance(self, ledger: Ledger, batches: int, budget: float) -> Step:
+        """Step on the first `batches`, until the method ends or asks for what the budget allows."""
+        data, seed = ledger.simulations(batches, budget), self.method.task.seed
         while True:
-            known = self._digested
-            while known < len(batches) and batches[known].kind != "proposal":
-                known += 1
-            replaying = known < len(batches)
-            data = ledger.observations(known, batches[known].budget if replaying else self.budget)
-            try:
-                step = self._advance(data)
-            except StopIteration as stop:
-                self._finish(ledger.calls(known), stop.value)
-                return None
-            if step.report:
-                self._remember(ledger.calls(known), step.report)
-            points = step.points[: int(max(0, min(data.remaining, len(step.points))))]
-            self._digested = known + bool(len(points))
-            if len(points) and known == stop_at:
-                return None
-            if len(points) and not replaying:
-                return ledger.new_batch("proposal", self.budget, points)
-            if not len(points) and data.remaining < 1:
-                if step.report:
-                    self._finish(self.history.pop()[0], self._out_of_budget(step.report))
-                    return None
-                if data.failed.all():
-                    raise ValueError(
-                        f"a budget of {self.budget:g} leaves no simulation to learn from"
+            if self._last is None:
+                step = self.method.start(data, np.random.default_rng(seed))
+            else:
+                rng = np.random.default_rng([seed, len(data)])
+                step = self.method.step(self._last.state, data, rng)
+            self._last = step = step._replace(
+                points=step.points[: data.affordable(len(step.points))]
+            )
+            if not step.final and data.remaining < 1:
+                if step.answer:
+                    step = Step.last(
+                        step.state, stopped(step.answer, f"the budget of {budget:g} calls ran out")
                     )
+                elif data.failed.all():
+                    raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
+            if step.answer:
+                self._remember(ledger.calls(batches), step.answer)
+            if step.final or len(step.points):
+                return step
 
-    def _advance(self, data: Observations) -> Step:
-        if self._steps is not None:
-            return self._steps.send(data)
-        self._steps = self.strategy._steps(self.task, data, np.random.default_rng(self.task.seed))
-        return next(self._steps)
-
-    def _out_of_budget(self, report: Report) -> Report:
-        message = joined(f"the budget of {self.budget:g} calls ran out", report.message)
-        return replace(report, success=False, message=message)
-
-    def _finish(self, calls: int, report: Report) -> None:
-        self.final = report
-        self._remember(calls, report)
-
-    def _remember(self, calls: int, report: Report) -> None:
+    def _remember(self, calls: int, answer: Answer) -> None:
         if self.history:  # Only the last surrogate is needed, and each holds an n × n factor.
             before, old = self.history[-1]
-            self.history[-1] = before, replace(old, surrogate=None, sensitivity=dict)
-        self.history.append((calls, report))
+            self.history[-1] = before, replace(old, surrogate=None)
+        self.history.append((calls, answer))
+
+    @property
+    def answer(self) -> Answer:
+        """The latest. Until the study has ended it is no success, whatever a step has said."""
+        answer = self.history[-1][1]
+        return answer if self.ended else replace(answer, success=False)

@@ -5,93 +5,104 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+from numpyro.distributions import Distribution
 
-from jkrig.kriging.display import Displayed
+from jkrig.common.display import Displayed
+from jkrig.common.facade import Facade
+from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
-from jkrig.problem.layer import DesignFunction
-from jkrig.problem.measures import Chance, Constraint, Measure
-from jkrig.problem.observations import Observations
-from jkrig.problem.optimum import Program, optimum
-from jkrig.problem.task import Task
-from jkrig.running.export import write_csv
-from jkrig.running.functions import design_function
-from jkrig.strategies.base import Report
-from jkrig.strategies.modu_aim.fronts import log_chance, scaled
+from jkrig.optimize.fronts import log_probability, scaled
+from jkrig.optimize.optimum import optimum
+from jkrig.problem.measures import Constraint, Measure
+from jkrig.running.findings import Findings
+from jkrig.storage.export import write_csv
+
+# On a straight front the scaled objectives add up to 1, give or take the estimates' noise.
+_BULGING = 0.95
+
+Number = TypeVar("Number", float, np.ndarray)
 
 
 class Iteration(NamedTuple):
     """The answer after `nfev` calls. `region` is the trust region's bounds by name, if any."""
 
     nfev: int
-    x: dict[str, Any]
-    fun: Any
-    error: Any
+    x: dict
+    fun: float | np.ndarray
+    error: float | np.ndarray
     region: dict[str, tuple[float, float]] | None
     interval: tuple[float, float] | None
     constraints: np.ndarray
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Answer(Displayed):
-    _task: Task
-    _report: Report
-    _data: Observations
+class _Answer(Displayed, Facade[Findings], Generic[Number]):
+    _inner: Findings
     nfev: int
     njev: int
     history: list[Iteration]
     simulations: dict[str, np.ndarray]
 
     @property
-    def x(self) -> dict[str, Any]:
+    def x(self) -> dict:
         """The design by name; for a front, an array for each name."""
         return self.history[-1].x
 
     @property
-    def fun(self) -> Any:
+    def fun(self) -> Number:
         """The objective at `x`; for a front, (designs, objectives)."""
-        return self.history[-1].fun
+        return cast(Number, self.history[-1].fun)
 
     @property
-    def error(self) -> Any:
+    def error(self) -> Number:
         """The standard error of `fun`."""
-        return self.history[-1].error
+        return cast(Number, self.history[-1].error)
 
     @property
     def success(self) -> bool:
         """Whether the method converged, with all constraints kept."""
-        return self._report.success
+        return self._inner.answer.success
 
     @property
     def message(self) -> str:
         """Why it stopped."""
-        return self._report.message
+        return self._inner.answer.message
 
-    @property
+    @cached_property
     def model(self) -> Model | None:
         """The last kriging model: from the problem's `inputs` to the responses or their logs."""
-        return self._report.surrogate.model if self._report.surrogate else None
+        surrogate = self._inner.answer.surrogate
+        return Model(surrogate.model) if surrogate else None
 
-    def function(self, index: Any = None, *, samples: int = 16384, seed: int = 0) -> DesignFunction:
-        """A measure on the surrogate, as a pure JAX function of the design; by default the first.
+    def function(
+        self, index: int | str | Measure | None = None, *, samples: int = 16384, seed: int = 0
+    ) -> DesignFunction:
+        """A measure on the surrogate, as a pure JAX function of the design.
 
-        `index` is its place among the objectives and then the constraints, or the measure itself,
-        or the name of its response.
+        Args:
+            index: Its place among the objectives and then the constraints, or the measure itself,
+                or the name of its response; by default the first.
+            samples: How many of θ, which then stay fixed.
+            seed: For those samples.
+
+        Returns:
+            A pytree that is called with the design.
         """
-        problem = self._task.problem
+        problem = self._inner.task.problem
         if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
-        index = self._task.index_of(index)
-        return design_function(self._task, self._report, self._data, index, samples, seed)
+        return DesignFunction(self._inner.function(self._inner.task.index_of(index), samples, seed))
 
-    def _tail(self) -> dict[str, Any]:
+    def _tail(self) -> dict[str, object]:
         return {"nfev": self.nfev, "success": self.success, "message": self.message}
 
 
-class _Optimum(_Answer):
+class _Optimum(_Answer[Number]):
     @property
     def constraints(self) -> np.ndarray:
         """The value of each constrained quantity at `x`, in the order given."""
@@ -100,48 +111,59 @@ class _Optimum(_Answer):
     @property
     def constraint_errors(self) -> np.ndarray:
         """Their standard errors. A constraint counts as kept within two of them."""
-        return self._report.errors[..., len(self._task.objectives) :]
+        return self._inner.answer.errors[..., len(self._inner.task.objectives) :]
 
 
 def _with_error(value: float, error: float) -> str:
     return f"{value:.5g} ± {error:.2g}" if error else f"{value:.5g}"
 
 
-class Result(_Optimum):
+class Result(_Optimum[float]):
     """The answer of `minimize`.
 
     Besides the properties below it has `nfev` (simulator calls), `njev` (those that gave
     derivatives), `history`, and `simulations` (all runs, as columns by name).
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> result = jkrig.minimize(problem, "loss")
+        >>> result.success, round(result.x["a"], 1), round(result.fun, 2)
+        (True, 1.0, 0.04)
     """
 
     @cached_property
     def sensitivity(self) -> dict[str, float]:
         """All inputs by falling relative entropy, for the first measure near the optimum."""
-        with jax.enable_x64(True):
-            return self._report.sensitivity()
+        return self._inner.sensitivity()
 
     def optimum(
         self,
         *,
         measure: Measure | Constraint | None = None,
         index: int | None = None,
-        uncertain: Mapping[str, Any] | None = None,
+        uncertain: Mapping[str, Distribution] | None = None,
     ) -> dict[str, jax.Array]:
         """The surrogate's optimal design near `x`, differentiable in the parameters given.
 
-        `measure` replaces the study's like measure, or the one at `index`; `measure <= limit`
-        replaces the limit too. `uncertain` replaces distributions by name. Bounds and constraints
-        are respected. It is NaN if no optimum is found.
+        Args:
+            measure: It replaces the study's like measure, and `measure <= limit` its limit too.
+            index: The place of the measure to replace, where that is ambiguous.
+            uncertain: Other distributions, by name.
+
+        Returns:
+            The design by name, within its bounds and constraints; NaN if no optimum is found.
         """
-        index = self._task.index_of(measure if index is None else index)
-        return optimum(self._program, index, measure, uncertain)
+        index = self._inner.task.index_of(measure if index is None else index)
+        return optimum(self._inner.program, index, measure, uncertain)
 
-    @cached_property
-    def _program(self) -> Program:
-        return Program.of(self._task, self._report.x, self._report.values, self.function)
-
-    def _summary(self) -> dict[str, Any]:
-        limits = zip(self._task.constraints, self.constraints, self.constraint_errors, strict=True)
+    def _summary(self) -> dict[str, object]:
+        limits = zip(
+            self._inner.task.constraints, self.constraints, self.constraint_errors, strict=True
+        )
         rows = {
             f"constraint {place}": f"{_with_error(value, error)} for {constraint}"
             for place, (constraint, value, error) in enumerate(limits, start=1)
@@ -149,35 +171,51 @@ class Result(_Optimum):
         return {"x": self.x, "fun": _with_error(self.fun, self.error)} | rows | self._tail()
 
 
-class Front(_Optimum):
-    """The answer of `pareto`, ordered by the first objective. Other attributes as in `Result`."""
+class Front(_Optimum[np.ndarray]):
+    """The answer of `pareto`, ordered by the first objective. Other attributes as in `Result`.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> front = jkrig.pareto(problem, ["loss", lambda x: x["a"]])
+        >>> list(front.table())[:3]
+        ['a', 'objective 1: E[loss]', 'error 1']
+    """
 
     def _scaled(self) -> np.ndarray:
         if not len(self.fun):
             raise ValueError(f"the front is empty: {self.message}")
-        values = np.where(self._logarithmic(), log_chance(self.fun), self.fun)
+        values = np.where(self._inner.logarithmic(), log_probability(self.fun), self.fun)
         return scaled(values, values)
 
-    def _logarithmic(self) -> np.ndarray:
-        """Which objectives are chances that span more than two decades."""
-        chances = [isinstance(objective, Chance) for objective in self._task.objectives]
-        return chances & (self.fun.max(axis=0, initial=0) > 100 * self.fun.min(axis=0, initial=1))
-
-    def _design(self, row: Any) -> dict[str, float]:
+    def _design(self, row: np.intp) -> dict[str, float]:
         return {name: float(values[row]) for name, values in self.x.items()}
 
     def knee(self) -> dict[str, float]:
         """The design that bulges most towards the ideal point, with objectives scaled to [0, 1].
 
         A probability that spans more than two decades counts by its logarithm, as in `plot`.
+
+        Returns:
+            The design by name.
         """
         unit = self._scaled()
         total = unit.sum(axis=1)
         # On a straight or concave front nothing bulges, and the most balanced design stands in.
-        return self._design(np.argmin(total if total.min() < 0.95 else unit.max(axis=1)))
+        return self._design(np.argmin(total if total.min() < _BULGING else unit.max(axis=1)))
 
-    def compromise(self, weights: Any) -> dict[str, float]:
-        """The design whose largest weighted, scaled objective is least (Tchebycheff)."""
+    def compromise(self, weights: ArrayLike) -> dict[str, float]:
+        """The design whose largest weighted, scaled objective is least (Tchebycheff).
+
+        Args:
+            weights: One for each objective, none negative.
+
+        Returns:
+            The design by name.
+        """
         unit = self._scaled()
         weights = np.asarray(weights, dtype=float)
         if weights.shape != unit.shape[1:] or not (weights >= 0).all() or not weights.any():
@@ -187,22 +225,30 @@ class Front(_Optimum):
         return self._design(np.argmin((weights * unit).max(axis=1) + 1e-6 * unit.sum(axis=1)))
 
     def table(self) -> dict[str, np.ndarray]:
-        """The front as columns by name, ready for `pandas.DataFrame`."""
+        """The front's designs, estimates and errors.
+
+        Returns:
+            Columns by name, ready for `pandas.DataFrame`.
+        """
         table = dict(self.x)
-        for index, objective in enumerate(self._task.objectives):
+        for index, objective in enumerate(self._inner.task.objectives):
             table[f"objective {index + 1}: {objective}"] = self.fun[:, index]
             table[f"error {index + 1}"] = self.error[:, index]
-        for index, constraint in enumerate(self._task.constraints):
+        for index, constraint in enumerate(self._inner.task.constraints):
             table[f"constraint {index + 1}: {constraint}"] = self.constraints[:, index]
             table[f"constraint error {index + 1}"] = self.constraint_errors[:, index]
         return table
 
     def to_csv(self, path: str | os.PathLike) -> None:
-        """Write `table` to a file."""
+        """Write `table` to a file.
+
+        Args:
+            path: The file, which is written whole or not at all.
+        """
         write_csv(self.table(), path)
 
-    def _summary(self) -> dict[str, Any]:
-        columns = zip(self._task.objectives, self.fun.T, strict=True)
+    def _summary(self) -> dict[str, object]:
+        columns = zip(self._inner.task.objectives, self.fun.T, strict=True)
         ranges = {
             f"{i + 1}: {o}": f"{v.min():.4g} to {v.max():.4g}"
             for i, (o, v) in enumerate(columns)
@@ -212,8 +258,16 @@ class Front(_Optimum):
         return {"designs": len(self.fun)} | ranges | knee | self._tail()
 
 
-class Risk(_Answer):
-    """The answer of `failure_probability`. Other attributes as in `Result`."""
+class Risk(_Answer[float]):
+    """The answer of `failure_probability`. Other attributes as in `Result`.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
+        >>> fails = jkrig.Probability("g", below=0)
+        >>> low, high = jkrig.failure_probability(problem, fails).interval
+        >>> low < 0.02275 < high
+        True
+    """
 
     @property
     def probability(self) -> float:
@@ -223,9 +277,9 @@ class Risk(_Answer):
     @property
     def interval(self) -> tuple[float, float]:
         """A 95 % interval that covers the sampling's error and the surrogate's."""
-        assert self._report.interval
-        return self._report.interval
+        assert self._inner.answer.interval
+        return self._inner.answer.interval
 
-    def _summary(self) -> dict[str, Any]:
-        event = {"event": str(self._task.objectives[0]), "probability": self.probability}
+    def _summary(self) -> dict[str, object]:
+        event = {"event": str(self._inner.task.objectives[0]), "probability": self.probability}
         return event | {"interval": self.interval} | self._tail()

@@ -1,53 +1,52 @@
 """Existing simulations as the start of a study."""
 
-from typing import Any
-
 import numpy as np
 
+from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
-from jkrig.problem.names import unknown
+from jkrig.numerics.types import Columns
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
-from jkrig.running.ledger import NOTES, PENDING, Batch, Ledger
+from jkrig.storage.ledger import NOTES, PENDING, Batch, Ledger
 
 
-def seed_batch(task: Task, table: Any) -> Batch | None:
+def seed_batch(task: Task, table: Columns) -> Batch | None:
     """`table` has columns by name: a dict, a data frame, or an earlier `result.simulations`."""
-    problem = task.problem
+    space = task.space
     if not hasattr(table, "keys"):
         raise TypeError("data must be a dict of columns by name, or a data frame")
     columns = list(table.keys())
-    for name in (*problem.inputs, *task.responses):
+    for name in (*space.inputs, *task.responses):
         if name not in columns:
             raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
-    lengths = {name: np.size(table[name]) for name in (*problem.inputs, *task.responses)}
+    lengths = {name: np.size(table[name]) for name in (*space.inputs, *task.responses)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
-    count = lengths[problem.inputs[0]]
+    count = lengths[space.inputs[0]]
     keep = np.ones(count, bool)
     if "status" in columns:
         keep = np.asarray(table["status"], dtype=object) != PENDING
     if not keep.any():
         return None
     # A name that the simulator does not depend on may be absent.
-    points = np.full((count, len(problem._names)), np.nan)
-    for index, name in enumerate(problem._names):
+    points = np.full((count, len(space.names)), np.nan)
+    for index, name in enumerate(space.names):
         if name in columns:
             points[:, index] = numeric(f"data[{name!r}]", table[name])
-        if name in problem.inputs:
+        if name in space.inputs:
             require_finite(f"data[{name!r}]", points[:, index])
-    skipped = {*problem._names, *NOTES} - set(task.responses)
+    skipped = {*space.names, *NOTES} - set(task.responses)
     responses = {
         n: np.ravel(table[n])[keep]
         for n in columns
         if n not in skipped and np.size(table[n]) == count
     }
     points = points[keep]
-    ledger = Ledger(problem._names)
+    ledger = Ledger(space.names)
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     _, firsts, places = np.unique(
-        points[:, problem._columns], axis=0, return_index=True, return_inverse=True
+        points[:, space.columns], axis=0, return_index=True, return_inverse=True
     )
     ledger.batches.append(ledger.new_batch("seed", np.inf, points, firsts[places.ravel()]))
     ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))

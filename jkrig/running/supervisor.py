@@ -13,7 +13,6 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 MARKER = ".jkrig-finished.json"
 
@@ -26,7 +25,7 @@ def _end_group(process: subprocess.Popen) -> None:
             process.wait(2)
 
 
-def _execute(folder: Path, job: dict[str, Any]) -> int | None:
+def _execute(folder: Path, job: dict) -> int | None:
     """The exit code, or None after the time limit."""
     shutil.rmtree(folder, ignore_errors=True)  # An unfinished attempt's output must not be read.
     folder.mkdir()
@@ -50,7 +49,7 @@ def _execute(folder: Path, job: dict[str, Any]) -> int | None:
         _end_group(process)
 
 
-def main(folder: Path, job: dict[str, Any]) -> None:
+def main(folder: Path, job: dict) -> None:
     for interruption in (signal.SIGINT, signal.SIGTERM):
         signal.signal(interruption, lambda *_: sys.exit(130))
     with open(folder.with_name(f".{folder.name}.lock"), "w") as lock:

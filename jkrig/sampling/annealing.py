@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkrig.kriging.compiling import host_jit
+from jkrig.numerics.compiling import host_jit
 
 _STAGES = 30
 
 
-class Criterion(NamedTuple):
+class Potential(NamedTuple):
     """Σ over pairs of 1 / (squared distance)^power."""
 
     power: int
@@ -26,14 +26,14 @@ class Criterion(NamedTuple):
 
 
 CRITERIA = {
-    "audze_eglajs": Criterion(1, periodic=False),
-    "periodic": Criterion(1, periodic=True),
-    "maximin": Criterion(15, periodic=False),  # φ_p with p = 30
+    "audze_eglajs": Potential(1, periodic=False),
+    "periodic": Potential(1, periodic=True),
+    "maximin": Potential(15, periodic=False),  # φ_p with p = 30
 }
 
 
 def _anneal(
-    points: Array, key: Array, fixed: Array, count: Array, swaps: Array, criterion: Criterion
+    points: Array, key: Array, fixed: Array, count: Array, swaps: Array, criterion: Potential
 ) -> Array:
     """Rows from `fixed` to `count` move; earlier rows are given and later ones are padding."""
     size, dimension = points.shape
@@ -96,6 +96,6 @@ anneal = host_jit(_anneal, static=(5,))
 
 @partial(host_jit, static=(5,))
 def anneal_many(
-    points: Array, keys: Array, fixed: Array, count: Array, swaps: Array, criterion: Criterion
+    points: Array, keys: Array, fixed: Array, count: Array, swaps: Array, criterion: Potential
 ) -> Array:
     return jax.vmap(lambda p, key: _anneal(p, key, fixed, count, swaps, criterion))(points, keys)

@@ -1,82 +1,119 @@
 """A Gaussian-kernel support vector machine whose decision function is differentiable."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jkrig.kriging.columns import Names, by_name, names_of
-from jkrig.kriging.compiling import host_jit
-from jkrig.kriging.data import Data, Frame, capacity_for, read_data
+from jkrig.kriging.correlations import correlation_matrix
+from jkrig.kriging.data import Data, Scaling, capacity_for, read_data
 from jkrig.kriging.kernels import Gaussian
-from jkrig.kriging.precision import call_wide, hand_back
-from jkrig.kriging.pytree import Pytree, static
-from jkrig.kriging.tiles import tile_size, tiled
-from jkrig.sampling.chunks import in_chunks
+from jkrig.numerics.chunks import in_chunks
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import call_in_float64, to_caller_precision
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.types import Tabular
+
+if TYPE_CHECKING:
+    from sklearn.svm import SVC
+
+
+class Boundary(Pytree):
+    """A trained machine."""
+
+    scaling: Scaling
+    vectors: Array
+    weights: Array
+    bias: Array
+    length: Array
+
+    def decision(self, X: Array) -> Array:
+        closeness = correlation_matrix(Gaussian(self.length), self.scaling.inputs(X), self.vectors)
+        return self.bias + closeness @ self.weights
+
+    def decisions(self, points: np.ndarray) -> np.ndarray:
+        """For the host: any number of points, with no new compilation."""
+        return in_chunks(partial(_decision, self), points, size=4096)
+
+
+_decision = host_jit(Boundary.decision)
 
 
 class Classifier(Pytree):
-    """A boundary between two classes, made by `classify`."""
+    """A boundary between two classes, made by `classify`.
 
-    _frame: Frame
-    _vectors: Array
-    _weights: Array
-    _bias: Array
-    _length: Array
-    _names: Names = static(default=None)
+    Example:
+        >>> boundary = jkrig.classify([[0.0], [1.0], [2.0], [3.0]], [False, False, True, True])
+        >>> (boundary.decision([[0.5], [2.5]]) > 0).tolist()
+        [False, True]
 
-    def decision(self, X: Any) -> Array:
-        """s(x) = b + Σ αᵢ yᵢ K(x, xᵢ): positive for the class `True`, within ±1 in the margin."""
+    Source:
+        Cortes and Vapnik (1995), "Support-Vector Networks".
+    """
+
+    _boundary: Boundary
+    _names: Names = eqx.field(static=True)
+
+    def decision(self, X: Tabular) -> Array:
+        """s(x) = b + Σ αᵢ yᵢ K(x, xᵢ), which is differentiable.
+
+        Args:
+            X: (q, d) points or one point, matched by name if the training points had names.
+
+        Returns:
+            A number for each: positive for the class `True`, and within ±1 in the margin.
+        """
         X = by_name("the query", X, self._names)
-        inputs = self._vectors.shape[1]
+        inputs = self._boundary.vectors.shape[1]
         if X.ndim not in (1, 2) or X.shape[-1] != inputs:
             raise ValueError(f"the query has shape {X.shape}, not (q, {inputs}) or ({inputs},)")
-        return hand_back(call_wide(_decision, self, X), X)
-
-    def _decide(self, X: Array) -> Array:
-        closeness = Gaussian(self._length)._matrix(self._frame.inputs(X), self._vectors)
-        return self._bias + closeness @ self._weights
+        return to_caller_precision(call_in_float64(_tiled_decision, self._boundary, X), X)
 
 
-def _decision(classifier: Classifier, X: Array) -> Array:
-    values = tiled(classifier._decide, jnp.atleast_2d(X), tile_size(len(classifier._vectors)))
+def _tiled_decision(boundary: Boundary, X: Array) -> Array:
+    values = tiled(boundary.decision, jnp.atleast_2d(X), tile_size(len(boundary.vectors)))
     return values.reshape(X.shape[:-1])
 
 
-_decide = host_jit(Classifier._decide)
+def classify(X: Tabular, labels: ArrayLike) -> Classifier:
+    """Train a support vector machine. Cross-validation sets the width of its Gaussian kernel.
 
+    Args:
+        X: (n, d) points.
+        labels: (n,) truth values. With one class only, the decision is that class everywhere.
 
-def decisions(classifier: Classifier, points: np.ndarray) -> np.ndarray:
-    """For the host: any number of points, with no new compilation."""
-    return in_chunks(partial(_decide, classifier), points, size=4096)
+    Returns:
+        A classifier with a differentiable `decision`.
 
+    Example:
+        >>> boundary = jkrig.classify([[0.0], [1.0], [2.0], [3.0]], [False, False, True, True])
+        >>> bool(boundary.decision([2.5]) > 0)
+        True
 
-def classify(X: Any, labels: Any) -> Classifier:
-    """Train a classifier on (n, d) points and (n,) truth values. Cross-validation sets its width.
-
-    With one class only, the decision is that class everywhere.
-
-    >>> boundary = jkrig.classify([[0.0], [1.0], [2.0], [3.0]], [False, False, True, True])
-    >>> bool(boundary.decision([2.5]) > 0)
-    True
+    Source:
+        Cortes and Vapnik (1995), "Support-Vector Networks".
     """
     data, vector = read_data(X, labels)
     if not vector or not np.isin(data.y, (0, 1)).all():
         raise ValueError("labels must be a vector of True and False")
-    return train(data.X, data.y[:, 0] > 0)._replace(_names=names_of(X))
+    return Classifier(train(np.asarray(data.X), np.asarray(data.y[:, 0] > 0)), names_of(X))
 
 
-def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> Classifier:
-    frame = Frame.of(Data(X, np.zeros((len(X), 1)), np.ones(len(X))), warp)
+def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> Boundary:
+    scaling = Scaling.of(Data(X, np.zeros((len(X), 1)), np.ones(len(X))), warp)
     capacity = capacity_for(1)
     vectors = np.zeros((0, X.shape[1]))
     weights = np.zeros(0)
     bias = 1.0 if labels[0] else -1.0
     gamma = 1.0
     if 0 < labels.sum() < len(labels):
-        machine = _best_machine(np.asarray(frame.inputs(X, np)), labels)
+        machine = _best_machine(np.asarray(scaling.inputs(X, np)), labels)
         vectors = machine.support_vectors_
         weights = machine.dual_coef_[0]
         bias = machine.intercept_[0]
@@ -84,11 +121,11 @@ def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> 
         capacity = max(capacity, 2 ** (len(weights) - 1).bit_length())
     spare = capacity - len(weights)
     padded = np.pad(vectors, ((0, spare), (0, 0))), np.pad(weights, (0, spare))
-    parts = frame, *padded, np.float64(bias), np.float64((2 * gamma) ** -0.5)
-    return Classifier(*call_wide(tuple, parts))
+    parts = scaling, *padded, np.float64(bias), np.float64((2 * gamma) ** -0.5)
+    return Boundary(*call_in_float64(tuple, parts))
 
 
-def _best_machine(Z: np.ndarray, labels: np.ndarray) -> Any:
+def _best_machine(Z: np.ndarray, labels: np.ndarray) -> "SVC":
     from sklearn.svm import SVC
 
     # Dealing each class out in turn keeps both in every training fold.
@@ -98,7 +135,7 @@ def _best_machine(Z: np.ndarray, labels: np.ndarray) -> Any:
     folds[lone] = -1
 
     def errors(settings: dict[str, float]) -> tuple[int, int]:
-        def mistakes(trained: Any, tested: Any) -> int:
+        def mistakes(trained: slice | np.ndarray, tested: slice | np.ndarray) -> int:
             machine = SVC(**settings).fit(Z[trained], labels[trained])
             return int(np.sum(machine.predict(Z[tested]) != labels[tested]))
 

@@ -7,12 +7,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
+# Widening a normal by this, over the root of its dimension, reaches about four deviations farther.
+TAIL_REACH = 2.2
+# A defensive mixture's shares of the prior, which bounds the weights, and of a wide normal, which
+# finds new regions (Hesterberg 1995).
+_PRIOR_SHARE, _WIDE_SHARE = 0.1, 0.15
+# Added to a fitted variance: a density narrower than its target has weights of infinite variance.
+_LEAST_VARIANCE = 0.1
+
 
 class Samples(NamedTuple):
     """Σ weights · h(u) estimates E[h] under the standard normal."""
 
     u: np.ndarray
     weights: np.ndarray
+    families: np.ndarray | None = (
+        None  # Samples of one family, as of a Markov chain, are dependent.
+    )
+
+    def standard_error(self, values: np.ndarray) -> float:
+        """Of their weighted sum. Quasi-random samples do better than this formula says."""
+        parts = self.weights * values
+        totals = parts if self.families is None else np.bincount(self.families, parts)
+        return float(totals.std() * len(totals) / np.sqrt(max(len(totals) - 1, 1)))
 
 
 def sobol(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
@@ -45,11 +62,6 @@ def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     return np.minimum(np.searchsorted(edges, places), len(edges) - 1)
 
 
-def wide_scale(dimension: int) -> float:
-    """A deviation for which samples reach about four units beyond the usual radius."""
-    return 1 + 2.2 / np.sqrt(max(dimension, 1))
-
-
 @dataclass(frozen=True)
 class Mixture:
     """A Gaussian mixture."""
@@ -69,19 +81,21 @@ class Mixture:
         return cls(shares / shares.sum(), np.concatenate(means), np.concatenate(roots))
 
     def defensive(self) -> "Mixture":
-        """With the prior, which bounds the weights, and a wide normal, which finds new regions."""
         dimension = self.means.shape[1]
-        wide = Mixture.normal(dimension, wide_scale(dimension))
-        return Mixture.of((0.75, self), (0.1, Mixture.normal(dimension)), (0.15, wide))
+        prior = Mixture.normal(dimension)
+        wide = Mixture.normal(dimension, 1 + TAIL_REACH / np.sqrt(max(dimension, 1)))
+        return Mixture.of(
+            (1 - _PRIOR_SHARE - _WIDE_SHARE, self), (_PRIOR_SHARE, prior), (_WIDE_SHARE, wide)
+        )
 
-    def _joint(self, u: np.ndarray) -> np.ndarray:
+    def log_joint(self, u: np.ndarray) -> np.ndarray:
         whiteners = np.linalg.inv(self.roots)
         white = (u - self.means[:, None]) @ whiteners.mT
         volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         return log_normal(white) + (np.log(self.shares) - volumes)[:, None]
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
-        return np.logaddexp.reduce(self._joint(u), axis=0)
+        return np.logaddexp.reduce(self.log_joint(u), axis=0)
 
     def draw(self, count: int, rng: np.random.Generator) -> Samples:
         """Scrambled Sobol' points, each component getting its share of them."""
@@ -92,7 +106,17 @@ class Mixture:
         component = resample(self.shares, count, rng)
         for index, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             u[component == index] = mean + u[component == index] @ root.T
-        return Samples(u, np.exp(log_normal(u) - self.log_density(u)) / count)
+        return self.weighted(u)
+
+    def independent_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """For few samples, whose standard error must be right."""
+        component = rng.choice(len(self.shares), count, p=self.shares)
+        noise = rng.standard_normal((count, self.means.shape[1], 1))
+        return self.means[component] + (self.roots[component] @ noise)[..., 0]
+
+    def weighted(self, u: np.ndarray) -> Samples:
+        """Points that were drawn from this density."""
+        return Samples(u, np.exp(log_normal(u) - self.log_density(u)) / len(u))
 
 
 def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
@@ -132,8 +156,10 @@ def fit_mixture(
         means = shares @ u / totals[:, None]
         offsets = u - means[:, None]
         scatter = (offsets * shares[..., None]).mT @ offsets + (dimension + 2) * np.eye(dimension)
-        covariances = scatter / (totals + dimension + 2)[:, None, None] + 0.1 * np.eye(dimension)
+        covariances = scatter / (totals + dimension + 2)[:, None, None] + _LEAST_VARIANCE * np.eye(
+            dimension
+        )
         mixture = Mixture(totals / totals.sum(), means, np.linalg.cholesky(covariances))
-        joint = mixture._joint(u)
+        joint = mixture.log_joint(u)
         belongs = np.exp(joint - logsumexp(joint, axis=0))
     return mixture

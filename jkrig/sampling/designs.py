@@ -1,13 +1,12 @@
 """Space-filling designs on the unit cube."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import capacity_for
-from jkrig.kriging.precision import with_float64
+from jkrig.numerics.precision import with_float64
+from jkrig.numerics.types import Tabular
 from jkrig.sampling.annealing import CRITERIA, anneal, anneal_many
 from jkrig.sampling.densities import sobol
 
@@ -21,23 +20,34 @@ def design(
     *,
     method: str = "periodic",
     centred: bool = False,
-    existing: Any = None,
+    existing: Tabular | None = None,
     copies: int | None = None,
     swaps: int | None = None,
     seed: int = 0,
 ) -> np.ndarray:
-    """`points` rows in the unit cube: (points, dimension), or (copies, points, dimension).
+    """A space-filling design of experiments in the unit cube.
 
     Args:
+        points: How many rows.
+        dimension: How many columns.
         method: A Latin hypercube annealed on the "periodic" Audze–Eglājs criterion, on the plain
             "audze_eglajs" one or on "maximin"; a plain "latin" one; "sobol" or "halton".
         centred: Put a hypercube's points at the centres of their strata.
         existing: Earlier points in the unit cube. The new ones fill the gaps between them.
         copies: Make this many independent designs at once.
         swaps: The annealing's length; by default 20 for each coordinate.
+        seed: The same seed gives the same design.
 
-    >>> np.sort(jkrig.design(4, 2, centred=True)[:, 0]).tolist()
-    [0.125, 0.375, 0.625, 0.875]
+    Returns:
+        (points, dimension), or with `copies` (copies, points, dimension).
+
+    Example:
+        >>> np.sort(jkrig.design(4, 2, centred=True)[:, 0]).tolist()
+        [0.125, 0.375, 0.625, 0.875]
+
+    Source:
+        Eliáš and Vořechovský (2016), "Modification of the Audze–Eglājs Criterion to Achieve a
+        Uniform Distribution of Sampling Points".
     """
     for name, value in (("points", points), ("dimension", dimension), ("copies", copies)):
         if value is not None and not (isinstance(value, int | np.integer) and value >= 1):

@@ -1,47 +1,53 @@
 """Random inputs as a map from independent standard normals, through a Gaussian copula."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from numpyro.distributions import Distribution
 
-from jkrig.kriging.pytree import Pytree, static
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
 from jkrig.sampling.marginals import Marginal, marginal_of
 
 
 class RandomInputs(Pytree):
     marginals: tuple[Marginal | None, ...]  # None where the distribution depends on the design
-    mixing: Any  # The Cholesky factor of the normals' correlation matrix
-    makers: tuple[Callable[[dict[str, Array]], Any] | None, ...] = static()
-    design_names: tuple[str, ...] = static()
+    mixing: Floats  # The Cholesky factor of the normals' correlation matrix
+    makers: tuple[Callable[[dict[str, Array]], Distribution] | None, ...] = eqx.field(static=True)
+    design_names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def follow_design(self) -> bool:
         return any(self.makers)
 
-    def swapped(self, distributions: Sequence[Any]) -> "RandomInputs":
+    def swapped(self, distributions: Sequence[Distribution | None]) -> "RandomInputs":
         """With other distributions; None keeps an input's own."""
         marginals, makers = list(self.marginals), list(self.makers)
         for index, distribution in enumerate(distributions):
             if distribution is not None:
                 marginals[index] = marginal_of(distribution)
                 makers[index] = None
-        return self._replace(marginals=tuple(marginals), makers=tuple(makers))
+        return replace(self, marginals=tuple(marginals), makers=tuple(makers))
 
-    def _at(self, x: Array) -> list[Any]:
+    def _at(self, x: Array) -> list[Marginal]:
         design = dict(zip(self.design_names, x, strict=False))
         pairs = zip(self.marginals, self.makers, strict=True)
-        return [marginal_of(make(design)) if make else fixed for fixed, make in pairs]
+        return [
+            marginal_of(make(design)) if make else cast(Marginal, fixed) for fixed, make in pairs
+        ]
 
-    def from_normal(self, x: Array, u: Array) -> Array:
+    def from_normal(self, x: Array, u: Floats) -> Array:
         """(samples, inputs) values at the design `x`."""
-        mixed = (u @ self.mixing.T).T
+        mixed = jnp.matmul(u, self.mixing.T).T
         columns = [m.from_normal(score) for m, score in zip(self._at(x), mixed, strict=True)]
-        return jnp.stack(columns, axis=1) if columns else u
+        return jnp.stack(columns, axis=1) if columns else mixed.T
 
     def to_normal(self, x: Array, values: Array) -> Array:
         if not self.marginals:

@@ -6,16 +6,18 @@ made from their density. All are differentiable in the distribution's parameters
 """
 
 import warnings
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
+from numpyro.distributions import Distribution
 
-from jkrig.kriging.pytree import Pytree, static
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
 
 _CELLS = 4096
 _LOGNORMAL = "; LogNormal takes the mean and the deviation of the logarithm"
@@ -54,10 +56,10 @@ class Marginal(Pytree):
 
 
 class _ClosedForm(Marginal):
-    location: Any
-    scale: Any
-    shape: str = static()
-    exponentiate: bool = static(default=False)
+    location: Floats | float
+    scale: Floats | float
+    shape: str = eqx.field(static=True)
+    exponentiate: bool = eqx.field(static=True, default=False)
 
     def from_normal(self, u: Array) -> Array:
         # A negative scale mirrors the shape; the map must still rise, for correlations' sake.
@@ -69,14 +71,14 @@ class _ClosedForm(Marginal):
         return jnp.sign(self.scale) * _SHAPES[self.shape][1]((value - self.location) / self.scale)
 
 
-class Table(Marginal):
+class Tabulated(Marginal):
     """Cubic Hermite interpolation between normal scores and the unconstrained value."""
 
     scores: Array
     free: Array
     slopes: Array
     mass: Array
-    transform: Any
+    transform: dist.transforms.Transform
 
     def from_normal(self, u: Array) -> Array:
         return self.transform(_hermite(u, self.scores, self.free, self.slopes))
@@ -97,7 +99,7 @@ def _hermite(at: Array, xs: Array, ys: Array, slopes: Array) -> Array:
 
 
 @jax.jit
-def _tabulate(distribution: Any) -> Table:
+def _tabulate(distribution: Distribution) -> Tabulated:
     transform = dist.biject_to(distribution.support)
 
     def log_density(free: Array) -> Array:
@@ -131,10 +133,10 @@ def _tabulate(distribution: Any) -> Table:
     scores = jnp.where(below < above, 1.0, -1.0) * ndtri(tail)
     free = centre + width * jnp.sinh(grid)
     log_slopes = jax.scipy.stats.norm.logpdf(scores) - jnp.maximum(log_density(free), -300)
-    return Table(scores, free, jnp.exp(log_slopes), below[-1], transform)
+    return Tabulated(scores, free, jnp.exp(log_slopes), below[-1], transform)
 
 
-def marginal_of(d: Any) -> Marginal:
+def marginal_of(d: Distribution) -> Marginal:
     kind = type(d)
     if kind in (dist.Normal, dist.LogNormal):
         return _ClosedForm(d.loc, d.scale, "normal", kind is dist.LogNormal)
@@ -151,7 +153,7 @@ def marginal_of(d: Any) -> Marginal:
         return _tabulate(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), d))
 
 
-def checked_marginal(name: str, distribution: Any) -> Marginal:
+def checked_marginal(name: str, distribution: Distribution) -> Marginal:
     """`marginal_of`, or an error that says why this distribution cannot serve."""
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
@@ -170,7 +172,7 @@ def checked_marginal(name: str, distribution: Any) -> Marginal:
         marginal = marginal_of(distribution)
     except NotImplementedError as error:
         raise ValueError(f"{label} has no density or no known support") from error
-    if isinstance(marginal, Table) and not abs(float(marginal.mass) - 1) < 1e-4:
+    if isinstance(marginal, Tabulated) and not abs(float(marginal.mass) - 1) < 1e-4:
         raise ValueError(
             f"{label} cannot be inverted: its density integrates to {float(marginal.mass):.6g} in "
             "float64. Check its parameters and its support"
@@ -185,7 +187,7 @@ def checked_marginal(name: str, distribution: Any) -> Marginal:
     return marginal
 
 
-def _remedy(given: Any) -> str:
+def _remedy(given: object) -> str:
     if isinstance(given, type):
         return f"; call {given.__name__} with its parameters"
     if type(given).__module__.startswith("scipy"):

@@ -15,21 +15,23 @@ from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixtu
 SAMPLERS = ("auto", "monte_carlo", "importance", "subset")
 _LEVEL = 0.1  # The conditional probability of each subset
 _DEEPEST = 12  # Levels, and so probabilities down to 1e-12
+# The chains' first step, and the share of moves that it is then tuned to (Papaioannou et al. 2015)
+_FIRST_STEP, _ACCEPTANCE = 0.6, 0.4
+_COMMON = 0.2  # Above this probability, importance sampling gains little.
+_LEAST_EFFECTIVE = 30  # With fewer effective failures, the standard error itself is unreliable.
 
 
 class Draw(NamedTuple):
-    """Weighted samples and their margins. Samples of different families are independent."""
+    """Weighted samples, their margins, and the sampler that drew them."""
 
     samples: Samples
     margins: np.ndarray
-    families: np.ndarray
     sampler: str
 
-    def estimate(self, values: np.ndarray | None = None) -> tuple[float, float]:
-        """The mean of `values`, by default the failure indicator, and its standard error."""
-        values = self.margins > 0 if values is None else values
-        totals = np.bincount(self.families, self.samples.weights * values)
-        return float(totals.sum()), float(totals.std() * np.sqrt(len(totals)))
+    @property
+    def failing(self) -> np.ndarray:
+        """The weights of the samples that fail, and zero for the others."""
+        return self.samples.weights * (self.margins > 0)
 
 
 Sampler = Generator[np.ndarray, np.ndarray, Draw]
@@ -46,7 +48,7 @@ def drive(sampler: Sampler, margin: Callable[[np.ndarray], np.ndarray]) -> Draw:
 
 def monte_carlo(dimension: int, count: int, rng: np.random.Generator) -> Sampler:
     u = normal_points(count, dimension, rng)
-    return Draw(Samples(u, np.full(count, 1 / count)), (yield u), np.arange(count), "monte_carlo")
+    return Draw(Samples(u, np.full(count, 1 / count)), (yield u), "monte_carlo")
 
 
 def subset(first: Draw, rng: np.random.Generator) -> Sampler:
@@ -54,11 +56,11 @@ def subset(first: Draw, rng: np.random.Generator) -> Sampler:
 
     The levels are returned as strata, so that they can integrate more than the indicator.
     """
-    u, weights = first.samples
+    u, weights, _ = first.samples
     margins = first.margins
-    families = first.families
+    families = np.arange(len(u))
     strata = []
-    step = 0.6
+    step = _FIRST_STEP
     length = round(1 / _LEVEL)
     for _ in range(_DEEPEST):
         threshold = np.quantile(margins, 1 - _LEVEL, method="lower")
@@ -74,13 +76,13 @@ def subset(first: Draw, rng: np.random.Generator) -> Sampler:
             accept = proposed > threshold
             moved = np.where(accept[:, None], proposal, here)
             states.append((moved, np.where(accept, proposed, level)))
-            step = min(1.0, step * np.exp(accept.mean() - 0.4))
+            step = min(1.0, step * np.exp(accept.mean() - _ACCEPTANCE))
         u, margins = (np.concatenate(parts) for parts in zip(*states, strict=True))
         weights = np.tile(weights[seeds] / length, length)
         families = np.tile(families[seeds], length)
     strata.append((u, weights, margins, families))
     u, weights, margins, families = map(np.concatenate, zip(*strata, strict=True))
-    return Draw(Samples(u, weights), margins, families, "subset")
+    return Draw(Samples(u, weights, families), margins, "subset")
 
 
 def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
@@ -88,7 +90,7 @@ def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
     draw = pilot
     dimension = pilot.samples.u.shape[1]
     for size in (count // 4, count):
-        mass = draw.samples.weights * (draw.margins > 0)
+        mass = draw.failing
         if not mass.any():
             return pilot
         fitted = fit_mixture(draw.samples.u, mass, rng, components=8)
@@ -97,7 +99,7 @@ def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
         even = replace(fitted, shares=np.full(components, 1 / components))
         shifted = replace(even, roots=np.tile(np.eye(dimension), (components, 1, 1)))
         samples = Mixture.of((2, fitted), (1, even), (1, shifted)).defensive().draw(size, rng)
-        draw = Draw(samples, (yield samples.u), np.arange(size), "importance")
+        draw = Draw(samples, (yield samples.u), "importance")
     return draw
 
 
@@ -110,11 +112,11 @@ def sample_failures(sampler: str, dimension: int, count: int, rng: np.random.Gen
     if sampler == "monte_carlo":
         return (yield from monte_carlo(dimension, count, rng))
     first = yield from monte_carlo(dimension, count if sampler == "subset" else count // 8, rng)
-    if sampler == "auto" and first.estimate()[0] > 0.2:
+    if sampler == "auto" and first.failing.sum() > _COMMON:
         return (yield from monte_carlo(dimension, count, rng))
     pilot = yield from subset(first, rng)
     if sampler == "subset":
         return pilot
     draw = yield from importance(pilot, count, rng)
-    uneven = effective_size(draw.samples.weights * (draw.margins > 0)) < 30
+    uneven = effective_size(draw.failing) < _LEAST_EFFECTIVE
     return pilot if sampler == "auto" and uneven else draw

@@ -1,6 +1,6 @@
 """The methods. Pass one as `strategy=`, or one of the names in docs/choosing.md."""
 
-from jkrig.strategies.active_learning.strategy import ActiveLearning
+from jkrig.strategies.active_learning import ActiveLearning
 from jkrig.strategies.adaptive_kriging.strategy import AdaptiveKriging
 from jkrig.strategies.conservative_rbdo.strategy import ConservativeRBDO
 from jkrig.strategies.decomposition import Decomposition

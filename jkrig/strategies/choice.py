@@ -1,10 +1,11 @@
 """Strategies by name, and the default for a task."""
 
 import jkrig.strategies as strategies
+from jkrig.common.names import unknown
 from jkrig.problem.expectations import Expected
-from jkrig.problem.names import unknown
 from jkrig.problem.task import Task
-from jkrig.strategies.base import Strategy
+from jkrig.strategies.method import Method, method_of
+from jkrig.strategies.settings import Strategy
 
 BY_NAME: dict[str, Strategy] = {
     "frugal": strategies.Frugal(),
@@ -41,17 +42,14 @@ def default_name(task: Task) -> str:
     return "ego" if plain else "frugal"
 
 
-def choose(task: Task, given: Strategy | str | None) -> Strategy:
+def choose(task: Task, given: Strategy | str | None) -> Method:
     given = default_name(task) if given is None else given
     strategy = named(given) if isinstance(given, str) else given
     if isinstance(strategy, type) and issubclass(strategy, Strategy):
         strategy = strategy()
-    if not isinstance(strategy, Strategy):
-        raise TypeError(
-            f"strategy must be a name or an object from jkrig.strategies, not {given!r}"
-        )
-    if task.kind not in strategy._solves:
+    method = method_of(strategy, task)
+    if task.kind not in method.solves:
         raise ValueError(
-            f"{type(strategy).__name__} serves {' and '.join(strategy._solves)}, not {task.kind}"
+            f"{type(strategy).__name__} serves {' and '.join(method.solves)}, not {task.kind}"
         )
-    return strategy
+    return method

@@ -1,19 +1,28 @@
 """A failure probability with no surrogate, for a cheap simulator."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.problem.observations import Observations
+from jkrig.estimation.estimate import probability_of
+from jkrig.estimation.observed import system_margin
+from jkrig.optimize.answer import Answer, risk_answer
+from jkrig.optimize.stopping import converged, stopped
+from jkrig.problem.outputs import outputs_of
+from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
-from jkrig.problem.training import exact_margins
-from jkrig.sampling.chunks import in_chunks
 from jkrig.sampling.designs import column_scales
 from jkrig.sampling.rare import SAMPLERS, Draw, sample_failures
-from jkrig.strategies.base import Report, Step, Steps, Strategy
-from jkrig.strategies.parts.reporting import risk_report
+from jkrig.sampling.statistics import Z_95, rule_of_three
+from jkrig.strategies.method import NO_POINTS, Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+
+# About how many times its `samples` a sampler simulates in all, which a budget must cover.
+_COST = {"monte_carlo": 1, "subset": 8, "importance": 2.5, "auto": 2.5}
+# A pilot of an eighth of this still leaves one seed for a level of subset simulation.
+_FEWEST = 80
+_CRASHED = 1e6  # The margin of a failed run, which is never safe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,49 +32,86 @@ class DirectSampling(Strategy):
     Args:
         sampler: "monte_carlo", "importance", "subset" or "auto".
         samples: The sample size; for subset simulation, that of each level.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
+        >>> fails = jkrig.Probability("g", below=0)
+        >>> strategy = jkrig.strategies.DirectSampling(sampler="monte_carlo", samples=4096)
+        >>> round(jkrig.failure_probability(problem, fails, strategy=strategy).probability, 3)
+        0.023
+
+    Source:
+        Au and Beck (2001), "Estimation of Small Failure Probabilities in High Dimensions by Subset
+        Simulation".
     """
 
-    _solves: ClassVar = ("failure_probability",)
     sampler: str = "auto"
     samples: int = 20_000
 
     def __post_init__(self) -> None:
         self._require(positive="samples", sampler=SAMPLERS)
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        event = task.measures[0]
-        problem = task.problem
-        share = {"monte_carlo": 1, "subset": 8}.get(self.sampler, 2.5)
-        count = int(max(min(self.samples, data.remaining / share), 1 if share == 1 else 80))
-        sampler = sample_failures(self.sampler, len(problem.uncertain), count, rng)
-        u, scale = next(sampler), None
-        while True:
-            before = len(data)
-            data = yield Step(problem._points(task.start, u))
-            if len(new := data[before:]) < len(u):
-                message = "the budget ran out before the sampler finished"
-                return replace(risk_report(task, np.nan, (0.0, 1.0)), message=message)
-            values = new.columns(event._channels())
-            if scale is None:
-                scale = column_scales(values[~new.failed])
-            margins = in_chunks(partial(exact_margins, event._anonymous(), scale), values)
-            try:
-                u = sampler.send(np.where(new.failed, 1e6, margins))  # A failed run is never safe.
-            except StopIteration as stop:
-                return _report(task, stop.value)
+
+class _State(NamedTuple):
+    """The sampler costs little, so each step runs it again on the margins so far."""
+
+    samples: int
+    margins: tuple[np.ndarray, ...]
+    scale: np.ndarray | None  # Of the responses, from the first batch
+    request: Request
 
 
-def _report(task: Task, draw: Draw) -> Report:
-    probability, error = draw.estimate()
-    failures = draw.margins > 0
-    weights = draw.samples.weights
-    if not failures.any() or failures.all():
-        unseen = float(min(1, 3 * weights.min() if draw.sampler == "subset" else 3 / len(weights)))
-        probability = float(failures.all())
+@method_of.register(DirectSampling)
+class DirectMethod(Method[DirectSampling, _State]):
+    solves = ("failure_probability",)
+
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        """Other simulations are no samples of a known density, and so are left aside."""
+        cost = _COST[self.settings.sampler]
+        samples = int(
+            max(min(self.settings.samples, data.remaining / cost), 1 if cost == 1 else _FEWEST)
+        )
+        return self._advance(_State(samples, (), None, Request(0, NO_POINTS)), data)
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        if (new := data.results_of(state.request)) is None:
+            return self.start(data, rng)
+        if len(new) < len(state.request.points):
+            if data.remaining >= 1:  # The budget has grown since it cut this batch short.
+                return Step(state, state.request.points[len(new) :])
+            unfinished = risk_answer(self.task, np.nan, (0.0, 1.0))
+            return Step.last(
+                state, stopped(unfinished, "the budget ran out before the sampler finished")
+            )
+        event = self.task.measures[0]
+        values = new.columns(outputs_of(event))
+        scale = column_scales(values[~new.failed]) if state.scale is None else state.scale
+        margins = np.where(new.failed, _CRASHED, system_margin(event, values, scale))
+        return self._advance(state._replace(margins=(*state.margins, margins), scale=scale), data)
+
+    def _advance(self, state: _State, data: Simulations) -> Step[_State]:
+        rng = np.random.default_rng(self.task.seed)
+        sampler = sample_failures(
+            self.settings.sampler, len(self.space.uncertain), state.samples, rng
+        )
+        try:
+            u = next(sampler)
+            for margins in state.margins:
+                u = sampler.send(margins)
+        except StopIteration as stop:
+            return Step.last(state, _answer(self.task, stop.value))
+        points = self.space.points(self.task.start, u)
+        return Step(state._replace(request=Request(len(data), points)), points)
+
+
+def _answer(task: Task, draw: Draw) -> Answer:
+    fails, weights = draw.margins > 0, draw.samples.weights
+    probability, error, *_ = probability_of(fails, draw.samples)
+    if not fails.any() or fails.all():
+        unseen = rule_of_three(1 / weights.min() if draw.sampler == "subset" else len(weights))
         interval = (1 - unseen, 1.0) if probability else (0.0, unseen)
     else:
-        factor = np.exp(1.96 * error / probability)  # The estimate's error is skewed.
-        interval = (min(probability / factor, 1.0), min(probability * factor, 1.0))
-    report = risk_report(task, min(probability, 1.0), interval)
-    message = f"{draw.sampler} sampling finished"
-    return replace(report, errors=np.array([error]), success=True, message=message)
+        factor = np.exp(Z_95 * error / probability)  # The estimate's error is skewed.
+        interval = (probability / factor, min(probability * factor, 1.0))
+    answer = replace(risk_answer(task, probability, interval), errors=np.array([error]))
+    return converged(answer, f"{draw.sampler} sampling finished")

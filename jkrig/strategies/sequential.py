@@ -1,27 +1,35 @@
 """Single-iteration, space-filling and domain-reduction sampling, as Basudhar describes them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.problem.observations import Observations
-from jkrig.problem.task import Task
-from jkrig.sampling.densities import normal_points
-from jkrig.sampling.designs import column_scales, farthest_points
-from jkrig.strategies.base import Box, Step, Steps, Strategy, affordable
-from jkrig.strategies.parts.deterministic import (
-    Limits,
-    admissible_candidates,
-    best_observed,
-    concluded,
+from jkrig.optimize.answer import answer_at
+from jkrig.optimize.box import Box
+from jkrig.optimize.filling import (
+    SamplingConstraints,
+    admissible_designs,
+    farthest_from,
+    filling_points,
     worth_simulating,
 )
-from jkrig.strategies.parts.goals import Goals
-from jkrig.strategies.parts.modelling import Modeller, initial_points
-from jkrig.strategies.parts.reporting import design_report, verdict
+from jkrig.optimize.incumbent import incumbent
+from jkrig.optimize.stopping import after_iterations
+from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.sampling.densities import normal_points
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.updating import Fitter, WarmStart
 
-# A design aimed exactly at a limit would miss it half of the time.
+# A design aimed exactly at a limit would miss it half of the time. The margin falls as 1/i².
 _INSIDE = 1e-3
+# The factor on a side of the box when the optimum stays put or oscillates, as in LS-OPT.
+_ZOOM = 0.6
+_SAMPLES = 4096
+# θ is drawn this much wider than its distribution, so that the tails are filled too.
+_WIDENING = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,93 +42,100 @@ class Sequential(Strategy):
         reduce_domain: Fill only a box around the optimum, which pans with it and zooms in.
         sampling_constraints: Functions of the design that must not be positive where it is
             simulated. They do not restrict the answer, as the task's constraints do.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> strategy = jkrig.strategies.Sequential(iterations=2, reduce_domain=True)
+        >>> round(jkrig.minimize(problem, "loss", strategy=strategy).x["a"], 1)
+        1.0
+
+    Source:
+        Basudhar, "Adaptive Sampling Using LS-OPT".
     """
 
     batch: int | None = None
     iterations: int = 10
     reduce_domain: bool = False
-    sampling_constraints: Limits = ()
+    sampling_constraints: SamplingConstraints = ()
 
     def __post_init__(self) -> None:
         self._require(positive="batch iterations")
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        problem = task.problem
-        per_input = 10 if self.iterations == 1 else 3
-        batch = self.batch or max(10, per_input * (len(problem.inputs) + 1))
-        centre = problem._to_unit(task.start)
-        box = Box.whole(len(centre))
-        if self.sampling_constraints:
-            data = yield Step(self._fill(task, data, box, affordable(batch, data), rng))
+
+class _State(NamedTuple):
+    iteration: int
+    centre: np.ndarray
+    box: Box
+    width: np.ndarray | float = 1.0
+    move: np.ndarray | float = 0.0  # The optimum's last, in half-widths
+    warm: WarmStart | None = None
+    densities: Densities = ()
+
+
+@method_of.register(Sequential)
+class SequentialMethod(Method[Sequential, _State]):
+    @property
+    def batch(self) -> int:
+        per_input = 10 if self.settings.iterations == 1 else 3
+        return self.settings.batch or max(10, per_input * (len(self.space.inputs) + 1))
+
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        done, box = data.proposed // self.batch, Box.whole(len(self.space.design))
+        state = _State(max(done, 1), self.first_centre(data), box)
+        if done:
+            return Step(state)
+        if self.settings.sampling_constraints:
+            return Step(state, self._fill(data, box, data.affordable(self.batch), rng))
+        return Step(state, filling_points(self.task, data.affordable(self.batch), rng))
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        settings, task, space = self.settings, self.task, self.space
+        iteration, centre, box, width, move, warm, densities = state
+        surrogate, warm = Fitter(task).fit(data, warm, rng)
+        subproblem = Subproblem.of(task, surrogate, data, densities).adapted(centre, rng)
+        starts = [centre, *subproblem.promising(box, 32, rng)]
+        margin = 0 if space.uncertain else _INSIDE / iteration**2
+        optimum = subproblem.optima(box, starts, _SAMPLES, rng, margin=margin)[0].point
+        subproblem = subproblem.adapted(optimum, rng)
+        if space.uncertain or settings.iterations == 1:
+            answer = answer_at(subproblem, optimum, box, 2 * _SAMPLES, rng)
         else:
-            data = yield Step(initial_points(task, affordable(batch, data), rng))
+            answer = replace(incumbent(task, data, surrogate), region=box)
 
-        modeller = Modeller(task, rng)
-        goals = None
-        width, last_move = np.ones(len(centre)), np.zeros(len(centre))
-        simulated_answer = not problem.uncertain and self.iterations > 1
-        for iteration in range(1, self.iterations + 1):
-            goals = Goals.of(task, modeller.fit(data), data, goals)
-            goals.adapt(centre, rng)
-            starts = [centre, *goals.promising(box, 32, rng)]
-            margin = 0 if problem.uncertain else _INSIDE / iteration**2
-            optimum = goals.optimum(box, starts, 4096, rng, margin=margin)[0].point
-            goals.adapt(optimum, rng)
-            report = design_report(goals, optimum, goals.estimates(optimum, 8192, rng), box)
-            if simulated_answer:
-                best = best_observed(task, data, goals.surrogate, box)
-                report = replace(best, sensitivity=report.sensitivity)
-            if iteration == self.iterations:
-                break
-            if self.reduce_domain:
-                move = np.clip(2 * (optimum - centre) / width, -1, 1)
-                width = np.maximum(width * _zoom(move, last_move), 1e-4)
-                last_move = move
-                box = Box.around(optimum, width)
-            centre = optimum
-            points = self._batch(task, data, box, centre, batch, rng)
-            data = yield Step(points, replace(report, success=False))
-        reason = f"finished its {self.iterations} iterations"
-        if simulated_answer:
-            return concluded(report, reason)
-        assert goals
-        return verdict(goals.entries, report, reason)
-
-    def _batch(
-        self,
-        task: Task,
-        data: Observations,
-        box: Box,
-        optimum: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        u = rng.standard_normal((1, len(task.problem.uncertain)))
-        if not worth_simulating(task, optimum, data, self.sampling_constraints):
-            return self._fill(task, data, box, count, rng)
-        aimed = task.problem._points(task.problem._from_unit(optimum), u)
-        return np.vstack([aimed, self._fill(task, data, box, count - 1, rng)])
+        if settings.reduce_domain:
+            move = np.clip(2 * (optimum - centre) / width, -1, 1)
+            width = np.maximum(width * _zoom(move, state.move), 1e-4)
+            box = Box.around(optimum, width)
+        state = _State(iteration + 1, optimum, box, width, move, warm, subproblem.densities)
+        if final := after_iterations(answer, iteration, settings.iterations):
+            return Step.last(state, final)
+        aimed = int(worth_simulating(space, optimum, data, settings.sampling_constraints))
+        first = space.points(
+            space.from_unit(optimum), rng.standard_normal((aimed, len(space.uncertain)))
+        )
+        return Step(
+            state, np.vstack([first, self._fill(data, box, self.batch - aimed, rng)]), answer
+        )
 
     def _fill(
-        self, task: Task, data: Observations, box: Box, count: int, rng: np.random.Generator
+        self, data: Simulations, box: Box, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        problem = task.problem
-        size = max(1024, 8 * count)
-        units = admissible_candidates(task, box, self.sampling_constraints, size, rng)
-        u = 1.5 * rng.permutation(normal_points(len(units), len(problem.uncertain), rng))
-        points = problem._points(problem._from_unit(units), u)
-        fresh = points[:, problem._columns]
-        known = data.points[:, problem._columns]
-        scale = column_scales(fresh)
-        return points[farthest_points(fresh / scale, known / scale, count)]
+        space, limits = self.space, self.settings.sampling_constraints
+        units = admissible_designs(space, box, limits, max(1024, 8 * count), rng)
+        u = _WIDENING * rng.permutation(normal_points(len(units), len(space.uncertain), rng))
+        return farthest_from(space, space.points(space.from_unit(units), u), data, count)
 
 
-def _zoom(move: np.ndarray, last_move: np.ndarray) -> np.ndarray:
+def _zoom(move: np.ndarray, last_move: np.ndarray | float) -> np.ndarray:
     """The factor on each side of the box, for moves in units of its half-width.
 
-    A move to the edge in the same direction as before only pans (1). A move that reverses
-    contracts (0.6), as does an optimum that stays put.
+    A move to the edge in the same direction as before only pans. A move that reverses contracts,
+    as does an optimum that stays put.
     """
     agreement = np.sign(move * last_move) * np.sqrt(np.abs(move * last_move))
-    at_edge = (1.0 * (1 + agreement) + 0.6 * (1 - agreement)) / 2
-    return 0.6 + np.abs(move) * (at_edge - 0.6)
+    at_edge = ((1 + agreement) + _ZOOM * (1 - agreement)) / 2
+    return _ZOOM + np.abs(move) * (at_edge - _ZOOM)

@@ -2,8 +2,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jkrig.cli.tables import read_table
-from jkrig.running.export import csv_text
+from jkrig.storage.export import csv_text
+from jkrig.storage.tables import read_table
 
 CLEAN = "größe,b\n1.5,2000\n-0.25,3.125\n4,1e-3\n"
 VALUES = [[1.5, 2000], [-0.25, 3.125], [4, 1e-3]]

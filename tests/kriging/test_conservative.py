@@ -5,7 +5,8 @@ from helpers import differences, sample
 from scipy.stats import norm
 
 import jkrig
-from jkrig.kriging.dynamic import highest_degree
+from jkrig.common.facade import inner
+from jkrig.kriging.fitting.dynamic import highest_degree
 
 pytestmark = pytest.mark.usefixtures("float64")
 X, y = sample(10)
@@ -49,7 +50,9 @@ def test_dynamic_kriging_finds_a_sparse_polynomial_and_does_not_overfit():
     model = jkrig.fit(
         points, centred[:, 0] ** 3 - 2 * centred.prod(axis=1), kernel="gaussian", trend="dynamic"
     )
-    assert model._trend.terms() == [(), (0, 1), (0, 0, 0)]
+    assert inner(model).trend.terms() == [(), (0, 1), (0, 0, 0)]
     noise = np.random.default_rng(0).standard_normal(24)
-    assert len(jkrig.fit(points, noise, kernel="gaussian", trend="dynamic")._trend.terms()) < 12
+    assert (
+        len(inner(jkrig.fit(points, noise, kernel="gaussian", trend="dynamic")).trend.terms()) < 12
+    )
     assert [highest_degree(rows, 2) for rows in (3, 4, 10, 11)] == [0, 1, 2, 3]

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import jkrig
 from jkrig import kernels
+from jkrig.common.facade import inner
 
 X, y = sample()
 QUERIES = sample(50, seed=1)[0]
@@ -215,6 +216,8 @@ def test_gradients_are_interpolated_and_help():
         slopes[2, 0], rel=1e-3
     )
     assert np.std(model.mean(1e3 * QUERIES) - wave(QUERIES)) < error(jkrig.fit(X[:8], y[:8])) / 4
-    rest = model._data.unpadded()
-    rest = model._with(rest.rows(~(1e3 * X[2] == rest.X).all(axis=1)).padded(64))
+    own = inner(model)
+    rest = own.data.unpadded()
+    rest = rest.rows(~(1e3 * X[2] == rest.X).all(axis=1)).padded(64)
+    rest = jkrig.Model(own.rebuilt(own.hyper, rest, own.scaling))
     assert model.leave_one_out()[0][2] == pytest.approx(rest.mean(1e3 * X[2]), abs=1e-4)

@@ -4,7 +4,7 @@ import pytest
 from helpers import sample
 
 import jkrig
-from jkrig.kriging.refitting import search_state
+from jkrig.kriging.fitting.refit import search_state
 
 pytestmark = pytest.mark.usefixtures("float64")
 

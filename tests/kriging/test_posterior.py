@@ -8,7 +8,9 @@ from sklearn.gaussian_process import kernels as peers
 
 import jkrig
 from jkrig import kernels
-from jkrig.kriging import likelihood, linalg, system
+from jkrig.kriging import likelihood, system
+from jkrig.kriging.correlations import correlation_matrix, gram, gram_cache
+from jkrig.numerics import linalg
 
 pytestmark = pytest.mark.usefixtures("float64")
 X, y = sample()
@@ -147,7 +149,7 @@ def test_the_custom_rule_agrees_with_plain_autodiff_to_second_order(restricted):
     F = np.column_stack([np.ones(300), points])
 
     def total(function, lengths):
-        K = kernels.Matern32(lengths)._matrix(points, points) + 1e-3 * np.eye(300)
+        K = correlation_matrix(kernels.Matern32(lengths), points, points) + 1e-3 * np.eye(300)
         volume, squares = function(
             K,
             F ** lengths[0],
@@ -170,7 +172,7 @@ def test_the_custom_rule_agrees_with_plain_autodiff_to_second_order(restricted):
 
 def test_the_cached_power_exponential_matrix_and_its_derivative():
     def total(kernel, cached):
-        return (kernel._gram(X, kernel._precompute(X) if cached else None) * np.outer(y, y)).sum()
+        return (gram(kernel, X, gram_cache(kernel, X) if cached else None) * np.outer(y, y)).sum()
 
     cached, direct = (
         jax.jit(jax.value_and_grad(total), static_argnums=1)(KERNELS[4], c) for c in (True, False)

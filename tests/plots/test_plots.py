@@ -1,10 +1,13 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import linear_risk, sample, sized, tracked, tracking, traded
 
 import jkrig
+from jkrig.common.facade import inner
+from jkrig.kriging.columns import Labels
 
 
 def drawn(figure):
@@ -16,7 +19,7 @@ def test_model_plots_show_the_model_and_keep_names_as_text():
     model = jkrig.fit(*sample())
     line = drawn(model.plot(at=[0.2, 0.7]))[1].lines[0]
     np.testing.assert_allclose(line.get_ydata(), np.sin(0.8) + line.get_xdata() ** 2, atol=0.01)
-    named = model._replace(_labels=type(model._labels)(("a", "b"), (r"$\bad{$",)))
+    named = jkrig.Model(replace(inner(model), labels=Labels(("a", "b"), (r"$\bad{$",))))
     assert drawn(named.plot(kind="loo"))[0].get_xlabel() == r"$\bad{$"
 
 

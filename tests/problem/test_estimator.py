@@ -9,13 +9,15 @@ from helpers import differences, python, tracking
 from scipy.stats import norm
 
 import jkrig
-from jkrig.problem.estimator import Estimator, terms_and_jacobian
-from jkrig.problem.observations import Observations
-from jkrig.problem.population import Population
-from jkrig.problem.prediction import Prediction
-from jkrig.problem.surrogate import Integrand
-from jkrig.problem.training import Trainer
+from jkrig.common.facade import inner
+from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.performance import performance_of
+from jkrig.estimation.population import Population
+from jkrig.estimation.sample_average import SampleAverage, terms_and_jacobian
+from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture
+from jkrig.surrogate.surrogate import Prediction
+from jkrig.surrogate.training import Trainer
 
 pytestmark = pytest.mark.usefixtures("float64")
 X = np.array([0.4])
@@ -34,11 +36,11 @@ CLOSED_FORMS = [
 def integrand(measure, bend=0.0):
     problem = tracking()
     rng = np.random.default_rng(0)
-    points = problem._points(3 * rng.random((14, 1)), 2.5 * rng.standard_normal((14, 1)))
+    points = inner(problem).points(3 * rng.random((14, 1)), 2.5 * rng.standard_normal((14, 1)))
     total = points.sum(axis=1) + bend * np.sin(7 * points.prod(axis=1))
-    data = Observations(points, {"s": total, "e": np.exp(total)}, np.zeros(14, bool))
+    data = Simulations(points, {"s": total, "e": np.exp(total)}, np.zeros(14, bool))
     return Integrand.of(
-        Trainer(problem, [measure], rng).fit(data, warp=np.zeros((2, 2)), kernel="gaussian"),
+        Trainer(problem, [measure]).fit(data, rng, warp=np.zeros((2, 2)), kernel="gaussian"),
         measure,
     )
 
@@ -49,7 +51,7 @@ def samples(count=10_000):
 
 @pytest.mark.parametrize(("measure", "exact"), CLOSED_FORMS, ids=lambda case: type(case).__name__)
 def test_value_gradient_and_error_against_closed_forms(measure, exact):
-    estimate = Estimator(integrand(measure), samples()).with_gradient(X)
+    estimate = SampleAverage(integrand(measure), samples()).with_gradient(X)
     assert estimate.value == pytest.approx(exact(0.4), rel=2e-3)
     assert estimate.gradient == pytest.approx(differences(exact, X)[0], rel=2e-3)
     assert 0 < estimate.error < 0.05 * estimate.value
@@ -60,36 +62,37 @@ def test_systems():
         (ABOVE | BELOW, norm.sf(2.5) + norm.sf(2)),
         (ABOVE & jkrig.Probability("s", below=2.0), norm.sf(2.5) - norm.sf(3)),
     ):
-        assert Estimator(integrand(event), samples())(X).value == pytest.approx(exact, rel=0.02)
+        assert SampleAverage(integrand(event), samples())(X).value == pytest.approx(exact, rel=0.02)
 
 
 def test_every_measure_counts_the_kriging_variance():
-    prediction = Prediction(jnp.array([[1.5]]), jnp.array([[0.09]]), jnp.zeros(1), jnp.ones(1))
-    assert ABOVE._terms(prediction)[0, 0] == pytest.approx(norm.cdf(-0.4 / 0.3))
-    assert jkrig.Fragility({"e": np.e}, dispersion=0.4)._terms(prediction)[0, 0] == pytest.approx(
+    prediction = Prediction(jnp.array([[1.5]]), jnp.array([[0.09]]), jnp.zeros(1))
+    assert performance_of(ABOVE).terms(prediction)[0, 0] == pytest.approx(norm.cdf(-0.4 / 0.3))
+    fragility = performance_of(jkrig.Fragility({"e": np.e}, dispersion=0.4))
+    assert fragility.terms(prediction._replace(logged=jnp.ones(1)))[0, 0] == pytest.approx(
         norm.cdf(1)
     )
-    assert jkrig.Expected(lambda r: jnp.exp(r["s"]))._terms(prediction)[0, 0] == pytest.approx(
-        np.exp(1.545)
-    )
+    assert performance_of(jkrig.Expected(lambda r: jnp.exp(r["s"]))).terms(prediction)[
+        0, 0
+    ] == pytest.approx(np.exp(1.545))
 
 
 def test_the_split_and_the_population_agree_with_plain_prediction():
     own = integrand(ABOVE, bend=0.3)
     drawn = samples(1000)
-    mean, variance = own.surrogate.model.predict(tracking()._points(X, drawn.u))
+    mean, variance = jkrig.Model(own.surrogate.model).predict(inner(tracking()).points(X, drawn.u))
     plain = drawn.weights @ norm.cdf((mean[:, 0] - 1.9) / np.sqrt(variance[:, 0]))
-    assert Estimator(own, drawn).with_gradient(X).value == pytest.approx(plain, rel=1e-9)
+    assert SampleAverage(own, drawn).with_gradient(X).value == pytest.approx(plain, rel=1e-9)
     population = Population(own, drawn, np.array([X, [2.0]]), np.ones(1))
-    assert population.averages(np.array([X, [1.0]]), 2)[0, 0] == pytest.approx(plain, rel=1e-6)
+    assert population.estimates(np.array([X, [1.0]]), 2)[0].value == pytest.approx(plain, rel=1e-6)
 
 
 def test_the_hot_paths_lower_for_cuda_with_no_callbacks():
     from jkrig.examples import half_car
 
     own = integrand(ABOVE)
-    u, weights = samples(512)
-    model = own.surrogate.model
+    u, weights, _ = samples(512)
+    model = jkrig.Model(own.surrogate.model)
     inputs = half_car.problem().sample(2, x=half_car.STARTS[0])
     cases = [
         (terms_and_jacobian.__wrapped__, own, X, u, None, weights),
@@ -116,10 +119,10 @@ import jax, sys; sys.path[:0] = sys.argv[1:]
 from test_estimator import *
 from jkrig.examples import half_car
 jax.config.update("jax_enable_x64", True)
-estimator, car = Estimator(integrand(ABOVE, bend=0.3), samples()), half_car.problem()
+estimator, car = SampleAverage(integrand(ABOVE, bend=0.3), samples()), half_car.problem()
 estimate = estimator.with_gradient(X)
 cars = car.simulator(car.sample(300, x=half_car.STARTS[0]))["rms_acc"][::99]
-print(len(estimator._chunks[0][0].devices()), estimate.value, *estimate.gradient, *cars)
+print(len(jax.numpy.asarray(estimator.chunks[0][0]).devices()), estimate.value, *estimate.gradient, *cars)
 """
     folders = os.path.dirname(__file__), os.path.dirname(os.path.dirname(__file__))
     one, four = (

@@ -10,7 +10,8 @@ import pytest
 from helpers import parabola, tracked, tracking
 
 import jkrig
-from jkrig.running.directory import read_study
+from jkrig.common.facade import inner
+from jkrig.storage.directory import read_study
 
 # One batch and one fit, for tests that are about running and not about the search
 ONCE = {"strategy": jkrig.strategies.Sequential(iterations=1, batch=12)}
@@ -175,18 +176,20 @@ def test_a_command_fills_its_template_and_no_shell_reads_its_arguments(tmp_path)
 def test_a_time_limit_ends_the_whole_process_group(tmp_path):
     command = jkrig.Command(["sh", "-c", "sleep 100 & echo $! > child; wait"], timeout=1)
     with pytest.raises(TimeoutError):
-        command._run({}, tmp_path / "run", None)
+        inner(command).run({}, tmp_path / "run", None)
     status = Path("/proc", (tmp_path / "run/child").read_text().strip(), "status")
     assert not status.exists() or "zombie" in status.read_text()
 
 
 def test_a_finished_command_is_not_run_again(tmp_path):
     command = jkrig.Command(["sh", "-c", "echo x >> ../count; cp inputs.json responses.json"])
-    assert [command._run({"a": a}, tmp_path / "run", None) for a in (1, 1, 2)] == [
+    assert [inner(command).run({"a": a}, tmp_path / "run", None) for a in (1, 1, 2)] == [
         {"a": 1},
         {"a": 1},
         {"a": 2},
     ]
     assert (tmp_path / "count").read_text().count("x") == 2
     with pytest.raises(RuntimeError, match="code 3.*diverged"):
-        jkrig.Command(["sh", "-c", "echo diverged >&2; exit 3"])._run({}, tmp_path / "other", None)
+        inner(jkrig.Command(["sh", "-c", "echo diverged >&2; exit 3"])).run(
+            {}, tmp_path / "other", None
+        )

@@ -15,8 +15,9 @@ import pytest
 from helpers import ROOT, parabola, python, sample, tracked, tracking
 
 import jkrig
-from jkrig.running.definition import changes, describe
-from jkrig.running.directory import locked, read_study
+from jkrig.common.facade import inner
+from jkrig.storage.definition import changes, describe
+from jkrig.storage.directory import locked, read_study
 from jkrig.strategies.choice import named
 
 STORED = ROOT / "tests" / "stored"
@@ -178,7 +179,7 @@ def test_a_study_of_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
 
 def test_a_study_begun_with_a_named_strategy_still_matches_it():
     """A changed default in a strategy's settings would refuse such a study."""
-    task = jkrig.Study(tracking(), "loss")._task
+    task = inner(jkrig.Study(tracking(), "loss")).task
     for name, stored in json.loads((STORED / "strategies-1.json").read_text()).items():
         assert not changes({"strategy": stored}, describe(task, named(name))), name
 

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import chisquare, norm
 
 import jkrig
+from jkrig.estimation.estimate import probability_of
 from jkrig.sampling.densities import Mixture, fit_mixture
 from jkrig.sampling.entropy import relative_entropy
 from jkrig.sampling.rare import SAMPLERS, drive, sample_failures
@@ -59,19 +60,19 @@ def test_samplers_find_both_failure_regions_and_know_their_error(sampler):
             sample_failures(sampler, 4, 16384, np.random.default_rng(seed)),
             lambda u: np.abs(u[:, 0]) - index,
         )
-        estimate, error = draw.estimate()
+        estimate, error, *_ = probability_of(draw.margins > 0, draw.samples)
         assert abs(estimate - 2 * norm.sf(index)) < 4 * error < 0.7 * estimate
 
 
 def test_a_fitted_mixture_gives_unbiased_weights():
     rng = np.random.default_rng(0)
-    u, weights = Mixture.normal(3, 2.0).draw(4096, rng)
-    u, weights = fit_mixture(u, weights * (u[:, 1] > 3), rng).defensive().draw(8192, rng)
+    u, weights, _ = Mixture.normal(3, 2.0).draw(4096, rng)
+    u, weights, _ = fit_mixture(u, weights * (u[:, 1] > 3), rng).defensive().draw(8192, rng)
     assert weights @ (u[:, 1] > 3) == pytest.approx(norm.sf(3), rel=0.03)
 
 
 def test_relative_entropy_of_a_shifted_normal():
-    u, weights = Mixture.normal(2, 1.5).draw(2000, np.random.default_rng(0))
+    u, weights, _ = Mixture.normal(2, 1.5).draw(2000, np.random.default_rng(0))
     np.testing.assert_allclose(relative_entropy(u, weights * np.exp(u[:, 0])), [0.5, 0], atol=0.02)
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.sampling.marginals import checked_marginal, marginal_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -55,7 +56,7 @@ def test_the_copula_and_the_score_function():
     covariance = np.array([[0.25, 0.09], [0.09, 0.09]])
     offset = np.array([0.4, np.log(1.3)])
     density = jax.value_and_grad(
-        lambda x: problem._random.log_density(x, np.array([[2.4, 1.3]]))[0]
+        lambda x: inner(problem).random.log_density(x, np.array([[2.4, 1.3]]))[0]
     )
     value, score = jax.jit(density)(np.array([2.0]))
     assert value == pytest.approx(

@@ -8,9 +8,14 @@ from helpers import FAILS, plane, tracking
 from scipy import stats
 
 import jkrig
-from jkrig.problem.plateaus import continued
-from jkrig.strategies.base import Box
-from jkrig.strategies.parts.solver import solve
+from jkrig.common.facade import inner
+from jkrig.optimize.box import Box
+from jkrig.optimize.filling import filling_points
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.surrogate.plateaus import continued
+from jkrig.surrogate.updating import Fitter
 
 
 def loaded(strength):
@@ -36,16 +41,20 @@ def test_a_limit_near_the_end_of_a_bounded_input(strength, truth):
     assert result.function()({"a": truth.ppf(1e-3)}) == pytest.approx(1e-3, rel=0.06)
 
 
-def test_the_solver_finds_the_edge_of_a_cliff():
-    def cliff(x):
-        return max(-30.0, 1e5 * (0.3 - x[0])), np.array([-1e5 * (x[0] < 0.3003)])
-
-    def saturated(x):
-        value, slope = cliff(x)
-        return min(value, 8.0), slope * (value < 8)
-
-    found = solve(lambda x: (x[0], np.ones(1)), [saturated], Box.whole(1), np.array([0.9]))
-    assert not found.violation and found.point[0] == pytest.approx(0.3, abs=1e-6)
+@pytest.mark.parametrize("start", [0.9, 0.01], ids=["always safe", "always failing"])
+def test_a_search_finds_the_edge_of_a_cliff(start, float64):
+    """The probability is 1 below a = 0.3 and 0 above 0.300001, and has no slope at the start."""
+    problem = jkrig.Problem(
+        None, design={"a": (0, 1)}, uncertain={"b": dist.Uniform(0.3, 0.300001)}
+    )
+    task = Task.of("minimize", problem, [lambda x: x["a"]], [FAILS <= 1e-3], None, 0)
+    rng = np.random.default_rng(0)
+    points = filling_points(task, 12, rng)
+    data = Simulations(points, {"g": points @ [1, -1]}, np.zeros(12, bool))
+    subproblem = Subproblem.of(task, Fitter(task).fit(data, None, rng)[0], data)
+    unit = np.array([start])
+    (found,) = subproblem.adapted(unit, rng).optima(Box.whole(1), [unit], 2048, rng)
+    assert not found.violation and 0.300001 <= found.point[0] < 0.300005
 
 
 @pytest.mark.parametrize(
@@ -105,7 +114,7 @@ def test_tabulated_inputs_follow_each_rows_design(float64):
         None, design={"a": (1, 5)}, uncertain={"b": lambda x: dist.Gamma(x["a"], 2.0)}
     )
     x, u = np.array([[3.0], [1.5], [3.0]]), np.array([[-1.0], [0.5], [2.0]])
-    points = problem._points(x, u)
+    points = inner(problem).points(x, u)
     expected = stats.gamma(x, scale=0.5).ppf(stats.norm.cdf(u))
     np.testing.assert_allclose(points[:, 1:], expected, rtol=1e-6)
-    np.testing.assert_allclose(problem._normals(points), u, atol=1e-6)
+    np.testing.assert_allclose(inner(problem).normals(points), u, atol=1e-6)

@@ -5,8 +5,8 @@ from helpers import FAILS, resistance, tracking, traded, two_targets
 from scipy.stats import norm
 
 import jkrig
+from jkrig.optimize import fronts
 from jkrig.strategies import ModuAim
-from jkrig.strategies.modu_aim import fronts
 
 SMALL = {"population": 40, "generations": 15}
 

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import jkrig
 from jkrig import strategies
 from jkrig.examples.reliability import CASES
-from jkrig.strategies.active_learning.strategy import expected_feasibility
+from jkrig.strategies.active_learning import expected_feasibility
 
 
 def holds(risk, truth, accuracy=0.1):

@@ -1,21 +1,33 @@
 """Adaptive kriging in a shrinking trust region: Section 4.3.2 of Taflanidis and Medina (2014)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.estimation.estimate import Estimate
+from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.search import Search
-from jkrig.kriging.trends import Quadratic, TrendChoice, named_terms
-from jkrig.problem.observations import Observations
-from jkrig.problem.task import Task
-from jkrig.problem.training import Trainer, input_warp, observed_terms
-from jkrig.sampling.densities import Samples
+from jkrig.kriging.posterior import Kriging
+from jkrig.optimize.answer import Answer, answer_at
+from jkrig.optimize.box import Box
+from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
+from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.simulations import Request, Simulations
+from jkrig.sampling.densities import Mixture
 from jkrig.strategies.adaptive_kriging.support import Support
-from jkrig.strategies.base import Box, Step, Steps, Strategy, unit_designs
-from jkrig.strategies.parts.goals import Goals
-from jkrig.strategies.parts.ranking import entropies
-from jkrig.strategies.parts.reporting import design_report, verdict
+from jkrig.strategies.adaptive_kriging.trend import quadratic_trend
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.training import Trainer
+from jkrig.surrogate.transforms import input_warp
+
+# A budget too small for the paper's batches is spread over this many smaller ones.
+_LEAST_ITERATIONS = 5
+# Steps of the likelihood's search, from a cold and from a warm start. Each is dear at 900 rows.
+_COLD, _WARM = Search(steps=30), Search(steps=15)
+# Above this probability, a small gain may be a plateau's and is no sign of convergence.
+_RARE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +46,20 @@ class AdaptiveKriging(Strategy):
         with_error: Count the kriging variance in the measures.
         kernel: As in `fit`.
         iterations: The most iterations.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> strategy = jkrig.strategies.AdaptiveKriging(filling_points=8, target_points=22)
+        >>> round(jkrig.minimize(problem, "loss", strategy=strategy).x["a"], 1)
+        1.0
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty".
     """
 
     filling_points: int = 200
@@ -52,97 +78,110 @@ class AdaptiveKriging(Strategy):
         positive = "filling_points reach region shrink final_shrink samples iterations"
         self._require(positive=positive, fractions="shrink final_shrink entropy_cut")
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        problem = task.problem
-        trainer = Trainer(problem, task.measures, rng)
-        warp = input_warp(problem, logarithmic=True)
-        support = Support(task, len(data))
-        counts = self._counts(task, data)
-        centre = problem._to_unit(task.start)
-        fine = False  # The second stage
-        goals, report = None, None
-        stalls = refinements = 0
-        for iteration in range(self.iterations):
-            # Step 1
-            width = self.region * self.shrink**iteration * (self.final_shrink if fine else 1)
-            box = Box.around(centre, width)
 
-            # Steps 2 and 3
-            wanted = counts * (1 + fine)
-            data = yield Step(support.top_up(data, box, wanted, self.reach, goals, rng), report)
-            rows = support.inside(data, box)
-            local = data[rows]
-
-            # Steps 4 and 5
-            surrogate = trainer.fit(
-                local,
-                warp=warp,
-                kernel=self.kernel,
-                trend=self._trend(task, local, support.weights(data)[rows], box),
-                search=Search(steps=15 if goals else 30),
-                shared=True,
-                warm_start=goals.surrogate.model if goals else None,
-                capacity=int(wanted.sum()),
-            )
-            goals = Goals.of(task, surrogate, local, goals, with_error=self.with_error)
-
-            # Step 6
-            if not iteration:
-                goals.adapt(centre, rng)
-            best = goals.optimum(box, [centre], self.samples[fine], rng, tolerance=3e-4)[0]
-            centre = best.point
-
-            # Steps 7 and 8
-            goals.adapt(centre, rng)
-            estimates = goals.estimates(centre, self.samples[fine], rng)
-            report = design_report(goals, centre, estimates, box)
-
-            # Step 9. Along a flat valley, noise alone carries the optimum to the region's edge.
-            objective = goals.entries[0]
-            estimate = estimates[0]
-            noise = estimate.error * objective.steepness(estimate)
-            stalled = objective.is_chance and estimate.value < 0.2 and best.gain < noise
-            stalls = stalls + 1 if stalled else 0
-            inside = not box.blocks(centre).any()
-            refinements += fine
-            if fine and (inside or stalled or refinements == 2):
-                return verdict(goals.entries, report, "converged, and refined in the second stage")
-            fine = fine or inside or stalls == 2
-        assert report
-        return replace(report, message=f"no convergence in {self.iterations} iterations")
-
-    def _counts(self, task: Task, data: Observations) -> np.ndarray:
-        """A budget too small for the paper's batches is spread over five smaller ones."""
-        counts = np.array([self.filling_points, self.target_points])
-        room = max(data.remaining / 5, min(3 * (len(task.problem.inputs) + 1), data.remaining))
-        return np.ceil(counts * min(1.0, max(room, 1) / counts.sum())).astype(int)
-
-    def _trend(self, task: Task, data: Observations, weights: np.ndarray, box: Box) -> TrendChoice:
-        problem = task.problem
-        entropy = _input_entropies(task, data, weights, box)
-        ranked = np.argsort(-entropy, kind="stable")
-        influential = ranked[: np.sum(entropy >= self.entropy_cut * entropy.max())]
-        # A small region hides the design's curvature from the kernel, and the optimum needs it.
-        designs = np.flatnonzero(problem._columns < len(problem.design))
-        chosen = list(dict.fromkeys([*designs.tolist(), *influential.tolist()]))
-        for count in range(len(chosen), 0, -1):  # As many of them as the points can carry.
-            trend = Quadratic(chosen[:count])
-            if 2 * len(named_terms(trend, len(problem.inputs))) <= len(data.succeeded):
-                return trend
-        return "auto"
+class _State(NamedTuple):
+    centre: np.ndarray
+    counts: np.ndarray  # Of filling points and target points, in the first stage
+    support: Support
+    request: Request
+    iteration: int = 0
+    stage: int = 0  # 0 in the first stage; in the second, the number of its iteration
+    stalled: Streak = Streak(2)
+    model: Kriging | None = None
+    densities: Densities = ()
 
 
-def _input_entropies(task: Task, data: Observations, weights: np.ndarray, box: Box) -> np.ndarray:
-    """Each input's greatest share of a measure's top relative entropy, from the target points."""
-    problem = task.problem
-    used = (weights > 0) & ~data.failed
-    if used.sum() <= 2:
-        return np.zeros(len(problem.inputs))
-    data = data[used]
-    designs = unit_designs(task, data)
-    samples = Samples(problem._normals(data.points), weights[used])
-    shares = []
-    for measure in task.measures:
-        entropy = entropies(problem, box, designs, samples, observed_terms(measure, data)[:, 0])
-        shares.append(entropy / max(entropy.max(), 1e-300))
-    return np.max(shares, axis=0)[problem._columns]
+@method_of.register(AdaptiveKriging)
+class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        state = self._first_state(data)
+        return Step(state) if data.proposed else self._sample(state, data, None, rng)
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        if data.results_of(state.request) is None:  # The region is not filled as was planned.
+            state = self._first_state(data)
+        settings, task, box = self.settings, self.task, state.support.box
+        rows = state.support.rows(self.space, data)
+        local = data[rows]
+
+        # Steps 4 and 5: the trend, and the metamodel.
+        surrogate = Trainer(task.problem, task.measures).fit(
+            local,
+            rng,
+            warp=input_warp(self.space, logarithmic=True),
+            kernel=settings.kernel,
+            trend=quadratic_trend(
+                task, local, state.support.weights(data)[rows], box, settings.entropy_cut
+            ),
+            search=_WARM if state.model else _COLD,
+            shared=True,
+            warm_start=state.model,
+            capacity=int(state.support.wanted.sum()),
+        )
+        subproblem = Subproblem.of(
+            task, surrogate, local, state.densities, with_error=settings.with_error
+        )
+
+        # Step 6: the local search.
+        if not state.densities:
+            subproblem = subproblem.adapted(state.centre, rng)
+        samples = settings.samples[bool(state.stage)]
+        best = subproblem.optima(box, [state.centre], samples, rng, tolerance=3e-4)[0]
+
+        # Steps 7 and 8: the densities at the new optimum.
+        subproblem = subproblem.adapted(best.point, rng)
+        answer = answer_at(subproblem, best.point, box, samples, rng)
+
+        # Step 9. Along a flat valley, noise alone carries the optimum to the region's edge.
+        objective, estimate = subproblem.criteria[0], Estimate(answer.values[0], answer.errors[0])
+        noise = estimate.error * objective.scale.slope(estimate)
+        stalled = state.stalled.after(
+            objective.is_probability and estimate.value < _RARE and best.gain < noise
+        )
+        inside = not box.blocks(best.point)
+        done = state.stage and (inside or stalled.passes or state.stage >= 2)
+        state = state._replace(
+            centre=best.point,
+            iteration=state.iteration + 1,
+            stage=state.stage + bool(state.stage or inside or stalled.complete),
+            stalled=stalled,
+            model=surrogate.model,
+            densities=subproblem.densities,
+        )
+        if done:
+            return Step.last(state, converged(answer, "converged, and refined in the second stage"))
+        if final := at_iteration_limit(answer, state.iteration, settings.iterations):
+            return Step.last(state, final)
+        return self._sample(state, data, answer, rng)
+
+    def _sample(
+        self, state: _State, data: Simulations, answer: Answer | None, rng: np.random.Generator
+    ) -> Step[_State]:
+        # Step 1: the trust region.
+        settings, second = self.settings, bool(state.stage)
+        width = settings.region * settings.shrink**state.iteration * settings.final_shrink**second
+        support = Support(
+            Box.around(state.centre, width), state.counts * (1 + second), state.support.ratios
+        )
+
+        # Steps 2 and 3: its support points.
+        parts = [(1.0, density) for density in state.densities if density]
+        target = Mixture.of(*parts) if parts else Mixture.normal(len(self.space.uncertain))
+        last = state.support.box if state.iteration else None
+        support, points = support.topped_up(self.space, data, last, settings.reach, target, rng)
+        return Step(
+            state._replace(support=support, request=Request(len(data), points)), points, answer
+        )
+
+    def _first_state(self, data: Simulations) -> _State:
+        budget = data.proposed + data.remaining
+        room = max(budget / _LEAST_ITERATIONS, min(3 * (len(self.space.inputs) + 1), budget), 1)
+        paper = np.array([self.settings.filling_points, self.settings.target_points])
+        counts = np.ceil(paper * min(1.0, room / paper.sum())).astype(int)
+        # The user's points count as filling; the study's own as both kinds, in the usual shares.
+        own = np.resize(np.repeat([0.0, 1.0], counts), data.proposed)
+        centre = self.first_centre(data)
+        support = Support(
+            Box.around(centre, self.settings.region), counts, np.pad(own, (len(data) - len(own), 0))
+        )
+        return _State(centre, counts, support, Request(len(data), data.points[:0]))

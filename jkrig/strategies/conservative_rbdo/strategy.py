@@ -1,29 +1,42 @@
 """Sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from jkrig.kriging.conservative import METHODS, conservative
-from jkrig.kriging.search import Search
-from jkrig.problem.chances import Event
-from jkrig.problem.known import Known
-from jkrig.problem.measures import Constraint
-from jkrig.problem.observations import Observations
-from jkrig.problem.problem import Problem
+from jkrig.estimation.observed import system_margin
+from jkrig.estimation.scales import Score
+from jkrig.estimation.score_function import ScoreFunction
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.model import Model
+from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative
+from jkrig.optimize.answer import design_answer
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.solver import best_of, solve
+from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
+from jkrig.problem.measures import Measure
+from jkrig.problem.probabilities import Event, components_of
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
-from jkrig.problem.training import Trainer, exact_margins
-from jkrig.sampling.densities import Mixture
+from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
-from jkrig.strategies.base import Box, Report, Step, Steps, Strategy
-from jkrig.strategies.conservative_rbdo.deterministic_start import deterministic_optimum
-from jkrig.strategies.conservative_rbdo.score_function import FixedSamples
-from jkrig.strategies.parts.goals import Goal, known_goal
-from jkrig.strategies.parts.modelling import Modeller
-from jkrig.strategies.parts.reporting import verdict
-from jkrig.strategies.parts.solver import solve
+from jkrig.strategies.conservative_rbdo.medians import median_limits
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.training import Trainer
+from jkrig.surrogate.updating import Fitter, WarmStart
+
+# For each design variable, the deterministic optimum's first points and its most iterations.
+_FIRST_POINTS, _MOST_ITERATIONS = 5, 15
+# It has stayed put if it moves less than this share of each range.
+_STAYS = 5e-3
+# Samples are this much wider than the inputs, so that they serve designs a deviation away.
+_WIDENING = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +52,17 @@ class ConservativeRBDO(Strategy):
         search: For the correlation's parameters: "gradient" or "pattern".
         samples: Monte Carlo samples on the surrogate.
         iterations: The most windows.
+
+    Example:
+        >>> from jkrig.examples import rbdo
+        >>> problem, cost, limits, _ = rbdo.youn_choi()
+        >>> strategy = jkrig.strategies.ConservativeRBDO(level=0.8)
+        >>> jkrig.minimize(problem, cost, constraints=limits, strategy=strategy).success
+        True
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO".
     """
 
     surrogate: str = "weighted"
@@ -54,125 +78,157 @@ class ConservativeRBDO(Strategy):
         self._require(
             positive="points window samples iterations",
             fractions="level",
-            surrogate=(*METHODS, "mean"),
+            surrogate=(*CONSERVATIVE_METHODS, "mean"),
             search=("gradient", "pattern"),
         )
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        problem = task.problem
-        chances = _chance_constraints(task)
-        goals = [
-            known_goal(quantity, limit)
-            if isinstance(quantity, Known)
-            else Goal(problem, quantity, limit, 1.0)
-            for quantity, limit in zip(task.quantities, (None, *task.constraints), strict=True)
+
+class _State(NamedTuple):
+    centre: np.ndarray
+    in_window: bool  # Or else still on the way to the deterministic optimum
+    iteration: int = 0
+    warm: WarmStart | None = None
+    settled: Streak = Streak(2)
+
+
+@method_of.register(ConservativeRBDO)
+class ConservativeMethod(Method[ConservativeRBDO, _State]):
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        _require_suitable(self.task)
+        centre = self.first_centre(data)
+        if data.proposed or not self.settings.deterministic_first:
+            return Step(_State(centre, True), self._top_up(data, centre, rng))
+        filling = space_filling(data.affordable(_FIRST_POINTS * len(centre)), len(centre), rng)
+        return Step(_State(centre, False), self._at_medians(np.vstack([centre, filling])))
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        criteria = [Criterion.of(self.space, *role, data) for role in self.task.roles]
+        return (self._in_window if state.in_window else self._deterministic)(
+            state, criteria, data, rng
+        )
+
+    def _deterministic(
+        self, state: _State, criteria: list[Criterion], data: Simulations, rng: np.random.Generator
+    ) -> Step[_State]:
+        """Simulate the surrogate's optimum at the medians until it stays put."""
+        centre, dimension = state.centre, len(state.centre)
+        surrogate, warm = Fitter(self.task).fit(data, state.warm, rng)
+        cost, *explicit = (c.score(centre, 1, rng) for c in criteria if not c.is_probability)
+        limits, box = median_limits(self.task, surrogate) + explicit, Box.whole(dimension)
+        starts = [centre, self.space.to_unit(self.task.start), *sobol(2, dimension, rng)]
+        best = best_of(solve(cost, s, constraints=limits, box=box) for s in starts).point
+        settled = state.settled.after(np.abs(best - centre).max() < _STAYS)
+        if (
+            settled.complete
+            or data.remaining < 1
+            or state.iteration + 1 >= _MOST_ITERATIONS * dimension
+        ):
+            return Step(_State(best, True), self._top_up(data, best, rng))
+        return Step(
+            _State(best, False, state.iteration + 1, warm, settled), self._at_medians(best[None])
+        )
+
+    def _in_window(
+        self, state: _State, criteria: list[Criterion], data: Simulations, rng: np.random.Generator
+    ) -> Step[_State]:
+        """Optimise on conservative surrogates of the window, and move the window there."""
+        settings, space, x = self.settings, self.space, self.space.from_unit(state.centre)
+        inside = self._inside(data, state.centre)
+        local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
+        samples = Mixture.normal(len(space.uncertain), _WIDENING).draw(settings.samples, rng)
+        estimators = [
+            ScoreFunction(space, x, samples, partial(self._fails, c.quantity, local, rng))
+            if isinstance(c.quantity, Event)
+            else c.estimator(1, rng)
+            for c in criteria
         ]
-        cost, *known = (goal.smooth(None) for goal in goals if not goal.is_chance)
-        centre = problem._to_unit(task.start)
-        report = None
-        if self.deterministic_first:
-            centre, data = yield from deterministic_optimum(task, cost, known, data, rng)
-        reach = self.window * max(1.0, *(-ndtri(c.limit) for c in chances))
-        for _ in range(self.iterations):
-            x = problem._from_unit(centre)
-            data = yield Step(self._top_up(problem, data, x, reach, rng), report)
-            inside = np.abs(_normals_at(problem, data, x)).max(axis=1) <= reach * (1 + 1e-9)
-            local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
-            samples = Mixture.normal(len(problem.uncertain), 1.5).draw(self.samples, rng)
-            sampled = FixedSamples(problem, x, samples)
-            failures = [
-                self._failures(problem, c.measure, local, sampled.inputs, rng) for c in chances
-            ]
-            limits = [
-                sampled.constraint(f, c.limit) for f, c in zip(failures, chances, strict=True)
-            ]
+        cost, *limits = (
+            Score(space, e, c.scale) for e, c in zip(estimators, criteria, strict=True)
+        )
+        deviations = _deviations(space, state.centre)
+        box = Box.around(state.centre, 2 * deviations)
+        centre = solve(cost, state.centre, constraints=limits, box=box).point
 
-            # The samples and the window serve designs within about one deviation.
-            deviations = sampled.deviations()
-            box = Box.around(centre, 2 * deviations)
-            before = centre
-            centre = solve(cost, limits + known, box, centre).point
-            report = replace(_report(task, sampled, failures, centre), region=box)
-            if np.all(np.abs(centre - before) <= 0.5 * deviations):
-                report = replace(report, surrogate=Modeller(task, rng, "gaussian").fit(local))
-                return verdict(goals, report, "the optimum lies at the centre of its window")
-        assert report
-        return replace(report, message=f"no convergence in {self.iterations} windows")
+        x = space.from_unit(centre)
+        answer = replace(design_answer(criteria, x, [at(x) for at in estimators]), region=box)
+        following = _State(centre, True, state.iteration + 1)
+        if np.all(np.abs(centre - state.centre) <= deviations / 2) and inside.sum() >= self._points:
+            answer = replace(
+                answer, surrogate=Fitter(self.task, "gaussian").fit(local, None, rng)[0]
+            )
+            return Step.last(
+                following, converged(answer, "the optimum lies at the centre of its window")
+            )
+        if final := at_iteration_limit(answer, following.iteration, settings.iterations):
+            return Step.last(following, final)
+        return Step(following, self._top_up(data, centre, rng), answer)
 
-    def _top_up(
-        self,
-        problem: Problem,
-        data: Observations,
-        x: np.ndarray,
-        reach: float,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        dimension = len(problem.uncertain)
-        u = _normals_at(problem, data, x)
-        u = u[np.abs(u).max(axis=1, initial=0) <= reach]
-        wanted = self.points or 5 * dimension
-        fresh = reach * (2 * space_filling(wanted, dimension, rng) - 1)
-        return problem._points(x, fresh[farthest_points(fresh, u, wanted - len(u))])
-
-    def _failures(
-        self,
-        problem: Problem,
-        event: Event,
-        data: Observations,
-        X: np.ndarray,
-        rng: np.random.Generator,
+    def _fails(
+        self, event: Event, data: Simulations, rng: np.random.Generator, X: np.ndarray
     ) -> np.ndarray:
         """Whether each row of `X` fails, with every component pushed towards failure."""
-        columns = []
-        crash = np.zeros(len(X), bool)
-        for leaf in event._leaves():
-            surrogate = Trainer(problem, [leaf], rng).fit(
+        settings, columns = self.settings, []
+        for component in components_of(event):
+            surrogate = Trainer(self.task.problem, [component]).fit(
                 data,
+                rng,
                 warp=np.zeros((2, X.shape[1])),
                 kernel="gaussian",
                 trend="dynamic",
-                search=Search(method=self.search),
+                search=Search(method=settings.search),
             )
-            model = surrogate.model
-            side = "above" if leaf.below is None else "below"
-            response: Any = model.mean
-            if self.surrogate != "mean":
-                response = conservative(model, method=self.surrogate, level=self.level, side=side)
-            columns.append(np.asarray(response(X))[:, 0])
-            crash = np.asarray(surrogate.crashes.decision(X)) > 0 if surrogate.crashes else crash
-        margins = exact_margins(event._anonymous(), np.ones(len(columns)), np.column_stack(columns))
-        return (np.asarray(margins) > 0) | crash
+            model, side = Model(surrogate.model), "above" if component.below is None else "below"
+            cautious = partial(conservative, model, method=settings.surrogate, level=settings.level)
+            columns.append((model.mean if settings.surrogate == "mean" else cautious(side=side))(X))
+        crashed = surrogate.crashes is not None and surrogate.crashes.decisions(X) > 0
+        return (system_margin(event, np.hstack(columns)) > 0) | crashed
+
+    @property
+    def _points(self) -> int:
+        return self.settings.points or 5 * len(self.space.uncertain)
+
+    @property
+    def _reach(self) -> float:
+        """The window's half-width, in standard normal deviations."""
+        limits = [c.limit for c in self.task.constraints if isinstance(c.measure, Event)]
+        return self.settings.window * max(1.0, -ndtri(min(limits)))
+
+    def _inside(self, data: Simulations, centre: np.ndarray) -> np.ndarray:
+        u = self.space.normals(data.points, self.space.from_unit(centre))
+        return np.abs(u).max(axis=1, initial=0) <= self._reach * (1 + 1e-9)
+
+    def _top_up(
+        self, data: Simulations, centre: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        x = self.space.from_unit(centre)
+        u = self.space.normals(data.points[self._inside(data, centre)], x)
+        fresh = self._reach * (2 * space_filling(self._points, u.shape[1], rng) - 1)
+        return self.space.points(x, fresh[farthest_points(fresh, u, self._points - len(u))])
+
+    def _at_medians(self, units: np.ndarray) -> np.ndarray:
+        return self.space.points(
+            self.space.from_unit(units), np.zeros((len(units), len(self.space.uncertain)))
+        )
 
 
-def _report(
-    task: Task, sampled: FixedSamples, failures: list[np.ndarray], unit: np.ndarray
-) -> Report:
-    x = task.problem._from_unit(unit)
-    by_event = iter(failures)
-    estimates = [
-        (quantity(x), 0) if isinstance(quantity, Known) else sampled.probability(next(by_event), x)
-        for quantity in task.quantities
-    ]
-    return Report(x, *np.array(estimates).T)
+def _deviations(space: InputSpace, centre: np.ndarray) -> np.ndarray:
+    """For each design variable, the step in the unit cube that moves θ by one deviation."""
+    step = 1e-5
+    moved = space.from_unit(centre + np.diag(np.where(centre < 0.5, step, -step)))
+    points = space.points(moved, np.ones((len(centre), len(space.uncertain))))
+    change = space.normals(points, space.from_unit(centre)) - 1
+    return 1 / np.maximum(np.linalg.norm(change, axis=1) / step, 1.0)
 
 
-def _chance_constraints(task: Task) -> list[Constraint]:
-    problem = task.problem
-    chances = [c for c in task.constraints if not isinstance(c.measure, Known)]
-    capped = all(isinstance(c.measure, Event) and c.sign > 0 for c in chances)
-    if not isinstance(task.objectives[0], Known) or not capped:
+def _require_suitable(task: Task) -> None:
+    limits = [c for c in task.constraints if isinstance(c.measure, Measure)]
+    capped = all(isinstance(c.measure, Event) and c.sign > 0 for c in limits)
+    if isinstance(task.objectives[0], Measure) or not capped:
         raise ValueError(
             "ConservativeRBDO needs a known cost and constraints Probability(...) <= limit"
         )
-    if direct := [name for name in problem.inputs if name in problem.design]:
+    if direct := [name for name in task.space.inputs if name in task.space.design]:
         raise ValueError(
             f"the score function needs the design to act through random inputs only, but {direct} "
             "are inputs of the simulator; set the problem's `inputs`, or use the default strategy"
         )
-    return chances
-
-
-def _normals_at(problem: Problem, data: Observations, x: np.ndarray) -> np.ndarray:
-    points = data.points.copy()
-    points[:, : len(x)] = x
-    return problem._normals(points)

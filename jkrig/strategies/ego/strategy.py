@@ -1,23 +1,24 @@
 """Efficient global optimisation, on the logarithm of the expected improvement."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jkrig.kriging.kernels import Kernel
+from jkrig.optimize.filling import first_design
+from jkrig.optimize.incumbent import incumbent, require_deterministic
+from jkrig.optimize.stopping import Streak, at_call_limit, converged
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
-from jkrig.problem.observations import Observations
-from jkrig.problem.task import Task
-from jkrig.strategies.base import Step, Steps, Strategy, affordable
+from jkrig.problem.simulations import Simulations
 from jkrig.strategies.ego.acquisition import Acquisition
-from jkrig.strategies.parts.deterministic import (
-    best_observed,
-    concluded,
-    require_deterministic,
-)
-from jkrig.strategies.parts.goals import Goals
-from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
-from jkrig.strategies.parts.reporting import at_limit
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.updating import Fitter, WarmStart
+
+# With fewer points for each variable, a small expected improvement says little.
+_LEAST_POINTS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,15 @@ class EGO(Strategy):
             objective's spread.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 50 + 25 for each variable.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"f": (p["a"] - 0.3) ** 2}, design={"a": (0, 1)})
+        >>> round(jkrig.minimize(problem, "f", strategy=jkrig.strategies.EGO(batch=2)).x["a"], 2)
+        0.3
+
+    Source:
+        Jones, Schonlau and Welch (1998), "Efficient Global Optimization of Expensive Black-Box
+        Functions".
     """
 
     initial: int | None = None
@@ -44,30 +54,38 @@ class EGO(Strategy):
     def __post_init__(self) -> None:
         self._require(positive="initial batch limit", fractions="tolerance")
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        require_deterministic(task, "EGO")
-        if not all(type(measure) is Expected for measure in task.measures):
-            raise ValueError("EGO takes responses' names, Expected and known functions only")
-        dimension = len(task.problem.design)
-        seeded = len(data)
-        first = first_size(task, self.initial or 2 * dimension + 4, data)
-        data = yield Step(initial_points(task, affordable(first - seeded, data), rng))
 
-        modeller = Modeller(task, rng, self.kernel, trend="constant")
-        goals, stalls = None, 0
-        while True:
-            goals = Goals.of(task, modeller.fit(data), data, goals)
-            report = best_observed(task, data, goals.surrogate)
-            if final := at_limit(report, data, seeded, self.limit or 50 + 25 * dimension):
-                return final
-            acquisition = Acquisition(goals, data, report, rng)
-            point, log_gain = acquisition.best()
-            stalls = stalls + 1 if log_gain < np.log(max(self.tolerance, 1e-300)) else 0
-            if stalls >= 3 and len(data) >= 5 * dimension:
-                return concluded(report, "the expected improvement is below the tolerance")
-            batch = [point]
-            while len(batch) < affordable(self.batch, data):
-                acquisition.believe(batch[-1])
-                batch.append(acquisition.best()[0])
-            points = task.problem._from_unit(np.array(batch))
-            data = yield Step(points, replace(report, success=False))
+class _State(NamedTuple):
+    warm: WarmStart | None = None
+    settled: Streak = Streak(3)
+
+
+@method_of.register(EGO)
+class EGOMethod(Method[EGO, _State]):
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        require_deterministic(self.task, "EGO")
+        if not all(type(measure) is Expected for measure in self.task.measures):
+            raise ValueError("EGO takes responses' names, Expected and known functions only")
+        wanted = self.settings.initial or 2 * len(self.space.design) + 4
+        return Step(_State(), first_design(self.task, wanted, data, rng))
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        settings, task, dimension = self.settings, self.task, len(self.space.design)
+        surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
+        answer = incumbent(task, data, surrogate)
+        if final := at_call_limit(answer, data, settings.limit or 50 + 25 * dimension):
+            return Step.last(state, final)
+        acquisition = Acquisition.of(Subproblem.of(task, surrogate, data), data, answer)
+        unit, log_gain = acquisition.best(rng)
+        state = _State(
+            warm, state.settled.after(log_gain < np.log(max(settings.tolerance, 1e-300)))
+        )
+        if state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
+            return Step.last(
+                state, converged(answer, "the expected improvement is below the tolerance")
+            )
+        batch = [unit]
+        while len(batch) < data.affordable(settings.batch):
+            acquisition = acquisition.believing(batch[-1], rng)
+            batch.append(acquisition.best(rng)[0])
+        return Step(state, self.space.from_unit(np.array(batch)), answer)

@@ -1,55 +1,61 @@
 """A last check on the simulator, with the surrogate as control variate."""
 
-from collections.abc import Generator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.problem.estimator import Estimator
+from jkrig.estimation.observed import corrected
+from jkrig.optimize.answer import Answer, design_answer, subproblem_of
+from jkrig.optimize.stopping import converged
 from jkrig.problem.measures import Measure
-from jkrig.problem.observations import Observations
-from jkrig.problem.training import observed_terms
-from jkrig.sampling.densities import Mixture, Samples, log_normal
-from jkrig.strategies.base import Report, Step, affordable
-from jkrig.strategies.parts.goals import Goals
-from jkrig.strategies.parts.reporting import verdict
+from jkrig.problem.simulations import Request, Simulations
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import Mixture
+from jkrig.sampling.statistics import Z_95
+
+# So many on the surrogate that their error is small beside that of the check.
+_SAMPLES = 2**15
 
 
-def checked(
-    goals: Goals, report: Report, data: Observations, count: int, rng: np.random.Generator
-) -> Generator[Step, Observations, Report]:
-    """The report with unbiased values: the surrogate's, plus the mean of its error."""
-    problem = goals.task.problem
-    before = len(data)
-    count = affordable(count, data)
-    if count < 2:
-        return report
-    density = Mixture.of(*((1.0, goal.proposal()) for goal in goals.simulated))
-    # Independent samples, so that the usual standard error holds.
-    component = rng.choice(len(density.shares), count, p=density.shares)
-    noise = rng.standard_normal((count, len(problem.uncertain), 1))
-    u = density.means[component] + (density.roots[component] @ noise)[..., 0]
-    data = (yield Step(problem._points(report.x, u), report))[before:]
-    u = problem._normals(data.points)
-    samples = Samples(u, np.exp(log_normal(u) - density.log_density(u)) / len(u))
-    values, errors = report.values.copy(), report.errors.copy()
-    for index, goal in enumerate(goals.entries):
-        if not goal.integrand or not isinstance(measure := goal.quantity, Measure):
-            continue
-        measure = goal.integrand.surrogate.suited(measure)
-        whole = goal.estimate(problem._to_unit(report.x), 2**15, rng)
-        modelled = Estimator(goal.integrand, samples)(report.x).terms
-        observed = observed_terms(measure, data, float(goal.integrand.penalty))
-        gaps = (observed - modelled) * samples.weights[:, None]
-        values[index] = measure._value(whole.averages + gaps.sum(axis=0))
-        spread = np.std(gaps @ measure._slopes(whole.averages), ddof=1) * np.sqrt(len(u))
-        errors[index] = np.hypot(spread, whole.error)
-        values[index] = np.clip(values[index], 0, 1) if goal.is_chance else values[index]
-    interval = float(values[0] - 1.96 * errors[0]), float(values[0] + 1.96 * errors[0])
-    final = replace(report, values=values, errors=errors, interval=interval, success=False)
-    message = f"{report.message}; checked on the simulator in {len(u)} calls"
-    return (
-        verdict(goals.entries, final, message)
-        if report.success
-        else replace(final, message=message)
-    )
+class Check(NamedTuple):
+    """Simulations at an answer's design, drawn from `density`."""
+
+    answer: Answer
+    density: Mixture
+    request: Request
+
+    @staticmethod
+    def of(
+        task: Task, answer: Answer, data: Simulations, count: int, rng: np.random.Generator
+    ) -> "Check | None":
+        if (count := data.affordable(count)) < 2:
+            return None
+        criteria = subproblem_of(task, answer, data).simulated
+        density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
+        points = task.space.points(answer.x, density.independent_draws(count, rng))
+        return Check(answer, density, Request(len(data), points))
+
+    def applied(self, task: Task, data: Simulations, rng: np.random.Generator) -> Answer | None:
+        """The answer with unbiased values; None if the simulations are not those of the check."""
+        if not (results := data.results_of(self.request)):
+            return None
+        answer, samples = self.answer, self.density.weighted(task.space.normals(results.points))
+        criteria = subproblem_of(task, answer, data[: self.request.first]).criteria
+        estimates = []
+        for criterion in criteria:
+            estimate = criterion.estimator(_SAMPLES, rng)(answer.x)
+            if criterion.integrand and isinstance(measure := criterion.quantity, Measure):
+                estimate = corrected(
+                    measure, criterion.integrand, answer.x, estimate, samples, results
+                )
+            estimates.append(estimate)
+        value, error = estimates[0][:2]
+        final = replace(
+            design_answer(criteria, answer.x, estimates),
+            surrogate=answer.surrogate,
+            region=answer.region,
+            interval=(value - Z_95 * error, value + Z_95 * error),
+        )
+        message = f"{answer.message}; checked on the simulator in {len(results)} calls"
+        return converged(final, message) if answer.success else replace(final, message=message)

@@ -1,40 +1,63 @@
-"""The default for design under uncertainty: small batches where the optimum is most in doubt."""
+"""The default for design under uncertainty: small batches where the optimum is least certain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jkrig.kriging.kernels import Kernel
-from jkrig.problem.observations import Observations
-from jkrig.problem.task import Task
-from jkrig.strategies.base import Box, Report, Step, Steps, Strategy, affordable, unit_designs
-from jkrig.strategies.frugal.checking import checked
-from jkrig.strategies.frugal.evidence import Evidence, probe_designs
-from jkrig.strategies.frugal.frontier import frontier_points
+from jkrig.optimize.answer import Answer
+from jkrig.optimize.box import Box
+from jkrig.optimize.filling import first_design
+from jkrig.optimize.stopping import Streak, at_call_limit, converged, stopped
+from jkrig.optimize.subproblem import ROUGH_SAMPLES, Densities, Subproblem
+from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.simulations import Simulations
+from jkrig.strategies.frugal.checking import Check
+from jkrig.strategies.frugal.comparison import Comparison
+from jkrig.strategies.frugal.crashes import towards_crashes
 from jkrig.strategies.frugal.refinement import refinement
-from jkrig.strategies.parts.goals import Goals
-from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
-from jkrig.strategies.parts.reporting import at_limit, design_report, verdict
+from jkrig.strategies.frugal.region import nearby, rival_designs
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.updating import Fitter, WarmStart
 
 _NARROWEST, _WIDEST = 0.05, 1.0  # The trust region, as a share of each range
 # Beyond this many points, evaluations are dear, and the search stays in its basin.
 _MANY = 200
-_FRONTIER_ROUNDS = 10
+# Each round halves the gap to the simulator's failures, so that this many leave a thousandth.
+_CRASH_ROUNDS = 10
+# Once the test has passed, its noisy estimates may be this much worse and still confirm it.
+_CONFIRMING_SLACK = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Frugal(Strategy):
-    """Keeps every simulation, and adds batches that most reduce the doubt about the optimum.
+    """Keeps every simulation, and adds batches that most reduce the uncertainty of the optimum.
 
     Args:
         initial: The first batch; by default 4 for each input of the surrogate, and at least 12.
         batch: Later batches; by default a fifth to a third of the points so far.
-        tolerance: It stops when the expected further gain is below this share of a chance, or a
-            fifth of this share of an expectation's spread, or below half the estimate's error.
+        tolerance: It stops when the expected further gain is below this share of a probability,
+            or a fifth of this share of an expectation's spread, or half the estimate's error.
         check: Simulations at the end that correct the estimates, which makes them unbiased.
             Of a budget, at most half is kept for them.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 100 + 60 for each input.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> strategy = jkrig.strategies.Frugal(batch=4)
+        >>> round(jkrig.minimize(problem, "loss", strategy=strategy).x["a"], 1)
+        1.0
+
+    Source:
+        Our own method, which docs/methods.md states. It builds on Taflanidis and Medina (2014),
+        "Adaptive Kriging for Simulation-Based Design under Uncertainty".
     """
 
     initial: int | None = None
@@ -50,118 +73,100 @@ class Frugal(Strategy):
         if self.check and self.check < 10:
             raise ValueError(f"check needs at least 10 simulations, not {self.check}")
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        problem, seeded = task.problem, len(data)
-        inputs = len(problem.inputs)
-        usual = max(12, 4 * inputs) // (2 if problem.gradients else 1)
-        first = first_size(task, self.initial or usual, data)
-        data = yield Step(initial_points(task, affordable(first - seeded, data), rng))
 
-        modeller = Modeller(task, rng, self.kernel)
-        goals = None
-        centre = problem._to_unit(task.start)
-        width = _WIDEST
-        settled = frontier_rounds = 0
-        while True:
-            local = _local(task, data, centre, width)
-            everywhere = len(local) == len(data)
-            goals = Goals.of(task, modeller.fit(local), local, goals)
+class _State(NamedTuple):
+    centre: np.ndarray
+    width: float = _WIDEST
+    warm: WarmStart | None = None
+    densities: Densities = ()
+    settled: Streak = Streak(2)
+    crash_rounds: int = 0
+    check: Check | None = None
 
-            samples = _sample_count(task, len(local), settled)
-            box = Box.whole(len(centre)) if everywhere else Box.around(centre, width)
-            best, *rivals = _optima(
-                goals, box, centre, samples, everywhere and len(data) < _MANY, rng
+
+@method_of.register(Frugal)
+class FrugalMethod(Method[Frugal, _State]):
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
+        points = first_design(self.task, self.settings.initial or usual, data, rng)
+        return Step(_State(self.first_centre(data)), points)
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        if state.check and (checked := state.check.applied(self.task, data, rng)):
+            return Step.last(state._replace(check=None), checked)
+
+        # Fit, and find the surrogate's optimum.
+        local = nearby(self.space, data, state.centre, state.width)
+        everywhere = len(local) == len(data)
+        surrogate, warm = Fitter(self.task, self.settings.kernel).fit(local, state.warm, rng)
+        subproblem = Subproblem.of(self.task, surrogate, local, state.densities)
+        subproblem = subproblem.adapted(state.centre, rng)
+        box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
+        start, rivals = state.centre, list[np.ndarray]()
+        if everywhere and len(data) < _MANY:
+            start, *rivals = _basins(subproblem, box, start, rng)
+            subproblem = subproblem.adapted(start, rng)
+        samples = self._samples(len(local), state.settled)
+        centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[0].point
+
+        # Compare it with other designs under the posterior, and test for convergence.
+        designs = rival_designs(subproblem, centre, state.width, rivals, everywhere, rng)
+        comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
+        answer, error, gap = comparison.answer(Box.around(centre, state.width), 2 * samples, rng)
+        slack = _CONFIRMING_SLACK if state.settled.passes else 1.0
+        blocked = box.blocks(centre)
+        settled = state.settled.after(comparison.suffices(error, gap, slack) and not blocked)
+
+        # Part of the next batch tests how near to the simulator's failures the optimum may go.
+        count = int(max(0, min(self._batch(len(data), settled), self._room(data))))
+        wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
+        probes = towards_crashes(subproblem, data, centre, wanted, rng)
+        settled = settled.after(False) if len(probes) else settled
+
+        width = float(np.clip(state.width * comparison.growth(blocked), _NARROWEST, _WIDEST))
+        rounds = state.crash_rounds + bool(len(probes))
+        state = _State(centre, width, warm, subproblem.densities, settled, rounds)
+        if not (final := self._ending(answer, settled, data)):
+            return Step(
+                state, np.vstack([probes, refinement(comparison, count - len(probes), rng)]), answer
             )
-            step = np.abs(best - centre).max()
-            centre = best
+        if check := Check.of(self.task, final, data, self.settings.check, rng):
+            return Step(state._replace(check=check), check.request.points, final)
+        return Step.last(state, final)
 
-            designs, radii = probe_designs(goals, centre, width, rivals, everywhere, rng)
-            evidence = Evidence.gather(goals, designs, radii, self.tolerance, rng)
-            report, premium = _report(evidence, Box.around(centre, width), 2 * samples, centre, rng)
-            blocked = bool(box.blocks(centre).any())
-            enough = evidence.suffices(report.errors[0], premium, slack=1.5 if settled else 1.0)
-            report.errors[0] = np.hypot(report.errors[0], premium / 2)
-            settled = settled + 1 if enough and not blocked else 0
+    @property
+    def _accuracy(self) -> float:
+        """Of the search: a tenth of the usual tolerance, which is finer in a linear scale."""
+        alone = len(self.task.quantities) == 1
+        return 1e-3 if alone and isinstance(self.task.objectives[0], ProbabilityMeasure) else 1e-4
 
-            room = data.remaining - self._reserve(data, seeded)
-            count = int(max(0, min(self._batch_size(len(data), settled), room)))
-            wanted = -(-count // 2) if frontier_rounds < _FRONTIER_ROUNDS else 0
-            frontier = frontier_points(goals, data, centre, wanted, rng)
-            if len(frontier):
-                settled = 0
-                frontier_rounds += 1
-            if final := self._ending(goals, report, settled, data, seeded):
-                return (yield from checked(goals, final, data, self.check, rng))
+    def _samples(self, rows: int, settled: Streak) -> int:
+        """For the search; more once its answer may be the last."""
+        usual = 2048 if self.task.constraints else 1024
+        return usual if not settled.passes else usual * (4 if rows < _MANY else 2)
 
-            width = max(width * evidence.growth(blocked), min(1.5 * step, 1.3 * width))
-            width = float(np.clip(width, _NARROWEST, _WIDEST))
-            points = refinement(evidence, count - len(frontier), rng)
-            data = yield Step(np.vstack([frontier, points]), report)
-
-    def _batch_size(self, points: int, settled: int) -> int:
+    def _batch(self, points: int, settled: Streak) -> int:
         # Larger steps while a model of many inputs is still rough save fits, and cost few calls.
-        return self.batch or max(2, points // (10 if settled else 3 if 80 <= points < 450 else 5))
+        part = 10 if settled.passes else 3 if 80 <= points < 450 else 5
+        return self.settings.batch or max(2, points // part)
 
-    def _reserve(self, data: Observations, seeded: int) -> float:
-        """Calls kept for the check, which must not starve the search."""
-        return min(self.check, np.floor((len(data) - seeded + data.remaining) / 2))
-
-    def _ending(
-        self, goals: Goals, report: Report, settled: int, data: Observations, seeded: int
-    ) -> Report | None:
-        if settled >= 2:
-            return verdict(goals.entries, report, "no further gain is likely beyond the tolerance")
-        if self.check and data.remaining <= self._reserve(data, seeded):
-            return replace(report, message="the budget, less the check's share, ran out")
-        return at_limit(
-            report, data, seeded, self.limit or 100 + 60 * len(goals.task.problem.inputs)
+    def _room(self, data: Simulations) -> float:
+        """The calls left, less those kept for the check, which must not starve the search."""
+        return data.remaining - min(
+            self.settings.check, np.floor((data.proposed + data.remaining) / 2)
         )
 
-
-def _sample_count(task: Task, rows: int, settled: int) -> int:
-    """For the search; more once its answer may be the last."""
-    usual = 2048 if task.constraints else 1024
-    return usual if not settled else usual * (4 if rows < _MANY else 2)
-
-
-def _local(task: Task, data: Observations, centre: np.ndarray, width: float) -> Observations:
-    """The points near the region, once they suffice: far ones then only distort the fit."""
-    distance = np.nan_to_num(np.abs(unit_designs(task, data) - centre)).max(axis=1)
-    enough = max(100, 10 * len(task.problem.inputs))
-    if np.sum((distance <= width) & ~data.failed) < enough and len(data) < 2 * enough:
-        return data
-    reach = np.sort(distance[~data.failed])[: max(enough, int(0.7 * len(data)))][-1]
-    return data[distance <= max(width, reach)]
+    def _ending(self, answer: Answer, settled: Streak, data: Simulations) -> Answer | None:
+        if settled.complete:
+            return converged(answer, "no further gain is likely beyond the tolerance")
+        if self.settings.check and self._room(data) <= 0:
+            return stopped(answer, "the budget, less the check's share, ran out")
+        return at_call_limit(answer, data, self.settings.limit or 100 + 60 * len(self.space.inputs))
 
 
-def _optima(
-    goals: Goals,
-    box: Box,
-    centre: np.ndarray,
-    samples: int,
-    everywhere: bool,
-    rng: np.random.Generator,
+def _basins(
+    subproblem: Subproblem, box: Box, centre: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """The surrogate's best design, and then those of other basins if it looks `everywhere`."""
-    goals.adapt(centre, rng)
-    start, rivals = centre, []
-    if everywhere:  # Few samples are enough to tell the basins apart.
-        starts = [centre, *goals.promising(box, 16 + 4 * len(centre), rng)]
-        start, *rivals = (s.point for s in goals.optimum(box, starts, 512, rng, tolerance=2e-3))
-        if np.abs(start - centre).max() > 0.1:  # The densities were made for another design.
-            goals.adapt(start, rng)
-    loose = goals.entries[0].is_chance and len(goals.entries) == 1
-    best = goals.optimum(box, [start], samples, rng, tolerance=1e-3 if loose else 1e-4)[0]
-    return [best.point, *rivals]
-
-
-def _report(
-    evidence: Evidence, region: Box, samples: int, centre: np.ndarray, rng: np.random.Generator
-) -> tuple[Report, float]:
-    """With errors of sampling and of kriging, and the objective's `premium`."""
-    goals = evidence.goals
-    estimates = goals.estimates(centre, samples, rng)
-    report = design_report(goals, centre, estimates, region)
-    kriging = [doubt.deviations[0] / doubt.steepness[0] for doubt in evidence.doubts]
-    errors = np.hypot(report.errors, kriging)
-    return replace(report, errors=errors), goals.entries[0].premium(estimates[0], report.x)
+    """Rough local optima, the best first."""
+    starts = [centre, *subproblem.promising(box, 16 + 4 * len(centre), rng)]
+    return [s.point for s in subproblem.optima(box, starts, ROUGH_SAMPLES, rng, tolerance=2e-3)]

@@ -1,37 +1,35 @@
 """Multi-objective design under uncertainty: MODU-AIMe of Zhang and Taflanidis."""
 
-from collections.abc import Generator
 from dataclasses import dataclass, replace
-from itertools import count
-from typing import ClassVar
+from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.estimation.importance import adapted_density
+from jkrig.estimation.model_error import score_posterior, with_model_error
+from jkrig.estimation.population import Population
+from jkrig.estimation.scales import Score
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import loo_errors
-from jkrig.problem.importance import adapted_density
-from jkrig.problem.observations import Observations
-from jkrig.problem.population import ANCHORS
-from jkrig.problem.surrogate import Surrogate
-from jkrig.problem.task import Task
-from jkrig.sampling.chunks import in_chunks
+from jkrig.numerics.chunks import in_chunks
+from jkrig.optimize.answer import Answer
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.filling import filling_points, first_design, first_size
+from jkrig.optimize.fronts import dominated, maximum_spread, representatives, spans
+from jkrig.optimize.stopping import Streak, converged, stopped
+from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture, sobol
-from jkrig.sampling.designs import farthest_points
-from jkrig.strategies.base import Report, Step, Steps, Strategy, affordable
-from jkrig.strategies.modu_aim import fronts
-from jkrig.strategies.modu_aim.refinement import around, non_dominated, refinement
-from jkrig.strategies.modu_aim.search import (
-    Descent,
-    Designs,
-    Predictive,
-    evolve,
-    on_front_scale,
-    sample_count,
-)
-from jkrig.strategies.parts.goals import Goal, Goals
-from jkrig.strategies.parts.modelling import Modeller, first_size, initial_points
-from jkrig.strategies.parts.uncertainty import doubt
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.modu_aim.predictive import Designs, Predictive, on_front_scale, sample_count
+from jkrig.strategies.modu_aim.refinement import refined_front
+from jkrig.strategies.modu_aim.search import Descent, evolve
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.updating import Fitter, WarmStart
+
+# A design of the previous front is lost if it now breaks the constraints by this much more.
+_LOST = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +37,9 @@ class ModuAim(Strategy):
     """One kriging model of all simulations, refined around the designs that have not converged.
 
     Args:
-        initial: The first batch; by default 6 for each input. It grows until cross-validation
-            explains `accuracy` of each response's variance, to three times its size at most.
+        initial: The first batch; by default 6 for each input.
+        accuracy: That batch grows until cross-validation explains this share of each response's
+            variance, to three times its size at most.
         batch: Later batches; by default 4 for each input.
         solver: "nsga2", or "epsilon" for ε-constraints on gradients with two objectives.
         population: NSGA-II's population; the ε-constraint solver finds a fifth as many designs.
@@ -52,12 +51,26 @@ class ModuAim(Strategy):
         sampling: Refine "around" the non-converged designs, or in the whole "non_dominated"
             region as a support vector machine sees it.
         clusters: Pareto designs whose importance densities are mixed.
-        samples: θ-samples for a chance; an expectation takes a quarter.
+        samples: θ-samples for a probability; an expectation takes a quarter.
         kernel: As in `fit`. A product kernel such as the Gaussian is much the fastest.
         iterations: The most iterations.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> strategy = jkrig.strategies.ModuAim(population=20, generations=10)
+        >>> front = jkrig.pareto(problem, ["loss", lambda x: x["a"]], strategy=strategy)
+        >>> round(float(front.x["a"].max()), 1)
+        1.0
+
+    Source:
+        Zhang and Taflanidis, "Multi-Objective Design under Uncertainty Using a Kriging-Based
+        Evolutionary Optimizer".
     """
 
-    _solves: ClassVar = ("pareto",)
     initial: int | None = None
     accuracy: float = 0.8
     batch: int | None = None
@@ -81,128 +94,155 @@ class ModuAim(Strategy):
             sampling=("around", "non_dominated"),
         )
 
-    def _steps(self, task: Task, data: Observations, rng: np.random.Generator) -> Steps:
-        if self.solver == "epsilon" and len(task.objectives) != 2:
+
+class _State(NamedTuple):
+    first: int  # The size of the first design
+    settled: Streak
+    iteration: int = 0
+    warm: WarmStart | None = None
+    densities: Densities = ()
+    front: Designs | None = None
+    populations: tuple[Population | None, ...] = ()  # The estimators that found it
+
+
+@method_of.register(ModuAim)
+class ModuAimMethod(Method[ModuAim, _State]):
+    solves = ("pareto",)
+
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        settings, task = self.settings, self.task
+        if settings.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
-        problem = task.problem
-        modeller = Modeller(task, rng, self.kernel)
-        data, surrogate = yield from self._initial(task, data, modeller, rng)  # Step 1
-        goals, before, settled = None, None, 0
-        front: Designs | None = None
-        for iteration in count(1):
-            goals = Goals.of(task, surrogate, data, goals)  # Step 2
-            previous = front.units if front else sobol(8, len(problem.design), rng)
-            if front:
-                self._adapt(goals, front, rng)  # Step 3
-            anchors = _anchors(previous, rng)
-            predictive = Predictive(goals, anchors, self.samples, self.population, rng)  # Step 4
-            old, front = front, self._search(predictive, previous, rng)  # Step 5
-            settled = settled + 1 if old and self._converged(predictive, old, front) else 0
-            converged = settled >= (2 if self.slack else 1)  # Step 6
-            if converged or iteration == self.iterations or data.remaining < 1:
-                break
-            moving = np.zeros(len(front.units), bool)
-            if before and old:  # Eq. 8
-                then = before.objectives(before(front.units))
-                moving = fronts.dominated(then, before.objectives(old))
-            points = self._refinement(predictive, front, moving, rng)  # Step 7
-            no_errors = np.full_like(front.values, np.nan)
-            report = Report(problem._from_unit(front.units), front.values, no_errors)
-            data = yield Step(points, report)
-            before, surrogate = predictive, modeller.fit(data)  # Step 8
-        assert front
-        report = self._final(predictive, front, rng)
-        if not len(report.x):
-            return replace(report, message="no feasible design was found")
-        if converged:
-            return replace(report, success=True, message="the front has stopped moving")
-        limit = "the budget" if data.remaining < 1 else "the iterations"
-        return replace(report, message=f"{limit} ran out before the front stopped moving")
+        first = first_size(task, settings.initial or max(16, 6 * len(self.space.inputs)), data)
+        # A slack makes the test easier to pass by chance, so it must then pass twice.
+        return Step(
+            _State(first, Streak(2 if settings.slack else 1)), first_design(task, first, data, rng)
+        )
 
-    def _initial(
-        self, task: Task, data: Observations, modeller: Modeller, rng: np.random.Generator
-    ) -> Generator[Step, Observations, tuple[Observations, Surrogate]]:
-        inputs = len(task.problem.inputs)
-        first = first_size(task, self.initial or max(16, 6 * inputs), data)
-        more = affordable(first - len(data), data)
-        while True:
-            data = yield Step(initial_points(task, more, rng))
-            task = replace(task, x=None)  # The start is simulated once.
-            surrogate = modeller.fit(data)
-            more = int(np.ceil(first / 2))
-            may_grow = len(data) < 3 * first and data.remaining > first
-            if not may_grow or _explained(surrogate.model) >= self.accuracy:
-                return data, surrogate
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        settings, task, old = self.settings, self.task, state.front
 
-    def _adapt(self, goals: Goals, front: Designs, rng: np.random.Generator) -> None:
-        objectives = on_front_scale(goals, front.values)
-        members = front.units[fronts.representatives(objectives, self.clusters, rng)]
-        for goal in goals.entries:
-            if goal.integrand and goal.is_chance:
-                xs = goal.problem._from_unit(members)
-                parts = [adapted_density(goal.integrand, x, goal.density, rng, 1024) for x in xs]
-                goal.density = Mixture.of(*((1.0, part) for part in parts))
+        # Steps 1, 2 and 8: the metamodel, on a first design that grows until it is accurate.
+        surrogate, warm = Fitter(task, settings.kernel).fit(data, state.warm, rng)
+        may_grow = not old and len(data) < 3 * state.first and data.remaining > state.first
+        if may_grow and _explained(surrogate.model) < settings.accuracy:
+            more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
+            return Step(state._replace(warm=warm), more)
+        subproblem = Subproblem.of(task, surrogate, data, state.densities)
+
+        # Steps 3 to 5: importance densities, samples, and the metamodel's Pareto set.
+        subproblem = self._adapted(subproblem, old, rng) if old else subproblem
+        previous = old.units if old else sobol(8, len(self.space.design), rng)
+        predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
+        front = self._search(predictive, previous, rng)
+
+        # Step 6: convergence.
+        settled = state.settled.after(old is not None and self._covers(predictive, old, front))
+        following = _State(
+            state.first,
+            settled,
+            state.iteration + 1,
+            warm,
+            subproblem.densities,
+            front,
+            predictive.populations,
+        )
+        if settled.complete or following.iteration >= settings.iterations or data.remaining < 1:
+            answer = self._exact_answer(predictive, front, rng)
+            if settled.complete:
+                return Step.last(following, converged(answer, "the front has stopped moving"))
+            limit = "the budget" if data.remaining < 1 else "the iterations"
+            return Step.last(
+                following, stopped(answer, f"{limit} ran out before the front stopped moving")
+            )
+
+        # Step 7: refinement around the designs that the last metamodel had not found (Eq. 8).
+        moving = np.zeros(len(front.units), bool)
+        if old:
+            then = replace(predictive, populations=state.populations)(front.units)
+            moving = dominated(predictive.objectives(then), predictive.objectives(old))
+        batch = settings.batch or max(8, 4 * len(self.space.inputs))
+        points = refined_front(predictive, front, moving, settings.sampling, batch, rng)
+        answer = Answer(
+            self.space.from_unit(front.units), front.values, np.full_like(front.values, np.nan)
+        )
+        return Step(following, points, answer)
+
+    def _adapted(
+        self, subproblem: Subproblem, front: Designs, rng: np.random.Generator
+    ) -> Subproblem:
+        """Each probability's density is a mixture of those at some designs of the front."""
+        objectives = on_front_scale(subproblem, front.values)
+        xs = self.space.from_unit(
+            front.units[representatives(objectives, self.settings.clusters, rng)]
+        )
+
+        def adapted(c: Criterion) -> Criterion:
+            if not (c.integrand and c.is_probability):
+                return c
+            parts = [adapted_density(c.integrand, x, c.density, rng, count=1024) for x in xs]
+            return replace(c, density=Mixture.of(*((1.0, part) for part in parts)))
+
+        return replace(subproblem, criteria=list(map(adapted, subproblem.criteria)))
 
     def _search(
         self, predictive: Predictive, previous: np.ndarray, rng: np.random.Generator
     ) -> Designs:
-        if self.solver == "nsga2":
-            return evolve(predictive, previous, self.generations, rng)
-        descent = Descent(predictive, np.median(previous, axis=0), self.samples, rng)
-        return descent.epsilon_constraints(previous, max(self.population // 5, 3), rng)
+        settings = self.settings
+        if settings.solver == "nsga2":
+            return evolve(predictive, previous, settings.generations, rng)
+        descent = Descent(predictive, np.median(previous, axis=0), settings.samples, rng)
+        return descent.epsilon_constraints(previous, max(settings.population // 5, 3), rng)
 
-    def _converged(self, predictive: Predictive, old: Designs, front: Designs) -> bool:
+    def _covers(self, predictive: Predictive, old: Designs, front: Designs) -> bool:
+        """Whether the previous front, on this metamodel, is as wide and as good as the new one."""
         again = predictive(old.units)
         previous, current = predictive.objectives(again), predictive.objectives(front)
-        lost = fronts.dominated(previous, current, self.slack * fronts.spans(current))
-        lost |= predictive.violation(again) > predictive.violation(front).min() + 0.05
-        return min(fronts.maximum_spread(previous, current), 1 - lost.mean()) > self.convergence
+        lost = dominated(previous, current, self.settings.slack * spans(current))
+        lost |= predictive.violation(again) > predictive.violation(front).min() + _LOST
+        return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
 
-    def _refinement(
-        self, predictive: Predictive, front: Designs, moving: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        batch = self.batch or max(8, 4 * len(predictive.goals.task.problem.inputs))
-        size = max(512, 12 * batch)
-        if self.sampling == "around":
-            units, members = around(front, moving, size, rng)
-        else:
-            units, members = non_dominated(predictive, front, size, rng)
-        return refinement(predictive, front, units, members, batch, rng)
-
-    def _final(self, predictive: Predictive, front: Designs, rng: np.random.Generator) -> Report:
+    def _exact_answer(
+        self, predictive: Predictive, front: Designs, rng: np.random.Generator
+    ) -> Answer:
         """The front with the exact variance and with its errors; empty if it is not feasible."""
-        goals = predictive.goals
-        self._adapt(goals, front, rng)
-        if self.polish is not None and self.solver == "nsga2":
-            rows = fronts.representatives(predictive.objectives(front), self.polish, rng)
-            descent = Descent(predictive, np.median(front.units, axis=0), self.samples, rng)
+        settings, subproblem = self.settings, self._adapted(predictive.subproblem, front, rng)
+        predictive = replace(predictive, subproblem=subproblem)
+        if settings.polish is not None and settings.solver == "nsga2":
+            rows = representatives(predictive.objectives(front), settings.polish, rng)
+            descent = Descent(predictive, np.median(front.units, axis=0), settings.samples, rng)
             front = descent.polish(front, rows)
-        columns = [_exact(goal, front.units, self.samples) for goal in goals.entries]
-        values, errors = np.transpose(columns, (1, 2, 0))
-        objectives = on_front_scale(goals, values)
-        kept = ~fronts.dominated(objectives, objectives) & (predictive.violation(front) == 0)
+        columns = [_with_errors(c, front.units, settings.samples, rng) for c in subproblem.criteria]
+        values, errors = np.transpose(columns, (2, 1, 0))
+        objectives = on_front_scale(subproblem, values)
+        kept = ~dominated(objectives, objectives) & (predictive.violation(front) == 0)
         rows = np.flatnonzero(kept)[np.argsort(objectives[kept, 0])]
-        x = goals.task.problem._from_unit(front.units[rows])
-        return Report(x, values[rows], errors[rows], goals.surrogate, goals.densities)
+        x, fault = (
+            self.space.from_unit(front.units[rows]),
+            "" if len(rows) else "no feasible design was found",
+        )
+        return Answer(
+            x, values[rows], errors[rows], subproblem.surrogate, subproblem.densities, fault=fault
+        )
 
 
-def _anchors(previous: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Where the kriging variance is exact: along the previous front, and a few anywhere."""
-    spread = previous[farthest_points(previous, previous[:0], ANCHORS - 4)]
-    return np.vstack([spread, sobol(4, previous.shape[1], rng)])
+def _with_errors(
+    criterion: Criterion, units: np.ndarray, samples: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(designs, 2) values and errors, all on the same samples."""
+    score = Score(
+        criterion.space, criterion.estimator(sample_count(criterion, samples), rng), criterion.scale
+    )
 
-
-def _exact(goal: Goal, units: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """Values and errors, all on the same samples."""
-
-    def chunk(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        same = np.random.default_rng(1)
-        return doubt(goal, units, sample_count(goal, samples), same, blur=False)[:2]
+    def chunk(units: np.ndarray) -> np.ndarray:
+        posterior = score_posterior(score, units, rng)
+        pairs = zip(posterior.estimates, posterior.deviations, strict=True)
+        return np.array([with_model_error(*pair, score.scale)[:2] for pair in pairs])
 
     return in_chunks(chunk, units, size=32)
 
 
-def _explained(model: Model) -> float:
+def _explained(model: Kriging) -> float:
     """The least share of an output's variance that leave-one-out predictions explain."""
     squares = np.mean(loo_errors(model)[0] ** 2, axis=0)
     return float(np.min(1 - squares / (model.y.var(axis=0) + 1e-300)))

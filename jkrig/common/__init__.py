@@ -1,0 +1,1 @@
+"""How public objects hold their inner ones, show themselves and name mistakes."""

@@ -1,0 +1,66 @@
+"""How models and results show themselves: as text, as a table in Jupyter, and as a picture."""
+
+import inspect
+from collections.abc import Mapping
+from functools import singledispatch
+from html import escape
+from textwrap import indent
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@singledispatch
+def draw(subject: object, **options: object) -> "Figure":
+    """`jkrig.plots` registers a picture for each type, so that no lower folder imports it."""
+    raise TypeError(f"{type(subject).__name__} has no plot")
+
+
+def brief(value: PyTree) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} = {brief(entry)}" for name, entry in value.items())
+    if isinstance(value, str | bool | int) or value is None:
+        return str(value)
+    if np.ndim(value) == 0:
+        return f"{float(value):.5g}"
+    shown = [brief(entry) for entry in list(value)[:8]] + ["..."] * (len(value) > 8)
+    return f"[{', '.join(shown)}]"
+
+
+def as_lines(record: Mapping[str, object]) -> str:
+    width = max(map(len, record), default=0)
+    return "\n".join(f"{name:<{width}}  {brief(value)}" for name, value in record.items())
+
+
+class Displayed:
+    def _summary(self) -> dict[str, object]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}\n{indent(as_lines(self._summary()), '  ')}"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(brief(v))}</td></tr>"
+            for name, v in self._summary().items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+    def plot(self, **options: object) -> "Figure":
+        """Draw it.
+
+        Args:
+            options: A model takes `kind="slices"` (through the point `at`) or `"loo"`, and one
+                `output`. A `Risk` takes the two `inputs` whose plane it shows.
+
+        Returns:
+            The matplotlib figure, which you can resize, edit or save.
+        """
+        _, *known = inspect.signature(draw.dispatch(type(self))).parameters
+        if stray := [name for name in options if name not in known]:
+            raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known or 'none'}")
+        return draw(self, **options)

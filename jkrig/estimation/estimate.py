@@ -1,0 +1,57 @@
+"""The one interface through which strategies estimate a quantity at a design."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jkrig.estimation.performance import Indicator, Performance
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.sampling.densities import Samples
+
+_NONE = np.empty(0)
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float = 0.0  # The sampling's standard error
+    averages: np.ndarray = _NONE  # Of the terms
+    terms: np.ndarray = _NONE  # (samples, terms)
+    gradient: np.ndarray = _NONE
+
+
+class Estimator(Protocol):
+    """A quantity on fixed samples, and so a deterministic function of the design.
+
+    It must run with float64 on.
+    """
+
+    def __call__(self, x: np.ndarray) -> Estimate: ...
+
+    def with_gradient(self, x: np.ndarray) -> Estimate: ...
+
+
+def summarise(performance: Performance, terms: np.ndarray, samples: Samples) -> Estimate:
+    """The measure from its terms, with the error of the delta method."""
+    averages = samples.weights @ terms
+    error = samples.standard_error(terms @ performance.slopes(averages))
+    return Estimate(float(performance.value(averages)), error, averages, terms)
+
+
+def probability_of(fails: np.ndarray, samples: Samples) -> Estimate:
+    """From each sample's indicator of failure, or its probability of it."""
+    return summarise(Indicator(), np.column_stack([fails, 1.0 - fails]), samples)
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The estimator of a function that needs no simulator."""
+
+    function: ExplicitFunction
+
+    def __call__(self, x: np.ndarray) -> Estimate:
+        return Estimate(self.function(x))
+
+    def with_gradient(self, x: np.ndarray) -> Estimate:
+        value, gradient = self.function.with_gradient(x)
+        return Estimate(value, gradient=gradient)

@@ -1,0 +1,115 @@
+"""A study's measures as pure functions, for use inside other JAX programs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from jkrig.common.facade import Facade
+from jkrig.common.names import unknown
+from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.performance import performance_of
+from jkrig.numerics.precision import as_array, call_in_float64, to_caller_precision
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.types import Floats
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import Output, outputs_of
+from jkrig.problem.space import require_names
+from jkrig.sampling.densities import Samples
+
+# Another measure or None, and other distributions by name
+Changes = tuple[Measure | None, dict[str, Distribution]]
+
+
+class PureEstimator(Pytree):
+    """A sample average that JAX can trace, in the design and in `Changes`."""
+
+    integrand: Integrand
+    samples: Samples
+    design: tuple[str, ...] = eqx.field(static=True)
+    uncertain: tuple[str, ...] = eqx.field(static=True)
+    outputs: tuple[Output, ...] = eqx.field(static=True)
+
+    def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
+        if not isinstance(measure, Measure | None):
+            raise TypeError(f"measure must be one such as jkrig.Probability(...), not {measure!r}")
+        if measure is not None and outputs_of(measure) != self.outputs:
+            raise ValueError(f"{measure} must use the same responses as the study's own measure")
+        for name in set(uncertain or ()) - set(self.uncertain):
+            raise ValueError(unknown("uncertain input", name, self.uncertain))
+        return measure, jax.tree.map(lambda leaf: as_array(leaf) * 1.0, dict(uncertain or {}))
+
+    def value(self, x: Floats | list[Floats], changes: Changes) -> Floats:
+        measure, uncertain = changes
+        surrogate, performance = self.integrand.surrogate, self.integrand.performance
+        random = surrogate.random.swapped([uncertain.get(name) for name in self.uncertain])
+        if measure is not None:
+            performance = performance_of(measure).near(surrogate)
+        integrand = replace(
+            self.integrand, surrogate=replace(surrogate, random=random), performance=performance
+        )
+        design = jnp.asarray(x, dtype=float)
+        tile = tile_size(surrogate.model.shape[0])
+        terms = tiled(lambda u: integrand.at(design, u)[0], self.samples.u, tile)
+        return performance.value(self.samples.weights @ terms, jnp)
+
+
+class DesignFunction(Pytree, Facade[PureEstimator]):
+    """H(x) on the surrogate with fixed samples: a pytree that every JAX transformation accepts.
+
+    Example:
+        >>> problem = jkrig.Problem(
+        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
+        ...     design={"a": (0.0, 3.0)},
+        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
+        ... )
+        >>> H = jkrig.minimize(problem, "loss").function()
+        >>> round(float(jax.grad(H)({"a": 1.5})["a"]), 1)
+        1.0
+
+    Source:
+        Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
+        Uncertainty", Eqs. 7 and 8.
+    """
+
+    _inner: PureEstimator
+
+    def __call__(
+        self,
+        x: Mapping[str, ArrayLike] | ArrayLike = (),
+        *,
+        measure: Measure | None = None,
+        uncertain: Mapping[str, Distribution] | None = None,
+    ) -> Floats:
+        """Evaluate the measure. Stay near the study's own inputs, where the surrogate was trained.
+
+        Args:
+            x: The design, as a dict or a vector.
+            measure: One of the same responses to take its place, as with other thresholds.
+            uncertain: Other distributions, by name.
+
+        Returns:
+            One number, differentiable in the design, the thresholds and the distributions.
+        """
+        names = self._inner.design
+        design: Floats | list[Floats]
+        if isinstance(x, Mapping):
+            require_names(x, names, "x")
+            design = [as_array(x[name]) for name in names]
+            if any(map(np.ndim, design)):
+                raise ValueError("x must hold one number for each name; for many, use jax.vmap")
+        elif np.shape(design := as_array(x)) != (len(names),):
+            raise ValueError(f"x has shape {np.shape(design)}, but the design is {list(names)}")
+        changes = self._inner.checked(measure, uncertain)
+        value = call_in_float64(PureEstimator.value, self._inner, design, changes)
+        return to_caller_precision(value, design, changes)
+
+    def __repr__(self) -> str:
+        own = self._inner
+        return f"DesignFunction({', '.join(own.design)}; {len(own.samples.u)} samples)"

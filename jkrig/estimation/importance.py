@@ -1,0 +1,50 @@
+"""Importance densities, adapted on the surrogate by the cross-entropy method (Rubinstein 1999)."""
+
+import numpy as np
+
+from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.performance import Failure
+from jkrig.estimation.quantile import localised, quantile
+from jkrig.problem.measures import NEGLIGIBLE
+from jkrig.sampling.densities import Mixture, effective_size, fit_mixture
+
+# Each round moves about half a deviation, from a wide first sample or from the last density.
+_MOST_ROUNDS = 12
+
+
+def adapted_density(
+    integrand: Integrand,
+    x: np.ndarray,
+    density: Mixture | None,
+    rng: np.random.Generator,
+    *,
+    level: float | None = None,
+    count: int = 2048,
+) -> Mixture:
+    """A mixture near the best density, h(x, θ) p(θ), reached in steps from `density`.
+
+    With a `level`, failure is a margin above that quantile, wherever the threshold lies.
+    Expectations keep the prior, on whose Sobol' points they converge faster.
+    """
+    dimension = len(integrand.surrogate.random.marginals)
+    if not dimension or not isinstance(integrand.performance, Failure):
+        return Mixture.normal(dimension)
+    integrand = localised(integrand, x)
+    density = density or Mixture.normal(dimension)
+    elite = min(50 + 6 * dimension, count // 4)  # Enough samples for a covariance
+    for _ in range(_MOST_ROUNDS):
+        samples = density.defensive().draw(count, rng)
+        margins = margins_at(integrand, x, samples.u)
+        target = 0.0 if level is None else quantile(margins, samples.weights, level)
+        fail, hold = samples.weights @ margins.terms(target)
+        # A near-certain failure is estimated through its complement.
+        side, sign = (1, -1) if hold < fail / 3 else (0, 1)
+        reached = np.sort(sign * margins.system())[-elite]
+        h = np.asarray(margins.terms(target))[:, side]
+        arrived = reached >= sign * target or effective_size(samples.weights * h) >= elite
+        if not arrived:  # Too few samples fail, so the elite's margin stands in for the threshold.
+            h = np.asarray(margins.terms(sign * reached))[:, side]
+        density = fit_mixture(samples.u, samples.weights * h, rng)
+        if arrived or samples.weights @ h < NEGLIGIBLE**2:
+            break
+    return density

@@ -1,0 +1,117 @@
+"""A measure on a surrogate: the function whose average over θ an estimator takes."""
+
+from functools import partial
+from typing import cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.estimation.margins import Margins, Structure
+from jkrig.estimation.performance import Failure, Performance, performance_of
+from jkrig.numerics.chunks import in_chunks
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import outputs_of
+from jkrig.surrogate.surrogate import Prediction, Surrogate
+
+
+class Integrand(Pytree):
+    """Where the simulator fails, a mean takes `penalty`, and a probability has one more mode."""
+
+    surrogate: Surrogate
+    performance: Performance
+    penalty: Floats
+    scale: Floats  # (modes,): the unit of each margin, in which modes are compared
+    shift: Floats  # In that unit: failure is a margin above this
+    bandwidth: Floats  # In that unit: the deviation of a kernel that smooths the step at failure
+    with_error: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        surrogate: Surrogate,
+        measure: Measure,
+        *,
+        penalty: float = 0.0,
+        with_error: bool = True,
+    ) -> "Integrand":
+        own = surrogate.only(outputs_of(measure))
+        scale = np.append(own.model.scaling.y_scale, [1.0] * (own.crashes is not None))
+        performance, zero = performance_of(measure).near(own), np.zeros(())
+        parts = own, performance, np.array(float(penalty)), scale, zero, zero
+        return jax.device_put(cls(*parts, with_error))
+
+    def margins(self, prediction: Prediction) -> Margins:
+        mean, variance, structure = cast(Failure, self.performance).margins(prediction)
+        if prediction.crash is not None:
+            structure = Structure("series", (structure, mean.shape[1]))
+            mean = jnp.column_stack([mean, prediction.crash])
+            variance = jnp.column_stack([variance, jnp.ones(len(mean))])
+        variance = variance / self.scale / self.scale + self.bandwidth**2
+        return Margins(mean / self.scale - self.shift, variance, structure)
+
+    def terms(self, prediction: Prediction) -> Array:
+        if isinstance(self.performance, Failure):
+            return self.margins(prediction).terms(xp=jnp)
+        terms = self.performance.terms(prediction)
+        if prediction.crash is None:
+            return terms
+        crash = jax.scipy.special.ndtr(prediction.crash)[:, None]
+        return (1 - crash) * terms + crash * self.performance.failed_terms(self.penalty)
+
+    def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
+        prediction = self.surrogate.predict(X, split)
+        return prediction if self.with_error else prediction._replace(variance=0 * prediction.mean)
+
+    def at(
+        self, x: Array, u: Array, random_part: Array | None = None
+    ) -> tuple[Array, Margins | None]:
+        """Terms, and a probability's margins. `random_part` is `correlations_in_theta`."""
+        X = self.surrogate.inputs(x, u)
+        split = None
+        if random_part is not None:
+            design_part = self.surrogate.correlation_part(X[:1], len(x), of_design=True)
+            split = random_part, design_part[..., 0]
+        prediction = self.predict(X, split)
+        is_probability = isinstance(self.performance, Failure)
+        return self.terms(prediction), self.margins(prediction) if is_probability else None
+
+    def linearised(self, X: Array) -> tuple[Array, Array, Array]:
+        """Terms, their derivatives in each output's mean, and the outputs' kriging deviations."""
+        prediction = self.predict(X)
+
+        def terms(error: Array) -> Array:
+            return self.terms(prediction._replace(mean=prediction.mean + error))
+
+        zero = jnp.zeros(prediction.mean.shape[1])
+        return terms(zero), jax.jacfwd(terms)(zero), jnp.sqrt(prediction.variance)
+
+
+evaluate = host_jit(Integrand.at)
+_linearised = host_jit(Integrand.linearised)
+
+
+@host_jit
+def correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
+    surrogate = integrand.surrogate
+    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
+
+
+def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:
+    return in_chunks(lambda rows: evaluate(integrand, x, rows, None)[1], u, size=chunk_size(u))
+
+
+def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """h at each row of `X`, and (rows, outputs) its change for one kriging deviation."""
+    terms, slopes, deviations = in_chunks(partial(_linearised, integrand), X)
+    return terms[:, 0], np.abs(slopes[:, 0]) * deviations
+
+
+def chunk_size(u: np.ndarray) -> int:
+    """Samples for one call: what a CPU's cache holds, or far more to fill a GPU."""
+    return (512 if jax.default_backend() == "cpu" else 16384) * jax.device_count() if u.size else 1

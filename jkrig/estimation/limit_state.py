@@ -1,0 +1,103 @@
+"""A failure probability at one design, with an interval over both kinds of error."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from jkrig.estimation.estimate import Estimate, summarise
+from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.margins import Margins
+from jkrig.estimation.performance import Indicator
+from jkrig.numerics.compiling import host_jit
+from jkrig.sampling.densities import Samples, resample
+from jkrig.sampling.rare import drive, sample_failures
+from jkrig.sampling.statistics import Z_95, rule_of_three
+
+# Kriging is overconfident where it has no data, so signs are judged at this many deviations.
+_CAUTION = 2.0
+# Samplers count as failed all that lies within this many deviations of it, and so cover it.
+_COVERED = 3.0
+# Joint posterior draws, and the samples at which they are made. Their cost is the samples' cube.
+_DRAWS, _DRAWN_AT = 400, 512
+
+
+@dataclass(frozen=True)
+class LimitState:
+    """The surrogate's margins at samples that cover all that may fail."""
+
+    integrand: Integrand
+    x: np.ndarray
+    samples: Samples
+    sampler: str
+    margins: Margins
+
+    @classmethod
+    def sampled(
+        cls, integrand: Integrand, x: np.ndarray, sampler: str, count: int, rng: np.random.Generator
+    ) -> "LimitState":
+        def upper_bound(u: np.ndarray) -> np.ndarray:
+            margins = margins_at(integrand, x, u)
+            return margins._replace(
+                mean=margins.mean + _COVERED * np.sqrt(margins.variance)
+            ).system()
+
+        dimension = len(integrand.surrogate.random.marginals)
+        draw = drive(sample_failures(sampler, dimension, count, rng), upper_bound)
+        return cls(
+            integrand, x, draw.samples, draw.sampler, margins_at(integrand, x, draw.samples.u)
+        )
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return summarise(Indicator(), np.asarray(self.margins.terms()), self.samples)
+
+    @cached_property
+    def misclassification(self) -> np.ndarray:
+        """At each sample, the cautious probability that the likelier sign is wrong."""
+        cautious = self.margins._replace(variance=_CAUTION**2 * self.margins.variance)
+        return np.asarray(cautious.terms()).min(axis=1)
+
+    def crashing(self) -> tuple[np.ndarray, np.ndarray]:
+        """At each sample, the probability of no result, and its own `misclassification`."""
+        if self.integrand.surrogate.crashes is None:
+            return (np.zeros(len(self.samples.u)),) * 2
+        score = np.asarray(self.margins.mean[:, -1])
+        return ndtr(score), ndtr(-np.abs(score) / _CAUTION)
+
+    def interval(self, rng: np.random.Generator) -> tuple[float, float]:
+        """95 %: the sampling error, joined with quantiles over joint draws of the posterior."""
+        probability, error, _, terms, _ = self.estimate
+        spread = np.sqrt(self.misclassification)
+        mass = self.samples.weights * spread
+        changes = np.zeros(_DRAWS)
+        if mass.any():
+            rows = resample(mass, _DRAWN_AT, rng)
+            key = jax.random.key(rng.integers(2**31))
+            drawn = _drawn_margins(self.integrand, self.x, self.samples.u[rows], key)
+            means = np.asarray(drawn.mean).reshape(_DRAWS * _DRAWN_AT, -1)
+            fails = drawn._replace(mean=means).system().reshape(_DRAWS, _DRAWN_AT) > 0
+            changes = (fails - terms[rows, 0]) @ (mass.sum() / _DRAWN_AT / spread[rows])
+        low, high = np.quantile(changes, [0.025, 0.975])
+        below, above = np.hypot([min(low, 0), max(high, 0)], Z_95 * error)
+        if self.sampler == "monte_carlo":
+            above = max(above, min(rule_of_three(len(mass)), 1 - probability))
+        return float(max(probability - below, 0)), float(min(probability + above, 1))
+
+
+@host_jit
+def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Margins:
+    """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
+    X = integrand.surrogate.inputs(x, u)
+    prediction = integrand.predict(X)
+    first, second = jax.random.split(key)
+    errors = _CAUTION**0.5 * (integrand.surrogate.model.draws(X, first, _DRAWS) - prediction.mean)
+
+    def drawn(error: Array, crash_error: Array) -> Margins:
+        crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
+        return integrand.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
+
+    return jax.vmap(drawn)(errors, jax.random.normal(second, (_DRAWS,)))

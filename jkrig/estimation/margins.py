@@ -1,0 +1,72 @@
+"""Failure modes' margins at some samples, and the probability that their system fails."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jkrig.numerics.types import Floats, Namespace
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Structure:
+    """How modes make a system. Each part is a mode's column, or a system itself."""
+
+    kind: Literal["series", "parallel", "mean"]
+    parts: tuple["Structure | int", ...]
+
+
+class Margins(NamedTuple):
+    """Normal margins that are positive in failure. The modes' errors count as independent."""
+
+    mean: Floats  # (samples, modes)
+    variance: Floats
+    structure: Structure
+
+    def terms(self, shift: float = 0.0, xp: Namespace = np) -> Array:
+        """(samples, 2): the probabilities that the system's margin is above `shift`, and not.
+
+        Each of the two is accurate where it is tiny.
+        """
+        excess, certain = self.mean - shift, self.variance <= 0
+        score = excess / xp.sqrt(xp.where(certain, 1.0, self.variance))
+        # An observed response exactly at its threshold is neither above nor below it.
+        score = xp.where(certain, xp.where(excess > 0, 1e6, -1e6), score).clip(-1e6, 1e6)
+        cdf = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
+        return xp.stack(_combined(self.structure, cdf(score), cdf(-score)), axis=1)
+
+    def governing(self) -> np.ndarray:
+        """For each sample, the column whose mean is the system's margin."""
+        return _governing(self.structure, np.asarray(self.mean))
+
+    def system(self) -> np.ndarray:
+        """The system's margin: the greatest of modes in series, the least of parallel ones."""
+        return np.asarray(self.mean)[np.arange(len(self.mean)), self.governing()]
+
+
+def _combined(structure: Structure | int, fails: Floats, holds: Floats) -> tuple[Floats, Floats]:
+    if isinstance(structure, int):
+        return fails[:, structure], holds[:, structure]
+    kind, parts = structure.kind, structure.parts
+    (fail, hold), *others = (_combined(part, fails, holds) for part in parts)
+    for other_fail, other_hold in others:
+        if kind == "series":
+            fail, hold = fail + hold * other_fail, hold * other_hold
+        elif kind == "parallel":
+            fail, hold = fail * other_fail, hold + fail * other_hold
+        else:
+            fail, hold = fail + other_fail, hold + other_hold
+    return (fail / len(parts), hold / len(parts)) if kind == "mean" else (fail, hold)
+
+
+def _governing(structure: Structure | int, means: np.ndarray) -> np.ndarray:
+    if isinstance(structure, int):
+        return np.full(len(means), structure)
+    kind, parts = structure.kind, structure.parts
+    columns = np.column_stack([_governing(part, means) for part in parts])
+    pick = np.argmin if kind == "parallel" else np.argmax
+    return columns[np.arange(len(means)), pick(np.take_along_axis(means, columns, 1), axis=1)]

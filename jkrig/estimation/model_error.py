@@ -1,0 +1,116 @@
+"""How the kriging error passes into a score, to first order, at several designs at once."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.quantile import MarginQuantile
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.scales import Scale, Score
+from jkrig.kriging.correlations import correlation_matrix
+from jkrig.kriging.factors import Factors, over_groups
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.posterior import Kriging
+from jkrig.numerics.compiling import host_jit
+from jkrig.sampling.densities import resample
+
+# Samples for the covariance, whose cost grows with their square.
+_COVARIANCE_SAMPLES = 96
+# The share of one half's own covariance, which keeps a noisy cross-covariance from vanishing.
+_OWN_SHARE = 0.075
+
+
+class ScorePosterior(NamedTuple):
+    """A score at some designs, as a joint normal under the kriging posterior."""
+
+    estimates: list[Estimate]
+    scores: np.ndarray
+    covariance: np.ndarray
+    u: np.ndarray
+    contributions: np.ndarray  # (designs, samples, outputs): the change for one deviation there
+
+    @property
+    def deviations(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.multivariate_normal(
+            self.scores, self.covariance, count, check_valid="ignore", method="eigh"
+        )
+
+
+def score_posterior(score: Score, units: np.ndarray, rng: np.random.Generator) -> ScorePosterior:
+    """The score's samples must suit the designs, and the first most of all."""
+    xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
+    if not isinstance(estimator, SampleAverage | MarginQuantile):
+        nothing = np.zeros((size, size)), np.empty((0, 0)), np.empty((size, 0, 0))
+        return ScorePosterior(list(map(estimator, xs)), score.at(units), *nothing)
+    estimates, *parts = zip(*map(estimator.linearised, xs), strict=True)
+    X, slopes, deviations = map(np.array, parts)
+    slopes = np.nan_to_num(slopes * np.reshape(list(map(score.scale.slope, estimates)), (-1, 1, 1)))
+    contributions, u = np.abs(slopes) * deviations, estimator.samples.u
+    model = estimator.integrand.surrogate.model
+    covariance = _sampled_covariance(model, X, u, slopes, contributions, rng)
+    scores = np.array(list(map(score.scale, estimates)))
+    return ScorePosterior(list(estimates), scores, covariance, u, contributions)
+
+
+def with_model_error(estimate: Estimate, deviation: float, scale: Scale) -> Estimate:
+    """The estimate with the kriging `deviation` of its score in its error."""
+    return estimate._replace(error=np.hypot(estimate.error, deviation / scale.slope(estimate)))
+
+
+def plug_in_gap(estimator: SampleAverage, x: np.ndarray) -> float:
+    """How far a probability is from that of the kriging mean, which no linearisation shows."""
+    plug_in = SampleAverage(replace(estimator.integrand, with_error=False), estimator.samples)
+    return abs(estimator(x).value - plug_in(x).value)
+
+
+def _sampled_covariance(
+    model: Kriging,
+    X: np.ndarray,
+    u: np.ndarray,
+    slopes: np.ndarray,
+    contributions: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`_covariance` from a few of the samples, drawn by their contributions."""
+    # The same samples serve all designs, or their differences would drown in sampling noise.
+    shares = contributions.sum(axis=2) / (contributions.sum(axis=(1, 2))[:, None] + 1e-300)
+    share = shares.mean(axis=0) + shares[0] + 1e-6 / len(u)
+    order = np.argsort(u[:, 0]) if u.size else np.arange(1)
+    kept = order[resample(share[order], min(_COVARIANCE_SAMPLES, len(u)), rng)]
+
+    # Two halves: their cross-covariance is free of the noise that so few samples add to each.
+    halves = np.resize(kept, (-(-len(kept) // 2), 2)).T
+    weighted = slopes * (share.sum() / (halves.shape[1] * share))[:, None]
+    both = (np.concatenate([part[:, half] for half in halves]) for part in (X, weighted))
+    own, cross = np.hsplit(np.asarray(_covariance(model, *both)), 2)
+    mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
+    variances, axes = np.linalg.eigh(mixed + mixed.T)
+    return axes * np.maximum(variances / 2, 0) @ axes.T
+
+
+@host_jit
+def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
+    """The covariance of Σ slopes · z(X) at the first half of the designs with that at all."""
+    designs, samples, _ = X.shape
+    Z = model.scaling.inputs(X.reshape(designs * samples, -1))
+    sites = model.sites
+
+    def one(kernel: Kernel, factors: Factors, slopes: Array) -> Array:
+        def reduce(rows: Array) -> Array:
+            return jnp.sum(rows.reshape(-1, designs, samples) * slopes, axis=-1)
+
+        own = Z.reshape(designs, samples, -1)[: designs // 2], slopes[: designs // 2]
+        prior = jax.lax.map(lambda at: reduce(at[1] @ correlation_matrix(kernel, at[0], Z))[0], own)
+        cross, basis = reduce(sites.cross(kernel, Z)), reduce(model.trend.basis(Z).T).T
+        return prior + factors.unit_covariance(jnp.zeros(()), cross, basis)[: designs // 2]
+
+    grouped = over_groups(one, model.hyper.kernel, model.factors, jnp.moveaxis(slopes, -1, 0))
+    return jnp.tensordot(model.output_variance, grouped, axes=1)

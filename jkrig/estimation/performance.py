@@ -1,0 +1,196 @@
+"""Performance functions: what each measure averages over θ and over the kriging error.
+
+They hold no names of responses, so that like measures share compiled code.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import count, product
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.estimation.margins import Margins, Structure
+from jkrig.kriging.factors import deviation_of
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats, Namespace
+from jkrig.problem.expectations import Expected, MeanPlusDeviations, ResponseFunction
+from jkrig.problem.measures import Measure
+from jkrig.problem.probabilities import Fragility, System, components_of, limit_state
+from jkrig.sampling.densities import normal_points
+from jkrig.surrogate.surrogate import Prediction, Surrogate, unlogged
+
+# Gauss–Hermite nodes for each of up to three responses: 125 in all at most.
+_NODES = {1: 15, 2: 7, 3: 5}
+
+
+class Performance(Pytree):
+    """A measure as a function of the averages of a few terms."""
+
+    # The leading terms that depend on the design; the rest follow from them or are constant.
+    moving: ClassVar[int] = 1
+
+    def terms(self, prediction: Prediction) -> Array:
+        """(samples, terms). The first is the performance function h."""
+        raise NotImplementedError
+
+    def failed_terms(self, penalty: Floats | float) -> Array:
+        """The terms where the simulator fails."""
+        raise NotImplementedError
+
+    def value(self, averages: Floats, xp: Namespace = np) -> Floats:
+        raise NotImplementedError
+
+    def slopes(self, averages: np.ndarray) -> np.ndarray:
+        """The derivative of `value`."""
+        raise NotImplementedError
+
+    def moving_slopes(self, averages: np.ndarray) -> np.ndarray:
+        """The same in the `moving` terms alone, when the others follow them."""
+        return self.slopes(averages)[: self.moving]
+
+    def near(self, surrogate: Surrogate) -> Self:
+        """The same function, with terms that are accurate near this surrogate's responses."""
+        return self
+
+
+class Indicator(Performance):
+    """A probability. Its terms are h and 1 − h."""
+
+    def failed_terms(self, penalty: Floats | float) -> Array:
+        return jnp.array([1.0, 0.0])
+
+    def value(self, averages: Floats, xp: Namespace = np) -> Floats:
+        # Importance weights need not sum to one, so the smaller of the two averages decides.
+        return xp.where(averages[0] <= averages[1], averages[0], 1 - averages[1])
+
+    def slopes(self, averages: np.ndarray) -> np.ndarray:
+        return np.array([1.0, 0.0] if averages[0] <= averages[1] else [0.0, -1.0])
+
+    def moving_slopes(self, averages: np.ndarray) -> np.ndarray:
+        return np.ones(1)
+
+
+class Failure(Indicator):
+    """A system of thresholds, one for each output, which may be uncertain themselves."""
+
+    thresholds: tuple[Floats, ...]
+    dispersions: tuple[Floats, ...]
+    signs: tuple[float, ...] = eqx.field(static=True)  # 1 where failure lies above
+    structure: Structure = eqx.field(static=True)
+
+    def margins(self, prediction: Prediction) -> Margins:
+        excess = prediction.mean - prediction.level(jnp.stack(self.thresholds))
+        variance = prediction.variance + jnp.stack(self.dispersions) ** 2
+        return Margins(excess * np.array(self.signs), variance, self.structure)
+
+    def terms(self, prediction: Prediction) -> Array:
+        return self.margins(prediction).terms(xp=jnp)
+
+
+class Mean(Performance):
+    """Its terms are the quantity and 1, whose average normalises the weights."""
+
+    quantity: ResponseFunction = eqx.field(static=True)
+
+    def moments(self, prediction: Prediction) -> tuple[Array, Array]:
+        """The quantity's mean and variance over the kriging error."""
+        nodes, weights = _quadrature(len(self.quantity.responses))
+        outputs = prediction.mean + nodes[:, None] * deviation_of(prediction.variance)
+        values = jax.vmap(jax.vmap(self.quantity))(unlogged(outputs, prediction.logged))
+        # Nodes may leave the function's domain, as for the root of a response near zero.
+        held = jnp.where(jnp.isfinite(values), weights[:, None], 0.0)
+        values = jnp.where(held > 0, values, 0.0)
+        held = held / held.sum(axis=0)
+        mean = jnp.sum(held * values, axis=0)
+        # An observed value must keep its last digit, or one exactly at a limit would break it.
+        observed = jnp.all(prediction.variance == 0, axis=1) & jnp.isfinite(mean)
+        mean = jnp.where(observed, values[0], mean)
+        return mean, jnp.sum(held * (values - mean) ** 2, axis=0)
+
+    def terms(self, prediction: Prediction) -> Array:
+        mean, _ = self.moments(prediction)
+        return jnp.column_stack([mean, jnp.ones_like(mean)])
+
+    def failed_terms(self, penalty: Floats | float) -> Array:
+        return jnp.array([penalty, 1.0])
+
+    def value(self, averages: Floats, xp: Namespace = np) -> Floats:
+        return averages[0] / averages[1]
+
+    def slopes(self, averages: np.ndarray) -> np.ndarray:
+        return np.array([1, -averages[0] / averages[1]]) / averages[1]
+
+
+class MeanAndDeviation(Mean):
+    """Its terms are the quantity, its square about `centre`, and 1."""
+
+    k: Floats
+    centre: Floats  # About zero, a large offset would round the spread away.
+    moving: ClassVar[int] = 2
+
+    def near(self, surrogate: Surrogate) -> Self:
+        centre = self.quantity(unlogged(surrogate.model.scaling.y_centre, surrogate.logged))
+        return replace(self, centre=jnp.where(jnp.isfinite(centre), centre, 0.0))
+
+    def terms(self, prediction: Prediction) -> Array:
+        mean, variance = self.moments(prediction)
+        return jnp.column_stack([mean, variance + (mean - self.centre) ** 2, jnp.ones_like(mean)])
+
+    def failed_terms(self, penalty: Floats | float) -> Array:
+        return jnp.array([penalty, (penalty - self.centre) ** 2, 1.0])
+
+    def _deviation(self, averages: Floats, xp: Namespace) -> Floats:
+        mean, square = averages[:2] / averages[2]
+        variance = square - (mean - xp.asarray(self.centre)) ** 2
+        return xp.sqrt(xp.maximum(variance, 1e-16 * square + 1e-300))
+
+    def value(self, averages: Floats, xp: Namespace = np) -> Floats:
+        return averages[0] / averages[2] + xp.asarray(self.k) * self._deviation(averages, xp)
+
+    def slopes(self, averages: np.ndarray) -> np.ndarray:
+        moments = averages[:2] / averages[2]
+        ratio = float(self.k) / self._deviation(averages, np)
+        slopes = np.array([1 - ratio * (moments[0] - float(self.centre)), ratio / 2])
+        return np.append(slopes, -slopes @ moments) / averages[2]
+
+
+def performance_of(measure: Measure) -> Performance:
+    """Its columns are `outputs_of(measure)`."""
+    match measure:
+        case MeanPlusDeviations():
+            return MeanAndDeviation(measure.quantity.anonymous(), measure.k, np.zeros(()))
+        case Expected():
+            return Mean(measure.quantity.anonymous())
+        case Fragility():
+            modes = len(measure.thresholds)
+            numbers = tuple(measure.thresholds.values()), tuple(measure.dispersion.values())
+            return Failure(*numbers, (1.0,) * modes, Structure("mean", tuple(range(modes))))
+    signs, thresholds = zip(*map(limit_state, components_of(measure)), strict=True)
+    system = Structure("series", (_structure(measure, count()),))
+    return Failure(thresholds, (np.zeros(()),) * len(signs), signs, system)
+
+
+def _structure(event: Measure, columns: Iterator[int]) -> Structure | int:
+    if not isinstance(event, System):
+        return next(columns)
+    parts = tuple(_structure(part, columns) for part in event.parts)
+    return Structure("series" if event.series else "parallel", parts)
+
+
+@cache
+def _quadrature(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal: Gauss–Hermite, or in many dimensions Sobol'."""
+    if dimension in _NODES:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES[dimension])
+        grid = np.array(list(product(range(len(nodes)), repeat=dimension)))
+        return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
+    half = normal_points(max(64, 4 * dimension), dimension, np.random.default_rng(0))
+    # Mirrored and whitened, so that all moments up to the third are exact.
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half]), np.full(2 * len(half), 0.5 / len(half))

@@ -1,0 +1,93 @@
+"""A measure at a whole population of designs in one call."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.integrand import Integrand, correlations_in_theta
+from jkrig.kriging.factors import by_output
+from jkrig.numerics.chunks import in_chunks, pad_rows
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.sampling.densities import Samples
+
+# Designs at which the kriging variance is exact.
+ANCHORS = 16
+
+
+@host_jit
+def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
+    surrogate = integrand.surrogate
+    tile = tile_size(surrogate.model.shape[0])
+    return tiled(lambda part: integrand.predict(surrogate.inputs(x, part)).variance, u, tile)
+
+
+@host_jit
+def _averages(
+    integrand: Integrand,
+    xs: Array,
+    samples: Samples,
+    random_part: Array | None,
+    blend: tuple | None,
+) -> Array:
+    surrogate, model = integrand.surrogate, integrand.surrogate.model
+    rough = None
+    if random_part is not None:
+        # r(x, θ) = r_x(x) r_θ(θ), so all designs by all samples is one matrix product.
+        X = jax.vmap(lambda x: surrogate.inputs(x, samples.u[:1])[0])(xs)
+        design_part = surrogate.correlation_part(X, xs.shape[1], of_design=True)
+        weighted = design_part[..., None] * model.factors.weights[:, :, None]
+        rough = by_output(jnp.einsum("gnpk,gns->gpsk", weighted, random_part))
+
+    def one(design: tuple) -> Array:
+        x, rough, shares = design
+        X = surrogate.inputs(x, samples.u)
+        prediction = integrand.predict(X)  # XLA drops the parts that are replaced.
+        if rough is not None:
+            trend = model.trend.basis(model.scaling.inputs(X)) @ model.factors.coefficients
+            mean = model.scaling.y_centre + model.scaling.y_scale * (by_output(trend) + rough)
+            prediction = prediction._replace(mean=mean)
+        if blend is not None:
+            prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
+        return samples.weights @ integrand.terms(prediction)
+
+    shares = None if blend is None else blend[0]
+    together = len(xs) if len(samples.u) == 1 else None
+    return jax.lax.map(one, (xs, rough, shares), batch_size=together)
+
+
+class Population:
+    """Means are exact. The variance would cost n times more, so it is blended from `anchors`.
+
+    With no random inputs it is exact too. It must run with float64 on.
+    """
+
+    def __init__(
+        self, integrand: Integrand, samples: Samples, anchors: np.ndarray, widths: np.ndarray
+    ) -> None:
+        self.integrand, self.samples = integrand, jax.device_put(samples)
+        self.anchors = pad_rows(anchors[:ANCHORS], ANCHORS)
+        self.widths = widths
+        self.random_part = self.variances = None
+        if (u := self.samples.u).size:
+            self.variances = jnp.stack([_variances(self.integrand, x, u) for x in self.anchors])
+            if integrand.surrogate.separable:
+                self.random_part = correlations_in_theta(self.integrand, self.anchors[0], u)
+
+    def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
+        """Without errors, and computed `size` designs at a time."""
+        value = self.integrand.performance.value
+        return [
+            Estimate(float(value(row)), np.nan, row)
+            for row in in_chunks(self._chunk, xs, size=size)
+        ]
+
+    def _chunk(self, xs: np.ndarray) -> Array:
+        blend = None
+        if self.variances is not None:
+            squared = np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2)
+            closeness = 1 / (squared**2 + 1e-12)
+            blend = closeness / closeness.sum(axis=1, keepdims=True), self.variances
+        return _averages(self.integrand, xs, self.samples, self.random_part, blend)

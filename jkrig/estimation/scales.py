@@ -1,0 +1,82 @@
+"""Estimates as scores of order one, which are positive where a constraint is broken."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import scipy.special
+from scipy.special import ndtri
+
+from jkrig.estimation.estimate import Estimate, Estimator
+from jkrig.numerics.types import Floats, Namespace
+from jkrig.problem.space import InputSpace
+
+
+def probit(averages: Floats, xp: Namespace = np) -> Floats:
+    """Φ⁻¹ of a probability, from the averages of h and 1 − h: minus the reliability index.
+
+    Like ln H it is not flat where H is tiny, nor is it where H nears one.
+    """
+    inverse = scipy.special.ndtri if xp is np else jax.scipy.special.ndtri
+    sign = xp.where(averages[0] <= averages[1], 1.0, -1.0)
+    # A traced derivative is squared for Hessians, and must not overflow then.
+    least = 1e-300 if xp is np else 1e-100
+    return sign * inverse(xp.clip(xp.minimum(averages[0], averages[1]), least, 1 - 1e-9))
+
+
+@dataclass(frozen=True)
+class LinearScale:
+    """sign · (value − limit) / unit."""
+
+    sign: int = 1
+    limit: float = 0.0
+    unit: float = 1.0
+
+    def __call__(self, estimate: Estimate) -> float:
+        return self.sign * (estimate.value - self.limit) / self.unit
+
+    def slope(self, estimate: Estimate) -> float:
+        """The score's derivative in the value."""
+        return self.sign / self.unit
+
+
+@dataclass(frozen=True)
+class ProbitScale:
+    """sign · (Φ⁻¹(value) − Φ⁻¹(limit))."""
+
+    sign: int = 1
+    limit: float = 0.5
+
+    def __call__(self, estimate: Estimate) -> float:
+        return self.sign * (self._probit(estimate) - ndtri(self.limit))
+
+    def slope(self, estimate: Estimate) -> float:
+        return self.sign * np.sqrt(2 * np.pi) * np.exp(self._probit(estimate) ** 2 / 2)
+
+    @staticmethod
+    def _probit(estimate: Estimate) -> float:
+        known = (
+            estimate.averages if len(estimate.averages) else [estimate.value, 1 - estimate.value]
+        )
+        return float(probit(np.asarray(known)))
+
+
+Scale = LinearScale | ProbitScale
+
+
+@dataclass(frozen=True)
+class Score:
+    """An estimator on a scale, as a function of designs in the unit cube."""
+
+    space: InputSpace
+    estimator: Estimator
+    scale: Scale
+
+    def __call__(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
+        """The score and its gradient."""
+        estimate = self.estimator.with_gradient(self.space.from_unit(unit))
+        gradient = self.space.unit_gradient(estimate.gradient * self.scale.slope(estimate))
+        return self.scale(estimate), gradient
+
+    def at(self, units: np.ndarray) -> np.ndarray:
+        return np.array([self.scale(self.estimator(x)) for x in self.space.from_unit(units)])

@@ -1,0 +1,60 @@
+"""Leaving out of a local search the samples that add almost nothing to a rare event."""
+
+import numpy as np
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.performance import Indicator
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.sampling.densities import Samples
+
+# The relative error in H that is allowed at the search's answer. A tenth of it is spent at first.
+TOLERANCE = 1e-2
+# Above this probability too many samples matter.
+_RARE = 0.2
+# After this many corrections, the search has moved too far for screening to pay.
+_MOST_ROUNDS = 3
+
+
+class Screened:
+    """An `Estimator` of a probability on the samples that carry nearly all of it at `x`.
+
+    Elsewhere other samples may matter, so a search must end with `holds_at`.
+    """
+
+    def __init__(self, exact: SampleAverage, x: np.ndarray) -> None:
+        self.exact = exact
+        self.shares = np.zeros(len(exact.samples.u))
+        self.rounds = 0
+        exact.prepare(x)
+        self._include(exact(x))
+
+    def _include(self, estimate: Estimate) -> None:
+        u, weights, _ = self.exact.samples
+        self.kept, self.left_out = self.exact, 0.0
+        self.rounds += 1
+        if 0 < estimate.value < _RARE and self.rounds <= _MOST_ROUNDS:
+            self.shares = np.maximum(self.shares, weights * estimate.terms[:, 0] / estimate.value)
+            order = np.argsort(self.shares)
+            rows = np.sort(order[np.cumsum(self.shares[order]) > TOLERANCE / 10])
+            self.kept = SampleAverage(self.exact.integrand, Samples(u[rows], weights[rows]))
+            self.left_out = weights.sum() - weights[rows].sum()
+
+    def _completed(self, estimate: Estimate) -> Estimate:
+        averages = estimate.averages + [0, self.left_out]  # Those samples count as safe.
+        return estimate._replace(value=float(Indicator().value(averages)), averages=averages)
+
+    def __call__(self, x: np.ndarray) -> Estimate:
+        return self._completed(self.kept(x))
+
+    def with_gradient(self, x: np.ndarray) -> Estimate:
+        return self._completed(self.kept.with_gradient(x))
+
+    def holds_at(self, x: np.ndarray) -> bool:
+        """Whether the error at `x` is within `TOLERANCE`. If not, the missed samples come back."""
+        if self.kept is self.exact:
+            return True
+        exact = self.exact(x)
+        if abs(self(x).value - exact.value) <= TOLERANCE * exact.value:
+            return True
+        self._include(exact)
+        return False

@@ -1,0 +1,140 @@
+"""A kernel's correlation matrices: from its `correlation`, or by a faster way for our own."""
+
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jkrig.kriging import profiles
+from jkrig.kriging.kernels import (
+    BY_NAME,
+    Blend,
+    Gaussian,
+    Kernel,
+    LearnedMetric,
+    Matern32,
+    Matern52,
+    PowerExponential,
+)
+from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.types import Floats
+
+Points = Float[Floats, "points inputs"]
+Matrix = Float[Array, "rows columns"]
+
+# The most memory that a fit may spend on logarithms of distances.
+_CACHE_BYTES = 300e6
+
+
+def _built_in(kernel: Kernel) -> Kernel | None:
+    """None for a user's own correlation, though its class may derive from one of ours."""
+    own = (kind.correlation for kind in BY_NAME.values())
+    return kernel if type(kernel).correlation in own else None
+
+
+def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
+    match _built_in(kernel):
+        case Gaussian():
+            return profiles.gaussian(_squared_distances(kernel, A, B))
+        case Matern32(product=False):
+            return profiles.matern32(_squared_distances(kernel, A, B))
+        case Matern52(product=False):
+            return profiles.matern52(_squared_distances(kernel, A, B))
+        case Blend(roughness=roughness):
+            return profiles.blend(_squared_distances(kernel, A, B), roughness)
+        case PowerExponential(exponent=exponent):
+            return _power_exponential(A / kernel.lengths, B / kernel.lengths, exponent)
+    A, B = A / kernel.lengths, B / kernel.lengths
+    # Row by row and recomputed for derivatives, so that no rows × columns × inputs is stored.
+    row = jax.checkpoint(lambda a: jax.vmap(kernel.correlation)(a - B))
+    return jax.lax.map(row, A, batch_size=32)
+
+
+def is_separable(kernel: Kernel) -> bool:
+    """Whether the kernel is a product over inputs."""
+    match _built_in(kernel):
+        case Gaussian() | PowerExponential() | Matern32(product=True) | Matern52(product=True):
+            return True
+    return False
+
+
+def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
+    """The same kernel for inputs multiplied by `factor`."""
+    if isinstance(kernel, LearnedMetric):
+        kernel = with_fields(kernel, directions=kernel.directions / factor)
+    return with_fields(kernel, lengths=kernel.lengths * factor)
+
+
+def gram_cache(kernel: Kernel, X: Points) -> Array | None:
+    """What `gram` can reuse for all hyperparameters.
+
+    That is ln |Δ| of each pair once: two triangles folded into a square, and the cross block.
+    """
+    n, inputs = X.shape
+    fits = n % 2 == 0 and 4 * n * n * inputs <= _CACHE_BYTES
+    if not (fits and isinstance(_built_in(kernel), PowerExponential)):
+        return None
+    a, b = X[: n // 2].T[:, :, None], X[n // 2 :].T[:, :, None]
+    folded = jnp.tril(a - a.mT) + jnp.triu(b - b.mT)
+    return jnp.maximum(jnp.log(jnp.abs(jnp.stack([folded, b - a.mT], axis=1))), -1e4)
+
+
+def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
+    if cache is None:
+        return correlation_matrix(kernel, X, X)
+    exponent = cast(PowerExponential, kernel).exponent
+    folded, cross = jnp.exp(-_sum_of_powers(cache, kernel.lengths**-exponent, exponent))
+    lower, upper = jnp.tril(folded), jnp.triu(folded)
+    unit = jnp.eye(len(cross))
+    return jnp.block([[lower + lower.T - unit, cross.T], [cross, upper + upper.T - unit]])
+
+
+def _squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
+    def features(X: Points) -> Floats:
+        if isinstance(kernel, LearnedMetric):
+            return jnp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
+        return X / kernel.lengths
+
+    A, B = features(A), features(B)
+    # |a|² + |b|² − 2 a·b as one product, whose derivative is then one product too.
+    left = jnp.column_stack([-2 * A, jnp.sum(A * A, 1), jnp.ones(len(A))])
+    right = jnp.column_stack([B, jnp.ones(len(B)), jnp.sum(B * B, 1)])
+    return left @ right.T
+
+
+def _power_exponential(A: Points, B: Points, exponent: Floats | float) -> Matrix:
+    @jax.checkpoint
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + profiles.power(columns[0][:, None] - columns[1], exponent), None
+
+    # Unrolled, the sum is one fast loop, but its derivative may hold all terms at once.
+    small = len(A) * len(B) * A.shape[1] <= 2**24
+    return jnp.exp(-jax.lax.scan(add, jnp.zeros((len(A), len(B))), (A.T, B.T), unroll=small)[0])
+
+
+@jax.custom_jvp
+def _sum_of_powers(logs: Array, weights: Array, exponent: Array) -> Array:
+    return jnp.asarray(
+        sum(w * jnp.exp(exponent * log) for w, log in zip(weights, logs, strict=True))
+    )
+
+
+@partial(_sum_of_powers.defjvp, symbolic_zeros=True)
+def _sum_of_powers_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # One input at a time and recomputed, which is faster than storing every power.
+    logs, weights, exponent = primals
+    d_weights, d_exponent = (
+        t if isinstance(t, Array) else jnp.zeros(t.shape) for t in tangents[1:]
+    )
+
+    @jax.checkpoint
+    def add(total: Array, one: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        log, weight, d_weight = one
+        power = jnp.exp(exponent * log)
+        return total + power * d_weight + (power * log) * (weight * d_exponent), None
+
+    tangent, _ = jax.lax.scan(add, jnp.zeros(logs.shape[1:]), (logs, weights, d_weights))
+    return _sum_of_powers(*primals), tangent

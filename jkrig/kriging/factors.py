@@ -1,0 +1,115 @@
+"""Factorise once; then means, variances, covariances and leave-one-out errors from the factors."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
+
+from jkrig.kriging import system
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.trends import Trend
+from jkrig.numerics import linalg
+from jkrig.numerics.pytree import Pytree, entry
+
+
+class Factors(Pytree):
+    """One group's solved system. With K = L Lᵀ and L⁻¹F = Q R:"""
+
+    whitener: tuple[Array, ...]  # L⁻¹, in row blocks
+    weights: Array  # K⁻¹ (Y − F β)
+    coefficients: Array  # β
+    projector: Array  # Qᵀ L⁻¹
+    trend_whitener: Array  # R⁻ᵀ
+    variance: Array
+    jitter: Array
+
+    def mean(self, cross: Array, basis: Array) -> Array:
+        return cross.T @ self.weights + basis @ self.coefficients
+
+    def _explained(self, cross: Array) -> list[Array]:
+        return [block @ cross[: block.shape[1]] for block in self.whitener]
+
+    def _trend_error(self, cross: Array, basis: Array) -> Array:
+        return self.projector @ cross - self.trend_whitener @ basis.T
+
+    def unit_variance(self, cross: Array, basis: Array) -> Array:
+        """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
+        explained = sum(jnp.sum(part**2, axis=0) for part in self._explained(cross))
+        variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
+        # Rounding may undershoot zero at a training point, where the curvature must survive.
+        return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
+
+    def unit_covariance(self, prior: Array, cross: Array, basis: Array) -> Array:
+        explained = jnp.concatenate(self._explained(cross))
+        trend_error = self._trend_error(cross, basis)
+        return prior - explained.T @ explained + trend_error.T @ trend_error
+
+    def row_weights(self, cross: Array, basis: Array) -> Array:
+        """(rows, queries): the mean as a weighted sum of the observations."""
+        plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self._explained(cross))
+        return plain - self.projector.T @ self._trend_error(cross, basis)
+
+    def precision(self) -> Array:
+        """K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
+        W = linalg.join_blocks(self.whitener)
+        return W.T @ W - self.projector.T @ self.projector
+
+
+def deviation_of(variance: Array) -> Array:
+    """The root. At a training point it has a kink, whose derivative counts as zero."""
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
+
+
+def over_groups(function: Callable[..., PyTree], *grouped: PyTree) -> PyTree:
+    """Map over the leading axis, one group at a time so that memory holds one."""
+    if len(jax.tree.leaves(grouped)[0]) == 1:
+        single = function(*entry(grouped, 0))
+        return jax.tree.map(lambda leaf: leaf[None], single)
+    return jax.lax.map(lambda group: function(*group), grouped)
+
+
+def by_output(grouped: Array) -> Array:
+    """(groups, ..., k) to (..., outputs)."""
+    moved = jnp.moveaxis(grouped, 0, -2)
+    return moved.reshape(*moved.shape[:-2], grouped.shape[0] * grouped.shape[-1])
+
+
+def factorise(
+    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, *, restricted: bool
+) -> Factors:
+    sites = Sites.of(data, scaling)
+    F = sites.observe(trend.basis)
+    freedom = system.degrees_of_freedom(sites, trend, restricted)
+
+    def one(hyper: Hyper, targets: Targets) -> Factors:
+        K = system.covariance(hyper, sites, targets)
+        solution = system.solve(K, F, targets.Y, trend.mask)
+        W = linalg.invert_lower(solution.L)
+        return Factors(
+            whitener=linalg.row_blocks(W),
+            weights=solve_triangular(solution.L, solution.residual, lower=True, trans=1),
+            coefficients=solution.coefficients,
+            projector=solution.Q.T @ W,
+            trend_whitener=solve_triangular(solution.R, jnp.eye(F.shape[1]), trans=1),
+            variance=system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom),
+            jitter=sites.jitter() + solution.extra_jitter,
+        )
+
+    return over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.kernel.lengths)))
+
+
+def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
+    """One group's standardised errors and variances when each point in turn is left out."""
+    padding = 1 - data.mask
+    if data.direction is None:
+        known = jnp.sum(linalg.join_blocks(factors.whitener) ** 2, axis=0)
+        spread = 1 / jnp.maximum(known - jnp.sum(factors.projector**2, 0), 1e-12)
+        return factors.weights * spread[:, None], spread[:, None] * factors.variance
+    # A point leaves together with its derivatives.
+    together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
+    inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(padding))
+    return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance

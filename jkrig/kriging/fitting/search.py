@@ -1,0 +1,164 @@
+"""The search for hyperparameters: good starts, then descent on the penalised likelihood."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.correlations import gram_cache
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.fitting.hyperspace import Space
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.likelihood import group_log_likelihood
+from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.trends import Trend
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.lbfgs import ValueAndGradient, descend
+from jkrig.numerics.linalg import plain_cholesky
+from jkrig.numerics.pattern import pattern_search
+from jkrig.numerics.pytree import entry, with_fields
+
+# Up to this many rows an evaluation costs so little that several starts are worth while.
+_SMALL = 256
+USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to search."""
+
+    restricted: bool = False
+    estimate_noise: bool = False
+    starts: int | None = None
+    method: str = "gradient"
+    length_width: float = 3.0  # Of the prior on ln(length)
+    steps: int = 200
+    tolerance: float = 1e-4  # The gain in log likelihood, for each row, that ends a descent
+
+
+def cost(
+    vector: Array, prior: tuple, inputs: tuple, targets: Targets, space: Space, restricted: bool
+) -> Array:
+    """The negative log likelihood plus the prior's penalty."""
+    sites, trend, cache = inputs
+    hyper = space.decode(vector)
+    # Where more jitter would be needed, the search backs away instead.
+    fit = group_log_likelihood(
+        hyper,
+        sites,
+        trend,
+        targets,
+        cache,
+        restricted=restricted,
+        pooled=True,
+        factor=plain_cholesky,
+    )
+    return space.penalty(vector, *prior) - fit
+
+
+_cost_and_gradient = host_jit(jax.value_and_grad(cost), static=(4, 5))
+
+
+@partial(host_jit, static=(3,))
+def _standardised(kernel: Kernel, data: Data, scaling: Scaling, groups: int) -> tuple:
+    sites = Sites.of(data, scaling)
+    targets = Targets.grouped(data, scaling, groups)
+    cache = gram_cache(kernel, sites.Z) if data.direction is None else None
+    return sites, cache, [entry(targets, group) for group in range(groups)]
+
+
+def usual_length(inputs: int) -> float:
+    """In standard deviations: typical pairs of points then correlate by about 0.7."""
+    return 1.7 * np.sqrt(inputs)
+
+
+def _usual_hyper(kernel: Kernel) -> Hyper:
+    return Hyper(kernel, np.array(USUAL_NUGGET), np.array(1.0))
+
+
+def space_and_prior(kernel: Kernel, known_noise: bool, search: Search) -> tuple[Space, tuple]:
+    inputs = len(kernel.lengths)
+    space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise)
+    usual = _usual_hyper(with_fields(kernel, lengths=np.full(inputs, usual_length(inputs))))
+    return space, space.prior(usual, search.length_width)
+
+
+def find_hyper(
+    kernel: Kernel,
+    data: Data,
+    scaling: Scaling,
+    trend: Trend,
+    groups: int,
+    search: Search,
+    rng: np.random.Generator,
+    warm: Hyper | None = None,
+) -> Hyper:
+    """The best hyperparameters of each group, stacked. `kernel` and `warm` are standardised."""
+    space, prior = space_and_prior(kernel, data.noise is not None, search)
+    sites, cache, all_targets = _standardised(kernel, data, scaling, groups)
+    fixed = jax.device_put((prior, (sites, trend, cache)))
+    rows = int(data.mask.sum())
+    starts = search.starts or (3 if rows <= _SMALL and warm is None else 1)
+    found = []
+    for group, targets in enumerate(all_targets):
+
+        def objective(vector: np.ndarray, targets: Targets = targets) -> tuple[float, np.ndarray]:
+            value, gradient = _cost_and_gradient(vector, *fixed, targets, space, search.restricted)
+            value = float(value)
+            gradient = np.asarray(gradient)
+            return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, gradient)
+
+        known = [] if warm is None else [space.encode(entry(jax.device_get(warm), group))]
+        if warm is None or starts > 1:
+            known += _cold_starts(space, space.encode(_usual_hyper(kernel)), rows, starts, rng)
+        # Zero directions are a saddle point, so they are nudged.
+        nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
+        known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
+        best = _best_descent(objective, known, starts, rows, search)
+        found.append(space.decode(best, np))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def _cold_starts(
+    space: Space, base: np.ndarray, rows: int, starts: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    lengths = space.select("lengths")
+    smooth = -12.0 * space.select("roughness")
+    # With few inputs the points lie close, and far shorter lengths are possible.
+    shortest = np.log(2 * rows) / lengths.sum() + 0.7
+    shifts = np.linspace(0.7, -shortest, 6 if rows <= _SMALL else 3)
+    vectors = [base + shift * lengths for shift in shifts]
+    if starts == 1:
+        return vectors
+    # A smooth or a nearly noise-free model may be an optimum of its own.
+    if smooth.any():
+        vectors += [vector + smooth for vector in vectors[:4]]
+    if (nugget := space.select(".nugget")).any():
+        vectors += [vector - 9 * nugget for vector in vectors[:4]]
+    levels = rng.uniform(-shortest, 0.7, (4 * starts, 1))
+    return vectors + list(base + lengths * rng.normal(levels, 1, (4 * starts, len(base))))
+
+
+def _best_descent(
+    objective: ValueAndGradient,
+    candidates: list[np.ndarray],
+    starts: int,
+    rows: int,
+    search: Search,
+) -> np.ndarray:
+    firsts = [objective(vector) for vector in candidates]
+    ranked = np.argsort([value for value, _ in firsts], kind="stable")[:starts]
+    order = [index for index in ranked if np.isfinite(firsts[index][0])]
+    if not order:
+        raise ValueError(
+            "the likelihood or its gradient is not finite at any start; check that the kernel is "
+            "positive definite, and differentiable at zero offset"
+        )
+    if search.method == "pattern":
+        ends = [pattern_search(lambda v: objective(v)[0], candidates[i]) for i in order]
+    else:
+        limited = partial(descend, tolerance=search.tolerance * rows, steps=search.steps)
+        ends = [limited(objective, candidates[i], firsts[i]) for i in order]
+    return min(ends, key=lambda end: end[0])[1]

@@ -1,0 +1,1 @@
+"""Conservative and fully Bayesian kriging."""

@@ -1,0 +1,232 @@
+"""Conservative surrogates and sample importance (Zhao et al. 2011), all in closed form.
+
+Leaving a sample out keeps the correlation's parameters, and estimates the trend and the process
+variance again.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jkrig.common.facade import inner
+from jkrig.kriging.factors import Factors, by_output, deviation_of, over_groups
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.system import Targets
+from jkrig.numerics.linalg import join_blocks
+from jkrig.numerics.precision import call_in_float64, to_caller_precision
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.types import Tabular
+
+CONSERVATIVE_METHODS = ("weighted", "bound", "margin")
+
+
+def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
+    """AICc of all rows; and for each row left out, AICc, process variance and precision."""
+    data, scaling = model.data, model.scaling
+    n, k = data.mask.sum(), data.X.shape[1]
+
+    def one(factors: Factors, targets: Targets) -> tuple[Array, ...]:
+        W = join_blocks(factors.whitener)
+        shape = factors.weights.shape
+        inverse = jnp.sum(W**2, axis=0)[:, None]
+        precision = jnp.maximum(inverse - jnp.sum(factors.projector**2, axis=0)[:, None], 1e-12)
+        residual = targets.Y - model.sites.observe(model.trend.basis) @ factors.coefficients
+        squares = jnp.sum((W @ residual) ** 2, axis=0) + 1e-24
+        without = jnp.maximum(squares - factors.weights**2 / precision, 1e-12 * squares)
+        volume = -2 * jnp.sum(jnp.log(jnp.diag(W)))
+        parts = squares, volume, without, volume + jnp.log(inverse), precision
+        return tuple(jnp.broadcast_to(part, shape) for part in parts)
+
+    def criterion(squares: Array, volume: Array, rows: Array) -> Array:
+        variance = squares / rows * scaling.y_scale**2
+        correction = 2 * k * (k + 1) / jnp.maximum(rows - k - 1, 1)  # Finite with few rows too
+        return 2 * k + rows * (jnp.log(2 * jnp.pi * variance) + 1) + volume + correction
+
+    targets = Targets.grouped(data, scaling, len(model.hyper.nugget))
+    squares, volume, without, volumes, precision = map(
+        by_output, over_groups(one, model.factors, targets)
+    )
+    freedom = n - model.restricted * model.trend.mask.sum()
+    ratio = without / squares * freedom / jnp.maximum(freedom - 1, 1)
+    return criterion(squares, volume, n)[0], criterion(without, volumes, n - 1), ratio, precision
+
+
+def _importance(model: Kriging) -> tuple[Array, Array]:
+    whole, without, _, _ = _leave_one_out(model)
+    return whole, jnp.abs(whole - without) / jnp.maximum(jnp.abs(whole), 1e-12)
+
+
+def _checked(model: Model, *, plain: bool = True) -> Kriging:
+    if not isinstance(model, Model):
+        raise TypeError(f"this needs a jkrig.Model, not {type(model).__name__}")
+    own = inner(model)
+    if plain and (own.data.direction is not None or own.hyper.variance is not None):
+        raise ValueError("this needs a model without gradients, known noise or a given variance")
+    return own
+
+
+def aicc(model: Model) -> Array:
+    """The corrected Akaike criterion, with k the number of inputs.
+
+    Args:
+        model: One without gradients, known noise or a given variance.
+
+    Returns:
+        One number for each output; the smaller the better.
+
+    Example:
+        >>> X = np.linspace(0, 1, 7)
+        >>> bool(jkrig.aicc(jkrig.fit(X, np.sin(3 * X))) < jkrig.aicc(jkrig.fit(X, np.sin(9 * X))))
+        True
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO", Eqs. 13 and 14.
+    """
+    own = _checked(model)
+    value = to_caller_precision(call_in_float64(_importance, own))[0]
+    return value[0] if own.vector else value
+
+
+def sample_importance(model: Model) -> Array:
+    """The relative change in `aicc` when each row is left out.
+
+    Args:
+        model: As in `aicc`.
+
+    Returns:
+        An array shaped as `model.y`.
+
+    Example:
+        >>> X = np.linspace(0, 1, 7)
+        >>> jkrig.sample_importance(jkrig.fit(X, np.sin(9 * X))).shape
+        (7,)
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO", Eq. 18.
+    """
+    own = _checked(model)
+    values = to_caller_precision(call_in_float64(_importance, own))[1][own.value_rows()]
+    return values[:, 0] if own.vector else values
+
+
+class Conservative(Pytree):
+    """A surrogate that errs on one side, made by `conservative`.
+
+    Example:
+        >>> X = np.linspace(0, 1, 7)
+        >>> jkrig.conservative(jkrig.fit(X, np.sin(9 * X)))(X).shape
+        (7,)
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO".
+    """
+
+    _model: Kriging
+    _shift: Array  # (outputs,): the constant margin
+    _deviations: Array
+    _variance_weight: Array  # The factor on the model's variance
+    _row_weights: Array  # (rows, outputs): the factors on the squared kriging weights
+    _weighted: bool = eqx.field(static=True)
+
+    def __call__(self, X: Tabular) -> Array:
+        """Predict cautiously.
+
+        Args:
+            X: As in `Model.predict`.
+
+        Returns:
+            An array shaped as `Model.mean`.
+        """
+        queries, single = checked_queries(self._model, X)
+        return to_caller_precision(
+            call_in_float64(Conservative._evaluate, self, queries, single=single), X
+        )
+
+    def _evaluate(self, X: Array, *, single: bool) -> Array:
+        values = tiled(self._tile, X, tile_size(self._model.shape[0]))
+        values = values[:, 0] if self._model.vector else values
+        return values[0] if single else values
+
+    def _tile(self, X: Array) -> Array:
+        model = self._model
+        mean, variance = model.moments(X)
+        variance *= self._variance_weight
+        if self._weighted:
+            # Without row i the variance grows by that row's kriging weight squared over P_ii.
+            Z = model.scaling.inputs(X)
+            sites = model.sites
+
+            def one(kernel: Kernel, factors: Factors) -> Array:
+                return factors.row_weights(sites.cross(kernel, Z), model.trend.basis(Z)) ** 2
+
+            squares = over_groups(one, model.hyper.kernel, model.factors)
+            variance += jnp.sum(squares.T * self._row_weights, axis=1)
+        return mean + self._shift + self._deviations * deviation_of(variance)
+
+
+def _parts(model: Kriging, level: float, deviations: float, sign: float, *, method: str) -> tuple:
+    data = model.data
+    zero = jnp.zeros(data.y.shape[1])
+    rows = jnp.zeros(data.y.shape)
+    if method == "bound":
+        return zero, sign * deviations, zero + 1, rows
+    if method == "margin":
+        errors = jnp.where(
+            data.mask[:, None] > 0, sign * (data.y - model.leave_one_out()[0]), jnp.nan
+        )
+        return sign * jnp.maximum(jnp.nanquantile(errors, level, axis=0), 0), 0 * sign, zero, rows
+    _, _, ratio, precision = _leave_one_out(model)
+    importance = _importance(model)[1] * data.mask[:, None]
+    # Eq. 20 divides by the importance, so one near zero would take all the weight.
+    floor = 0.1 * importance.sum(axis=0) / data.mask.sum() + 1e-300
+    weights = data.mask[:, None] * floor / jnp.maximum(importance, floor)
+    weights = ratio * weights / weights.sum(axis=0)
+    rows = weights / precision * model.output_variance
+    return zero, sign * deviations, weights.sum(axis=0), rows
+
+
+def conservative(
+    model: Model, *, method: str = "weighted", level: float = 0.9, side: str = "above"
+) -> Conservative:
+    """A differentiable surrogate that stays on one side of the truth.
+
+    Args:
+        model: A fitted model.
+        method: "bound" adds Φ⁻¹(level) prediction deviations (Eq. 15). "margin" adds that quantile
+            of the leave-one-out errors (Eq. 17). "weighted" uses the leave-one-out variances,
+            averaged by inverse importance (Eqs. 18–21), which do not vanish at the samples.
+        level: The probability of being on that side.
+        side: "above" or "below".
+
+    Returns:
+        A function of queries, which is called as `model.mean` is.
+
+    Example:
+        >>> X = np.linspace(0, 1, 7)
+        >>> model = jkrig.fit(X, np.sin(9 * X))
+        >>> bool(jkrig.conservative(model)([0.5]) > model.mean([0.5]))
+        True
+
+    Source:
+        Zhao, Choi, Lee, Lamb and Gorsich (2011), "Conservative Surrogate Model Using Weighted
+        Kriging Variance for Sampling-Based RBDO".
+    """
+    if method not in CONSERVATIVE_METHODS or side not in ("above", "below"):
+        raise ValueError(
+            f"method must be one of {CONSERVATIVE_METHODS}, and side 'above' or 'below'"
+        )
+    if not 0.5 <= level < 1:
+        raise ValueError(f"level must be at least 0.5 and below 1, not {level}")
+    numbers = np.array([level, ndtri(level), 1.0 if side == "above" else -1.0])
+    own = _checked(model, plain=method != "bound")
+    parts = call_in_float64(_parts, own, *numbers, method=method)
+    return Conservative(own, *parts, method == "weighted")  # type: ignore[call-arg]

@@ -1,0 +1,1 @@
+"""Precision, compilation, tiles, padding and triangular algebra. No statistics."""

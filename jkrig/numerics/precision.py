@@ -1,0 +1,120 @@
+"""Float64 computation inside programs of any precision."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
+
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.primitive import in_float64, is_float
+from jkrig.numerics.types import Floats
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def with_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run host code, which no JAX transformation encloses, with float64 switched on."""
+
+    @wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def on_host(function: Callable[P, T]) -> Callable[P, T]:
+    """As `with_float64`, for host code with concrete arguments that may be called inside `jit`."""
+
+    @wraps(function)
+    def outside(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Tracing is a property of the thread, so a new thread is outside every transformation.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(with_float64(function), *args, **kwargs).result()
+
+    return outside
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _inside_jit() -> bool:
+    # There even an operation on constants gives a tracer.
+    return is_traced(jax.lax.iota(int, 1))
+
+
+def call_in_float64(function: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
+    """Call `function`, jitted, in float64 and keep its results in float64."""
+    leaves, structure = jax.tree.flatten(args)
+    direct, whole, flat = _jitted(function, structure, tuple(static.items()))
+    float64_program = jax.enable_x64.value
+    with jax.enable_x64(True):
+        if not is_traced(leaves) and not _inside_jit():
+            return direct(*leaves)
+        if float64_program:
+            return whole(*leaves)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        shapes = whole.eval_shape(*leaves)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), in_float64.bind(*leaves, function=flat)
+        )
+
+
+def to_caller_precision(results: T, *inputs: PyTree) -> T:
+    """Give float64 `results` the precision of the calling program.
+
+    With the flag off, JAX code gets float32, and NumPy float64 inputs get NumPy float64 back.
+    """
+    if jax.enable_x64.value:
+        return results
+    narrow = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(inputs))
+    if narrow or is_traced(results):
+        return call_in_float64(_to_float32, results)
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], results)
+
+
+@with_float64
+def without_derivatives(tree: T) -> T:
+    """`stop_gradient`, which outside this scope would cut float64 constants."""
+    return jax.lax.stop_gradient(tree)
+
+
+@with_float64
+def as_device_float64(values: Floats) -> Floats:
+    """NumPy float64 as a JAX array, which a float32 `jit` does not cut when it is an argument."""
+    return values if is_traced(values) or _inside_jit() else jax.device_put(values)
+
+
+def as_array(values: ArrayLike) -> Floats:
+    """JAX arrays as they are, lists of tracers stacked, and all else as NumPy float64."""
+    if isinstance(values, jax.Array):
+        return values
+    if isinstance(values, list | tuple) and is_traced(values):
+        return jnp.asarray(values)
+    return np.asarray(values, dtype=np.float64)
+
+
+def _to_float32(tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tree)
+
+
+@lru_cache(maxsize=512)
+def _jitted(
+    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, static: tuple
+) -> tuple:
+    @wraps(function)
+    def widened(*leaves: jax.Array) -> PyTree:
+        wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
+        return function(*jax.tree.unflatten(structure, wide), **dict(static))
+
+    del widened.__wrapped__  # Only the name is wanted, for compilation logs and profiles.
+    whole = jax.jit(widened)
+    return host_jit(widened), whole, jax.jit(lambda *leaves: jax.tree.leaves(whole(*leaves)))

@@ -1,0 +1,60 @@
+"""Immutable records that JAX transformations can see through."""
+
+import dataclasses
+from functools import partial
+from typing import Self, TypeVar
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from jkrig.numerics.precision import as_device_float64
+from jkrig.numerics.types import Floats
+
+T = TypeVar("T")
+
+
+class Pytree(eqx.Module):
+    """An Equinox module that is hashable, and keeps float64 through pickle."""
+
+    # By identity, so that a measure can be a dict's key and a kernel a strategy's setting.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+    # Equinox would make each bound method a pytree, at 60 µs a call in the searches' inner loops.
+    __getattribute__ = object.__getattribute__
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        def protect(leaf: object) -> object:
+            return _Float64(leaf) if isinstance(leaf, jax.Array) else leaf
+
+        keep = partial(jax.tree.map, protect, is_leaf=lambda node: isinstance(node, Pytree))
+        return {name: keep(value) for name, value in vars(self).items()}
+
+    def __copy__(self) -> Self:
+        return with_fields(self)
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+@dataclasses.dataclass
+class _Float64:
+    """An array on its way through pickle, where JAX would cut it to the reader's float32."""
+
+    array: jax.Array
+
+    def __reduce__(self) -> tuple:
+        return as_device_float64, (jax.device_get(self.array),)
+
+
+def with_fields(node: T, **changes: PyTree) -> T:
+    """As `dataclasses.replace`, but past the constructor, which a user's subclass may change."""
+    changed = object.__new__(type(node))
+    vars(changed).update(vars(node), **changes)
+    return changed
+
+
+def entry(stacked: T, index: int | Floats) -> T:
+    """One entry of a tree whose arrays all have the same leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)

@@ -1,0 +1,1 @@
+"""Searches on estimates, the trust region, batch selection and stopping rules."""

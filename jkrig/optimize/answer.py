@@ -1,0 +1,89 @@
+"""A strategy's best answer so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.model_error import with_model_error
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.sampling.classifier import Boundary
+from jkrig.sampling.statistics import Z_95
+from jkrig.surrogate.surrogate import Surrogate
+
+# A constraint is kept if it holds within this many standard errors, and within a slack in its
+# score for the solver's tolerance. In probits that slack is about 3 % of a small probability.
+_STANDARD_ERRORS = 2
+_SLACK, _PROBIT_SLACK = 1e-3, 0.01
+
+
+@dataclass(frozen=True)
+class Answer:
+    """For a Pareto front the arrays have one row a design."""
+
+    x: np.ndarray
+    values: np.ndarray  # Of the task's quantities: objectives, then constraints
+    errors: np.ndarray
+    surrogate: Surrogate | None = None
+    densities: Densities = ()  # Of importance
+    region: Box | None = None
+    interval: tuple[float, float] | None = None
+    boundary: Boundary | None = None  # Of pass and fail, where that stands for a surrogate
+    fault: str = ""  # What keeps it from being a success, even if the search has converged
+    success: bool = False
+    message: str = ""
+
+
+def design_answer(
+    criteria: Sequence[Criterion], x: np.ndarray, estimates: Sequence[Estimate]
+) -> Answer:
+    broken = [
+        f"{criterion.constraint} (it is {estimate.value:.4g})"
+        for criterion, estimate in zip(criteria, estimates, strict=True)
+        if criterion.constraint and _breaks(criterion, estimate)
+    ]
+    fault = f"no feasible design was found; the nearest breaks {' and '.join(broken)}"
+    values, errors = np.array([estimate[:2] for estimate in estimates]).T
+    densities = tuple(criterion.density for criterion in criteria)
+    return Answer(x, values, errors, densities=densities, fault=fault * bool(broken))
+
+
+def _breaks(criterion: Criterion, estimate: Estimate) -> bool:
+    favourable = estimate.value - criterion.scale.sign * _STANDARD_ERRORS * estimate.error
+    return criterion.scale(Estimate(favourable)) > (
+        _PROBIT_SLACK if criterion.is_probability else _SLACK
+    )
+
+
+def answer_at(
+    subproblem: Subproblem,
+    unit: np.ndarray,
+    region: Box,
+    count: int,
+    rng: np.random.Generator,
+    deviations: Sequence[float] | None = None,
+) -> Answer:
+    """The surrogate's estimates on new samples, with the kriging `deviations` of their scores."""
+    subproblem = subproblem.adapted_to_failure(unit, rng)
+    criteria, estimates = subproblem.criteria, subproblem.estimates(unit, count, rng)
+    if deviations is not None:
+        estimates = list(map(with_model_error, estimates, deviations, [c.scale for c in criteria]))
+    answer = design_answer(criteria, subproblem.task.space.from_unit(unit), estimates)
+    return replace(answer, surrogate=subproblem.surrogate, region=region)
+
+
+def subproblem_of(task: Task, answer: Answer, data: Simulations) -> Subproblem:
+    if answer.surrogate is None:
+        raise ValueError("this strategy built no surrogate")
+    return Subproblem.of(task, answer.surrogate, data, answer.densities)
+
+
+def risk_answer(task: Task, probability: float, interval: tuple[float, float]) -> Answer:
+    """The error is that of a normal whose 95 % interval is as wide."""
+    error = (interval[1] - interval[0]) / (2 * Z_95)
+    return Answer(task.start, np.array([probability]), np.array([error]), interval=interval)

@@ -1,0 +1,113 @@
+"""One objective or constraint on a surrogate, as estimators and as a score for a search."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jkrig.estimation.estimate import Estimator, Exact
+from jkrig.estimation.importance import adapted_density
+from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.quantile import MarginQuantile, localised
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.measures import Constraint, ProbabilityMeasure
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
+from jkrig.problem.task import Quantity
+from jkrig.sampling.densities import Mixture
+from jkrig.sampling.statistics import typical_spread
+from jkrig.surrogate.surrogate import Surrogate
+
+# Kernels that smooth the step at failure, in deviations of the margin. At a reliability index β
+# one adds β²/2 times its square to a probability. That is 3 % at β = 3 for the wide one, which
+# gives slopes on a few hundred samples, and 0.4 % for the narrow one, which holds constraints.
+WIDE_BANDWIDTH, NARROW_BANDWIDTH = 0.08, 0.03
+
+
+@dataclass(frozen=True)
+class Criterion:
+    space: InputSpace
+    quantity: Quantity
+    constraint: Constraint | None
+    scale: Scale
+    integrand: Integrand | None = None  # None for an explicit function
+    density: Mixture | None = None  # Of importance, for a probability
+
+    @classmethod
+    def of(
+        cls,
+        space: InputSpace,
+        quantity: Quantity,
+        constraint: Constraint | None,
+        data: Simulations,
+        surrogate: Surrogate | None = None,
+        *,
+        with_error: bool = True,
+    ) -> "Criterion":
+        sign, limit = (constraint.sign, constraint.limit) if constraint else (1, None)
+        if isinstance(quantity, ExplicitFunction):
+            return cls(
+                space, quantity, constraint, LinearScale(sign, limit or 0.0, quantity.spread)
+            )
+        scale: Scale = ProbitScale(sign, limit or 0.5)
+        penalty = 0.0
+        if not isinstance(quantity, ProbabilityMeasure):
+            values = observed_terms(quantity, data.succeeded)[:, 0]
+            scale = LinearScale(sign, limit or 0.0, typical_spread(values))
+            # A failed simulation counts as worse than any that was seen or is allowed.
+            worst = np.nanmax(sign * np.append(values, values[0] if limit is None else limit))
+            penalty = sign * (worst + scale.unit)
+        integrand = None
+        if surrogate:
+            integrand = Integrand.of(surrogate, quantity, penalty=penalty, with_error=with_error)
+        return cls(space, quantity, constraint, scale, integrand)
+
+    @property
+    def is_probability(self) -> bool:
+        return isinstance(self.quantity, ProbabilityMeasure)
+
+    @property
+    def level(self) -> float | None:
+        """The limit of a probability constraint, which is held through that quantile."""
+        return self.constraint.limit if self.constraint and self.is_probability else None
+
+    def adapted(
+        self, unit: np.ndarray, level: float | None, rng: np.random.Generator
+    ) -> "Criterion":
+        """With an importance density for this design: at failure, or at the quantile `level`."""
+        if not self.integrand:
+            return self
+        x = self.space.from_unit(unit)
+        return replace(
+            self, density=adapted_density(self.integrand, x, self.density, rng, level=level)
+        )
+
+    @property
+    def proposal(self) -> Mixture:
+        prior = Mixture.normal(len(self.space.uncertain))
+        return self.density.defensive() if self.density and self.is_probability else prior
+
+    def estimator(self, count: int, rng: np.random.Generator) -> Estimator:
+        """Of the quantity itself, with no smoothing."""
+        if isinstance(self.quantity, ExplicitFunction):
+            return Exact(self.quantity)
+        assert self.integrand
+        return SampleAverage(self.integrand, self.proposal.draw(count, rng))
+
+    def score(
+        self, unit: np.ndarray, count: int, rng: np.random.Generator, bandwidth: float | None = None
+    ) -> Score:
+        """What a search near `unit` descends, or keeps below zero."""
+        if not (self.integrand and self.is_probability):
+            return Score(self.space, self.estimator(count, rng), self.scale)
+        samples, level = self.proposal.draw(count, rng), self.level
+        bandwidth = bandwidth or (NARROW_BANDWIDTH if level else WIDE_BANDWIDTH)
+        local = localised(self.integrand, self.space.from_unit(unit), samples, level)
+        local = replace(local, bandwidth=np.array(bandwidth))
+        if level is None:
+            return Score(self.space, SampleAverage(local, samples), self.scale)
+        return Score(
+            self.space, MarginQuantile(local, samples, level), LinearScale(self.scale.sign)
+        )

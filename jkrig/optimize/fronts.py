@@ -1,0 +1,56 @@
+"""Pareto dominance, and the measures of a front's convergence."""
+
+import numpy as np
+
+from jkrig.problem.measures import NEGLIGIBLE
+
+# The utopia point lies this share of each range beyond the front, which keeps weights finite.
+_UTOPIA = 0.02
+
+
+def log_probability(values: np.ndarray) -> np.ndarray:
+    """The scale on which a front spreads its designs. Negligible probabilities are all alike."""
+    return np.log(np.maximum(values, NEGLIGIBLE))
+
+
+def dominated(points: np.ndarray, by: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
+    """For each of `points`, whether some row of `by` beats it, by more than `slack` in all."""
+    gaps = points[:, None] - by - slack
+    return ((gaps >= 0).all(axis=2) & (gaps > 0).any(axis=2)).any(axis=1)
+
+
+def spans(front: np.ndarray) -> np.ndarray:
+    span = np.ptp(front, axis=0)
+    return np.where(span > 0, span, 1.0)
+
+
+def scaled(points: np.ndarray, front: np.ndarray) -> np.ndarray:
+    return (points - front.min(axis=0)) / spans(front)
+
+
+def maximum_spread(previous: np.ndarray, current: np.ndarray) -> float:
+    """The root mean square share of each objective's range that the previous front covers."""
+    low = np.maximum(previous.min(axis=0), current.min(axis=0))
+    high = np.minimum(previous.max(axis=0), current.max(axis=0))
+    shares = np.where(np.ptp(current, axis=0) > 0, np.maximum(high - low, 0) / spans(current), 1.0)
+    return float(np.sqrt(np.mean(shares**2)))
+
+
+def tchebycheff_weights(front: np.ndarray) -> np.ndarray:
+    """The weights for which each design solves Eq. 9: they make its weighted distances equal."""
+    inverse = 1 / (scaled(front, front) + _UTOPIA)
+    return inverse / inverse.sum(axis=1, keepdims=True)
+
+
+def representatives(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices of the points nearest to the centres of `count` k-means clusters, once scaled."""
+    from sklearn.cluster import KMeans
+
+    if not count:
+        return np.arange(0)
+    points = scaled(points, points)
+    distinct = np.unique(points.round(9), axis=0, return_index=True)[1]
+    if len(distinct) <= count:
+        return np.sort(distinct)
+    clusters = KMeans(count, n_init=1, random_state=int(rng.integers(2**31))).fit(points[distinct])
+    return distinct[np.unique(clusters.transform(points[distinct]).argmin(axis=0))]

@@ -1,0 +1,42 @@
+"""The best simulated design, for problems with no uncertain inputs."""
+
+import numpy as np
+
+from jkrig.estimation.observed import observed_terms
+from jkrig.optimize.answer import Answer
+from jkrig.optimize.box import Box
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.surrogate.surrogate import Surrogate
+
+
+def require_deterministic(task: Task, method: str) -> None:
+    if task.space.uncertain:
+        raise ValueError(f"{method} minimises only problems with no uncertain inputs")
+
+
+def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarray]:
+    """Each quantity at each simulation, and by how much it breaks the constraints."""
+    xs = task.space.designs(data.points)
+    values = np.column_stack(
+        [
+            [q(x) for x in xs] if isinstance(q, ExplicitFunction) else observed_terms(q, data)[:, 0]
+            for q in task.quantities
+        ]
+    )
+    outside = ~Box(task.space.lower, task.space.upper).holds(xs)  # As the user's `data` may be
+    violation = np.where(data.failed | outside | np.isnan(values).any(axis=1), np.inf, 0.0)
+    for constraint, column in zip(task.constraints, values.T[len(task.objectives) :], strict=True):
+        excess = np.nan_to_num(np.maximum(constraint.sign * (column - constraint.limit), 0))
+        violation += excess / (np.std(column[np.isfinite(column)]) or 1.0)
+    return values, violation
+
+
+def incumbent(task: Task, data: Simulations, surrogate: Surrogate | None = None) -> Answer:
+    """It needs no surrogate to vouch for it."""
+    values, violation = observed_values(task, data)
+    best = np.lexsort((values[:, 0], violation))[0]
+    fault = "no feasible design was found" if violation[best] else ""
+    x = task.space.designs(data.points)[best]
+    return Answer(x, values[best], np.zeros(values.shape[1]), surrogate, fault=fault)

@@ -1,0 +1,123 @@
+"""Gradient-based search in a box, for an objective and constraints that are already scaled."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.optimize.box import Box
+
+# From a point of the unit cube to a value of order one and its gradient.
+Smooth = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# A constraint's score up to this counts as kept.
+FEASIBLE = 1e-4
+# The search for a feasible point aims this far inside, so that it ends there and not nearly.
+_INSIDE = 0.01
+# It ends once a step lowers the squared violation by less than this, or by this share of it.
+_LEAST_PROGRESS = 1e-4
+# SLSQP mends a violation up to this. Where nothing is feasible it would flounder for long.
+_NEARLY_FEASIBLE = 0.1
+# The first step of a descent, as a share of the box, whatever the objective's scale there.
+_FIRST_STEP = 1 / 3
+
+
+class Solution(NamedTuple):
+    """Ordered so that the smallest is the best."""
+
+    violation: float
+    value: float
+    point: np.ndarray
+    gain: float = np.inf  # Over the start, if that was feasible
+
+
+def best_of(solutions: Iterable[Solution]) -> Solution:
+    return min(solutions, key=lambda solution: solution[:2])
+
+
+class _Trials:
+    """Every evaluation of a search. Points are `shares`: scaled so that the box is a unit cube."""
+
+    def __init__(self, functions: Sequence[Smooth], box: Box) -> None:
+        self.functions, self.box = functions, box
+        self.seen: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def __call__(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients, the objective's first."""
+        if (key := shares.tobytes()) not in self.seen:
+            point = self.box.place(np.clip(shares, 0, 1))
+            values, gradients = zip(*(f(point) for f in self.functions), strict=True)
+            slopes = np.nan_to_num(gradients) * (self.box.upper - self.box.lower)
+            self.seen[key] = np.nan_to_num(values, nan=1e30), slopes, point
+        return self.seen[key][:2]
+
+    def best(self) -> Solution:
+        return best_of(
+            Solution(np.sum(values[1:][values[1:] > FEASIBLE]), values[0], point)
+            for values, _, point in self.seen.values()
+        )
+
+
+def solve(
+    objective: Smooth,
+    start: np.ndarray,
+    *,
+    constraints: Sequence[Smooth],
+    box: Box,
+    tolerance: float = 1e-6,
+    steps: int = 40,
+) -> Solution:
+    """The best point met by SLSQP; where none is feasible, the one of least violation."""
+    trials = _Trials([objective, *constraints], box)
+    trials(box.shares(start))
+    first = trials.best()
+    if first.violation > _NEARLY_FEASIBLE:
+        _seek_feasible(trials, steps)
+    if trials.best().violation <= _NEARLY_FEASIBLE:
+        _descend(trials, tolerance, steps)
+    best = trials.best()
+    return best if first.violation else best._replace(gain=first.value - best.value)
+
+
+def _seek_feasible(trials: _Trials, steps: int) -> None:
+    from scipy.optimize import minimize
+
+    def violation(shares: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = trials(shares)
+        excess = np.maximum(values[1:] + _INSIDE, 0)
+        return excess @ excess, 2 * excess @ gradients[1:]
+
+    origin = trials.box.shares(trials.best().point)
+    bounds = [(0, 1)] * len(origin)
+    options = {"maxfun": steps, "ftol": _LEAST_PROGRESS}
+    minimize(violation, origin, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+
+
+def _descend(trials: _Trials, tolerance: float, steps: int) -> None:
+    from scipy.optimize import minimize
+
+    origin = trials.box.shares(trials.best().point)
+    scale = np.clip(np.linalg.norm(trials(origin)[1][0]), 1e-3, 1e3) / _FIRST_STEP
+    limits = {
+        "type": "ineq",
+        "fun": lambda z: -trials(z)[0][1:],
+        "jac": lambda z: -trials(z)[1][1:],
+    }
+    minimize(
+        lambda z: (trials(z)[0][0] / scale, trials(z)[1][0] / scale),
+        origin,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(origin),
+        constraints=[limits] * (len(trials.functions) > 1),
+        options={"ftol": min(tolerance / scale, FEASIBLE / 2), "maxiter": steps},
+    )
+
+
+def shifted(score: Smooth, shift: float = 2 * FEASIBLE) -> Smooth:
+    """By default so far that a design which keeps the shifted limit keeps the true one exactly."""
+
+    def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = score(unit)
+        return value + shift, gradient
+
+    return function

@@ -1,0 +1,60 @@
+"""The stopping rules. Every strategy ends through `converged` or `stopped`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.optimize.answer import Answer
+from jkrig.problem.simulations import Simulations
+
+
+class Streak(NamedTuple):
+    """A test of convergence that must pass `needed` times in a row, since each pass is noisy."""
+
+    needed: int
+    passes: int = 0
+
+    def after(self, passed: bool | np.bool_) -> "Streak":
+        return Streak(self.needed, self.passes + 1 if passed else 0)
+
+    @property
+    def complete(self) -> bool:
+        return self.passes >= self.needed
+
+
+def converged(answer: Answer, reason: str) -> Answer:
+    """A success, unless the answer has a fault."""
+    message = answer.fault or _joined(reason, answer.message)
+    return replace(answer, success=not answer.fault, message=message)
+
+
+def stopped(answer: Answer, reason: str, advice: str = "") -> Answer:
+    """An end before convergence."""
+    return replace(
+        answer, success=False, message=_joined(reason, answer.fault, answer.message, advice)
+    )
+
+
+def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | None:
+    """The last answer of a study with no budget that has reached its strategy's own `limit`."""
+    if np.isfinite(data.remaining) or data.proposed < limit:
+        return None
+    reason = f"not converged in {data.proposed} calls, and a `budget` allows more"
+    advice = "check that the responses are smooth, noise-free functions of the problem's `inputs`"
+    return stopped(answer, reason, advice)
+
+
+def at_iteration_limit(answer: Answer, iterations: int, limit: int) -> Answer | None:
+    return stopped(answer, f"no convergence in {limit} iterations") if iterations >= limit else None
+
+
+def after_iterations(answer: Answer, iterations: int, planned: int) -> Answer | None:
+    """The last answer of a method that has no test of convergence but its plan."""
+    return (
+        converged(answer, f"finished its {planned} iterations") if iterations >= planned else None
+    )
+
+
+def _joined(*messages: str) -> str:
+    return "; ".join(filter(None, messages))

@@ -1,0 +1,124 @@
+"""A task on one surrogate, and its optimum in a box."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import repeat
+from typing import cast
+
+import numpy as np
+from scipy.special import ndtr
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.screening import Screened
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.solver import Solution, best_of, shifted, solve
+from jkrig.problem.measures import Constraint
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import Mixture, sobol
+from jkrig.surrogate.surrogate import Surrogate
+
+# Samples that are enough to rank scattered designs, and to tell basins apart.
+ROUGH_SAMPLES = 512
+# Screening pays from this many correlations in one evaluation.
+_WORTH_SCREENING = 1e6
+# A probability is flat where it underflows, or where one of its modes is certain to fail. Outside
+# this range of probits, a search also starts where the margin's quantile at its top is least.
+_SLOPED = (-30.0, -1.0)
+
+Densities = tuple[Mixture | None, ...]  # By quantity
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    task: Task
+    surrogate: Surrogate
+    criteria: list[Criterion]  # The objectives, then the constraints
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        surrogate: Surrogate,
+        data: Simulations,
+        densities: Densities = (),
+        *,
+        with_error: bool = True,
+    ) -> "Subproblem":
+        criteria = [
+            replace(
+                Criterion.of(task.space, *role, data, surrogate, with_error=with_error),
+                density=density,
+            )
+            for role, density in zip(task.roles, densities or repeat(None), strict=False)
+        ]
+        return cls(task, surrogate, criteria)
+
+    @property
+    def simulated(self) -> list[Criterion]:
+        return [criterion for criterion in self.criteria if criterion.integrand]
+
+    @property
+    def densities(self) -> Densities:
+        return tuple(criterion.density for criterion in self.criteria)
+
+    def adapted(self, unit: np.ndarray, rng: np.random.Generator) -> "Subproblem":
+        """With importance densities for a search near `unit`."""
+        return replace(self, criteria=[c.adapted(unit, c.level, rng) for c in self.criteria])
+
+    def adapted_to_failure(self, unit: np.ndarray, rng: np.random.Generator) -> "Subproblem":
+        """For estimates there: a constraint that is not active fails far from its quantile."""
+        return replace(
+            self, criteria=[c.adapted(unit, None, rng) if c.level else c for c in self.criteria]
+        )
+
+    def estimates(self, unit: np.ndarray, count: int, rng: np.random.Generator) -> list[Estimate]:
+        x = self.task.space.from_unit(unit)
+        return [criterion.estimator(count, rng)(x) for criterion in self.criteria]
+
+    def promising(self, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The best two of `count` scattered designs: by violation, and then by the objective."""
+        units = box.place(sobol(count, len(box.lower), rng))
+        scores = (c.score(units.mean(axis=0), ROUGH_SAMPLES, rng) for c in self.criteria)
+        objective, *constraints = (score.at(units) for score in scores)
+        violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)
+        return units[np.lexsort((objective, violation))[:2]]
+
+    def optima(
+        self,
+        box: Box,
+        starts: Sequence[np.ndarray],
+        count: int,
+        rng: np.random.Generator,
+        *,
+        tolerance: float = 1e-5,
+        margin: float = 0.0,
+    ) -> list[Solution]:
+        """The local optima from `starts`, best first, `margin` inside the constraints.
+
+        The densities must suit the first start.
+        """
+        first, space = self.criteria[0], self.task.space
+        objective, *limits = (criterion.score(starts[0], count, rng) for criterion in self.criteria)
+        constraints = [shifted(limit, margin) for limit in limits]
+        descend = partial(solve, constraints=constraints, box=box, tolerance=tolerance)
+        large = count * self.surrogate.model.shape[0] > _WORTH_SCREENING
+        if first.is_probability and len(starts) == 1 and large:
+            screened = Screened(
+                cast(SampleAverage, objective.estimator), space.from_unit(starts[0])
+            )
+            found = [descend(replace(objective, estimator=screened), starts[0])]
+            while not screened.holds_at(space.from_unit(found[0].point)):
+                found = [descend(replace(objective, estimator=screened), starts[0])]
+        else:
+            found = [descend(objective, start) for start in starts]
+        leader = best_of(found)
+        if first.is_probability and not _SLOPED[0] < leader.value < _SLOPED[1]:
+            capped = replace(first, constraint=Constraint(first.quantity, ndtr(_SLOPED[1]), 1))
+            guide = descend(capped.score(leader.point, count, rng), leader.point)
+            # On a tie, where both are flat, the better margin wins.
+            found.insert(0, descend(objective, guide.point)._replace(gain=np.inf))
+        return sorted(found, key=lambda solution: solution[:2])

@@ -1,0 +1,1 @@
+"""Model files, the study store and tables."""

@@ -1,0 +1,157 @@
+"""Models on disk: NumPy's .npz with a JSON header, and no pickle."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jkrig.common.facade import inner
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.factors import Factors
+from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
+from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.system import Hyper
+from jkrig.kriging.trends import Trend
+from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
+from jkrig.numerics.precision import with_float64
+from jkrig.numerics.types import Json
+from jkrig.storage.errors import StorageError
+from jkrig.storage.export import write_atomically
+
+FORMAT, FORMAT_VERSION = "jkrig-model", 1
+
+# The file's names are spelt out here, so that renaming a field cannot change the format.
+_FIELDS = {
+    "data": ("X", "y", "mask", "noise", "direction"),
+    "frame": ("warp", "centre", "scale", "y_centre", "y_scale"),
+    "trend": ("factors", "mask"),
+    "hyper": ("nugget", "variance"),
+    "factors": ("weights", "coefficients", "projector", "trend_whitener", "variance", "jitter"),
+}
+_UNREADABLE = zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError
+_OPTIONAL = {"data.noise", "data.direction", "hyper.variance"}
+
+
+def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
+    """Write a model to a file, whole or not at all. It reloads bit for bit.
+
+    Args:
+        model: A model, or an ensemble from `bayesian`.
+        path: The file's exact name; no suffix is added.
+
+    Example:
+        >>> jkrig.save(jkrig.fit([0.0, 0.5, 1.0], [1.0, 3.0, 2.0]), "model.npz")
+    """
+    if not isinstance(model, Model | Ensemble):
+        raise TypeError(
+            f"save takes a jkrig.Model and then a path, not {type(model).__name__}; a result has "
+            "its `.model`, and `directory=` keeps a whole study"
+        )
+    ensemble = isinstance(model, Ensemble)
+    own = inner(model).members if isinstance(model, Ensemble) else inner(model)
+    kernel = own.hyper.kernel
+    parameters = hyperparameters(kernel)
+    parts = own.data, own.scaling, own.trend, own.hyper, own.factors
+    arrays = {
+        f"{prefix}.{name}": getattr(part, name)
+        for part, (prefix, names) in zip(parts, _FIELDS.items(), strict=True)
+        for name in names
+    }
+    arrays |= {f"kernel.{name}": value for name, value in parameters.items()}
+    arrays |= {f"whitener.{index}": block for index, block in enumerate(own.factors.whitener)}
+    names = {kind: name for name, kind in BY_NAME.items()}
+    header = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "ensemble": ensemble,
+        "kernel": names.get(type(kernel), f"own:{type(kernel).__name__}"),
+        "kernel_settings": {n: v for n, v in vars(kernel).items() if n not in parameters},
+        "whitener_blocks": len(own.factors.whitener),
+        "restricted": bool(own.restricted),
+        "vector": bool(own.vector),
+        "inputs": own.labels.inputs,
+        "outputs": own.labels.outputs,
+    }
+    arrays |= {"inflation": own.inflation, "header": json.dumps(header)}
+    buffer = io.BytesIO()
+    np.savez(buffer, **{name: np.asarray(a) for name, a in arrays.items() if a is not None})  # type: ignore[arg-type]
+    write_atomically(path, buffer.getvalue())
+
+
+@with_float64
+def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Model | Ensemble:
+    """Read a model that any release saved.
+
+    Args:
+        path: A file from `save`.
+        kernels: The class of its kernel, if that is your own. A file never names code to import.
+
+    Returns:
+        The model or the ensemble.
+
+    Example:
+        >>> jkrig.save(jkrig.fit([0.0, 0.5, 1.0], [1.0, 3.0, 2.0]), "model.npz")
+        >>> round(float(jkrig.load("model.npz").mean([0.5])), 6)
+        3.0
+    """
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise StorageError(f"{path} is not a jkrig model file")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(str(arrays.get("header", "{}")))
+        except _UNREADABLE as error:
+            raise StorageError(
+                f"{path} is truncated, damaged or not a jkrig model: {error}"
+            ) from None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise StorageError(f"{path} is not a jkrig model file")
+    try:
+        if header["version"] > FORMAT_VERSION:
+            raise StorageError(
+                f"{path} has format version {header['version']}, and this jkrig reads up to "
+                f"{FORMAT_VERSION}; upgrade jkrig"
+            )
+        known = BY_NAME | {f"own:{kind.__name__}": kind for kind in kernels}
+        if header["kernel"] not in known:
+            name = header["kernel"].removeprefix("own:")
+            raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
+        model = jax.device_put(_model(header, arrays, known[header["kernel"]]))
+        return Ensemble(KrigingMixture(model)) if header["ensemble"] else Model(model)
+    except (KeyError, TypeError) as error:
+        raise StorageError(f"{path} is damaged: it lacks {error}") from None
+
+
+def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> Kriging:
+    def fields(part: str) -> dict[str, PyTree]:
+        keys = {name: f"{part}.{name}" for name in _FIELDS[part]}
+        return {n: arrays.get(key) if key in _OPTIONAL else arrays[key] for n, key in keys.items()}
+
+    parameters = {
+        k.removeprefix("kernel."): a for k, a in arrays.items() if k.startswith("kernel.")
+    }
+    whitener: tuple = tuple(
+        arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
+    )
+    names = (header[side] and tuple(header[side]) for side in ("inputs", "outputs"))
+    return Kriging(
+        Hyper(kind(**parameters, **header["kernel_settings"]), **fields("hyper")),
+        Data(**fields("data")),
+        Scaling(**fields("frame")),
+        Trend(**fields("trend")),
+        Factors(whitener, **fields("factors")),
+        arrays["inflation"],
+        header["restricted"],
+        header["vector"],
+        Labels(*names),
+    )

@@ -1,0 +1,177 @@
+"""A study in SQLite. Each result is committed as it arrives."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from jkrig.numerics.types import Json
+from jkrig.storage.errors import StorageError
+from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome
+
+FORMAT_VERSION = 1
+FILE = "study.sqlite"
+_APPLICATION_ID = 0x6A6B7267  # "jkrg"
+_UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
+_SCHEMA = (
+    "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE batches (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, kind TEXT NOT NULL,"
+    " budget INTEGER)",
+    "CREATE TABLE runs (id INTEGER PRIMARY KEY, original INTEGER NOT NULL, point TEXT NOT NULL,"
+    " status TEXT NOT NULL, cause TEXT NOT NULL, responses TEXT NOT NULL,"
+    " checksum INTEGER NOT NULL)",
+    f"PRAGMA application_id = {_APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+
+
+def _row(
+    run: int, original: int, point: np.ndarray, status: str, cause: str, responses: dict
+) -> tuple:
+    cause = cause.encode(errors="replace").decode()
+    fields = (
+        int(run),
+        int(original),
+        json.dumps(point.tolist()),
+        status,
+        cause,
+        json.dumps(responses),
+    )
+    return *fields, _checksum(fields)
+
+
+def _checksum(fields: tuple) -> int:
+    # SQLite checks its structure, but not the bytes of the values.
+    return zlib.crc32(json.dumps(fields).encode())
+
+
+class Store:
+    """An open study file."""
+
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / FILE
+        with self._guard():
+            self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=60)
+
+    def close(self) -> None:
+        self._connection.close()
+
+    @contextmanager
+    def _guard(self, unsaved: str = "") -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, json.JSONDecodeError, KeyError, TypeError) as error:
+            code = getattr(error, "sqlite_errorname", "")
+            if code.startswith(_UNWRITABLE):
+                raise StorageError(
+                    f"cannot write {self.path}: {error}. Is the disk full or read-only? All that "
+                    f"was stored is safe, and the same call resumes the study.{unsaved}"
+                ) from error
+            raise self._damaged(str(error)) from error
+
+    def _damaged(self, reason: str) -> StorageError:
+        return StorageError(
+            f"{self.path} is damaged or is not a jkrig study ({reason}). It was left as it is; "
+            "restore a copy, or use another directory"
+        )
+
+    @contextmanager
+    def _transaction(
+        self, mode: str = "IMMEDIATE", unsaved: str = ""
+    ) -> Iterator[sqlite3.Connection]:
+        with self._guard(unsaved), self._connection:
+            self._connection.execute(f"BEGIN {mode}")
+            yield self._connection
+
+    def _pragma(self, name: str) -> Json:
+        return self._connection.execute(f"PRAGMA {name}").fetchone()[0]
+
+    def definition(self) -> Json | None:
+        """What the study is about; None for a new file."""
+        with self._transaction("DEFERRED"):
+            if self._pragma("page_count") == 0:
+                return None
+            if self._pragma("application_id") != _APPLICATION_ID:
+                raise self._damaged("another program wrote it")
+            if (version := self._pragma("user_version")) > FORMAT_VERSION:
+                raise StorageError(
+                    f"{self.path} has format version {version}, and this jkrig reads up to "
+                    f"{FORMAT_VERSION}; upgrade jkrig"
+                )
+        if (definition := self.note("definition")) is None:
+            raise self._damaged("its definition is missing")
+        return definition
+
+    def create(self, definition: Json) -> None:
+        with self._transaction() as database:
+            for statement in _SCHEMA:
+                database.execute(statement)
+            database.execute("INSERT INTO notes VALUES ('definition', ?)", [json.dumps(definition)])
+
+    def note(self, key: str) -> Json:
+        with self._guard():
+            query = "SELECT value FROM notes WHERE key = ?"
+            row = self._connection.execute(query, [key]).fetchone()
+            return None if row is None else json.loads(row[0])
+
+    def set_note(self, key: str, value: Json) -> None:
+        with self._transaction() as database:
+            database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", [key, json.dumps(value)])
+
+    def add(self, batch: Batch) -> None:
+        budget = None if np.isinf(batch.budget) else int(batch.budget)
+        with self._transaction() as database:
+            database.execute(
+                "INSERT INTO batches VALUES (?, ?, ?, ?)",
+                [batch.first, len(batch.points), batch.kind, budget],
+            )
+            outcome = Outcome(batch.ids, batch.responses, list(batch.status), list(batch.causes))
+            self._write(database, batch, outcome)
+
+    def record(self, batch: Batch, outcome: Outcome) -> None:
+        first = {name: float(values[0]) for name, values in outcome.responses.items()}
+        with self._transaction(unsaved=f" Not stored: run {outcome.ids[0]}, {first}") as database:
+            self._write(database, batch, outcome)
+
+    @staticmethod
+    def _write(database: sqlite3.Connection, batch: Batch, outcome: Outcome) -> None:
+        rows = (
+            _row(
+                run,
+                batch.originals[run - batch.first],
+                batch.points[run - batch.first],
+                outcome.status[index],
+                outcome.causes[index],
+                {name: float(values[index]) for name, values in outcome.responses.items()},
+            )
+            for index, run in enumerate(outcome.ids)
+        )
+        database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def load(self, names: tuple[str, ...]) -> Ledger:
+        with self._transaction("DEFERRED") as database:
+            if (verdict := self._pragma("quick_check")) != "ok":
+                raise self._damaged(verdict.splitlines()[-1])
+            batches = database.execute("SELECT * FROM batches ORDER BY first").fetchall()
+            runs = database.execute("SELECT * FROM runs ORDER BY id").fetchall()
+            for index, run in enumerate(runs):
+                if run[0] != index or _checksum(run[:-1]) != run[-1]:
+                    raise self._damaged(f"run {index} fails its checksum")
+            if sum(size for _, size, _, _ in batches) != len(runs):
+                raise self._damaged("runs are missing")
+        ledger = Ledger(names)
+        for first, size, kind, budget in batches:
+            _, originals, points, *_ = zip(*runs[first : first + size], strict=True)
+            table = np.array([json.loads(point) for point in points])
+            budget = np.inf if budget is None else budget
+            ledger.batches.append(ledger.new_batch(kind, budget, table, np.array(originals)))
+            for run, _, _, status, cause, responses, _ in runs[first : first + size]:
+                if status != PENDING:
+                    ledger.record(
+                        Outcome(np.array([run]), json.loads(responses), [status], [cause])
+                    )
+        return ledger

@@ -1,0 +1,179 @@
+"""A failure probability by active learning on a kriging model."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jkrig.estimation.integrand import Integrand, pointwise
+from jkrig.estimation.limit_state import LimitState
+from jkrig.kriging.kernels import Kernel
+from jkrig.optimize.answer import Answer, risk_answer
+from jkrig.optimize.batches import CANDIDATES, greedy_batch
+from jkrig.optimize.filling import first_design
+from jkrig.optimize.stopping import Streak, at_call_limit, converged
+from jkrig.problem.measures import NEGLIGIBLE
+from jkrig.problem.simulations import Simulations
+from jkrig.sampling.densities import fit_mixture, resample
+from jkrig.sampling.designs import farthest_points
+from jkrig.sampling.rare import SAMPLERS
+from jkrig.sampling.statistics import rule_of_three
+from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.updating import Fitter, WarmStart
+
+# The probability of samples whose sign may be wrong is held to this many half-widths. It guards
+# against an interval that is narrow only because joint draws cancel.
+_MISCLASSIFIED = 1.5
+# Sampling limits the accuracy once its error is this share of the allowed half-width.
+_SAMPLING_SHARE = 0.25
+# Where no sign is uncertain, the batch is chosen among this share of samples nearest to failure.
+_NEAREST = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveLearning(Strategy):
+    """Simulates where the sign of the limit state is uncertain, until the interval is narrow.
+
+    Args:
+        criterion: "variance" most reduces that of the probability; "u" takes the least
+            |mean| / deviation (Echard's U); "eff" the greatest expected feasibility.
+        sampler: "monte_carlo", "importance" or "subset" on the surrogate, or "auto".
+        tolerance: It stops when the 95 % interval is within this share of the probability.
+        initial: The first batch; by default 2 for each random input and 2 more, at least 12.
+        batch: Later batches; by default a tenth of the points so far.
+        samples: Samples on the surrogate.
+        kernel: As in `fit`.
+        limit: The most calls when there is no budget.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
+        >>> fails = jkrig.Probability("g", below=0)
+        >>> strategy = jkrig.strategies.ActiveLearning(criterion="u")
+        >>> round(jkrig.failure_probability(problem, fails, strategy=strategy).probability, 3)
+        0.023
+
+    Source:
+        Echard, Gayton and Lemaire (2011), "AK-MCS: An Active Learning Reliability Method Combining
+        Kriging and Monte Carlo Simulation".
+    """
+
+    criterion: str = "variance"
+    sampler: str = "auto"
+    tolerance: float = 0.1
+    initial: int | None = None
+    batch: int | None = None
+    samples: int = 16384
+    kernel: str | Kernel = "auto"
+    limit: int = 600
+
+    def __post_init__(self) -> None:
+        positive = "tolerance initial batch samples limit"
+        self._require(positive=positive, criterion=("variance", "u", "eff"), sampler=SAMPLERS)
+
+
+class _State(NamedTuple):
+    samples: int
+    warm: WarmStart | None = None
+    settled: Streak = Streak(2)
+
+
+@method_of.register(ActiveLearning)
+class ActiveLearningMethod(Method[ActiveLearning, _State]):
+    solves = ("failure_probability",)
+
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        wanted = self.settings.initial or max(12, 2 * len(self.space.uncertain) + 2)
+        return Step(_State(self.settings.samples), first_design(self.task, wanted, data, rng))
+
+    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+        settings, task = self.settings, self.task
+        surrogate, warm = Fitter(task, settings.kernel).fit(data, state.warm, rng)
+        integrand = Integrand.of(surrogate, task.measures[0])
+        limit = LimitState.sampled(integrand, task.start, settings.sampler, state.samples, rng)
+        probability, error, _, terms, _ = limit.estimate
+        lower, upper = limit.interval(rng)
+        u, weights, _ = limit.samples
+        answer = replace(
+            risk_answer(task, probability, (lower, upper)),
+            surrogate=surrogate,
+            densities=(fit_mixture(u, weights * terms[:, 0], rng),),
+            message=_crash_note(limit),
+        )
+
+        allowed = settings.tolerance * max(min(probability, 0.5), NEGLIGIBLE)
+        uncertain = weights @ limit.misclassification / (_MISCLASSIFIED * allowed)
+        narrow = upper - lower <= 2 * allowed and uncertain <= 1
+        more = error > _SAMPLING_SHARE * allowed and uncertain < 2
+        samples = min(4 * state.samples, 16 * settings.samples) if more else state.samples
+        state = _State(samples, warm, state.settled.after(narrow or upper < NEGLIGIBLE))
+        if state.settled.complete:
+            return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
+        if final := at_call_limit(answer, data, settings.limit):
+            return Step.last(state, final)
+
+        size = settings.batch or max(2, len(data) // 10)
+        batch = self._batch(limit, size, rng)
+        if state.settled.passes:
+            probes = _unexplored(self.space.normals(data.points), probability, size, rng)
+            batch = np.vstack([probes, batch[: size // 2]])
+        return Step(state, self.space.points(task.start, batch), answer)
+
+    def _batch(self, limit: LimitState, size: int, rng: np.random.Generator) -> np.ndarray:
+        mass = limit.samples.weights * limit.misclassification
+        distance = np.abs(limit.margins.system())
+        if not mass.sum() > 1e-3 * NEGLIGIBLE:
+            mass = 1.0 * (distance <= np.quantile(distance, _NEAREST))
+        rows, repeats = np.unique(resample(mass, CANDIDATES, rng), return_counts=True)
+        u = limit.samples.u[rows]
+        X = self.space.model_inputs(self.space.points(limit.x, u))
+        contributions = pointwise(limit.integrand, X)[1] + 1e-200
+        importance = contributions * (repeats / contributions.sum(axis=1))[:, None]
+        margin = distance[rows]
+        deviation = np.sqrt(limit.margins.variance[rows, limit.margins.governing()[rows]]) + 1e-300
+        acquisition = {
+            "u": lambda left: 1 / (margin / (deviation * left) + 1e-3),
+            "eff": lambda left: expected_feasibility(margin, deviation * left),
+        }.get(self.settings.criterion)
+        # The kriging model cannot tell where the simulator starts to fail; chance must do.
+        edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
+        share = int(np.ceil(size * repeats[edge].sum() / CANDIDATES))
+        chosen = greedy_batch(limit.integrand.surrogate, X, importance, size - share, acquisition)
+        return u[np.union1d(chosen, rng.permutation(edge)[:share])]
+
+    def _conclusion(self, answer: Answer, upper: float, data: Simulations, sampler: str) -> Answer:
+        if upper >= NEGLIGIBLE:
+            return converged(answer, f"the interval is within the tolerance ({sampler} sampler)")
+        # A response that never moved gives no hint of how far failure is: only the count does.
+        flat = any(np.ptp(data.succeeded.responses[name]) == 0 for name in self.task.responses)
+        upper = rule_of_three(len(data)) if flat else NEGLIGIBLE
+        bounded = replace(answer, interval=(0.0, upper), message="")
+        return converged(bounded, f"no failure was found; the probability is below {upper:.2g}")
+
+
+def expected_feasibility(margin: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """E[max(0, 2σ − |g|)] (Bichon et al. 2008), as a second difference of E[max(0, g)]."""
+    z = -np.abs(margin) / deviation + np.array([[2.0], [0.0], [-2.0]])
+    return deviation * ([1, -2, 1] @ (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
+
+
+def _unexplored(
+    seen: np.ndarray, probability: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Points far from all others, where a missed region would add a tenth to the probability."""
+    radius = max(-ndtri(np.clip(probability / 10, NEGLIGIBLE, 0.1)), np.sqrt(seen.shape[1]))
+    directions = rng.standard_normal((1024, seen.shape[1]))
+    shell = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.unique(shell[farthest_points(shell, seen, count)], axis=0)
+
+
+def _crash_note(limit: LimitState) -> str:
+    share = (
+        100 * limit.samples.weights @ limit.crashing()[0] / (limit.estimate.averages[0] + 1e-300)
+    )
+    return (
+        f"{share:.0f} % of the probability is where the simulator gives no result"
+        if share > 0.5
+        else ""
+    )

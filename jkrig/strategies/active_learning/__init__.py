@@ -1,1 +1,0 @@
-"""A failure probability by active learning."""

@@ -1,0 +1,160 @@
+"""What the surrogate's posterior says about where the optimum is, and how much is left to gain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from jkrig.estimation.model_error import ScorePosterior, plug_in_gap, score_posterior
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.optimize.answer import Answer, answer_at
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import WIDE_BANDWIDTH
+from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
+from jkrig.problem.measures import NEGLIGIBLE
+
+_DRAWS = 1000  # They resolve a design's probability of being the best to about 1 %.
+# The kriging deviations that are allowed, in tolerances. The optimum's place is known long before
+# its value, since errors at near designs cancel; a constraint's error moves the design itself.
+_OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 9, 3
+# Of an expectation's spread over all simulations, this much counts as 100 %.
+_SPREAD_SHARE = 0.2
+# A constraint's score within this of zero is active, and beyond it is broken.
+_ACTIVE = 0.1
+# A linearisation can cancel errors that would not cancel. So a deviation counts as at least this
+# share of the error if all samples erred together.
+_COHERENT_SHARE = 0.25
+# Beyond this radius a design is at the region's edge.
+_EDGE = 0.7
+# The region's factor, by the probability that the best design is at its edge.
+_GROWTH = {0.4: 1.2, 0.08: 1.0}
+_GROWTH_IF_BLOCKED = 1.4
+# A surrogate that is still rough may be wrong about the region too, so it then shrinks slowly.
+_SHRINK, _SHRINK_IF_ROUGH = 0.75, 0.9
+# Shares of a batch: spread evenly over the region, and added at its centre. Contrast across the
+# region is what locates the optimum of a simulated objective; an explicit one lies on constraints.
+_SHARES_IF_SIMULATED, _SHARES_IF_EXPLICIT = (0.6, 0.1), (0.15, 0.5)
+# No criterion's need counts more than this, so that none starves the others.
+_GREATEST_NEED = 3
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Some designs, the present best first, under the joint posterior."""
+
+    subproblem: Subproblem
+    designs: np.ndarray
+    radii: np.ndarray
+    posteriors: list[ScorePosterior]  # By criterion
+    wins: np.ndarray  # The posterior probability that each design is the best
+    gain: float  # The expected gain over the first design, in the objective's score
+    tolerance: float
+
+    @classmethod
+    def of(
+        cls,
+        subproblem: Subproblem,
+        designs: np.ndarray,
+        radii: np.ndarray,
+        tolerance: float,
+        rng: np.random.Generator,
+    ) -> "Comparison":
+        cheap = subproblem.surrogate.model.shape[0] < 256
+        posteriors = []
+        for criterion in subproblem.criteria:
+            count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
+            score = criterion.score(designs[0], count, rng, WIDE_BANDWIDTH)
+            posteriors.append(score_posterior(score, designs, rng))
+        objective, *constraints = (posterior.draws(_DRAWS, rng) for posterior in posteriors)
+        violation = np.zeros_like(objective)
+        for posterior, draws in zip(posteriors[1:], constraints, strict=True):
+            # The search has held the first design to its limits, on more samples.
+            sampling = posterior.scores[0] if abs(posterior.scores[0]) < _ACTIVE else 0
+            violation += np.maximum(draws - sampling, 0)
+        best, draw = np.lexsort((objective, violation))[:, 0], np.arange(_DRAWS)
+        gains = np.maximum(objective[:, 0] - objective[draw, best], 0) * (
+            violation[draw, best] == 0
+        )
+        wins = np.bincount(best, minlength=len(designs)) / _DRAWS
+        return cls(subproblem, designs, radii, posteriors, wins, float(gains.mean()), tolerance)
+
+    def answer(
+        self, region: Box, count: int, rng: np.random.Generator
+    ) -> tuple[Answer, float, float]:
+        """At the first design; and in the objective's score, its error and its plug-in gap."""
+        deviations = [posterior.deviations[0] for posterior in self.posteriors]
+        answer = answer_at(self.subproblem, self.designs[0], region, count, rng, deviations)
+        objective, gap = self.subproblem.criteria[0], 0.0
+        if objective.is_probability:
+            gap = plug_in_gap(cast(SampleAverage, objective.estimator(count // 2, rng)), answer.x)
+        slope = objective.scale.slope(self.posteriors[0].estimates[0])
+        # The truth may be anywhere in the gap.
+        errors = np.append(np.hypot(answer.errors[0], gap / 2), answer.errors[1:])
+        return replace(answer, errors=errors), answer.errors[0] * slope, gap * slope
+
+    def _unit(self, index: int) -> float:
+        """The change in a criterion's score that counts as 100 %."""
+        criterion, score = self.subproblem.criteria[index], self.posteriors[index].scores[0]
+        if criterion.is_probability:
+            reliability = abs(ndtri(criterion.level) if criterion.level else score)
+            return 1 / np.clip(reliability + 0.5, 1, 8)  # About d(probit) / d(ln H)
+        # An objective near zero, such as a loss, is wanted to a share of its own size.
+        return _SPREAD_SHARE * (1.0 if criterion.constraint else np.clip(abs(score), 0.02, 1))
+
+    def _allowed(self, index: int) -> float:
+        """The kriging deviation at which a criterion is known well enough."""
+        return (
+            self.tolerance * self._unit(index) * (_CONSTRAINT_ERROR if index else _OBJECTIVE_ERROR)
+        )
+
+    def _cautious_deviations(self, index: int) -> np.ndarray:
+        posterior = self.posteriors[index]
+        return np.maximum(
+            posterior.deviations, _COHERENT_SHARE * posterior.contributions.sum(axis=(1, 2))
+        )
+
+    def suffices(self, error: float, gap: float, slack: float) -> bool:
+        """Whether more simulations would change the answer by less than the tolerance."""
+        objective, *constraints = self.posteriors
+        allowed = self._allowed(0)
+        negligible = self.subproblem.criteria[0].is_probability and objective.scores[0] < ndtri(
+            NEGLIGIBLE / 100
+        )
+        known = objective.deviations[0] <= slack * allowed and gap <= 0.9 * (1 + slack) * allowed
+        small = max(self.tolerance * self._unit(0), min(error, allowed) / 2)
+        if not negligible and not (known and self.gain <= slack * small):
+            return False
+        for index, constraint in enumerate(constraints, start=1):
+            deviation = self._cautious_deviations(index)[0]
+            if deviation > self._allowed(index) and abs(constraint.scores[0]) < 4 * deviation:
+                return False
+        # A design that breaks a constraint stands only if no other could keep them all.
+        broken = any(constraint.scores[0] > _ACTIVE for constraint in constraints)
+        return not (
+            broken and np.all([c.scores < 3 * c.deviations for c in constraints], axis=0).any()
+        )
+
+    def growth(self, blocked: bool) -> float:
+        """The factor on the region: it grows while the optimum may lie at its edge."""
+        near = np.isfinite(self.radii)
+        at_edge = self.wins[near & (self.radii > _EDGE)].sum() / max(self.wins[near].sum(), 1e-9)
+        shrink = (
+            _SHRINK if self.posteriors[0].deviations[0] <= self._allowed(0) else _SHRINK_IF_ROUGH
+        )
+        factor = next((factor for least, factor in _GROWTH.items() if at_edge > least), shrink)
+        return _GROWTH_IF_BLOCKED if blocked else factor
+
+    def priorities(self) -> Iterator[np.ndarray]:
+        """For each criterion, how much each design deserves more simulations."""
+        near, criteria = np.isfinite(self.radii), self.subproblem.criteria
+        even, central = _SHARES_IF_SIMULATED if criteria[0].integrand else _SHARES_IF_EXPLICIT
+        shares = (1 - even) * self.wins + even * near / near.sum()
+        shares[0] += central
+        for index, posterior in enumerate(self.posteriors):
+            deviations = self._cautious_deviations(index)
+            need = np.clip(deviations / self._allowed(index), 0.01, _GREATEST_NEED)
+            if index:  # A constraint matters where it may be active.
+                need *= np.exp(-((posterior.scores / (deviations + _ACTIVE)) ** 2) / 8) + 1e-3
+            yield shares * need

@@ -1,0 +1,47 @@
+"""Testing how far the search may go towards the region where the simulator fails."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jkrig.optimize.box import Box
+from jkrig.optimize.filling import farthest_from
+from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.sampling.densities import normal_points
+
+_CANDIDATES = 1024
+# An optimum that would move less than this share of the range is not held back.
+_HELD_BACK = 0.01
+# θ is drawn this much wider than its distribution, since failures in its tails count too.
+_WIDENING = 1.5
+
+
+def towards_crashes(
+    subproblem: Subproblem,
+    data: Simulations,
+    centre: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Points in the classifier's margin, on the way to the optimum that ignores failures.
+
+    The classifier draws its boundary halfway between the runs it has seen. Without these points
+    the search would stop there, short of designs that work.
+    """
+    task, surrogate = subproblem.task, subproblem.surrogate
+    space, nothing = task.space, data.points[:0]
+    if surrogate.crashes is None or count < 1:
+        return nothing
+    unhindered = Subproblem.of(task, replace(surrogate, crashes=None), data, subproblem.densities)
+    target = unhindered.optima(
+        Box.whole(len(centre)), [centre], ROUGH_SAMPLES, rng, tolerance=2e-3
+    )[0].point
+    if np.abs(target - centre).max() < _HELD_BACK:
+        return nothing
+    line = centre + rng.random((_CANDIDATES, 1)) * (target - centre)
+    u = _WIDENING * normal_points(_CANDIDATES, len(space.uncertain), rng)
+    points = space.points(space.from_unit(line), u)
+    s = surrogate.crashes.decisions(space.model_inputs(points))
+    # The margin's working half, since a failed run teaches less
+    return farthest_from(space, points[(s > -1) & (s < 0)], data, count)

@@ -1,0 +1,74 @@
+"""The simulations and the designs that stand for the trust region."""
+
+import numpy as np
+
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
+from jkrig.sampling.densities import sobol
+
+# A local fit keeps at least this share of all points.
+_KEPT = 0.7
+# Designs anywhere, which let a basin compete that the surrogate has wrong.
+_GLOBAL_DESIGNS = 8
+# The region is at most 1/√this times as long as it is wide.
+_LEAST_CURVATURE = 0.08
+
+
+def nearby(space: InputSpace, data: Simulations, centre: np.ndarray, width: float) -> Simulations:
+    """The points near the region, once they suffice: far ones then only distort the fit."""
+    distance = np.nan_to_num(np.abs(space.units(data.points) - centre)).max(axis=1)
+    enough = max(100, 10 * len(space.inputs))  # The usual rule of ten for each input
+    if np.sum((distance <= width) & ~data.failed) < enough and len(data) < 2 * enough:
+        return data
+    reach = np.sort(distance[~data.failed])[: max(enough, int(_KEPT * len(data)))][-1]
+    return data[distance <= max(width, reach)]
+
+
+def rival_designs(
+    subproblem: Subproblem,
+    centre: np.ndarray,
+    width: float,
+    basins: list[np.ndarray],
+    everywhere: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Designs to compare, `centre` first, and each one's radius in the region (inf outside)."""
+    dimension = len(centre)
+    count = 16 * -(-(2 * dimension + 22) // 16)  # Few sizes, since each compiles
+    far = [basin for basin in basins if np.abs(basin - centre).max() > width / 4]
+    far += list(sobol(_GLOBAL_DESIGNS * everywhere, dimension, rng))
+    spare = count - 1 - 2 * dimension - len(far)
+    directions = rng.standard_normal((spare // 2, dimension))
+    radii = np.linspace(0.15, 0.8, len(directions))[:, None]  # From near the centre to the edge
+    inside = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    offsets = np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension), inside])
+    axes = _principal_axes(subproblem.criteria[0], centre, width, rng)
+    shaped = np.clip(centre + width / 2 * offsets @ axes, 0, 1)
+    # A design that a bound has pushed back says nothing about the region's edge.
+    moved = np.abs(shaped - centre).max(axis=1) / (width / 2)
+    reach = np.minimum(np.linalg.norm(offsets, axis=1), 4 * moved)
+    # The axes come from the surrogate, so other designs fill the region whatever it believes.
+    filling = Box.around(centre, width).place(sobol(spare - len(inside), dimension, rng))
+    reach = np.append(reach, np.abs(filling - centre).max(axis=1) / (width / 2))
+    return np.vstack([shaped, filling, *far]), np.append(reach, np.full(len(far), np.inf))
+
+
+def _principal_axes(
+    objective: Criterion, centre: np.ndarray, width: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Rows that span the region: long along the objective's valleys, short across them."""
+    axes = np.eye(len(centre))
+    if not objective.integrand or len(centre) == 1:
+        return axes
+    score = objective.score(centre, ROUGH_SAMPLES, rng)
+    steps = np.where(centre < 0.5, 1, -1) * width / 5
+    here = score(centre)[1]
+    hessian = np.nan_to_num(
+        [(score(centre + s * a)[1] - here) / s for s, a in zip(steps, axes, strict=True)]
+    )
+    curvatures, directions = np.linalg.eigh(hessian + hessian.T)
+    curvatures = np.abs(curvatures).clip(_LEAST_CURVATURE * np.abs(curvatures).max() + 1e-300)
+    return (directions * np.sqrt(curvatures.min() / curvatures)).T

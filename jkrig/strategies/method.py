@@ -1,0 +1,61 @@
+"""What a strategy does: a state and a step."""
+
+from functools import singledispatch
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jkrig.optimize.answer import Answer
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Kind, Task
+from jkrig.strategies.settings import Strategy
+
+Settings = TypeVar("Settings", bound=Strategy)
+State = TypeVar("State")
+
+NO_POINTS = np.empty((0, 0))
+
+
+class Step(NamedTuple, Generic[State]):
+    state: State
+    points: np.ndarray = NO_POINTS  # To simulate next, the most useful first
+    answer: Answer | None = None  # The best so far
+    final: bool = False
+
+    @staticmethod
+    def last(state: State, answer: Answer) -> "Step[State]":
+        return Step(state, answer=answer, final=True)
+
+
+class Method(Generic[Settings, State]):
+    """A strategy's settings at work on a task. It calls no simulator, and never changes.
+
+    `start` and `step` are pure functions of their arguments, and any simulations will do: the
+    method's own, the user's, or those that another release chose. So a state is a cache, which
+    saves fits and remembers the progress of a stopping rule. A step may follow a final one.
+    """
+
+    solves: ClassVar[tuple[Kind, ...]] = ("minimize",)
+
+    def __init__(self, settings: Settings, task: Task) -> None:
+        self.settings, self.task, self.space = settings, task, task.space
+
+    def start(self, data: Simulations, rng: np.random.Generator) -> Step[State]:
+        """The first state, and the points that `data` lacks before a first step."""
+        raise NotImplementedError
+
+    def step(self, state: State, data: Simulations, rng: np.random.Generator) -> Step[State]:
+        raise NotImplementedError
+
+    def first_centre(self, data: Simulations) -> np.ndarray:
+        """Where the study's latest points are, or else the user's start; in the unit cube."""
+        if not data.proposed:
+            return self.space.to_unit(self.task.start)
+        latest = data.points[-max(data.proposed // 10, 1) :]
+        return np.median(self.space.units(latest), axis=0).clip(0, 1)
+
+
+@singledispatch
+def method_of(strategy: Strategy, task: Task) -> Method:
+    """Each method registers itself for its class of settings."""
+    raise TypeError(f"strategy must be a name or an object from jkrig.strategies, not {strategy!r}")

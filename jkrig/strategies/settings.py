@@ -1,0 +1,39 @@
+"""Strategies as users hold them: frozen dataclasses of settings, checked at once."""
+
+from collections.abc import Callable
+from typing import get_type_hints
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jkrig.kriging.fitting.fit import require_kernel
+
+
+class Strategy:
+    """The base of all strategies. Each has a `Method`, which does the work."""
+
+    def _require(self, *, positive: str = "", fractions: str = "", **choices: tuple) -> None:
+        """Check the named settings, and a `kernel`, before any simulation is paid for."""
+        self._require_numbers(positive, "be positive", lambda value: value > 0)
+        self._require_numbers(fractions, "lie between 0 and 1", lambda v: (v >= 0) & (v <= 1))
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        require_kernel(getattr(self, "kernel", "auto"))
+
+    def _require_numbers(
+        self, names: str, rule: str, holds: Callable[[np.ndarray], ArrayLike]
+    ) -> None:
+        hints = get_type_hints(type(self))
+        for name in names.split():
+            value, kind = getattr(self, name), str(hints[name])
+            if value is None and "None" in kind:
+                continue
+            numbers = np.asarray(value)
+            if numbers.dtype.kind not in "iuf" or not np.all(holds(numbers)):
+                raise ValueError(f"{name} must {rule}, not {value!r}")
+            if "int" in kind:  # A count may be written as 1e4.
+                if not np.all(np.isfinite(numbers) & (numbers == numbers.round())):
+                    raise ValueError(f"{name} must be a whole number, not {value!r}")
+                whole = numbers.astype(int).tolist()
+                object.__setattr__(self, name, tuple(whole) if numbers.ndim else whole)

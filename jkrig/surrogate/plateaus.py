@@ -1,0 +1,116 @@
+"""Responses that rest on their threshold, as max(0, excess) does on zero.
+
+Kriging would put half of such a plateau on each side of the threshold. So the plateau's values
+are replaced by those of a response that goes on through it, which has the same events.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import erfcx
+
+from jkrig.kriging.data import merge_repeats, read_data
+from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.model import Model
+from jkrig.kriging.validation import calibrated
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import outputs_of
+from jkrig.problem.probabilities import Probability, components_of, limit_state
+from jkrig.problem.simulations import Simulations, derivative_name
+from jkrig.problem.space import InputSpace
+from jkrig.sampling.designs import column_scales
+
+# A threshold within this share of the response's range counts as lying on the plateau.
+_NEAR = 0.05
+
+
+def _excess(event: Probability, values: np.ndarray) -> np.ndarray:
+    """Positive in failure."""
+    sign, threshold = limit_state(event)
+    return sign * (values - float(threshold))
+
+
+def _plateau(excess: np.ndarray) -> float | None:
+    """The repeated level, if any, that kriging could mistake for the threshold's other side."""
+    levels, counts = np.unique(excess, return_counts=True)
+    outermost = (levels == levels[0]) & (levels <= 0) | (levels == levels[-1]) & (levels > 0)
+    # One step among others, as of a count, matters only if it is the threshold itself.
+    near = (levels == 0) | outermost & (np.abs(levels) <= _NEAR * np.ptp(excess))
+    repeats = counts * near
+    return float(levels[np.argmax(repeats)]) if repeats.max() > 1 else None
+
+
+def without_plateaus(
+    space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: np.random.Generator
+) -> tuple[Simulations, dict[str, np.ndarray]]:
+    """The data with plateaus continued, and by response the variances of those guesses."""
+    parts = [part for m in measures for part in list[Measure](components_of(m)) or [m]]
+    parts = list({repr(part): part for part in parts}.values())
+    readers = Counter(output.response for part in parts for output in outputs_of(part))
+    responses, noise = dict(data.responses), {}
+    for event in parts:
+        if not isinstance(event, Probability):
+            continue
+        name, values = event.response, data.responses[event.response]
+        if _plateau(_excess(event, values)) is None:
+            continue
+        if readers[name] > 1:  # The others need its true values.
+            warnings.warn(
+                f"{event} will be wrong: {name!r} rests on that threshold, and another measure "
+                "reads it too. Let the simulator return it under a second name for this event",
+                stacklevel=1,
+            )
+            continue
+        responses[name], noise[name] = continued(
+            event, space.model_inputs(data.points), values, rng
+        )
+        for slope in {derivative_name(name, by) for by in space.inputs} & responses.keys():
+            responses[slope] = np.where(responses[name] == values, responses[slope], np.nan)
+    return replace(data, responses=responses), noise
+
+
+def continued(
+    event: Probability, X: np.ndarray, values: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`values` with a plateau moved off the event's threshold, and the variances of the guesses."""
+    variances = np.zeros(len(values))
+    sign, threshold = map(float, limit_state(event))
+    excess = _excess(event, values)
+    if (level := _plateau(excess)) is None:
+        return values, variances
+    flat, side = excess == level, 1.0 if level > 0 else -1.0
+    depth = side * (excess - level)  # Positive beyond the plateau, away from the threshold
+    if flat.all():
+        depth[:] = abs(threshold) or 1.0
+    elif depth.max() > 0:  # A step among others moves halfway to the next.
+        depth[flat] = depth[depth > 0].min() / 2
+    else:
+        depth[flat], variances[flat] = _extrapolated(X[~flat], depth[~flat], X[flat], rng)
+    return np.where(flat, threshold + sign * (level + side * depth), values), variances
+
+
+def _extrapolated(
+    known: np.ndarray, depths: np.ndarray, X: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positive depths at `X` that continue the negative `depths` at `known`, with variances."""
+    from scipy.spatial.distance import cdist
+
+    if len(np.unique(depths)) < X.shape[1] + 3:  # Too few for a model: go by distance.
+        scale = column_scales(np.vstack([known, X]))
+        distances = cdist(X / scale, known / scale).min(axis=1)
+        guesses = -depths.mean() * distances / distances.min().clip(0.1, None)
+        return guesses, (guesses / 3) ** 2
+    data = merge_repeats(read_data(known, depths)[0], noisy=True)
+    model = fit_data(
+        data, kernel="matern52", trend="linear", search=Search(restricted=True), rng=rng
+    )
+    mean, variance = (np.asarray(part)[:, 0] for part in Model(calibrated(model)).predict(X))
+    deviation = np.sqrt(variance) + 1e-9 * np.abs(depths).max()
+    # The moments of the prediction, given that it is positive
+    z = np.maximum(mean / deviation, -30)
+    lift = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
+    return deviation * (z + lift), deviation**2 * (1 - lift * (z + lift))

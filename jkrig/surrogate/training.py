@@ -1,0 +1,117 @@
+"""From simulations to a surrogate, with given transforms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jkrig.common.facade import inner
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import merge_repeats, read_data
+from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.trends import TrendChoice
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import Output, outputs_of
+from jkrig.problem.probabilities import Fragility
+from jkrig.problem.problem import Problem
+from jkrig.problem.simulations import Simulations, derivative_name
+from jkrig.sampling.classifier import train
+from jkrig.surrogate.plateaus import without_plateaus
+from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.transforms import bounded_logarithm
+
+# With the few points of a study, a firmer prior on the lengths than `fit` has pays.
+SEARCH = Search(restricted=True, length_width=1.5)
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """Fits surrogates for some measures of a problem."""
+
+    problem: Problem
+    measures: Sequence[Measure]
+
+    @cached_property
+    def outputs(self) -> tuple[Output, ...]:
+        return tuple(dict.fromkeys(o for measure in self.measures for o in outputs_of(measure)))
+
+    def fit(
+        self,
+        data: Simulations,
+        rng: np.random.Generator,
+        *,
+        warp: np.ndarray,
+        logged: np.ndarray | None = None,
+        kernel: str | Kernel = "blend",
+        trend: TrendChoice = "auto",
+        search: Search = SEARCH,
+        shared: bool = False,
+        warm_start: Kriging | None = None,
+        capacity: int = 0,
+        noisy_guesses: bool = False,
+    ) -> Surrogate:
+        """With `noisy_guesses`, the values that continue a plateau count as noisy."""
+        space, good = inner(self.problem), data.succeeded
+        # A noisy simulator can contradict itself at a repeated point; the first answer stands.
+        firsts = np.unique(space.model_inputs(good.points), axis=0, return_index=True)[1]
+        good, guessed = without_plateaus(space, self.measures, good[np.sort(firsts)], rng)
+        exact = np.zeros(len(good))
+        noise = np.column_stack([guessed.get(o.response, exact) for o in self.outputs])
+        positive = np.all(good.columns(self.outputs) > 0, axis=0) & ~noise.any(axis=0)
+        lognormal = np.array([output.lognormal for output in self.outputs])
+        logged = 1.0 * (lognormal if logged is None else lognormal | (positive & (logged > 0)))
+        y = self._values(good, logged)
+        rows, _ = read_data(
+            space.model_inputs(good.points),
+            y,
+            noise if noisy_guesses and noise.any() else None,
+            self._gradients(good, y, logged) if self.problem.gradients else None,
+        )
+        pairs = zip(self.outputs, logged, strict=True)
+        names = tuple(f"ln({o.response})" if log else o.response for o, log in pairs)
+        model = fit_data(
+            merge_repeats(rows, noisy=True),
+            kernel=kernel,
+            trend=trend,
+            search=search,
+            rng=rng,
+            shared=shared,
+            warm_start=warm_start,
+            warp=warp,
+            labels=Labels(space.inputs, names),
+            capacity=capacity,
+        )
+        tried = space.model_inputs(data.points)
+        crashes = train(tried, data.failed, warp) if data.failed.any() else None
+        columns = tuple(space.columns.tolist())
+        return Surrogate(model, space.random, logged, crashes, columns, self.outputs)
+
+    def _values(self, data: Simulations, logged: np.ndarray) -> np.ndarray:
+        fragilities = [m for m in self.measures if isinstance(m, Fragility)]
+        thresholds = {name: float(b) for m in fragilities for name, b in m.thresholds.items()}
+        columns = []
+        for (name, lognormal), log in zip(self.outputs, logged, strict=True):
+            values = data.responses[name]
+            if lognormal:
+                columns.append(bounded_logarithm(values, thresholds[name]))
+            else:
+                columns.append(np.log(values) if log else values)
+        return np.column_stack(columns)
+
+    def _gradients(self, data: Simulations, y: np.ndarray, logged: np.ndarray) -> np.ndarray:
+        missing = np.full(len(data), np.nan)
+
+        def by_input(response: str) -> np.ndarray:
+            names = (derivative_name(response, name) for name in self.problem.inputs)
+            return np.column_stack([data.responses.get(name, missing) for name in names])
+
+        slopes = np.stack([by_input(output.response) for output in self.outputs], axis=1)
+        values = data.columns(self.outputs)
+        # Where a wild value was drawn in, its derivative no longer belongs to it.
+        true_log = np.isclose(np.log(np.maximum(values, 1e-300)), y, rtol=0, atol=1e-9)
+        slopes = slopes / np.where(logged > 0, np.where(true_log, values, np.nan), 1.0)[..., None]
+        return np.where(np.isfinite(slopes), slopes, np.nan)

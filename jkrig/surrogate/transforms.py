@@ -1,0 +1,52 @@
+"""The scales on which inputs and responses are modelled."""
+
+import numpy as np
+
+from jkrig.problem.expectations import Expected
+from jkrig.problem.probabilities import components_of, limit_state
+from jkrig.problem.space import InputSpace
+from jkrig.problem.task import Task
+
+# A normal's range over ±4 deviations is 4 times that over ±1. Four times as much is a heavy tail.
+_HEAVY_TAIL = 16
+# An input that comes nearer to zero than this share of its median would be stretched too far.
+_NEAR_ZERO = 0.01
+# The least range of logarithms that counts as the bulk of a fragility's response.
+_LEAST_BULK = 0.25
+
+
+def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
+    """Straighten skewed and heavy-tailed random inputs; with `logarithmic`, all positive inputs."""
+    far_low, low, median, high, far_high = space.quantiles([-4.0, -1.0, 0.0, 1.0, 4.0])
+    designs = len(space.design)
+    far_low[:designs], far_high[:designs] = space.lower, space.upper
+    follows = np.array([False] * designs + [bool(make) for make in space.random.makers])
+    heavy = far_high - far_low > _HEAVY_TAIL * (high - low)
+    heavy[:designs] = False
+    positive = (far_low > 0) & ~follows & (heavy | (logarithmic & (far_low > _NEAR_ZERO * median)))
+    origin = np.where(positive | ~heavy, 0.0, median)
+    # Far above its width, asinh is a logarithm.
+    width = np.where(positive, 1e-3 * far_low, np.where(heavy, high - low, 0.0))
+    return np.stack([origin, width])[:, space.columns]
+
+
+def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
+    """ln of a fragility's response, with zeros and wild values drawn in, short of `threshold`."""
+    level = np.log(threshold)
+    positive = values > 0
+    if not positive.any():
+        return np.full(len(values), level - 5)  # Safe at any usual dispersion
+    logs = np.log(values, where=positive, out=np.full(len(values), -np.inf))
+    low, high = np.quantile(logs[positive], [0.1, 0.9])
+    reach = max(high - low, _LEAST_BULK) / 2
+    inside = np.clip(logs, min(low, level) - reach, max(high, level) + reach)
+    return inside + reach * np.tanh((logs - inside) / reach)
+
+
+def reaching_zero(task: Task) -> set[str]:
+    """Responses with a threshold at or below zero, which a logarithm could never cross."""
+    events = [part for measure in task.measures for part in components_of(measure)]
+    means = [c.measure for c in task.constraints if c.limit <= 0]
+    return {event.response for event in events if limit_state(event)[1] <= 0} | {
+        mean.quantity.responses[0] for mean in means if isinstance(mean, Expected)
+    }

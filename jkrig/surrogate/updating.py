@@ -1,0 +1,121 @@
+"""Surrogates for growing data: transforms by validation, warm starts, calibrated variance."""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.validation import calibrated, loo_score
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.training import SEARCH, Trainer
+from jkrig.surrogate.transforms import input_warp, reaching_zero
+
+# The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
+_WORTH_A_LOGARITHM = 3.0
+# Choosing transforms takes trial fits, so it waits until the rows have grown by this factor.
+_GROWTH = 1.4
+# Beyond this many rows fits are dear, and the choice of transforms stands.
+_MANY_ROWS = 200
+# Few sizes, since each compiles all of a strategy's functions again.
+_CAPACITIES = (64, 128, 256, 448, 640, 896)
+# A rough optimum is enough to rank transforms.
+_TRIAL_SEARCH = replace(SEARCH, starts=1, steps=25)
+
+
+class WarmStart(NamedTuple):
+    """What one fit leaves to the next."""
+
+    model: Kriging
+    logged: np.ndarray
+    chosen_at: int  # The number of rows from which the transforms were chosen
+
+
+class Fitter:
+    """Fits a task's surrogate, from the one before if there is one."""
+
+    def __init__(self, task: Task, kernel: str | Kernel = "auto", trend: str = "linear") -> None:
+        self.space = task.space
+        self.trainer = Trainer(task.problem, task.measures)
+        self.kernel = kernel
+        self.trend = trend
+        plain, logarithmic = (input_warp(task.space, logarithmic=log) for log in (False, True))
+        self.warps = [plain] if np.array_equal(plain, logarithmic) else [plain, logarithmic]
+        self.never_logged = reaching_zero(task)
+
+    def fit(
+        self, data: Simulations, warm: WarmStart | None, rng: np.random.Generator
+    ) -> tuple[Surrogate, WarmStart]:
+        good, outputs = data.succeeded, self.trainer.outputs
+        lognormal = np.array([output.lognormal for output in outputs])
+        free = np.array([output.response not in self.never_logged for output in outputs])
+        may_log = free & ~lognormal & np.all(good.columns(outputs) > 0, axis=0)
+        stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
+        if warm is None or stale or _GROWTH * warm.chosen_at <= len(good) <= _MANY_ROWS:
+            chosen_at, previous = len(good), None
+            warp, logged = self._best_transforms(data, may_log, rng)
+            had_trials = len(self.warps) > 1 or may_log.any()
+            search = replace(SEARCH, starts=1) if had_trials and len(data) >= 64 else SEARCH
+        else:
+            previous, logged, chosen_at = warm
+            warp, search = np.asarray(previous.scaling.warp), _warm_search(len(good))
+        fitted = self._fit(data, rng, warp, logged, self.kernel, search, previous)
+        surrogate = replace(fitted, model=calibrated(fitted.model))
+        return surrogate, WarmStart(surrogate.model, np.asarray(surrogate.logged), chosen_at)
+
+    def _fit(
+        self,
+        data: Simulations,
+        rng: np.random.Generator,
+        warp: np.ndarray,
+        logged: np.ndarray,
+        kernel: str | Kernel,
+        search: Search,
+        previous: Kriging | None = None,
+    ) -> Surrogate:
+        X = self.space.model_inputs(data.succeeded.points)
+        # A linear trend must leave some degrees of freedom for the variance and the lengths.
+        enough = len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
+        return self.trainer.fit(
+            data,
+            rng,
+            warp=warp,
+            logged=logged,
+            kernel=kernel,
+            trend=self.trend if enough or self.trend == "constant" else "auto",
+            search=search,
+            warm_start=previous,
+            noisy_guesses=True,
+            capacity=next((size for size in _CAPACITIES if size >= len(X)), 0),
+        )
+
+    def _best_transforms(
+        self, data: Simulations, may_log: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs' warp and the responses to take logarithms of, by quick trial fits."""
+        logs = [0 * may_log, 1 * may_log] if may_log.any() else [0 * may_log]
+        if len(self.warps) * len(logs) == 1:
+            return self.warps[0], logs[0]
+        kernel = "blend" if self.kernel == "auto" else self.kernel
+        scores = []
+        for warp, logged in product(self.warps, logs):
+            trial = self._fit(data, rng, warp, logged, kernel, _TRIAL_SEARCH)
+            # The Jacobian puts densities of a response and of its logarithm on one scale.
+            price = trial.model.y.sum(axis=0) + _WORTH_A_LOGARITHM
+            scores.append(loo_score(trial.model) - trial.logged * may_log * price)
+        table = np.reshape(scores, (len(self.warps), len(logs), -1))
+        by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
+        best = np.argmax(by_warp)
+        return self.warps[best], may_log * table[best].argmax(axis=0)
+
+
+def _warm_search(rows: int) -> Search:
+    """With few rows the optimum still jumps. With many it only drifts, and steps are dear."""
+    if rows <= _MANY_ROWS / 2:
+        return replace(SEARCH, starts=2)
+    return replace(SEARCH, steps=30 if rows < 2 * _MANY_ROWS else 15)
