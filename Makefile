@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint wheel notebooks peers bench
+.PHONY: demo test test-all lint wheel notebooks peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import inspect
 from functools import cached_property
+from textwrap import indent
 
 import jkrig
 from jkrig.estimation.function import DesignFunction
@@ -27,15 +28,15 @@ def members(kind):
         )
         if public and inspect.isfunction(own) and own.__doc__:
             call = "" if isinstance(member, property | cached_property) else signature(own)
-            yield f"- `.{name}{call}`: {' '.join(inspect.cleandoc(own.__doc__).split())}"
+            yield f"\n.{name}{call}\n{indent(inspect.cleandoc(own.__doc__), '    ')}"
 
 
 def entry(name, subject):
     is_error = inspect.isclass(subject) and issubclass(subject, Exception)
     lines = [f"### {name}", "", "```text", name + ("" if is_error else signature(subject)), ""]
-    lines += [inspect.cleandoc(subject.__doc__), "```", ""]
-    listed = list(members(subject)) if inspect.isclass(subject) and "kernels" not in name else []
-    return "\n".join(lines + listed + [""] * bool(listed))
+    has_members = inspect.isclass(subject) and ("kernels" not in name or name.endswith(".Kernel"))
+    listed = list(members(subject)) if has_members else []
+    return "\n".join([*lines, inspect.cleandoc(subject.__doc__), *listed, "```", ""])
 
 
 print("# API reference\n\nWritten from the docstrings by `docs/make_reference.py`.\n")

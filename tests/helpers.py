@@ -11,6 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jkrig
+from jkrig.common.facade import inner
+from jkrig.problem.simulations import Simulations
+from jkrig.surrogate.training import Trainer
 
 ROOT = Path(__file__).parent.parent
 
@@ -83,6 +86,20 @@ def plane(g, **options):
     return jkrig.Problem(
         lambda p: {"g": g(p["u"], p["v"])}, uncertain={"u": normal, "v": normal}, **options
     )
+
+
+def surrogate_of(problem, measure, rows=16):
+    """On a first design. It needs float64 on."""
+    rng, space = np.random.default_rng(0), inner(problem)
+    points = space.at(
+        rng.random((rows, len(space.design))), 2 * rng.standard_normal((rows, len(space.uncertain)))
+    )
+    responses = problem.simulator(dict(zip(space.names, points.T, strict=True)))
+    data, warp = (
+        Simulations(points, responses, np.zeros(rows, bool)),
+        np.zeros((2, len(space.inputs))),
+    )
+    return Trainer(problem, [measure]).fit(data, rng, warp=warp, kernel="gaussian", trend="linear")
 
 
 FAILS = jkrig.Probability("g", below=0.0)

@@ -14,6 +14,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     """A page's blocks run in order; the results that they claim are `assert`s in them."""
     monkeypatch.chdir(tmp_path)
@@ -27,6 +28,7 @@ def pictures(notebook):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.setenv("JKRIG_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")

@@ -3,7 +3,9 @@
 import argparse
 import dataclasses
 import inspect
+import re
 
+import pytest
 from helpers import ROOT
 
 import jkrig
@@ -12,6 +14,7 @@ from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
 from jkrig.kriging.variants.conservative import Conservative
 from jkrig.kriging.variants.ensemble import Ensemble
+from jkrig.running.api import Options
 from jkrig.sampling.classifier import Classifier
 from jkrig.strategies.choice import BY_NAME
 
@@ -62,3 +65,38 @@ def test_the_public_interface_is_the_promised_one():
     """A deliberate addition goes into the stored list. Nothing released may leave it."""
     promised = (ROOT / "tests" / "stored" / "interface.txt").read_text().splitlines()
     assert list(interface()) == promised
+
+
+def documented():
+    """Public functions, classes and methods, with their names."""
+    subjects = {f"{m.__name__}.{n}": getattr(m, n) for m in MODULES for n in m.__all__}
+    for name, subject in (subjects | {kind.__name__: kind for kind in RETURNED}).items():
+        if callable(subject):
+            yield name, subject
+        if inspect.isclass(subject) and not issubclass(subject, tuple | Exception):
+            for member, method in inspect.getmembers(subject, inspect.isfunction):
+                if not member.startswith("_") or member == "__call__":
+                    yield f"{name}.{member}()", method
+
+
+# These hold, store or report what others compute, and so have no source.
+PLUMBING = "Case", "Command", "Error", "Front", "Result", "Risk", "Study", "load", "save"
+
+
+@pytest.mark.parametrize(
+    ("name", "subject"), documented(), ids=lambda v: v if isinstance(v, str) else ""
+)
+def test_a_public_docstring_has_its_sections(name, subject):
+    text = inspect.getdoc(subject)
+    if not name.endswith("()"):
+        assert "Example:\n    >>> " in text
+        assert name.endswith(PLUMBING) or re.search(r'Source:.*".+"', text, re.DOTALL)
+    if inspect.isclass(subject) and issubclass(subject, Exception):
+        return
+    signature = inspect.signature(subject)
+    names = [n for n in signature.parameters if n != "self"]
+    if not any(n.startswith("_") for n in names):
+        missing = {n for n in names if f"\n    {n}: " not in text.partition("Args:")[2]}
+        assert missing <= (set(Options.__annotations__) if "\n    options: " in text else set())
+    if not inspect.isclass(subject):
+        assert ("Returns:" in text) == (signature.return_annotation is not None)

@@ -51,9 +51,8 @@ class PureEstimator(Pytree):
         random = surrogate.random.swapped([uncertain.get(name) for name in self.uncertain])
         if measure is not None:
             performance = performance_of(measure).near(surrogate)
-        integrand = replace(
-            self.integrand, surrogate=replace(surrogate, random=random), performance=performance
-        )
+        surrogate = replace(surrogate, random=random)
+        integrand = replace(self.integrand, surrogate=surrogate, performance=performance)
         design = jnp.asarray(x, dtype=float)
         tile = tile_size(surrogate.model.shape[0])
         terms = tiled(lambda u: integrand.at(design, u)[0], self.samples.u, tile)

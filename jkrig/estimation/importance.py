@@ -5,6 +5,7 @@ import numpy as np
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.performance import Failure
 from jkrig.estimation.quantile import localised, quantile
+from jkrig.numerics.types import Rng
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, effective_size, fit_mixture
 
@@ -16,8 +17,7 @@ def adapted_density(
     integrand: Integrand,
     x: np.ndarray,
     density: Mixture | None,
-    rng: np.random.Generator,
-    *,
+    rng: Rng,
     level: float | None = None,
     count: int = 2048,
 ) -> Mixture:

@@ -11,9 +11,9 @@ from jax import Array
 
 from jkrig.estimation.margins import Margins, Structure
 from jkrig.estimation.performance import Failure, Performance, performance_of
-from jkrig.numerics.chunks import in_chunks
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import outputs_of

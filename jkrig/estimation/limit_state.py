@@ -13,6 +13,7 @@ from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Indicator
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Samples, resample
 from jkrig.sampling.rare import drive, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
@@ -37,19 +38,16 @@ class LimitState:
 
     @classmethod
     def sampled(
-        cls, integrand: Integrand, x: np.ndarray, sampler: str, count: int, rng: np.random.Generator
+        cls, integrand: Integrand, x: np.ndarray, sampler: str, count: int, rng: Rng
     ) -> "LimitState":
         def upper_bound(u: np.ndarray) -> np.ndarray:
             margins = margins_at(integrand, x, u)
-            return margins._replace(
-                mean=margins.mean + _COVERED * np.sqrt(margins.variance)
-            ).system()
+            upper = margins.mean + _COVERED * np.sqrt(margins.variance)
+            return margins._replace(mean=upper).system()
 
         dimension = len(integrand.surrogate.random.marginals)
-        draw = drive(sample_failures(sampler, dimension, count, rng), upper_bound)
-        return cls(
-            integrand, x, draw.samples, draw.sampler, margins_at(integrand, x, draw.samples.u)
-        )
+        samples, _, used = drive(sample_failures(sampler, dimension, count, rng), upper_bound)
+        return cls(integrand, x, samples, used, margins_at(integrand, x, samples.u))
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -68,7 +66,7 @@ class LimitState:
         score = np.asarray(self.margins.mean[:, -1])
         return ndtr(score), ndtr(-np.abs(score) / _CAUTION)
 
-    def interval(self, rng: np.random.Generator) -> tuple[float, float]:
+    def interval(self, rng: Rng) -> tuple[float, float]:
         """95 %: the sampling error, joined with quantiles over joint draws of the posterior."""
         probability, error, _, terms, _ = self.estimate
         spread = np.sqrt(self.misclassification)

@@ -17,6 +17,7 @@ from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
 
 # Samples for the covariance, whose cost grows with their square.
@@ -38,13 +39,13 @@ class ScorePosterior(NamedTuple):
     def deviations(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draws(self, count: int, rng: Rng) -> np.ndarray:
         return rng.multivariate_normal(
             self.scores, self.covariance, count, check_valid="ignore", method="eigh"
         )
 
 
-def score_posterior(score: Score, units: np.ndarray, rng: np.random.Generator) -> ScorePosterior:
+def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior:
     """The score's samples must suit the designs, and the first most of all."""
     xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
     if not isinstance(estimator, SampleAverage | MarginQuantile):
@@ -77,7 +78,7 @@ def _sampled_covariance(
     u: np.ndarray,
     slopes: np.ndarray,
     contributions: np.ndarray,
-    rng: np.random.Generator,
+    rng: Rng,
 ) -> np.ndarray:
     """`_covariance` from a few of the samples, drawn by their contributions."""
     # The same samples serve all designs, or their differences would drown in sampling noise.

@@ -11,8 +11,8 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Failure, Performance, performance_of
 from jkrig.estimation.sample_average import SampleAverage
-from jkrig.numerics.chunks import in_chunks
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import in_chunks
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.simulations import Simulations
@@ -48,9 +48,8 @@ def observed_terms(
     logged = np.array([float(output.lognormal) for output in outputs])
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
     failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
-    return np.where(
-        data.failed[:, None], failed, in_chunks(partial(_terms, performance, logged), values)
-    )
+    terms = in_chunks(partial(_terms, performance, logged), values)
+    return np.where(data.failed[:, None], failed, terms)
 
 
 def corrected(

@@ -8,9 +8,8 @@ from jax import Array
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand, correlations_in_theta
 from jkrig.kriging.factors import by_output
-from jkrig.numerics.chunks import in_chunks, pad_rows
 from jkrig.numerics.compiling import host_jit
-from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.tiles import in_chunks, pad_rows, tile_size, tiled
 from jkrig.sampling.densities import Samples
 
 # Designs at which the kriging variance is exact.
@@ -79,10 +78,8 @@ class Population:
     def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
         """Without errors, and computed `size` designs at a time."""
         value = self.integrand.performance.value
-        return [
-            Estimate(float(value(row)), np.nan, row)
-            for row in in_chunks(self._chunk, xs, size=size)
-        ]
+        averages = in_chunks(self._chunk, xs, size=size)
+        return [Estimate(float(value(row)), np.nan, row) for row in averages]
 
     def _chunk(self, xs: np.ndarray) -> Array:
         blend = None

@@ -96,6 +96,9 @@ class MarginQuantile:
         error = self.samples.standard_error(np.asarray(above))
         return Estimate(value, error / density.sum()), density
 
+    def _at(self, estimate: Estimate) -> Integrand:
+        return with_fields(self.integrand, shift=np.array(estimate.value))
+
     def __call__(self, x: np.ndarray) -> Estimate:
         return self._solve(x)[0]
 
@@ -104,16 +107,10 @@ class MarginQuantile:
         estimate, density = self._solve(x)
         near = ~(density < _NEGLIGIBLE_SHARE * density.max())
         samples = Samples(self.samples.u[near], self.samples.weights[near])
-        probability = SampleAverage(
-            with_fields(self.integrand, shift=np.array(estimate.value)), samples, reused=False
-        )
-        return estimate._replace(
-            gradient=probability.with_gradient(x).gradient / density[near].sum()
-        )
+        probability = SampleAverage(self._at(estimate), samples, reused=False).with_gradient(x)
+        return estimate._replace(gradient=probability.gradient / density[near].sum())
 
     def linearised(self, x: np.ndarray) -> Linearisation:
         estimate, density = self._solve(x)
-        linear = linearise(
-            with_fields(self.integrand, shift=np.array(estimate.value)), self.samples, x
-        )
+        linear = linearise(self._at(estimate), self.samples, x)
         return linear._replace(estimate=estimate, slopes=linear.slopes / density.sum())

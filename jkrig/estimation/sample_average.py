@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 from jkrig.estimation.estimate import Estimate, summarise
 from jkrig.estimation.integrand import Integrand, chunk_size, correlations_in_theta, evaluate
 from jkrig.estimation.margins import Margins
-from jkrig.numerics.chunks import in_chunks, joined_rows, pad_rows, spread_over_devices
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import in_chunks, joined_rows, pad_rows, spread_over_devices
 from jkrig.sampling.densities import Samples
 
 # The most memory for correlations that stay the same throughout a search.
@@ -105,11 +105,9 @@ class SampleAverage:
 
 def linearise(integrand: Integrand, samples: Samples, x: np.ndarray) -> Linearisation:
     size = min(_LINEARISED_CHUNK, chunk_size(samples.u))
-    X, terms, slopes, deviations = in_chunks(
-        partial(_linearised, integrand, x), samples.u, size=size
-    )
+    at_design = partial(_linearised, integrand, x)
+    X, terms, slopes, deviations = in_chunks(at_design, samples.u, size=size)
     estimate = summarise(integrand.performance, terms, samples)
     chain = integrand.performance.slopes(estimate.averages)
-    return Linearisation(
-        estimate, X, np.einsum("sto,t,s->so", slopes, chain, samples.weights), deviations
-    )
+    slopes = np.einsum("sto,t,s->so", slopes, chain, samples.weights)
+    return Linearisation(estimate, X, slopes, deviations)

@@ -55,9 +55,8 @@ class ProbitScale:
 
     @staticmethod
     def _probit(estimate: Estimate) -> float:
-        known = (
-            estimate.averages if len(estimate.averages) else [estimate.value, 1 - estimate.value]
-        )
+        value, _, averages, *_ = estimate
+        known = averages if len(averages) else [value, 1 - value]
         return float(probit(np.asarray(known)))
 
 

@@ -1,4 +1,4 @@
-"""Which inputs matter most to a measure, by relative entropy."""
+"""Which inputs matter most to a measure, by relative entropy (Taflanidis and Medina 2014)."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,9 @@ from scipy.special import ndtri
 
 from jkrig.estimation.integrand import Integrand, pointwise
 from jkrig.estimation.performance import Failure
+from jkrig.numerics.tiles import pad_rows
 from jkrig.problem.space import InputSpace
-from jkrig.sampling.densities import Mixture, Samples, sobol, tempered
-from jkrig.sampling.entropy import relative_entropy
+from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered
 
 _SAMPLES = 4096
 # The fewest effective samples for a density estimate; fewer are tempered up to it.
@@ -35,13 +35,38 @@ def ranking(
     """Names by falling relative entropy on the surrogate, over the designs that `place` gives."""
     rng = np.random.default_rng(seed)
     drawn = density.draw(_SAMPLES, rng)
-    u, weights = (
-        np.resize(drawn.u, (_SAMPLES, drawn.u.shape[1])),
-        np.resize(drawn.weights, _SAMPLES),
-    )
+    u, weights = (pad_rows(part, _SAMPLES) for part in drawn[:2])
     shares = rng.permutation(sobol(_SAMPLES, len(space.design), rng))
-    h, _ = pointwise(integrand, space.model_inputs(space.points(space.from_unit(place(shares)), u)))
+    h, _ = pointwise(integrand, space.model_inputs(space.at(place(shares), u)))
     # An expectation's sensitivity must not depend on where its zero lies.
     h = h if isinstance(integrand.performance, Failure) else h - h.min()
     values = entropies(space, shares, Samples(u, weights), h)
     return {space.names[index]: float(values[index]) for index in np.argsort(-values)}
+
+
+def relative_entropy(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """For each column, the divergence of its `mass`-weighted density from the standard normal.
+
+    The divergence is the same in any coordinates. In normal scores a kernel density estimate has
+    no bounds to spill over.
+    """
+    size = effective_size(mass)
+    if size < 2:
+        return np.zeros(scores.shape[1])
+    kept = np.argsort(-mass)[:2000]
+    scores = scores[kept]
+    mass = mass[kept] / mass[kept].sum()
+    entropies = []
+    for column in scores.T:
+        mean = mass @ column
+        spread = max(np.sqrt(mass @ (column - mean) ** 2), 1e-3)
+        bandwidth = 1.06 * size**-0.2 * spread
+        # Drawing the points in keeps the smoothing from widening the density.
+        shrink = spread / np.hypot(spread, bandwidth)
+        centres = mean + (column - mean) * shrink
+        bandwidth = bandwidth * shrink
+        grid = np.linspace(mean - 6 * spread, mean + 6 * spread, 121)[:, None]
+        density = np.exp(log_normal(((grid - centres) / bandwidth)[..., None])) @ mass / bandwidth
+        integrand = density * (np.log(density + 1e-300) - log_normal(grid))
+        entropies.append(max(np.trapezoid(integrand, grid[:, 0]), 0.0))
+    return np.array(entropies)

@@ -14,7 +14,7 @@ from jkrig.kriging.factors import over_groups
 from jkrig.kriging.kernels import Kernel, hyperparameters
 from jkrig.kriging.likelihood import group_log_likelihood
 from jkrig.kriging.model import Model
-from jkrig.kriging.posterior import assemble
+from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
@@ -56,10 +56,8 @@ def condition(
     """
     data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
     hyper, scaling = call_in_float64(standardise, kernel, _optional(variance), data)
-    inflation = np.ones(data.y.shape[1])
-    return Model(
-        assemble(hyper, data, scaling, terms, inflation, restricted, vector, labels_of(X, y))
-    )
+    parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(data.y.shape[1])
+    return Model(Kriging(*parts, restricted, vector, labels_of(X, y)).factorised())
 
 
 def log_likelihood(

@@ -8,17 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jkrig.kriging import profiles
-from jkrig.kriging.kernels import (
-    BY_NAME,
-    Blend,
-    Gaussian,
-    Kernel,
-    LearnedMetric,
-    Matern32,
-    Matern52,
-    PowerExponential,
-)
+from jkrig.kriging import kernels, profiles
+from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats
 
@@ -31,21 +22,21 @@ _CACHE_BYTES = 300e6
 
 def _built_in(kernel: Kernel) -> Kernel | None:
     """None for a user's own correlation, though its class may derive from one of ours."""
-    own = (kind.correlation for kind in BY_NAME.values())
+    own = (kind.correlation for kind in kernels.BY_NAME.values())
     return kernel if type(kernel).correlation in own else None
 
 
 def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
     match _built_in(kernel):
-        case Gaussian():
+        case kernels.Gaussian():
             return profiles.gaussian(_squared_distances(kernel, A, B))
-        case Matern32(product=False):
+        case kernels.Matern32(product=False):
             return profiles.matern32(_squared_distances(kernel, A, B))
-        case Matern52(product=False):
+        case kernels.Matern52(product=False):
             return profiles.matern52(_squared_distances(kernel, A, B))
-        case Blend(roughness=roughness):
+        case kernels.Blend(roughness=roughness):
             return profiles.blend(_squared_distances(kernel, A, B), roughness)
-        case PowerExponential(exponent=exponent):
+        case kernels.PowerExponential(exponent=exponent):
             return _power_exponential(A / kernel.lengths, B / kernel.lengths, exponent)
     A, B = A / kernel.lengths, B / kernel.lengths
     # Row by row and recomputed for derivatives, so that no rows × columns × inputs is stored.
@@ -55,15 +46,14 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
 
 def is_separable(kernel: Kernel) -> bool:
     """Whether the kernel is a product over inputs."""
-    match _built_in(kernel):
-        case Gaussian() | PowerExponential() | Matern32(product=True) | Matern52(product=True):
-            return True
-    return False
+    own = _built_in(kernel)
+    matern = isinstance(own, kernels.Matern32 | kernels.Matern52) and own.product
+    return matern or isinstance(own, kernels.Gaussian | kernels.PowerExponential)
 
 
 def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
     """The same kernel for inputs multiplied by `factor`."""
-    if isinstance(kernel, LearnedMetric):
+    if isinstance(kernel, kernels.LearnedMetric):
         kernel = with_fields(kernel, directions=kernel.directions / factor)
     return with_fields(kernel, lengths=kernel.lengths * factor)
 
@@ -75,7 +65,7 @@ def gram_cache(kernel: Kernel, X: Points) -> Array | None:
     """
     n, inputs = X.shape
     fits = n % 2 == 0 and 4 * n * n * inputs <= _CACHE_BYTES
-    if not (fits and isinstance(_built_in(kernel), PowerExponential)):
+    if not (fits and isinstance(_built_in(kernel), kernels.PowerExponential)):
         return None
     a, b = X[: n // 2].T[:, :, None], X[n // 2 :].T[:, :, None]
     folded = jnp.tril(a - a.mT) + jnp.triu(b - b.mT)
@@ -85,7 +75,7 @@ def gram_cache(kernel: Kernel, X: Points) -> Array | None:
 def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
     if cache is None:
         return correlation_matrix(kernel, X, X)
-    exponent = cast(PowerExponential, kernel).exponent
+    exponent = cast(kernels.PowerExponential, kernel).exponent
     folded, cross = jnp.exp(-_sum_of_powers(cache, kernel.lengths**-exponent, exponent))
     lower, upper = jnp.tril(folded), jnp.triu(folded)
     unit = jnp.eye(len(cross))
@@ -94,7 +84,7 @@ def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
 
 def _squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
     def features(X: Points) -> Floats:
-        if isinstance(kernel, LearnedMetric):
+        if isinstance(kernel, kernels.LearnedMetric):
             return jnp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
         return X / kernel.lengths
 

@@ -89,7 +89,7 @@ class Model(Predictor[Kriging]):
             )
         data = merge_repeats(old.joined(new), noisy=bool(np.all(np.asarray(model.hyper.nugget))))
         data = data.padded(capacity_for(len(data.X), model.shape[0]))
-        return Model(model.rebuilt(model.hyper, data, model.scaling))
+        return Model(model.factorised(data=data))
 
     @property
     def X(self) -> np.ndarray:

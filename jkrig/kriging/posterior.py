@@ -1,14 +1,16 @@
 """The kriging posterior, on which the package works. `Model` is its public face."""
 
-from typing import Protocol
+from dataclasses import replace
+from typing import Protocol, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
-from jkrig.kriging.columns import Labels
+from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.correlations import correlation_matrix, rescaled
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors, by_output, factorise, leave_one_out, over_groups
@@ -19,6 +21,8 @@ from jkrig.numerics import linalg
 from jkrig.numerics.precision import call_in_float64
 from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.types import Floats
+
+UNFACTORISED = cast(Factors, None)  # Until `Kriging.factorised`
 
 
 class Posterior(Protocol):
@@ -118,9 +122,14 @@ class Kriging(Pytree):
         kernel = rescaled(self.hyper.kernel, self.scaling.scale)
         return entry(kernel, 0) if len(kernel.lengths) == 1 else kernel
 
-    def rebuilt(self, hyper: Hyper, data: Data, scaling: Scaling) -> "Kriging":
-        settings = self.restricted, self.vector, self.labels
-        return assemble(hyper, data, scaling, self.trend, self.inflation, *settings)
+    def factorised(self, **changes: PyTree) -> "Kriging":
+        """The model with other parts, and their factors.
+
+        All its arrays are then float64 on the device, which a float32 `jit` leaves whole.
+        """
+        # Names and the old factors would only make it compile again.
+        bare = replace(self, factors=UNFACTORISED, vector=False, labels=NO_LABELS, **changes)
+        return replace(call_in_float64(_factorised, bare), vector=self.vector, labels=self.labels)
 
     def value_rows(self) -> np.ndarray:
         """The rows that are neither padding nor derivatives."""
@@ -135,25 +144,6 @@ class Kriging(Pytree):
         return np.asarray(self.data.y)[self.value_rows()]
 
 
-def assemble(
-    hyper: Hyper,
-    data: Data,
-    scaling: Scaling,
-    trend: Trend,
-    inflation: Floats,
-    restricted: bool,
-    vector: bool,
-    labels: Labels,
-) -> Kriging:
-    parts = call_in_float64(
-        _factorised, hyper, data, scaling, trend, inflation, restricted=restricted
-    )
-    return Kriging(*parts, restricted, vector, labels)
-
-
-def _factorised(
-    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, inflation: Array, *, restricted: bool
-) -> tuple[Hyper, Data, Scaling, Trend, Factors, Array]:
-    # All parts come back as float64 JAX arrays, which a float32 `jit` leaves whole.
-    factors = factorise(hyper, data, scaling, trend, restricted=restricted)
-    return hyper, data, scaling, trend, factors, inflation
+def _factorised(model: Kriging) -> Kriging:
+    parts = model.hyper, model.data, model.scaling, model.trend
+    return replace(model, factors=factorise(*parts, restricted=model.restricted))

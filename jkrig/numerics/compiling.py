@@ -8,10 +8,7 @@ from jaxtyping import PyTree
 
 # On a CPU the first halves the time to compile, at no cost in speed, and the second lets
 # elementwise loops use the widest vectors that the processor has.
-_CPU_OPTIONS: dict = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
+_CPU_OPTIONS: dict = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 
 
 @cache

@@ -1,9 +1,10 @@
-"""Many queries, a tile at a time, so that memory stays flat."""
+"""Any number of rows, a tile at a time, so that memory stays flat and nothing compiles anew."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -27,3 +28,29 @@ def tiled(function: Callable[[Array], PyTree], queries: Floats, tile: int) -> Py
     split = jnp.pad(queries, widths, mode="edge").reshape(tiles, tile, *queries.shape[1:])
     results = jax.lax.map(jax.checkpoint(function), split)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], results)
+
+
+def pad_rows(rows: np.ndarray, size: int) -> np.ndarray:
+    """Repeat the last row up to a multiple of `size`."""
+    return rows[np.minimum(np.arange(len(rows) + -len(rows) % size), len(rows) - 1)]
+
+
+def in_chunks(function: Callable[..., PyTree], *columns: np.ndarray, size: int = 1024) -> PyTree:
+    """`function` on chunks of exactly `size` rows; its results joined as NumPy arrays."""
+    count = len(columns[0])
+    padded = [pad_rows(column, size) for column in columns]
+    parts = [function(*(c[i : i + size] for c in padded)) for i in range(0, count, size)]
+    return joined_rows(parts, count)
+
+
+def joined_rows(parts: Sequence[PyTree], count: int) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def spread_over_devices(rows: np.ndarray) -> jax.Array:
+    """Shard the leading axis over all devices, where they divide it."""
+    devices = jax.devices()
+    if len(devices) == 1 or len(rows) % len(devices):
+        return jax.device_put(rows)
+    mesh = jax.sharding.Mesh(np.array(devices), ("samples",))
+    return jax.device_put(rows, jax.sharding.NamedSharding(mesh, jax.P("samples")))

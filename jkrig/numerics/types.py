@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 # An array on the device or on the host. A function that takes both has an argument `xp`.
 Floats = jax.Array | np.ndarray
 Namespace = ModuleType  # `numpy` or `jax.numpy`
+Rng = np.random.Generator
 
 
 class Columns(Protocol):

@@ -7,10 +7,10 @@ import numpy as np
 
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.model_error import with_model_error
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Densities, Subproblem
-from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.statistics import Z_95
@@ -20,6 +20,7 @@ from jkrig.surrogate.surrogate import Surrogate
 # score for the solver's tolerance. In probits that slack is about 3 % of a small probability.
 _STANDARD_ERRORS = 2
 _SLACK, _PROBIT_SLACK = 1e-3, 0.01
+INFEASIBLE = "no feasible design was found"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def design_answer(
         for criterion, estimate in zip(criteria, estimates, strict=True)
         if criterion.constraint and _breaks(criterion, estimate)
     ]
-    fault = f"no feasible design was found; the nearest breaks {' and '.join(broken)}"
+    fault = f"{INFEASIBLE}; the nearest breaks {' and '.join(broken)}"
     values, errors = np.array([estimate[:2] for estimate in estimates]).T
     densities = tuple(criterion.density for criterion in criteria)
     return Answer(x, values, errors, densities=densities, fault=fault * bool(broken))
@@ -55,9 +56,8 @@ def design_answer(
 
 def _breaks(criterion: Criterion, estimate: Estimate) -> bool:
     favourable = estimate.value - criterion.scale.sign * _STANDARD_ERRORS * estimate.error
-    return criterion.scale(Estimate(favourable)) > (
-        _PROBIT_SLACK if criterion.is_probability else _SLACK
-    )
+    slack = _PROBIT_SLACK if criterion.is_probability else _SLACK
+    return criterion.scale(Estimate(favourable)) > slack
 
 
 def answer_at(
@@ -65,7 +65,7 @@ def answer_at(
     unit: np.ndarray,
     region: Box,
     count: int,
-    rng: np.random.Generator,
+    rng: Rng,
     deviations: Sequence[float] | None = None,
 ) -> Answer:
     """The surrogate's estimates on new samples, with the kriging `deviations` of their scores."""
@@ -75,12 +75,6 @@ def answer_at(
         estimates = list(map(with_model_error, estimates, deviations, [c.scale for c in criteria]))
     answer = design_answer(criteria, subproblem.task.space.from_unit(unit), estimates)
     return replace(answer, surrogate=subproblem.surrogate, region=region)
-
-
-def subproblem_of(task: Task, answer: Answer, data: Simulations) -> Subproblem:
-    if answer.surrogate is None:
-        raise ValueError("this strategy built no surrogate")
-    return Subproblem.of(task, answer.surrogate, data, answer.densities)
 
 
 def risk_answer(task: Task, probability: float, interval: tuple[float, float]) -> Answer:

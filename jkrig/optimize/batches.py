@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.numerics.chunks import pad_rows
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import pad_rows
 from jkrig.surrogate.surrogate import Surrogate
 
 # Their joint covariance is held, and updated for each choice.
@@ -35,9 +35,8 @@ def greedy_batch(
     may score the candidates instead, from the share of each one's deviation that is left.
     """
     size = len(X)
-    covariance, success = jax.device_get(
-        _covariance_and_success(surrogate, pad_rows(X, CANDIDATES))
-    )
+    padded = pad_rows(X, CANDIDATES)
+    covariance, success = jax.device_get(_covariance_and_success(surrogate, padded))
     covariance = np.array(covariance[:, :size, :size])
     floor = 10 * float(np.max(np.asarray(surrogate.model.factors.jitter)))  # Below it is rounding.
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
@@ -48,9 +47,7 @@ def greedy_batch(
     for _ in range(min(count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)
         if acquisition:
-            gains = acquisition(
-                np.sqrt(np.sum(weights * variance / first, 0) / weights.sum(axis=0))
-            )
+            gains = acquisition(np.sqrt(np.average(variance / first, axis=0, weights=weights)))
         else:
             removed = np.einsum("ci,cij,cij->cj", weights / first, covariance, covariance)
             gains = np.sum(removed / variance, axis=0)

@@ -11,6 +11,7 @@ from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import MarginQuantile, localised
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
+from jkrig.numerics.types import Rng
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import Constraint, ProbabilityMeasure
 from jkrig.problem.simulations import Simulations
@@ -43,14 +44,13 @@ class Criterion:
         constraint: Constraint | None,
         data: Simulations,
         surrogate: Surrogate | None = None,
-        *,
+        density: Mixture | None = None,
         with_error: bool = True,
     ) -> "Criterion":
         sign, limit = (constraint.sign, constraint.limit) if constraint else (1, None)
         if isinstance(quantity, ExplicitFunction):
-            return cls(
-                space, quantity, constraint, LinearScale(sign, limit or 0.0, quantity.spread)
-            )
+            linear = LinearScale(sign, limit or 0.0, quantity.spread)
+            return cls(space, quantity, constraint, linear)
         scale: Scale = ProbitScale(sign, limit or 0.5)
         penalty = 0.0
         if not isinstance(quantity, ProbabilityMeasure):
@@ -62,7 +62,7 @@ class Criterion:
         integrand = None
         if surrogate:
             integrand = Integrand.of(surrogate, quantity, penalty=penalty, with_error=with_error)
-        return cls(space, quantity, constraint, scale, integrand)
+        return cls(space, quantity, constraint, scale, integrand, density)
 
     @property
     def is_probability(self) -> bool:
@@ -73,23 +73,19 @@ class Criterion:
         """The limit of a probability constraint, which is held through that quantile."""
         return self.constraint.limit if self.constraint and self.is_probability else None
 
-    def adapted(
-        self, unit: np.ndarray, level: float | None, rng: np.random.Generator
-    ) -> "Criterion":
+    def adapted(self, unit: np.ndarray, level: float | None, rng: Rng) -> "Criterion":
         """With an importance density for this design: at failure, or at the quantile `level`."""
         if not self.integrand:
             return self
         x = self.space.from_unit(unit)
-        return replace(
-            self, density=adapted_density(self.integrand, x, self.density, rng, level=level)
-        )
+        return replace(self, density=adapted_density(self.integrand, x, self.density, rng, level))
 
     @property
     def proposal(self) -> Mixture:
         prior = Mixture.normal(len(self.space.uncertain))
         return self.density.defensive() if self.density and self.is_probability else prior
 
-    def estimator(self, count: int, rng: np.random.Generator) -> Estimator:
+    def estimator(self, count: int, rng: Rng) -> Estimator:
         """Of the quantity itself, with no smoothing."""
         if isinstance(self.quantity, ExplicitFunction):
             return Exact(self.quantity)
@@ -97,17 +93,15 @@ class Criterion:
         return SampleAverage(self.integrand, self.proposal.draw(count, rng))
 
     def score(
-        self, unit: np.ndarray, count: int, rng: np.random.Generator, bandwidth: float | None = None
+        self, unit: np.ndarray, count: int, rng: Rng, bandwidth: float | None = None
     ) -> Score:
         """What a search near `unit` descends, or keeps below zero."""
         if not (self.integrand and self.is_probability):
             return Score(self.space, self.estimator(count, rng), self.scale)
-        samples, level = self.proposal.draw(count, rng), self.level
+        samples, level, sign = self.proposal.draw(count, rng), self.level, self.scale.sign
         bandwidth = bandwidth or (NARROW_BANDWIDTH if level else WIDE_BANDWIDTH)
         local = localised(self.integrand, self.space.from_unit(unit), samples, level)
         local = replace(local, bandwidth=np.array(bandwidth))
         if level is None:
             return Score(self.space, SampleAverage(local, samples), self.scale)
-        return Score(
-            self.space, MarginQuantile(local, samples, level), LinearScale(self.scale.sign)
-        )
+        return Score(self.space, MarginQuantile(local, samples, level), LinearScale(sign))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import Simulations
@@ -28,14 +29,12 @@ def first_size(task: Task, wanted: int, data: Simulations) -> int:
     return int(min(wanted, max(np.ceil(data.remaining / 2), len(task.space.inputs) + 2)))
 
 
-def first_design(
-    task: Task, wanted: int, data: Simulations, rng: np.random.Generator
-) -> np.ndarray:
+def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
     """What `data` lacks of a first design."""
     return filling_points(task, data.affordable(first_size(task, wanted, data) - len(data)), rng)
 
 
-def filling_points(task: Task, count: int, rng: np.random.Generator) -> np.ndarray:
+def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     """Over the design space with the user's start, or at the fixed design; and over θ."""
     space = task.space
     designs = 0 if task.kind == "failure_probability" else len(space.design)
@@ -64,7 +63,7 @@ def _admissible(space: InputSpace, unit: np.ndarray, limits: SamplingConstraints
 
 
 def admissible_designs(
-    space: InputSpace, box: Box, limits: SamplingConstraints, count: int, rng: np.random.Generator
+    space: InputSpace, box: Box, limits: SamplingConstraints, count: int, rng: Rng
 ) -> np.ndarray:
     """Designs in the box at which no sampling constraint is positive."""
     kept = []

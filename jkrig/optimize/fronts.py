@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.problem.measures import NEGLIGIBLE
 
 # The utopia point lies this share of each range beyond the front, which keeps weights finite.
@@ -42,7 +43,7 @@ def tchebycheff_weights(front: np.ndarray) -> np.ndarray:
     return inverse / inverse.sum(axis=1, keepdims=True)
 
 
-def representatives(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def representatives(points: np.ndarray, count: int, rng: Rng) -> np.ndarray:
     """Indices of the points nearest to the centres of `count` k-means clusters, once scaled."""
     from sklearn.cluster import KMeans
 

@@ -1,13 +1,14 @@
 """The best simulated design, for problems with no uncertain inputs."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkrig.estimation.observed import observed_terms
-from jkrig.optimize.answer import Answer
+from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.box import Box
-from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
-from jkrig.problem.task import Task
+from jkrig.problem.task import Quantity, Task
 from jkrig.surrogate.surrogate import Surrogate
 
 
@@ -19,12 +20,11 @@ def require_deterministic(task: Task, method: str) -> None:
 def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarray]:
     """Each quantity at each simulation, and by how much it breaks the constraints."""
     xs = task.space.designs(data.points)
-    values = np.column_stack(
-        [
-            [q(x) for x in xs] if isinstance(q, ExplicitFunction) else observed_terms(q, data)[:, 0]
-            for q in task.quantities
-        ]
-    )
+
+    def observed(q: Quantity) -> ArrayLike:
+        return observed_terms(q, data)[:, 0] if isinstance(q, Measure) else list(map(q, xs))
+
+    values = np.column_stack(list(map(observed, task.quantities)))
     outside = ~Box(task.space.lower, task.space.upper).holds(xs)  # As the user's `data` may be
     violation = np.where(data.failed | outside | np.isnan(values).any(axis=1), np.inf, 0.0)
     for constraint, column in zip(task.constraints, values.T[len(task.objectives) :], strict=True):
@@ -37,6 +37,6 @@ def incumbent(task: Task, data: Simulations, surrogate: Surrogate | None = None)
     """It needs no surrogate to vouch for it."""
     values, violation = observed_values(task, data)
     best = np.lexsort((values[:, 0], violation))[0]
-    fault = "no feasible design was found" if violation[best] else ""
+    fault = INFEASIBLE if violation[best] else ""
     x = task.space.designs(data.points)[best]
     return Answer(x, values[best], np.zeros(values.shape[1]), surrogate, fault=fault)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.optimize.box import Box
 
@@ -60,9 +61,9 @@ class _Trials:
 def solve(
     objective: Smooth,
     start: np.ndarray,
-    *,
     constraints: Sequence[Smooth],
     box: Box,
+    *,
     tolerance: float = 1e-6,
     steps: int = 40,
 ) -> Solution:
@@ -76,6 +77,13 @@ def solve(
         _descend(trials, tolerance, steps)
     best = trials.best()
     return best if first.violation else best._replace(gain=first.value - best.value)
+
+
+def best_from(
+    starts: Iterable[np.ndarray], objective: Smooth, constraints: Sequence[Smooth], **limits: PyTree
+) -> Solution:
+    """`solve` in the whole design space, from several starts."""
+    return best_of(solve(objective, s, constraints, Box.whole(len(s)), **limits) for s in starts)
 
 
 def _seek_feasible(trials: _Trials, steps: int) -> None:

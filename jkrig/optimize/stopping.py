@@ -31,9 +31,8 @@ def converged(answer: Answer, reason: str) -> Answer:
 
 def stopped(answer: Answer, reason: str, advice: str = "") -> Answer:
     """An end before convergence."""
-    return replace(
-        answer, success=False, message=_joined(reason, answer.fault, answer.message, advice)
-    )
+    message = _joined(reason, answer.fault, answer.message, advice)
+    return replace(answer, success=False, message=message)
 
 
 def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | None:
@@ -51,9 +50,8 @@ def at_iteration_limit(answer: Answer, iterations: int, limit: int) -> Answer | 
 
 def after_iterations(answer: Answer, iterations: int, planned: int) -> Answer | None:
     """The last answer of a method that has no test of convergence but its plan."""
-    return (
-        converged(answer, f"finished its {planned} iterations") if iterations >= planned else None
-    )
+    reason = f"finished its {planned} iterations"
+    return converged(answer, reason) if iterations >= planned else None
 
 
 def _joined(*messages: str) -> str:

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.screening import Screened
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.solver import Solution, best_of, shifted, solve
@@ -45,14 +46,10 @@ class Subproblem:
         surrogate: Surrogate,
         data: Simulations,
         densities: Densities = (),
-        *,
         with_error: bool = True,
     ) -> "Subproblem":
         criteria = [
-            replace(
-                Criterion.of(task.space, *role, data, surrogate, with_error=with_error),
-                density=density,
-            )
+            Criterion.of(task.space, *role, data, surrogate, density, with_error)
             for role, density in zip(task.roles, densities or repeat(None), strict=False)
         ]
         return cls(task, surrogate, criteria)
@@ -65,34 +62,36 @@ class Subproblem:
     def densities(self) -> Densities:
         return tuple(criterion.density for criterion in self.criteria)
 
-    def adapted(self, unit: np.ndarray, rng: np.random.Generator) -> "Subproblem":
+    def adapted(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
         """With importance densities for a search near `unit`."""
         return replace(self, criteria=[c.adapted(unit, c.level, rng) for c in self.criteria])
 
-    def adapted_to_failure(self, unit: np.ndarray, rng: np.random.Generator) -> "Subproblem":
+    def adapted_to_failure(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
         """For estimates there: a constraint that is not active fails far from its quantile."""
-        return replace(
-            self, criteria=[c.adapted(unit, None, rng) if c.level else c for c in self.criteria]
-        )
+        criteria = [c.adapted(unit, None, rng) if c.level else c for c in self.criteria]
+        return replace(self, criteria=criteria)
 
-    def estimates(self, unit: np.ndarray, count: int, rng: np.random.Generator) -> list[Estimate]:
+    def estimates(self, unit: np.ndarray, count: int, rng: Rng) -> list[Estimate]:
         x = self.task.space.from_unit(unit)
         return [criterion.estimator(count, rng)(x) for criterion in self.criteria]
 
-    def promising(self, box: Box, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The best two of `count` scattered designs: by violation, and then by the objective."""
-        units = box.place(sobol(count, len(box.lower), rng))
+    def promising(self, box: Box, rng: Rng) -> np.ndarray:
+        """The best two of some scattered designs: by violation, and then by the objective."""
+        units = box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng))
         scores = (c.score(units.mean(axis=0), ROUGH_SAMPLES, rng) for c in self.criteria)
         objective, *constraints = (score.at(units) for score in scores)
         violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)
         return units[np.lexsort((objective, violation))[:2]]
+
+    def rough_optima(self, box: Box, starts: Sequence[np.ndarray], rng: Rng) -> list[np.ndarray]:
+        return [s.point for s in self.optima(box, starts, ROUGH_SAMPLES, rng, tolerance=2e-3)]
 
     def optima(
         self,
         box: Box,
         starts: Sequence[np.ndarray],
         count: int,
-        rng: np.random.Generator,
+        rng: Rng,
         *,
         tolerance: float = 1e-5,
         margin: float = 0.0,
@@ -107,9 +106,8 @@ class Subproblem:
         descend = partial(solve, constraints=constraints, box=box, tolerance=tolerance)
         large = count * self.surrogate.model.shape[0] > _WORTH_SCREENING
         if first.is_probability and len(starts) == 1 and large:
-            screened = Screened(
-                cast(SampleAverage, objective.estimator), space.from_unit(starts[0])
-            )
+            exact = cast(SampleAverage, objective.estimator)
+            screened = Screened(exact, space.from_unit(starts[0]))
             found = [descend(replace(objective, estimator=screened), starts[0])]
             while not screened.holds_at(space.from_unit(found[0].point)):
                 found = [descend(replace(objective, estimator=screened), starts[0])]

@@ -10,8 +10,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jkrig.common.names import unknown
-from jkrig.numerics.chunks import in_chunks
 from jkrig.numerics.precision import call_in_float64
+from jkrig.numerics.tiles import in_chunks
 from jkrig.sampling.inputs import RandomInputs
 
 
@@ -73,6 +73,10 @@ class InputSpace:
         if not len(u) or not self.uncertain:
             return np.hstack([x, u])
         return np.hstack([x, self._convert(RandomInputs.from_normal, x, u)])
+
+    def at(self, units: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """`points`, from designs in the unit cube."""
+        return self.points(self.from_unit(units), u)
 
     def designs(self, points: np.ndarray) -> np.ndarray:
         return points[:, : len(self.design)]

@@ -50,12 +50,7 @@ def headline(loop: Loop) -> Json:
             best["constraints"] = latest.constraints.tolist()
     else:
         best = {"probability": latest.fun, "interval": latest.interval}
-    return {
-        "best": best,
-        "ended": loop.ended,
-        "success": answer.success,
-        "message": answer.message,
-    }
+    return {"best": best, "ended": loop.ended, "success": answer.success, "message": answer.message}
 
 
 def progress_text(headline: Json) -> str:

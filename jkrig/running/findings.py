@@ -33,12 +33,11 @@ class Findings:
     data: Simulations
 
     def criterion(self, index: int) -> Criterion:
-        if self.answer.surrogate is None:
+        task, answer = self.task, self.answer
+        if answer.surrogate is None:
             raise ValueError("this strategy built no surrogate")
-        own = Criterion.of(
-            self.task.space, *self.task.roles[index], self.data, self.answer.surrogate
-        )
-        return replace(own, density=self.answer.densities[index]) if self.answer.densities else own
+        density = answer.densities[index] if answer.densities else None
+        return Criterion.of(task.space, *task.roles[index], self.data, answer.surrogate, density)
 
     @on_host
     def function(self, index: int, count: int = 16384, seed: int = 0) -> PureEstimator:
@@ -48,12 +47,10 @@ class Findings:
         if criterion.is_probability:
             middle = np.median(np.atleast_2d(self.answer.x), axis=0)
             level = criterion.level or float(np.median(self.answer.values[..., index]))
-            integrand = replace(
-                localised(integrand, middle, samples, level), bandwidth=np.array(_BANDWIDTH)
-            )
-        return jax.device_put(
-            PureEstimator(integrand, samples, space.design, space.uncertain, outputs_of(measure))
-        )
+            integrand = localised(integrand, middle, samples, level)
+            integrand = replace(integrand, bandwidth=np.array(_BANDWIDTH))
+        names = space.design, space.uncertain, outputs_of(measure)
+        return jax.device_put(PureEstimator(integrand, samples, *names))
 
     @cached_property
     def program(self) -> NonlinearProgram:
@@ -65,18 +62,11 @@ class Findings:
             return {}
         space, criterion = self.task.space, self.criterion(self.task.index_of(None))
         region = self.answer.region or Box.whole(len(space.design))
-        return ranking(
-            space,
-            cast(Integrand, criterion.integrand),
-            criterion.proposal,
-            region.place,
-            self.task.seed,
-        )
+        integrand = cast(Integrand, criterion.integrand)
+        return ranking(space, integrand, criterion.proposal, region.place, self.task.seed)
 
     def logarithmic(self) -> np.ndarray:
         """Which objectives of a front are probabilities that span more than two decades."""
         values = self.answer.values[:, : len(self.task.objectives)]
         wide = values.max(axis=0, initial=0) > 100 * values.min(axis=0, initial=1)
-        return wide & [
-            isinstance(objective, ProbabilityMeasure) for objective in self.task.objectives
-        ]
+        return wide & [isinstance(q, ProbabilityMeasure) for q in self.task.objectives]

@@ -93,14 +93,12 @@ class Loop:
             else:
                 rng = np.random.default_rng([seed, len(data)])
                 step = self.method.step(self._last.state, data, rng)
-            self._last = step = step._replace(
-                points=step.points[: data.affordable(len(step.points))]
-            )
+            count = data.affordable(len(step.points))
+            self._last = step = step._replace(points=step.points[:count])
             if not step.final and data.remaining < 1:
                 if step.answer:
-                    step = Step.last(
-                        step.state, stopped(step.answer, f"the budget of {budget:g} calls ran out")
-                    )
+                    reason = f"the budget of {budget:g} calls ran out"
+                    step = Step.last(step.state, stopped(step.answer, reason))
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
             if step.answer:

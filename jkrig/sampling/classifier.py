@@ -13,11 +13,10 @@ from jkrig.kriging.columns import Names, by_name, names_of
 from jkrig.kriging.correlations import correlation_matrix
 from jkrig.kriging.data import Data, Scaling, capacity_for, read_data
 from jkrig.kriging.kernels import Gaussian
-from jkrig.numerics.chunks import in_chunks
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
 from jkrig.numerics.pytree import Pytree
-from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.tiles import in_chunks, tile_size, tiled
 from jkrig.numerics.types import Tabular
 
 if TYPE_CHECKING:

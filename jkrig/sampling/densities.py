@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
+from jkrig.numerics.types import Rng
+
 # Widening a normal by this, over the root of its dimension, reaches about four deviations farther.
 TAIL_REACH = 2.2
 # A defensive mixture's shares of the prior, which bounds the weights, and of a wide normal, which
@@ -32,7 +34,7 @@ class Samples(NamedTuple):
         return float(totals.std() * len(totals) / np.sqrt(max(len(totals) - 1, 1)))
 
 
-def sobol(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+def sobol(count: int, dimension: int, rng: Rng) -> np.ndarray:
     from scipy.stats import qmc
 
     if not dimension or not count:
@@ -42,7 +44,7 @@ def sobol(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
         return qmc.Sobol(dimension, bits=52, rng=rng).random(count)
 
 
-def normal_points(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+def normal_points(count: int, dimension: int, rng: Rng) -> np.ndarray:
     return ndtri(np.clip(sobol(count, dimension, rng), 1e-16, 1 - 1e-16))
 
 
@@ -55,7 +57,7 @@ def effective_size(weights: np.ndarray) -> float:
     return float(np.sum(weights / top) ** 2 / np.sum((weights / top) ** 2)) if top > 0 else 0.0
 
 
-def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def resample(weights: np.ndarray, count: int, rng: Rng) -> np.ndarray:
     """Systematic resampling: `count` indices in proportion to `weights`."""
     edges = np.cumsum(weights / weights.sum())
     places = (rng.random() + np.arange(count)) / count
@@ -97,7 +99,7 @@ class Mixture:
     def log_density(self, u: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.log_joint(u), axis=0)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Samples:
+    def draw(self, count: int, rng: Rng) -> Samples:
         """Scrambled Sobol' points, each component getting its share of them."""
         dimension = self.means.shape[1]
         if not dimension:
@@ -108,7 +110,7 @@ class Mixture:
             u[component == index] = mean + u[component == index] @ root.T
         return self.weighted(u)
 
-    def independent_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def independent_draws(self, count: int, rng: Rng) -> np.ndarray:
         """For few samples, whose standard error must be right."""
         component = rng.choice(len(self.shares), count, p=self.shares)
         noise = rng.standard_normal((count, self.means.shape[1], 1))
@@ -133,9 +135,7 @@ def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarra
     return mass
 
 
-def fit_mixture(
-    u: np.ndarray, mass: np.ndarray, rng: np.random.Generator, components: int = 6
-) -> Mixture:
+def fit_mixture(u: np.ndarray, mass: np.ndarray, rng: Rng, components: int = 6) -> Mixture:
     """Weighted EM. Covariances shrink towards the prior's, the more the fewer the samples."""
     dimension = u.shape[1]
     size = effective_size(mass)

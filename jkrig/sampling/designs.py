@@ -6,7 +6,7 @@ import numpy as np
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import capacity_for
 from jkrig.numerics.precision import with_float64
-from jkrig.numerics.types import Tabular
+from jkrig.numerics.types import Rng, Tabular
 from jkrig.sampling.annealing import CRITERIA, anneal, anneal_many
 from jkrig.sampling.densities import sobol
 
@@ -72,7 +72,7 @@ def design(
     return designs if copies else designs[0]
 
 
-def _sequence(method: str, points: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+def _sequence(method: str, points: int, dimension: int, rng: Rng) -> np.ndarray:
     from scipy.stats import qmc
 
     if method == "sobol":
@@ -80,9 +80,7 @@ def _sequence(method: str, points: int, dimension: int, rng: np.random.Generator
     return qmc.Halton(dimension, rng=rng).random(points)
 
 
-def _hypercube(
-    points: int, given: np.ndarray, centred: bool, rng: np.random.Generator
-) -> np.ndarray:
+def _hypercube(points: int, given: np.ndarray, centred: bool, rng: Rng) -> np.ndarray:
     """New points take strata that the given points leave empty."""
     strata = points + len(given)
     taken = np.minimum(given * strata, strata - 1).astype(int)
@@ -92,7 +90,7 @@ def _hypercube(
 
 
 def _annealed(
-    designs: np.ndarray, given: np.ndarray, method: str, swaps: int, rng: np.random.Generator
+    designs: np.ndarray, given: np.ndarray, method: str, swaps: int, rng: Rng
 ) -> np.ndarray:
     copies, points, dimension = designs.shape
     count = len(given) + points
@@ -105,7 +103,7 @@ def _annealed(
     return np.array(anneal_many(whole, jax.random.split(key, copies), *settings))[:, len(given) :]
 
 
-def space_filling(points: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+def space_filling(points: int, dimension: int, rng: Rng) -> np.ndarray:
     """A design for a strategy, which may ask for none, and anneals only briefly."""
     if not points or not dimension:
         return np.empty((points, dimension))

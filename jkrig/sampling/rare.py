@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture, normal_points
 
 SAMPLERS = ("auto", "monte_carlo", "importance", "subset")
@@ -46,12 +47,12 @@ def drive(sampler: Sampler, margin: Callable[[np.ndarray], np.ndarray]) -> Draw:
         return stop.value
 
 
-def monte_carlo(dimension: int, count: int, rng: np.random.Generator) -> Sampler:
+def monte_carlo(dimension: int, count: int, rng: Rng) -> Sampler:
     u = normal_points(count, dimension, rng)
     return Draw(Samples(u, np.full(count, 1 / count)), (yield u), "monte_carlo")
 
 
-def subset(first: Draw, rng: np.random.Generator) -> Sampler:
+def subset(first: Draw, rng: Rng) -> Sampler:
     """Subset simulation from a Monte Carlo draw, with adaptive conditional sampling.
 
     The levels are returned as strata, so that they can integrate more than the indicator.
@@ -85,7 +86,7 @@ def subset(first: Draw, rng: np.random.Generator) -> Sampler:
     return Draw(Samples(u, weights, families), margins, "subset")
 
 
-def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
+def importance(pilot: Draw, count: int, rng: Rng) -> Sampler:
     """Importance sampling from a mixture fitted to the pilot's failures, then fitted again."""
     draw = pilot
     dimension = pilot.samples.u.shape[1]
@@ -103,7 +104,7 @@ def importance(pilot: Draw, count: int, rng: np.random.Generator) -> Sampler:
     return draw
 
 
-def sample_failures(sampler: str, dimension: int, count: int, rng: np.random.Generator) -> Sampler:
+def sample_failures(sampler: str, dimension: int, count: int, rng: Rng) -> Sampler:
     """Run the named sampler with about `count` final samples.
 
     "auto" takes Monte Carlo for a common event, else importance sampling after a subset

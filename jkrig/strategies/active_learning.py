@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from jkrig.estimation.integrand import Integrand, pointwise
 from jkrig.estimation.limit_state import LimitState
 from jkrig.kriging.kernels import Kernel
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.batches import CANDIDATES, greedy_batch
 from jkrig.optimize.filling import first_design
@@ -83,11 +84,11 @@ class _State(NamedTuple):
 class ActiveLearningMethod(Method[ActiveLearning, _State]):
     solves = ("failure_probability",)
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         wanted = self.settings.initial or max(12, 2 * len(self.space.uncertain) + 2)
         return Step(_State(self.settings.samples), first_design(self.task, wanted, data, rng))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
         surrogate, warm = Fitter(task, settings.kernel).fit(data, state.warm, rng)
         integrand = Integrand.of(surrogate, task.measures[0])
@@ -95,12 +96,9 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         probability, error, _, terms, _ = limit.estimate
         lower, upper = limit.interval(rng)
         u, weights, _ = limit.samples
-        answer = replace(
-            risk_answer(task, probability, (lower, upper)),
-            surrogate=surrogate,
-            densities=(fit_mixture(u, weights * terms[:, 0], rng),),
-            message=_crash_note(limit),
-        )
+        failures = fit_mixture(u, weights * terms[:, 0], rng)
+        answer = replace(risk_answer(task, probability, (lower, upper)), message=_crash_note(limit))
+        answer = replace(answer, surrogate=surrogate, densities=(failures,))
 
         allowed = settings.tolerance * max(min(probability, 0.5), NEGLIGIBLE)
         uncertain = weights @ limit.misclassification / (_MISCLASSIFIED * allowed)
@@ -120,7 +118,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             batch = np.vstack([probes, batch[: size // 2]])
         return Step(state, self.space.points(task.start, batch), answer)
 
-    def _batch(self, limit: LimitState, size: int, rng: np.random.Generator) -> np.ndarray:
+    def _batch(self, limit: LimitState, size: int, rng: Rng) -> np.ndarray:
         mass = limit.samples.weights * limit.misclassification
         distance = np.abs(limit.margins.system())
         if not mass.sum() > 1e-3 * NEGLIGIBLE:
@@ -136,7 +134,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             "u": lambda left: 1 / (margin / (deviation * left) + 1e-3),
             "eff": lambda left: expected_feasibility(margin, deviation * left),
         }.get(self.settings.criterion)
-        # The kriging model cannot tell where the simulator starts to fail; chance must do.
+        # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
         edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
         share = int(np.ceil(size * repeats[edge].sum() / CANDIDATES))
         chosen = greedy_batch(limit.integrand.surrogate, X, importance, size - share, acquisition)
@@ -158,9 +156,7 @@ def expected_feasibility(margin: np.ndarray, deviation: np.ndarray) -> np.ndarra
     return deviation * ([1, -2, 1] @ (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
 
 
-def _unexplored(
-    seen: np.ndarray, probability: float, count: int, rng: np.random.Generator
-) -> np.ndarray:
+def _unexplored(seen: np.ndarray, probability: float, count: int, rng: Rng) -> np.ndarray:
     """Points far from all others, where a missed region would add a tenth to the probability."""
     radius = max(-ndtri(np.clip(probability / 10, NEGLIGIBLE, 0.1)), np.sqrt(seen.shape[1]))
     directions = rng.standard_normal((1024, seen.shape[1]))
@@ -169,11 +165,6 @@ def _unexplored(
 
 
 def _crash_note(limit: LimitState) -> str:
-    share = (
-        100 * limit.samples.weights @ limit.crashing()[0] / (limit.estimate.averages[0] + 1e-300)
-    )
-    return (
-        f"{share:.0f} % of the probability is where the simulator gives no result"
-        if share > 0.5
-        else ""
-    )
+    share = limit.samples.weights @ limit.crashing()[0] / (limit.estimate.averages[0] + 1e-300)
+    note = f"{100 * share:.0f} % of the probability is where the simulator gives no result"
+    return note if round(100 * share) else ""

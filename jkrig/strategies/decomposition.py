@@ -12,12 +12,13 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.filling import SamplingConstraints, admissible_designs, worth_simulating
 from jkrig.optimize.incumbent import incumbent, observed_values, require_deterministic
-from jkrig.optimize.solver import best_of, shifted, solve
+from jkrig.optimize.solver import best_from, shifted
 from jkrig.optimize.stopping import after_iterations
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
@@ -31,6 +32,7 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 
 _CANDIDATES = 8192
 _SAMPLES = 2**16
+_ONE_CLASS = "every simulation fell in one class, so no boundary is known"
 _decision = host_jit(jax.value_and_grad(lambda point, boundary: boundary.decision(point[None])[0]))
 
 
@@ -95,7 +97,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
     def designing(self) -> bool:
         return self.task.kind == "minimize"
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         limits, count = self.settings.sampling_constraints, data.affordable(self.settings.batch)
         if self.designing:
             require_deterministic(self.task, "Decomposition")
@@ -110,7 +112,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
             first = self._filled(space_filling, count, rng)
         return Step(_State(1), self._points(first))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if self.designing:
             known = self.space.units(data.points)
             answer, aimed, warm = self._design(known, data, state.warm, rng)
@@ -121,14 +123,11 @@ class DecompositionMethod(Method[Decomposition, _State]):
         if final := after_iterations(answer, state.iteration, self.settings.iterations):
             return Step.last(following, final)
         assert answer.boundary
-        rest = self._guided(
-            answer.boundary, np.vstack([known, aimed]), self.settings.batch - len(aimed), rng
-        )
+        count = self.settings.batch - len(aimed)
+        rest = self._guided(answer.boundary, np.vstack([known, aimed]), count, rng)
         return Step(following, self._points(np.vstack([aimed, rest])), answer)
 
-    def _guided(
-        self, boundary: Boundary, known: np.ndarray, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _guided(self, boundary: Boundary, known: np.ndarray, count: int, rng: Rng) -> np.ndarray:
         """Eqs. 2–4: the farthest points in the region, then the farthest of all."""
         candidates, settings = self._candidates(rng), self.settings
         s = boundary.decisions(candidates)
@@ -136,15 +135,14 @@ class DecompositionMethod(Method[Decomposition, _State]):
         guided, chosen = round(settings.fraction * count), candidates[:0]
         if np.ptp(s) > 0 and guided:  # With one class seen there is no boundary yet.
             # A margin thinner than the candidates' spacing is widened to the nearest of them.
-            inside = candidates[
-                distance <= max(settings.epsilon, np.sort(distance)[: 2 * guided][-1])
-            ]
+            width = max(settings.epsilon, np.sort(distance)[: 2 * guided][-1])
+            inside = candidates[distance <= width]
             chosen = inside[farthest_points(inside, known, guided)]
         rest = farthest_points(candidates, np.vstack([known, chosen]), count - len(chosen))
         return np.vstack([chosen, candidates[rest]])
 
     def _design(
-        self, units: np.ndarray, data: Simulations, warm: WarmStart | None, rng: np.random.Generator
+        self, units: np.ndarray, data: Simulations, warm: WarmStart | None, rng: Rng
     ) -> tuple[Answer, np.ndarray, WarmStart | None]:
         """The best simulated design, and the optimum within the boundary if it is new."""
         task, space, surrogate = self.task, self.space, None
@@ -156,17 +154,15 @@ class DecompositionMethod(Method[Decomposition, _State]):
         answer = replace(incumbent(task, data, surrogate), boundary=boundary)
         best = np.clip(space.to_unit(answer.x), 0, 1)
         roles = [role for role in task.roles if role[1] not in simulated]
-        objective, *explicit = (
-            Criterion.of(space, *role, data, surrogate).score(best, 1, rng) for role in roles
-        )
+        criteria = (Criterion.of(space, *role, data, surrogate) for role in roles)
+        objective, *explicit = (criterion.score(best, 1, rng) for criterion in criteria)
         limits = [lambda unit: jax.device_get(_decision(unit, boundary)), *map(shifted, explicit)]
-        starts, box = [best, *sobol(2, len(best), rng)], Box.whole(len(best))
-        aimed = best_of(solve(objective, s, constraints=limits, box=box) for s in starts).point
+        aimed = best_from([best, *sobol(2, len(best), rng)], objective, limits).point
         is_new = worth_simulating(space, aimed, data, self.settings.sampling_constraints)
         return answer, aimed[None][: int(is_new)], warm
 
     def _probability(
-        self, u: np.ndarray, data: Simulations, warm: WarmStart | None, rng: np.random.Generator
+        self, u: np.ndarray, data: Simulations, warm: WarmStart | None, rng: Rng
     ) -> tuple[Answer, WarmStart | None]:
         task, surrogate = self.task, None
         fails = observed_terms(task.measures[0], data)[:, 0] > 0.5
@@ -174,43 +170,30 @@ class DecompositionMethod(Method[Decomposition, _State]):
         samples = Mixture.normal(u.shape[1]).defensive().draw(_SAMPLES, rng)
         if self.settings.estimator == "kriging":
             surrogate, warm = Fitter(task).fit(data, warm, rng)
-            h = SampleAverage(Integrand.of(surrogate, task.measures[0]), samples)(task.start).terms[
-                :, 0
-            ]
+            estimator = SampleAverage(Integrand.of(surrogate, task.measures[0]), samples)
+            h = estimator(task.start).terms[:, 0]
             sides = h > 0.975, h, h > 0.025
         else:
             # The true boundary may lie anywhere in the margin, which holds no samples.
             s = boundary.decisions(samples.u)
             sides = (s > 1, s > 0, s > -1) if np.ptp(s) else (0 * s, s > 0, 0 * s + 1)
         least, (value, error, *_), most = (probability_of(side, samples) for side in sides)
-        interval = (
-            max(min(least.value, value) - Z_95 * error, 0.0),
-            min(max(most.value, value) + Z_95 * error, 1.0),
-        )
-        fault = (
-            ""
-            if 0 < fails.sum() < len(data)
-            else "every simulation fell in one class, so no boundary is known"
-        )
+        lower, upper = min(least.value, value) - Z_95 * error, max(most.value, value) + Z_95 * error
+        interval = max(lower, 0.0), min(upper, 1.0)
+        fault = "" if 0 < fails.sum() < len(data) else _ONE_CLASS
         answer = risk_answer(task, value, interval)
         return replace(answer, surrogate=surrogate, boundary=boundary, fault=fault), warm
 
-    def _filled(
-        self, fill: Callable[..., np.ndarray], count: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _filled(self, fill: Callable[..., np.ndarray], count: int, rng: Rng) -> np.ndarray:
         cube = fill(count, len(self.space.design if self.designing else self.space.uncertain), rng)
         return cube if self.designing else self.settings.reach * (2 * cube - 1)
 
-    def _candidates(self, rng: np.random.Generator) -> np.ndarray:
+    def _candidates(self, rng: Rng) -> np.ndarray:
         if limits := self.settings.sampling_constraints:
-            return admissible_designs(
-                self.space, Box.whole(len(self.space.design)), limits, _CANDIDATES, rng
-            )
+            whole = Box.whole(len(self.space.design))
+            return admissible_designs(self.space, whole, limits, _CANDIDATES, rng)
         return self._filled(sobol, _CANDIDATES, rng)
 
     def _points(self, coordinates: np.ndarray) -> np.ndarray:
-        return (
-            self.space.from_unit(coordinates)
-            if self.designing
-            else self.space.points(self.task.start, coordinates)
-        )
+        space, x = self.space, self.task.start
+        return space.from_unit(coordinates) if self.designing else space.points(x, coordinates)

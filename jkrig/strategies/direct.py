@@ -7,6 +7,7 @@ import numpy as np
 
 from jkrig.estimation.estimate import probability_of
 from jkrig.estimation.observed import system_margin
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.stopping import converged, stopped
 from jkrig.problem.outputs import outputs_of
@@ -65,24 +66,22 @@ class _State(NamedTuple):
 class DirectMethod(Method[DirectSampling, _State]):
     solves = ("failure_probability",)
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         """Other simulations are no samples of a known density, and so are left aside."""
         cost = _COST[self.settings.sampler]
-        samples = int(
-            max(min(self.settings.samples, data.remaining / cost), 1 if cost == 1 else _FEWEST)
-        )
+        fewest = 1 if cost == 1 else _FEWEST
+        samples = int(max(min(self.settings.samples, data.remaining / cost), fewest))
         return self._advance(_State(samples, (), None, Request(0, NO_POINTS)), data)
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if (new := data.results_of(state.request)) is None:
             return self.start(data, rng)
         if len(new) < len(state.request.points):
             if data.remaining >= 1:  # The budget has grown since it cut this batch short.
                 return Step(state, state.request.points[len(new) :])
             unfinished = risk_answer(self.task, np.nan, (0.0, 1.0))
-            return Step.last(
-                state, stopped(unfinished, "the budget ran out before the sampler finished")
-            )
+            reason = "the budget ran out before the sampler finished"
+            return Step.last(state, stopped(unfinished, reason))
         event = self.task.measures[0]
         values = new.columns(outputs_of(event))
         scale = column_scales(values[~new.failed]) if state.scale is None else state.scale
@@ -91,9 +90,8 @@ class DirectMethod(Method[DirectSampling, _State]):
 
     def _advance(self, state: _State, data: Simulations) -> Step[_State]:
         rng = np.random.default_rng(self.task.seed)
-        sampler = sample_failures(
-            self.settings.sampler, len(self.space.uncertain), state.samples, rng
-        )
+        dimension = len(self.space.uncertain)
+        sampler = sample_failures(self.settings.sampler, dimension, state.samples, rng)
         try:
             u = next(sampler)
             for margins in state.margins:

@@ -5,6 +5,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Kind, Task
@@ -40,11 +41,11 @@ class Method(Generic[Settings, State]):
     def __init__(self, settings: Settings, task: Task) -> None:
         self.settings, self.task, self.space = settings, task, task.space
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[State]:
         """The first state, and the points that `data` lacks before a first step."""
         raise NotImplementedError
 
-    def step(self, state: State, data: Simulations, rng: np.random.Generator) -> Step[State]:
+    def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
         raise NotImplementedError
 
     def first_centre(self, data: Simulations) -> np.ndarray:

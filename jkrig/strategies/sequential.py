@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import answer_at
 from jkrig.optimize.box import Box
 from jkrig.optimize.filling import (
@@ -83,7 +84,7 @@ class SequentialMethod(Method[Sequential, _State]):
         per_input = 10 if self.settings.iterations == 1 else 3
         return self.settings.batch or max(10, per_input * (len(self.space.inputs) + 1))
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         done, box = data.proposed // self.batch, Box.whole(len(self.space.design))
         state = _State(max(done, 1), self.first_centre(data), box)
         if done:
@@ -92,12 +93,12 @@ class SequentialMethod(Method[Sequential, _State]):
             return Step(state, self._fill(data, box, data.affordable(self.batch), rng))
         return Step(state, filling_points(self.task, data.affordable(self.batch), rng))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, space = self.settings, self.task, self.space
         iteration, centre, box, width, move, warm, densities = state
         surrogate, warm = Fitter(task).fit(data, warm, rng)
         subproblem = Subproblem.of(task, surrogate, data, densities).adapted(centre, rng)
-        starts = [centre, *subproblem.promising(box, 32, rng)]
+        starts = [centre, *subproblem.promising(box, rng)]
         margin = 0 if space.uncertain else _INSIDE / iteration**2
         optimum = subproblem.optima(box, starts, _SAMPLES, rng, margin=margin)[0].point
         subproblem = subproblem.adapted(optimum, rng)
@@ -114,20 +115,15 @@ class SequentialMethod(Method[Sequential, _State]):
         if final := after_iterations(answer, iteration, settings.iterations):
             return Step.last(state, final)
         aimed = int(worth_simulating(space, optimum, data, settings.sampling_constraints))
-        first = space.points(
-            space.from_unit(optimum), rng.standard_normal((aimed, len(space.uncertain)))
-        )
-        return Step(
-            state, np.vstack([first, self._fill(data, box, self.batch - aimed, rng)]), answer
-        )
+        first = space.at(optimum, rng.standard_normal((aimed, len(space.uncertain))))
+        rest = self._fill(data, box, self.batch - aimed, rng)
+        return Step(state, np.vstack([first, rest]), answer)
 
-    def _fill(
-        self, data: Simulations, box: Box, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _fill(self, data: Simulations, box: Box, count: int, rng: Rng) -> np.ndarray:
         space, limits = self.space, self.settings.sampling_constraints
         units = admissible_designs(space, box, limits, max(1024, 8 * count), rng)
         u = _WIDENING * rng.permutation(normal_points(len(units), len(space.uncertain), rng))
-        return farthest_from(space, space.points(space.from_unit(units), u), data, count)
+        return farthest_from(space, space.at(units, u), data, count)
 
 
 def _zoom(move: np.ndarray, last_move: np.ndarray | float) -> np.ndarray:

@@ -17,6 +17,7 @@ from jkrig.kriging.fitting.fit import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import calibrated
+from jkrig.numerics.types import Rng
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, components_of, limit_state
@@ -45,7 +46,7 @@ def _plateau(excess: np.ndarray) -> float | None:
 
 
 def without_plateaus(
-    space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: np.random.Generator
+    space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: Rng
 ) -> tuple[Simulations, dict[str, np.ndarray]]:
     """The data with plateaus continued, and by response the variances of those guesses."""
     parts = [part for m in measures for part in list[Measure](components_of(m)) or [m]]
@@ -74,7 +75,7 @@ def without_plateaus(
 
 
 def continued(
-    event: Probability, X: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    event: Probability, X: np.ndarray, values: np.ndarray, rng: Rng
 ) -> tuple[np.ndarray, np.ndarray]:
     """`values` with a plateau moved off the event's threshold, and the variances of the guesses."""
     variances = np.zeros(len(values))
@@ -94,7 +95,7 @@ def continued(
 
 
 def _extrapolated(
-    known: np.ndarray, depths: np.ndarray, X: np.ndarray, rng: np.random.Generator
+    known: np.ndarray, depths: np.ndarray, X: np.ndarray, rng: Rng
 ) -> tuple[np.ndarray, np.ndarray]:
     """Positive depths at `X` that continue the negative `depths` at `known`, with variances."""
     from scipy.spatial.distance import cdist

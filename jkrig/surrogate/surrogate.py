@@ -112,6 +112,5 @@ def _select_outputs(model: Kriging, places: Array) -> Kriging:
     else:
         hyper, factors = model.hyper, select(model.factors, "weights", "coefficients", "variance")
     data, scaling = select(model.data, "y", "noise"), select(model.scaling, "y_centre", "y_scale")
-    return replace(
-        select(model, "inflation"), hyper=hyper, factors=factors, data=data, scaling=scaling
-    )
+    model = select(model, "inflation")
+    return replace(model, hyper=hyper, factors=factors, data=data, scaling=scaling)

@@ -14,6 +14,7 @@ from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import TrendChoice
+from jkrig.numerics.types import Rng
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Fragility
@@ -42,7 +43,7 @@ class Trainer:
     def fit(
         self,
         data: Simulations,
-        rng: np.random.Generator,
+        rng: Rng,
         *,
         warp: np.ndarray,
         logged: np.ndarray | None = None,
@@ -65,12 +66,9 @@ class Trainer:
         lognormal = np.array([output.lognormal for output in self.outputs])
         logged = 1.0 * (lognormal if logged is None else lognormal | (positive & (logged > 0)))
         y = self._values(good, logged)
-        rows, _ = read_data(
-            space.model_inputs(good.points),
-            y,
-            noise if noisy_guesses and noise.any() else None,
-            self._gradients(good, y, logged) if self.problem.gradients else None,
-        )
+        gradients = self._gradients(good, y, logged) if self.problem.gradients else None
+        known = noise if noisy_guesses and noise.any() else None
+        rows, _ = read_data(space.model_inputs(good.points), y, known, gradients)
         pairs = zip(self.outputs, logged, strict=True)
         names = tuple(f"ln({o.response})" if log else o.response for o, log in pairs)
         model = fit_data(

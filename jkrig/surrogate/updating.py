@@ -1,6 +1,8 @@
 """Surrogates for growing data: transforms by validation, warm starts, calibrated variance."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import calibrated, loo_score
+from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.surrogate.surrogate import Surrogate
@@ -49,53 +52,33 @@ class Fitter:
         self.never_logged = reaching_zero(task)
 
     def fit(
-        self, data: Simulations, warm: WarmStart | None, rng: np.random.Generator
+        self, data: Simulations, warm: WarmStart | None, rng: Rng
     ) -> tuple[Surrogate, WarmStart]:
         good, outputs = data.succeeded, self.trainer.outputs
+        X = self.space.model_inputs(good.points)
+        # A linear trend must leave some degrees of freedom for the variance and the lengths.
+        enough = self.trend == "constant" or len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
+        capacity = next((size for size in _CAPACITIES if size >= len(X)), 0)
+        fit = partial(self.trainer.fit, data, rng, capacity=capacity, noisy_guesses=True)
+        fit = partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
         lognormal = np.array([output.lognormal for output in outputs])
         free = np.array([output.response not in self.never_logged for output in outputs])
         may_log = free & ~lognormal & np.all(good.columns(outputs) > 0, axis=0)
         stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
         if warm is None or stale or _GROWTH * warm.chosen_at <= len(good) <= _MANY_ROWS:
             chosen_at, previous = len(good), None
-            warp, logged = self._best_transforms(data, may_log, rng)
+            warp, logged = self._best_transforms(fit, may_log)
             had_trials = len(self.warps) > 1 or may_log.any()
             search = replace(SEARCH, starts=1) if had_trials and len(data) >= 64 else SEARCH
         else:
             previous, logged, chosen_at = warm
             warp, search = np.asarray(previous.scaling.warp), _warm_search(len(good))
-        fitted = self._fit(data, rng, warp, logged, self.kernel, search, previous)
+        fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
         surrogate = replace(fitted, model=calibrated(fitted.model))
         return surrogate, WarmStart(surrogate.model, np.asarray(surrogate.logged), chosen_at)
 
-    def _fit(
-        self,
-        data: Simulations,
-        rng: np.random.Generator,
-        warp: np.ndarray,
-        logged: np.ndarray,
-        kernel: str | Kernel,
-        search: Search,
-        previous: Kriging | None = None,
-    ) -> Surrogate:
-        X = self.space.model_inputs(data.succeeded.points)
-        # A linear trend must leave some degrees of freedom for the variance and the lengths.
-        enough = len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
-        return self.trainer.fit(
-            data,
-            rng,
-            warp=warp,
-            logged=logged,
-            kernel=kernel,
-            trend=self.trend if enough or self.trend == "constant" else "auto",
-            search=search,
-            warm_start=previous,
-            noisy_guesses=True,
-            capacity=next((size for size in _CAPACITIES if size >= len(X)), 0),
-        )
-
     def _best_transforms(
-        self, data: Simulations, may_log: np.ndarray, rng: np.random.Generator
+        self, fit: Callable[..., Surrogate], may_log: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inputs' warp and the responses to take logarithms of, by quick trial fits."""
         logs = [0 * may_log, 1 * may_log] if may_log.any() else [0 * may_log]
@@ -104,7 +87,7 @@ class Fitter:
         kernel = "blend" if self.kernel == "auto" else self.kernel
         scores = []
         for warp, logged in product(self.warps, logs):
-            trial = self._fit(data, rng, warp, logged, kernel, _TRIAL_SEARCH)
+            trial = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
             # The Jacobian puts densities of a response and of its logarithm on one scale.
             price = trial.model.y.sum(axis=0) + _WORTH_A_LOGARITHM
             scores.append(loo_score(trial.model) - trial.logged * may_log * price)

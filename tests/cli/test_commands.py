@@ -109,6 +109,7 @@ def test_run_extend_status_and_export(jkrig):
     )
 
 
+@pytest.mark.slow
 def test_a_front_from_a_study_file(jkrig):
     study = STUDY + '[[objective]]\nexpected = "g^2"\n[[objective]]\nexpected = "far"\n'
     study += '[strategy]\nname = "modu_aim"\npopulation = 40\ngenerations = 15\n'
@@ -134,6 +135,7 @@ def test_mistakes_in_a_study_file(old, new, message, jkrig):
 
 
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX (ccx) is not installed")
+@pytest.mark.slow
 def test_the_calculix_study_meets_beam_theory(jkrig, tmp_path):
     shutil.copytree(
         ROOT / "studies" / "cantilever", tmp_path / "beam", ignore=shutil.ignore_patterns("*.jkrig")

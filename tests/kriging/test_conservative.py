@@ -18,6 +18,7 @@ def criterion(X, y):
     return 4 - 2 * jkrig.log_likelihood(KERNEL, X, y, trend="linear") + 12 / (len(y) - 3)
 
 
+@pytest.mark.slow
 def test_closed_forms_equal_real_refits():
     model = jkrig.condition(KERNEL, X, y, trend="linear")
     rests = [(np.delete(X, row, 0), np.delete(y, row)) for row in range(10)]

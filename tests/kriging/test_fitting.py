@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import field
 
 import numpy as np
 import pandas as pd
@@ -219,5 +220,34 @@ def test_gradients_are_interpolated_and_help():
     own = inner(model)
     rest = own.data.unpadded()
     rest = rest.rows(~(1e3 * X[2] == rest.X).all(axis=1)).padded(64)
-    rest = jkrig.Model(own.rebuilt(own.hyper, rest, own.scaling))
+    rest = jkrig.Model(own.factorised(data=rest))
     assert model.leave_one_out()[0][2] == pytest.approx(rest.mean(1e3 * X[2]), abs=1e-4)
+
+
+class Damped(kernels.Gaussian):
+    """A user's kernel that derives from one of ours, with a setting and a hook of its own."""
+
+    matrix: float = 1.0
+    power: int = field(default=2, metadata={"static": True})
+
+    def __post_init__(self):
+        super().__post_init__()
+
+    def correlation(self, offset):
+        return (1 + self.matrix * offset @ offset) ** -self.power
+
+
+def test_a_subclass_of_a_built_in_kernel_is_fitted_with_its_own_correlation(float64):
+    X, y = sample()
+    model = jkrig.fit(X, y, kernel=Damped([0.5, 0.5], power=1), trend="constant")
+    kernel = model.kernel
+    assert type(kernel) is Damped and kernel.power == 1 and {kernel: 1}[kernel]
+
+    def correlations(A):
+        return 1 / (1 + kernel.matrix * (((A[:, None] - X) / kernel.lengths) ** 2).sum(axis=2))
+
+    bordered = np.block([[correlations(X), np.ones((20, 1))], [np.ones((1, 20)), 0]])
+    weights = np.linalg.solve(bordered, np.append(y, 0))
+    np.testing.assert_allclose(
+        model.mean(X + 0.1), correlations(X + 0.1) @ weights[:-1] + weights[-1], atol=1e-4
+    )

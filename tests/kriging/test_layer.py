@@ -9,6 +9,7 @@ from jkrig.kriging.fitting.refit import search_state
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.slow
 def test_hyperparameters_follow_the_data_as_solving_again_does():
     X, y = sample()
     y = y + np.sin(9 * X[:, 1])
@@ -24,6 +25,7 @@ def test_hyperparameters_follow_the_data_as_solving_again_does():
     np.testing.assert_allclose(slope, (solve(1e-4)[0] - solve(-1e-4)[0]) / 2e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path):
     X = np.linspace(0, 1, 7)
     query = np.array([[0.25], [0.6]])

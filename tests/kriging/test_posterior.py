@@ -128,6 +128,7 @@ CASES = [(kernel, "quadratic") for kernel in KERNELS] + [
 
 
 @pytest.mark.parametrize(("kernel", "trend"), CASES, ids=lambda case: str(case)[:18])
+@pytest.mark.slow
 def test_gradients_agree_with_differences(kernel, trend):
     flat, unravel = jax.flatten_util.ravel_pytree((kernel, X[:12], y[:12], QUERIES[0]))
 
@@ -144,6 +145,7 @@ def test_gradients_agree_with_differences(kernel, trend):
 
 
 @pytest.mark.parametrize("restricted", [False, True])
+@pytest.mark.slow
 def test_the_custom_rule_agrees_with_plain_autodiff_to_second_order(restricted):
     points, values = sample(300)  # Enough rows for several blocks
     F = np.column_stack([np.ones(300), points])

@@ -5,6 +5,7 @@ from helpers import FAILS, linear_risk, resistance, tracking
 from scipy import stats
 
 import jkrig
+from jkrig.common.facade import inner
 
 HIGH = jkrig.Probability("g", above=2e6)
 
@@ -56,3 +57,14 @@ def test_a_negated_measure_is_maximised():
     assert (result.x["a"], result.fun) == pytest.approx((1.2, -0.36), abs=0.03)
     twice = -worst_case
     assert repr(-twice) == repr(worst_case) and repr(-jkrig.Expected("margin")) == "E[-margin]"
+
+
+def test_tabulated_inputs_follow_each_rows_design(float64):
+    problem = jkrig.Problem(
+        None, design={"a": (1, 5)}, uncertain={"b": lambda x: dist.Gamma(x["a"], 2.0)}
+    )
+    x, u = np.array([[3.0], [1.5], [3.0]]), np.array([[-1.0], [0.5], [2.0]])
+    points = inner(problem).points(x, u)
+    expected = stats.gamma(x, scale=0.5).ppf(stats.norm.cdf(u))
+    np.testing.assert_allclose(points[:, 1:], expected, rtol=1e-6)
+    np.testing.assert_allclose(inner(problem).normals(points), u, atol=1e-6)

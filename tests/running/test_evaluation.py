@@ -54,6 +54,7 @@ def test_one_failure_is_retried_and_counted():
     assert "OSError: licence server" in result.simulations["cause"][2]
 
 
+@pytest.mark.slow
 def test_the_search_leaves_a_failing_region_and_stops_retrying():
     result = jkrig.minimize(
         tracking(lambda p: {"loss": np.inf} if p["a"] < 1.4 else parabola(p)), "loss", budget=50
@@ -103,6 +104,7 @@ def test_a_misspelt_measure_can_be_mended_in_the_same_directory(tmp_path):
         jkrig.minimize(tracking(), "los", directory=tmp_path, **ONCE)
 
 
+@pytest.mark.slow
 def test_a_hung_or_dying_worker_is_replaced():
     def hazardous(p):
         if p["a"] > 2.75:
@@ -115,6 +117,7 @@ def test_a_hung_or_dying_worker_is_replaced():
     assert set(result.simulations["status"]) == {"ok", "timeout", "lost"}
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     from distributed import Client, LocalCluster
 

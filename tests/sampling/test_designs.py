@@ -7,8 +7,8 @@ from scipy.stats import chisquare, norm
 
 import jkrig
 from jkrig.estimation.estimate import probability_of
+from jkrig.estimation.sensitivity import relative_entropy
 from jkrig.sampling.densities import Mixture, fit_mixture
-from jkrig.sampling.entropy import relative_entropy
 from jkrig.sampling.rare import SAMPLERS, drive, sample_failures
 
 

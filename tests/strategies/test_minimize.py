@@ -4,6 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import FAILS, resistance, sized, tracked, tracking
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 import jkrig
@@ -92,6 +93,7 @@ def test_the_budget_is_hard(budget):
     assert result.nfev == len(calls) == budget and not result.success and "budget" in result.message
 
 
+@pytest.mark.slow
 def test_declared_gradients_are_used_and_counted():
     def simulator(p):
         gap = p["a"] - p["b"]
@@ -103,6 +105,7 @@ def test_declared_gradients_are_used_and_counted():
 
 
 @pytest.mark.parametrize("with_error", [True, False])
+@pytest.mark.slow
 def test_adaptive_kriging_walks_its_trust_region_and_reuses_points(with_error):
     problem = jkrig.Problem(
         window, design={"a": (0, 3)}, uncertain={"b": dist.Normal(1.0, 0.2), "idle": dist.Normal()}
@@ -117,11 +120,42 @@ def test_adaptive_kriging_walks_its_trust_region_and_reuses_points(with_error):
     assert list(result.sensitivity)[0] == "b" and result.sensitivity["idle"] < 0.02
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ake", "ak", "lk"])
+def test_the_papers_presets_of_adaptive_kriging(name):
+    result = jkrig.minimize(tracking(window), WINDOW, start={"a": 1.2}, strategy=name, budget=400)
+    assert result.success and window_risk(result.x["a"]) < 1.01 * window_risk(0.8)
+    assert result.fun == pytest.approx(window_risk(result.x["a"]), rel=0.02)
+    # Only "lk" keeps to a uniform design over ±4 deviations, whose own is 4/√3.
+    spread = np.std(result.simulations["b"][:80]) / 0.2
+    assert spread == pytest.approx(4 / 3**0.5 if name == "lk" else 1.4, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("limit", "cost", "best"),
+    [
+        (jkrig.Fragility({"low": 1.0}, dispersion=0.6) <= 1e-4, 1, 0.3 + norm.isf(1e-4) * 0.4**0.5),
+        (jkrig.Probability("low", below=1.0) >= 0.999, 1, 0.3 + norm.isf(1e-3) * 0.2),
+        (
+            (jkrig.Probability("low", above=1.0) | jkrig.Probability("high", above=1.0)) <= 0.05,
+            -1,
+            brentq(lambda a: norm.cdf((a - 1.3) / 0.2) + norm.cdf((0.3 - a) / 0.2) - 0.05, 0.8, 2),
+        ),
+    ],
+    ids=["fragility", "at least", "series"],
+)
+@pytest.mark.slow
+def test_every_kind_of_probability_constraint_is_met_exactly(limit, cost, best):
+    result = jkrig.minimize(tracking(window), lambda x: cost * x["a"], constraints=[limit])
+    assert result.success and result.x["a"] == pytest.approx(best, abs=0.004)
+
+
 def true_chances(case, x):
     responses = case.problem.simulator(case.problem.sample(400_000, x=x))
     return np.array([np.mean(values > 0) for values in responses.values()])
 
 
+@pytest.mark.slow
 def test_the_default_solves_zhaos_problem():
     case = rbdo.zhao()
     result = jkrig.minimize(case.problem, case.cost, constraints=case.constraints)
@@ -129,6 +163,7 @@ def test_the_default_solves_zhaos_problem():
     assert true_chances(case, result.x).max() < 1.1 * 0.02275
 
 
+@pytest.mark.slow
 def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely():
     case = rbdo.zhao()
     result = jkrig.minimize(

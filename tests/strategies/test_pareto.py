@@ -58,6 +58,7 @@ def test_three_objectives_and_no_feasible_design():
 
 
 @pytest.mark.parametrize("solver", ["nsga2", "epsilon"])
+@pytest.mark.slow
 def test_a_front_of_cost_and_risk_covers_every_decade(solver):
     strategy = ModuAim(**SMALL, solver=solver)
     objectives = [lambda x: x["a"], FAILS]
@@ -67,6 +68,15 @@ def test_a_front_of_cost_and_risk_covers_every_decade(solver):
     assert 1e-12 < truth.min() < 1e-9 and np.abs(np.diff(np.log10(truth))).max() < 2
     assert front.plot().axes[0].get_yscale() == "log"
     assert front.simulations["a"].tolist().count(1.25) == 1
+
+
+@pytest.mark.slow
+def test_the_papers_settings():
+    front = jkrig.pareto(tracking(two_targets), ["near", "far"], strategy="modu_aim_paper")
+    a = front.x["a"]
+    assert front.success and front.nfev == 400 and len(a) > 150
+    assert (a.min(), a.max()) == pytest.approx((1, 2), abs=0.01)
+    np.testing.assert_allclose(front.fun, (a[:, None] - [1, 2]) ** 2 + 0.04, atol=0.003)
 
 
 def test_the_measures_of_a_front():

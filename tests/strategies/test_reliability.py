@@ -23,6 +23,7 @@ def test_a_linear_limit_state():
 
 
 @pytest.mark.parametrize("criterion", ["variance", "u", "eff"])
+@pytest.mark.slow
 def test_four_separate_regions(criterion):
     case = CASES["four_branch"]()
     risk = jkrig.failure_probability(

@@ -12,6 +12,7 @@ from jkrig.kriging.system import Targets
 from jkrig.kriging.trends import Trend, polynomial_terms
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.linalg import join_blocks
+from jkrig.numerics.types import Rng
 
 # Higher powers are numerically dependent, and swing wildly outside the data.
 _HIGHEST_DEGREE = 6
@@ -33,7 +34,7 @@ def _whitened(model: Kriging, trend: Trend) -> tuple[jax.Array, jax.Array]:
     return W @ model.sites.observe(trend.basis), W @ targets.Y[0]
 
 
-def select_terms(model: Kriging, rng: np.random.Generator) -> Trend:
+def select_terms(model: Kriging, rng: Rng) -> Trend:
     """The best subset of terms under the correlation of `model`.
 
     The process variance alone always falls with more terms. So the criterion is its AICc, which
@@ -57,13 +58,13 @@ def select_terms(model: Kriging, rng: np.random.Generator) -> Trend:
         return rows * np.log(variance) + 2 * (count + 1) * rows / max(rows - count - 2, 0.5)
 
     seeds = [[len(term) <= order for term in terms[1:]] for order in range(degree + 1)]
-    genes = _evolve(criterion, np.array(seeds, dtype=bool), rng) if degree else []
+    genes = _evolve(criterion, np.array(seeds), rng) if degree else np.empty(0)
     kept = [term for term, keep in zip(terms, [True, *genes], strict=True) if keep]
     return Trend.of(kept, len(terms), max(degree, 1))
 
 
 def _evolve(
-    criterion: Callable[[tuple[bool, ...]], float], seeds: np.ndarray, rng: np.random.Generator
+    criterion: Callable[[tuple[bool, ...]], float], seeds: np.ndarray, rng: Rng
 ) -> np.ndarray:
     """pymoo's genetic algorithm on bits, from the `seeds` and random sets of every size."""
     from pymoo.algorithms.soo.nonconvex.ga import BGA

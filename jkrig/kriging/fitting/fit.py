@@ -24,7 +24,7 @@ from jkrig.kriging.fitting.metric import better_outputs, oblique_start, with_dir
 from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.model import Model
-from jkrig.kriging.posterior import Kriging, assemble
+from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import (
     Quadratic,
@@ -37,7 +37,7 @@ from jkrig.kriging.trends import (
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.precision import is_traced, with_float64
 from jkrig.numerics.pytree import entry
-from jkrig.numerics.types import Tabular
+from jkrig.numerics.types import Rng, Tabular
 
 # Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
 _WORK_ARRAYS = 8
@@ -129,7 +129,7 @@ def fit_data(
     kernel: str | Kernel,
     trend: TrendChoice,
     search: Search,
-    rng: np.random.Generator,
+    rng: Rng,
     shared: bool = False,
     warm_start: Kriging | None = None,
     warp: np.ndarray | None = None,
@@ -160,9 +160,8 @@ def fit_data(
 
     def build(kernel: Kernel, terms: Trend, warm: Hyper | None, search: Search = search) -> Kriging:
         hyper = find_hyper(kernel, data, scaling, terms, groups, search, rng, warm)
-        return assemble(
-            hyper, data, scaling, terms, np.ones(outputs), search.restricted, vector, labels
-        )
+        parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(outputs)
+        return Kriging(*parts, search.restricted, vector, labels).factorised()
 
     start = _first_kernel(kernel, scaling, outputs, warm_start)
     model = build(start, terms, _warm_hyper(warm_start, start, data, scaling, groups))

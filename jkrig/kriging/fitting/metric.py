@@ -57,4 +57,4 @@ def better_outputs(model: Kriging, learned: Kriging) -> Kriging:
     def choose(new: Floats, old: Floats) -> np.ndarray:
         return np.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    return learned.rebuilt(jax.tree.map(choose, learned.hyper, plain), model.data, model.scaling)
+    return learned.factorised(hyper=jax.tree.map(choose, learned.hyper, plain))

@@ -54,7 +54,7 @@ def refit(model: Model, X: Tabular, y: Tabular, *, noise: Tabular | None = None)
         )
     parts = starts, prior, data, old.scaling.warp, old.trend
     hyper, scaling = call_in_float64(_search, *parts, space=space, restricted=old.restricted)
-    return Model(old.rebuilt(hyper, data, scaling))
+    return Model(old.factorised(hyper=hyper, data=data, scaling=scaling))
 
 
 def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
@@ -102,5 +102,6 @@ def _local_minimum(cost: Callable[[Array, tuple], Array], start: Array, paramete
     fixed = jax.lax.stop_gradient((start, parameters))
     rough = optx.minimise(cost, optx.BFGS(1e-6, 1e-6), *fixed, max_steps=200, throw=False).value
     # A line search stalls in the cost's rounding noise, far short of what derivatives need.
-    newton, rough = optx.Newton(1e-8, 1e-8), jax.lax.stop_gradient(rough)
+    newton: optx.Newton = optx.Newton(1e-8, 1e-8)
+    rough = jax.lax.stop_gradient(rough)
     return optx.root_find(jax.grad(cost), newton, rough, parameters, max_steps=4, throw=False).value

@@ -19,6 +19,7 @@ from jkrig.numerics.lbfgs import ValueAndGradient, descend
 from jkrig.numerics.linalg import plain_cholesky
 from jkrig.numerics.pattern import pattern_search
 from jkrig.numerics.pytree import entry, with_fields
+from jkrig.numerics.types import Rng
 
 # Up to this many rows an evaluation costs so little that several starts are worth while.
 _SMALL = 256
@@ -92,7 +93,7 @@ def find_hyper(
     trend: Trend,
     groups: int,
     search: Search,
-    rng: np.random.Generator,
+    rng: Rng,
     warm: Hyper | None = None,
 ) -> Hyper:
     """The best hyperparameters of each group, stacked. `kernel` and `warm` are standardised."""
@@ -122,7 +123,7 @@ def find_hyper(
 
 
 def _cold_starts(
-    space: Space, base: np.ndarray, rows: int, starts: int, rng: np.random.Generator
+    space: Space, base: np.ndarray, rows: int, starts: int, rng: Rng
 ) -> list[np.ndarray]:
     lengths = space.select("lengths")
     smooth = -12.0 * space.select("roughness")

@@ -9,7 +9,7 @@ from jax import Array
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
-from jkrig.kriging.factors import factorise, over_groups
+from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.refit import search_state
 from jkrig.kriging.fitting.search import cost
 from jkrig.kriging.kernels import Kernel
@@ -132,12 +132,8 @@ def _mixed(means: Array, variances: Array) -> tuple[Array, Array]:
 
 
 def _mixture(model: Kriging, hypers: Hyper) -> KrigingMixture:
-    def one(hyper: Hyper) -> Kriging:
-        factors = factorise(hyper, model.data, model.scaling, model.trend, restricted=True)
-        inflation = jnp.ones_like(model.inflation)
-        return replace(model, hyper=hyper, factors=factors, inflation=inflation, restricted=True)
-
-    return KrigingMixture(jax.lax.map(one, hypers))
+    plain = replace(model, inflation=jnp.ones_like(model.inflation), restricted=True)
+    return KrigingMixture(jax.lax.map(lambda hyper: plain.factorised(hyper=hyper), hypers))
 
 
 @with_float64

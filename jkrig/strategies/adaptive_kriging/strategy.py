@@ -9,6 +9,7 @@ from jkrig.estimation.estimate import Estimate
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at
 from jkrig.optimize.box import Box
 from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
@@ -93,11 +94,11 @@ class _State(NamedTuple):
 
 @method_of.register(AdaptiveKriging)
 class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         state = self._first_state(data)
         return Step(state) if data.proposed else self._sample(state, data, None, rng)
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if data.results_of(state.request) is None:  # The region is not filled as was planned.
             state = self._first_state(data)
         settings, task, box = self.settings, self.task, state.support.box
@@ -105,22 +106,19 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         local = data[rows]
 
         # Steps 4 and 5: the trend, and the metamodel.
+        weights = state.support.weights(data)[rows]
         surrogate = Trainer(task.problem, task.measures).fit(
             local,
             rng,
             warp=input_warp(self.space, logarithmic=True),
             kernel=settings.kernel,
-            trend=quadratic_trend(
-                task, local, state.support.weights(data)[rows], box, settings.entropy_cut
-            ),
+            trend=quadratic_trend(task, local, weights, box, settings.entropy_cut),
             search=_WARM if state.model else _COLD,
             shared=True,
             warm_start=state.model,
             capacity=int(state.support.wanted.sum()),
         )
-        subproblem = Subproblem.of(
-            task, surrogate, local, state.densities, with_error=settings.with_error
-        )
+        subproblem = Subproblem.of(task, surrogate, local, state.densities, settings.with_error)
 
         # Step 6: the local search.
         if not state.densities:
@@ -135,19 +133,13 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         # Step 9. Along a flat valley, noise alone carries the optimum to the region's edge.
         objective, estimate = subproblem.criteria[0], Estimate(answer.values[0], answer.errors[0])
         noise = estimate.error * objective.scale.slope(estimate)
-        stalled = state.stalled.after(
-            objective.is_probability and estimate.value < _RARE and best.gain < noise
-        )
+        rare = objective.is_probability and estimate.value < _RARE
+        stalled = state.stalled.after(rare and best.gain < noise)
         inside = not box.blocks(best.point)
         done = state.stage and (inside or stalled.passes or state.stage >= 2)
-        state = state._replace(
-            centre=best.point,
-            iteration=state.iteration + 1,
-            stage=state.stage + bool(state.stage or inside or stalled.complete),
-            stalled=stalled,
-            model=surrogate.model,
-            densities=subproblem.densities,
-        )
+        stage = state.stage + bool(state.stage or inside or stalled.complete)
+        state = state._replace(model=surrogate.model, densities=subproblem.densities, stage=stage)
+        state = state._replace(centre=best.point, iteration=state.iteration + 1, stalled=stalled)
         if done:
             return Step.last(state, converged(answer, "converged, and refined in the second stage"))
         if final := at_iteration_limit(answer, state.iteration, settings.iterations):
@@ -155,23 +147,21 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         return self._sample(state, data, answer, rng)
 
     def _sample(
-        self, state: _State, data: Simulations, answer: Answer | None, rng: np.random.Generator
+        self, state: _State, data: Simulations, answer: Answer | None, rng: Rng
     ) -> Step[_State]:
         # Step 1: the trust region.
         settings, second = self.settings, bool(state.stage)
         width = settings.region * settings.shrink**state.iteration * settings.final_shrink**second
-        support = Support(
-            Box.around(state.centre, width), state.counts * (1 + second), state.support.ratios
-        )
+        box = Box.around(state.centre, width)
+        support = Support(box, state.counts * (1 + second), state.support.ratios)
 
         # Steps 2 and 3: its support points.
         parts = [(1.0, density) for density in state.densities if density]
         target = Mixture.of(*parts) if parts else Mixture.normal(len(self.space.uncertain))
         last = state.support.box if state.iteration else None
         support, points = support.topped_up(self.space, data, last, settings.reach, target, rng)
-        return Step(
-            state._replace(support=support, request=Request(len(data), points)), points, answer
-        )
+        state = state._replace(support=support, request=Request(len(data), points))
+        return Step(state, points, answer)
 
     def _first_state(self, data: Simulations) -> _State:
         budget = data.proposed + data.remaining
@@ -181,7 +171,6 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         # The user's points count as filling; the study's own as both kinds, in the usual shares.
         own = np.resize(np.repeat([0.0, 1.0], counts), data.proposed)
         centre = self.first_centre(data)
-        support = Support(
-            Box.around(centre, self.settings.region), counts, np.pad(own, (len(data) - len(own), 0))
-        )
+        ratios = np.pad(own, (len(data) - len(own), 0))
+        support = Support(Box.around(centre, self.settings.region), counts, ratios)
         return _State(centre, counts, support, Request(len(data), data.points[:0]))

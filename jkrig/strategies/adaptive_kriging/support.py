@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
@@ -38,7 +39,7 @@ class Support(NamedTuple):
         last: Box | None,
         reach: float,
         density: Mixture,
-        rng: np.random.Generator,
+        rng: Rng,
     ) -> tuple["Support", np.ndarray]:
         """The points that the box lacks: uniform within `reach`, and from the target `density`."""
         randoms = len(space.uncertain)
@@ -49,9 +50,7 @@ class Support(NamedTuple):
         units = rng.permutation(units[np.argsort(crowded, kind="stable")[: missing.sum()]])
         filling = reach * (2 * space_filling(missing[0], randoms, rng) - 1)
         target = np.resize(density.draw(max(missing[1], 1), rng).u, (missing[1], randoms))
-        ratios = np.append(
-            np.zeros(missing[0]), np.exp(log_normal(target) - density.log_density(target))
-        )
+        ratios = np.pad(np.exp(log_normal(target) - density.log_density(target)), (missing[0], 0))
         order = rng.permutation(missing.sum())
-        points = space.points(space.from_unit(units), np.vstack([filling, target])[order])
+        points = space.at(units, np.vstack([filling, target])[order])
         return self._replace(ratios=np.append(self.weights(data), ratios[order])), points

@@ -7,27 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import system_margin
-from jkrig.estimation.scales import Score
+from jkrig.estimation.quantile import MarginQuantile
+from jkrig.estimation.scales import LinearScale, Score
 from jkrig.estimation.score_function import ScoreFunction
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import design_answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
-from jkrig.optimize.solver import best_of, solve
+from jkrig.optimize.solver import best_from, solve
 from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
 from jkrig.problem.measures import Measure
 from jkrig.problem.probabilities import Event, components_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
-from jkrig.sampling.densities import Mixture, sobol
+from jkrig.sampling.densities import Mixture, Samples, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
-from jkrig.strategies.conservative_rbdo.medians import median_limits
 from jkrig.strategies.method import Method, Step, method_of
 from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import Trainer
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -93,7 +96,7 @@ class _State(NamedTuple):
 
 @method_of.register(ConservativeRBDO)
 class ConservativeMethod(Method[ConservativeRBDO, _State]):
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         _require_suitable(self.task)
         centre = self.first_centre(data)
         if data.proposed or not self.settings.deterministic_first:
@@ -101,22 +104,21 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         filling = space_filling(data.affordable(_FIRST_POINTS * len(centre)), len(centre), rng)
         return Step(_State(centre, False), self._at_medians(np.vstack([centre, filling])))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         criteria = [Criterion.of(self.space, *role, data) for role in self.task.roles]
-        return (self._in_window if state.in_window else self._deterministic)(
-            state, criteria, data, rng
-        )
+        phase = self._in_window if state.in_window else self._deterministic
+        return phase(state, criteria, data, rng)
 
     def _deterministic(
-        self, state: _State, criteria: list[Criterion], data: Simulations, rng: np.random.Generator
+        self, state: _State, criteria: list[Criterion], data: Simulations, rng: Rng
     ) -> Step[_State]:
         """Simulate the surrogate's optimum at the medians until it stays put."""
         centre, dimension = state.centre, len(state.centre)
         surrogate, warm = Fitter(self.task).fit(data, state.warm, rng)
         cost, *explicit = (c.score(centre, 1, rng) for c in criteria if not c.is_probability)
-        limits, box = median_limits(self.task, surrogate) + explicit, Box.whole(dimension)
+        limits = [_median_margin(self.space, surrogate, event) for event in self.task.measures]
         starts = [centre, self.space.to_unit(self.task.start), *sobol(2, dimension, rng)]
-        best = best_of(solve(cost, s, constraints=limits, box=box) for s in starts).point
+        best = best_from(starts, cost, [*limits, *explicit]).point
         settled = state.settled.after(np.abs(best - centre).max() < _STAYS)
         if (
             settled.complete
@@ -124,15 +126,15 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
             or state.iteration + 1 >= _MOST_ITERATIONS * dimension
         ):
             return Step(_State(best, True), self._top_up(data, best, rng))
-        return Step(
-            _State(best, False, state.iteration + 1, warm, settled), self._at_medians(best[None])
-        )
+        state = _State(best, False, state.iteration + 1, warm, settled)
+        return Step(state, self._at_medians(best[None]))
 
     def _in_window(
-        self, state: _State, criteria: list[Criterion], data: Simulations, rng: np.random.Generator
+        self, state: _State, criteria: list[Criterion], data: Simulations, rng: Rng
     ) -> Step[_State]:
         """Optimise on conservative surrogates of the window, and move the window there."""
-        settings, space, x = self.settings, self.space, self.space.from_unit(state.centre)
+        settings, task, space = self.settings, self.task, self.space
+        x = space.from_unit(state.centre)
         inside = self._inside(data, state.centre)
         local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
         samples = Mixture.normal(len(space.uncertain), _WIDENING).draw(settings.samples, rng)
@@ -142,30 +144,23 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
             else c.estimator(1, rng)
             for c in criteria
         ]
-        cost, *limits = (
-            Score(space, e, c.scale) for e, c in zip(estimators, criteria, strict=True)
-        )
+        cost, *limits = map(partial(Score, space), estimators, [c.scale for c in criteria])
         deviations = _deviations(space, state.centre)
         box = Box.around(state.centre, 2 * deviations)
-        centre = solve(cost, state.centre, constraints=limits, box=box).point
+        centre = solve(cost, state.centre, limits, box).point
 
         x = space.from_unit(centre)
         answer = replace(design_answer(criteria, x, [at(x) for at in estimators]), region=box)
         following = _State(centre, True, state.iteration + 1)
         if np.all(np.abs(centre - state.centre) <= deviations / 2) and inside.sum() >= self._points:
-            answer = replace(
-                answer, surrogate=Fitter(self.task, "gaussian").fit(local, None, rng)[0]
-            )
-            return Step.last(
-                following, converged(answer, "the optimum lies at the centre of its window")
-            )
+            answer = replace(answer, surrogate=Fitter(task, "gaussian").fit(local, None, rng)[0])
+            reason = "the optimum lies at the centre of its window"
+            return Step.last(following, converged(answer, reason))
         if final := at_iteration_limit(answer, following.iteration, settings.iterations):
             return Step.last(following, final)
         return Step(following, self._top_up(data, centre, rng), answer)
 
-    def _fails(
-        self, event: Event, data: Simulations, rng: np.random.Generator, X: np.ndarray
-    ) -> np.ndarray:
+    def _fails(self, event: Event, data: Simulations, rng: Rng, X: np.ndarray) -> np.ndarray:
         """Whether each row of `X` fails, with every component pushed towards failure."""
         settings, columns = self.settings, []
         for component in components_of(event):
@@ -197,18 +192,22 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         u = self.space.normals(data.points, self.space.from_unit(centre))
         return np.abs(u).max(axis=1, initial=0) <= self._reach * (1 + 1e-9)
 
-    def _top_up(
-        self, data: Simulations, centre: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _top_up(self, data: Simulations, centre: np.ndarray, rng: Rng) -> np.ndarray:
         x = self.space.from_unit(centre)
         u = self.space.normals(data.points[self._inside(data, centre)], x)
         fresh = self._reach * (2 * space_filling(self._points, u.shape[1], rng) - 1)
         return self.space.points(x, fresh[farthest_points(fresh, u, self._points - len(u))])
 
     def _at_medians(self, units: np.ndarray) -> np.ndarray:
-        return self.space.points(
-            self.space.from_unit(units), np.zeros((len(units), len(self.space.uncertain)))
-        )
+        return self.space.at(units, np.zeros((len(units), len(self.space.uncertain))))
+
+
+def _median_margin(space: InputSpace, surrogate: Surrogate, event: Measure) -> Score:
+    """The kriging mean's margin with all inputs at their medians: a quantile of one sample."""
+    integrand = replace(Integrand.of(surrogate, event, with_error=False), bandwidth=np.array(1e-3))
+    medians = Samples(np.zeros((1, len(space.uncertain))), np.ones(1))
+    # In units of its response's range, a margin changes little near the limit.
+    return Score(space, MarginQuantile(integrand, medians, 0.5), LinearScale(unit=0.1))
 
 
 def _deviations(space: InputSpace, centre: np.ndarray) -> np.ndarray:

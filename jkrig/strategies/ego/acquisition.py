@@ -1,6 +1,6 @@
 """Expected improvement times the probability of feasibility, and where it is greatest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import jax
@@ -12,12 +12,12 @@ from jax.scipy.special import log_ndtr, ndtr
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.performance import Mean
 from jkrig.estimation.scales import LinearScale
-from jkrig.numerics.chunks import in_chunks
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import in_chunks
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
-from jkrig.optimize.box import Box
 from jkrig.optimize.incumbent import observed_values
-from jkrig.optimize.solver import best_of, shifted, solve
+from jkrig.optimize.solver import best_from, shifted
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.classifier import Boundary
@@ -93,7 +93,7 @@ class Acquisition:
         leaders = taken[np.lexsort((values[:, 0], violation))[:_LEADERS]]
         return cls(subproblem, data, None if best.fault else float(best.values[0]), leaders, taken)
 
-    def believing(self, unit: np.ndarray, rng: np.random.Generator) -> "Acquisition":
+    def believing(self, unit: np.ndarray, rng: Rng) -> "Acquisition":
         """With the prediction at `unit` taken for a simulation."""
         old, best, space = self.subproblem, self.incumbent, self.subproblem.task.space
         objective, *limits = old.estimates(unit, 1, rng)
@@ -103,18 +103,15 @@ class Acquisition:
             best = min(best, objective.value)
         surrogate = old.surrogate.believing(space.model_inputs(space.from_unit(unit[None])))
         subproblem = Subproblem.of(old.task, surrogate, self.data)
-        return replace(
-            self, subproblem=subproblem, incumbent=best, taken=np.vstack([self.taken, unit])
-        )
+        return Acquisition(subproblem, self.data, best, self.leaders, np.vstack([self.taken, unit]))
 
-    def best(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    def best(self, rng: Rng) -> tuple[np.ndarray, float]:
         """The best design, and the logarithm of its criterion."""
         space, (objective, *constraints) = self.subproblem.task.space, self.subproblem.criteria
         fixed = jax.device_put((self._factors(), self.subproblem.surrogate.crashes, space.columns))
         explicit = [c.score(self.leaders[0], 1, rng) for c in constraints if not c.integrand]
-        cost = (
-            None if objective.integrand or self.incumbent is None else objective.estimator(1, rng)
-        )
+        priced = not objective.integrand and self.incumbent is not None
+        cost = objective.estimator(1, rng) if priced else None
 
         def loss(unit: np.ndarray) -> tuple[float, np.ndarray]:
             x = space.from_unit(unit)
@@ -135,19 +132,15 @@ class Acquisition:
         best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
         starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
 
-        limits, box = list(map(shifted, explicit)), Box.whole(units.shape[1])
-        found = best_of(
-            solve(loss, s, constraints=limits, box=box, tolerance=1e-3, steps=25) for s in starts
-        )
+        found = best_from(starts, loss, list(map(shifted, explicit)), tolerance=1e-3, steps=25)
         if np.abs(self.taken - found.point).max(axis=1).min() < 1e-9:
             return units[best_spread], -np.inf  # A repeat would teach nothing.
         return found.point, -found.value
 
     def _factors(self) -> list[_Factor]:
         objective, *limits = self.subproblem.criteria
-        factors = [
-            _Factor(c.integrand, c.scale.limit, float(c.scale.sign)) for c in limits if c.integrand
-        ]
+        simulated = [(c.integrand, c.scale) for c in limits if c.integrand]
+        factors = [_Factor(own, scale.limit, float(scale.sign)) for own, scale in simulated]
         if objective.integrand and self.incumbent is not None:
             factors.append(_Factor(objective.integrand, self.incumbent, 0.0))
         return factors
@@ -158,7 +151,7 @@ class Acquisition:
         z = (cast(float, self.incumbent) - cost) / width
         return np.arcsinh(z) + np.log(_COST_SMOOTHING / 2), -1 / (np.hypot(z, 1) * width)
 
-    def _candidates(self, rng: np.random.Generator) -> np.ndarray:
+    def _candidates(self, rng: Rng) -> np.ndarray:
         shape = _CANDIDATES, self.leaders.shape[1]
         radii = 10 ** rng.uniform(-3, -0.5, (_CANDIDATES, 1))  # From refining to leaving a basin
         around = np.resize(self.leaders, shape) + radii * rng.standard_normal(shape)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.kriging.kernels import Kernel
+from jkrig.numerics.types import Rng
 from jkrig.optimize.filling import first_design
 from jkrig.optimize.incumbent import incumbent, require_deterministic
 from jkrig.optimize.stopping import Streak, at_call_limit, converged
@@ -62,14 +63,14 @@ class _State(NamedTuple):
 
 @method_of.register(EGO)
 class EGOMethod(Method[EGO, _State]):
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         require_deterministic(self.task, "EGO")
         if not all(type(measure) is Expected for measure in self.task.measures):
             raise ValueError("EGO takes responses' names, Expected and known functions only")
         wanted = self.settings.initial or 2 * len(self.space.design) + 4
         return Step(_State(), first_design(self.task, wanted, data, rng))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, dimension = self.settings, self.task, len(self.space.design)
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
         answer = incumbent(task, data, surrogate)
@@ -77,13 +78,10 @@ class EGOMethod(Method[EGO, _State]):
             return Step.last(state, final)
         acquisition = Acquisition.of(Subproblem.of(task, surrogate, data), data, answer)
         unit, log_gain = acquisition.best(rng)
-        state = _State(
-            warm, state.settled.after(log_gain < np.log(max(settings.tolerance, 1e-300)))
-        )
+        state = _State(warm, state.settled.after(np.exp(log_gain) < settings.tolerance))
         if state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
-            return Step.last(
-                state, converged(answer, "the expected improvement is below the tolerance")
-            )
+            reason = "the expected improvement is below the tolerance"
+            return Step.last(state, converged(answer, reason))
         batch = [unit]
         while len(batch) < data.affordable(settings.batch):
             acquisition = acquisition.believing(batch[-1], rng)

@@ -1,18 +1,19 @@
 """A last check on the simulator, with the surrogate as control variate."""
 
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, cast
 
 from jkrig.estimation.observed import corrected
-from jkrig.optimize.answer import Answer, design_answer, subproblem_of
+from jkrig.numerics.types import Rng
+from jkrig.optimize.answer import Answer, design_answer
 from jkrig.optimize.stopping import converged
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import Mixture
 from jkrig.sampling.statistics import Z_95
+from jkrig.surrogate.surrogate import Surrogate
 
 # So many on the surrogate that their error is small beside that of the check.
 _SAMPLES = 2**15
@@ -26,36 +27,33 @@ class Check(NamedTuple):
     request: Request
 
     @staticmethod
-    def of(
-        task: Task, answer: Answer, data: Simulations, count: int, rng: np.random.Generator
-    ) -> "Check | None":
+    def of(task: Task, answer: Answer, data: Simulations, count: int, rng: Rng) -> "Check | None":
         if (count := data.affordable(count)) < 2:
             return None
-        criteria = subproblem_of(task, answer, data).simulated
+        criteria = _subproblem(task, answer, data).simulated
         density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
         points = task.space.points(answer.x, density.independent_draws(count, rng))
         return Check(answer, density, Request(len(data), points))
 
-    def applied(self, task: Task, data: Simulations, rng: np.random.Generator) -> Answer | None:
+    def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
         """The answer with unbiased values; None if the simulations are not those of the check."""
         if not (results := data.results_of(self.request)):
             return None
         answer, samples = self.answer, self.density.weighted(task.space.normals(results.points))
-        criteria = subproblem_of(task, answer, data[: self.request.first]).criteria
-        estimates = []
+        criteria = _subproblem(task, answer, data[: self.request.first]).criteria
+        x, estimates = answer.x, []
         for criterion in criteria:
-            estimate = criterion.estimator(_SAMPLES, rng)(answer.x)
+            estimate = criterion.estimator(_SAMPLES, rng)(x)
             if criterion.integrand and isinstance(measure := criterion.quantity, Measure):
-                estimate = corrected(
-                    measure, criterion.integrand, answer.x, estimate, samples, results
-                )
+                estimate = corrected(measure, criterion.integrand, x, estimate, samples, results)
             estimates.append(estimate)
         value, error = estimates[0][:2]
-        final = replace(
-            design_answer(criteria, answer.x, estimates),
-            surrogate=answer.surrogate,
-            region=answer.region,
-            interval=(value - Z_95 * error, value + Z_95 * error),
-        )
+        final = replace(design_answer(criteria, x, estimates), surrogate=answer.surrogate)
+        interval = value - Z_95 * error, value + Z_95 * error
+        final = replace(final, region=answer.region, interval=interval)
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
         return converged(final, message) if answer.success else replace(final, message=message)
+
+
+def _subproblem(task: Task, answer: Answer, data: Simulations) -> Subproblem:
+    return Subproblem.of(task, cast(Surrogate, answer.surrogate), data, answer.densities)

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from jkrig.estimation.model_error import ScorePosterior, plug_in_gap, score_posterior
 from jkrig.estimation.sample_average import SampleAverage
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import WIDE_BANDWIDTH
@@ -26,6 +27,7 @@ _ACTIVE = 0.1
 # A linearisation can cancel errors that would not cancel. So a deviation counts as at least this
 # share of the error if all samples erred together.
 _COHERENT_SHARE = 0.25
+_NIL = ndtri(NEGLIGIBLE / 100)  # So safe a design needs no improving.
 # Beyond this radius a design is at the region's edge.
 _EDGE = 0.7
 # The region's factor, by the probability that the best design is at its edge.
@@ -59,7 +61,7 @@ class Comparison:
         designs: np.ndarray,
         radii: np.ndarray,
         tolerance: float,
-        rng: np.random.Generator,
+        rng: Rng,
     ) -> "Comparison":
         cheap = subproblem.surrogate.model.shape[0] < 256
         posteriors = []
@@ -74,15 +76,12 @@ class Comparison:
             sampling = posterior.scores[0] if abs(posterior.scores[0]) < _ACTIVE else 0
             violation += np.maximum(draws - sampling, 0)
         best, draw = np.lexsort((objective, violation))[:, 0], np.arange(_DRAWS)
-        gains = np.maximum(objective[:, 0] - objective[draw, best], 0) * (
-            violation[draw, best] == 0
-        )
+        feasible = violation[draw, best] == 0
+        gains = np.maximum(objective[:, 0] - objective[draw, best], 0) * feasible
         wins = np.bincount(best, minlength=len(designs)) / _DRAWS
         return cls(subproblem, designs, radii, posteriors, wins, float(gains.mean()), tolerance)
 
-    def answer(
-        self, region: Box, count: int, rng: np.random.Generator
-    ) -> tuple[Answer, float, float]:
+    def answer(self, region: Box, count: int, rng: Rng) -> tuple[Answer, float, float]:
         """At the first design; and in the objective's score, its error and its plug-in gap."""
         deviations = [posterior.deviations[0] for posterior in self.posteriors]
         answer = answer_at(self.subproblem, self.designs[0], region, count, rng, deviations)
@@ -105,23 +104,19 @@ class Comparison:
 
     def _allowed(self, index: int) -> float:
         """The kriging deviation at which a criterion is known well enough."""
-        return (
-            self.tolerance * self._unit(index) * (_CONSTRAINT_ERROR if index else _OBJECTIVE_ERROR)
-        )
+        tolerances = _CONSTRAINT_ERROR if index else _OBJECTIVE_ERROR
+        return tolerances * self.tolerance * self._unit(index)
 
     def _cautious_deviations(self, index: int) -> np.ndarray:
         posterior = self.posteriors[index]
-        return np.maximum(
-            posterior.deviations, _COHERENT_SHARE * posterior.contributions.sum(axis=(1, 2))
-        )
+        coherent = posterior.contributions.sum(axis=(1, 2))
+        return np.maximum(posterior.deviations, _COHERENT_SHARE * coherent)
 
     def suffices(self, error: float, gap: float, slack: float) -> bool:
         """Whether more simulations would change the answer by less than the tolerance."""
         objective, *constraints = self.posteriors
         allowed = self._allowed(0)
-        negligible = self.subproblem.criteria[0].is_probability and objective.scores[0] < ndtri(
-            NEGLIGIBLE / 100
-        )
+        negligible = self.subproblem.criteria[0].is_probability and objective.scores[0] < _NIL
         known = objective.deviations[0] <= slack * allowed and gap <= 0.9 * (1 + slack) * allowed
         small = max(self.tolerance * self._unit(0), min(error, allowed) / 2)
         if not negligible and not (known and self.gain <= slack * small):
@@ -132,17 +127,15 @@ class Comparison:
                 return False
         # A design that breaks a constraint stands only if no other could keep them all.
         broken = any(constraint.scores[0] > _ACTIVE for constraint in constraints)
-        return not (
-            broken and np.all([c.scores < 3 * c.deviations for c in constraints], axis=0).any()
-        )
+        possible = np.all([c.scores < 3 * c.deviations for c in constraints], axis=0)
+        return not (broken and possible.any())
 
     def growth(self, blocked: bool) -> float:
         """The factor on the region: it grows while the optimum may lie at its edge."""
         near = np.isfinite(self.radii)
         at_edge = self.wins[near & (self.radii > _EDGE)].sum() / max(self.wins[near].sum(), 1e-9)
-        shrink = (
-            _SHRINK if self.posteriors[0].deviations[0] <= self._allowed(0) else _SHRINK_IF_ROUGH
-        )
+        rough = self.posteriors[0].deviations[0] > self._allowed(0)
+        shrink = _SHRINK_IF_ROUGH if rough else _SHRINK
         factor = next((factor for least, factor in _GROWTH.items() if at_edge > least), shrink)
         return _GROWTH_IF_BLOCKED if blocked else factor
 

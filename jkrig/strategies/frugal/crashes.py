@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.filling import farthest_from
-from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import normal_points
 
@@ -18,11 +19,7 @@ _WIDENING = 1.5
 
 
 def towards_crashes(
-    subproblem: Subproblem,
-    data: Simulations,
-    centre: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
+    subproblem: Subproblem, data: Simulations, centre: np.ndarray, count: int, rng: Rng
 ) -> np.ndarray:
     """Points in the classifier's margin, on the way to the optimum that ignores failures.
 
@@ -34,14 +31,12 @@ def towards_crashes(
     if surrogate.crashes is None or count < 1:
         return nothing
     unhindered = Subproblem.of(task, replace(surrogate, crashes=None), data, subproblem.densities)
-    target = unhindered.optima(
-        Box.whole(len(centre)), [centre], ROUGH_SAMPLES, rng, tolerance=2e-3
-    )[0].point
+    target = unhindered.rough_optima(Box.whole(len(centre)), [centre], rng)[0]
     if np.abs(target - centre).max() < _HELD_BACK:
         return nothing
     line = centre + rng.random((_CANDIDATES, 1)) * (target - centre)
     u = _WIDENING * normal_points(_CANDIDATES, len(space.uncertain), rng)
-    points = space.points(space.from_unit(line), u)
+    points = space.at(line, u)
     s = surrogate.crashes.decisions(space.model_inputs(points))
     # The margin's working half, since a failed run teaches less
     return farthest_from(space, points[(s > -1) & (s < 0)], data, count)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES, greedy_batch
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import outputs_of
@@ -9,7 +10,7 @@ from jkrig.sampling.densities import resample
 from jkrig.strategies.frugal.comparison import Comparison
 
 
-def refinement(comparison: Comparison, count: int, rng: np.random.Generator) -> np.ndarray:
+def refinement(comparison: Comparison, count: int, rng: Rng) -> np.ndarray:
     space, surrogate = comparison.subproblem.task.space, comparison.subproblem.surrogate
     designs, u, contributions = _pool(comparison)
     total = contributions.sum(axis=1)
@@ -19,7 +20,7 @@ def refinement(comparison: Comparison, count: int, rng: np.random.Generator) -> 
         order = rng.permutation(len(total))
         drawn = order[resample(total[order], CANDIDATES, rng)]
         rows, repeats = np.unique(drawn, return_counts=True)
-        points = space.points(space.from_unit(designs[rows]), u[rows])
+        points = space.at(designs[rows], u[rows])
         importance = contributions[rows] * (repeats / total[rows])[:, None]
         batches.append(
             points[greedy_batch(surrogate, space.model_inputs(points), importance, size)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
@@ -33,7 +34,7 @@ def rival_designs(
     width: float,
     basins: list[np.ndarray],
     everywhere: bool,
-    rng: np.random.Generator,
+    rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Designs to compare, `centre` first, and each one's radius in the region (inf outside)."""
     dimension = len(centre)
@@ -56,9 +57,7 @@ def rival_designs(
     return np.vstack([shaped, filling, *far]), np.append(reach, np.full(len(far), np.inf))
 
 
-def _principal_axes(
-    objective: Criterion, centre: np.ndarray, width: float, rng: np.random.Generator
-) -> np.ndarray:
+def _principal_axes(objective: Criterion, centre: np.ndarray, width: float, rng: Rng) -> np.ndarray:
     """Rows that span the region: long along the objective's valleys, short across them."""
     axes = np.eye(len(centre))
     if not objective.integrand or len(centre) == 1:
@@ -66,9 +65,8 @@ def _principal_axes(
     score = objective.score(centre, ROUGH_SAMPLES, rng)
     steps = np.where(centre < 0.5, 1, -1) * width / 5
     here = score(centre)[1]
-    hessian = np.nan_to_num(
-        [(score(centre + s * a)[1] - here) / s for s, a in zip(steps, axes, strict=True)]
-    )
+    rises = np.array([score(centre + step)[1] - here for step in np.diag(steps)])
+    hessian = np.nan_to_num(rises / steps[:, None])
     curvatures, directions = np.linalg.eigh(hessian + hessian.T)
     curvatures = np.abs(curvatures).clip(_LEAST_CURVATURE * np.abs(curvatures).max() + 1e-300)
     return (directions * np.sqrt(curvatures.min() / curvatures)).T

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.kriging.kernels import Kernel
+from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.filling import first_design
 from jkrig.optimize.stopping import Streak, at_call_limit, converged, stopped
-from jkrig.optimize.subproblem import ROUGH_SAMPLES, Densities, Subproblem
+from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.strategies.frugal.checking import Check
@@ -86,12 +87,12 @@ class _State(NamedTuple):
 
 @method_of.register(Frugal)
 class FrugalMethod(Method[Frugal, _State]):
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
         points = first_design(self.task, self.settings.initial or usual, data, rng)
         return Step(_State(self.first_centre(data)), points)
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if state.check and (checked := state.check.applied(self.task, data, rng)):
             return Step.last(state._replace(check=None), checked)
 
@@ -104,7 +105,8 @@ class FrugalMethod(Method[Frugal, _State]):
         box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
         start, rivals = state.centre, list[np.ndarray]()
         if everywhere and len(data) < _MANY:
-            start, *rivals = _basins(subproblem, box, start, rng)
+            starts = [start, *subproblem.promising(box, rng)]
+            start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)
         samples = self._samples(len(local), state.settled)
         centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[0].point
@@ -127,9 +129,8 @@ class FrugalMethod(Method[Frugal, _State]):
         rounds = state.crash_rounds + bool(len(probes))
         state = _State(centre, width, warm, subproblem.densities, settled, rounds)
         if not (final := self._ending(answer, settled, data)):
-            return Step(
-                state, np.vstack([probes, refinement(comparison, count - len(probes), rng)]), answer
-            )
+            batch = refinement(comparison, count - len(probes), rng)
+            return Step(state, np.vstack([probes, batch]), answer)
         if check := Check.of(self.task, final, data, self.settings.check, rng):
             return Step(state._replace(check=check), check.request.points, final)
         return Step.last(state, final)
@@ -152,9 +153,8 @@ class FrugalMethod(Method[Frugal, _State]):
 
     def _room(self, data: Simulations) -> float:
         """The calls left, less those kept for the check, which must not starve the search."""
-        return data.remaining - min(
-            self.settings.check, np.floor((data.proposed + data.remaining) / 2)
-        )
+        budget = data.proposed + data.remaining
+        return data.remaining - min(self.settings.check, np.floor(budget / 2))
 
     def _ending(self, answer: Answer, settled: Streak, data: Simulations) -> Answer | None:
         if settled.complete:
@@ -162,11 +162,3 @@ class FrugalMethod(Method[Frugal, _State]):
         if self.settings.check and self._room(data) <= 0:
             return stopped(answer, "the budget, less the check's share, ran out")
         return at_call_limit(answer, data, self.settings.limit or 100 + 60 * len(self.space.inputs))
-
-
-def _basins(
-    subproblem: Subproblem, box: Box, centre: np.ndarray, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """Rough local optima, the best first."""
-    starts = [centre, *subproblem.promising(box, 16 + 4 * len(centre), rng)]
-    return [s.point for s in subproblem.optima(box, starts, ROUGH_SAMPLES, rng, tolerance=2e-3)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jkrig.estimation.estimate import Exact
 from jkrig.estimation.population import ANCHORS, Population
+from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.fronts import dominated, log_probability
 from jkrig.optimize.solver import FEASIBLE
@@ -48,12 +49,7 @@ class Predictive:
 
     @classmethod
     def of(
-        cls,
-        subproblem: Subproblem,
-        near: np.ndarray,
-        samples: int,
-        size: int,
-        rng: np.random.Generator,
+        cls, subproblem: Subproblem, near: np.ndarray, samples: int, size: int, rng: Rng
     ) -> "Predictive":
         space = subproblem.task.space
         along = near[farthest_points(near, near[:0], ANCHORS - _FREE_ANCHORS)]

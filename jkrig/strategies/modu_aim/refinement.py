@@ -3,6 +3,7 @@
 import numpy as np
 
 from jkrig.estimation.integrand import pointwise
+from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES
 from jkrig.optimize.fronts import dominated, representatives, spans, tchebycheff_weights
 from jkrig.sampling.classifier import train
@@ -17,20 +18,16 @@ _NEARLY_OPTIMAL = 0.03
 _ACTIVE = 0.35
 
 
-def _around(front: Designs, moving: np.ndarray, count: int, rng: np.random.Generator) -> tuple:
+def _around(front: Designs, moving: np.ndarray, count: int, rng: Rng) -> tuple:
     """Designs from a kernel density on the `moving` members, and the member behind each."""
     size, dimension = front.units.shape
     members = rng.choice(np.flatnonzero(moving) if moving.any() else size, count)
-    bandwidth = np.maximum(
-        front.units.std(axis=0) * size ** (-1 / (dimension + 4)), _LEAST_BANDWIDTH
-    )
+    bandwidth = (front.units.std(axis=0) * size ** (-1 / (dimension + 4))).clip(_LEAST_BANDWIDTH)
     units = front.units[members] + bandwidth * rng.standard_normal((count, dimension))
     return np.clip(units, 0, 1), members
 
 
-def _non_dominated(
-    predictive: Predictive, front: Designs, count: int, rng: np.random.Generator
-) -> tuple:
+def _non_dominated(predictive: Predictive, front: Designs, count: int, rng: Rng) -> tuple:
     """Designs that a classifier puts on the front's side, and the member nearest to each."""
     dimension = front.units.shape[1]
     objectives = predictive.objectives(front)
@@ -44,9 +41,7 @@ def _non_dominated(
     return units, np.argmin(np.sum((units[:, None] - front.units) ** 2, axis=2), axis=1)
 
 
-def _owners(
-    predictive: Predictive, front: Designs, members: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _owners(predictive: Predictive, front: Designs, members: np.ndarray, rng: Rng) -> np.ndarray:
     """Whose density gives each candidate its θ (Eq. 10). A constraint counts if nearly active."""
     weights = tchebycheff_weights(predictive.objectives(front))
     activity = np.exp(-0.5 * (front.scores[:, predictive.count :] / _ACTIVE) ** 2)
@@ -56,12 +51,7 @@ def _owners(
 
 
 def refined_front(
-    predictive: Predictive,
-    front: Designs,
-    moving: np.ndarray,
-    sampling: str,
-    count: int,
-    rng: np.random.Generator,
+    predictive: Predictive, front: Designs, moving: np.ndarray, sampling: str, count: int, rng: Rng
 ) -> np.ndarray:
     """The third of the candidates with the largest predicted error, thinned by clustering."""
     subproblem, space = predictive.subproblem, predictive.subproblem.task.space
@@ -76,9 +66,7 @@ def refined_front(
         criterion, own = subproblem.criteria[index], owners == index
         assert criterion.integrand
         u = rng.permutation((criterion.density or criterion.proposal).draw(int(own.sum()), rng).u)
-        points[own] = space.points(
-            space.from_unit(units[own]), np.resize(u, (own.sum(), u.shape[1]))
-        )
+        points[own] = space.at(units[own], np.resize(u, (own.sum(), u.shape[1])))
         error = pointwise(criterion.integrand, space.model_inputs(points[own]))[1].sum(axis=1)
         priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)  # Ranks, free of units
     if crashes := subproblem.surrogate.crashes:

@@ -3,16 +3,14 @@
 import numpy as np
 
 from jkrig.estimation.estimate import Estimate
-from jkrig.optimize.box import Box
-from jkrig.optimize.solver import FEASIBLE, shifted, solve
+from jkrig.numerics.types import Rng
+from jkrig.optimize.solver import FEASIBLE, best_from, shifted
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.modu_aim.predictive import Designs, Predictive, sample_count
 
 
-def evolve(
-    predictive: Predictive, previous: np.ndarray, generations: int, rng: np.random.Generator
-) -> Designs:
+def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: Rng) -> Designs:
     """pymoo's NSGA-II, started from the previous Pareto set among fresh designs."""
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.config import Config
@@ -43,11 +41,8 @@ def evolve(
 class Descent:
     """Gradient searches that minimise one objective with the others capped."""
 
-    def __init__(
-        self, predictive: Predictive, centre: np.ndarray, samples: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, predictive: Predictive, centre: np.ndarray, samples: int, rng: Rng) -> None:
         self.predictive = predictive
-        self.box = Box.whole(len(centre))
         self.criteria = predictive.subproblem.criteria
         scores = [c.score(centre, sample_count(c, samples), rng) for c in self.criteria]
         self.objectives = scores[: predictive.count]
@@ -60,9 +55,7 @@ class Descent:
         objective, point = self.objectives[index], start
         for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
             limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
-            point = solve(
-                objective, point, constraints=limits, box=self.box, tolerance=1e-4, steps=12
-            ).point
+            point = best_from([point], objective, limits, tolerance=1e-4, steps=12).point
             if not self.limits:
                 break
             excess = self.predictive(point[None]).scores[0, self.predictive.count :]
@@ -87,9 +80,7 @@ class Descent:
             found.append(self.lowest(0, unit, caps))
         return self.predictive.front(self.predictive(np.vstack([front.units, found])))
 
-    def epsilon_constraints(
-        self, previous: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Designs:
+    def epsilon_constraints(self, previous: np.ndarray, count: int, rng: Rng) -> Designs:
         """Two objectives: the first is minimised under evenly spaced caps on the second."""
         units = np.vstack([previous, sobol(64, previous.shape[1], rng)])
         pool = self.predictive.front(self.predictive(units))

@@ -12,8 +12,9 @@ from jkrig.estimation.scales import Score
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import loo_errors
-from jkrig.numerics.chunks import in_chunks
-from jkrig.optimize.answer import Answer
+from jkrig.numerics.tiles import in_chunks
+from jkrig.numerics.types import Rng
+from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.filling import filling_points, first_design, first_size
 from jkrig.optimize.fronts import dominated, maximum_spread, representatives, spans
@@ -109,17 +110,16 @@ class _State(NamedTuple):
 class ModuAimMethod(Method[ModuAim, _State]):
     solves = ("pareto",)
 
-    def start(self, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
         if settings.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
         first = first_size(task, settings.initial or max(16, 6 * len(self.space.inputs)), data)
         # A slack makes the test easier to pass by chance, so it must then pass twice.
-        return Step(
-            _State(first, Streak(2 if settings.slack else 1)), first_design(task, first, data, rng)
-        )
+        state = _State(first, Streak(2 if settings.slack else 1))
+        return Step(state, first_design(task, first, data, rng))
 
-    def step(self, state: _State, data: Simulations, rng: np.random.Generator) -> Step[_State]:
+    def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, old = self.settings, self.task, state.front
 
         # Steps 1, 2 and 8: the metamodel, on a first design that grows until it is accurate.
@@ -138,23 +138,15 @@ class ModuAimMethod(Method[ModuAim, _State]):
 
         # Step 6: convergence.
         settled = state.settled.after(old is not None and self._covers(predictive, old, front))
-        following = _State(
-            state.first,
-            settled,
-            state.iteration + 1,
-            warm,
-            subproblem.densities,
-            front,
-            predictive.populations,
-        )
+        kept = warm, subproblem.densities, front, predictive.populations
+        following = _State(state.first, settled, state.iteration + 1, *kept)
         if settled.complete or following.iteration >= settings.iterations or data.remaining < 1:
             answer = self._exact_answer(predictive, front, rng)
             if settled.complete:
                 return Step.last(following, converged(answer, "the front has stopped moving"))
             limit = "the budget" if data.remaining < 1 else "the iterations"
-            return Step.last(
-                following, stopped(answer, f"{limit} ran out before the front stopped moving")
-            )
+            reason = f"{limit} ran out before the front stopped moving"
+            return Step.last(following, stopped(answer, reason))
 
         # Step 7: refinement around the designs that the last metamodel had not found (Eq. 8).
         moving = np.zeros(len(front.units), bool)
@@ -163,19 +155,14 @@ class ModuAimMethod(Method[ModuAim, _State]):
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
         batch = settings.batch or max(8, 4 * len(self.space.inputs))
         points = refined_front(predictive, front, moving, settings.sampling, batch, rng)
-        answer = Answer(
-            self.space.from_unit(front.units), front.values, np.full_like(front.values, np.nan)
-        )
+        answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step(following, points, answer)
 
-    def _adapted(
-        self, subproblem: Subproblem, front: Designs, rng: np.random.Generator
-    ) -> Subproblem:
+    def _adapted(self, subproblem: Subproblem, front: Designs, rng: Rng) -> Subproblem:
         """Each probability's density is a mixture of those at some designs of the front."""
         objectives = on_front_scale(subproblem, front.values)
-        xs = self.space.from_unit(
-            front.units[representatives(objectives, self.settings.clusters, rng)]
-        )
+        members = representatives(objectives, self.settings.clusters, rng)
+        xs = self.space.from_unit(front.units[members])
 
         def adapted(c: Criterion) -> Criterion:
             if not (c.integrand and c.is_probability):
@@ -185,9 +172,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
 
         return replace(subproblem, criteria=list(map(adapted, subproblem.criteria)))
 
-    def _search(
-        self, predictive: Predictive, previous: np.ndarray, rng: np.random.Generator
-    ) -> Designs:
+    def _search(self, predictive: Predictive, previous: np.ndarray, rng: Rng) -> Designs:
         settings = self.settings
         if settings.solver == "nsga2":
             return evolve(predictive, previous, settings.generations, rng)
@@ -202,9 +187,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         lost |= predictive.violation(again) > predictive.violation(front).min() + _LOST
         return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
 
-    def _exact_answer(
-        self, predictive: Predictive, front: Designs, rng: np.random.Generator
-    ) -> Answer:
+    def _exact_answer(self, predictive: Predictive, front: Designs, rng: Rng) -> Answer:
         """The front with the exact variance and with its errors; empty if it is not feasible."""
         settings, subproblem = self.settings, self._adapted(predictive.subproblem, front, rng)
         predictive = replace(predictive, subproblem=subproblem)
@@ -217,22 +200,15 @@ class ModuAimMethod(Method[ModuAim, _State]):
         objectives = on_front_scale(subproblem, values)
         kept = ~dominated(objectives, objectives) & (predictive.violation(front) == 0)
         rows = np.flatnonzero(kept)[np.argsort(objectives[kept, 0])]
-        x, fault = (
-            self.space.from_unit(front.units[rows]),
-            "" if len(rows) else "no feasible design was found",
-        )
-        return Answer(
-            x, values[rows], errors[rows], subproblem.surrogate, subproblem.densities, fault=fault
-        )
+        answer = Answer(self.space.from_unit(front.units[rows]), values[rows], errors[rows])
+        answer = replace(answer, surrogate=subproblem.surrogate, densities=subproblem.densities)
+        return answer if len(rows) else replace(answer, fault=INFEASIBLE)
 
 
-def _with_errors(
-    criterion: Criterion, units: np.ndarray, samples: int, rng: np.random.Generator
-) -> np.ndarray:
+def _with_errors(criterion: Criterion, units: np.ndarray, samples: int, rng: Rng) -> np.ndarray:
     """(designs, 2) values and errors, all on the same samples."""
-    score = Score(
-        criterion.space, criterion.estimator(sample_count(criterion, samples), rng), criterion.scale
-    )
+    estimator = criterion.estimator(sample_count(criterion, samples), rng)
+    score = Score(criterion.space, estimator, criterion.scale)
 
     def chunk(units: np.ndarray) -> np.ndarray:
         posterior = score_posterior(score, units, rng)

@@ -113,6 +113,7 @@ def test_the_hot_paths_lower_for_cuda_with_no_callbacks():
         assert all(target.startswith("cu") or target == "Sharding" for target in targets), targets
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_answer():
     code = """
 import jax, sys; sys.path[:0] = sys.argv[1:]
@@ -122,7 +123,8 @@ jax.config.update("jax_enable_x64", True)
 estimator, car = SampleAverage(integrand(ABOVE, bend=0.3), samples()), half_car.problem()
 estimate = estimator.with_gradient(X)
 cars = car.simulator(car.sample(300, x=half_car.STARTS[0]))["rms_acc"][::99]
-print(len(jax.numpy.asarray(estimator.chunks[0][0]).devices()), estimate.value, *estimate.gradient, *cars)
+devices = jax.numpy.asarray(estimator.chunks[0][0]).devices()
+print(len(devices), estimate.value, *estimate.gradient, *cars)
 """
     folders = os.path.dirname(__file__), os.path.dirname(os.path.dirname(__file__))
     one, four = (

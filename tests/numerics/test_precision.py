@@ -73,6 +73,7 @@ def test_every_order_of_transformations(order, degree, flag):
     np.testing.assert_allclose(result, expected, rtol=2e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_pure_functions_inside_a_float32_program():
     def both(lengths, targets):
         kernel = jkrig.kernels.Matern52(lengths)

@@ -34,6 +34,7 @@ def logged_study(directory, log):
     return jkrig.minimize(tracking(simulator), "loss", directory=directory, strategy=strategy)
 
 
+@pytest.mark.slow
 def test_twenty_kills_change_nothing_and_repeat_nothing_stored(tmp_path):
     unbroken = logged_study(tmp_path / "unbroken", tmp_path / "unbroken.log")
     # A server that has only imported JAX, and never run it, saves each process that wait.

@@ -1,0 +1,17 @@
+"""The main example's optimum, judged on the simulator."""
+
+import pytest
+from half_car_truth import PROBLEM, best_objective, true_objective
+
+import jkrig
+from jkrig.examples import half_car
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_default_finds_the_half_cars_optimum():
+    result = jkrig.minimize(PROBLEM, half_car.objectives()[0], start=half_car.STARTS[0])
+    true, _ = true_objective(result.x)
+    assert result.success and result.nfev < 1300
+    assert true < 1.07 * best_objective() and result.fun == pytest.approx(true, rel=0.25)
+    assert best_objective() == pytest.approx(6.07e-4, rel=0.03)  # By plain Monte Carlo

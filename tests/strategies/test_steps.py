@@ -1,0 +1,116 @@
+"""Every strategy is a state and a step, and can start from any simulations."""
+
+import pickle
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from helpers import FAILS, tracking, two_targets
+from scipy.stats import norm
+
+import jkrig
+from jkrig import strategies
+from jkrig.common.facade import inner
+from jkrig.running.calling import read_responses
+from jkrig.storage.ledger import Ledger
+from jkrig.storage.store import Store
+from jkrig.strategies.method import method_of
+
+
+def strength(x):
+    return dist.Normal(x["a"], 0.2)
+
+
+LOSS = {"problem": tracking(), "objective": "loss"}, lambda r: r.x["a"], 1.0
+RISK = (
+    {
+        "problem": tracking(lambda p: {"g": p["a"] - p["b"]}, vectorized=True),
+        "objective": FAILS,
+        "x": {"a": 1.4},
+    },
+    lambda r: -norm.ppf(r.fun),
+    2.0,
+)
+BOWL = jkrig.Problem(lambda p: {"f": (p["a"] - 1) ** 2}, design={"a": (0, 3)})
+SIZING = jkrig.Problem(
+    lambda p: {"g": p["b"] - 1}, design={"a": (0, 3)}, uncertain={"b": strength}, inputs=["b"]
+)
+SIZED = {"problem": SIZING, "objective": lambda x: x["a"], "constraints": [norm.cdf(-2) >= FAILS]}
+FRONT = {"problem": tracking(two_targets), "objective": ["near", "far"]}
+
+# The strategy; the question; a number of its result, and that number's right value
+CASES = [
+    pytest.param(strategy, *case, id=type(strategy).__name__, marks=marks)
+    for strategy, case, marks in [
+        (strategies.Frugal(check=10), LOSS, ()),
+        (strategies.Sequential(iterations=2), LOSS, ()),
+        (strategies.AdaptiveKriging(filling_points=8, target_points=22), LOSS, pytest.mark.slow),
+        (
+            strategies.EGO(),
+            ({"problem": BOWL, "objective": "f"}, lambda r: r.x["a"], 1.0),
+            pytest.mark.slow,
+        ),
+        (strategies.ActiveLearning(), RISK, pytest.mark.slow),
+        (strategies.DirectSampling(samples=4000), RISK, ()),
+        (strategies.Decomposition(iterations=6), RISK, pytest.mark.slow),
+        (strategies.ConservativeRBDO(), (SIZED, lambda r: r.x["a"], 1.4), pytest.mark.slow),
+        (
+            strategies.ModuAim(population=40, generations=15),
+            (FRONT, lambda r: r.x["a"].max(), 2.0),
+            pytest.mark.slow,
+        ),
+    ]
+]
+
+
+def finish(study):
+    return inner(study).run(None, None, None, False)
+
+
+@pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
+def test_a_step_depends_on_its_arguments_alone(strategy, question, read, right, monkeypatch):
+    kind = method_of.dispatch(type(strategy))
+    step = kind.step
+
+    def twice(self, state, data, rng):
+        stored = pickle.dumps((state, data, rng))
+        first = step(self, state, data, rng)
+        second = step(kind(self.settings, self.task), *pickle.loads(stored))
+        np.testing.assert_array_equal(first.points, second.points)
+        assert first.final == second.final
+        return second
+
+    monkeypatch.setattr(kind, "step", twice)
+    result = finish(jkrig.Study(**question, strategy=strategy))
+    assert result.success and read(result) == pytest.approx(right, abs=0.03)
+
+
+@pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
+@pytest.mark.parametrize("batches", [0, 6], ids=["as data", "as its own"])
+def test_it_goes_on_from_points_that_it_did_not_choose(
+    strategy, question, read, right, batches, tmp_path
+):
+    """As its own, they are a study that another release has run for longer than this one would."""
+    space, rng = inner(question["problem"]), np.random.default_rng(5)
+    x = np.full((42, 1), 1.4) if "x" in question else 3 * rng.random((42, 1))
+    with jax.enable_x64(True):
+        points = space.points(x, 2 * rng.standard_normal((42, len(space.uncertain))))
+    table = dict(zip(space.names, points.T, strict=True))
+    table |= (responses := question["problem"].simulator(table))
+    options = {"strategy": strategy} | ({"directory": tmp_path} if batches else {"data": table})
+    study = jkrig.Study(**question, **options)
+    if batches:
+        ledger, store = Ledger(space.names), Store(tmp_path)
+        for rows in np.split(np.arange(42), batches):
+            ledger.batches.append(batch := ledger.new_batch("proposal", np.inf, points[rows]))
+            ledger.record(
+                read_responses(rows, {n: v[rows] for n, v in responses.items()}, [], False)
+            )
+            store.add(batch)
+        store.close()
+    result = finish(study)
+    assert result.success and read(result) == pytest.approx(right, abs=0.03)
+    assert (
+        result.history[-1].nfev == result.nfev == len(result.simulations["a"]) - 42 * (not batches)
+    )
