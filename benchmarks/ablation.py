@@ -12,19 +12,15 @@ from reliability import design_run
 # name: the module, and the values at which its constants have no effect
 NEUTRAL = {
     "none": ("strategies.frugal.strategy", {}),
-    "confirming slack": ("strategies.frugal.strategy", {"_CONFIRMING_SLACK": 1.0}),
     "global designs": ("strategies.frugal.region", {"_GLOBAL_DESIGNS": 0}),
     "principal axes": ("strategies.frugal.region", {"_LEAST_CURVATURE": 1.0}),
-    "coherent share": ("strategies.frugal.comparison", {"_COHERENT_SHARE": 0.0}),
     "greatest need": ("strategies.frugal.comparison", {"_GREATEST_NEED": np.inf}),
     "slow shrinking": ("strategies.frugal.comparison", {"_SHRINK_IF_ROUGH": 0.75}),
-    "growth if blocked": ("strategies.frugal.comparison", {"_GROWTH_IF_BLOCKED": 1.2}),
     "explicit shares": ("strategies.frugal.comparison", {"_SHARES_IF_EXPLICIT": (0.6, 0.1)}),
     "own covariance": ("estimation.model_error", {"_OWN_SHARE": 0.0}),
-    "widening": ("optimize.filling", {"_WIDENING": 1.0}),
     "price of a logarithm": ("surrogate.updating", {"_WORTH_A_LOGARITHM": 0.0}),
 }
-SMALL = ("two basins (1, 2)", "on a bound (2, 2)", "rare event (2, 3)", "youn_choi", "short_column")
+SMALL = ("two basins (1, 2)", "on a bound (2, 2)", "rare event (2, 3)", "youn_choi", "zhao")
 
 
 def run(names, problem, seed):

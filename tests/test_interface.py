@@ -84,7 +84,7 @@ PLUMBING = "Case", "Command", "Error", "Front", "Result", "Risk", "Study", "load
 
 
 @pytest.mark.parametrize(
-    ("name", "subject"), documented(), ids=lambda v: v if isinstance(v, str) else ""
+    ("name", "subject"), list(documented()), ids=lambda v: v if isinstance(v, str) else ""
 )
 def test_a_public_docstring_has_its_sections(name, subject):
     text = inspect.getdoc(subject)

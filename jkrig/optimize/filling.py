@@ -16,8 +16,6 @@ from jkrig.sampling.designs import column_scales, farthest_points, space_filling
 
 SamplingConstraints = Sequence[Callable[[dict[str, float]], float]]
 
-# θ is drawn wider than its distribution, so that averages do not rest on extrapolation.
-_WIDENING = 1.2
 # Tries at filling a box whose sampling constraints admit little of it.
 _TRIES = 20
 # Designs closer than this in the unit cube would make the correlation matrix singular.
@@ -41,7 +39,7 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     unit = space_filling(count, designs + len(space.uncertain), rng)
     # Probabilities are decided in the tails. In few dimensions a design can afford to reach them.
     tails = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
-    scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if tails else _WIDENING
+    scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if tails else 1
     u = scale * ndtri((unit[:, designs:] * count + 0.5) / (count + 1))
     x = space.from_unit(unit[:, :designs]) if designs else task.start
     if designs and count and task.x is not None:

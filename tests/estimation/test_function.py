@@ -7,6 +7,7 @@ from helpers import FAILS, parabola, sized, tracked, tracking
 from scipy.stats import norm
 
 import jkrig
+from jkrig.examples import rbdo
 
 
 @pytest.mark.parametrize("flag", [False, True])
@@ -74,3 +75,14 @@ def test_sobol_indices_of_ishigami():
     first, total = jkrig.sobol_indices(jkrig.fit(X, y, kernel="gaussian"), problem)
     np.testing.assert_allclose(list(first.values()), [0.3139, 0.4424, 0], atol=0.015)
     np.testing.assert_allclose(list(total.values()), [0.5576, 0.4424, 0.2437], atol=0.015)
+
+
+@pytest.mark.slow
+def test_the_optimum_follows_a_limit_along_a_bound():
+    """The short column keeps h at its upper bound."""
+    problem, cost, constraints, _ = rbdo.short_column()
+    result = jkrig.minimize(problem, cost, constraints=constraints)
+    x = result.optimum(measure=FAILS <= 1e-3)
+    assert x["h"] == pytest.approx(25)
+    g = problem.simulator(problem.sample(2_000_000, x=x))["g"]
+    assert np.mean(g < 0) == pytest.approx(1e-3, rel=0.1)

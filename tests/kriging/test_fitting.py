@@ -239,6 +239,7 @@ class Damped(kernels.Gaussian):
 
 def test_a_subclass_of_a_built_in_kernel_is_fitted_with_its_own_correlation(float64):
     X, y = sample()
+    y = y + np.sin(9 * X[:, 1])
     model = jkrig.fit(X, y, kernel=Damped([0.5, 0.5], power=1), trend="constant")
     kernel = model.kernel
     assert type(kernel) is Damped and kernel.power == 1 and {kernel: 1}[kernel]
@@ -249,5 +250,5 @@ def test_a_subclass_of_a_built_in_kernel_is_fitted_with_its_own_correlation(floa
     bordered = np.block([[correlations(X), np.ones((20, 1))], [np.ones((1, 20)), 0]])
     weights = np.linalg.solve(bordered, np.append(y, 0))
     np.testing.assert_allclose(
-        model.mean(X + 0.1), correlations(X + 0.1) @ weights[:-1] + weights[-1], atol=1e-4
+        model.mean(X + 0.1), correlations(X + 0.1) @ weights[:-1] + weights[-1], atol=1e-6
     )

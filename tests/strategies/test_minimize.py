@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
@@ -166,14 +167,16 @@ def test_the_default_solves_zhaos_problem():
 @pytest.mark.slow
 def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely():
     case = rbdo.zhao()
-    result = jkrig.minimize(
-        case.problem, case.cost, constraints=case.constraints, strategy="conservative_rbdo"
-    )
-    visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
-    assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
-    assert result.success
-    assert true_chances(case, result.x).max() < 1.03 * 0.02275
-    assert result.fun < -1.8
+    solve = partial(jkrig.minimize, case.problem, case.cost, constraints=case.constraints)
+    results = [solve(strategy="conservative_rbdo", seed=seed) for seed in range(5)]
+    for result in results:
+        visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
+        assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
+        assert result.success and true_chances(case, result.x).max() < 1.03 * 0.02275
+    # The margin costs 1 to 6 % of the best, −1.908. Without it the method is within 1.5 %.
+    assert -1.9 < np.median([result.fun for result in results]) < -1.84
+    plain = solve(strategy=strategies.ConservativeRBDO(surrogate="mean"))
+    assert plain.fun == pytest.approx(case.best_cost, rel=0.015)
     column = rbdo.short_column()
     with pytest.raises(ValueError, match="score function"):
         jkrig.minimize(

@@ -64,8 +64,8 @@ def test_a_front_of_cost_and_risk_covers_every_decade(solver):
     objectives = [lambda x: x["a"], FAILS]
     front = jkrig.pareto(resistance(), objectives, start={"a": 1.25}, strategy=strategy)
     truth = norm.cdf((1 - front.x["a"]) / 0.2)
-    np.testing.assert_allclose(front.fun[:, 1], truth, rtol=0.5)
-    assert 1e-12 < truth.min() < 1e-9 and np.abs(np.diff(np.log10(truth))).max() < 2
+    np.testing.assert_allclose(front.fun[:, 1], truth, rtol=0.12)
+    assert 5e-11 < truth.min() < 2e-10 and np.abs(np.diff(np.log10(truth))).max() < 2
     assert front.plot().axes[0].get_yscale() == "log"
     assert front.simulations["a"].tolist().count(1.25) == 1
 

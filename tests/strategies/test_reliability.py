@@ -26,11 +26,12 @@ def test_a_linear_limit_state():
 @pytest.mark.slow
 def test_four_separate_regions(criterion):
     case = CASES["four_branch"]()
-    risk = jkrig.failure_probability(
-        case.problem, case.event, strategy=strategies.ActiveLearning(criterion=criterion)
-    )
-    holds(risk, case.probability)
-    assert risk.nfev < 150
+    strategy = strategies.ActiveLearning(criterion=criterion)
+    risks = [jkrig.failure_probability(*case[:2], strategy=strategy, seed=s) for s in range(3)]
+    for risk in risks:
+        holds(risk, case.probability, 0.05)
+    # By the U criterion, one run in five wavers around the tolerance for some 200 calls.
+    assert np.median([risk.nfev for risk in risks]) < 100
 
 
 def test_a_parallel_system():
@@ -51,11 +52,13 @@ def test_always_and_never():
 
 
 def test_a_crash_never_counts_as_safe():
-    risk = jkrig.failure_probability(
-        plane(lambda u, v: np.nan if v > 1.5 else 3 - u), FAILS, budget=80
+    problem = plane(lambda u, v: np.nan if v > 1.5 else 3 - u)
+    risks = [jkrig.failure_probability(problem, FAILS, budget=80, seed=s) for s in range(5)]
+    errors = [abs(risk.probability / (1 - norm.cdf(1.5) * norm.cdf(3)) - 1) for risk in risks]
+    assert np.median(errors) < 0.07 and max(errors) < 0.2 and "failed" in risks[0].message
+    share = re.search(
+        r"(\d+) % of the probability is where the simulator gives no", risks[0].message
     )
-    assert risk.probability == pytest.approx(norm.sf(1.5), rel=0.3) and "failed" in risk.message
-    share = re.search(r"(\d+) % of the probability is where the simulator gives no", risk.message)
     assert int(share[1]) > 90
 
 

@@ -53,7 +53,7 @@ CASES = [
         ),
         (strategies.ActiveLearning(), RISK, pytest.mark.slow),
         (strategies.DirectSampling(samples=4000), RISK, ()),
-        (strategies.Decomposition(iterations=6), RISK, pytest.mark.slow),
+        (strategies.Decomposition(iterations=6, estimator="kriging"), RISK, pytest.mark.slow),
         (strategies.ConservativeRBDO(), (SIZED, lambda r: r.x["a"], 1.4), pytest.mark.slow),
         (
             strategies.ModuAim(population=40, generations=15),

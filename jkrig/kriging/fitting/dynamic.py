@@ -67,9 +67,10 @@ def _evolve(
     criterion: Callable[[tuple[bool, ...]], float], seeds: np.ndarray, rng: Rng
 ) -> np.ndarray:
     """pymoo's genetic algorithm on bits, from the `seeds` and random sets of every size."""
-    from pymoo.algorithms.soo.nonconvex.ga import BGA
+    from pymoo.algorithms.soo.nonconvex.ga import GA
     from pymoo.config import Config
     from pymoo.operators.crossover.ux import UniformCrossover
+    from pymoo.operators.mutation.bitflip import BitflipMutation
     from pymoo.optimize import minimize
     from pymoo.problems.functional import FunctionalProblem
     from pymoo.termination.ftol import SingleObjectiveSpaceTermination
@@ -79,8 +80,7 @@ def _evolve(
     length = seeds.shape[1]
     first = np.vstack([seeds, rng.random((_POPULATION, length)) < rng.random((_POPULATION, 1))])
     problem = FunctionalProblem(length, lambda genes: criterion(tuple(genes)), vtype=bool)
-    search = BGA(
-        _POPULATION, sampling=first, crossover=UniformCrossover(), eliminate_duplicates=False
-    )
+    operators = {"crossover": UniformCrossover(), "mutation": BitflipMutation()}
+    search = GA(_POPULATION, sampling=first, eliminate_duplicates=False, **operators)
     stands = RobustTermination(SingleObjectiveSpaceTermination(1e-9), period=_GENERATIONS)
     return np.atleast_2d(minimize(problem, search, stands, seed=int(rng.integers(2**31))).X)[0]

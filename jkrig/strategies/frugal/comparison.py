@@ -20,19 +20,21 @@ _DRAWS = 1000  # They resolve a design's probability of being the best to about 
 # The kriging deviations that are allowed, in tolerances. The optimum's place is known long before
 # its value, since errors at near designs cancel; a constraint's error moves the design itself.
 _OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 9, 3
+# The plug-in gap may be this many times the objective's deviation, since only half of it is error.
+_GAP = 1.8
+# A constraint's side is known once its score is this many deviations from zero.
+_SURE = 4
 # Of an expectation's spread over all simulations, this much counts as 100 %.
 _SPREAD_SHARE = 0.2
 # A constraint's score within this of zero is active, and beyond it is broken.
 _ACTIVE = 0.1
-# A linearisation can cancel errors that would not cancel. So a deviation counts as at least this
-# share of the error if all samples erred together.
-_COHERENT_SHARE = 0.25
 _NIL = ndtri(NEGLIGIBLE / 100)  # So safe a design needs no improving.
 # Beyond this radius a design is at the region's edge.
 _EDGE = 0.7
-# The region's factor, by the probability that the best design is at its edge.
-_GROWTH = {0.4: 1.2, 0.08: 1.0}
-_GROWTH_IF_BLOCKED = 1.4
+# The region grows if the best design is at its edge with the first probability, and shrinks below
+# the second.
+_LIKELY, _UNLIKELY = 0.4, 0.08
+_GROWTH = 1.2
 # A surrogate that is still rough may be wrong about the region too, so it then shrinks slowly.
 _SHRINK, _SHRINK_IF_ROUGH = 0.75, 0.9
 # Shares of a batch: spread evenly over the region, and added at its centre. Contrast across the
@@ -107,27 +109,22 @@ class Comparison:
         tolerances = _CONSTRAINT_ERROR if index else _OBJECTIVE_ERROR
         return tolerances * self.tolerance * self._unit(index)
 
-    def _cautious_deviations(self, index: int) -> np.ndarray:
-        posterior = self.posteriors[index]
-        coherent = posterior.contributions.sum(axis=(1, 2))
-        return np.maximum(posterior.deviations, _COHERENT_SHARE * coherent)
-
-    def suffices(self, error: float, gap: float, slack: float) -> bool:
+    def suffices(self, error: float, gap: float) -> bool:
         """Whether more simulations would change the answer by less than the tolerance."""
         objective, *constraints = self.posteriors
         allowed = self._allowed(0)
         negligible = self.subproblem.criteria[0].is_probability and objective.scores[0] < _NIL
-        known = objective.deviations[0] <= slack * allowed and gap <= 0.9 * (1 + slack) * allowed
+        known = objective.deviations[0] <= allowed and gap <= _GAP * allowed
         small = max(self.tolerance * self._unit(0), min(error, allowed) / 2)
-        if not negligible and not (known and self.gain <= slack * small):
+        if not negligible and not (known and self.gain <= small):
             return False
         for index, constraint in enumerate(constraints, start=1):
-            deviation = self._cautious_deviations(index)[0]
-            if deviation > self._allowed(index) and abs(constraint.scores[0]) < 4 * deviation:
+            deviation = constraint.deviations[0]
+            if deviation > self._allowed(index) and abs(constraint.scores[0]) < _SURE * deviation:
                 return False
         # A design that breaks a constraint stands only if no other could keep them all.
         broken = any(constraint.scores[0] > _ACTIVE for constraint in constraints)
-        possible = np.all([c.scores < 3 * c.deviations for c in constraints], axis=0)
+        possible = np.all([c.scores < _SURE * c.deviations for c in constraints], axis=0)
         return not (broken and possible.any())
 
     def growth(self, blocked: bool) -> float:
@@ -135,9 +132,9 @@ class Comparison:
         near = np.isfinite(self.radii)
         at_edge = self.wins[near & (self.radii > _EDGE)].sum() / max(self.wins[near].sum(), 1e-9)
         rough = self.posteriors[0].deviations[0] > self._allowed(0)
-        shrink = _SHRINK_IF_ROUGH if rough else _SHRINK
-        factor = next((factor for least, factor in _GROWTH.items() if at_edge > least), shrink)
-        return _GROWTH_IF_BLOCKED if blocked else factor
+        if blocked or at_edge > _LIKELY:
+            return _GROWTH
+        return 1.0 if at_edge > _UNLIKELY else _SHRINK_IF_ROUGH if rough else _SHRINK
 
     def priorities(self) -> Iterator[np.ndarray]:
         """For each criterion, how much each design deserves more simulations."""
@@ -146,7 +143,7 @@ class Comparison:
         shares = (1 - even) * self.wins + even * near / near.sum()
         shares[0] += central
         for index, posterior in enumerate(self.posteriors):
-            deviations = self._cautious_deviations(index)
+            deviations = posterior.deviations
             need = np.clip(deviations / self._allowed(index), 0.01, _GREATEST_NEED)
             if index:  # A constraint matters where it may be active.
                 need *= np.exp(-((posterior.scores / (deviations + _ACTIVE)) ** 2) / 8) + 1e-3

@@ -26,10 +26,11 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 _NARROWEST, _WIDEST = 0.05, 1.0  # The trust region, as a share of each range
 # Beyond this many points, evaluations are dear, and the search stays in its basin.
 _MANY = 200
+# Between these numbers of points a model of many inputs is still rough, and larger batches save
+# fits at the cost of few calls.
+_ROUGH = range(80, 450)
 # Each round halves the gap to the simulator's failures, so that this many leave a thousandth.
 _CRASH_ROUNDS = 10
-# Once the test has passed, its noisy estimates may be this much worse and still confirm it.
-_CONFIRMING_SLACK = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,9 +116,8 @@ class FrugalMethod(Method[Frugal, _State]):
         designs = rival_designs(subproblem, centre, state.width, rivals, everywhere, rng)
         comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
         answer, error, gap = comparison.answer(Box.around(centre, state.width), 2 * samples, rng)
-        slack = _CONFIRMING_SLACK if state.settled.passes else 1.0
         blocked = box.blocks(centre)
-        settled = state.settled.after(comparison.suffices(error, gap, slack) and not blocked)
+        settled = state.settled.after(comparison.suffices(error, gap) and not blocked)
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
         count = int(max(0, min(self._batch(len(data), settled), self._room(data))))
@@ -137,7 +137,7 @@ class FrugalMethod(Method[Frugal, _State]):
 
     @property
     def _accuracy(self) -> float:
-        """Of the search: a tenth of the usual tolerance, which is finer in a linear scale."""
+        """Of the search, in the objective's score. A probit needs less than a linear scale."""
         alone = len(self.task.quantities) == 1
         return 1e-3 if alone and isinstance(self.task.objectives[0], ProbabilityMeasure) else 1e-4
 
@@ -147,8 +147,7 @@ class FrugalMethod(Method[Frugal, _State]):
         return usual if not settled.passes else usual * (4 if rows < _MANY else 2)
 
     def _batch(self, points: int, settled: Streak) -> int:
-        # Larger steps while a model of many inputs is still rough save fits, and cost few calls.
-        part = 10 if settled.passes else 3 if 80 <= points < 450 else 5
+        part = 10 if settled.passes else 3 if points in _ROUGH else 5
         return self.settings.batch or max(2, points // part)
 
     def _room(self, data: Simulations) -> float:
