@@ -3,7 +3,8 @@
 `__all__` and the modules `kernels`, `strategies` and `examples` are public; all else is private.
 """
 
-from jkrig import kernels, plots, strategies  # noqa: F401 - `plots` registers the pictures
+from jkrig import kernels, strategies
+from jkrig.common.errors import SimulatorError, StorageError
 from jkrig.estimation.sobol import sobol_indices
 from jkrig.kriging.conditioning import condition, log_likelihood
 from jkrig.kriging.fitting.fit import fit
@@ -18,12 +19,10 @@ from jkrig.problem.probabilities import Fragility, Probability
 from jkrig.problem.problem import Problem
 from jkrig.running.api import failure_probability, minimize, pareto
 from jkrig.running.command import Command
-from jkrig.running.errors import SimulatorError
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
-from jkrig.storage.errors import StorageError
 from jkrig.storage.model_file import load, save
 
 __all__ = [

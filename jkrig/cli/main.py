@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.cli import demo, models, studies
+from jkrig.common.errors import SimulatorError
 from jkrig.numerics.types import Json
-from jkrig.running.errors import SimulatorError
 from jkrig.sampling.designs import METHODS
 
 _EXIT_CODES = """exit codes:

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from functools import singledispatch
 from html import escape
+from importlib import import_module
 from textwrap import indent
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 @singledispatch
 def draw(subject: object, **options: object) -> "Figure":
-    """`jkrig.plots` registers a picture for each type, so that no lower folder imports it."""
+    """`jkrig.plots` registers a picture for each type."""
     raise TypeError(f"{type(subject).__name__} has no plot")
 
 
@@ -60,6 +61,7 @@ class Displayed:
         Returns:
             The matplotlib figure, which you can resize, edit or save.
         """
+        import_module("jkrig.plots")  # On first use: matplotlib is slow to import.
         _, *known = inspect.signature(draw.dispatch(type(self))).parameters
         if stray := [name for name in options if name not in known]:
             raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known or 'none'}")

@@ -17,6 +17,7 @@ from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
 
@@ -49,8 +50,9 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     """The score's samples must suit the designs, and the first most of all."""
     xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
     if not isinstance(estimator, SampleAverage | MarginQuantile):
+        exact = list(map(estimator, xs))
         nothing = np.zeros((size, size)), np.empty((0, 0)), np.empty((size, 0, 0))
-        return ScorePosterior(list(map(estimator, xs)), score.at(units), *nothing)
+        return ScorePosterior(exact, np.array(list(map(score.scale, exact))), *nothing)
     estimates, *parts = zip(*map(estimator.linearised, xs), strict=True)
     X, slopes, deviations = map(np.array, parts)
     slopes = np.nan_to_num(slopes * np.reshape(list(map(score.scale.slope, estimates)), (-1, 1, 1)))
@@ -113,5 +115,8 @@ def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
         cross, basis = reduce(sites.cross(kernel, Z)), reduce(model.trend.basis(Z).T).T
         return prior + factors.unit_covariance(jnp.zeros(()), cross, basis)[: designs // 2]
 
-    grouped = over_groups(one, model.hyper.kernel, model.factors, jnp.moveaxis(slopes, -1, 0))
+    # Outputs share one group if they are one response, as in a limit on both its sides.
+    groups = np.arange(slopes.shape[-1]) % len(model.hyper.nugget)
+    own = entry((model.hyper.kernel, model.factors), groups)
+    grouped = over_groups(one, *own, jnp.moveaxis(slopes, -1, 0))
     return jnp.tensordot(model.output_variance, grouped, axes=1)

@@ -59,6 +59,7 @@ def localised(
     dimension = len(integrand.surrogate.random.marginals)
     margins = margins_at(integrand, x, _prior_points(dimension))
     spread = np.hypot(robust_deviation(margins.mean), np.sqrt(np.median(margins.variance, axis=0)))
+    spread = spread.clip(_LEAST_SCALE)
 
     def in_units(units: np.ndarray) -> Integrand:
         return replace(integrand, scale=np.asarray(integrand.scale) * units.clip(_LEAST_SCALE))

@@ -1,4 +1,4 @@
-"""What `.plot()` draws. Importing this registers the pictures; matplotlib loads on first use."""
+"""What `.plot()` draws. The first plot imports this, which registers the pictures."""
 
 from jkrig.common.display import draw
 from jkrig.kriging.predictor import Predictor

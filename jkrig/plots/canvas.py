@@ -2,21 +2,18 @@
 
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jkrig.common.names import unknown
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
 
 
-def panels(count: int, columns: int = 3) -> tuple["Figure", list["Axes"]]:
-    import matplotlib.pyplot as plt
-
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)
     figure, grid = plt.subplots(
@@ -31,7 +28,7 @@ def panels(count: int, columns: int = 3) -> tuple["Figure", list["Axes"]]:
     return figure, list(grid.flat[:count])
 
 
-def label(axes: "Axes", x: object, y: object, title: str = "") -> None:
+def label(axes: Axes, x: object, y: object, title: str = "") -> None:
     """Users' names are text, never TeX."""
     axes.set_xlabel(str(x), parse_math=False)
     axes.set_ylabel(str(y), parse_math=False)

@@ -1,8 +1,7 @@
 """How a study's estimates moved with the calls."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, CALLS, ORANGE, label
@@ -11,9 +10,6 @@ from jkrig.problem.task import Quantity
 from jkrig.running.results import Result, Risk
 from jkrig.sampling.statistics import Z_95
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _LONGEST_LABEL = 32
 
 
@@ -21,11 +17,11 @@ def _short(quantity: Quantity, otherwise: str) -> str:
     return str(quantity) if len(str(quantity)) < _LONGEST_LABEL else otherwise
 
 
-def _log_axis(axes: "Axes", probabilities: np.ndarray) -> None:
+def _log_axis(axes: Axes, probabilities: np.ndarray) -> None:
     axes.set(yscale="log", ylim=(probabilities.min() / 3, min(3 * probabilities.max(), 1.5)))
 
 
-def draw_objective(axes: "Axes", result: Result | Risk) -> None:
+def draw_objective(axes: Axes, result: Result | Risk) -> None:
     history, objective = result.history, inner(result).task.objectives[0]
     calls, values = np.array([(step.nfev, step.fun) for step in history]).T
     bands = [h.interval or (h.fun - Z_95 * h.error, h.fun + Z_95 * h.error) for h in history]
@@ -38,7 +34,7 @@ def draw_objective(axes: "Axes", result: Result | Risk) -> None:
     label(axes, CALLS, _short(objective, "objective"), title)
 
 
-def draw_constraint(axes: "Axes", result: Result, index: int) -> None:
+def draw_constraint(axes: Axes, result: Result, index: int) -> None:
     constraint = inner(result).task.constraints[index]
     calls, values = np.array([(step.nfev, step.constraints[index]) for step in result.history]).T
     if isinstance(constraint.measure, ProbabilityMeasure):

@@ -1,21 +1,18 @@
 """Pictures of a Pareto front."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, label, panels
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.running.results import Front
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-def plot_front(front: Front) -> "Figure":
+def plot_front(front: Front) -> Figure:
     """For each pair of objectives, the front with its errors over the earlier fronts."""
     objectives = inner(front).task.objectives
     pairs = list(combinations(range(len(objectives)), 2))
@@ -32,7 +29,7 @@ def plot_front(front: Front) -> "Figure":
     return figure
 
 
-def _draw_pair(axes: "Axes", front: Front, i: int, j: int) -> None:
+def _draw_pair(axes: Axes, front: Front, i: int, j: int) -> None:
     for age, earlier in enumerate(front.history[:-1]):
         shade = str(0.85 - 0.5 * age / len(front.history))
         name = None if age else "earlier fronts"

@@ -1,8 +1,10 @@
 """Pictures of a kriging model."""
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from jkrig.common.facade import inner
@@ -14,10 +16,6 @@ from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, panels, pick
 from jkrig.sampling.statistics import Z_95
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _MOST_PANELS = 16
 _LINE = 200
 
@@ -28,7 +26,7 @@ def plot_model(
     kind: str = "slices",
     output: int | str | None = None,
     at: Tabular | None = None,
-) -> "Figure":
+) -> Figure:
     """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
     if kind not in ("slices", "loo"):
         raise ValueError(f"kind must be 'slices' or 'loo', not {kind!r}")
@@ -58,7 +56,7 @@ def _column(values: Floats, index: int) -> np.ndarray:
 
 
 def _slices(
-    grid: list["Axes"], model: Model | Ensemble, index: int, name: str, at: Tabular | None
+    grid: list[Axes], model: Model | Ensemble, index: int, name: str, at: Tabular | None
 ) -> None:
     X, y, posterior = model.X, _column(model.y, index), cast(Posterior, inner(model))
     centre = (
@@ -88,7 +86,7 @@ def _slices(
         label(axes, inputs[column], name)
 
 
-def _diagnostics(grid: list["Axes"], model: Model | Ensemble, index: int, name: str) -> None:
+def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: str) -> None:
     agreement, quantiles = grid
     y, mean, variance = (_column(values, index) for values in (model.y, *model.leave_one_out()))
     agreement.errorbar(y, mean, Z_95 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)

@@ -1,8 +1,7 @@
 """A picture of a problem's uncertain inputs."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from jkrig.common.facade import inner
@@ -10,12 +9,9 @@ from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, label, panels
 from jkrig.problem.problem import Problem
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @with_float64
-def plot_problem(problem: Problem) -> "Figure":
+def plot_problem(problem: Problem) -> Figure:
     """The density of each uncertain input, at the middle design."""
     if not problem.uncertain:
         raise ValueError("this problem has no uncertain inputs to draw")

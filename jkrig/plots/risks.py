@@ -1,9 +1,11 @@
 """Pictures of a failure probability."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jkrig.common.facade import inner
 from jkrig.estimation.integrand import Integrand, margins_at
@@ -13,16 +15,12 @@ from jkrig.plots.canvas import BLUE, ORANGE, label, panels, pick
 from jkrig.plots.convergence import draw_objective
 from jkrig.running.results import Risk
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _MOST_DOTS = 5000
 _GRID = 128
 
 
 @with_float64
-def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> "Figure":
+def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> Figure:
     """The limit state with the simulations, in the plane of two `inputs`; and the convergence."""
     task, data = inner(risk).task, inner(risk).data
     space, names = task.space, list(task.space.uncertain)
@@ -59,7 +57,7 @@ def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> "Figu
 
 
 def _limit_state(
-    axes: "Axes", risk: Risk, through: np.ndarray, shown: list[int], reach: float
+    axes: Axes, risk: Risk, through: np.ndarray, shown: list[int], reach: float
 ) -> None:
     task, answer = inner(risk).task, inner(risk).answer
     scores = np.tile(task.space.scores(through), (_GRID**2, 1))

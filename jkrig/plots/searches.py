@@ -1,20 +1,18 @@
 """Pictures of the search for one design."""
 
-from typing import TYPE_CHECKING
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, CALLS, GREEN, GREY, ORANGE, dot_size, label, panels
 from jkrig.plots.convergence import draw_constraint, draw_objective
 from jkrig.running.results import Result
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
 
 
-def plot_result(result: Result) -> "Figure":
+def plot_result(result: Result) -> Figure:
     """The path and its trust regions for pairs of design variables, and the convergence."""
     names = list(result.x)[:_MOST_VARIABLES]
     # An odd variable out is paired with the one before it.
@@ -34,16 +32,14 @@ def plot_result(result: Result) -> "Figure":
     return figure
 
 
-def _path_over_calls(axes: "Axes", result: Result, name: str) -> None:
+def _path_over_calls(axes: Axes, result: Result, name: str) -> None:
     calls, values = zip(*((step.nfev, step.x[name]) for step in result.history), strict=True)
     axes.plot(calls, values, "o-", ms=3, color=BLUE)
     axes.set_ylim(inner(result).task.problem.design[name])
     label(axes, CALLS, name, "Path")
 
 
-def _path_in_plane(axes: "Axes", result: Result, a: str, b: str) -> None:
-    from matplotlib.patches import Rectangle
-
+def _path_in_plane(axes: Axes, result: Result, a: str, b: str) -> None:
     runs, history = result.simulations, result.history
     size = dot_size(len(runs[a]))
     axes.scatter(runs[a], runs[b], s=size, color=GREY, alpha=0.6, lw=0, label="simulations")

@@ -55,5 +55,5 @@ class Simulations:
         """As many as the budget allowed; None if other points were simulated in their place."""
         rows = self[request.first : request.first + len(request.points)]
         asked = request.points[: len(rows)]
-        rounding = 1e-9 * np.abs(asked).max(axis=0, initial=0)  # Of another machine
+        rounding = 1e-7 * np.abs(asked).max(axis=0, initial=0)  # Of another machine
         return rows if np.all(np.abs(rows.points - asked) <= rounding) else None

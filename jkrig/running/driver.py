@@ -10,6 +10,7 @@ from typing import cast
 import jax
 import numpy as np
 
+from jkrig.common.errors import SimulatorError, StorageError
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Columns
@@ -17,7 +18,6 @@ from jkrig.problem.problem import Simulator
 from jkrig.running.answers import build_result, headline, progress_text
 from jkrig.running.calling import Call
 from jkrig.running.command import Command
-from jkrig.running.errors import SimulatorError
 from jkrig.running.executors import Job, runner
 from jkrig.running.loop import Loop
 from jkrig.running.progress import progress_line
@@ -25,7 +25,6 @@ from jkrig.running.results import Front, Result, Risk
 from jkrig.running.seeding import seed_batch
 from jkrig.storage.definition import describe
 from jkrig.storage.directory import RUNS, opened
-from jkrig.storage.errors import StorageError
 from jkrig.storage.ledger import MALFORMED, PENDING, Batch, Ledger, Outcome
 from jkrig.storage.store import Store
 
@@ -98,8 +97,7 @@ class Driver:
                 self._book(batch)
             if self._store and self._loop.history:
                 self._store.set_note("answer", headline(self._loop))
-        pending = self._ledger.pending()
-        return pending[: int(max(0, min(len(pending), self._loop.budget - self._ledger.calls())))]
+        return self._ledger.affordable(self._ledger.pending(), self._loop.budget)
 
     def _points(self, ids: np.ndarray) -> np.ndarray:
         batch = self._ledger.batches[-1]

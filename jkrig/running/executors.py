@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkrig.common.errors import SimulatorError
 from jkrig.running.calling import Call, failure
 from jkrig.running.command import Command
-from jkrig.running.errors import SimulatorError
 from jkrig.storage.ledger import Outcome
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jkrig.common.errors import SimulatorError
 from jkrig.numerics.precision import with_float64
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.stopping import stopped
-from jkrig.running.errors import SimulatorError
 from jkrig.storage.ledger import Batch, Ledger
 from jkrig.strategies.method import Method, Step
 
@@ -59,18 +59,16 @@ class Loop:
     def _retries(self, ledger: Ledger) -> Batch | None:
         if not any(batch.kind == "proposal" for batch in ledger.batches):
             return None
-        room = self.budget - ledger.calls()
         runs = ledger.worth_retrying(self.retries)
         if not ledger.has_success():
             # A resumed study may have been mended, and tries all its points again.
             runs = runs[:_SET_UP_RETRIES] if self.has_proposed else ledger.latest()
-            if room < 1 or not len(runs):
+            if not len(ledger.affordable(runs, self.budget)):
                 causes = ledger.column("causes")
                 raise SimulatorError(
                     f"all {len(causes)} simulations failed. The last: {causes[-1]}"
                 )
-        runs = runs[: int(max(0, min(room, len(runs))))]
-        if not len(runs):
+        if not len(runs := ledger.affordable(runs, self.budget)):
             return None
         points, originals = ledger.column("points"), ledger.column("originals")
         return ledger.new_batch("retry", self.budget, points[runs], originals[runs])

@@ -6,9 +6,9 @@ from contextlib import closing, contextmanager
 from itertools import count
 from pathlib import Path
 
+from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
 from jkrig.storage.definition import changes
-from jkrig.storage.errors import StorageError
 from jkrig.storage.ledger import OK, PENDING, Ledger
 from jkrig.storage.store import FILE, Store
 

@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from jkrig.storage.errors import StorageError
+from jkrig.common.errors import StorageError
 
 
 def write_atomically(path: str | os.PathLike, content: bytes) -> None:

@@ -97,6 +97,9 @@ class Ledger:
         """Finished simulator calls; seeds were paid for elsewhere."""
         return sum(batch.finished for batch in self.batches[:batches] if batch.kind != "seed")
 
+    def affordable(self, runs: np.ndarray, budget: float) -> np.ndarray:
+        return runs[: int(np.clip(budget - self.calls(), 0, len(runs)))]
+
     def has_success(self) -> bool:
         return any(OK in batch.status for batch in self.batches)
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.data import Data, Scaling
@@ -23,7 +24,6 @@ from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
-from jkrig.storage.errors import StorageError
 from jkrig.storage.export import write_atomically
 
 FORMAT, FORMAT_VERSION = "jkrig-model", 1

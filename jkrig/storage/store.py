@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
-from jkrig.storage.errors import StorageError
 from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome
 
 FORMAT_VERSION = 1

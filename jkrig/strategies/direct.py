@@ -57,9 +57,10 @@ class _State(NamedTuple):
     """The sampler costs little, so each step runs it again on the margins so far."""
 
     samples: int
-    margins: tuple[np.ndarray, ...]
-    scale: np.ndarray | None  # Of the responses, from the first batch
-    request: Request
+    skipped: int  # Earlier points of the study, which the seed must not bring again
+    margins: tuple[np.ndarray, ...] = ()
+    scale: np.ndarray | None = None  # Of the responses, from the first batch
+    request: Request = Request(0, NO_POINTS)
 
 
 @method_of.register(DirectSampling)
@@ -71,7 +72,7 @@ class DirectMethod(Method[DirectSampling, _State]):
         cost = _COST[self.settings.sampler]
         fewest = 1 if cost == 1 else _FEWEST
         samples = int(max(min(self.settings.samples, data.remaining / cost), fewest))
-        return self._advance(_State(samples, (), None, Request(0, NO_POINTS)), data)
+        return self._advance(_State(samples, data.proposed), data)
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if (new := data.results_of(state.request)) is None:
@@ -89,7 +90,7 @@ class DirectMethod(Method[DirectSampling, _State]):
         return self._advance(state._replace(margins=(*state.margins, margins), scale=scale), data)
 
     def _advance(self, state: _State, data: Simulations) -> Step[_State]:
-        rng = np.random.default_rng(self.task.seed)
+        rng = np.random.default_rng([self.task.seed, state.skipped])
         dimension = len(self.space.uncertain)
         sampler = sample_failures(self.settings.sampler, dimension, state.samples, rng)
         try:

@@ -142,8 +142,14 @@ def test_the_papers_presets_of_adaptive_kriging(name):
             -1,
             brentq(lambda a: norm.cdf((a - 1.3) / 0.2) + norm.cdf((0.3 - a) / 0.2) - 0.05, 0.8, 2),
         ),
+        (
+            (jkrig.Probability("low", above=1.0) | jkrig.Probability("low", below=np.exp(-1.0)))
+            <= 0.05,
+            -1,
+            brentq(lambda a: norm.cdf((a - 1.3) / 0.2) + norm.cdf((0.3 - a) / 0.2) - 0.05, 0.8, 2),
+        ),
     ],
-    ids=["fragility", "at least", "series"],
+    ids=["fragility", "at least", "series", "both sides"],
 )
 @pytest.mark.slow
 def test_every_kind_of_probability_constraint_is_met_exactly(limit, cost, best):

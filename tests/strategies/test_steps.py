@@ -13,6 +13,7 @@ import jkrig
 from jkrig import strategies
 from jkrig.common.facade import inner
 from jkrig.running.calling import read_responses
+from jkrig.running.loop import Loop
 from jkrig.storage.ledger import Ledger
 from jkrig.storage.store import Store
 from jkrig.strategies.method import method_of
@@ -87,11 +88,14 @@ def test_a_step_depends_on_its_arguments_alone(strategy, question, read, right, 
 
 
 @pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
-@pytest.mark.parametrize("batches", [0, 6], ids=["as data", "as its own"])
+@pytest.mark.parametrize("origin", ["data", "replayed", "no state"])
 def test_it_goes_on_from_points_that_it_did_not_choose(
-    strategy, question, read, right, batches, tmp_path
+    strategy, question, read, right, origin, tmp_path, monkeypatch
 ):
-    """As its own, they are a study that another release has run for longer than this one would."""
+    """They are the user's, or a study that another release ran for longer than this one would."""
+    batches = 0 if origin == "data" else 6
+    if origin == "no state":
+        monkeypatch.setattr(Loop, "catch_up", lambda *_: None)
     space, rng = inner(question["problem"]), np.random.default_rng(5)
     x = np.full((42, 1), 1.4) if "x" in question else 3 * rng.random((42, 1))
     with jax.enable_x64(True):

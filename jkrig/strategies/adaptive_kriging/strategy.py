@@ -84,7 +84,7 @@ class _State(NamedTuple):
     centre: np.ndarray
     counts: np.ndarray  # Of filling points and target points, in the first stage
     support: Support
-    request: Request
+    request: Request | None = None
     iteration: int = 0
     stage: int = 0  # 0 in the first stage; in the second, the number of its iteration
     stalled: Streak = Streak(2)
@@ -95,12 +95,20 @@ class _State(NamedTuple):
 @method_of.register(AdaptiveKriging)
 class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        state = self._first_state(data)
+        budget = data.proposed + data.remaining
+        room = max(budget / _LEAST_ITERATIONS, min(3 * (len(self.space.inputs) + 1), budget), 1)
+        paper = np.array([self.settings.filling_points, self.settings.target_points])
+        counts = np.ceil(paper * min(1.0, room / paper.sum())).astype(int)
+        centre = self.first_centre(data)
+        state = _State(centre, counts, Support(Box.around(centre, 0), counts, np.empty(0)))
         return Step(state) if data.proposed else self._sample(state, data, None, rng)
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
-        if data.results_of(state.request) is None:  # The region is not filled as was planned.
-            state = self._first_state(data)
+        if not state.request or data.results_of(state.request) is None:
+            # Others chose the latest points, so the search goes on in the region that they fill.
+            support = Support.adopted(self.space, data, state.support.wanted)
+            state = state._replace(centre=self.first_centre(data), support=support)
+            state = state._replace(stage=min(state.stage, 1))
         settings, task, box = self.settings, self.task, state.support.box
         rows = state.support.rows(self.space, data)
         local = data[rows]
@@ -162,15 +170,3 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         support, points = support.topped_up(self.space, data, last, settings.reach, target, rng)
         state = state._replace(support=support, request=Request(len(data), points))
         return Step(state, points, answer)
-
-    def _first_state(self, data: Simulations) -> _State:
-        budget = data.proposed + data.remaining
-        room = max(budget / _LEAST_ITERATIONS, min(3 * (len(self.space.inputs) + 1), budget), 1)
-        paper = np.array([self.settings.filling_points, self.settings.target_points])
-        counts = np.ceil(paper * min(1.0, room / paper.sum())).astype(int)
-        # The user's points count as filling; the study's own as both kinds, in the usual shares.
-        own = np.resize(np.repeat([0.0, 1.0], counts), data.proposed)
-        centre = self.first_centre(data)
-        ratios = np.pad(own, (len(data) - len(own), 0))
-        support = Support(Box.around(centre, self.settings.region), counts, ratios)
-        return _State(centre, counts, support, Request(len(data), data.points[:0]))

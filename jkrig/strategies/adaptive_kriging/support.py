@@ -19,6 +19,15 @@ class Support(NamedTuple):
     wanted: np.ndarray  # Filling points and target points
     ratios: np.ndarray  # For each simulation, p(θ)/f(θ) of a target point, or zero
 
+    @staticmethod
+    def adopted(space: InputSpace, data: Simulations, wanted: np.ndarray) -> "Support":
+        """Around the latest simulations. The study's own count as both kinds, in these shares."""
+        # A region takes over some points of the one before, so only the latest are surely its own.
+        units = space.units(data.points[-max(min(data.proposed, wanted.sum() // 4), 1) :])
+        box = Box((units.min(axis=0) - 1e-3).clip(0, 1), (units.max(axis=0) + 1e-3).clip(0, 1))
+        own = np.resize(np.repeat([0.0, 1.0], wanted), data.proposed)
+        return Support(box, wanted, np.pad(own, (len(data) - len(own), 0)))
+
     def weights(self, data: Simulations) -> np.ndarray:
         return np.pad(self.ratios, (0, len(data)))[: len(data)]
 

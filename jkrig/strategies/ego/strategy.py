@@ -78,7 +78,7 @@ class EGOMethod(Method[EGO, _State]):
             return Step.last(state, final)
         acquisition = Acquisition.of(Subproblem.of(task, surrogate, data), data, answer)
         unit, log_gain = acquisition.best(rng)
-        state = _State(warm, state.settled.after(np.exp(log_gain) < settings.tolerance))
+        state = _State(warm, state.settled.after(np.exp(log_gain) <= settings.tolerance))
         if state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
             reason = "the expected improvement is below the tolerance"
             return Step.last(state, converged(answer, reason))

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 from jkrig.estimation.observed import corrected
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, design_answer
-from jkrig.optimize.stopping import converged
+from jkrig.optimize.stopping import converged, stopped
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Request, Simulations
@@ -52,7 +52,7 @@ class Check(NamedTuple):
         interval = value - Z_95 * error, value + Z_95 * error
         final = replace(final, region=answer.region, interval=interval)
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
-        return converged(final, message) if answer.success else replace(final, message=message)
+        return converged(final, message) if answer.success else stopped(final, message)
 
 
 def _subproblem(task: Task, answer: Answer, data: Simulations) -> Subproblem:

@@ -1,6 +1,6 @@
 """The default for design under uncertainty: small batches where the optimum is least certain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -133,7 +133,8 @@ class FrugalMethod(Method[Frugal, _State]):
             return Step(state, np.vstack([probes, batch]), answer)
         if check := Check.of(self.task, final, data, self.settings.check, rng):
             return Step(state._replace(check=check), check.request.points, final)
-        return Step.last(state, final)
+        note = "; the budget left no calls for the check" * bool(self.settings.check)
+        return Step.last(state, replace(final, message=final.message + note))
 
     @property
     def _accuracy(self) -> float:

@@ -203,7 +203,7 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
 
 
 def _median_margin(space: InputSpace, surrogate: Surrogate, event: Measure) -> Score:
-    """The kriging mean's margin with all inputs at their medians: a quantile of one sample."""
+    """The system's margin with all inputs at their medians, as the quantile of one sample."""
     integrand = replace(Integrand.of(surrogate, event, with_error=False), bandwidth=np.array(1e-3))
     medians = Samples(np.zeros((1, len(space.uncertain))), np.ones(1))
     # In units of its response's range, a margin changes little near the limit.

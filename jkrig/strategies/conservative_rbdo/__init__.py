@@ -1,1 +1,0 @@
-"""Reliability-based design on conservative surrogates (Zhao et al. 2011)."""
