@@ -52,7 +52,7 @@ class Displayed:
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
     def plot(self, **options: object) -> "Figure":
-        """Draw it.
+        """Draw a model's slices, a problem's densities, a search's path, a front or a limit state.
 
         Args:
             options: A model takes `kind="slices"` (through the point `at`) or `"loo"`, and one

@@ -21,7 +21,7 @@ class Kernel(Pytree):
     """A stationary correlation function. Subclass it and write `correlation`.
 
     Further annotated fields are hyperparameters too, and `fit` searches them all. Each is positive
-    unless `bounds` gives its range.
+    unless the class gives its range, as in `bounds = {"weight": (0.0, 1.0)}`.
 
     Args:
         lengths: One for each input, in that input's units, or one row of them for each output.

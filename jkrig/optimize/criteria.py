@@ -22,9 +22,9 @@ from jkrig.sampling.statistics import typical_spread
 from jkrig.surrogate.surrogate import Surrogate
 
 # Kernels that smooth the step at failure, in deviations of the margin. At a reliability index β
-# one adds β²/2 times its square to a probability. That is 3 % at β = 3 for the wide one, which
-# gives slopes on a few hundred samples, and 0.4 % for the narrow one, which holds constraints.
-WIDE_BANDWIDTH, NARROW_BANDWIDTH = 0.08, 0.03
+# one adds β²/2 times its square to a probability: at β = 3, 0.4 % to a constraint's. An objective's
+# 3 % is nearly the same at all designs, and buys slopes from fewer samples.
+_CONSTRAINT_BANDWIDTH, _OBJECTIVE_BANDWIDTH = 0.03, 0.08
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,12 @@ class Criterion:
         assert self.integrand
         return SampleAverage(self.integrand, self.proposal.draw(count, rng))
 
-    def score(
-        self, unit: np.ndarray, count: int, rng: Rng, bandwidth: float | None = None
-    ) -> Score:
+    def score(self, unit: np.ndarray, count: int, rng: Rng) -> Score:
         """What a search near `unit` descends, or keeps below zero."""
         if not (self.integrand and self.is_probability):
             return Score(self.space, self.estimator(count, rng), self.scale)
         samples, level, sign = self.proposal.draw(count, rng), self.level, self.scale.sign
-        bandwidth = bandwidth or (NARROW_BANDWIDTH if level else WIDE_BANDWIDTH)
+        bandwidth = _CONSTRAINT_BANDWIDTH if level else _OBJECTIVE_BANDWIDTH
         local = localised(self.integrand, self.space.from_unit(unit), samples, level)
         local = replace(local, bandwidth=np.array(bandwidth))
         if level is None:

@@ -50,7 +50,7 @@ def at_iteration_limit(answer: Answer, iterations: int, limit: int) -> Answer | 
 
 def after_iterations(answer: Answer, iterations: int, planned: int) -> Answer | None:
     """The last answer of a method that has no test of convergence but its plan."""
-    reason = f"finished its {planned} iterations"
+    reason = f"finished its {planned} iteration{'s' * (planned > 1)}"
     return converged(answer, reason) if iterations >= planned else None
 
 

@@ -55,7 +55,7 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
 
     @property
     def fun(self) -> Number:
-        """The objective at `x`; for a front, (designs, objectives)."""
+        """The objective or the probability at `x`; a front has a row of objectives a design."""
         return cast(Number, self.history[-1].fun)
 
     @property
@@ -86,7 +86,7 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
 
         Args:
             index: Its place among the objectives and then the constraints, or the measure itself,
-                or the name of its response; by default the first.
+                or the name of its response; by default the first that reads a response.
             samples: How many of θ, which then stay fixed.
             seed: For those samples.
 
@@ -137,7 +137,10 @@ class Result(_Optimum[float]):
 
     @cached_property
     def sensitivity(self) -> dict[str, float]:
-        """All inputs by falling relative entropy, for the first measure near the optimum."""
+        """All inputs by falling relative entropy, for the first measure near the optimum.
+
+        A design variable's is against a uniform density over the trust region.
+        """
         return self._inner.sensitivity()
 
     def optimum(

@@ -228,6 +228,6 @@ def _require_suitable(task: Task) -> None:
         )
     if direct := [name for name in task.space.inputs if name in task.space.design]:
         raise ValueError(
-            f"the score function needs the design to act through random inputs only, but {direct} "
-            "are inputs of the simulator; set the problem's `inputs`, or use the default strategy"
+            f"the simulator reads {direct}, but ConservativeRBDO's score function needs the design "
+            "to act through random inputs only; set the problem's `inputs`, or use the default"
         )

@@ -55,6 +55,13 @@ def test_a_plateau_that_another_measure_reads_gets_a_warning():
         jkrig.minimize(problem, "damage", constraints=[limit], budget=12)
 
 
+@pytest.mark.parametrize("uncertain", [{}, {"b": dist.Normal()}], ids=["no inputs", "no effect"])
+def test_a_probability_that_no_random_input_moves(uncertain):
+    problem = jkrig.Problem(lambda p: {"g": p["a"] - 4}, design={"a": (0, 8)}, uncertain=uncertain)
+    result = jkrig.minimize(problem, lambda x: x["a"], constraints=[FAILS <= 1e-3])
+    assert result.success and result.nfev < 20 and 4 < result.x["a"] < 4.001
+
+
 def test_a_large_offset_does_not_round_a_deviation_away():
     """Above the offset, mean + 2 sd is ((a − 2)² + 2 a) / 100, which is least at a = 1."""
     problem = tracking(lambda p: {"y": 1e6 + ((p["a"] - 2) ** 2 + 5 * p["a"] * (p["b"] - 1)) / 100})

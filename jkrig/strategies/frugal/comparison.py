@@ -12,7 +12,6 @@ from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at
 from jkrig.optimize.box import Box
-from jkrig.optimize.criteria import WIDE_BANDWIDTH
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
 from jkrig.problem.measures import NEGLIGIBLE
 
@@ -69,7 +68,7 @@ class Comparison:
         posteriors = []
         for criterion in subproblem.criteria:
             count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
-            score = criterion.score(designs[0], count, rng, WIDE_BANDWIDTH)
+            score = criterion.score(designs[0], count, rng)
             posteriors.append(score_posterior(score, designs, rng))
         objective, *constraints = (posterior.draws(_DRAWS, rng) for posterior in posteriors)
         violation = np.zeros_like(objective)
