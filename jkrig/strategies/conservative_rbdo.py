@@ -2,19 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import ndtri
 
 from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.margins import Margins
 from jkrig.estimation.observed import system_margin
-from jkrig.estimation.quantile import MarginQuantile
-from jkrig.estimation.scales import LinearScale, Score
+from jkrig.estimation.scales import Score
 from jkrig.estimation.score_function import ScoreFunction
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative
+from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import design_answer
 from jkrig.optimize.box import Box
@@ -26,11 +30,10 @@ from jkrig.problem.probabilities import Event, components_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
-from jkrig.sampling.densities import Mixture, Samples, sobol
+from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
 from jkrig.strategies.method import Method, Step, method_of
 from jkrig.strategies.settings import Strategy
-from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import Trainer
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -116,7 +119,8 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         centre, dimension = state.centre, len(state.centre)
         surrogate, warm = Fitter(self.task).fit(data, state.warm, rng)
         cost, *explicit = (c.score(centre, 1, rng) for c in criteria if not c.is_probability)
-        limits = [_median_margin(self.space, surrogate, event) for event in self.task.measures]
+        events = (Integrand.of(surrogate, event) for event in self.task.measures)
+        limits = [partial(_median_limit, self.space, event) for event in events]
         starts = [centre, self.space.to_unit(self.task.start), *sobol(2, dimension, rng)]
         best = best_from(starts, cost, [*limits, *explicit]).point
         settled = state.settled.after(np.abs(best - centre).max() < _STAYS)
@@ -202,12 +206,21 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         return self.space.at(units, np.zeros((len(units), len(self.space.uncertain))))
 
 
-def _median_margin(space: InputSpace, surrogate: Surrogate, event: Measure) -> Score:
-    """The system's margin with all inputs at their medians, as the quantile of one sample."""
-    integrand = replace(Integrand.of(surrogate, event, with_error=False), bandwidth=np.array(1e-3))
-    medians = Samples(np.zeros((1, len(space.uncertain))), np.ones(1))
-    # In units of its response's range, a margin changes little near the limit.
-    return Score(space, MarginQuantile(integrand, medians, 0.5), LinearScale(unit=0.1))
+@host_jit
+def _median_margins(integrand: Integrand, x: Array) -> tuple[Margins, Array]:
+    """The modes' margins with every random input at its median, and their Jacobian."""
+
+    def margins(x: Array) -> Margins:
+        u = jnp.zeros((1, len(integrand.surrogate.random.marginals)))
+        return cast(Margins, integrand.at(x, u)[1])
+
+    return margins(x), jax.jacrev(lambda x: margins(x).mean[0])(x)
+
+
+def _median_limit(space: InputSpace, integrand: Integrand, unit: np.ndarray) -> tuple:
+    """In tenths of its response's range, since a margin changes little near its limit."""
+    margins, jacobian = jax.device_get(_median_margins(integrand, space.from_unit(unit)))
+    return 10 * margins.system()[0], 10 * space.unit_gradient(jacobian[margins.governing()[0]])
 
 
 def _deviations(space: InputSpace, centre: np.ndarray) -> np.ndarray:

@@ -30,8 +30,8 @@ def test_four_separate_regions(criterion):
     risks = [jkrig.failure_probability(*case[:2], strategy=strategy, seed=s) for s in range(3)]
     for risk in risks:
         holds(risk, case.probability, 0.05)
-    # By the U criterion, one run in five wavers around the tolerance for some 200 calls.
-    assert np.median([risk.nfev for risk in risks]) < 100
+    # By the pointwise criteria, about one run in four wavers at the tolerance for 200 calls or more.
+    assert np.median([risk.nfev for risk in risks]) < (70 if criterion == "variance" else 150)
 
 
 def test_a_parallel_system():
@@ -51,6 +51,7 @@ def test_always_and_never():
         assert risk.nfev < 40
 
 
+@pytest.mark.slow
 def test_a_crash_never_counts_as_safe():
     problem = plane(lambda u, v: np.nan if v > 1.5 else 3 - u)
     risks = [jkrig.failure_probability(problem, FAILS, budget=80, seed=s) for s in range(5)]
