@@ -39,8 +39,8 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 
 # For each design variable, the deterministic optimum's first points and its most iterations.
 _FIRST_POINTS, _MOST_ITERATIONS = 5, 15
-# It has stayed put if it moves less than this share of each range.
-_STAYS = 5e-3
+# It has stayed put if it moves less than this share of a range. A rough model creeps by more.
+_STAYS = 1e-3
 # Samples are this much wider than the inputs, so that they serve designs a deviation away.
 _WIDENING = 1.5
 

@@ -30,7 +30,7 @@ def test_four_separate_regions(criterion):
     risks = [jkrig.failure_probability(*case[:2], strategy=strategy, seed=s) for s in range(3)]
     for risk in risks:
         holds(risk, case.probability, 0.05)
-    # By the pointwise criteria, about one run in four wavers at the tolerance for 200 calls or more.
+    # By the pointwise criteria, one run in four wavers at the tolerance for over 200 calls.
     assert np.median([risk.nfev for risk in risks]) < (70 if criterion == "variance" else 150)
 
 
