@@ -84,7 +84,8 @@ def _sampled_covariance(
 ) -> np.ndarray:
     """`_covariance` from a few of the samples, drawn by their contributions."""
     # The same samples serve all designs, or their differences would drown in sampling noise.
-    shares = contributions.sum(axis=2) / (contributions.sum(axis=(1, 2))[:, None] + 1e-300)
+    totals = contributions.sum(axis=(1, 2))[:, None] + 1e-150
+    shares = contributions.sum(axis=2) / totals
     share = shares.mean(axis=0) + shares[0] + 1e-6 / len(u)
     order = np.argsort(u[:, 0]) if u.size else np.arange(1)
     kept = order[resample(share[order], min(_COVARIANCE_SAMPLES, len(u)), rng)]
@@ -95,8 +96,9 @@ def _sampled_covariance(
     both = (np.concatenate([part[:, half] for half in halves]) for part in (X, weighted))
     own, cross = np.hsplit(np.asarray(_covariance(model, *both)), 2)
     mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
-    variances, axes = np.linalg.eigh(mixed + mixed.T)
-    return axes * np.maximum(variances / 2, 0) @ axes.T
+    # Each design in its own unit, or a far one's noise would swamp those that are well known.
+    variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / totals / totals.T)
+    return totals * axes * np.maximum(variances, 0) @ (totals * axes).T
 
 
 @host_jit
