@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 from jkrig.estimation.function import Changes, PureEstimator
@@ -26,7 +25,7 @@ from jkrig.numerics.precision import (
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 from jkrig.problem.explicit import ExplicitFunction
-from jkrig.problem.measures import Constraint
+from jkrig.problem.measures import Constraint, Measure
 from jkrig.problem.task import Task
 
 # A design this near to a bound, or a score this near to its limit, may be projected onto it.
@@ -169,17 +168,17 @@ def _with_limit(program: NonlinearProgram, limit: Array, *, index: int) -> Nonli
 def optimum(
     program: NonlinearProgram,
     index: int,
-    measure: PyTree,
+    measure: Measure | Constraint | None,
     uncertain: Mapping[str, Distribution] | None,
 ) -> dict[str, Array]:
     """`measure` replaces the quantity `index`. A constraint replaces its limit too."""
-    limit = None
+    limit, quantity = None, cast(object, measure)
     if isinstance(measure, Constraint):
         if not index or measure.sign != np.sign(np.asarray(program.scales)[index]):
             raise ValueError(f"{measure} must replace a constraint of the same direction")
-        measure, limit = measure.measure, as_array(measure.limit)
+        quantity, limit = measure.measure, as_array(measure.limit)
     changes = [
-        function.checked(measure if own == index else None, uncertain) if function else (None, {})
+        function.checked(quantity if own == index else None, uncertain) if function else (None, {})
         for own, function in enumerate(program.functions)
     ]
     if limit is not None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import PyTree
 
 from jkrig.common.display import brief
 from jkrig.numerics.types import Json
@@ -20,15 +19,9 @@ from jkrig.storage.ledger import OK, PENDING, Ledger
 
 def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
     space, count = task.space, len(task.objectives)
-    x: PyTree
-    fun: PyTree
-    error: PyTree
-    if task.kind == "pareto":
-        x = dict(zip(space.design, answer.x.T, strict=True))
-        fun, error = answer.values[:, :count], answer.errors[:, :count]
-    else:
-        x = space.named(answer.x)
-        fun, error = float(answer.values[0]), float(answer.errors[0])
+    front = task.kind == "pareto"
+    x = dict(zip(space.design, answer.x.T, strict=True)) if front else space.named(answer.x)
+    fun, error = (a[:, :count] if front else float(a[0]) for a in (answer.values, answer.errors))
     region = None
     if answer.region:
         lower, upper = (space.from_unit(edge).tolist() for edge in answer.region)

@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
@@ -27,7 +28,7 @@ class Malformed(TypeError, ValueError):
     """What a simulator returned would be wrong at any point."""
 
 
-def _column(name: str, given: PyTree, count: int) -> np.ndarray:
+def _column(name: str, given: ArrayLike, count: int) -> np.ndarray:
     problem = f"response {name!r} must be one real number for each simulation"
     try:
         if np.iscomplexobj(given):

@@ -107,10 +107,8 @@ class Driver:
         with self._opened():
             ids = self._pending()
             rows = self._points(ids).tolist() if len(ids) else []
-        return {
-            int(run): dict(zip(self._ledger.names, row, strict=True))
-            for run, row in zip(ids, rows, strict=True)
-        }
+        inputs = (dict(zip(self._ledger.names, row, strict=True)) for row in rows)
+        return dict(zip(ids.tolist(), inputs, strict=True))
 
     def tell(self, outcome: Outcome) -> None:
         (run,) = outcome.ids

@@ -23,6 +23,8 @@ from jkrig.surrogate.transforms import input_warp, reaching_zero
 _WORTH_A_LOGARITHM = 3.0
 # Choosing transforms takes trial fits, so it waits until the rows have grown by this factor.
 _GROWTH = 1.4
+# Below this many rows the likelihood has several optima, and starts cost little.
+_FEW_ROWS = 64
 # Beyond this many rows fits are dear, and the choice of transforms stands.
 _MANY_ROWS = 200
 # Few sizes, since each compiles all of a strategy's functions again.
@@ -69,7 +71,7 @@ class Fitter:
             chosen_at, previous = len(good), None
             warp, logged = self._best_transforms(fit, may_log)
             had_trials = len(self.warps) > 1 or may_log.any()
-            search = replace(SEARCH, starts=1) if had_trials and len(data) >= 64 else SEARCH
+            search = replace(SEARCH, starts=1) if had_trials and len(data) >= _FEW_ROWS else SEARCH
         else:
             previous, logged, chosen_at = warm
             warp, search = np.asarray(previous.scaling.warp), _warm_search(len(good))

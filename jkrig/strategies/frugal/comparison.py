@@ -21,6 +21,7 @@ _DRAWS = 1000  # They resolve a design's probability of being the best to about 
 _OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 9, 3
 # The plug-in gap may be this many times the objective's deviation, since only half of it is error.
 _GAP = 1.8
+_DEAR_ROWS = 256  # From here on, a probability gets no more samples than an expectation.
 # A constraint's side is known once its score is this many deviations from zero.
 _SURE = 4
 # Of an expectation's spread over all simulations, this much counts as 100 %.
@@ -64,7 +65,7 @@ class Comparison:
         tolerance: float,
         rng: Rng,
     ) -> "Comparison":
-        cheap = subproblem.surrogate.model.shape[0] < 256
+        cheap = subproblem.surrogate.model.shape[0] < _DEAR_ROWS
         posteriors = []
         for criterion in subproblem.criteria:
             count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
