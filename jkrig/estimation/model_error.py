@@ -97,8 +97,10 @@ def _sampled_covariance(
     own, cross = np.hsplit(np.asarray(_covariance(model, *both)), 2)
     mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
     # Each design in its own unit, or a far one's noise would swamp those that are well known.
-    variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / totals / totals.T)
-    return totals * axes * np.maximum(variances, 0) @ (totals * axes).T
+    rounding = np.sqrt(np.asarray(model.factors.jitter) * np.asarray(model.output_variance))
+    units = totals + np.abs(slopes).sum(axis=1) @ rounding[:, None]
+    variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / units / units.T)
+    return units * axes * np.maximum(variances, 0) @ (units * axes).T
 
 
 @host_jit
