@@ -21,6 +21,7 @@ from jkrig.estimation.quantile import MarginQuantile, quantile
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.score_function import ScoreFunction
 from jkrig.optimize.criteria import Criterion
+from jkrig.problem.measures import Constraint
 from jkrig.sampling.densities import Mixture
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -127,7 +128,7 @@ def test_the_model_error_of_a_quantile_is_that_of_the_response_at_near_and_far_d
         inner(problem),
     )
     units = np.append(np.linspace(0.3, 0.6, 30), [0.0, 1.0])[:, None]
-    criterion = Criterion.of(space, FAILS, FAILS <= 0.1, None, surrogate)
+    criterion = Criterion.of(space, FAILS, Constraint(FAILS, 0.1, 1), None, surrogate)
     score = criterion.score(units[0], 512, rng)
     unit = float(score.estimator.integrand.scale[0])
     _, variance = jkrig.Model(surrogate.model).predict(
