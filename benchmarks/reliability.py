@@ -104,7 +104,7 @@ def true_chances(design_case, x, samples=4_000_000):
     responses = design_case.problem.simulator(design_case.problem.sample(samples, x=x, seed=1))
     events = [(responses[c.measure.response], c.measure, c.limit) for c in design_case.constraints]
     return [
-        float(np.mean(z > e.above if e.below is None else z < e.below)) / limit
+        float(np.mean(z > float(e.above) if e.below is None else z < float(e.below))) / limit
         for z, e, limit in events
     ]
 
