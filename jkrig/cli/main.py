@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         help="auto, gaussian, matern32, matern52, power_exponential, ...",
     )
     add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
-    add("--noise", help="'estimate', or the noise variance")
+    add("--noise", help="'auto', 'estimate', or the noise variance")
     add("--seed", type=int, default=0)
     add = command(models.predict, table=True, output=to_file)
     add("model", type=Path, help="a file from `jkrig fit`")

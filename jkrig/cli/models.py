@@ -57,13 +57,13 @@ def fit(arguments: Namespace) -> Printout:
     table = simulations_of(_table(arguments.data, arguments), lambda status: status == OK)
     inputs, outputs = _columns(table, arguments)
     noise = arguments.noise
-    if noise not in (None, "estimate") and (noise := parse_number(noise)) is None:
-        raise ValueError(f"--noise takes 'estimate' or a variance, not {arguments.noise!r}")
+    if noise not in (None, "auto", "estimate") and (noise := parse_number(noise)) is None:
+        raise ValueError(f"--noise takes 'auto', 'estimate' or a variance, not {arguments.noise!r}")
     X, y = table.numbers(inputs), table.numbers(outputs)
     try:
-        model = jkrig.fit(
-            X, y, kernel=arguments.kernel, trend=arguments.trend, noise=noise, seed=arguments.seed
-        )
+        with warnings.catch_warnings(record=True) as caught:
+            options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
+            model = jkrig.fit(X, y, noise=noise, **options)
     except ValueError as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
             raise
@@ -72,6 +72,8 @@ def fit(arguments: Namespace) -> Printout:
             f"{table.path}: lines {first} and {second} have the same inputs but different outputs; "
             "use --noise estimate, or remove one"
         ) from None
+    for warning in caught:
+        warnings.warn(_in_table_terms(str(warning.message), table, outputs), stacklevel=1)
     model = jkrig.Model(replace(inner(model), labels=Labels(tuple(inputs), tuple(outputs))))
     if arguments.output:
         jkrig.save(model, arguments.output)
@@ -84,6 +86,17 @@ def fit(arguments: Namespace) -> Printout:
     saved = str(arguments.output) if arguments.output else None
     record = {"points": len(model.X), "inputs": inputs, "outputs": quality, "model": saved}
     return record, as_lines(lines | {"model": saved or "not saved; give -o FILE"})
+
+
+def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
+    """A warning of `fit`, with the file's lines and names, and the command's option."""
+
+    def lines(rows: re.Match) -> str:
+        return "lines {} and {}".format(*(table.rows[int(row)].line for row in rows.groups()))
+
+    message = re.sub(r"rows (\d+) and (\d+) \(counting from 0\)", lines, message)
+    message = message.replace('pass noise="auto" to `fit`', "use --noise auto")
+    return re.sub(r"output (\d+)", lambda place: repr(outputs[int(place[1])]), message)
 
 
 def _warn_if_far(X: np.ndarray, known: np.ndarray, names: Sequence[str]) -> None:

@@ -16,7 +16,6 @@ from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import outputs_of
 from jkrig.surrogate.surrogate import Prediction, Surrogate
 
 
@@ -40,8 +39,9 @@ class Integrand(Pytree):
         penalty: float = 0.0,
         with_error: bool = True,
     ) -> "Integrand":
-        own = surrogate.only(outputs_of(measure))
-        scale = np.append(own.model.scaling.y_scale, [1.0] * (own.crashes is not None))
+        own = surrogate.only(measure)
+        scale = own.gathered(lambda model: model.scaling.y_scale)
+        scale = np.append(scale, [1.0] * (own.crashes is not None))
         performance, zero = performance_of(measure).near(own), np.zeros(())
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
         return jax.device_put(cls(*parts, with_error))

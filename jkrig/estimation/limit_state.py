@@ -92,7 +92,9 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Marg
     X = integrand.surrogate.inputs(x, u)
     prediction = integrand.predict(X)
     first, second = jax.random.split(key)
-    errors = _CAUTION**0.5 * (integrand.surrogate.model.draws(X, first, _DRAWS) - prediction.mean)
+    normals = jax.random.normal(first, (_DRAWS, *prediction.mean.shape))
+    errors = integrand.surrogate.by_column(lambda model, z: model.errors(X, z), normals)
+    errors = _CAUTION**0.5 * errors
 
     def drawn(error: Array, crash_error: Array) -> Margins:
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error

@@ -20,6 +20,7 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
+from jkrig.surrogate.surrogate import Surrogate
 
 # Samples for the covariance, whose cost grows with their square.
 _COVARIANCE_SAMPLES = 96
@@ -57,8 +58,8 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     X, slopes, deviations = map(np.array, parts)
     slopes = np.nan_to_num(slopes * np.reshape(list(map(score.scale.slope, estimates)), (-1, 1, 1)))
     contributions, u = np.abs(slopes) * deviations, estimator.samples.u
-    model = estimator.integrand.surrogate.model
-    covariance = _sampled_covariance(model, X, u, slopes, contributions, rng)
+    surrogate = estimator.integrand.surrogate
+    covariance = _sampled_covariance(surrogate, X, u, slopes, contributions, rng)
     scores = np.array(list(map(score.scale, estimates)))
     return ScorePosterior(list(estimates), scores, covariance, u, contributions)
 
@@ -75,7 +76,7 @@ def plug_in_gap(estimator: SampleAverage, x: np.ndarray) -> float:
 
 
 def _sampled_covariance(
-    model: Kriging,
+    surrogate: Surrogate,
     X: np.ndarray,
     u: np.ndarray,
     slopes: np.ndarray,
@@ -94,18 +95,27 @@ def _sampled_covariance(
     halves = np.resize(kept, (-(-len(kept) // 2), 2)).T
     weighted = slopes * (share.sum() / (halves.shape[1] * share))[:, None]
     both = (np.concatenate([part[:, half] for half in halves]) for part in (X, weighted))
-    own, cross = np.hsplit(np.asarray(_covariance(model, *both)), 2)
+    covariance, rounding = jax.device_get(_covariances(surrogate, *both))
+    own, cross = np.hsplit(covariance.sum(axis=-1), 2)
     mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
     # Each design in its own unit, or a far one's noise would swamp those that are well known.
-    rounding = np.sqrt(np.asarray(model.factors.jitter) * np.asarray(model.output_variance))
     units = totals + np.abs(slopes).sum(axis=1) @ rounding[:, None]
     variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / units / units.T)
     return units * axes * np.maximum(variances, 0) @ (units * axes).T
 
 
 @host_jit
+def _covariances(surrogate: Surrogate, X: Array, slopes: Array) -> tuple[Array, Array]:
+    """By column: `_covariance`, and the deviation that rounding alone leaves."""
+
+    def one(model: Kriging, slopes: Array) -> tuple[Array, Array]:
+        return _covariance(model, X, slopes), jnp.sqrt(model.factors.jitter * model.output_variance)
+
+    return surrogate.by_column(one, slopes)
+
+
 def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
-    """The covariance of Σ slopes · z(X) at the first half of the designs with that at all."""
+    """By output, that of Σ slopes · z(X) at the first half of the designs with that at all."""
     designs, samples, _ = X.shape
     Z = model.scaling.inputs(X.reshape(designs * samples, -1))
     sites = model.sites
@@ -123,4 +133,4 @@ def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
     groups = np.arange(slopes.shape[-1]) % len(model.hyper.nugget)
     own = entry((model.hyper.kernel, model.factors), groups)
     grouped = over_groups(one, *own, jnp.moveaxis(slopes, -1, 0))
-    return jnp.tensordot(model.output_variance, grouped, axes=1)
+    return jnp.moveaxis(grouped, 0, -1) * model.output_variance

@@ -42,7 +42,9 @@ def observed_terms(
     measure: Measure, data: Simulations, like: Integrand | None = None
 ) -> np.ndarray:
     """The measure's terms, or those of an integrand of it. A failed run never counts as safe."""
-    performance = like.performance if like else performance_of(measure)
+    performance = performance_of(measure)
+    if like and not isinstance(performance, Failure):
+        performance = like.performance
     outputs = outputs_of(measure)
     values = data.columns(outputs)
     logged = np.array([float(output.lognormal) for output in outputs])

@@ -84,6 +84,23 @@ class Failure(Indicator):
     signs: tuple[float, ...] = eqx.field(static=True)  # 1 where failure lies above
     structure: Structure = eqx.field(static=True)
 
+    def near(self, surrogate: Surrogate) -> Self:
+        """Each threshold holds for all of its output's modes."""
+        sources = surrogate.sources
+
+        def expanded(part: Structure | int) -> Structure | int:
+            if isinstance(part, Structure):
+                return Structure(part.kind, tuple(map(expanded, part.parts)))
+            columns = tuple(i for i, source in enumerate(sources) if source.output == part)
+            sense = sources[columns[0]].sense * self.signs[part]
+            return (
+                Structure("series" if sense < 0 else "parallel", columns) if sense else columns[0]
+            )
+
+        by_output = self.thresholds, self.dispersions, self.signs
+        by_column = (tuple(values[source.output] for source in sources) for values in by_output)
+        return type(self)(*by_column, expanded(self.structure))  # type: ignore[arg-type]
+
     def margins(self, prediction: Prediction) -> Margins:
         excess = prediction.mean - prediction.level(jnp.stack(self.thresholds))
         variance = prediction.variance + jnp.stack(self.dispersions) ** 2

@@ -1,5 +1,7 @@
 """Variance-based sensitivity on a surrogate."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ from scipy.special import ndtr
 
 from jkrig.common.display import brief
 from jkrig.common.facade import inner
+from jkrig.kriging.columns import Logarithm
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
 from jkrig.problem.problem import Problem
@@ -41,7 +44,8 @@ def sobol_indices(
 ) -> SobolIndices:
     """First-order and total Sobol' indices of the model's mean under the problem's inputs.
 
-    Of correlated inputs, the one named first takes what they share.
+    Of correlated inputs, the one named first takes what they share. Where a study has modelled a
+    response by its logarithm, they are the indices of the response itself.
 
     Args:
         model: A model of the problem's `inputs`.
@@ -75,9 +79,17 @@ def sobol_indices(
     order = order if order and set(order) == set(space.inputs) else space.inputs
     columns = [space.names.index(name) for name in order]
 
+    outputs = posterior.labels.outputs or ("",)
+    logged = np.array([isinstance(name, Logarithm) for name in outputs])
+    for name in (
+        n for n in outputs if re.fullmatch(r"ln\(.+\)", n) and not isinstance(n, Logarithm)
+    ):
+        warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=3)
+
     def mean(u: np.ndarray) -> np.ndarray:
         design = space.from_unit(ndtr(u[:, :free])) if fixed is None else fixed
-        return np.asarray(model.mean(space.points(design, u[:, free:])[:, columns]))
+        values = np.asarray(model.mean(space.points(design, u[:, free:])[:, columns]))
+        return np.where(logged, np.exp(values * logged), values)
 
     A, B = np.split(normal_points(samples, 2 * len(names), np.random.default_rng(seed)), 2, axis=1)
     at_a, at_b = mean(A), mean(B)

@@ -13,6 +13,10 @@ from jkrig.numerics.types import Floats, Tabular
 Names = tuple[str, ...] | None
 
 
+class Logarithm(str):
+    """The name of an output that a study chose to model by its logarithm."""
+
+
 class Labels(NamedTuple):
     inputs: Names = None
     outputs: Names = None

@@ -145,7 +145,9 @@ def _aligned(role: str, table: PyTree, names: Names) -> PyTree:
 
 def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
     if isinstance(given, str | bool | np.bool_):
-        raise ValueError(f"noise must be variances, or in `fit` 'estimate'; not {given!r}")
+        raise ValueError(
+            f"noise must be variances, or in `fit` 'estimate' or 'auto'; not {given!r}"
+        )
     noise = numeric("noise", given)
     if noise.shape not in ((), shape[:1], (shape[0], 1), (1, shape[1]), shape):
         raise ValueError(

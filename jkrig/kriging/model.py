@@ -113,7 +113,7 @@ class Model(Predictor[Kriging]):
 
     @property
     def noise(self) -> Array:
-        """Each output's estimated noise variance; zero unless fitted with `noise="estimate"`."""
+        """Each output's estimated noise variance; zero unless `fit` has estimated it."""
         return to_caller_precision(call_in_float64(_scales, self._inner))[1]
 
     @property

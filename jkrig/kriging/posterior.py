@@ -103,12 +103,15 @@ class Kriging(Pytree):
     def covariance(self, X: Array) -> Array:
         return jnp.moveaxis(self.unit_covariance(X), 0, -1) * self.output_variance
 
-    def draws(self, X: Array, key: Array, count: int) -> Array:
+    def errors(self, X: Array, normals: Array) -> Array:
+        """Joint draws about the mean, from (count, q, outputs) standard normals."""
         unit = self.unit_covariance(X)
         roots, _ = jax.lax.map(linalg.cholesky, unit + 4 * linalg.EPSILON * jnp.eye(len(X)))
-        normal = jax.random.normal(key, (count, len(X), len(unit)))
-        spread = jnp.einsum("mqr,crm->cqm", roots, normal) * jnp.sqrt(self.output_variance)
-        return self.moments(X)[0] + spread
+        return jnp.einsum("mqr,crm->cqm", roots, normals) * jnp.sqrt(self.output_variance)
+
+    def draws(self, X: Array, key: Array, count: int) -> Array:
+        mean = self.moments(X)[0]
+        return mean + self.errors(X, jax.random.normal(key, (count, *mean.shape)))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """(padded rows, outputs) means and variances."""

@@ -16,6 +16,12 @@ def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     return (np.asarray(model.data.y) - mean)[rows], np.maximum(variance[rows], 1e-300)
 
 
+def loo_densities(model: Kriging) -> np.ndarray:
+    """(points, outputs): ln of the predictive density of each value, given the others."""
+    error, variance = loo_errors(model)
+    return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
+
+
 def loo_score(model: Kriging) -> np.ndarray:
     """Each output's leave-one-out log predictive density, at the best scale of the variance."""
     error, variance = loo_errors(model)

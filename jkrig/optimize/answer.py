@@ -1,12 +1,15 @@
 """A strategy's best answer so far."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jkrig.estimation.estimate import Estimate
-from jkrig.estimation.model_error import with_model_error
+from jkrig.estimation.model_error import plug_in_gap, score_posterior, with_model_error
+from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.scales import LinearScale, Score
 from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
@@ -20,7 +23,23 @@ from jkrig.surrogate.surrogate import Surrogate
 # score for the solver's tolerance. In probits that slack is about 3 % of a small probability.
 _STANDARD_ERRORS = 2
 _SLACK, _PROBIT_SLACK = 1e-3, 0.01
+_ERROR_SAMPLES = 2048
 INFEASIBLE = "no feasible design was found"
+
+
+class Checks(NamedTuple):
+    """The simulations that were chosen to contradict the surrogate, and how they came out."""
+
+    simulations: int = 0
+    agreed: int = 0
+    contradicted: int = 0  # These reopened the search.
+    failed: int = 0  # The simulator gave no result.
+
+    def __str__(self) -> str:
+        counts = (
+            f"{count} {name}" for name, count in zip(self._fields, self, strict=True) if count
+        )
+        return ", ".join(counts) or "none"
 
 
 @dataclass(frozen=True)
@@ -35,6 +54,8 @@ class Answer:
     region: Box | None = None
     interval: tuple[float, float] | None = None
     boundary: Boundary | None = None  # Of pass and fail, where that stands for a surrogate
+    conservative: Mapping[str, Callable] = field(default_factory=dict)  # By event
+    checks: Checks = Checks()
     fault: str = ""  # What keeps it from being a success, even if the search has converged
     success: bool = False
     message: str = ""
@@ -75,6 +96,28 @@ def answer_at(
         estimates = list(map(with_model_error, estimates, deviations, [c.scale for c in criteria]))
     answer = design_answer(criteria, subproblem.task.space.from_unit(unit), estimates)
     return replace(answer, surrogate=subproblem.surrogate, region=region)
+
+
+def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, rng: Rng) -> Answer:
+    """For methods that track no posterior. Their values counted the kriging error `with_error`."""
+    unit, errors = subproblem.task.space.to_unit(answer.x), answer.errors.copy()
+    for index, criterion in enumerate(subproblem.adapted_to_failure(unit, rng).criteria):
+        if criterion.integrand:
+            estimator = cast(SampleAverage, criterion.estimator(_ERROR_SAMPLES, rng))
+            score = Score(criterion.space, estimator, LinearScale())
+            deviation = score_posterior(score, unit[None], rng).deviations[0]
+            # The truth may be anywhere in the gap, at one end of which a plug-in value lies.
+            gap = plug_in_gap(estimator, answer.x) / (2 if with_error else 1)
+            errors[index] = np.linalg.norm([errors[index], deviation, gap])
+    return replace(answer, errors=errors)
+
+
+def no_design(task: Task) -> Answer:
+    """Where nothing may be simulated: an empty front, or the start with unknown values."""
+    x, values = task.start, np.full(len(task.quantities), np.nan)
+    if task.kind == "pareto":
+        x, values = x[None][:0], values[None][:0]
+    return Answer(x, values, values, fault=INFEASIBLE)
 
 
 def risk_answer(task: Task, probability: float, interval: tuple[float, float]) -> Answer:

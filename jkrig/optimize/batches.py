@@ -1,25 +1,70 @@
 """Choosing a batch among candidates, each choice allowing for those before it."""
 
 from collections.abc import Callable
+from itertools import permutations
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.numerics.types import Rng
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
+from jkrig.sampling.densities import resample
+from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
 
 # Their joint covariance is held, and updated for each choice.
 CANDIDATES = 512
+# Of those, where a response has modes; and their scatter, in standard normal deviations
+_NEAR_MODES, _SCATTER = 160, 0.7
 
 
 @host_jit
-def _covariance_and_success(surrogate: Surrogate, X: Array) -> tuple[Array, Array]:
-    crash = surrogate.crash_score(X)
-    success = jnp.ones(len(X)) if crash is None else jax.scipy.special.ndtr(-crash)
-    return surrogate.model.unit_covariance(X), success
+def _covariance(surrogate: Surrogate, X: Array) -> Array:
+    covariance = surrogate.by_column(lambda model: jnp.moveaxis(model.unit_covariance(X), 0, -1))
+    return jnp.moveaxis(covariance, -1, 0)
+
+
+def _observed(surrogate: Surrogate, prediction: Prediction) -> np.ndarray:
+    """(columns, rows): the probability that a run gives a result, and that a mode governs it."""
+    mean, variance, _, crash = prediction
+    chances = np.ones(mean.shape).T * (1.0 if crash is None else ndtr(-crash))
+    for (own, source), (other, rival) in permutations(enumerate(surrogate.sources), 2):
+        if source.sense and source == rival:
+            lead = source.sense * (mean[:, other] - mean[:, own])
+            chances[own] *= ndtr(lead / np.sqrt(variance[:, own] + variance[:, other] + 1e-300))
+    return chances
+
+
+def with_mode_candidates(
+    space: InputSpace,
+    surrogate: Surrogate,
+    data: Simulations,
+    points: np.ndarray,
+    importance: np.ndarray,
+    rng: Rng,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Candidates and their importance, with more between them and the runs where a mode governs.
+
+    A steep mode is uncertain where others hide it, but can be learnt only where it shows.
+    """
+    if surrogate.modes is None:
+        return points, importance
+    runs = data.succeeded.points
+    seen = _observed(surrogate, predicted(surrogate, space.model_inputs(runs))) > 0.5
+    seen = seen[[bool(source.sense) for source in surrogate.sources]]
+    shares = np.sum(seen / seen.sum(axis=1, keepdims=True).clip(1), axis=0) + 1e-9
+    ends = points[rng.integers(len(points), size=_NEAR_MODES)]
+    starts = runs[resample(shares, _NEAR_MODES, rng)]
+    starts = np.where(np.isnan(starts), ends, starts)
+    u, along = space.normals(starts).clip(-8, 8), rng.random((_NEAR_MODES, 1)) ** 2
+    u += along * (space.normals(ends) - u) + _SCATTER * rng.standard_normal(u.shape)
+    kept = np.argsort(-importance.sum(axis=1))[: CANDIDATES - _NEAR_MODES]
+    added = space.points(space.designs(ends), u)
+    return np.vstack([points[kept], added]), np.pad(importance[kept], ((0, _NEAR_MODES), (0, 0)))
 
 
 def greedy_batch(
@@ -35,23 +80,25 @@ def greedy_batch(
     may score the candidates instead, from the share of each one's deviation that is left.
     """
     size = len(X)
-    padded = pad_rows(X, CANDIDATES)
-    covariance, success = jax.device_get(_covariance_and_success(surrogate, padded))
-    covariance = np.array(covariance[:, :size, :size])
-    floor = 10 * float(np.max(np.asarray(surrogate.model.factors.jitter)))  # Below it is rounding.
+    covariance = np.array(
+        np.asarray(_covariance(surrogate, pad_rows(X, CANDIDATES)))[:, :size, :size]
+    )
+    floor = (
+        10 * surrogate.gathered(lambda model: model.factors.jitter).max()
+    )  # Below it is rounding.
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
     # Where nothing is important, or no run would succeed, the variance alone decides.
     weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()
-    usable = success[:size] + 1e-3
+    usable = _observed(surrogate, predicted(surrogate, X)) + 1e-3
     chosen: list[int] = []
     for _ in range(min(count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)
         if acquisition:
             gains = acquisition(np.sqrt(np.average(variance / first, axis=0, weights=weights)))
+            gains = gains * np.average(usable, axis=0, weights=weights)
         else:
             removed = np.einsum("ci,cij,cij->cj", weights / first, covariance, covariance)
-            gains = np.sum(removed / variance, axis=0)
-        gains = gains * usable
+            gains = np.sum(usable * removed / variance, axis=0)
         gains[chosen] = -np.inf
         chosen.append(best := int(np.argmax(gains)))
         column = covariance[:, best] / np.sqrt(variance[:, best, None])

@@ -1,25 +1,23 @@
-"""Points that fill the space: the first design, and candidates under sampling constraints."""
-
-from collections.abc import Callable, Sequence
+"""Points that fill the space: the first design, and points far from all others."""
 
 import numpy as np
 from scipy.special import ndtri
 
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import SamplingConstraints, admissible_units, is_constrained
 from jkrig.optimize.box import Box
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
-from jkrig.sampling.densities import TAIL_REACH, sobol
+from jkrig.sampling.densities import TAIL_REACH
 from jkrig.sampling.designs import column_scales, farthest_points, space_filling
 
-SamplingConstraints = Sequence[Callable[[dict[str, float]], float]]
-
-# Tries at filling a box whose sampling constraints admit little of it.
-_TRIES = 20
 # Designs closer than this in the unit cube would make the correlation matrix singular.
 _SAME_DESIGN = 1e-7
+# An old run stands in for a point only if it lies at least this share as far from the centre.
+_AS_FAR = 0.8
+_CANDIDATES = 1024
 
 
 def first_size(task: Task, wanted: int, data: Simulations) -> int:
@@ -28,15 +26,45 @@ def first_size(task: Task, wanted: int, data: Simulations) -> int:
 
 
 def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
-    """What `data` lacks of a first design."""
-    return filling_points(task, data.affordable(first_size(task, wanted, data) - len(data)), rng)
+    """What `data` lacks of a first design. The user's old runs count only for what they cover."""
+    count = max(first_size(task, wanted, data) - data.proposed, 0)
+    points = filling_points(task, count, rng)
+    if len(old := data[: max(len(data) - data.proposed, 0)]) and count > 1:
+        points = points[~_covered(task, points, old.points)]
+    return points[: data.affordable(len(points))]
+
+
+def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """For each point, whether an old run of its own lies as near as its neighbours, and as far out."""
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    space = task.space
+    read = np.isin(space.design, space.inputs)
+    if task.kind == "failure_probability":  # Runs at other designs say little of this one.
+        old = old[(space.designs(old) == task.start)[:, read].all(axis=1)]
+        read = np.zeros_like(read)
+    # A design that only moves random inputs may be unknown, so those count by their values.
+    Z, known = (
+        np.hstack([space.designs(p)[:, read], space.normals(p, task.start)]) for p in (points, old)
+    )
+    Z, known = ((rows - Z.mean(axis=0)) / column_scales(Z) for rows in (Z, known))
+    spacing = np.median(np.sort(cdist(Z, Z), axis=1)[:, 1])
+    far = np.linalg.norm(known, axis=1) >= _AS_FAR * np.linalg.norm(Z, axis=1, keepdims=True)
+    serves = far & (cdist(Z, known) <= spacing)
+    rows, columns = linear_sum_assignment(serves, maximize=True)
+    return np.isin(np.arange(len(points)), rows[serves[rows, columns]])
 
 
 def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
-    """Over the design space with the user's start, or at the fixed design; and over θ."""
+    """Over the admissible designs with the user's start, or at the fixed design; and over θ."""
     space = task.space
     designs = 0 if task.kind == "failure_probability" else len(space.design)
     unit = space_filling(count, designs + len(space.uncertain), rng)
+    if count and is_constrained(task):
+        units = admissible_units(task, Box.whole(designs), max(_CANDIDATES, 4 * count), rng)
+        spread = units[farthest_points(units, units[:0], count)]
+        unit[:, :designs] = np.resize(spread, (count, designs))
     # Probabilities are decided in the tails. In few dimensions a design can afford to reach them.
     tails = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
     scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if tails else 1
@@ -56,28 +84,11 @@ def farthest_from(
     return points[farthest_points(fresh / scale, known / scale, count)]
 
 
-def _admissible(space: InputSpace, unit: np.ndarray, limits: SamplingConstraints) -> bool:
-    return all(limit(space.named(space.from_unit(unit))) <= 0 for limit in limits)
-
-
-def admissible_designs(
-    space: InputSpace, box: Box, limits: SamplingConstraints, count: int, rng: Rng
-) -> np.ndarray:
-    """Designs in the box at which no sampling constraint is positive."""
-    kept = []
-    for _ in range(_TRIES):
-        units = box.place(sobol(count, len(box.lower), rng))
-        kept += [unit for unit in units if _admissible(space, unit, limits)]
-        if len(kept) >= count // 4:
-            break
-    if not kept:
-        raise ValueError("the sampling constraints leave no design to simulate")
-    return np.array(kept)
-
-
 def worth_simulating(
-    space: InputSpace, unit: np.ndarray, data: Simulations, limits: SamplingConstraints = ()
+    task: Task, unit: np.ndarray, data: Simulations, limits: SamplingConstraints = ()
 ) -> bool:
-    """Whether the design is admissible, and would not repeat a simulation."""
+    """Whether the sampling constraints admit the design, and it would repeat no simulation."""
+    space = task.space
     nearest = np.abs(space.units(data.points) - unit).max(axis=1).min()
-    return bool(space.uncertain or nearest > _SAME_DESIGN) and _admissible(space, unit, limits)
+    allowed = all(limit(space.named(space.from_unit(unit))) <= 0 for limit in limits)
+    return bool(space.uncertain or nearest > _SAME_DESIGN) and allowed

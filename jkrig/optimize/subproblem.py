@@ -1,6 +1,6 @@
 """A task on one surrogate, and its optimum in a box."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
@@ -75,9 +75,10 @@ class Subproblem:
         x = self.task.space.from_unit(unit)
         return [criterion.estimator(count, rng)(x) for criterion in self.criteria]
 
-    def promising(self, box: Box, rng: Rng) -> np.ndarray:
-        """The best two of some scattered designs: by violation, and then by the objective."""
+    def promising(self, box: Box, rng: Rng, leads: Iterable[np.ndarray] = ()) -> np.ndarray:
+        """The best two of the `leads` and some scattered designs: by violation, then objective."""
         units = box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng))
+        units = np.vstack([units, *leads])
         scores = (c.score(units.mean(axis=0), ROUGH_SAMPLES, rng) for c in self.criteria)
         objective, *constraints = (score.at(units) for score in scores)
         violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)

@@ -6,8 +6,11 @@ import numpy as np
 
 from jkrig.common.errors import SimulatorError
 from jkrig.numerics.precision import with_float64
-from jkrig.optimize.answer import Answer
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admitted, leaves_room
+from jkrig.optimize.answer import Answer, no_design
 from jkrig.optimize.stopping import stopped
+from jkrig.problem.simulations import Simulations
 from jkrig.storage.ledger import Batch, Ledger
 from jkrig.strategies.method import Method, Step
 
@@ -84,15 +87,15 @@ class Loop:
 
     def _advance(self, ledger: Ledger, batches: int, budget: float) -> Step:
         """Step on the first `batches`, until the method ends or asks for what the budget allows."""
-        data, seed = ledger.simulations(batches, budget), self.method.task.seed
+        data, task = ledger.simulations(batches, budget), self.method.task
         while True:
-            if self._last is None:
-                step = self.method.start(data, np.random.default_rng(seed))
+            if self._last is None or self._last.state is None:
+                step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
-                rng = np.random.default_rng([seed, len(data)])
+                rng = np.random.default_rng([task.seed, len(data)])
                 step = self.method.step(self._last.state, data, rng)
             count = data.affordable(len(step.points))
-            self._last = step = step._replace(points=step.points[:count])
+            self._last = step = step._replace(points=admitted(task, step.points[:count], rng))
             if not step.final and data.remaining < 1:
                 if step.answer:
                     reason = f"the budget of {budget:g} calls ran out"
@@ -103,6 +106,11 @@ class Loop:
                 self._remember(ledger.calls(batches), step.answer)
             if step.final or len(step.points):
                 return step
+
+    def _start(self, data: Simulations, rng: Rng) -> Step:
+        if leaves_room(task := self.method.task):
+            return self.method.start(data, rng)
+        return Step.last(None, stopped(no_design(task), "no design keeps the known constraints"))
 
     def _remember(self, calls: int, answer: Answer) -> None:
         if self.history:  # Only the last surrogate is needed, and each holds an n × n factor.

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar, cast
@@ -16,6 +16,7 @@ from jkrig.common.display import Displayed
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
+from jkrig.optimize.answer import Checks
 from jkrig.optimize.fronts import log_probability, scaled
 from jkrig.optimize.optimum import optimum
 from jkrig.problem.measures import Constraint, Measure
@@ -65,8 +66,13 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
 
     @property
     def success(self) -> bool:
-        """Whether the method converged, with all constraints kept."""
+        """Whether it converged with all constraints kept, and a default strategy's checks held."""
         return self._inner.answer.success
+
+    @property
+    def checks(self) -> Checks:
+        """How many `simulations` sought to refute it: `agreed`, `contradicted` and `failed`."""
+        return self._inner.answer.checks
 
     @property
     def message(self) -> str:
@@ -99,7 +105,8 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
         return DesignFunction(self._inner.function(self._inner.task.index_of(index), samples, seed))
 
     def _tail(self) -> dict[str, object]:
-        return {"nfev": self.nfev, "success": self.success, "message": self.message}
+        verdict = {"success": self.success, "message": self.message}
+        return {"nfev": self.nfev, "checks": str(self.checks)} | verdict
 
 
 class _Optimum(_Answer[Number]):
@@ -142,6 +149,14 @@ class Result(_Optimum[float]):
         A design variable's is against a uniform density over the trust region.
         """
         return self._inner.sensitivity()
+
+    @property
+    def conservative(self) -> dict[str, Callable]:
+        """Of `ConservativeRBDO`, the models that chose the design, by event: as "P(g < 0)".
+
+        `model` is an ordinary one of the same simulations. Other strategies have none.
+        """
+        return dict(self._inner.answer.conservative)
 
     def optimum(
         self,

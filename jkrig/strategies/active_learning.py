@@ -4,20 +4,23 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from jkrig.estimation.integrand import Integrand, pointwise
 from jkrig.estimation.limit_state import LimitState
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
-from jkrig.optimize.batches import CANDIDATES, greedy_batch
+from jkrig.optimize.batches import CANDIDATES, greedy_batch, with_mode_candidates
 from jkrig.optimize.filling import first_design
+from jkrig.optimize.refutation.probes import Claim
+from jkrig.optimize.refutation.record import Refutation
+from jkrig.optimize.refutation.stencil import stencil
 from jkrig.optimize.stopping import Streak, at_call_limit, converged
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import fit_mixture, resample
-from jkrig.sampling.designs import farthest_points
 from jkrig.sampling.rare import SAMPLERS
 from jkrig.sampling.statistics import rule_of_three
 from jkrig.strategies.method import Method, Step, method_of
@@ -78,6 +81,7 @@ class _State(NamedTuple):
     samples: int
     warm: WarmStart | None = None
     settled: Streak = Streak(2)
+    refutation: Refutation = Refutation()
 
 
 @method_of.register(ActiveLearning)
@@ -90,7 +94,11 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
-        surrogate, warm = Fitter(task, settings.kernel).fit(data, state.warm, rng)
+        refutation = state.refutation.judged(data)
+        fitted = refutation.fitted(data)
+        surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
+        if len(points := stencil(self.space, data, warm.splits)) and data.remaining >= 1:
+            return Step(_State(state.samples, warm, refutation=refutation), points)
         integrand = Integrand.of(surrogate, task.measures[0])
         limit = LimitState.sampled(integrand, task.start, settings.sampler, state.samples, rng)
         probability, error, _, terms, _ = limit.estimate
@@ -105,28 +113,38 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         narrow = upper - lower <= 2 * allowed and uncertain <= 1
         more = error > _SAMPLING_SHARE * allowed and uncertain < 2
         samples = min(4 * state.samples, 16 * settings.samples) if more else state.samples
-        state = _State(samples, warm, state.settled.after(narrow or upper < NEGLIGIBLE))
-        if state.settled.complete:
+        refuted = len(points) or refutation.contradictions
+        settled = state.settled.after((narrow or upper < NEGLIGIBLE) and not refuted)
+        if settled.passes:
+            claim = Claim(
+                Subproblem.of(task, surrogate, fitted, (failures,)), task.start, answer.values
+            )
+            refutation, points = refutation.probing([claim], data, rng)
+        state = _State(samples, warm, settled, refutation)
+        answer = refutation.reported(task, answer, data)
+        if settled.complete and not len(points):
             return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
         if final := at_call_limit(answer, data, settings.limit):
             return Step.last(state, final)
+        if not len(points):
+            points = self._batch(limit, fitted, rng)
+        return Step(state, points, answer)
 
-        size = settings.batch or max(2, len(data) // 10)
-        batch = self._batch(limit, size, rng)
-        if state.settled.passes:
-            probes = _unexplored(self.space.normals(data.points), probability, size, rng)
-            batch = np.vstack([probes, batch[: size // 2]])
-        return Step(state, self.space.points(task.start, batch), answer)
-
-    def _batch(self, limit: LimitState, size: int, rng: Rng) -> np.ndarray:
+    def _batch(self, limit: LimitState, data: Simulations, rng: Rng) -> np.ndarray:
+        space, surrogate = self.space, limit.integrand.surrogate
+        size = self.settings.batch or max(2, len(data) // 10)
         mass = limit.samples.weights * limit.misclassification
         distance = np.abs(limit.margins.system())
         if not mass.sum() > 1e-3 * NEGLIGIBLE:
             mass = 1.0 * (distance <= np.quantile(distance, _NEAREST))
         rows, repeats = np.unique(resample(mass, CANDIDATES, rng), return_counts=True)
-        u = limit.samples.u[rows]
-        X = self.space.model_inputs(self.space.points(limit.x, u))
-        contributions = pointwise(limit.integrand, X)[1] + 1e-200
+        points = space.points(limit.x, limit.samples.u[rows])
+        # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
+        edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
+        share = int(np.ceil(size * repeats[edge].sum() / CANDIDATES))
+        at_edge = points[rng.permutation(edge)[:share]]
+
+        contributions = pointwise(limit.integrand, space.model_inputs(points))[1] + 1e-200
         importance = contributions * (repeats / contributions.sum(axis=1))[:, None]
         margin = distance[rows]
         deviation = np.sqrt(limit.margins.variance[rows, limit.margins.governing()[rows]]) + 1e-300
@@ -134,11 +152,13 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             "u": lambda left: 1 / (margin / (deviation * left) + 1e-3),
             "eff": lambda left: expected_feasibility(margin, deviation * left),
         }.get(self.settings.criterion)
-        # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
-        edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
-        share = int(np.ceil(size * repeats[edge].sum() / CANDIDATES))
-        chosen = greedy_batch(limit.integrand.surrogate, X, importance, size - share, acquisition)
-        return u[np.union1d(chosen, rng.permutation(edge)[:share])]
+        if not acquisition:
+            points, importance = with_mode_candidates(
+                space, surrogate, data, points, importance, rng
+            )
+        X = space.model_inputs(points)
+        chosen = greedy_batch(surrogate, X, importance, size - share, acquisition)
+        return np.unique(np.vstack([points[chosen], at_edge]), axis=0)
 
     def _conclusion(self, answer: Answer, upper: float, data: Simulations, sampler: str) -> Answer:
         if upper >= NEGLIGIBLE:
@@ -154,14 +174,6 @@ def expected_feasibility(margin: np.ndarray, deviation: np.ndarray) -> np.ndarra
     """E[max(0, 2σ − |g|)] (Bichon et al. 2008), as a second difference of E[max(0, g)]."""
     z = -np.abs(margin) / deviation + np.array([[2.0], [0.0], [-2.0]])
     return deviation * ([1, -2, 1] @ (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
-
-
-def _unexplored(seen: np.ndarray, probability: float, count: int, rng: Rng) -> np.ndarray:
-    """Points far from all others, where a missed region would add a tenth to the probability."""
-    radius = max(-ndtri(np.clip(probability / 10, NEGLIGIBLE, 0.1)), np.sqrt(seen.shape[1]))
-    directions = rng.standard_normal((1024, seen.shape[1]))
-    shell = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    return np.unique(shell[farthest_points(shell, seen, count)], axis=0)
 
 
 def _crash_note(limit: LimitState) -> str:

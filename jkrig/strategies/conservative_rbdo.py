@@ -1,5 +1,6 @@
 """Sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -20,16 +21,18 @@ from jkrig.kriging.model import Model
 from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import design_answer
+from jkrig.optimize.answer import design_answer, with_model_errors
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.solver import best_from, solve
 from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure
-from jkrig.problem.probabilities import Event, components_of
+from jkrig.problem.probabilities import Event, Probability, components_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
+from jkrig.sampling.classifier import Boundary, train
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.sampling.designs import farthest_points, space_filling
 from jkrig.strategies.method import Method, Step, method_of
@@ -142,8 +145,12 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         inside = self._inside(data, state.centre)
         local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
         samples = Mixture.normal(len(space.uncertain), _WIDENING).draw(settings.samples, rng)
+        parts = [part for event in task.measures for part in components_of(event)]
+        models = {str(part): self._conservative(part, local, rng) for part in parts}
+        X = space.model_inputs(local.points)
+        crashes = train(X, local.failed) if local.failed.any() else None
         estimators = [
-            ScoreFunction(space, x, samples, partial(self._fails, c.quantity, local, rng))
+            ScoreFunction(space, x, samples, partial(_fails, c.quantity, models, crashes))
             if isinstance(c.quantity, Event)
             else c.estimator(1, rng)
             for c in criteria
@@ -155,32 +162,33 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
 
         x = space.from_unit(centre)
         answer = replace(design_answer(criteria, x, [at(x) for at in estimators]), region=box)
+        surrogate = Fitter(task, "gaussian").fit(local, None, spare := rng.spawn(1)[0])[0]
+        answer = with_model_errors(answer, Subproblem.of(task, surrogate, local), False, spare)
+        answer = replace(answer, surrogate=surrogate, conservative=models)
         following = _State(centre, True, state.iteration + 1)
         if np.all(np.abs(centre - state.centre) <= deviations / 2) and inside.sum() >= self._points:
-            answer = replace(answer, surrogate=Fitter(task, "gaussian").fit(local, None, rng)[0])
             reason = "the optimum lies at the centre of its window"
             return Step.last(following, converged(answer, reason))
         if final := at_iteration_limit(answer, following.iteration, settings.iterations):
             return Step.last(following, final)
         return Step(following, self._top_up(data, centre, rng), answer)
 
-    def _fails(self, event: Event, data: Simulations, rng: Rng, X: np.ndarray) -> np.ndarray:
-        """Whether each row of `X` fails, with every component pushed towards failure."""
-        settings, columns = self.settings, []
-        for component in components_of(event):
-            surrogate = Trainer(self.task.problem, [component]).fit(
-                data,
-                rng,
-                warp=np.zeros((2, X.shape[1])),
-                kernel="gaussian",
-                trend="dynamic",
-                search=Search(method=settings.search),
-            )
-            model, side = Model(surrogate.model), "above" if component.below is None else "below"
-            cautious = partial(conservative, model, method=settings.surrogate, level=settings.level)
-            columns.append((model.mean if settings.surrogate == "mean" else cautious(side=side))(X))
-        crashed = surrogate.crashes is not None and surrogate.crashes.decisions(X) > 0
-        return (system_margin(event, np.hstack(columns)) > 0) | crashed
+    def _conservative(self, event: Probability, data: Simulations, rng: Rng) -> Callable:
+        """A model of the event's response that is pushed towards failure."""
+        settings = self.settings
+        surrogate = Trainer(self.task.problem, [event]).fit(
+            data,
+            rng,
+            warp=np.zeros((2, len(self.space.inputs))),
+            kernel="gaussian",
+            trend="dynamic",
+            search=Search(method=settings.search),
+        )
+        model = Model(replace(surrogate.model, vector=True))
+        if settings.surrogate == "mean":
+            return model.mean
+        side = "above" if event.below is None else "below"
+        return conservative(model, method=settings.surrogate, level=settings.level, side=side)
 
     @property
     def _points(self) -> int:
@@ -204,6 +212,13 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
 
     def _at_medians(self, units: np.ndarray) -> np.ndarray:
         return self.space.at(units, np.zeros((len(units), len(self.space.uncertain))))
+
+
+def _fails(
+    event: Event, models: dict[str, Callable], crashes: Boundary | None, X: np.ndarray
+) -> np.ndarray:
+    values = np.column_stack([models[str(part)](X) for part in components_of(event)])
+    return (system_margin(event, values) > 0) | (crashes is not None and crashes.decisions(X) > 0)
 
 
 @host_jit

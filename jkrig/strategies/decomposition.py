@@ -13,10 +13,11 @@ from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import SamplingConstraints, admissible_units, is_constrained
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
-from jkrig.optimize.filling import SamplingConstraints, admissible_designs, worth_simulating
+from jkrig.optimize.filling import worth_simulating
 from jkrig.optimize.incumbent import incumbent, observed_values, require_deterministic
 from jkrig.optimize.solver import best_from, shifted
 from jkrig.optimize.stopping import after_iterations
@@ -105,7 +106,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
             raise ValueError("sampling constraints restrict the design, which is fixed here")
         if done := data.proposed // self.settings.batch:
             return Step(_State(done))
-        if limits:
+        if limits or is_constrained(self.task):
             candidates = self._candidates(rng)
             first = candidates[farthest_points(candidates, candidates[:0], count)]
         else:
@@ -158,7 +159,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
         objective, *explicit = (criterion.score(best, 1, rng) for criterion in criteria)
         limits = [lambda unit: jax.device_get(_decision(unit, boundary)), *map(shifted, explicit)]
         aimed = best_from([best, *sobol(2, len(best), rng)], objective, limits).point
-        is_new = worth_simulating(space, aimed, data, self.settings.sampling_constraints)
+        is_new = worth_simulating(task, aimed, data, self.settings.sampling_constraints)
         return answer, aimed[None][: int(is_new)], warm
 
     def _probability(
@@ -189,9 +190,9 @@ class DecompositionMethod(Method[Decomposition, _State]):
         return cube if self.designing else self.settings.reach * (2 * cube - 1)
 
     def _candidates(self, rng: Rng) -> np.ndarray:
-        if limits := self.settings.sampling_constraints:
+        if (limits := self.settings.sampling_constraints) or is_constrained(self.task):
             whole = Box.whole(len(self.space.design))
-            return admissible_designs(self.space, whole, limits, _CANDIDATES, rng)
+            return admissible_units(self.task, whole, _CANDIDATES, rng, limits)
         return self._filled(sobol, _CANDIDATES, rng)
 
     def _points(self, coordinates: np.ndarray) -> np.ndarray:

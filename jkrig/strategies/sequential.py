@@ -6,15 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import answer_at
+from jkrig.optimize.admissible import SamplingConstraints, admissible_units
+from jkrig.optimize.answer import answer_at, with_model_errors
 from jkrig.optimize.box import Box
-from jkrig.optimize.filling import (
-    SamplingConstraints,
-    admissible_designs,
-    farthest_from,
-    filling_points,
-    worth_simulating,
-)
+from jkrig.optimize.filling import farthest_from, filling_points, worth_simulating
 from jkrig.optimize.incumbent import incumbent
 from jkrig.optimize.stopping import after_iterations
 from jkrig.optimize.subproblem import Densities, Subproblem
@@ -104,6 +99,7 @@ class SequentialMethod(Method[Sequential, _State]):
         subproblem = subproblem.adapted(optimum, rng)
         if space.uncertain or settings.iterations == 1:
             answer = answer_at(subproblem, optimum, box, 2 * _SAMPLES, rng)
+            answer = with_model_errors(answer, subproblem, True, rng)
         else:
             answer = replace(incumbent(task, data, surrogate), region=box)
 
@@ -114,14 +110,14 @@ class SequentialMethod(Method[Sequential, _State]):
         state = _State(iteration + 1, optimum, box, width, move, warm, subproblem.densities)
         if final := after_iterations(answer, iteration, settings.iterations):
             return Step.last(state, final)
-        aimed = int(worth_simulating(space, optimum, data, settings.sampling_constraints))
+        aimed = int(worth_simulating(task, optimum, data, settings.sampling_constraints))
         first = space.at(optimum, rng.standard_normal((aimed, len(space.uncertain))))
         rest = self._fill(data, box, self.batch - aimed, rng)
         return Step(state, np.vstack([first, rest]), answer)
 
     def _fill(self, data: Simulations, box: Box, count: int, rng: Rng) -> np.ndarray:
         space, limits = self.space, self.settings.sampling_constraints
-        units = admissible_designs(space, box, limits, max(1024, 8 * count), rng)
+        units = admissible_units(self.task, box, max(1024, 8 * count), rng, limits)
         u = _WIDENING * rng.permutation(normal_points(len(units), len(space.uncertain), rng))
         return farthest_from(space, space.at(units, u), data, count)
 

@@ -1,6 +1,6 @@
 """A kriging model of a problem's responses over design and random inputs together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +14,17 @@ from jaxtyping import PyTree
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.correlations import correlation_matrix, is_separable
+from jkrig.kriging.factors import by_output
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree, entry, with_fields
+from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
-from jkrig.problem.outputs import Output
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import Output, outputs_of
+from jkrig.problem.probabilities import Event
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 
@@ -47,13 +51,44 @@ def unlogged(values: Floats, logged: Floats) -> Array:
     return jnp.where(logged > 0, jnp.exp(jnp.minimum(values * logged, 300)), values)
 
 
+class Source(NamedTuple):
+    """What a column of a prediction models."""
+
+    output: int
+    sense: int = 0  # The output itself, or one of the modes whose least (1) or greatest (−1) it is
+
+
 class Surrogate(Pytree):
+    """The columns of its predictions are the model's outputs, and then the modes."""
+
     model: Kriging
     random: RandomInputs
-    logged: Floats  # (outputs,): 1 where the model holds the response's logarithm
+    logged: Floats  # (columns,): 1 where the model holds the response's logarithm
     crashes: Boundary | None  # Where the simulator fails, if it ever has
     columns: tuple[int, ...] = eqx.field(static=True)  # The model's inputs within a point
     outputs: tuple[Output, ...] = eqx.field(static=True)
+    sources: tuple[Source, ...] = eqx.field(static=True)  # By column
+    modes: Kriging | None = None  # Models of one output each, on a leading axis
+
+    def with_modes(self, modes: Kriging, sources: Sequence[Source]) -> "Surrogate":
+        every = (*self.sources, *sources)
+        logged = np.asarray(self.logged)[[source.output for source in every]]
+        return replace(self, modes=modes, sources=every, logged=logged)
+
+    def by_column(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
+        """`function(model, *arrays)` for all models. Its arrays have columns on their last axis."""
+        own = sum(not source.sense for source in self.sources)
+        parts = [function(self.model, *(array[..., :own] for array in arrays))] if own else []
+        if self.modes is not None:
+            split = [jnp.moveaxis(array[..., own:], -1, 0)[..., None] for array in arrays]
+            by_mode = jax.lax.map(lambda arguments: function(*arguments), (self.modes, *split))
+            parts.append(jax.tree.map(by_output, by_mode))
+        return jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), *parts)
+
+    def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
+        """On the host, a number that the models hold for each column."""
+        own = np.resize(part(self.model), sum(not source.sense for source in self.sources))
+        return own if self.modes is None else np.append(own, np.asarray(part(self.modes)))
 
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""
@@ -61,19 +96,42 @@ class Surrogate(Pytree):
         return jnp.hstack([designs, self.random.from_normal(x, u)])[:, np.array(self.columns)]
 
     def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
-        return Prediction(*self.model.moments(X, split), self.logged, self.crash_score(X))
+        moments = self.by_column(lambda model: model.moments(X, split))
+        return Prediction(*moments, self.logged, self.crash_score(X))
 
     def crash_score(self, X: Array) -> Array | None:
         """Φ⁻¹ of the probability that the simulator gives no result."""
         return None if self.crashes is None else self.crashes.decision(X) / CRASH_DEVIATION
 
-    def only(self, outputs: Sequence[Output]) -> "Surrogate":
-        """The surrogate of these outputs alone, without names, so that compiled code is shared."""
-        places = np.array([self.outputs.index(output) for output in outputs])
+    def columns_of(self, measure: Measure) -> list[tuple[int, int]]:
+        """The columns that a measure reads, in order, each with its place in `outputs_of`.
+
+        An event reads an output's modes, if it has any.
+        """
+        pairs = []
+        for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
+            own = [column for column, source in enumerate(self.sources) if source.output == output]
+            pairs += [(c, place) for c in isinstance(measure, Event) and own[1:] or own[:1]]
+        return sorted(pairs, key=lambda pair: bool(self.sources[pair[0]].sense))
+
+    def only(self, measure: Measure) -> "Surrogate":
+        """The surrogate of its columns alone, without names, so that compiled code is shared."""
+        pairs, count = self.columns_of(measure), len(self.outputs)
+        columns = np.array([column for column, _ in pairs])
+        whole, split = columns[columns < count], columns[columns >= count] - count
         model = replace(self.model, labels=NO_LABELS)
-        if places.tolist() != list(range(len(self.outputs))):
-            model = _select_outputs(model, places)
-        return replace(self, model=model, logged=np.asarray(self.logged)[places], outputs=())
+        if not len(whole):  # It is not read then, and this one's shape changes less often.
+            model = _entry(self.modes, split[0])
+        elif whole.tolist() != list(range(count)):
+            model = _select_outputs(model, whole)
+        return replace(
+            self,
+            model=model,
+            modes=_entry(self.modes, split) if len(split) else None,
+            logged=np.asarray(self.logged)[columns],
+            outputs=(),
+            sources=tuple(Source(place, self.sources[column].sense) for column, place in pairs),
+        )
 
     def believing(self, X: np.ndarray) -> "Surrogate":
         """As if the predictions at `X` had been simulated (the kriging believer)."""
@@ -85,6 +143,7 @@ class Surrogate(Pytree):
     def separable(self) -> bool:
         """Whether correlations split into a part in the design and a part in the random inputs."""
         plain = self.model.data.direction is None and not self.random.follow_design
+        plain &= self.modes is None
         return plain and is_separable(self.model.hyper.kernel)
 
     def correlation_part(self, X: Array, designs: int, *, of_design: bool) -> Array:
@@ -99,6 +158,19 @@ class Surrogate(Pytree):
             return ready * sites.mask[:, None]
 
         return jax.vmap(one)(self.model.hyper.kernel)
+
+
+_predict = host_jit(Surrogate.predict)
+
+
+def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:
+    """On the host, at any number of rows."""
+    chunks = in_chunks(lambda rows: _predict(surrogate, rows)._replace(logged=None), X, size=512)
+    return chunks._replace(logged=surrogate.logged)
+
+
+def _entry(modes: Kriging | None, index: np.ndarray) -> Kriging:
+    return jax.device_put(entry(jax.device_get(modes), index))
 
 
 @host_jit

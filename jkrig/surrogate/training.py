@@ -1,13 +1,13 @@
 """From simulations to a surrogate, with given transforms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Labels
+from jkrig.kriging.columns import Labels, Logarithm
 from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.fit import fit_data
 from jkrig.kriging.fitting.search import Search
@@ -22,11 +22,31 @@ from jkrig.problem.problem import Problem
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.sampling.classifier import train
 from jkrig.surrogate.plateaus import without_plateaus
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.surrogate import Source, Surrogate
 from jkrig.surrogate.transforms import bounded_logarithm
 
 # With the few points of a study, a firmer prior on the lengths than `fit` has pays.
 SEARCH = Search(restricted=True, length_width=1.5)
+# Beyond this many rows fits are dear.
+MANY_ROWS = 200
+# Few sizes, since each compiles all of a strategy's functions again.
+_CAPACITIES = (64, 128, 256, 448, 640, 896)
+
+
+def capacity_of(rows: int) -> int:
+    return next((size for size in _CAPACITIES if size >= rows), -(-rows // 256) * 256)
+
+
+def suits_linear_trend(X: np.ndarray) -> bool:
+    """It must leave some degrees of freedom for the variance and the lengths."""
+    return len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
+
+
+def warm_search(rows: int) -> Search:
+    """With few rows the optimum still jumps. With many it only drifts, and steps are dear."""
+    if rows <= MANY_ROWS / 2:
+        return replace(SEARCH, starts=2)
+    return replace(SEARCH, steps=30 if rows < 2 * MANY_ROWS else 15)
 
 
 @dataclass(frozen=True)
@@ -70,7 +90,7 @@ class Trainer:
         known = noise if noisy_guesses and noise.any() else None
         rows, _ = read_data(space.model_inputs(good.points), y, known, gradients)
         pairs = zip(self.outputs, logged, strict=True)
-        names = tuple(f"ln({o.response})" if log else o.response for o, log in pairs)
+        names = tuple(Logarithm(f"ln({o.response})") if log else o.response for o, log in pairs)
         model = fit_data(
             merge_repeats(rows, noisy=True),
             kernel=kernel,
@@ -86,7 +106,8 @@ class Trainer:
         tried = space.model_inputs(data.points)
         crashes = train(tried, data.failed, warp) if data.failed.any() else None
         columns = tuple(space.columns.tolist())
-        return Surrogate(model, space.random, logged, crashes, columns, self.outputs)
+        sources = tuple(map(Source, range(len(self.outputs))))
+        return Surrogate(model, space.random, logged, crashes, columns, self.outputs, sources)
 
     def _values(self, data: Simulations, logged: np.ndarray) -> np.ndarray:
         fragilities = [m for m in self.measures if isinstance(m, Fragility)]

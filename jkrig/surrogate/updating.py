@@ -8,15 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import calibrated, loo_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.modes.splitting import Splits, with_modes
 from jkrig.surrogate.surrogate import Surrogate
-from jkrig.surrogate.training import SEARCH, Trainer
+from jkrig.surrogate.training import (
+    MANY_ROWS,
+    SEARCH,
+    Trainer,
+    capacity_of,
+    suits_linear_trend,
+    warm_search,
+)
 from jkrig.surrogate.transforms import input_warp, reaching_zero
 
 # The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
@@ -25,10 +32,6 @@ _WORTH_A_LOGARITHM = 3.0
 _GROWTH = 1.4
 # Below this many rows the likelihood has several optima, and starts cost little.
 _FEW_ROWS = 64
-# Beyond this many rows fits are dear, and the choice of transforms stands.
-_MANY_ROWS = 200
-# Few sizes, since each compiles all of a strategy's functions again.
-_CAPACITIES = (64, 128, 256, 448, 640, 896)
 # A rough optimum is enough to rank transforms.
 _TRIAL_SEARCH = replace(SEARCH, starts=1, steps=25)
 
@@ -39,13 +42,17 @@ class WarmStart(NamedTuple):
     model: Kriging
     logged: np.ndarray
     chosen_at: int  # The number of rows from which the transforms were chosen
+    splits: Splits
 
 
 class Fitter:
     """Fits a task's surrogate, from the one before if there is one."""
 
-    def __init__(self, task: Task, kernel: str | Kernel = "auto", trend: str = "linear") -> None:
-        self.space = task.space
+    def __init__(
+        self, task: Task, kernel: str | Kernel = "auto", trend: str = "linear", modes: bool = False
+    ) -> None:
+        """With `modes`, a response that an event reads may be split into failure modes."""
+        self.task, self.space, self.modes = task, task.space, modes
         self.trainer = Trainer(task.problem, task.measures)
         self.kernel = kernel
         self.trend = trend
@@ -58,26 +65,27 @@ class Fitter:
     ) -> tuple[Surrogate, WarmStart]:
         good, outputs = data.succeeded, self.trainer.outputs
         X = self.space.model_inputs(good.points)
-        # A linear trend must leave some degrees of freedom for the variance and the lengths.
-        enough = self.trend == "constant" or len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
-        capacity = next((size for size in _CAPACITIES if size >= len(X)), 0)
-        fit = partial(self.trainer.fit, data, rng, capacity=capacity, noisy_guesses=True)
+        enough = self.trend == "constant" or suits_linear_trend(X)
+        fit = partial(self.trainer.fit, data, rng, capacity=capacity_of(len(X)), noisy_guesses=True)
         fit = partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
         lognormal = np.array([output.lognormal for output in outputs])
         free = np.array([output.response not in self.never_logged for output in outputs])
         may_log = free & ~lognormal & np.all(good.columns(outputs) > 0, axis=0)
         stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
-        if warm is None or stale or _GROWTH * warm.chosen_at <= len(good) <= _MANY_ROWS:
+        if warm is None or stale or _GROWTH * warm.chosen_at <= len(good) <= MANY_ROWS:
             chosen_at, previous = len(good), None
             warp, logged = self._best_transforms(fit, may_log)
             had_trials = len(self.warps) > 1 or may_log.any()
             search = replace(SEARCH, starts=1) if had_trials and len(data) >= _FEW_ROWS else SEARCH
         else:
-            previous, logged, chosen_at = warm
-            warp, search = np.asarray(previous.scaling.warp), _warm_search(len(good))
+            previous, logged, chosen_at, _ = warm
+            warp, search = np.asarray(previous.scaling.warp), warm_search(len(good))
         fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
         surrogate = replace(fitted, model=calibrated(fitted.model))
-        return surrogate, WarmStart(surrogate.model, np.asarray(surrogate.logged), chosen_at)
+        splits = warm.splits if warm else {}
+        if self.modes:
+            surrogate, splits = with_modes(self.task, surrogate, splits, rng)
+        return surrogate, WarmStart(surrogate.model, np.asarray(fitted.logged), chosen_at, splits)
 
     def _best_transforms(
         self, fit: Callable[..., Surrogate], may_log: np.ndarray
@@ -97,10 +105,3 @@ class Fitter:
         by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
         best = np.argmax(by_warp)
         return self.warps[best], may_log * table[best].argmax(axis=0)
-
-
-def _warm_search(rows: int) -> Search:
-    """With few rows the optimum still jumps. With many it only drifts, and steps are dear."""
-    if rows <= _MANY_ROWS / 2:
-        return replace(SEARCH, starts=2)
-    return replace(SEARCH, steps=30 if rows < 2 * _MANY_ROWS else 15)

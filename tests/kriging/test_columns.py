@@ -74,7 +74,7 @@ def test_a_classifier_matches_by_name():
         (lambda model: jkrig.fit(X.assign(alloy="Al"), Y), "column 'alloy' of X"),
         (lambda model: jkrig.fit(X[["a", "b", "a"]], Y), "'a' more than once"),
         (lambda model: jkrig.fit(*sample()).mean({"a": 1, "b": 1}), "had no names"),
-        (lambda model: jkrig.fit(X, Y, noise=True), "'estimate'; not True"),
+        (lambda model: jkrig.fit(X, Y, noise=True), "'auto'; not True"),
     ],
 )
 def test_what_cannot_be_matched_is_named(model, call, message):

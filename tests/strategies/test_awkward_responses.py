@@ -59,7 +59,8 @@ def test_a_plateau_that_another_measure_reads_gets_a_warning():
 def test_a_probability_that_no_random_input_moves(uncertain):
     problem = jkrig.Problem(lambda p: {"g": p["a"] - 4}, design={"a": (0, 8)}, uncertain=uncertain)
     result = jkrig.minimize(problem, lambda x: x["a"], constraints=[FAILS <= 1e-3])
-    assert result.success and result.nfev < 20 and 4 < result.x["a"] < 4.001
+    assert result.success and 4 < result.x["a"] < 4.001
+    assert result.nfev - result.checks.simulations < 20
 
 
 def test_a_large_offset_does_not_round_a_deviation_away():

@@ -21,6 +21,7 @@ from jkrig.kriging.data import (
 )
 from jkrig.kriging.fitting.dynamic import select_terms
 from jkrig.kriging.fitting.metric import better_outputs, oblique_start, with_directions
+from jkrig.kriging.fitting.noise import prefers_noise, warn_if_noisy
 from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.model import Model
@@ -71,7 +72,9 @@ def fit(
             learned metric for each output whose leave-one-out score it improves.
         trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
             among polynomial terms. "auto" is linear given four rows for each term, else constant.
-        noise: "estimate", one variance, or a variance for each row, (n,) or (n, m).
+        noise: "estimate"; "auto", which estimates it only if that predicts better; one variance;
+            or one for each row, (n,) or (n, m). By default the model passes through the data, and
+            warns if they look noisy.
         gradients: (n, d) or (n, m, d) derivatives of `y`; NaN marks an unknown one.
         shared: Give all outputs one set of hyperparameters, and so one factorisation.
         restricted: Maximise the restricted likelihood in place of the concentrated one.
@@ -101,26 +104,37 @@ def fit(
         raise ValueError(f"starts must be at least 1, not {starts}")
     if not isinstance(warm_start, Model | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
-    estimate = isinstance(noise, str) and noise == "estimate"
-    data, vector = read_data(X, y, None if estimate else noise, gradients)
-    data = merge_repeats(data, noisy=estimate)
+    choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
+    given, vector = read_data(X, y, None if choice else noise, gradients)
+    data = merge_repeats(given, noisy=bool(choice))
     labels = labels_of(X, y)
     warn_if_degenerate(data, labels)
     # With many rows the last steps change no prediction, unless a metric is still being learned.
     quick = len(data.X) > 512 and kernel not in ("auto", "learned_metric")
-    model = fit_data(
-        data,
-        kernel=kernel,
-        trend=trend,
-        shared=shared,
-        search=Search(restricted, estimate, starts, search, tolerance=1e-3 if quick else 1e-4),
-        warm_start=inner(warm_start) if warm_start else None,
-        rng=np.random.default_rng(seed),
-        vector=vector,
-        labels=labels,
-    )
-    calibrate = kernel == "auto" if calibrate is None else calibrate
-    return Model(calibrated(model) if calibrate else model)
+
+    def fitted(estimate: bool) -> Kriging:
+        model = fit_data(
+            data,
+            kernel=kernel,
+            trend=trend,
+            shared=shared,
+            search=Search(restricted, estimate, starts, search, tolerance=1e-3 if quick else 1e-4),
+            warm_start=inner(warm_start) if warm_start else None,
+            rng=np.random.default_rng(seed),
+            vector=vector,
+            labels=labels,
+        )
+        return (
+            calibrated(model) if (kernel == "auto" if calibrate is None else calibrate) else model
+        )
+
+    model = fitted(estimate=bool(choice))
+    if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
+        exact = fitted(estimate=False)
+        model = model if prefers_noise(exact, model) else exact
+    elif noise is None:
+        warn_if_noisy(model, np.asarray(given.X))
+    return Model(model)
 
 
 def fit_data(

@@ -24,6 +24,9 @@ from jkrig.numerics.types import Rng
 # Up to this many rows an evaluation costs so little that several starts are worth while.
 _SMALL = 256
 USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
+# Noisy data say little of each length, and fit their noise unless the prior is this firm.
+_NOISY_WIDTH = 1.0
+_OTHER_NUGGETS = np.array([1e-6, 1.0])
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def space_and_prior(kernel: Kernel, known_noise: bool, search: Search) -> tuple[
     inputs = len(kernel.lengths)
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise)
     usual = _usual_hyper(with_fields(kernel, lengths=np.full(inputs, usual_length(inputs))))
-    return space, space.prior(usual, search.length_width)
+    return space, space.prior(usual, _NOISY_WIDTH if search.estimate_noise else search.length_width)
 
 
 def find_hyper(
@@ -117,7 +120,13 @@ def find_hyper(
         # Zero directions are a saddle point, so they are nudged.
         nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
         known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
-        best = _best_descent(objective, known, starts, rows, search)
+        ends = [_best_descent(objective, known, starts, rows, search)]
+        if search.estimate_noise and warm is None:
+            # Much noise on a smooth model, and little on a rough one, are optima of their own.
+            for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
+                shifted = [vector + shift * space.select(".nugget") for vector in known]
+                ends.append(_best_descent(objective, shifted, 1, rows, search))
+        best = min(ends, key=lambda end: end[0])[1]
         found.append(space.decode(best, np))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
@@ -133,11 +142,9 @@ def _cold_starts(
     vectors = [base + shift * lengths for shift in shifts]
     if starts == 1:
         return vectors
-    # A smooth or a nearly noise-free model may be an optimum of its own.
+    # A smooth model may be an optimum of its own.
     if smooth.any():
         vectors += [vector + smooth for vector in vectors[:4]]
-    if (nugget := space.select(".nugget")).any():
-        vectors += [vector - 9 * nugget for vector in vectors[:4]]
     levels = rng.uniform(-shortest, 0.7, (4 * starts, 1))
     return vectors + list(base + lengths * rng.normal(levels, 1, (4 * starts, len(base))))
 
@@ -148,7 +155,7 @@ def _best_descent(
     starts: int,
     rows: int,
     search: Search,
-) -> np.ndarray:
+) -> tuple[float, np.ndarray]:
     firsts = [objective(vector) for vector in candidates]
     ranked = np.argsort([value for value, _ in firsts], kind="stable")[:starts]
     order = [index for index in ranked if np.isfinite(firsts[index][0])]
@@ -162,4 +169,4 @@ def _best_descent(
     else:
         limited = partial(descend, tolerance=search.tolerance * rows, steps=search.steps)
         ends = [limited(objective, candidates[i], firsts[i]) for i in order]
-    return min(ends, key=lambda end: end[0])[1]
+    return min(ends, key=lambda end: end[0])

@@ -1,6 +1,6 @@
 """Adaptive kriging in a shrinking trust region: Section 4.3.2 of Taflanidis and Medina (2014)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,10 @@ from jkrig.estimation.estimate import Estimate
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.validation import calibrated
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import Answer, answer_at
+from jkrig.optimize.admissible import admitted
+from jkrig.optimize.answer import Answer, answer_at, with_model_errors
 from jkrig.optimize.box import Box
 from jkrig.optimize.stopping import Streak, at_iteration_limit, converged
 from jkrig.optimize.subproblem import Densities, Subproblem
@@ -148,6 +150,10 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         stage = state.stage + bool(state.stage or inside or stalled.complete)
         state = state._replace(model=surrogate.model, densities=subproblem.densities, stage=stage)
         state = state._replace(centre=best.point, iteration=state.iteration + 1, stalled=stalled)
+        # The paper's variance is not calibrated, and would understate the error.
+        honest = replace(surrogate, model=calibrated(surrogate.model))
+        judge = Subproblem.of(task, honest, local, subproblem.densities)
+        answer = with_model_errors(answer, judge, settings.with_error, rng.spawn(1)[0])
         if done:
             return Step.last(state, converged(answer, "converged, and refined in the second stage"))
         if final := at_iteration_limit(answer, state.iteration, settings.iterations):
@@ -168,5 +174,6 @@ class AdaptiveKrigingMethod(Method[AdaptiveKriging, _State]):
         target = Mixture.of(*parts) if parts else Mixture.normal(len(self.space.uncertain))
         last = state.support.box if state.iteration else None
         support, points = support.topped_up(self.space, data, last, settings.reach, target, rng)
+        points = admitted(self.task, points, rng)
         state = state._replace(support=support, request=Request(len(data), points))
         return Step(state, points, answer)

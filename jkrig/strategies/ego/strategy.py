@@ -9,6 +9,8 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.filling import first_design
 from jkrig.optimize.incumbent import incumbent, require_deterministic
+from jkrig.optimize.refutation.probes import Claim
+from jkrig.optimize.refutation.record import Refutation
 from jkrig.optimize.stopping import Streak, at_call_limit, converged
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
@@ -59,6 +61,7 @@ class EGO(Strategy):
 class _State(NamedTuple):
     warm: WarmStart | None = None
     settled: Streak = Streak(3)
+    refutation: Refutation = Refutation()
 
 
 @method_of.register(EGO)
@@ -73,13 +76,22 @@ class EGOMethod(Method[EGO, _State]):
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, dimension = self.settings, self.task, len(self.space.design)
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
-        answer = incumbent(task, data, surrogate)
+        refutation, best = state.refutation.judged(data), incumbent(task, data, surrogate)
+        answer = refutation.reported(task, best, data)
         if final := at_call_limit(answer, data, settings.limit or 50 + 25 * dimension):
             return Step.last(state, final)
-        acquisition = Acquisition.of(Subproblem.of(task, surrogate, data), data, answer)
+        subproblem = Subproblem.of(task, surrogate, data)
+        acquisition = Acquisition.of(subproblem, data, best)
         unit, log_gain = acquisition.best(rng)
-        state = _State(warm, state.settled.after(np.exp(log_gain) <= settings.tolerance))
+        small = np.exp(log_gain) <= settings.tolerance and not refutation.contradictions
+        state = _State(warm, state.settled.after(small), refutation)
         if state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
+            # Any feasible design would be better than one that is not.
+            claim = Claim(subproblem, best.x, best.values + (np.inf if best.fault else 0))
+            refutation, probes = refutation.probing([claim], data, rng)
+            if len(probes):
+                unchecked = refutation.reported(task, best, data)
+                return Step(state._replace(refutation=refutation), probes, unchecked)
             reason = "the expected improvement is below the tolerance"
             return Step.last(state, converged(answer, reason))
         batch = [unit]

@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 from jkrig.estimation.observed import corrected
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admitted
 from jkrig.optimize.answer import Answer, design_answer
 from jkrig.optimize.stopping import converged, stopped
 from jkrig.optimize.subproblem import Subproblem
@@ -33,7 +34,7 @@ class Check(NamedTuple):
         criteria = _subproblem(task, answer, data).simulated
         density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
         points = task.space.points(answer.x, density.independent_draws(count, rng))
-        return Check(answer, density, Request(len(data), points))
+        return Check(answer, density, Request(len(data), admitted(task, points, rng)))
 
     def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
         """The answer with unbiased values; None if the simulations are not those of the check."""
@@ -50,7 +51,7 @@ class Check(NamedTuple):
         value, error = estimates[0][:2]
         final = replace(design_answer(criteria, x, estimates), surrogate=answer.surrogate)
         interval = value - Z_95 * error, value + Z_95 * error
-        final = replace(final, region=answer.region, interval=interval)
+        final = replace(final, region=answer.region, interval=interval, checks=answer.checks)
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
         return converged(final, message) if answer.success else stopped(final, message)
 

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jkrig.numerics.types import Rng
-from jkrig.optimize.batches import CANDIDATES, greedy_batch
+from jkrig.optimize.batches import CANDIDATES, greedy_batch, with_mode_candidates
 from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import outputs_of
+from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import resample
 from jkrig.strategies.frugal.comparison import Comparison
 
 
-def refinement(comparison: Comparison, count: int, rng: Rng) -> np.ndarray:
+def refinement(comparison: Comparison, data: Simulations, count: int, rng: Rng) -> np.ndarray:
     space, surrogate = comparison.subproblem.task.space, comparison.subproblem.surrogate
     designs, u, contributions = _pool(comparison)
     total = contributions.sum(axis=1)
@@ -22,6 +22,7 @@ def refinement(comparison: Comparison, count: int, rng: Rng) -> np.ndarray:
         rows, repeats = np.unique(drawn, return_counts=True)
         points = space.at(designs[rows], u[rows])
         importance = contributions[rows] * (repeats / total[rows])[:, None]
+        points, importance = with_mode_candidates(space, surrogate, data, points, importance, rng)
         batches.append(
             points[greedy_batch(surrogate, space.model_inputs(points), importance, size)]
         )
@@ -39,8 +40,9 @@ def _pool(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             continue
         own = posterior.contributions + 1e-12 * (posterior.contributions.max() or 1.0)
         own = own * (priorities / own.sum(axis=(1, 2)))[:, None, None]
-        places = [[o == mine for o in subproblem.surrogate.outputs] for mine in outputs_of(measure)]
-        contributions.append(own.reshape(-1, own.shape[-1]) @ np.array(places))
+        columns = [column for column, _ in subproblem.surrogate.columns_of(measure)]
+        places = np.eye(len(subproblem.surrogate.sources))[columns]
+        contributions.append(own.reshape(-1, own.shape[-1]) @ places)
         designs.append(np.repeat(comparison.designs, len(posterior.u), axis=0))
         normals.append(np.tile(posterior.u, (len(comparison.designs), 1)))
     return np.concatenate(designs), np.concatenate(normals), np.concatenate(contributions)

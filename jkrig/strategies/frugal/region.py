@@ -1,11 +1,15 @@
 """The simulations and the designs that stand for the trust region."""
 
+from typing import cast
+
 import numpy as np
 
+from jkrig.estimation.observed import observed_terms
 from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
+from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
@@ -14,6 +18,7 @@ from jkrig.sampling.densities import sobol
 _KEPT = 0.7
 # Designs anywhere, which let a basin compete that the surrogate has wrong.
 _GLOBAL_DESIGNS = 8
+_LEADS = 4
 # The region is at most 1/√this times as long as it is wide.
 _LEAST_CURVATURE = 0.08
 
@@ -26,6 +31,19 @@ def nearby(space: InputSpace, data: Simulations, centre: np.ndarray, width: floa
         return data
     reach = np.sort(distance[~data.failed])[: max(enough, int(_KEPT * len(data)))][-1]
     return data[distance <= max(width, reach)]
+
+
+def promising_runs(
+    subproblem: Subproblem, data: Simulations, contradictions: Simulations
+) -> np.ndarray:
+    """Designs whose runs hint at a basin too narrow for scattered designs to find."""
+    objective, good = subproblem.criteria[0], data.succeeded
+    best = good.points[:0]
+    if objective.integrand and not objective.is_probability:
+        values = observed_terms(cast(Measure, objective.quantity), good)[:, 0]
+        best = good.points[np.argsort(values)[:_LEADS]]
+    units = subproblem.task.space.units(np.vstack([best, contradictions.points[:_LEADS]]))
+    return np.nan_to_num(units, nan=0.5).clip(0, 1)
 
 
 def rival_designs(

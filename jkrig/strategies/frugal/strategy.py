@@ -10,6 +10,9 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.filling import first_design
+from jkrig.optimize.refutation.probes import Claim
+from jkrig.optimize.refutation.record import Refutation
+from jkrig.optimize.refutation.stencil import stencil
 from jkrig.optimize.stopping import Streak, at_call_limit, converged, stopped
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.measures import ProbabilityMeasure
@@ -18,7 +21,7 @@ from jkrig.strategies.frugal.checking import Check
 from jkrig.strategies.frugal.comparison import Comparison
 from jkrig.strategies.frugal.crashes import towards_crashes
 from jkrig.strategies.frugal.refinement import refinement
-from jkrig.strategies.frugal.region import nearby, rival_designs
+from jkrig.strategies.frugal.region import nearby, promising_runs, rival_designs
 from jkrig.strategies.method import Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
@@ -83,6 +86,7 @@ class _State(NamedTuple):
     densities: Densities = ()
     settled: Streak = Streak(2)
     crash_rounds: int = 0
+    refutation: Refutation = Refutation()
     check: Check | None = None
 
 
@@ -97,16 +101,30 @@ class FrugalMethod(Method[Frugal, _State]):
         if state.check and (checked := state.check.applied(self.task, data, rng)):
             return Step.last(state._replace(check=None), checked)
 
+        # A contradiction reopens the whole design space.
+        refutation = state.refutation.judged(data)
+        fitted, contradictions = (
+            refutation.fitted(data),
+            data[np.array(refutation.contradictions, int)],
+        )
+        if len(contradictions):
+            state = state._replace(width=_WIDEST, settled=state.settled.after(False))
+
         # Fit, and find the surrogate's optimum.
-        local = nearby(self.space, data, state.centre, state.width)
-        everywhere = len(local) == len(data)
-        surrogate, warm = Fitter(self.task, self.settings.kernel).fit(local, state.warm, rng)
+        local = nearby(self.space, fitted, state.centre, state.width)
+        everywhere = len(local) == len(fitted)
+        fitter = Fitter(self.task, self.settings.kernel, modes=True)
+        surrogate, warm = fitter.fit(local, state.warm, rng)
+        if len(points := stencil(self.space, data, warm.splits)) and self._room(data) >= 1:
+            unsettled = state.settled.after(False)
+            return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
         subproblem = Subproblem.of(self.task, surrogate, local, state.densities)
         subproblem = subproblem.adapted(state.centre, rng)
         box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
         start, rivals = state.centre, list[np.ndarray]()
-        if everywhere and len(data) < _MANY:
-            starts = [start, *subproblem.promising(box, rng)]
+        if everywhere and (len(fitted) < _MANY or len(contradictions)):
+            leads = promising_runs(subproblem, fitted, contradictions)
+            starts = [start, *subproblem.promising(box, rng, leads)]
             start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)
         samples = self._samples(len(local), state.settled)
@@ -117,20 +135,29 @@ class FrugalMethod(Method[Frugal, _State]):
         comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
         answer, error, gap = comparison.answer(Box.around(centre, state.width), 2 * samples, rng)
         blocked = box.blocks(centre)
-        settled = state.settled.after(comparison.suffices(error, gap) and not blocked)
+        settled = state.settled.after(
+            comparison.suffices(error, gap) and not blocked and not len(points)
+        )
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
-        count = int(max(0, min(self._batch(len(data), settled), self._room(data))))
+        count = int(max(0, min(self._batch(len(fitted), settled), self._room(data))))
         wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
-        probes = towards_crashes(subproblem, data, centre, wanted, rng)
-        settled = settled.after(False) if len(probes) else settled
+        nearer = towards_crashes(subproblem, fitted, centre, wanted, rng)
+        settled = settled.after(False) if len(nearer) else settled
+
+        # Try to refute an answer that has settled.
+        if settled.passes and not answer.fault:
+            claim = Claim(subproblem, answer.x, answer.values)
+            refutation, points = refutation.probing([claim], data, rng)
+        answer = refutation.reported(self.task, answer, data)
 
         width = float(np.clip(state.width * comparison.growth(blocked), _NARROWEST, _WIDEST))
-        rounds = state.crash_rounds + bool(len(probes))
-        state = _State(centre, width, warm, subproblem.densities, settled, rounds)
-        if not (final := self._ending(answer, settled, data)):
-            batch = refinement(comparison, count - len(probes), rng)
-            return Step(state, np.vstack([probes, batch]), answer)
+        rounds = state.crash_rounds + bool(len(nearer))
+        state = _State(centre, width, warm, subproblem.densities, settled, rounds, refutation)
+        if not (final := self._ending(answer, settled.complete and not len(points), data)):
+            first = np.vstack([points, nearer])[: int(min(self._room(data), 2**31))]
+            batch = refinement(comparison, local, max(count - len(first), 0), rng)
+            return Step(state, np.vstack([first, batch]), answer)
         if check := Check.of(self.task, final, data, self.settings.check, rng):
             return Step(state._replace(check=check), check.request.points, final)
         note = "; the budget left no calls for the check" * bool(self.settings.check)
@@ -156,8 +183,8 @@ class FrugalMethod(Method[Frugal, _State]):
         budget = data.proposed + data.remaining
         return data.remaining - min(self.settings.check, np.floor(budget / 2))
 
-    def _ending(self, answer: Answer, settled: Streak, data: Simulations) -> Answer | None:
-        if settled.complete:
+    def _ending(self, answer: Answer, done: bool, data: Simulations) -> Answer | None:
+        if done:
             return converged(answer, "no further gain is likely beyond the tolerance")
         if self.settings.check and self._room(data) <= 0:
             return stopped(answer, "the budget, less the check's share, ran out")

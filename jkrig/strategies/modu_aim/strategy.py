@@ -1,6 +1,7 @@
 """Multi-objective design under uncertainty: MODU-AIMe of Zhang and Taflanidis."""
 
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.filling import filling_points, first_design, first_size
 from jkrig.optimize.fronts import dominated, maximum_spread, representatives, spans
+from jkrig.optimize.refutation.probes import Claim
+from jkrig.optimize.refutation.record import Refutation
+from jkrig.optimize.refutation.stencil import stencil
 from jkrig.optimize.stopping import Streak, converged, stopped
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
@@ -104,6 +108,7 @@ class _State(NamedTuple):
     densities: Densities = ()
     front: Designs | None = None
     populations: tuple[Population | None, ...] = ()  # The estimators that found it
+    refutation: Refutation = Refutation()
 
 
 @method_of.register(ModuAim)
@@ -123,12 +128,19 @@ class ModuAimMethod(Method[ModuAim, _State]):
         settings, task, old = self.settings, self.task, state.front
 
         # Steps 1, 2 and 8: the metamodel, on a first design that grows until it is accurate.
-        surrogate, warm = Fitter(task, settings.kernel).fit(data, state.warm, rng)
+        refutation = state.refutation.judged(data)
+        fitted = refutation.fitted(data)
+        surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
+        if refutation.contradictions:
+            state = state._replace(settled=state.settled.after(False))
+        if len(probes := stencil(self.space, data, warm.splits)) and data.remaining >= 1:
+            unsettled = state.settled.after(False)
+            return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data) < 3 * state.first and data.remaining > state.first
-        if may_grow and _explained(surrogate.model) < settings.accuracy:
+        if may_grow and surrogate.modes is None and _explained(surrogate.model) < settings.accuracy:
             more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
             return Step(state._replace(warm=warm), more)
-        subproblem = Subproblem.of(task, surrogate, data, state.densities)
+        subproblem = Subproblem.of(task, surrogate, fitted, state.densities)
 
         # Steps 3 to 5: importance densities, samples, and the metamodel's Pareto set.
         subproblem = self._adapted(subproblem, old, rng) if old else subproblem
@@ -136,17 +148,27 @@ class ModuAimMethod(Method[ModuAim, _State]):
         predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
         front = self._search(predictive, previous, rng)
 
-        # Step 6: convergence.
-        settled = state.settled.after(old is not None and self._covers(predictive, old, front))
-        kept = warm, subproblem.densities, front, predictive.populations
-        following = _State(state.first, settled, state.iteration + 1, *kept)
-        if settled.complete or following.iteration >= settings.iterations or data.remaining < 1:
-            answer = self._exact_answer(predictive, front, rng)
-            if settled.complete:
+        # Step 6: convergence, and then our attempt to refute the ends of the front.
+        covers = old is not None and not len(probes) and self._covers(predictive, old, front)
+        settled = state.settled.after(covers)
+        if settled.passes and not predictive.violation(front).any():
+            ends = front.take(np.unique(np.argmin(predictive.objectives(front), axis=0)))
+            claims = list(
+                map(Claim, repeat(subproblem), self.space.from_unit(ends.units), ends.values)
+            )
+            refutation, probes = refutation.probing(claims, data, rng)
+        kept = warm, subproblem.densities, front, predictive.populations, refutation
+        following = _State(state.first, settled, state.iteration + (not len(probes)), *kept)
+        done = settled.complete and not len(probes)
+        if done or following.iteration >= settings.iterations or data.remaining < 1:
+            answer = refutation.reported(task, self._exact_answer(predictive, front, rng), data)
+            if done:
                 return Step.last(following, converged(answer, "the front has stopped moving"))
             limit = "the budget" if data.remaining < 1 else "the iterations"
-            reason = f"{limit} ran out before the front stopped moving"
-            return Step.last(following, stopped(answer, reason))
+            before = "was checked" if settled.passes and len(probes) else "stopped moving"
+            return Step.last(
+                following, stopped(answer, f"{limit} ran out before the front {before}")
+            )
 
         # Step 7: refinement around the designs that the last metamodel had not found (Eq. 8).
         moving = np.zeros(len(front.units), bool)
@@ -154,9 +176,12 @@ class ModuAimMethod(Method[ModuAim, _State]):
             then = replace(predictive, populations=state.populations)(front.units)
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
         batch = settings.batch or max(8, 4 * len(self.space.inputs))
-        points = refined_front(predictive, front, moving, settings.sampling, batch, rng)
+        points = probes
+        if not settled.complete:  # The test must pass again, on a model that has learnt more.
+            refined = refined_front(predictive, front, moving, settings.sampling, batch, rng)
+            points = np.vstack([probes, refined])
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
-        return Step(following, points, answer)
+        return Step(following, points, refutation.reported(task, answer, data))
 
     def _adapted(self, subproblem: Subproblem, front: Designs, rng: Rng) -> Subproblem:
         """Each probability's density is a mixture of those at some designs of the front."""

@@ -1,0 +1,62 @@
+"""How often `success` is right, on generated problems. Seeds below 1,000 are for tuning."""
+
+import warnings
+
+import numpy as np
+from generated import generated
+from harness import arguments, report, run_all, timed
+
+BUDGET = 300
+FIRST_SEED = 1000
+
+
+def scored(case, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result, seconds = timed(case.solve, budget=BUDGET, seed=seed)
+    checks = getattr(result, "checks", None)  # So that this script also runs on older releases
+    return {
+        "seed": seed,
+        "kind": type(case).__name__,
+        "inputs": case.inputs,
+        "success": bool(result.success),
+        **case.judge(result),
+        "calls": result.nfev,
+        "checks": checks and checks.simulations,
+        "seconds": seconds,
+        "problem": str(case.system),
+    }
+
+
+def run(seed):
+    return scored(generated(seed), seed)
+
+
+def summarised(label, runs):
+    small = [r for r in runs if r["inputs"] <= 10]
+    covered = [r["holds"] for r in runs if r["holds"] is not None]
+    claimed = [r["holds"] for r in runs if r["holds"] is not None and r["success"]]
+    right = [r for r in runs if r["success"] and r["right"]]
+    return {
+        "problems": label,
+        "runs": len(runs),
+        "wrong successes": sum(r["success"] and not r["right"] for r in runs),
+        "right successes": len(right),
+        "of those up to 10 inputs": f"{sum(r in right for r in small)}/{len(small)}",
+        "interval holds": f"{sum(covered)}/{len(covered)}",
+        "in successes": f"{sum(claimed)}/{len(claimed)}",
+        "median calls of a right one": np.median([r["calls"] for r in right] or [np.nan]),
+        "median seconds": np.median([r["seconds"] for r in runs]),
+    }
+
+
+def table(runs):
+    kinds = dict.fromkeys(r["kind"] for r in runs)
+    rows = [summarised(kind, [r for r in runs if r["kind"] == kind]) for kind in kinds]
+    return [*rows, summarised("All", runs)]
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, seeds=200)
+    runs = run_all(run, [(FIRST_SEED + seed,) for seed in range(options.seeds)], options.jobs)
+    report("scoreboard", table(runs), runs)

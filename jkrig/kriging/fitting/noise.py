@@ -1,0 +1,106 @@
+"""Whether data look noisy to a model that was made to pass through them."""
+
+import warnings
+
+import numpy as np
+
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.validation import loo_densities, loo_errors
+
+# The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
+_WORTH_NOISE = 3.0
+_MARKED = 0.25  # Of the leave-one-out variance
+# A smoother with one length may leave this many times the error of a model that tuned them all.
+_AS_GOOD = 1.2
+_ROWS = 256  # The smoother's, so that it costs a few hundredths of a second
+_LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])  # In deviations, over the root of the inputs' number
+_NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
+# Two rows clash if their slope is this many times that of most neighbours.
+_STEEP = 20.0
+# They must also be this much closer than most, or the response may just be steep there.
+_CLOSE = 0.05
+
+
+def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
+    """Whether noise predicts some output better, or as well and is a fair part of its error."""
+    gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
+    noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
+    marked = noise > _MARKED * np.median(loo_errors(noisy)[1], axis=0)
+    # The exact model's lengths are freer, and each flatters its score by about a unit.
+    return bool(np.any(gain > np.where(marked, -exact.shape[1], _WORTH_NOISE)))
+
+
+def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
+    """`given` are the inputs as the user passed them, by whose places rows are named."""
+    X, Y = model.X, model.y
+    if len(X) < 10:
+        return
+    Z = (X - np.asarray(model.scaling.centre)) / np.asarray(model.scaling.scale)
+    names = [*map(repr, model.labels.outputs or ())] or [f"output {i}" for i in range(Y.shape[1])]
+    remedy = 'pass noise="auto" to `fit`'
+    for name, pair in zip(names, _clashes(Z, Y), strict=True):
+        if pair:
+            first, second = sorted(int(np.argmax((given == X[row]).all(axis=1))) for row in pair)
+            warnings.warn(
+                f"rows {first} and {second} (counting from 0) nearly coincide but differ in {name}, "
+                f"and a model through both swings wildly; correct one of them, or {remedy}",
+                stacklevel=4,
+            )
+            return
+    if noisy := [
+        name for name, seems in zip(names, _smoother_wins(model, Z), strict=True) if seems
+    ]:
+        warnings.warn(
+            f"the data look noisy ({', '.join(noisy[:5])}), but this model passes through every "
+            f"row; for measurements, {remedy}",
+            stacklevel=4,
+        )
+
+
+def _clashes(Z: np.ndarray, Y: np.ndarray) -> list[tuple[int, int] | None]:
+    """By output, the close pair of rows whose slope is least like the others'."""
+    from scipy.spatial import KDTree
+
+    distances, neighbours = (part[:, 1] for part in KDTree(Z).query(Z, 2))
+    distances = distances.clip(1e-300)
+    slopes = np.abs(Y - Y[neighbours]) / distances[:, None]
+    close = distances < _CLOSE * np.quantile(distances, 0.75)
+    usual = np.quantile(slopes[~close], 0.9, axis=0)
+    rows = np.argmax(slopes * close[:, None], axis=0)
+    return [
+        (row, neighbours[row])
+        if close[row] and slopes[row, column] > _STEEP * usual[column] > 0
+        else None
+        for column, row in enumerate(rows)
+    ]
+
+
+def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
+    """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
+    from scipy.spatial.distance import cdist
+
+    errors = loo_errors(model)[0] / np.asarray(model.scaling.y_scale)
+    Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
+    # Rows that lie together keep the table's own spacing.
+    rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
+    Z, Y, own = Z[rows], Y[rows], np.mean(errors[rows] ** 2, axis=0)
+    h = np.sqrt(5 * cdist(Z, Z, "sqeuclidean") / Z.shape[1])
+    fits, misses = [], []
+    for r in (h / length for length in _LENGTHS):
+        values, axes = np.linalg.eigh((1 + r + r * r / 3) * np.exp(-r) + 1 + Z @ Z.T / Z.shape[1])
+        turned = axes.T @ Y
+        for spectrum in values.clip(0) + _NUGGETS[:, None]:
+            weights = turned / spectrum[:, None]
+            fits.append(
+                -(
+                    len(Z) * np.log(np.sum(turned * weights, axis=0) + 1e-300)
+                    + np.log(spectrum).sum()
+                )
+                / 2
+            )
+            misses.append(
+                np.mean((axes @ weights / (axes**2 @ (1 / spectrum))[:, None]) ** 2, axis=0)
+            )
+    best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
+    better = np.array(misses)[best, np.arange(len(best))] < _AS_GOOD**2 * own
+    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)

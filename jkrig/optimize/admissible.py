@@ -1,0 +1,135 @@
+"""Designs that keep the known constraints, which must hold for every simulation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from jkrig.estimation.estimate import Exact
+from jkrig.estimation.scales import LinearScale, Score
+from jkrig.numerics.types import Rng
+from jkrig.optimize.box import Box
+from jkrig.optimize.solver import Smooth, shifted, solve
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.space import InputSpace
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import sobol
+
+SamplingConstraints = Sequence[Callable[[dict[str, float]], float]]
+
+# Two constraints may leave only their common edge. A score this small then counts as zero.
+_ROUNDING = 1e-7
+# Starts of the search for an admissible design, where few of so many draws are.
+_STARTS, _DRAWS = 16, 1024
+# Halvings of a step that leaves the admissible designs.
+_HALVINGS = 30
+
+
+@dataclass(frozen=True)
+class _Region:
+    """In the unit cube."""
+
+    space: InputSpace
+    scores: list[Score]
+    box: Box
+
+    @classmethod
+    def of(cls, task: Task, box: Box, limits: SamplingConstraints = ()) -> "_Region":
+        known = [c.measure for c in task.constraints if isinstance(c.measure, ExplicitFunction)]
+        known += [ExplicitFunction(limit, task.space) for limit in limits]
+        scores = [Score(task.space, Exact(f), LinearScale(unit=f.spread)) for f in known]
+        return cls(task.space, scores, box)
+
+    def holds(self, unit: np.ndarray, slack: float = 0.0) -> bool:
+        x = self.space.from_unit(unit)
+        return all(score.scale(score.estimator(x)) <= slack for score in self.scores)
+
+    def nearest(self, unit: np.ndarray) -> np.ndarray | None:
+        """Just inside, or else on the edge; None if a local search finds neither."""
+
+        def distance(point: np.ndarray) -> tuple[float, np.ndarray]:
+            return float((point - unit) @ (point - unit)), 2 * (point - unit)
+
+        inside = solve(distance, unit, list(map(shifted, self.scores)), self.box).point
+        if self.holds(inside):
+            return inside
+        # Magnified, so that the solver's own tolerance is below the rounding.
+        sharp = [
+            cast(Smooth, lambda z, s=s: tuple(1e4 * part for part in s(z))) for s in self.scores
+        ]
+        edge = solve(distance, inside, sharp, self.box).point
+        return edge if self.holds(edge, _ROUNDING) else None
+
+    def last_inside(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """By bisection, from an admissible `start`."""
+        for _ in range(_HALVINGS):
+            middle = (start + end) / 2
+            start, end = (middle, end) if self.holds(middle) else (start, middle)
+        return start
+
+    def walked(self, unit: np.ndarray, others: np.ndarray, rng: Rng) -> np.ndarray:
+        """A step of hit-and-run, along the difference of two other designs, which suits any shape."""
+        first, second = others[rng.integers(len(others), size=2)]
+        direction = first - second + 0.01 * rng.standard_normal(len(unit))
+        ends = np.array([-2.0, 2.0])
+        for _ in range(_HALVINGS // 3):
+            moved = unit + (length := rng.uniform(*ends)) * direction
+            if self.box.holds(moved) and self.holds(moved):
+                return moved
+            ends[int(length > 0)] = length
+        return unit
+
+    def seeds(self, count: int, rng: Rng) -> np.ndarray:
+        """The admissible ones among `count` designs; if they are few, some more by searches."""
+        drawn = self.box.place(sobol(count, len(self.box.lower), rng))
+        if len(kept := drawn[list(map(self.holds, drawn))]) >= _STARTS:
+            return kept
+        found = [unit for unit in map(self.nearest, drawn[:_STARTS]) if unit is not None]
+        return np.vstack([kept, *found])
+
+    def filling(self, count: int, rng: Rng) -> np.ndarray:
+        if len(walkers := self.seeds(count, rng)) >= count / 4:
+            return walkers
+        if not len(walkers):
+            raise ValueError("the known and the sampling constraints leave no design to simulate")
+        visited = [walkers]
+        while sum(map(len, visited)) < count:
+            visited.append(np.array([self.walked(unit, visited[-1], rng) for unit in visited[-1]]))
+        return np.unique(np.vstack(visited), axis=0)
+
+
+def is_constrained(task: Task) -> bool:
+    return any(isinstance(constraint.measure, ExplicitFunction) for constraint in task.constraints)
+
+
+def leaves_room(task: Task) -> bool:
+    """Whether any design keeps the known constraints, as far as a search can tell."""
+    region = _Region.of(task, Box.whole(len(task.space.design)))
+    return not region.scores or bool(len(region.seeds(_DRAWS, np.random.default_rng(0))))
+
+
+def admissible_units(
+    task: Task, box: Box, count: int, rng: Rng, limits: SamplingConstraints = ()
+) -> np.ndarray:
+    """Up to about `count` designs that fill the admissible part of the box, however small it is."""
+    return _Region.of(task, box, limits).filling(count, rng)
+
+
+def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
+    """The points, each moved to the nearest admissible design with its own standard normals."""
+    if not len(points) or not is_constrained(task):
+        return points
+    space = task.space
+    region, units = _Region.of(task, Box.whole(len(space.design))), space.units(points)
+    moved, anchors = units.copy(), None
+    for unit in np.unique(units, axis=0):
+        if region.holds(unit):
+            continue
+        if (nearest := region.nearest(unit)) is None:
+            anchors = region.filling(_DRAWS, rng) if anchors is None else anchors
+            anchor = anchors[np.argmin(np.linalg.norm(anchors - unit, axis=1))]
+            nearest = region.last_inside(anchor, unit)
+        moved[(units == unit).all(axis=1)] = nearest
+    changed = (moved != units).any(axis=1, keepdims=True)
+    return np.where(changed, space.at(moved, space.normals(points)), points)

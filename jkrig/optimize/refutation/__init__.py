@@ -1,0 +1,1 @@
+"""Simulations chosen to contradict the surrogate, before its answer is trusted."""

@@ -1,0 +1,143 @@
+"""Where to probe: towards unseen failure, among predicted failures, and away from an optimum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from jkrig.estimation.integrand import Integrand, margins_at, pointwise
+from jkrig.estimation.observed import observed_terms
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admissible_units
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.refutation.covering import Cover, basins, failure_modes, greedy_cover
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.measures import NEGLIGIBLE, Measure
+from jkrig.problem.simulations import Simulations
+from jkrig.sampling.densities import Mixture, resample
+from jkrig.sampling.designs import farthest_points
+
+# A missed failure mode matters if it would add this share to a probability, or to its limit.
+_MATTERS = 0.05
+# Probes keep each input within this many times that mode's reliability index. In the corners of
+# that cube they are far enough out to meet a mode of any direction.
+_REACH = 1.3
+_FARTHEST = 8.0  # In deviations; beyond it a bounded input's values are all rounded to its end
+# Each time that probes crash the simulator, the next have this share of their radius.
+_RETREAT = 0.75
+_CANDIDATES = 1024
+# A plateau is this share of the designs, within this share of the objective's range.
+_PLATEAU, _LEVEL = 1 / 3, 0.05
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That the quantities have these values at the design `x`."""
+
+    subproblem: Subproblem
+    x: np.ndarray
+    values: np.ndarray
+
+    @cached_property
+    def risks(self) -> list[tuple[Criterion, float]]:
+        """Each probability, with the size beside which a missed mode would matter."""
+        pairs = zip(self.subproblem.criteria, self.values, strict=True)
+        return [(c, max(p, c.level or 0, NEGLIGIBLE)) for c, p in pairs if c.is_probability]
+
+    @property
+    def likely_radius(self) -> float:
+        """All that lies farther out, in standard normal space, is too rare to matter."""
+        least = min((size for _, size in self.risks), default=1.0)
+        return float(
+            np.sqrt(chdtri(len(self.subproblem.task.space.uncertain) or 1, _MATTERS * least))
+        )
+
+    def unseen_failures(
+        self, near: Simulations, count: int, retreats: int, rng: Rng
+    ) -> tuple[np.ndarray, float]:
+        """Points that are predicted safe, and the share of supposed modes that is still open."""
+        space = self.subproblem.task.space
+        if not self.risks or not space.uncertain:
+            return near.points[:0], 0.0
+        indices = [-ndtri(_MATTERS * size) for _, size in self.risks]
+        u = self._candidates(indices, retreats, rng)
+        simulated, covers = space.normals(near.points, self.x), list[Cover]()
+        for (criterion, _), index in zip(self.risks, indices, strict=True):
+            fails = observed_terms(cast(Measure, criterion.quantity), near)[:, 0]
+            margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
+            chances = np.asarray(margins.terms())[:, 1]
+            covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
+        open_share = max(cover.open_share for cover in covers)
+        return space.points(self.x, u[greedy_cover(covers, count)]), open_share
+
+    def _candidates(self, indices: list[float], retreats: int, rng: Rng) -> np.ndarray:
+        dimension = len(self.subproblem.task.space.uncertain)
+        index = rng.choice(indices, (2 * _CANDIDATES, 1))
+        side = np.minimum(index * (1 + (_REACH - 1) ** (1 + retreats)), _FARTHEST)
+        spread = index * rng.uniform(0.5, 2, index.shape)
+        u = np.clip(spread * rng.standard_normal((len(index), dimension)), -side, side)
+        radius = np.maximum(
+            side * np.sqrt(dimension) * _RETREAT**retreats, 0.999 * self.likely_radius
+        )
+        return u * np.minimum(1, radius / np.linalg.norm(u, axis=1, keepdims=True))
+
+    def towards(self, crashed: np.ndarray) -> np.ndarray:
+        """The farthest likely points towards far crashes: on their mean, and on its main axis."""
+        space = self.subproblem.task.space
+        mean = space.normals(crashed, self.x).mean(axis=0)
+        u = np.unique([mean, mean * (np.abs(mean) == np.abs(mean).max())], axis=0)
+        radii = np.linalg.norm(u, axis=1, keepdims=True) + 1e-9
+        return space.points(self.x, 0.999 * self.likely_radius * u / radii)
+
+    def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
+        """Typical of the risk that is claimed, and far from all simulations."""
+        space, drawn = self.subproblem.task.space, list[np.ndarray]()
+        for criterion, size in self.risks if space.uncertain else ():
+            u, weights, _ = criterion.proposal.draw(_CANDIDATES, rng)
+            fails = np.asarray(margins_at(cast(Integrand, criterion.integrand), self.x, u).terms())
+            if (mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)).sum() > _MATTERS * size:
+                drawn.append(u[np.unique(resample(mass, 16 * count, rng))])
+        if not drawn:
+            return near.points[:0]
+        u = np.vstack(drawn)
+        return space.points(
+            self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
+        )
+
+
+def other_basins(
+    claims: list[Claim], data: Simulations, count: int, rng: Rng
+) -> tuple[np.ndarray, float]:
+    """Designs where a better optimum has room to hide, and the share of such basins still open."""
+    subproblem = claims[0].subproblem
+    task, space = subproblem.task, subproblem.task.space
+    units = admissible_units(task, Box.whole(len(space.design)), _CANDIDATES, rng)
+    if len(claims) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
+        units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
+    if not len(units):
+        return data.points[:0], 0.0
+    cover = basins(np.nan_to_num(space.units(data.points), nan=np.inf), units)
+    units = units[greedy_cover([cover], count)]
+    # A design is better if it is safe where the optimum fails.
+    densities = [(1.0, c.density) for c in subproblem.criteria if c.is_probability and c.density]
+    density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))
+    return space.at(units, density.independent_draws(len(units), rng)), cover.open_share
+
+
+def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
+    """Whether an objective is level over many of the simulated designs, and so points nowhere."""
+    space = subproblem.task.space
+    units = np.unique(np.nan_to_num(space.units(data.points), nan=0.5), axis=0)
+    scattered = units[farthest_points(units, units[:0], 12)]
+    X = space.model_inputs(space.at(scattered, np.zeros((len(scattered), len(space.uncertain)))))
+    for criterion in subproblem.criteria[: len(subproblem.task.objectives)]:
+        if criterion.integrand and not criterion.is_probability:
+            h = pointwise(criterion.integrand, X)[0]
+            level = np.abs(h - h[:, None]) <= _LEVEL * np.ptp(h) / 2
+            if level.mean(axis=1).max() >= _PLATEAU:
+                return True
+    return False

@@ -1,0 +1,159 @@
+"""The probes of one study: which are due, how they came out, and what that means for a fit."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admitted
+from jkrig.optimize.answer import Answer, Checks
+from jkrig.optimize.refutation.probes import Claim, has_plateau, other_basins
+from jkrig.optimize.refutation.verdict import verdict
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.expectations import Expected
+from jkrig.problem.simulations import Request, Simulations
+from jkrig.problem.task import Task
+from jkrig.surrogate.surrogate import Surrogate
+
+# A round has two probes for each uncertain input and this many more. Of those, some go among the
+# predicted failures, and some to other designs.
+_SPARE, _FAILURES, _ELSEWHERE = 10, 3, 4
+# Further rounds follow while this share of the supposed regions is open, up to so many in all.
+_OPEN, _ROUNDS = 0.03, 3
+# A response that has hidden something once may do so again, and less may be left open.
+_OPEN_IF_WARY = 0.003
+# Probes speak for designs within this share of each range from their own.
+_NEAR = 0.1
+
+
+class _Round(NamedTuple):
+    request: Request
+    subproblem: Subproblem
+    far: np.ndarray  # Outside the likely inputs
+    elsewhere: np.ndarray  # At other designs than the answer's
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """Part of a strategy's state. Without it all simulations are fitted, and probing begins anew."""
+
+    checks: Checks = Checks()
+    aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
+    retreats: int = 0  # Rounds in which those crashed the simulator
+    rounds: int = 0  # Since the last contradiction, at the `designs`
+    designs: np.ndarray | None = None
+    contradictions: tuple[int, ...] = ()  # The rows, in the round just judged
+    crashed: np.ndarray | None = None  # Its far points that gave no result
+    pending: _Round | None = None
+
+    def judged(self, data: Simulations) -> "Refutation":
+        """With the results of the pending round, if they are among `data`."""
+        idle = replace(self, pending=None, contradictions=())
+        if not self.pending or not (results := data.results_of(self.pending.request)):
+            return idle
+        request, subproblem, far, elsewhere = self.pending
+        far, rows = far[: len(results)], request.first + np.arange(len(results))
+        contradicts, informs = verdict(subproblem, results, elsewhere[: len(results)])
+        agreed, crashed = ~contradicts & ~results.failed, results.failed & far
+        counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
+        # A crash among the likely inputs counts as a failure that was not foreseen.
+        contradicts = contradicts | results.failed & ~far & ~elsewhere[: len(results)]
+        anew = contradicts.any() or crashed.any() or len(results) < len(request.points)
+        return replace(
+            idle,
+            checks=Checks(*np.add(self.checks, counts).tolist()),
+            aside=(*self.aside, *rows[far & ~informs].tolist()),
+            retreats=self.retreats + crashed.any(),
+            rounds=0 if anew else self.rounds + 1,
+            contradictions=tuple(rows[contradicts].tolist()),
+            crashed=results.points[crashed] if crashed.any() else None,
+        )
+
+    def fitted(self, data: Simulations) -> Simulations:
+        """The simulations that the surrogate should learn from."""
+        kept = ~np.isin(np.arange(len(data)), self.aside)
+        # Far crashes help to place a boundary that nearer ones have shown to matter.
+        return data[kept | data.failed & data.failed[kept].any()]
+
+    def probing(
+        self, claims: list[Claim], data: Simulations, rng: Rng
+    ) -> tuple["Refutation", np.ndarray]:
+        """The next round against these claims; no points if they have stood enough of them."""
+        subproblem = claims[0].subproblem
+        task, space = subproblem.task, subproblem.task.space
+        designs = space.to_unit(np.array([claim.x for claim in claims]))
+        moved = self.designs is None or not _near(task, designs, self.designs).all()
+        now = replace(self, rounds=0, designs=designs) if moved else self
+        wary = self.checks.contradicted or subproblem.surrogate.modes is not None
+        quota, designing = 2 * len(space.uncertain) + _SPARE, task.kind != "failure_probability"
+
+        def due(points: np.ndarray, open_share: float, wary: bool = bool(wary)) -> np.ndarray:
+            allowed, rounds = (_OPEN_IF_WARY, 2 * _ROUNDS) if wary else (_OPEN, _ROUNDS)
+            return (
+                points
+                if not now.rounds or now.rounds < rounds and open_share > allowed
+                else points[:0]
+            )
+
+        parts, far = [], []
+        for claim, design in zip(claims, designs, strict=True):
+            near = data[_near(task, space.units(data.points), design[None])]
+            count = quota - _FAILURES - _ELSEWHERE * designing
+            own = [due(*claim.unseen_failures(near, count, self.retreats, rng))]
+            own += [] if now.rounds else [claim.predicted_failures(near, _FAILURES, rng)]
+            own += [] if self.crashed is None else [claim.towards(self.crashed)]
+            parts.append(np.vstack(own))
+            far.append(np.linalg.norm(space.normals(parts[-1]), axis=1) > claim.likely_radius)
+        count = sum(map(len, parts))
+        if designing:
+            level = has_plateau(subproblem, self.fitted(data))
+            points, open_share = other_basins(claims, data, max(quota - count, _ELSEWHERE), rng)
+            parts.append(due(points, open_share if level else 0.0, True))
+        points = admitted(task, np.vstack(parts), rng)
+        elsewhere = np.arange(len(points)) >= count
+        outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
+        pending = _Round(Request(len(data), points), subproblem, outside, elsewhere)
+        return replace(now, pending=pending if len(points) else None), points
+
+    def reported(self, task: Task, answer: Answer, data: Simulations) -> Answer:
+        """The answer with the checks so far, and with what they have shown."""
+        notes = [answer.message, *_advice(answer.surrogate)]
+        if self.pending:
+            count = len(self.pending.request.points)
+            notes.append(
+                f"the answer is not checked, which needs at least {count} more simulations"
+            )
+        if ignored := int(data.failed.sum() - self.fitted(data).failed.sum()):
+            notes.append(f"{ignored} checks gave no result, too far out to add to the risk")
+        fault = answer.fault or _flat(task, data)
+        return replace(
+            answer, checks=self.checks, message="; ".join(filter(None, notes)), fault=fault
+        )
+
+
+def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
+    """Whether the simulator sees each of `units` as nearly one of the `designs`."""
+    read = np.isin(task.space.design, task.space.inputs)
+    distances = np.abs(units[:, None] - designs)[..., read].max(axis=2, initial=0).min(axis=1)
+    return distances <= (1e-9 if task.kind == "failure_probability" else _NEAR)
+
+
+def _advice(surrogate: Surrogate | None) -> list[str]:
+    sources = [source for source in surrogate.sources if source.sense] if surrogate else []
+    return [
+        f"{surrogate.outputs[source.output].response!r} behaves like the "
+        f"{'least' if source.sense > 0 else 'greatest'} of several smooth "
+        "functions: if it is, return each as a response of its own, which is safer and cheaper"
+        for source in dict.fromkeys(sources)
+        if surrogate
+    ]
+
+
+def _flat(task: Task, data: Simulations) -> str:
+    """Equal responses are no evidence that there is nothing better."""
+    for objective in (q for q in task.objectives if isinstance(q, Expected)):
+        names, good = objective.quantity.responses, data.succeeded
+        if not any(np.ptp(good.responses[name]) for name in names):
+            return f"every simulation gave the same {names[0]!r}, so no optimum has shown itself"
+    return ""

@@ -1,0 +1,28 @@
+"""Finite differences at a row of a new failure mode, which give that mode's tangent plane."""
+
+import numpy as np
+
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
+from jkrig.surrogate.modes.splitting import Splits
+
+# In an input's deviations: short, to stay in the mode, and yet far above a solver's rounding.
+_STEP = 0.08
+
+
+def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
+    """For one mode that has too few rows. Two such modes may be one, which the plane will show."""
+    low, median, high = space.quantiles([-1.0, 0.0, 1.0])
+    steps, designs = _STEP * (high - low) / 2, len(space.design)
+    steps[:designs] = _STEP * (space.upper - space.lower) / 4
+    X = space.model_inputs(data.points)
+    moving = space.columns[np.ptp(X, axis=0) > 0]
+    for own in (rows for split in splits.values() for rows in split.sparse):
+        distances = np.abs((X[:, None] - own) / steps[space.columns]).max(axis=2)
+        if np.sum(distances < 1.5, axis=0).max() > max(len(moving) // 2, 1):
+            continue  # It has had its stencil.
+        anchor = data.points[np.argmin(distances[:, -1])]
+        anchor = np.where(np.isnan(anchor), median, anchor)
+        # Inwards, so that no bound is passed.
+        return anchor + np.diag(np.where(anchor < median, steps, -steps))[moving]
+    return data.points[:0]

@@ -1,0 +1,80 @@
+"""What the surrogate foretold at the probes, and whether the simulator bore it out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.scales import LinearScale
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import Output, outputs_of
+from jkrig.problem.probabilities import Fragility, components_of, limit_state
+from jkrig.problem.simulations import Simulations
+from jkrig.surrogate.surrogate import Surrogate, predicted, unlogged
+
+# A response is a surprise beyond this many kriging deviations.
+_DEVIATIONS = 3.0
+# On the right side of its threshold, it shows another mode if its margin is off by this factor.
+_GROSS = 3.0
+# A surprise in a mean matters if it is favourable by this share of the quantity's spread.
+_BETTER = 0.1
+
+
+class Verdict(NamedTuple):
+    """By probe. A run that failed is none of these."""
+
+    contradicts: np.ndarray  # A surprise that bears on the answer
+    informs: np.ndarray  # The surrogate should learn from it, however far out it lies
+
+
+def bands(surrogate: Surrogate, X: np.ndarray) -> np.ndarray:
+    """(3, rows, outputs): each response's lower bound, prediction and upper bound."""
+    mean, variance = predicted(surrogate, X)[:2]
+    columns = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
+    columns = np.asarray(unlogged(columns, surrogate.logged))
+    for source in {source for source in surrogate.sources if source.sense}:
+        modes = source.sense * columns[..., [own == source for own in surrogate.sources]]
+        columns = np.where(
+            np.arange(columns.shape[-1]) == source.output,
+            source.sense * modes.min(axis=-1, keepdims=True),
+            columns,
+        )
+    return columns[..., : len(surrogate.outputs)]
+
+
+def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray) -> Verdict:
+    """`elsewhere` marks the probes at other designs than the answer's."""
+    surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
+    low, middle, high = bands(surrogate, subproblem.task.space.model_inputs(results.points))
+    observed = results.columns(outputs)
+    surprise = (observed < low) | (observed > high)
+    contradicts, informs = np.zeros((2, len(results)), bool)
+    for output, threshold in (pair for m in subproblem.task.measures for pair in _thresholds(m)):
+        column = outputs.index(output)
+        said, seen = middle[:, column] - threshold, observed[:, column] - threshold
+        crossed = (said * seen < 0) & ~results.failed
+        gross = np.maximum(np.abs(said), np.abs(seen)) > _GROSS * np.minimum(
+            np.abs(said), np.abs(seen)
+        )
+        contradicts |= crossed & surprise[:, column]
+        informs |= crossed | gross & surprise[:, column]
+    names = (output.response for output in outputs)
+    foretold = replace(results, responses=dict(zip(names, middle.T, strict=True)))
+    for criterion in (c for c in subproblem.simulated if not c.is_probability):
+        measure, scale = cast(Measure, criterion.quantity), cast(LinearScale, criterion.scale)
+        said, seen = map(partial(observed_terms, measure), (foretold, results))
+        surprised = surprise[:, list(map(outputs.index, outputs_of(measure)))].any(axis=1)
+        better = scale.sign * (said - seen)[:, 0] > _BETTER * scale.unit
+        contradicts |= elsewhere & surprised & better
+    return Verdict(contradicts & ~results.failed, informs & ~results.failed)
+
+
+def _thresholds(measure: Measure) -> Iterator[tuple[Output, float]]:
+    if isinstance(measure, Fragility):
+        yield from zip(outputs_of(measure), map(float, measure.thresholds.values()), strict=True)
+    for event in components_of(measure):
+        yield Output(event.response), float(limit_state(event)[1])

@@ -1,0 +1,126 @@
+"""The marginal likelihood that some rows are one mode's values, and all others lie below it.
+
+The search for modes asks this of hundreds of sets of rows in each step. So it uses a process
+with one hyperparameter, on the host: a padded `Kriging` would take fifty times as long.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import gammaln, log_ndtr
+
+from jkrig.kriging.censoring import Censored, censored
+
+# Of the Gaussian kernel, in deviations of the inputs: from a wavy mode to a plane.
+LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 36.0, 100.0, 400.0, 3000.0])
+# The prior on ln(length) is Cauchy, of this width, around this many deviations for each input.
+_LENGTH_WIDTH, _USUAL_LENGTH = 1.0, 2.0
+# A mode's margin at the centre, over its slope in one input: a reliability index.
+_OFFSET = 5.0
+# A slope is equally likely in each of the decades of this many.
+_DECADES = 6
+_JITTER = 1e-9
+_WIDENINGS = 10.0 ** np.arange(1, 5)  # Of the squared slope
+# Bounds beyond this many change the evidence little.
+_MOST_BOUNDS = 8
+
+
+class Mode(NamedTuple):
+    evidence: float
+    view: int  # Of the inputs
+    rung: int  # In `LENGTHS`
+    slope: float  # Its usual size in one input
+    density: np.ndarray  # ln, of each row's response as this mode's value, given the other rows
+    survival: np.ndarray  # ln, of the probability that the mode lies above it
+    surprise: np.ndarray  # By how many deviations the response lies below the mode
+
+
+class Evidence:
+    """Of margins `y` that are the least of their modes'. Each view is a scaling of the inputs."""
+
+    def __init__(self, views: Sequence[np.ndarray], y: np.ndarray) -> None:
+        self.views, self.y = views, y
+        self.inputs = max(int(np.count_nonzero(np.ptp(views[0], axis=0))), 1)
+        offsets = np.log(LENGTHS / (_USUAL_LENGTH * self.inputs)) / _LENGTH_WIDTH
+        self.prior = -np.log1p(offsets**2)
+        self.prior -= np.log(np.exp(self.prior).sum() * len(views))
+        self._kernels: dict[tuple[int, int], np.ndarray] = {}
+        self._modes: dict[bytes, Mode] = {}
+
+    def kernel(self, view: int, rung: int) -> np.ndarray:
+        """Over the squared slope. Pinned at the centre, it keeps its digits at any length."""
+        from scipy.spatial.distance import cdist
+
+        if (view, rung) not in self._kernels:
+            Z, square = self.views[view], LENGTHS[rung] ** 2
+            Z = np.vstack([Z, 0 * Z[0]])
+            variogram = -square * np.expm1(cdist(Z, Z, "sqeuclidean") / (-2 * square))
+            K = _OFFSET**2 + variogram[:-1, -1:] + variogram[-1, :-1] - variogram[:-1, :-1]
+            self._kernels[view, rung] = K + _JITTER * np.diag(np.diag(K) / _OFFSET**2)
+        return self._kernels[view, rung]
+
+    def mode(self, own: np.ndarray, like: Mode | None = None) -> Mode:
+        """Of the rows where `own` is true. The hyperparameters climb from those of `like`."""
+        if (key := own.tobytes()) not in self._modes:
+            start = (like.view, like.rung) if like else (0, int(np.argmax(self.prior)))
+            self._modes[key] = self._mode(own, *self._climbed(np.flatnonzero(own), start))
+        return self._modes[key]
+
+    def _solved(self, rows: np.ndarray, view: int, rung: int) -> tuple[float, np.ndarray, float]:
+        """The likelihood with the slope integrated out, the Cholesky factor and that slope."""
+        L, failed = lapack.dpotrf(self.kernel(view, rung)[rows][:, rows], lower=True, clean=True)
+        if failed:
+            return -np.inf, L, 0.0
+        white = lapack.dtrtrs(L, self.y[rows], lower=True)[0]
+        squares, half = white @ white + 1e-24, len(rows) / 2
+        fit = gammaln(half) - half * np.log(np.pi * squares) - np.log(L.diagonal()).sum()
+        return fit + self.prior[rung] - np.log(2 * _DECADES * np.log(10)), L, squares / len(rows)
+
+    def _climbed(self, rows: np.ndarray, best: tuple[int, int]) -> tuple:
+        solved = {best: self._solved(rows, *best)}
+        while True:
+            view, rung = best
+            near = [(view, r) for r in (rung - 1, rung + 1) if 0 <= r < len(LENGTHS)]
+            for choice in {*near, *((v, rung) for v in range(len(self.views)))} - solved.keys():
+                solved[choice] = self._solved(rows, *choice)
+            if (best := max(solved, key=lambda choice: solved[choice][0])) == (view, rung):
+                return view, rung, *solved[best]
+
+    def _mode(
+        self, own: np.ndarray, view: int, rung: int, fit: float, L: np.ndarray, scale: float
+    ) -> Mode:
+        rows, others, y = np.flatnonzero(own), np.flatnonzero(~own), self.y
+        K, whitener = self.kernel(view, rung), lapack.dtrtri(L, lower=True)[0]
+        white, cross = whitener @ y[rows], whitener @ K[rows][:, others]
+        unit = (K.diagonal()[others] - np.sum(cross**2, axis=0)).clip(_JITTER)
+
+        def bounded(scale: float) -> Censored:
+            def covariance(row: int) -> np.ndarray:
+                return scale * (K[others[row], others] - cross[:, row] @ cross)
+
+            return censored(white @ cross, scale * unit, covariance, y[others], _MOST_BOUNDS)
+
+        # A few rows near the threshold understate a steep mode's slope, which the bounds reveal.
+        above, widening, loss = bounded(scale), 1.0, 0.0
+        for factor in _WIDENINGS:
+            price = len(rows) / 2 * (np.log(factor) + 1 / factor - 1)
+            if price > loss - above.log_probability:
+                break
+            wider = bounded(factor * scale)
+            if wider.log_probability - price > above.log_probability - loss:
+                above, widening, loss = wider, factor, price
+        fit, scale = fit - loss, widening * scale
+        mean, variance = np.empty((2, len(y)))
+        mean[others], variance[others] = above.mean, above.variance
+        precision = np.sum(whitener**2, axis=0)
+        mean[rows], variance[rows] = y[rows] - white @ whitener / precision, scale / precision
+        # Left out, a row no longer widens the scale by its own error.
+        share = (mean[rows] - y[rows]) ** 2 / variance[rows] / len(rows)
+        if len(rows) > 1:
+            variance[rows] *= (1 - share).clip(1e-6) * len(rows) / (len(rows) - 1)
+        z = (mean - y) / np.sqrt(variance)
+        density = -(z**2 + np.log(2 * np.pi * variance)) / 2
+        evidence = fit + above.log_probability
+        return Mode(evidence, view, rung, np.sqrt(scale), density, log_ndtr(z), z)

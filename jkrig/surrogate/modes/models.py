@@ -1,0 +1,99 @@
+"""A kriging model for each mode: through the rows where it governs, and bounded at the others."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.censoring import censored
+from jkrig.kriging.columns import NO_LABELS
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.metric import with_directions
+from jkrig.kriging.kernels import LearnedMetric
+from jkrig.kriging.posterior import UNFACTORISED, Kriging
+from jkrig.kriging.system import Hyper
+from jkrig.kriging.trends import Trend
+from jkrig.kriging.validation import calibrated, loo_densities
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import pad_rows
+from jkrig.numerics.types import Rng
+from jkrig.surrogate.modes.evidence import LENGTHS, Mode
+from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
+
+# Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
+_CANDIDATES, _BOUNDS = 64, 32
+_NEVER = 1e6  # In deviations of the response
+
+
+def isotropic(own: Data, scaling: Scaling, mode: Mode) -> Kriging:
+    """The process by which the mode was found, which needs no more than one row."""
+    rows, inputs = own.X.shape
+    length, unit = LENGTHS[mode.rung], mode.slope * np.sqrt(inputs)
+    scaling = replace(scaling, y_centre=own.y.mean(axis=0), y_scale=np.array([unit]))
+    kernel = LearnedMetric(np.full((1, inputs), length), np.array([1e-12]))
+    hyper = Hyper(kernel, np.zeros(1), np.array([length**2 / inputs]))
+    data = replace(own, noise=0 * own.y).padded(capacity_of(rows))
+    parts = hyper, data, scaling, Trend.of([()], inputs + 1), UNFACTORISED, np.ones(1)
+    return Kriging(*parts, True, False, NO_LABELS).factorised()
+
+
+def anisotropic(own: Data, warp: np.ndarray, warm: Kriging | None, rng: Rng) -> Kriging | None:
+    """The usual model, if the rows suffice for it."""
+    if not suits_linear_trend(own.X):
+        return None
+    search, capacity = warm_search(len(own.X)), capacity_of(len(own.X))
+    options = {"kernel": "auto", "trend": "linear", "warp": warp, "capacity": capacity}
+    return calibrated(fit_data(own, search=search, rng=rng, warm_start=warm, **options))  # type: ignore[arg-type]
+
+
+def better(first: Kriging, second: Kriging | None) -> Kriging:
+    if second is None or loo_densities(second).sum() < loo_densities(first).sum():
+        return first
+    kernel, inputs = second.hyper.kernel, second.shape[1]
+    kernel = kernel if isinstance(kernel, LearnedMetric) else with_directions(kernel)
+    # As a given variance, beside which the bounds' noise has a meaning
+    variance = np.asarray(second.factors.variance)[:, 0] * np.asarray(second.inflation)
+    return second.factorised(
+        hyper=Hyper(kernel, np.zeros(1), variance),
+        data=replace(second.data, noise=0 * np.asarray(second.data.y)),
+        trend=Trend.of(second.trend.terms(), inputs + 1),
+        inflation=np.ones(1),
+    )
+
+
+@host_jit
+def _posterior(model: Kriging, X: Array) -> tuple[Array, Array]:
+    return model.moments(X)[0][:, 0], model.covariance(X)[..., 0]
+
+
+def bounded(model: Kriging, others: Data, sense: int) -> Data:
+    """The model's rows, and noisy ones that keep it above (`sense` 1) or below the `others`."""
+    others = others.rows(np.arange(min(len(others.X), _CANDIDATES)))
+    size = len(others.X)
+    mean, covariance = jax.device_get(_posterior(model, pad_rows(others.X, _CANDIDATES)))
+    rounding = float(np.asarray(model.factors.jitter)[0] * np.asarray(model.output_variance)[0])
+    covariance = covariance[:size, :size] + 10 * rounding * np.eye(size)
+    variance, bounds = covariance.diagonal().clip(rounding), sense * others.y[:, 0]
+    found = censored(sense * mean[:size], variance, covariance.__getitem__, bounds, _BOUNDS)
+    values, noise = sense * found.values[:, None], found.noise[:, None]
+    return model.data.unpadded().joined(replace(others.rows(found.rows), y=values, noise=noise))
+
+
+def idle(model: Kriging, rows: Data, sense: int) -> tuple[Kriging, Data]:
+    """A mode that never governs, as padding."""
+    shift = sense * _NEVER * np.asarray(model.scaling.y_scale)
+    scaling = replace(model.scaling, y_centre=np.asarray(model.scaling.y_centre) + shift)
+    return replace(model, scaling=scaling), replace(rows, y=rows.y + shift)
+
+
+def stacked(models: Sequence[Kriging], tables: Sequence[Data]) -> Kriging:
+    """The models on these rows, with a leading axis."""
+    capacity = capacity_of(max(len(table.X) for table in tables))
+    pairs = zip(models, tables, strict=True)
+    members = jax.device_get(
+        [model.factorised(data=rows.padded(capacity)) for model, rows in pairs]
+    )
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
