@@ -1,10 +1,11 @@
 """Failure probabilities and reliability-based designs by default, judged on the truth."""
 
 import importlib.util
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from harness import arguments, report, run_all, stored, timed
 
 import jkrig
@@ -15,8 +16,27 @@ from jkrig.examples.reliability import CASES
 DESIGN_CASES = ("zhao", "youn_choi", "short_column")
 
 
+def standard(g, inputs, probability):
+    uncertain = {f"x{i + 1}": dist.Normal(*pair) for i, pair in enumerate(inputs)}
+    problem = jkrig.Problem(lambda p: {"g": g(*p.values())}, uncertain=uncertain, vectorized=True)
+    return problem, jkrig.Probability("g", below=0.0), probability
+
+
+# Of the TNO benchmark: a response that jumps, and a hundred inputs
+HARD = {
+    "rp77": lambda: standard(
+        lambda a, b, c: np.where(c <= 5, a - b - c, c - b), [(10, 0.5), (0, 1), (4, 1)], 2.69e-7
+    ),
+    "rp63": lambda: standard(
+        lambda first, *rest: 0.1 * sum(x**2 for x in rest) - 4.5 - first, [(0, 1)] * 100, 3.77e-4
+    ),
+}
+
+
 @cache
 def case(name):
+    if name in HARD:
+        return HARD[name]()
     return CASES[name]() if name in CASES else getattr(rbdo, name)()
 
 
@@ -27,6 +47,8 @@ def probability_run(name, seed):
     return {
         "problem": name,
         "calls": risk.nfev,
+        "checks": risk.checks.simulations,
+        "success": risk.success,
         "error": abs(risk.probability / truth - 1),
         "covered": covered,
         "seconds": seconds,
@@ -119,6 +141,7 @@ def design_run(name, seed):
     return {
         "problem": name,
         "calls": result.nfev,
+        "checks": result.checks.simulations,
         "cost gap": gap,
         "P / target": chance,
         "success": result.success,
@@ -131,23 +154,25 @@ def columns(runs, name):
     return {key: np.array([run[key] for run in own]) for key in own[0]}
 
 
-def probabilities(options):
+def probabilities(options, names=CASES, title="failure_probability"):
     runs = run_all(
-        probability_run, [(n, s) for n in CASES for s in range(options.seeds)], options.jobs
+        probability_run, [(n, s) for n in names for s in range(options.seeds)], options.jobs
     )
     summary = [
         {
             "problem": name,
             "median calls": np.median((c := columns(runs, name))["calls"]),
             "most calls": c["calls"].max(),
+            "median checks": np.median(c["checks"]),
+            "successes": c["success"].sum(),
             "median error, %": 100 * np.median(c["error"]),
             "worst error, %": 100 * c["error"].max(),
             "interval holds": f"{c['covered'].sum()}/{options.seeds}",
             "median seconds": np.median(c["seconds"]),
         }
-        for name in CASES
+        for name in names
     ]
-    report("failure_probability", summary, runs)
+    report(title, summary, runs)
 
 
 def peer(options):
@@ -180,6 +205,7 @@ def designs(options):
             "problem": name,
             "median calls": np.median((c := columns(runs, name))["calls"]),
             "most calls": c["calls"].max(),
+            "median checks": np.median(c["checks"]),
             "worst cost gap, %": 100 * c["cost gap"].max(),
             "worst P / target": c["P / target"].max(),
             "within 0.5 % and 1.1": np.sum((c["cost gap"] <= 0.005) & (c["P / target"] <= 1.1)),
@@ -193,6 +219,7 @@ def designs(options):
 
 if __name__ == "__main__":
     parts = {"probability": probabilities, "peer": peer, "rbdo": designs}
-    options = arguments(__doc__, parts=tuple(parts), seeds=20)
+    parts |= {name: partial(probabilities, names=[name], title=name) for name in HARD}
+    options = arguments(__doc__, parts=tuple(parts), seeds=20, optional=tuple(HARD))
     for part in options.only:
         parts[part](options)

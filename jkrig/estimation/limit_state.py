@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
@@ -20,6 +21,9 @@ from jkrig.sampling.statistics import Z_95, rule_of_three
 
 # Kriging is overconfident where it has no data, so signs are judged at this many deviations.
 _CAUTION = 2.0
+# Kriging flattens every peak alike, so errors that the posterior lets cancel may well add up.
+# This share of a deviation is common to all samples.
+_COHERENT = 0.25
 # Samplers count as failed all that lies within this many deviations of it, and so cover it.
 _COVERED = 3.0
 # Joint posterior draws, and the samples at which they are made. Their cost is the samples' cube.
@@ -91,10 +95,11 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Marg
     """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
     X = integrand.surrogate.inputs(x, u)
     prediction = integrand.predict(X)
-    first, second = jax.random.split(key)
+    first, second, third = jax.random.split(key, 3)
     normals = jax.random.normal(first, (_DRAWS, *prediction.mean.shape))
     errors = integrand.surrogate.by_column(lambda model, z: model.errors(X, z), normals)
-    errors = _CAUTION**0.5 * errors
+    bias = _COHERENT * jax.random.normal(third, (_DRAWS, 1, prediction.mean.shape[1]))
+    errors = _CAUTION**0.5 * (errors + bias * jnp.sqrt(prediction.variance))
 
     def drawn(error: Array, crash_error: Array) -> Margins:
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error

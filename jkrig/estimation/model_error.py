@@ -70,9 +70,9 @@ def with_model_error(estimate: Estimate, deviation: float, scale: Scale) -> Esti
 
 
 def plug_in_gap(estimator: SampleAverage, x: np.ndarray) -> float:
-    """How far a probability is from that of the kriging mean, which no linearisation shows."""
+    """How far a measure lies above that of the kriging mean, which no linearisation shows."""
     plug_in = SampleAverage(replace(estimator.integrand, with_error=False), estimator.samples)
-    return abs(estimator(x).value - plug_in(x).value)
+    return estimator(x).value - plug_in(x).value
 
 
 def _sampled_covariance(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import count, product
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self, cast
 
 import equinox as eqx
 import jax
@@ -23,7 +23,7 @@ from jkrig.problem.expectations import Expected, MeanPlusDeviations, ResponseFun
 from jkrig.problem.measures import Measure
 from jkrig.problem.probabilities import Fragility, System, components_of, limit_state
 from jkrig.sampling.densities import normal_points
-from jkrig.surrogate.surrogate import Prediction, Surrogate, unlogged
+from jkrig.surrogate.surrogate import Prediction, Role, Surrogate, unlogged
 
 # Gauss–Hermite nodes for each of up to three responses: 125 in all at most.
 _NODES = {1: 15, 2: 7, 3: 5}
@@ -92,14 +92,19 @@ class Failure(Indicator):
             if isinstance(part, Structure):
                 return Structure(part.kind, tuple(map(expanded, part.parts)))
             columns = tuple(i for i, source in enumerate(sources) if source.output == part)
-            sense = sources[columns[0]].sense * self.signs[part]
-            return (
-                Structure("series" if sense < 0 else "parallel", columns) if sense else columns[0]
+            if (role := sources[columns[0]].role) == Role.BRANCH:
+                pairs = (Structure("parallel", columns[branch::2]) for branch in (0, 1))
+                return Structure("series", (*pairs, Structure("parallel", columns[:2])))
+            kind: Literal["series", "parallel"] = (
+                "series" if role * self.signs[part] < 0 else "parallel"
             )
+            return Structure(kind, columns) if role else columns[0]
 
-        by_output = self.thresholds, self.dispersions, self.signs
-        by_column = (tuple(values[source.output] for source in sources) for values in by_output)
-        return type(self)(*by_column, expanded(self.structure))  # type: ignore[arg-type]
+        gate = np.zeros(()), np.zeros(()), 1.0
+        by_output = list(zip(self.thresholds, self.dispersions, self.signs, strict=True))
+        by_column = [gate if role == Role.GATE else by_output[output] for output, role in sources]
+        thresholds, dispersions, signs = zip(*by_column, strict=True)
+        return type(self)(thresholds, dispersions, signs, cast(Structure, expanded(self.structure)))
 
     def margins(self, prediction: Prediction) -> Margins:
         excess = prediction.mean - prediction.level(jnp.stack(self.thresholds))

@@ -4,7 +4,7 @@ Each bound becomes the noisy value that has the same effect on the first two mom
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -13,6 +13,9 @@ from scipy.special import log_ndtr
 _SLACK = 3.5
 # No bound is broken by more deviations than this, beyond which the moments are lost in rounding.
 _DEEPEST = 30.0
+_SWEEPS = 20
+
+Reals = TypeVar("Reals", float, np.ndarray)
 
 
 class Censored(NamedTuple):
@@ -22,6 +25,37 @@ class Censored(NamedTuple):
     log_probability: float  # That all bounds hold
     mean: np.ndarray  # At each bound, given the others
     variance: np.ndarray
+
+
+def propagated(mean: np.ndarray, covariance: np.ndarray, bounds: np.ndarray, most: int) -> tuple:
+    """The rows, values and noise of `censored`, after expectation propagation has revised them.
+
+    Filtering sees each bound once, and may forget an early one in the light of later ones.
+    """
+    rows, values, noise, *_ = censored(
+        mean, covariance.diagonal(), covariance.__getitem__, bounds, most
+    )
+    prior, K, limits = mean[rows], covariance[rows][:, rows], bounds[rows]
+    for _ in range(_SWEEPS if len(rows) else 0):
+        precision = np.linalg.inv(K + np.diag(noise))
+        spread = 1 / precision.diagonal()
+        # Each row's prediction from all the others
+        cavity = values - precision @ (values - prior) * spread
+        value, variance = _site(cavity, (spread - noise).clip(1e-9 * spread), limits)[:2]
+        # Half-steps in the natural parameters, since all rows move at once
+        values, noise = values / noise + value / variance, 2 / (1 / noise + 1 / variance)
+        values = values * noise / 2
+    return rows, values, noise
+
+
+def _site(mean: Reals, variance: Reals, bound: Reals) -> tuple[Reals, Reals, Reals, Reals]:
+    """The value and noise for a bound, the mean's shift, and the share of variance it removes."""
+    deviation = np.sqrt(variance)
+    score = (mean - bound) / deviation
+    z = np.clip(score, -_DEEPEST, 2 * _SLACK)
+    hazard = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
+    removed, shift = hazard * (z + hazard), deviation * (hazard + np.maximum(z - score, 0))
+    return mean + shift / removed, variance * (1 / removed - 1), shift, removed
 
 
 def censored(
@@ -39,16 +73,14 @@ def censored(
         scores = np.where(left, (mean - bounds) / np.sqrt(variance), np.inf)
         if scores[row := np.argmin(scores)] > _SLACK:
             break
-        z, deviation = max(scores[row], -_DEEPEST), np.sqrt(variance[row])
-        hazard = np.exp(-z * z / 2 - log_ndtr(z)) / np.sqrt(2 * np.pi)
-        removed = hazard * (z + hazard)  # The share of the variance that the bound takes away
-        shift = deviation * (hazard + z - scores[row])
-        sites.append((row, mean[row] + shift / removed, variance[row] * (1 / removed - 1)))
+        value, noise, shift, removed = _site(mean[row], variance[row], bounds[row])
+        sites.append((row, value, noise))
+        deviation = np.sqrt(variance[row])
         column = (covariance(row) - updates[:step, row] @ updates[:step]) / deviation
         left[row] = False
         updates[step] = column * np.sqrt(removed)
         mean += left * column * shift / deviation
         variance = np.maximum(variance - left * updates[step] ** 2, floor)
-    rows, values, noise = np.reshape(sites, (-1, 3)).T
+    rows, values, noises = np.reshape(sites, (-1, 3)).T
     log_probability = float(log_ndtr((mean - bounds) / np.sqrt(variance)).sum())
-    return Censored(rows.astype(int), values, noise, log_probability, mean, variance)
+    return Censored(rows.astype(int), values, noises, log_probability, mean, variance)

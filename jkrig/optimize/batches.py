@@ -1,7 +1,6 @@
 """Choosing a batch among candidates, each choice allowing for those before it."""
 
 from collections.abc import Callable
-from itertools import permutations
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import resample
-from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
+from jkrig.surrogate.surrogate import Surrogate, governing_chances, predicted
 
 # Their joint covariance is held, and updated for each choice.
 CANDIDATES = 512
@@ -26,17 +25,6 @@ _NEAR_MODES, _SCATTER = 160, 0.7
 def _covariance(surrogate: Surrogate, X: Array) -> Array:
     covariance = surrogate.by_column(lambda model: jnp.moveaxis(model.unit_covariance(X), 0, -1))
     return jnp.moveaxis(covariance, -1, 0)
-
-
-def _observed(surrogate: Surrogate, prediction: Prediction) -> np.ndarray:
-    """(columns, rows): the probability that a run gives a result, and that a mode governs it."""
-    mean, variance, _, crash = prediction
-    chances = np.ones(mean.shape).T * (1.0 if crash is None else ndtr(-crash))
-    for (own, source), (other, rival) in permutations(enumerate(surrogate.sources), 2):
-        if source.sense and source == rival:
-            lead = source.sense * (mean[:, other] - mean[:, own])
-            chances[own] *= ndtr(lead / np.sqrt(variance[:, own] + variance[:, other] + 1e-300))
-    return chances
 
 
 def with_mode_candidates(
@@ -54,8 +42,8 @@ def with_mode_candidates(
     if surrogate.modes is None:
         return points, importance
     runs = data.succeeded.points
-    seen = _observed(surrogate, predicted(surrogate, space.model_inputs(runs))) > 0.5
-    seen = seen[[bool(source.sense) for source in surrogate.sources]]
+    seen = governing_chances(surrogate, predicted(surrogate, space.model_inputs(runs))) > 0.5
+    seen = seen[[bool(source.role) for source in surrogate.sources]]
     shares = np.sum(seen / seen.sum(axis=1, keepdims=True).clip(1), axis=0) + 1e-9
     ends = points[rng.integers(len(points), size=_NEAR_MODES)]
     starts = runs[resample(shares, _NEAR_MODES, rng)]
@@ -89,7 +77,9 @@ def greedy_batch(
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
     # Where nothing is important, or no run would succeed, the variance alone decides.
     weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()
-    usable = _observed(surrogate, predicted(surrogate, X)) + 1e-3
+    prediction = predicted(surrogate, X)
+    success = 1.0 if prediction.crash is None else ndtr(-prediction.crash)
+    usable = success * governing_chances(surrogate, prediction) + 1e-3
     chosen: list[int] = []
     for _ in range(min(count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)

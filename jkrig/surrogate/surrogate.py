@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
+from scipy.special import ndtr
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
@@ -51,11 +53,21 @@ def unlogged(values: Floats, logged: Floats) -> Array:
     return jnp.where(logged > 0, jnp.exp(jnp.minimum(values * logged, 300)), values)
 
 
-class Source(NamedTuple):
-    """What a column of a prediction models."""
+class Role(IntEnum):
+    """What a column of a prediction is to its output."""
 
+    WHOLE = 0
+    LEAST = 1  # One of the modes whose least it is
+    GREATEST = -1
+    # Across a jump it is one of two branches. They come first, and then a gate for each, which is
+    # positive where that branch holds.
+    BRANCH = 2
+    GATE = 3
+
+
+class Source(NamedTuple):
     output: int
-    sense: int = 0  # The output itself, or one of the modes whose least (1) or greatest (−1) it is
+    role: Role = Role.WHOLE
 
 
 class Surrogate(Pytree):
@@ -73,11 +85,12 @@ class Surrogate(Pytree):
     def with_modes(self, modes: Kriging, sources: Sequence[Source]) -> "Surrogate":
         every = (*self.sources, *sources)
         logged = np.asarray(self.logged)[[source.output for source in every]]
+        logged = logged * [source.role != Role.GATE for source in every]
         return replace(self, modes=modes, sources=every, logged=logged)
 
     def by_column(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         """`function(model, *arrays)` for all models. Its arrays have columns on their last axis."""
-        own = sum(not source.sense for source in self.sources)
+        own = sum(not source.role for source in self.sources)
         parts = [function(self.model, *(array[..., :own] for array in arrays))] if own else []
         if self.modes is not None:
             split = [jnp.moveaxis(array[..., own:], -1, 0)[..., None] for array in arrays]
@@ -87,7 +100,7 @@ class Surrogate(Pytree):
 
     def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
         """On the host, a number that the models hold for each column."""
-        own = np.resize(part(self.model), sum(not source.sense for source in self.sources))
+        own = np.resize(part(self.model), sum(not source.role for source in self.sources))
         return own if self.modes is None else np.append(own, np.asarray(part(self.modes)))
 
     def inputs(self, x: Array, u: Floats) -> Array:
@@ -112,7 +125,7 @@ class Surrogate(Pytree):
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
             pairs += [(c, place) for c in isinstance(measure, Event) and own[1:] or own[:1]]
-        return sorted(pairs, key=lambda pair: bool(self.sources[pair[0]].sense))
+        return sorted(pairs, key=lambda pair: bool(self.sources[pair[0]].role))
 
     def only(self, measure: Measure) -> "Surrogate":
         """The surrogate of its columns alone, without names, so that compiled code is shared."""
@@ -130,7 +143,7 @@ class Surrogate(Pytree):
             modes=_entry(self.modes, split) if len(split) else None,
             logged=np.asarray(self.logged)[columns],
             outputs=(),
-            sources=tuple(Source(place, self.sources[column].sense) for column, place in pairs),
+            sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
         )
 
     def believing(self, X: np.ndarray) -> "Surrogate":
@@ -167,6 +180,26 @@ def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:
     """On the host, at any number of rows."""
     chunks = in_chunks(lambda rows: _predict(surrogate, rows)._replace(logged=None), X, size=512)
     return chunks._replace(logged=surrogate.logged)
+
+
+def governing_chances(surrogate: Surrogate, prediction: Prediction) -> np.ndarray:
+    """(columns, rows): the probability that a run's response is that column's value.
+
+    A gate is never observed. A run tells its sign, which is worth most where that is least sure.
+    """
+    mean, variance = np.asarray(prediction.mean).T, np.asarray(prediction.variance).T + 1e-300
+    chances, sources = np.ones(mean.shape), surrogate.sources
+    for own, source in enumerate(sources):
+        if source.role == Role.BRANCH:
+            chances[own] = ndtr(mean[own + 2] / np.sqrt(variance[own + 2]))
+            chances[own + 2] = 2 * chances[own] * (1 - chances[own])
+        elif source.role in (Role.LEAST, Role.GREATEST):
+            rivals = [
+                other for other, rival in enumerate(sources) if rival == source and other != own
+            ]
+            lead = source.role * (mean[rivals] - mean[own])
+            chances[own] = ndtr(lead / np.sqrt(variance[rivals] + variance[own])).prod(axis=0)
+    return chances
 
 
 def _entry(modes: Kriging | None, index: np.ndarray) -> Kriging:

@@ -67,8 +67,8 @@ def test_the_check_corrects_a_wrong_surrogate():
 
 
 def test_a_check_larger_than_the_budget_does_not_starve_the_search():
-    result = jkrig.minimize(tracking(), "loss", budget=40, strategy=strategies.Frugal(check=200))
-    assert result.success and result.x == tracked().x and result.nfev == 40
+    result = jkrig.minimize(tracking(), "loss", budget=60, strategy=strategies.Frugal(check=200))
+    assert result.success and result.x == tracked().x and result.nfev == 60
 
 
 def test_the_deeper_of_two_basins_is_found_from_the_other():

@@ -141,7 +141,7 @@ def test_crashes_that_only_the_checks_meet_still_count():
 @pytest.mark.parametrize(
     "strategy",
     [
-        strategies.Sequential(iterations=2),
+        strategies.Sequential(iterations=2, batch=25),
         pytest.param(strategies.AdaptiveKriging(filling_points=8, target_points=22), marks=slow),
         pytest.param(
             strategies.AdaptiveKriging(filling_points=8, target_points=22, with_error=False),

@@ -9,6 +9,7 @@ from scipy.special import chdtri, ndtri
 
 from jkrig.estimation.integrand import Integrand, margins_at, pointwise
 from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.quantile import localised
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units
 from jkrig.optimize.box import Box
@@ -30,6 +31,7 @@ _FARTHEST = 8.0  # In deviations; beyond it a bounded input's values are all rou
 # Each time that probes crash the simulator, the next have this share of their radius.
 _RETREAT = 0.75
 _CANDIDATES = 1024
+_NEAR_KINK = 0.4  # In deviations of a margin
 # A plateau is this share of the designs, within this share of the objective's range.
 _PLATEAU, _LEVEL = 1 / 3, 0.05
 
@@ -78,7 +80,7 @@ class Claim:
         dimension = len(self.subproblem.task.space.uncertain)
         index = rng.choice(indices, (2 * _CANDIDATES, 1))
         side = np.minimum(index * (1 + (_REACH - 1) ** (1 + retreats)), _FARTHEST)
-        spread = index * rng.uniform(0.5, 2, index.shape)
+        spread = index * 2 ** rng.uniform(-1, 3, index.shape)
         u = np.clip(spread * rng.standard_normal((len(index), dimension)), -side, side)
         radius = np.maximum(
             side * np.sqrt(dimension) * _RETREAT**retreats, 0.999 * self.likely_radius
@@ -107,6 +109,23 @@ class Claim:
         return space.points(
             self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
         )
+
+    def near_kinks(self, count: int, rng: Rng) -> np.ndarray:
+        """On both sides of where modes meet near failure: a response might jump there instead."""
+        space, found = self.subproblem.task.space, list[np.ndarray]()
+        for criterion, size in self.risks if space.uncertain else ():
+            integrand = cast(Integrand, criterion.integrand)
+            if integrand.surrogate.modes is None:
+                continue
+            samples = criterion.proposal.draw(2 * _CANDIDATES, rng)
+            margins = margins_at(localised(integrand, self.x), self.x, samples.u).mean
+            # Two modes that both nearly fail
+            second = np.sort(np.abs(margins), axis=1)[:, 1]
+            mass = samples.weights * (second < _NEAR_KINK)
+            if mass.sum() > _MATTERS * size:
+                found.append(samples.u[np.unique(resample(mass, 4 * count, rng))])
+        u = np.vstack([np.empty((0, len(space.uncertain))), *found])
+        return space.points(self.x, rng.permutation(u)[:count])
 
 
 def other_basins(
@@ -138,6 +157,8 @@ def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
         if criterion.integrand and not criterion.is_probability:
             h = pointwise(criterion.integrand, X)[0]
             level = np.abs(h - h[:, None]) <= _LEVEL * np.ptp(h) / 2
-            if level.mean(axis=1).max() >= _PLATEAU:
+            # Any bowl is level at its bottom.
+            above = (h - h.min() > 2 * _LEVEL * np.ptp(h)) | (np.ptp(h) == 0)
+            if np.any(above & (level.mean(axis=1) >= _PLATEAU)):
                 return True
     return False

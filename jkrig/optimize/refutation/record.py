@@ -1,7 +1,8 @@
 """The probes of one study: which are due, how they came out, and what that means for a fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.surrogate import Role, Surrogate
 
 # A round has two probes for each uncertain input and this many more. Of those, some go among the
 # predicted failures, and some to other designs.
 _SPARE, _FAILURES, _ELSEWHERE = 10, 3, 4
+_KINKS = 8  # More, where a response has modes
 # Further rounds follow while this share of the supposed regions is open, up to so many in all.
-_OPEN, _ROUNDS = 0.03, 3
+_OPEN, _ROUNDS = 0.08, 3
 # A response that has hidden something once may do so again, and less may be left open.
 _OPEN_IF_WARY = 0.003
 # Probes speak for designs within this share of each range from their own.
@@ -101,7 +103,9 @@ class Refutation:
             near = data[_near(task, space.units(data.points), design[None])]
             count = quota - _FAILURES - _ELSEWHERE * designing
             own = [due(*claim.unseen_failures(near, count, self.retreats, rng))]
-            own += [] if now.rounds else [claim.predicted_failures(near, _FAILURES, rng)]
+            if not now.rounds:
+                own.append(claim.predicted_failures(near, _FAILURES, rng))
+                own.append(claim.near_kinks(_KINKS, rng))
             own += [] if self.crashed is None else [claim.towards(self.crashed)]
             parts.append(np.vstack(own))
             far.append(np.linalg.norm(space.normals(parts[-1]), axis=1) > claim.likely_radius)
@@ -139,15 +143,16 @@ def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
     return distances <= (1e-9 if task.kind == "failure_probability" else _NEAR)
 
 
-def _advice(surrogate: Surrogate | None) -> list[str]:
-    sources = [source for source in surrogate.sources if source.sense] if surrogate else []
-    return [
-        f"{surrogate.outputs[source.output].response!r} behaves like the "
-        f"{'least' if source.sense > 0 else 'greatest'} of several smooth "
-        "functions: if it is, return each as a response of its own, which is safer and cheaper"
-        for source in dict.fromkeys(sources)
-        if surrogate
-    ]
+def _advice(surrogate: Surrogate | None) -> Iterator[str]:
+    for output, role in dict.fromkeys(surrogate.sources) if surrogate else ():
+        name = cast(Surrogate, surrogate).outputs[output].response
+        if role == Role.BRANCH:
+            yield f"{name!r} seems to jump between two smooth functions"
+        elif role in (Role.LEAST, Role.GREATEST):
+            yield (
+                f"{name!r} behaves like the {role.name.lower()} of several smooth functions: "
+                "if it is, return each as a response of its own, which is safer and cheaper"
+            )
 
 
 def _flat(task: Task, data: Simulations) -> str:

@@ -14,7 +14,7 @@ from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Fragility, components_of, limit_state
 from jkrig.problem.simulations import Simulations
-from jkrig.surrogate.surrogate import Surrogate, predicted, unlogged
+from jkrig.surrogate.surrogate import Role, Surrogate, predicted, unlogged
 
 # A response is a surprise beyond this many kriging deviations.
 _DEVIATIONS = 3.0
@@ -35,14 +35,19 @@ def bands(surrogate: Surrogate, X: np.ndarray) -> np.ndarray:
     """(3, rows, outputs): each response's lower bound, prediction and upper bound."""
     mean, variance = predicted(surrogate, X)[:2]
     columns = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
-    columns = np.asarray(unlogged(columns, surrogate.logged))
-    for source in {source for source in surrogate.sources if source.sense}:
-        modes = source.sense * columns[..., [own == source for own in surrogate.sources]]
-        columns = np.where(
-            np.arange(columns.shape[-1]) == source.output,
-            source.sense * modes.min(axis=-1, keepdims=True),
-            columns,
-        )
+    columns = np.array(unlogged(columns, surrogate.logged))
+    for output in {source.output for source in surrogate.sources if source.role}:
+        own = [i for i, source in enumerate(surrogate.sources) if source.output == output][1:]
+        role, modes = surrogate.sources[own[0]].role, columns[..., own]
+        if role == Role.BRANCH:  # The bounds span both branches where either may hold.
+            holds = modes[[2, 1, 2], :, 2:] >= np.minimum(
+                modes[1, :, 2:].max(axis=1, keepdims=True), 0
+            )
+            outwards = np.array([1, 1, -1])[:, None]
+            branches = np.where(holds, outwards[..., None] * modes[..., :2], np.inf)
+            columns[..., output] = outwards * branches.min(axis=-1)
+        else:
+            columns[..., output] = role * np.min(role * modes, axis=-1)
     return columns[..., : len(surrogate.outputs)]
 
 

@@ -90,10 +90,16 @@ class Comparison:
         objective, gap = self.subproblem.criteria[0], 0.0
         if objective.is_probability:
             gap = plug_in_gap(cast(SampleAverage, objective.estimator(count // 2, rng)), answer.x)
+            gap = np.clip(gap, answer.values[0] - 1, answer.values[0])  # It is of other samples.
         slope = objective.scale.slope(self.posteriors[0].estimates[0])
-        # The truth may be anywhere in the gap.
+        # The variance is calibrated to be cautious, so the truth may be anywhere in the gap.
+        values = np.append(answer.values[0] - gap / 2, answer.values[1:])
         errors = np.append(np.hypot(answer.errors[0], gap / 2), answer.errors[1:])
-        return replace(answer, errors=errors), answer.errors[0] * slope, gap * slope
+        return (
+            replace(answer, values=values, errors=errors),
+            answer.errors[0] * slope,
+            abs(gap) * slope,
+        )
 
     def _unit(self, index: int) -> float:
         """The change in a criterion's score that counts as 100 %."""

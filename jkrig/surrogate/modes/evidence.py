@@ -4,7 +4,7 @@ The search for modes asks this of hundreds of sets of rows in each step. So it u
 with one hyperparameter, on the host: a padded `Kriging` would take fifty times as long.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _JITTER = 1e-9
 _WIDENINGS = 10.0 ** np.arange(1, 5)  # Of the squared slope
 # Bounds beyond this many change the evidence little.
 _MOST_BOUNDS = 8
+_GATES = {7: 0.0, 2: -3.0}  # By rung, the log prior of a plane and of a curved surface
+_SUREST = 3.0  # Of the side on which a gate puts a row, in deviations
 
 
 class Mode(NamedTuple):
@@ -40,6 +42,8 @@ class Mode(NamedTuple):
 class Evidence:
     """Of margins `y` that are the least of their modes'. Each view is a scaling of the inputs."""
 
+    most = 8  # Modes
+
     def __init__(self, views: Sequence[np.ndarray], y: np.ndarray) -> None:
         self.views, self.y = views, y
         self.inputs = max(int(np.count_nonzero(np.ptp(views[0], axis=0))), 1)
@@ -47,6 +51,7 @@ class Evidence:
         self.prior = -np.log1p(offsets**2)
         self.prior -= np.log(np.exp(self.prior).sum() * len(views))
         self._kernels: dict[tuple[int, int], np.ndarray] = {}
+        self.gates: dict[bytes, Gate] = {}
         self._modes: dict[bytes, Mode] = {}
 
     def kernel(self, view: int, rung: int) -> np.ndarray:
@@ -94,33 +99,99 @@ class Evidence:
         rows, others, y = np.flatnonzero(own), np.flatnonzero(~own), self.y
         K, whitener = self.kernel(view, rung), lapack.dtrtri(L, lower=True)[0]
         white, cross = whitener @ y[rows], whitener @ K[rows][:, others]
-        unit = (K.diagonal()[others] - np.sum(cross**2, axis=0)).clip(_JITTER)
+        precision = np.sum(whitener**2, axis=0)
+        mean, unit = np.empty((2, len(y)))
+        mean[others] = white @ cross
+        unit[others] = (K.diagonal()[others] - np.sum(cross**2, axis=0)).clip(_JITTER)
+        mean[rows], unit[rows] = y[rows] - white @ whitener / precision, 1 / precision
+        if len(rows) > 1:  # Left out, a row no longer widens the scale by its own error.
+            share = (mean[rows] - y[rows]) ** 2 * precision / scale / len(rows)
+            unit[rows] *= (1 - share).clip(1e-6) * len(rows) / (len(rows) - 1)
+
+        def covariance(row: int) -> np.ndarray:
+            return K[others[row], others] - cross[:, row] @ cross
+
+        return self.governing(own, _Process(fit, view, rung, scale, mean, unit, covariance))
+
+    def governing(self, own: np.ndarray, process: "_Process") -> Mode:
+        """The mode, given that it governs at its own rows alone: it lies above all others."""
+        fit, view, rung, scale, mean, unit, covariance = process
+        others, count = ~own, own.sum()
 
         def bounded(scale: float) -> Censored:
-            def covariance(row: int) -> np.ndarray:
-                return scale * (K[others[row], others] - cross[:, row] @ cross)
-
-            return censored(white @ cross, scale * unit, covariance, y[others], _MOST_BOUNDS)
+            prior = mean[others], scale * unit[others], lambda row: scale * covariance(row)
+            return censored(*prior, self.y[others], _MOST_BOUNDS)
 
         # A few rows near the threshold understate a steep mode's slope, which the bounds reveal.
         above, widening, loss = bounded(scale), 1.0, 0.0
         for factor in _WIDENINGS:
-            price = len(rows) / 2 * (np.log(factor) + 1 / factor - 1)
+            price = count / 2 * (np.log(factor) + 1 / factor - 1)
             if price > loss - above.log_probability:
                 break
             wider = bounded(factor * scale)
             if wider.log_probability - price > above.log_probability - loss:
                 above, widening, loss = wider, factor, price
-        fit, scale = fit - loss, widening * scale
-        mean, variance = np.empty((2, len(y)))
+        variance = widening * scale * unit
         mean[others], variance[others] = above.mean, above.variance
-        precision = np.sum(whitener**2, axis=0)
-        mean[rows], variance[rows] = y[rows] - white @ whitener / precision, scale / precision
-        # Left out, a row no longer widens the scale by its own error.
-        share = (mean[rows] - y[rows]) ** 2 / variance[rows] / len(rows)
-        if len(rows) > 1:
-            variance[rows] *= (1 - share).clip(1e-6) * len(rows) / (len(rows) - 1)
-        z = (mean - y) / np.sqrt(variance)
-        density = -(z**2 + np.log(2 * np.pi * variance)) / 2
-        evidence = fit + above.log_probability
-        return Mode(evidence, view, rung, np.sqrt(scale), density, log_ndtr(z), z)
+        z, density = _scored(mean - self.y, variance)
+        evidence, slope = fit - loss + above.log_probability, np.sqrt(widening * scale)
+        return Mode(evidence, view, rung, slope, density, log_ndtr(z), z)
+
+
+class Gate(NamedTuple):
+    """A process whose sign says which of two branches holds."""
+
+    evidence: float
+    rung: int
+    depths: np.ndarray  # By row: how far it lies on that row's own side
+    scores: np.ndarray  # The same, in deviations
+
+
+class JumpEvidence(Evidence):
+    """Of a response that is one smooth branch on one side of a surface, and another beyond."""
+
+    most = 2
+
+    def gate(self, own: np.ndarray, most: int) -> Gate:
+        """The likelier of a plane and a curved surface, by the `most` tightest rows."""
+        sides, zeros, gates = np.where(own, 1.0, -1.0), np.zeros(len(own)), []
+        for rung, prior in _GATES.items():
+            K = self.kernel(0, rung) * sides * sides[:, None]
+            held = censored(zeros, K.diagonal(), K.__getitem__, zeros, most)
+            gates.append(
+                Gate(
+                    held.log_probability + prior,
+                    rung,
+                    held.mean,
+                    held.mean / np.sqrt(held.variance),
+                )
+            )
+        return max(gates, key=lambda gate: gate.evidence)
+
+    def governing(self, own: np.ndarray, process: "_Process") -> Mode:
+        fit, view, rung, scale, mean, unit, _ = process
+        z, density = _scored(mean - self.y, scale * unit)
+        if not own.all():  # The two branches share the gate.
+            if (key := (own ^ own[0]).tobytes()) not in self.gates:
+                self.gates[key] = self.gate(own, 2 * _MOST_BOUNDS)
+            gate = self.gates[key]
+            scores = np.where(own, gate.scores, -gate.scores).clip(-_SUREST, None)
+            fit, density = fit + gate.evidence / 2, density + log_ndtr(scores)
+        return Mode(fit, view, rung, np.sqrt(scale), density, 0 * z, np.abs(z))
+
+
+class _Process(NamedTuple):
+    """Through a mode's own rows. Variances are over the squared slope, `scale`."""
+
+    fit: float
+    view: int
+    rung: int
+    scale: float
+    mean: np.ndarray  # At each row, from the own rows but itself
+    unit: np.ndarray
+    covariance: Callable[[int], np.ndarray]  # Among the other rows
+
+
+def _scored(error: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    z = error / np.sqrt(variance)
+    return z, -(z**2 + np.log(2 * np.pi * variance)) / 2

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.censoring import censored
+from jkrig.kriging.censoring import propagated
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.fitting.fit import fit_data
@@ -20,18 +20,18 @@ from jkrig.kriging.validation import calibrated, loo_densities
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
-from jkrig.surrogate.modes.evidence import LENGTHS, Mode
+from jkrig.surrogate.modes.evidence import LENGTHS, Gate
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 # Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
-_CANDIDATES, _BOUNDS = 64, 32
+_CANDIDATES, BOUNDS = 128, 48
 _NEVER = 1e6  # In deviations of the response
 
 
-def isotropic(own: Data, scaling: Scaling, mode: Mode) -> Kriging:
+def isotropic(own: Data, scaling: Scaling, rung: int, slope: float) -> Kriging:
     """The process by which the mode was found, which needs no more than one row."""
     rows, inputs = own.X.shape
-    length, unit = LENGTHS[mode.rung], mode.slope * np.sqrt(inputs)
+    length, unit = LENGTHS[rung], slope * np.sqrt(inputs)
     scaling = replace(scaling, y_centre=own.y.mean(axis=0), y_scale=np.array([unit]))
     kernel = LearnedMetric(np.full((1, inputs), length), np.array([1e-12]))
     hyper = Hyper(kernel, np.zeros(1), np.array([length**2 / inputs]))
@@ -69,17 +69,31 @@ def _posterior(model: Kriging, X: Array) -> tuple[Array, Array]:
     return model.moments(X)[0][:, 0], model.covariance(X)[..., 0]
 
 
-def bounded(model: Kriging, others: Data, sense: int) -> Data:
-    """The model's rows, and noisy ones that keep it above (`sense` 1) or below the `others`."""
-    others = others.rows(np.arange(min(len(others.X), _CANDIDATES)))
-    size = len(others.X)
+def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
+    """The model's rows, and noisy ones that keep it above (sign 1) or below the first `others`."""
+    signs = np.broadcast_to(signs, len(others.X))[:_CANDIDATES]
+    others, size = others.rows(np.arange(len(signs))), len(signs)
     mean, covariance = jax.device_get(_posterior(model, pad_rows(others.X, _CANDIDATES)))
     rounding = float(np.asarray(model.factors.jitter)[0] * np.asarray(model.output_variance)[0])
-    covariance = covariance[:size, :size] + 10 * rounding * np.eye(size)
-    variance, bounds = covariance.diagonal().clip(rounding), sense * others.y[:, 0]
-    found = censored(sense * mean[:size], variance, covariance.__getitem__, bounds, _BOUNDS)
-    values, noise = sense * found.values[:, None], found.noise[:, None]
-    return model.data.unpadded().joined(replace(others.rows(found.rows), y=values, noise=noise))
+    covariance = covariance[:size, :size] * signs * signs[:, None]
+    np.fill_diagonal(covariance, covariance.diagonal().clip(0) + 10 * rounding)
+    rows, values, noise = propagated(
+        signs * mean[:size], covariance, signs * others.y[:, 0], BOUNDS
+    )
+    sites = replace(others.rows(rows), y=(signs[rows] * values)[:, None], noise=noise[:, None])
+    return model.data.unpadded().joined(sites)
+
+
+def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[tuple[Kriging, Data]]:
+    """A process that is positive at the `own` rows and negative at the others, and its opposite."""
+    # Signs leave its scale free, which would keep every sign in doubt. So one value is fixed.
+    signs, surest = np.where(own, 1, -1), np.argmax(gate.depths)[None]
+    zeros = replace(data, y=0 * data.y)
+    fixed = replace(data.rows(surest), y=(signs * gate.depths)[surest, None])
+    prior = isotropic(fixed, scaling, gate.rung, 1.0)
+    order = np.argsort(gate.depths)
+    rows = bounded(prior, zeros.rows(order), signs[order])
+    return [(prior, rows), (prior, replace(rows, y=-rows.y))]
 
 
 def idle(model: Kriging, rows: Data, sense: int) -> tuple[Kriging, Data]:
@@ -89,10 +103,9 @@ def idle(model: Kriging, rows: Data, sense: int) -> tuple[Kriging, Data]:
     return replace(model, scaling=scaling), replace(rows, y=rows.y + shift)
 
 
-def stacked(models: Sequence[Kriging], tables: Sequence[Data]) -> Kriging:
-    """The models on these rows, with a leading axis."""
-    capacity = capacity_of(max(len(table.X) for table in tables))
-    pairs = zip(models, tables, strict=True)
+def stacked(pairs: Sequence[tuple[Kriging, Data]]) -> Kriging:
+    """Each model on its rows, with a leading axis."""
+    capacity = capacity_of(max(len(rows.X) for _, rows in pairs))
     members = jax.device_get(
         [model.factorised(data=rows.padded(capacity)) for model, rows in pairs]
     )

@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 from jkrig.numerics.types import Rng
 from jkrig.surrogate.modes.evidence import Evidence, Mode
 
-MOST_MODES = 8
 # The evidence that one more mode must bring: odds of 20 to 1.
 _WORTH_A_MODE = 3.0
 _SWEEPS = 12
@@ -56,11 +55,11 @@ def searched(evidence: Evidence, start: Partition, rounds: int, rng: Rng) -> Par
     best = _settled(evidence, start)
     for _ in range(rounds):
         before = best
-        for move in (_merges, _carvings, _splits):
+        for move in (_merges, _carvings, _splits)[: 1 if len(best.modes) == evidence.most else 3]:
             for labels in move(evidence, base := best, rng):
-                found = _settled(evidence, partition(evidence, labels, base.modes))
-                if found.evidence > best.evidence and len(found.modes) <= MOST_MODES:
-                    best = found
+                if len(np.unique(labels)) <= evidence.most:
+                    found = _settled(evidence, partition(evidence, labels, base.modes))
+                    best = found if found.evidence > best.evidence else best
         if best.evidence < before.evidence + 1:
             break
     return best
