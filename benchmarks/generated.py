@@ -230,7 +230,7 @@ class Design(Reliability):
             uncertain=self.system.uncertain,
             vectorized=True,
         )
-        limit = FAILS <= self.truth
+        limit = jkrig.Probability("g", below=0.0) <= self.truth
         return jkrig.minimize(problem, lambda x: x["w"], constraints=[limit], **options)
 
     def judge(self, result):

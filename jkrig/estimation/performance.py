@@ -23,7 +23,8 @@ from jkrig.problem.expectations import Expected, MeanPlusDeviations, ResponseFun
 from jkrig.problem.measures import Measure
 from jkrig.problem.probabilities import Fragility, System, components_of, limit_state
 from jkrig.sampling.densities import normal_points
-from jkrig.surrogate.surrogate import Prediction, Role, Surrogate, unlogged
+from jkrig.surrogate.sources import Role
+from jkrig.surrogate.surrogate import Prediction, Surrogate, unlogged
 
 # Gauss–Hermite nodes for each of up to three responses: 125 in all at most.
 _NODES = {1: 15, 2: 7, 3: 5}

@@ -71,7 +71,7 @@ def censored(
     left, sites = np.ones(len(mean), bool), []
     for step in range(min(most, len(mean))):
         scores = np.where(left, (mean - bounds) / np.sqrt(variance), np.inf)
-        if scores[row := np.argmin(scores)] > _SLACK:
+        if scores[row := int(np.argmin(scores))] > _SLACK:
             break
         value, noise, shift, removed = _site(mean[row], variance[row], bounds[row])
         sites.append((row, value, noise))

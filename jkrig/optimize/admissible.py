@@ -69,7 +69,7 @@ class _Region:
         return start
 
     def walked(self, unit: np.ndarray, others: np.ndarray, rng: Rng) -> np.ndarray:
-        """A step of hit-and-run, along the difference of two other designs, which suits any shape."""
+        """A step of hit-and-run, along the difference of two walkers, which suits any shape."""
         first, second = others[rng.integers(len(others), size=2)]
         direction = first - second + 0.01 * rng.standard_normal(len(unit))
         ends = np.array([-2.0, 2.0])

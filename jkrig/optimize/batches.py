@@ -13,7 +13,8 @@ from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import resample
-from jkrig.surrogate.surrogate import Surrogate, governing_chances, predicted
+from jkrig.surrogate.sources import governing_chances
+from jkrig.surrogate.surrogate import Surrogate, predicted
 
 # Their joint covariance is held, and updated for each choice.
 CANDIDATES = 512
@@ -42,7 +43,8 @@ def with_mode_candidates(
     if surrogate.modes is None:
         return points, importance
     runs = data.succeeded.points
-    seen = governing_chances(surrogate, predicted(surrogate, space.model_inputs(runs))) > 0.5
+    mean, variance, *_ = predicted(surrogate, space.model_inputs(runs))
+    seen = governing_chances(surrogate.sources, mean, variance) > 0.5
     seen = seen[[bool(source.role) for source in surrogate.sources]]
     shares = np.sum(seen / seen.sum(axis=1, keepdims=True).clip(1), axis=0) + 1e-9
     ends = points[rng.integers(len(points), size=_NEAR_MODES)]
@@ -79,7 +81,7 @@ def greedy_batch(
     weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()
     prediction = predicted(surrogate, X)
     success = 1.0 if prediction.crash is None else ndtr(-prediction.crash)
-    usable = success * governing_chances(surrogate, prediction) + 1e-3
+    usable = success * governing_chances(surrogate.sources, *prediction[:2]) + 1e-3
     chosen: list[int] = []
     for _ in range(min(count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)

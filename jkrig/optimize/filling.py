@@ -35,7 +35,7 @@ def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.nda
 
 
 def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """For each point, whether an old run of its own lies as near as its neighbours, and as far out."""
+    """Whether each point has an old run of its own, as near as its neighbours and as far out."""
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 

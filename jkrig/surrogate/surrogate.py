@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from enum import IntEnum
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
-from scipy.special import ndtr
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
@@ -29,6 +27,7 @@ from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Event
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
+from jkrig.surrogate.sources import Role, Source
 
 # The standard deviation of the boundary of failed simulations, in units of the classifier's
 # margin. A run that worked lies outside the margin, and so fails with a probability below 2e-8.
@@ -51,23 +50,6 @@ class Prediction(NamedTuple):
 def unlogged(values: Floats, logged: Floats) -> Array:
     """Values of a model's outputs in the responses' scales."""
     return jnp.where(logged > 0, jnp.exp(jnp.minimum(values * logged, 300)), values)
-
-
-class Role(IntEnum):
-    """What a column of a prediction is to its output."""
-
-    WHOLE = 0
-    LEAST = 1  # One of the modes whose least it is
-    GREATEST = -1
-    # Across a jump it is one of two branches. They come first, and then a gate for each, which is
-    # positive where that branch holds.
-    BRANCH = 2
-    GATE = 3
-
-
-class Source(NamedTuple):
-    output: int
-    role: Role = Role.WHOLE
 
 
 class Surrogate(Pytree):
@@ -109,8 +91,8 @@ class Surrogate(Pytree):
         return jnp.hstack([designs, self.random.from_normal(x, u)])[:, np.array(self.columns)]
 
     def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
-        moments = self.by_column(lambda model: model.moments(X, split))
-        return Prediction(*moments, self.logged, self.crash_score(X))
+        mean, variance = self.by_column(lambda model: model.moments(X, split))
+        return Prediction(mean, variance, self.logged, self.crash_score(X))
 
     def crash_score(self, X: Array) -> Array | None:
         """Φ⁻¹ of the probability that the simulator gives no result."""
@@ -180,26 +162,6 @@ def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:
     """On the host, at any number of rows."""
     chunks = in_chunks(lambda rows: _predict(surrogate, rows)._replace(logged=None), X, size=512)
     return chunks._replace(logged=surrogate.logged)
-
-
-def governing_chances(surrogate: Surrogate, prediction: Prediction) -> np.ndarray:
-    """(columns, rows): the probability that a run's response is that column's value.
-
-    A gate is never observed. A run tells its sign, which is worth most where that is least sure.
-    """
-    mean, variance = np.asarray(prediction.mean).T, np.asarray(prediction.variance).T + 1e-300
-    chances, sources = np.ones(mean.shape), surrogate.sources
-    for own, source in enumerate(sources):
-        if source.role == Role.BRANCH:
-            chances[own] = ndtr(mean[own + 2] / np.sqrt(variance[own + 2]))
-            chances[own + 2] = 2 * chances[own] * (1 - chances[own])
-        elif source.role in (Role.LEAST, Role.GREATEST):
-            rivals = [
-                other for other, rival in enumerate(sources) if rival == source and other != own
-            ]
-            lead = source.role * (mean[rivals] - mean[own])
-            chances[own] = ndtr(lead / np.sqrt(variance[rivals] + variance[own])).prod(axis=0)
-    return chances
 
 
 def _entry(modes: Kriging | None, index: np.ndarray) -> Kriging:

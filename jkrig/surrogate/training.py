@@ -22,7 +22,8 @@ from jkrig.problem.problem import Problem
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.sampling.classifier import train
 from jkrig.surrogate.plateaus import without_plateaus
-from jkrig.surrogate.surrogate import Source, Surrogate
+from jkrig.surrogate.sources import Source
+from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.transforms import bounded_logarithm
 
 # With the few points of a study, a firmer prior on the lengths than `fit` has pays.

@@ -33,7 +33,7 @@ def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
 
 
 def symmetrising_warp(space: InputSpace) -> np.ndarray:
-    """For each skewed input, the shifted logarithm that puts its median midway between its tails."""
+    """For each skewed input, the shifted logarithm that makes its two tails equally long."""
     low, median, high = space.quantiles([-4.0, 0.0, 4.0])
     below, above = median - low, high - median
     skewed = np.abs(above - below) > _SKEWED * (high - low)

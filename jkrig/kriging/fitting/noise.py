@@ -42,8 +42,8 @@ def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
         if pair:
             first, second = sorted(int(np.argmax((given == X[row]).all(axis=1))) for row in pair)
             warnings.warn(
-                f"rows {first} and {second} (counting from 0) nearly coincide but differ in {name}, "
-                f"and a model through both swings wildly; correct one of them, or {remedy}",
+                f"rows {first} and {second} (counting from 0) nearly coincide but differ in "
+                f"{name}, and a model through both swings wildly; correct one, or {remedy}",
                 stacklevel=4,
             )
             return

@@ -48,7 +48,7 @@ def failure_modes(
         along = axes[regions] @ u.T
         return along - bends[regions] * (np.sum(u**2, axis=1) - along**2) > index
 
-    seen = inside(slice(None), safe).any(axis=1)
+    seen = np.asarray(inside(slice(None), safe).any(axis=1))
     return _cover(seen, inside(~seen, candidates), chances)
 
 

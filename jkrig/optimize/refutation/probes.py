@@ -31,6 +31,7 @@ _FARTHEST = 8.0  # In deviations; beyond it a bounded input's values are all rou
 # Each time that probes crash the simulator, the next have this share of their radius.
 _RETREAT = 0.75
 _CANDIDATES = 1024
+_LEAST = 2  # Of a kind. If earlier runs have ruled all regions out, they go to the widest gaps.
 _NEAR_KINK = 0.4  # In deviations of a margin
 # A plateau is this share of the designs, within this share of the objective's range.
 _PLATEAU, _LEVEL = 1 / 3, 0.05
@@ -58,6 +59,10 @@ class Claim:
             np.sqrt(chdtri(len(self.subproblem.task.space.uncertain) or 1, _MATTERS * least))
         )
 
+    def is_far(self, points: np.ndarray) -> np.ndarray:
+        normals = self.subproblem.task.space.normals(points)
+        return np.linalg.norm(normals, axis=1) > self.likely_radius
+
     def unseen_failures(
         self, near: Simulations, count: int, retreats: int, rng: Rng
     ) -> tuple[np.ndarray, float]:
@@ -74,7 +79,10 @@ class Claim:
             chances = np.asarray(margins.terms())[:, 1]
             covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
         open_share = max(cover.open_share for cover in covers)
-        return space.points(self.x, u[greedy_cover(covers, count)]), open_share
+        chosen = u[greedy_cover(covers, count)]
+        safe = u[np.min([cover.chances for cover in covers], axis=0) > 0.5]
+        gaps = farthest_points(safe, np.vstack([simulated, chosen]), _LEAST - len(chosen))
+        return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
 
     def _candidates(self, indices: list[float], retreats: int, rng: Rng) -> np.ndarray:
         dimension = len(self.subproblem.task.space.uncertain)
@@ -139,8 +147,11 @@ def other_basins(
         units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
     if not len(units):
         return data.points[:0], 0.0
-    cover = basins(np.nan_to_num(space.units(data.points), nan=np.inf), units)
-    units = units[greedy_cover([cover], count)]
+    simulated = np.nan_to_num(space.units(data.points), nan=np.inf)
+    cover = basins(simulated, units)
+    chosen = units[greedy_cover([cover], count)]
+    gaps = farthest_points(units, np.vstack([simulated, chosen]), _LEAST - len(chosen))
+    units = np.vstack([chosen, units[gaps]])
     # A design is better if it is safe where the optimum fails.
     densities = [(1.0, c.density) for c in subproblem.criteria if c.is_probability and c.density]
     density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))

@@ -15,7 +15,8 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
-from jkrig.surrogate.surrogate import Role, Surrogate
+from jkrig.surrogate.sources import Role
+from jkrig.surrogate.surrogate import Surrogate
 
 # A round has two probes for each uncertain input and this many more. Of those, some go among the
 # predicted failures, and some to other designs.
@@ -38,7 +39,7 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Refutation:
-    """Part of a strategy's state. Without it all simulations are fitted, and probing begins anew."""
+    """Part of a strategy's state. Without it, every run is fitted and probing begins anew."""
 
     checks: Checks = Checks()
     aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
@@ -87,38 +88,37 @@ class Refutation:
         designs = space.to_unit(np.array([claim.x for claim in claims]))
         moved = self.designs is None or not _near(task, designs, self.designs).all()
         now = replace(self, rounds=0, designs=designs) if moved else self
-        wary = self.checks.contradicted or subproblem.surrogate.modes is not None
-        quota, designing = 2 * len(space.uncertain) + _SPARE, task.kind != "failure_probability"
-
-        def due(points: np.ndarray, open_share: float, wary: bool = bool(wary)) -> np.ndarray:
-            allowed, rounds = (_OPEN_IF_WARY, 2 * _ROUNDS) if wary else (_OPEN, _ROUNDS)
-            return (
-                points
-                if not now.rounds or now.rounds < rounds and open_share > allowed
-                else points[:0]
-            )
-
-        parts, far = [], []
-        for claim, design in zip(claims, designs, strict=True):
-            near = data[_near(task, space.units(data.points), design[None])]
-            count = quota - _FAILURES - _ELSEWHERE * designing
-            own = [due(*claim.unseen_failures(near, count, self.retreats, rng))]
-            if not now.rounds:
-                own.append(claim.predicted_failures(near, _FAILURES, rng))
-                own.append(claim.near_kinks(_KINKS, rng))
-            own += [] if self.crashed is None else [claim.towards(self.crashed)]
-            parts.append(np.vstack(own))
-            far.append(np.linalg.norm(space.normals(parts[-1]), axis=1) > claim.likely_radius)
+        quota = 2 * len(space.uncertain) + _SPARE
+        parts = [now.at_design(claim, data, quota, rng) for claim in claims]
+        far = [claim.is_far(points) for claim, points in zip(claims, parts, strict=True)]
         count = sum(map(len, parts))
-        if designing:
-            level = has_plateau(subproblem, self.fitted(data))
+        if task.kind != "failure_probability":
             points, open_share = other_basins(claims, data, max(quota - count, _ELSEWHERE), rng)
-            parts.append(due(points, open_share if level else 0.0, True))
+            # Unless it is level somewhere, the objective's own slopes lead to its basins.
+            open_share *= has_plateau(subproblem, self.fitted(data))
+            parts += [points] * now.is_due(open_share, wary=True)
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
         pending = _Round(Request(len(data), points), subproblem, outside, elsewhere)
         return replace(now, pending=pending if len(points) else None), points
+
+    def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
+        task, surrogate = claim.subproblem.task, claim.subproblem.surrogate
+        near = data[_near(task, task.space.units(data.points), task.space.to_unit(claim.x)[None])]
+        count = quota - _FAILURES - _ELSEWHERE * (task.kind != "failure_probability")
+        unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
+        wary = bool(self.checks.contradicted) or surrogate.modes is not None
+        parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
+        if not self.rounds:
+            parts += [claim.predicted_failures(near, _FAILURES, rng), claim.near_kinks(_KINKS, rng)]
+        if self.crashed is not None:
+            parts.append(claim.towards(self.crashed))
+        return np.vstack(parts)
+
+    def is_due(self, open_share: float, wary: bool) -> bool:
+        allowed, rounds = (_OPEN_IF_WARY, 2 * _ROUNDS) if wary else (_OPEN, _ROUNDS)
+        return not self.rounds or bool(self.rounds < rounds and open_share > allowed)
 
     def reported(self, task: Task, answer: Answer, data: Simulations) -> Answer:
         """The answer with the checks so far, and with what they have shown."""

@@ -14,7 +14,8 @@ from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Fragility, components_of, limit_state
 from jkrig.problem.simulations import Simulations
-from jkrig.surrogate.surrogate import Role, Surrogate, predicted, unlogged
+from jkrig.surrogate.sources import response_bands
+from jkrig.surrogate.surrogate import predicted, unlogged
 
 # A response is a surprise beyond this many kriging deviations.
 _DEVIATIONS = 3.0
@@ -31,30 +32,14 @@ class Verdict(NamedTuple):
     informs: np.ndarray  # The surrogate should learn from it, however far out it lies
 
 
-def bands(surrogate: Surrogate, X: np.ndarray) -> np.ndarray:
-    """(3, rows, outputs): each response's lower bound, prediction and upper bound."""
-    mean, variance = predicted(surrogate, X)[:2]
-    columns = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
-    columns = np.array(unlogged(columns, surrogate.logged))
-    for output in {source.output for source in surrogate.sources if source.role}:
-        own = [i for i, source in enumerate(surrogate.sources) if source.output == output][1:]
-        role, modes = surrogate.sources[own[0]].role, columns[..., own]
-        if role == Role.BRANCH:  # The bounds span both branches where either may hold.
-            holds = modes[[2, 1, 2], :, 2:] >= np.minimum(
-                modes[1, :, 2:].max(axis=1, keepdims=True), 0
-            )
-            outwards = np.array([1, 1, -1])[:, None]
-            branches = np.where(holds, outwards[..., None] * modes[..., :2], np.inf)
-            columns[..., output] = outwards * branches.min(axis=-1)
-        else:
-            columns[..., output] = role * np.min(role * modes, axis=-1)
-    return columns[..., : len(surrogate.outputs)]
-
-
 def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray) -> Verdict:
     """`elsewhere` marks the probes at other designs than the answer's."""
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
-    low, middle, high = bands(surrogate, subproblem.task.space.model_inputs(results.points))
+    mean, variance, *_ = predicted(surrogate, subproblem.task.space.model_inputs(results.points))
+    bands = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
+    low, middle, high = response_bands(
+        surrogate.sources, np.array(unlogged(bands, surrogate.logged))
+    )
     observed = results.columns(outputs)
     surprise = (observed < low) | (observed > high)
     contradicts, informs = np.zeros((2, len(results)), bool)

@@ -21,6 +21,9 @@ _DRAWS = 1000  # They resolve a design's probability of being the best to about 
 _OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 9, 3
 # The plug-in gap may be this many times the objective's deviation, since only half of it is error.
 _GAP = 1.8
+# Of that gap, this share is taken off a reported objective. It grows with the variance, which is
+# calibrated to be cautious. On the half-car, the truth lies near the plug-in end.
+_CAUTIOUS_SHARE = 0.75
 _DEAR_ROWS = 256  # From here on, a probability gets no more samples than an expectation.
 # A constraint's side is known once its score is this many deviations from zero.
 _SURE = 4
@@ -92,8 +95,8 @@ class Comparison:
             gap = plug_in_gap(cast(SampleAverage, objective.estimator(count // 2, rng)), answer.x)
             gap = np.clip(gap, answer.values[0] - 1, answer.values[0])  # It is of other samples.
         slope = objective.scale.slope(self.posteriors[0].estimates[0])
-        # The variance is calibrated to be cautious, so the truth may be anywhere in the gap.
-        values = np.append(answer.values[0] - gap / 2, answer.values[1:])
+        values = np.append(answer.values[0] - _CAUTIOUS_SHARE * gap, answer.values[1:])
+        # The truth may be anywhere in the gap.
         errors = np.append(np.hypot(answer.errors[0], gap / 2), answer.errors[1:])
         return (
             replace(answer, values=values, errors=errors),

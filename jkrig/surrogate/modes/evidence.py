@@ -25,8 +25,6 @@ _JITTER = 1e-9
 _WIDENINGS = 10.0 ** np.arange(1, 5)  # Of the squared slope
 # Bounds beyond this many change the evidence little.
 _MOST_BOUNDS = 8
-_GATES = {7: 0.0, 2: -3.0}  # By rung, the log prior of a plane and of a curved surface
-_SUREST = 3.0  # Of the side on which a gate puts a row, in deviations
 
 
 class Mode(NamedTuple):
@@ -37,6 +35,18 @@ class Mode(NamedTuple):
     density: np.ndarray  # ln, of each row's response as this mode's value, given the other rows
     survival: np.ndarray  # ln, of the probability that the mode lies above it
     surprise: np.ndarray  # By how many deviations the response lies below the mode
+
+
+class Process(NamedTuple):
+    """Through a mode's own rows. Variances are over the squared slope, `scale`."""
+
+    fit: float
+    view: int
+    rung: int
+    scale: float
+    mean: np.ndarray  # At each row, from the own rows but itself
+    unit: np.ndarray
+    covariance: Callable[[int], np.ndarray]  # Among the other rows
 
 
 class Evidence:
@@ -51,7 +61,6 @@ class Evidence:
         self.prior = -np.log1p(offsets**2)
         self.prior -= np.log(np.exp(self.prior).sum() * len(views))
         self._kernels: dict[tuple[int, int], np.ndarray] = {}
-        self.gates: dict[bytes, Gate] = {}
         self._modes: dict[bytes, Mode] = {}
 
     def kernel(self, view: int, rung: int) -> np.ndarray:
@@ -111,9 +120,9 @@ class Evidence:
         def covariance(row: int) -> np.ndarray:
             return K[others[row], others] - cross[:, row] @ cross
 
-        return self.governing(own, _Process(fit, view, rung, scale, mean, unit, covariance))
+        return self.governing(own, Process(fit, view, rung, scale, mean, unit, covariance))
 
-    def governing(self, own: np.ndarray, process: "_Process") -> Mode:
+    def governing(self, own: np.ndarray, process: Process) -> Mode:
         """The mode, given that it governs at its own rows alone: it lies above all others."""
         fit, view, rung, scale, mean, unit, covariance = process
         others, count = ~own, own.sum()
@@ -133,65 +142,11 @@ class Evidence:
                 above, widening, loss = wider, factor, price
         variance = widening * scale * unit
         mean[others], variance[others] = above.mean, above.variance
-        z, density = _scored(mean - self.y, variance)
+        z, density = scored(mean - self.y, variance)
         evidence, slope = fit - loss + above.log_probability, np.sqrt(widening * scale)
         return Mode(evidence, view, rung, slope, density, log_ndtr(z), z)
 
 
-class Gate(NamedTuple):
-    """A process whose sign says which of two branches holds."""
-
-    evidence: float
-    rung: int
-    depths: np.ndarray  # By row: how far it lies on that row's own side
-    scores: np.ndarray  # The same, in deviations
-
-
-class JumpEvidence(Evidence):
-    """Of a response that is one smooth branch on one side of a surface, and another beyond."""
-
-    most = 2
-
-    def gate(self, own: np.ndarray, most: int) -> Gate:
-        """The likelier of a plane and a curved surface, by the `most` tightest rows."""
-        sides, zeros, gates = np.where(own, 1.0, -1.0), np.zeros(len(own)), []
-        for rung, prior in _GATES.items():
-            K = self.kernel(0, rung) * sides * sides[:, None]
-            held = censored(zeros, K.diagonal(), K.__getitem__, zeros, most)
-            gates.append(
-                Gate(
-                    held.log_probability + prior,
-                    rung,
-                    held.mean,
-                    held.mean / np.sqrt(held.variance),
-                )
-            )
-        return max(gates, key=lambda gate: gate.evidence)
-
-    def governing(self, own: np.ndarray, process: "_Process") -> Mode:
-        fit, view, rung, scale, mean, unit, _ = process
-        z, density = _scored(mean - self.y, scale * unit)
-        if not own.all():  # The two branches share the gate.
-            if (key := (own ^ own[0]).tobytes()) not in self.gates:
-                self.gates[key] = self.gate(own, 2 * _MOST_BOUNDS)
-            gate = self.gates[key]
-            scores = np.where(own, gate.scores, -gate.scores).clip(-_SUREST, None)
-            fit, density = fit + gate.evidence / 2, density + log_ndtr(scores)
-        return Mode(fit, view, rung, np.sqrt(scale), density, 0 * z, np.abs(z))
-
-
-class _Process(NamedTuple):
-    """Through a mode's own rows. Variances are over the squared slope, `scale`."""
-
-    fit: float
-    view: int
-    rung: int
-    scale: float
-    mean: np.ndarray  # At each row, from the own rows but itself
-    unit: np.ndarray
-    covariance: Callable[[int], np.ndarray]  # Among the other rows
-
-
-def _scored(error: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scored(error: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     z = error / np.sqrt(variance)
     return z, -(z**2 + np.log(2 * np.pi * variance)) / 2

@@ -20,7 +20,8 @@ from jkrig.kriging.validation import calibrated, loo_densities
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
-from jkrig.surrogate.modes.evidence import LENGTHS, Gate
+from jkrig.surrogate.modes.evidence import LENGTHS
+from jkrig.surrogate.modes.jumps import Gate
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 # Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
@@ -42,11 +43,20 @@ def isotropic(own: Data, scaling: Scaling, rung: int, slope: float) -> Kriging:
 
 def anisotropic(own: Data, warp: np.ndarray, warm: Kriging | None, rng: Rng) -> Kriging | None:
     """The usual model, if the rows suffice for it."""
-    if not suits_linear_trend(own.X):
+    if not suits_linear_trend(np.asarray(own.X)):
         return None
-    search, capacity = warm_search(len(own.X)), capacity_of(len(own.X))
-    options = {"kernel": "auto", "trend": "linear", "warp": warp, "capacity": capacity}
-    return calibrated(fit_data(own, search=search, rng=rng, warm_start=warm, **options))  # type: ignore[arg-type]
+    rows = len(own.X)
+    model = fit_data(
+        own,
+        kernel="auto",
+        trend="linear",
+        search=warm_search(rows),
+        rng=rng,
+        warm_start=warm,
+        warp=warp,
+        capacity=capacity_of(rows),
+    )
+    return calibrated(model)
 
 
 def better(first: Kriging, second: Kriging | None) -> Kriging:
@@ -73,7 +83,9 @@ def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
     """The model's rows, and noisy ones that keep it above (sign 1) or below the first `others`."""
     signs = np.broadcast_to(signs, len(others.X))[:_CANDIDATES]
     others, size = others.rows(np.arange(len(signs))), len(signs)
-    mean, covariance = jax.device_get(_posterior(model, pad_rows(others.X, _CANDIDATES)))
+    mean, covariance = jax.device_get(
+        _posterior(model, pad_rows(np.asarray(others.X), _CANDIDATES))
+    )
     rounding = float(np.asarray(model.factors.jitter)[0] * np.asarray(model.output_variance)[0])
     covariance = covariance[:size, :size] * signs * signs[:, None]
     np.fill_diagonal(covariance, covariance.diagonal().clip(0) + 10 * rounding)
@@ -87,7 +99,7 @@ def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
 def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[tuple[Kriging, Data]]:
     """A process that is positive at the `own` rows and negative at the others, and its opposite."""
     # Signs leave its scale free, which would keep every sign in doubt. So one value is fixed.
-    signs, surest = np.where(own, 1, -1), np.argmax(gate.depths)[None]
+    signs, surest = np.where(own, 1, -1), np.argsort(gate.depths)[-1:]
     zeros = replace(data, y=0 * data.y)
     fixed = replace(data.rows(surest), y=(signs * gate.depths)[surest, None])
     prior = isotropic(fixed, scaling, gate.rung, 1.0)

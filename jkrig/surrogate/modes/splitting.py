@@ -14,9 +14,11 @@ from jkrig.problem.outputs import Output
 from jkrig.problem.probabilities import components_of, limit_state
 from jkrig.problem.task import Task
 from jkrig.surrogate.modes import models
-from jkrig.surrogate.modes.evidence import Evidence, JumpEvidence
+from jkrig.surrogate.modes.evidence import Evidence
+from jkrig.surrogate.modes.jumps import JumpEvidence
 from jkrig.surrogate.modes.partition import Partition, extended, searched
-from jkrig.surrogate.surrogate import Role, Source, Surrogate
+from jkrig.surrogate.sources import Role, Source
+from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.transforms import input_warp, symmetrising_warp
 
 _ROUNDS = 2
@@ -72,7 +74,7 @@ def with_modes(
         own, fitted = response.models(role, best, old, rng)
         roles = [role, role, Role.GATE, Role.GATE] if role == Role.BRANCH else [role] * len(own)
         members, sources = members + own, sources + [Source(column, role) for role in roles]
-        modes = (data.X[best.labels == k] for k in range(len(best.modes)))
+        modes = (model.X[best.labels == k] for k in range(len(best.modes)))
         sparse = tuple(X for X in modes if len(X) <= np.count_nonzero(np.ptp(data.X, axis=0)))
         splits[name] = Split(labels, role, fitted, sparse)
     return surrogate.with_modes(models.stacked(members), sources) if members else surrogate, splits
@@ -113,7 +115,9 @@ class _Response:
         members, fitted = [], []
         for k, mode in enumerate(best.modes):
             own, scaling = self.data.rows(best.labels == k), self.scalings[mode.view]
-            fitted.append(models.anisotropic(own, scaling.warp, _warm(old, role, own.X), rng))
+            fitted.append(
+                models.anisotropic(own, np.asarray(scaling.warp), _warm(old, role, own.X), rng)
+            )
             plain = models.isotropic(own, scaling, mode.rung, mode.slope * self.unit)
             model, others = models.better(plain, fitted[-1]), np.flatnonzero(best.labels != k)
             tightest = self.data.rows(others[np.argsort(mode.surprise[others])])
