@@ -30,6 +30,7 @@ def run(arguments: Namespace) -> Printout:
         else ("fun", "error", "constraints", "constraint_errors")
     )
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
+    record["checks"] = result.checks._asdict()
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)
     front = "\n\n" + csv_text(result.table()) if isinstance(result, jkrig.Front) else ""
