@@ -81,7 +81,9 @@ def fit(arguments: Namespace) -> Printout:
     lines = {"points": len(model.X), "inputs": ", ".join(inputs)} | {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
         f"95 % intervals hold {100 * q['coverage_95']:.0f} % of the points"
-        for name, q in quality.items()
+        + f"; noise deviation {np.sqrt(noise):.3g}"
+        * bool(arguments.noise in ("auto", "estimate"))
+        for (name, q), noise in zip(quality.items(), np.ravel(model.noise), strict=True)
     }
     saved = str(arguments.output) if arguments.output else None
     record = {"points": len(model.X), "inputs": inputs, "outputs": quality, "model": saved}

@@ -13,6 +13,7 @@ from jkrig.estimation.estimate import Estimate, summarise
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Indicator
+from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Samples, resample
@@ -97,7 +98,7 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Marg
     prediction = integrand.predict(X)
     first, second, third = jax.random.split(key, 3)
     normals = jax.random.normal(first, (_DRAWS, *prediction.mean.shape))
-    errors = integrand.surrogate.by_column(lambda model, z: model.errors(X, z), normals)
+    errors = integrand.surrogate.by_column(Kriging.errors, X, normals)
     bias = _COHERENT * jax.random.normal(third, (_DRAWS, 1, prediction.mean.shape[1]))
     errors = _CAUTION**0.5 * (errors + bias * jnp.sqrt(prediction.variance))
 

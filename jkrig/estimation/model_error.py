@@ -108,10 +108,10 @@ def _sampled_covariance(
 def _covariances(surrogate: Surrogate, X: Array, slopes: Array) -> tuple[Array, Array]:
     """By column: `_covariance`, and the deviation that rounding alone leaves."""
 
-    def one(model: Kriging, slopes: Array) -> tuple[Array, Array]:
+    def one(model: Kriging, X: Array, slopes: Array) -> tuple[Array, Array]:
         return _covariance(model, X, slopes), jnp.sqrt(model.factors.jitter * model.output_variance)
 
-    return surrogate.by_column(one, slopes)
+    return surrogate.by_column(one, X, slopes)
 
 
 def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:

@@ -24,7 +24,7 @@ _NEAR_MODES, _SCATTER = 160, 0.7
 
 @host_jit
 def _covariance(surrogate: Surrogate, X: Array) -> Array:
-    covariance = surrogate.by_column(lambda model: jnp.moveaxis(model.unit_covariance(X), 0, -1))
+    covariance = surrogate.by_column(lambda m, X: jnp.moveaxis(m.unit_covariance(X), 0, -1), X)
     return jnp.moveaxis(covariance, -1, 0)
 
 

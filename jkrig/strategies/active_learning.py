@@ -121,7 +121,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             )
             refutation, points = refutation.probing([claim], data, rng)
         state = _State(samples, warm, settled, refutation)
-        answer = refutation.reported(task, answer, data)
+        answer = refutation.reported(task, answer, data, warm.splits)
         if settled.complete and not len(points):
             return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
         if final := at_call_limit(answer, data, settings.limit):

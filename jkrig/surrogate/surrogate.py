@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.correlations import correlation_matrix, is_separable
-from jkrig.kriging.factors import by_output
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
@@ -27,6 +26,7 @@ from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Event
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
+from jkrig.surrogate.modes.stack import Stack
 from jkrig.surrogate.sources import Role, Source
 
 # The standard deviation of the boundary of failed simulations, in units of the classifier's
@@ -62,28 +62,26 @@ class Surrogate(Pytree):
     columns: tuple[int, ...] = eqx.field(static=True)  # The model's inputs within a point
     outputs: tuple[Output, ...] = eqx.field(static=True)
     sources: tuple[Source, ...] = eqx.field(static=True)  # By column
-    modes: Kriging | None = None  # Models of one output each, on a leading axis
+    modes: Stack | None = None
 
-    def with_modes(self, modes: Kriging, sources: Sequence[Source]) -> "Surrogate":
+    def with_modes(self, modes: Stack, sources: Sequence[Source]) -> "Surrogate":
         every = (*self.sources, *sources)
         logged = np.asarray(self.logged)[[source.output for source in every]]
         logged = logged * [source.role != Role.GATE for source in every]
         return replace(self, modes=modes, sources=every, logged=logged)
 
-    def by_column(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
-        """`function(model, *arrays)` for all models. Its arrays have columns on their last axis."""
+    def by_column(self, function: Callable[..., PyTree], X: Array, *arrays: Array) -> PyTree:
+        """`function(model, X, *arrays)` for all models, with columns on the arrays' last axis."""
         own = sum(not source.role for source in self.sources)
-        parts = [function(self.model, *(array[..., :own] for array in arrays))] if own else []
+        parts = [function(self.model, X, *(array[..., :own] for array in arrays))] if own else []
         if self.modes is not None:
-            split = [jnp.moveaxis(array[..., own:], -1, 0)[..., None] for array in arrays]
-            by_mode = jax.lax.map(lambda arguments: function(*arguments), (self.modes, *split))
-            parts.append(jax.tree.map(by_output, by_mode))
+            parts.append(self.modes.by_column(function, X, *(array[..., own:] for array in arrays)))
         return jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), *parts)
 
     def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
         """On the host, a number that the models hold for each column."""
         own = np.resize(part(self.model), sum(not source.role for source in self.sources))
-        return own if self.modes is None else np.append(own, np.asarray(part(self.modes)))
+        return own if self.modes is None else np.append(own, np.asarray(part(self.modes.models)))
 
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""
@@ -91,7 +89,7 @@ class Surrogate(Pytree):
         return jnp.hstack([designs, self.random.from_normal(x, u)])[:, np.array(self.columns)]
 
     def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
-        mean, variance = self.by_column(lambda model: model.moments(X, split))
+        mean, variance = self.by_column(lambda model, X: model.moments(X, split), X)
         return Prediction(mean, variance, self.logged, self.crash_score(X))
 
     def crash_score(self, X: Array) -> Array | None:
@@ -115,14 +113,15 @@ class Surrogate(Pytree):
         columns = np.array([column for column, _ in pairs])
         whole, split = columns[columns < count], columns[columns >= count] - count
         model = replace(self.model, labels=NO_LABELS)
-        if not len(whole):  # It is not read then, and this one's shape changes less often.
-            model = _entry(self.modes, split[0])
+        modes = self.modes.take(split) if self.modes and len(split) else None
+        if modes and not len(whole):  # It is not read then, and a mode's shape changes less often.
+            model = jax.device_put(entry(jax.device_get(modes.models), 0))
         elif whole.tolist() != list(range(count)):
             model = _select_outputs(model, whole)
         return replace(
             self,
             model=model,
-            modes=_entry(self.modes, split) if len(split) else None,
+            modes=modes,
             logged=np.asarray(self.logged)[columns],
             outputs=(),
             sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
@@ -162,10 +161,6 @@ def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:
     """On the host, at any number of rows."""
     chunks = in_chunks(lambda rows: _predict(surrogate, rows)._replace(logged=None), X, size=512)
     return chunks._replace(logged=surrogate.logged)
-
-
-def _entry(modes: Kriging | None, index: np.ndarray) -> Kriging:
-    return jax.device_put(entry(jax.device_get(modes), index))
 
 
 @host_jit

@@ -11,8 +11,6 @@ from jkrig.problem.task import Task
 _HEAVY_TAIL = 16
 # An input that comes nearer to zero than this share of its median would be stretched too far.
 _NEAR_ZERO = 0.01
-# The tails of a skewed input differ in length by this share of their sum.
-_SKEWED = 0.05
 # The least range of logarithms that counts as the bulk of a fragility's response.
 _LEAST_BULK = 0.25
 
@@ -30,20 +28,6 @@ def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
     # Far above its width, asinh is a logarithm.
     width = np.where(positive, 1e-3 * far_low, np.where(heavy, high - low, 0.0))
     return np.stack([origin, width])[:, space.columns]
-
-
-def symmetrising_warp(space: InputSpace) -> np.ndarray:
-    """For each skewed input, the shifted logarithm that makes its two tails equally long."""
-    low, median, high = space.quantiles([-4.0, 0.0, 4.0])
-    below, above = median - low, high - median
-    skewed = np.abs(above - below) > _SKEWED * (high - low)
-    skewed &= np.array([False] * len(space.design) + [not make for make in space.random.makers])
-    distance = below * above / np.where(skewed, above - below, 1.0)
-    # Far from its origin, asinh is a logarithm on either side.
-    warp = np.stack(
-        [median - distance, 0.1 * np.abs(distance - np.where(distance > 0, below, -above))]
-    )
-    return np.where(skewed, warp, 0.0)[:, space.columns]
 
 
 def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:

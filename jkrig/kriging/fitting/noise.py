@@ -52,7 +52,7 @@ def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
     ]:
         warnings.warn(
             f"the data look noisy ({', '.join(noisy[:5])}), but this model passes through every "
-            f"row; for measurements, {remedy}",
+            f"row; for measurements, {remedy}. Exact data that look so need more rows",
             stacklevel=4,
         )
 

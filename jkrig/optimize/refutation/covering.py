@@ -16,7 +16,7 @@ _CURVATURE = 0.15
 # This share of them depends on a few inputs only, as a load and a strength.
 _SPARSE = 0.25
 # A supposed basin takes this share of the design space.
-_BASIN = 0.05
+_BASIN = 0.02
 
 
 class Cover(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.modes.splitting import Splits
 from jkrig.surrogate.sources import Role
-from jkrig.surrogate.surrogate import Surrogate
 
 # A round has two probes for each uncertain input and this many more. Of those, some go among the
 # predicted failures, and some to other designs.
@@ -120,14 +120,12 @@ class Refutation:
         allowed, rounds = (_OPEN_IF_WARY, 2 * _ROUNDS) if wary else (_OPEN, _ROUNDS)
         return not self.rounds or bool(self.rounds < rounds and open_share > allowed)
 
-    def reported(self, task: Task, answer: Answer, data: Simulations) -> Answer:
+    def reported(self, task: Task, answer: Answer, data: Simulations, splits: Splits) -> Answer:
         """The answer with the checks so far, and with what they have shown."""
-        notes = [answer.message, *_advice(answer.surrogate)]
+        notes = [answer.message, *_advice(splits)]
         if self.pending:
             count = len(self.pending.request.points)
-            notes.append(
-                f"the answer is not checked, which needs at least {count} more simulations"
-            )
+            notes.append(f"the answer had just settled, and is not checked: {count} runs are due")
         if ignored := int(data.failed.sum() - self.fitted(data).failed.sum()):
             notes.append(f"{ignored} checks gave no result, too far out to add to the risk")
         fault = answer.fault or _flat(task, data)
@@ -143,16 +141,14 @@ def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
     return distances <= (1e-9 if task.kind == "failure_probability" else _NEAR)
 
 
-def _advice(surrogate: Surrogate | None) -> Iterator[str]:
-    for output, role in dict.fromkeys(surrogate.sources) if surrogate else ():
-        name = cast(Surrogate, surrogate).outputs[output].response
-        if role == Role.BRANCH:
-            yield f"{name!r} seems to jump between two smooth functions"
-        elif role in (Role.LEAST, Role.GREATEST):
-            yield (
-                f"{name!r} behaves like the {role.name.lower()} of several smooth functions: "
-                "if it is, return each as a response of its own, which is safer and cheaper"
-            )
+def _advice(splits: Splits) -> Iterator[str]:
+    for name, role in ((name, split.role) for name, split in splits.items() if split.firm):
+        yield (
+            f"{name!r} seems to jump between two smooth functions"
+            if role == Role.BRANCH
+            else f"{name!r} behaves like the {role.name.lower()} of several smooth functions: "
+            "if it is, return each as a response of its own, which is safer and cheaper"
+        )
 
 
 def _flat(task: Task, data: Simulations) -> str:

@@ -77,7 +77,7 @@ class EGOMethod(Method[EGO, _State]):
         settings, task, dimension = self.settings, self.task, len(self.space.design)
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
         refutation, best = state.refutation.judged(data), incumbent(task, data, surrogate)
-        answer = refutation.reported(task, best, data)
+        answer = refutation.reported(task, best, data, warm.splits)
         if final := at_call_limit(answer, data, settings.limit or 50 + 25 * dimension):
             return Step.last(state, final)
         subproblem = Subproblem.of(task, surrogate, data)
@@ -90,7 +90,7 @@ class EGOMethod(Method[EGO, _State]):
             claim = Claim(subproblem, best.x, best.values + (np.inf if best.fault else 0))
             refutation, probes = refutation.probing([claim], data, rng)
             if len(probes):
-                unchecked = refutation.reported(task, best, data)
+                unchecked = refutation.reported(task, best, data, warm.splits)
                 return Step(state._replace(refutation=refutation), probes, unchecked)
             reason = "the expected improvement is below the tolerance"
             return Step.last(state, converged(answer, reason))

@@ -149,7 +149,7 @@ class FrugalMethod(Method[Frugal, _State]):
         if settled.passes and not answer.fault:
             claim = Claim(subproblem, answer.x, answer.values)
             refutation, points = refutation.probing([claim], data, rng)
-        answer = refutation.reported(self.task, answer, data)
+        answer = refutation.reported(self.task, answer, data, warm.splits)
 
         width = float(np.clip(state.width * comparison.growth(blocked), _NARROWEST, _WIDEST))
         rounds = state.crash_rounds + bool(len(nearer))

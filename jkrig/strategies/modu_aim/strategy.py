@@ -161,7 +161,9 @@ class ModuAimMethod(Method[ModuAim, _State]):
         following = _State(state.first, settled, state.iteration + (not len(probes)), *kept)
         done = settled.complete and not len(probes)
         if done or following.iteration >= settings.iterations or data.remaining < 1:
-            answer = refutation.reported(task, self._exact_answer(predictive, front, rng), data)
+            answer = refutation.reported(
+                task, self._exact_answer(predictive, front, rng), data, warm.splits
+            )
             if done:
                 return Step.last(following, converged(answer, "the front has stopped moving"))
             limit = "the budget" if data.remaining < 1 else "the iterations"
@@ -181,7 +183,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
             refined = refined_front(predictive, front, moving, settings.sampling, batch, rng)
             points = np.vstack([probes, refined])
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
-        return Step(following, points, refutation.reported(task, answer, data))
+        return Step(following, points, refutation.reported(task, answer, data, warm.splits))
 
     def _adapted(self, subproblem: Subproblem, front: Designs, rng: Rng) -> Subproblem:
         """Each probability's density is a mixture of those at some designs of the front."""

@@ -10,7 +10,7 @@ from jkrig.kriging.censoring import censored
 from jkrig.surrogate.modes.evidence import Evidence, Mode, Process, scored
 
 _MOST_SIGNS = 16  # During the search. More change the evidence little.
-_GATES = {7: 0.0, 2: -3.0}  # By rung, the log prior of a plane and of a curved surface
+_GATES = {7: 0.0, 2: -2.0, 0: -4.0}  # By rung, the log prior: a plane, a curve and a corner
 _SUREST = 3.0  # Of the side on which a gate puts a row, in deviations
 
 
@@ -33,7 +33,7 @@ class JumpEvidence(Evidence):
         return {}
 
     def gate(self, own: np.ndarray, most: int) -> Gate:
-        """The likelier of a plane and a curved surface, by the `most` tightest rows."""
+        """The likeliest kind of surface, by the `most` tightest rows."""
         sides, zeros, gates = np.where(own, 1.0, -1.0), np.zeros(len(own)), []
         for rung, prior in _GATES.items():
             K = self.kernel(0, rung) * sides * sides[:, None]

@@ -1,6 +1,5 @@
 """A kriging model for each mode: through the rows where it governs, and bounded at the others."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -22,6 +21,7 @@ from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
 from jkrig.surrogate.modes.evidence import LENGTHS
 from jkrig.surrogate.modes.jumps import Gate
+from jkrig.surrogate.modes.stack import Member
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 # Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
@@ -96,7 +96,7 @@ def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
     return model.data.unpadded().joined(sites)
 
 
-def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[tuple[Kriging, Data]]:
+def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[Member]:
     """A process that is positive at the `own` rows and negative at the others, and its opposite."""
     # Signs leave its scale free, which would keep every sign in doubt. So one value is fixed.
     signs, surest = np.where(own, 1, -1), np.argsort(gate.depths)[-1:]
@@ -105,20 +105,12 @@ def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[tup
     prior = isotropic(fixed, scaling, gate.rung, 1.0)
     order = np.argsort(gate.depths)
     rows = bounded(prior, zeros.rows(order), signs[order])
-    return [(prior, rows), (prior, replace(rows, y=-rows.y))]
+    return [Member(prior, rows, False), Member(prior, replace(rows, y=-rows.y), False)]
 
 
-def idle(model: Kriging, rows: Data, sense: int) -> tuple[Kriging, Data]:
+def idle(member: Member, sense: int) -> Member:
     """A mode that never governs, as padding."""
+    model, rows, in_scores = member
     shift = sense * _NEVER * np.asarray(model.scaling.y_scale)
     scaling = replace(model.scaling, y_centre=np.asarray(model.scaling.y_centre) + shift)
-    return replace(model, scaling=scaling), replace(rows, y=rows.y + shift)
-
-
-def stacked(pairs: Sequence[tuple[Kriging, Data]]) -> Kriging:
-    """Each model on its rows, with a leading axis."""
-    capacity = capacity_of(max(len(rows.X) for _, rows in pairs))
-    members = jax.device_get(
-        [model.factorised(data=rows.padded(capacity)) for model, rows in pairs]
-    )
-    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
+    return Member(replace(model, scaling=scaling), replace(rows, y=rows.y + shift), in_scores)

@@ -1,15 +1,18 @@
 """Splitting the responses that events read into their modes, where that predicts them better."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpyro.distributions import Normal
 
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import loo_densities
-from jkrig.numerics.types import Floats, Rng
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.tiles import in_chunks
+from jkrig.numerics.types import Rng
 from jkrig.problem.outputs import Output
 from jkrig.problem.probabilities import components_of, limit_state
 from jkrig.problem.task import Task
@@ -17,9 +20,11 @@ from jkrig.surrogate.modes import models
 from jkrig.surrogate.modes.evidence import Evidence
 from jkrig.surrogate.modes.jumps import JumpEvidence
 from jkrig.surrogate.modes.partition import Partition, extended, searched
+from jkrig.surrogate.modes.stack import Marginals, Member, Stack, normal_scores
 from jkrig.surrogate.sources import Role, Source
 from jkrig.surrogate.surrogate import Surrogate
-from jkrig.surrogate.transforms import input_warp, symmetrising_warp
+from jkrig.surrogate.training import capacity_of
+from jkrig.surrogate.transforms import input_warp
 
 _ROUNDS = 2
 _TOGETHER = 4  # Modes are padded to multiples of this, since each number compiles anew.
@@ -36,104 +41,131 @@ class Split(NamedTuple):
 
     labels: dict[Role, Labels]  # As the least or the greatest of modes, and as two branches
     role: Role = Role.WHOLE  # The one in use
-    fitted: tuple[Kriging | None, ...] = ()  # By mode, to start the next fits
+    fitted: tuple[
+        tuple[int, Kriging | None], ...
+    ] = ()  # By mode: its view, and a fit to start from
     sparse: tuple[np.ndarray, ...] = ()  # The inputs of modes that have too few rows for a plane
+    firm: bool = False  # Whether two modes have enough rows to speak of
 
 
 Splits = dict[str, Split]
 
 
+class _View(NamedTuple):
+    """The rows, with the inputs on one scale."""
+
+    data: Data
+    scaling: Scaling
+    in_scores: bool
+
+
 def with_modes(
     task: Task, surrogate: Surrogate, last: Splits, rng: Rng
 ) -> tuple[Surrogate, Splits]:
-    model, space, splits = surrogate.model, task.space, Splits()
+    model, splits, marginals = surrogate.model, Splits(), _non_normal(task)
     events = {part.response: part for measure in task.measures for part in components_of(measure)}
-    warps = [input_warp(space, logarithmic=log) for log in (False, True)]
-    distinct = np.unique([*warps, symmetrising_warp(space)], axis=0)
-    rows, inputs = model.X.shape
-    members, sources = list[tuple[Kriging, Data]](), list[Source]()
+    X, members, sources = model.X, list[Member](), list[Source]()
     for name, event in events.items():
         column, old = surrogate.outputs.index(Output(name)), last.get(name, Split({}))
         guessed = model.data.noise is not None and np.asarray(model.data.noise)[:, column].any()
-        if guessed or rows <= inputs + 2 or (rows > _MANY_ROWS and not old.role):
+        if guessed or len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
             continue
         threshold = float(limit_state(event)[1])
         threshold = np.log(threshold) if surrogate.logged[column] else threshold
-        data = Data(model.X, model.y[:, column : column + 1], np.ones(rows))
-        response = _Response(data, threshold, [Scaling.of(data, warp) for warp in distinct])
+        views = _views(task, Data(X, model.y[:, [column]], np.ones(len(X))), marginals)
+        response = _Response(X, threshold, views)
         found = response.partitions(old, rng)
         labels = {
-            r: dict(zip(map(bytes, data.X), p.labels.tolist(), strict=True))
-            for r, p in found.items()
+            r: dict(zip(map(bytes, X), p.labels.tolist(), strict=True)) for r, p in found.items()
         }
         role, best = max(found.items(), key=lambda item: item[1].evidence)
         gains = best.loo_densities - np.log(response.unit) - loo_densities(model)[:, column]
-        if len(best.modes) == 1 or gains.clip(-_ONE_ROW, _ONE_ROW).sum() <= 0:
+        # One mode differs from the whole model only if it reads normal scores.
+        differs = len(best.modes) > 1 or views[best.modes[0].view].in_scores
+        if not differs or gains.clip(-_ONE_ROW, _ONE_ROW).sum() <= 0:
             splits[name] = Split(labels)
             continue
-        own, fitted = response.models(role, best, old, rng)
+        own, fitted = response.members(role, best, old, rng)
         roles = [role, role, Role.GATE, Role.GATE] if role == Role.BRANCH else [role] * len(own)
         members, sources = members + own, sources + [Source(column, role) for role in roles]
-        modes = (model.X[best.labels == k] for k in range(len(best.modes)))
-        sparse = tuple(X for X in modes if len(X) <= np.count_nonzero(np.ptp(data.X, axis=0)))
-        splits[name] = Split(labels, role, fitted, sparse)
-    return surrogate.with_modes(models.stacked(members), sources) if members else surrogate, splits
+        counts, plane = np.bincount(best.labels), np.count_nonzero(np.ptp(X, axis=0)) + 1
+        sparse = tuple(X[best.labels == k] for k in np.flatnonzero(counts < plane))
+        splits[name] = Split(labels, role, fitted, sparse, bool(np.sum(counts > plane + 1) > 1))
+    if not members:
+        return surrogate, splits
+    capacity = capacity_of(max(len(member.rows.X) for member in members))
+    return surrogate.with_modes(Stack.of(members, marginals, capacity), sources), splits
+
+
+def _non_normal(task: Task) -> Marginals:
+    space, given = task.space, task.problem.uncertain
+    by_name = dict(zip(space.uncertain, space.random.marginals, strict=True))
+    return tuple(None if type(given.get(n)) is Normal else by_name.get(n) for n in space.inputs)
+
+
+_normal_scores = host_jit(normal_scores)
+
+
+def _views(task: Task, data: Data, marginals: Marginals) -> list[_View]:
+    """As they are, as logarithms, and as normal scores: any may be the smoothest for a mode."""
+    warps = np.unique([input_warp(task.space, logarithmic=log) for log in (False, True)], axis=0)
+    views = [_View(data, Scaling.of(data, warp), False) for warp in warps]
+    if any(marginals):
+        scores = replace(data, X=in_chunks(partial(_normal_scores, marginals), np.asarray(data.X)))
+        views.append(_View(scores, Scaling.of(scores), True))
+    return views
 
 
 @dataclass(frozen=True)
 class _Response:
-    data: Data
+    X: np.ndarray
     threshold: float
-    scalings: list[Scaling]
+    views: list[_View]
 
     @property
     def unit(self) -> float:
-        return float(self.scalings[0].y_scale[0])
+        return float(self.views[0].scaling.y_scale[0])
 
     @cached_property
     def evidences(self) -> dict[Role, Evidence]:
-        views = [scaling.inputs(self.data.X, np) for scaling in self.scalings]
-        y = (np.asarray(self.data.y)[:, 0] - self.threshold) / self.unit
-        extremes = {role: Evidence(views, role * y) for role in (Role.LEAST, Role.GREATEST)}
-        return extremes | {Role.BRANCH: JumpEvidence(views, y)}
+        inputs = [scaling.inputs(data.X, np) for data, scaling, _ in self.views]
+        y = (np.asarray(self.views[0].data.y)[:, 0] - self.threshold) / self.unit
+        extremes = {role: Evidence(inputs, role * y) for role in (Role.LEAST, Role.GREATEST)}
+        return extremes | {Role.BRANCH: JumpEvidence(inputs, y)}
 
     def partitions(self, old: Split, rng: Rng) -> dict[Role, Partition]:
         found: dict[Role, Partition] = {}
         for role, evidence in self.evidences.items():
-            labels = np.array([old.labels.get(role, {}).get(bytes(row), -1) for row in self.data.X])
+            labels = np.array([old.labels.get(role, {}).get(bytes(row), -1) for row in self.X])
             starts = [0 * labels] + [labels] * bool(labels.max() > 0)
             if role == Role.BRANCH:  # The two largest of the modes found may be its branches.
                 starts += [_two_largest(p.labels) for p in found.values() if len(p.modes) > 1]
             start = max((extended(evidence, labels) for labels in starts), key=lambda p: p.evidence)
             found[role] = searched(evidence, start, _ROUNDS, rng)
-        return found
+        return {r: p for r, p in found.items() if r == Role.LEAST or len(p.modes) > 1}
 
-    def models(
+    def members(
         self, role: Role, best: Partition, old: Split, rng: Rng
-    ) -> tuple[list[tuple[Kriging, Data]], tuple[Kriging | None, ...]]:
-        """Each column's model and rows, and the fits that the next step starts from."""
+    ) -> tuple[list[Member], tuple]:
+        """One for each column, and the fits that the next step starts from."""
         members, fitted = [], []
         for k, mode in enumerate(best.modes):
-            own, scaling = self.data.rows(best.labels == k), self.scalings[mode.view]
-            fitted.append(
-                models.anisotropic(own, np.asarray(scaling.warp), _warm(old, role, own.X), rng)
-            )
-            plain = models.isotropic(own, scaling, mode.rung, mode.slope * self.unit)
-            model, others = models.better(plain, fitted[-1]), np.flatnonzero(best.labels != k)
-            tightest = self.data.rows(others[np.argsort(mode.surprise[others])])
-            unbounded = role == Role.BRANCH
-            members.append(
-                (
-                    model,
-                    model.data.unpadded() if unbounded else models.bounded(model, tightest, role),
-                )
-            )
+            (data, scaling, in_scores), own = self.views[mode.view], best.labels == k
+            warm = _warm(old, role, mode.view, self.X[own])
+            usual = models.anisotropic(data.rows(own), np.asarray(scaling.warp), warm, rng)
+            plain = models.isotropic(data.rows(own), scaling, mode.rung, mode.slope * self.unit)
+            model, others = models.better(plain, usual), np.flatnonzero(~own)
+            rows = model.data.unpadded()
+            if len(others) and role != Role.BRANCH:
+                tightest = others[np.argsort(mode.surprise[others])]
+                rows = models.bounded(model, data.rows(tightest), role)
+            members.append(Member(model, rows, in_scores))
+            fitted.append((mode.view, usual))
         if role == Role.BRANCH:
-            gate = cast(JumpEvidence, self.evidences[role]).gate(
-                first := best.labels == 0, models.BOUNDS
-            )
-            members += models.gates(self.data, self.scalings[0], gate, first)
-        members += [models.idle(*members[-1], role)] * (-len(members) % _TOGETHER)
+            first = best.labels == 0
+            gate = cast(JumpEvidence, self.evidences[role]).gate(first, models.BOUNDS)
+            members += models.gates(*self.views[0][:2], gate, first)
+        members += [models.idle(members[-1], role)] * (-len(members) % _TOGETHER)
         return members, tuple(fitted)
 
 
@@ -142,8 +174,9 @@ def _two_largest(labels: np.ndarray) -> np.ndarray:
     return np.select([labels == first, labels == second], [0, 1], -1)
 
 
-def _warm(old: Split, role: Role, X: Floats) -> Kriging | None:
-    """The last model of the mode that most of these rows belonged to."""
+def _warm(old: Split, role: Role, view: int, X: np.ndarray) -> Kriging | None:
+    """The last model of the mode that most of these rows belonged to, if it had the same view."""
     known = old.labels[role] if old.role == role else {}
-    labels = [known[key] for key in map(bytes, np.asarray(X)) if key in known]
-    return old.fitted[np.argmax(np.bincount(labels))] if labels else None
+    labels = [known[key] for key in map(bytes, X) if key in known]
+    then, model = old.fitted[np.argmax(np.bincount(labels))] if labels else (view, None)
+    return model if then == view else None
