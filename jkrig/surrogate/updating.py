@@ -84,7 +84,7 @@ class Fitter:
         surrogate = replace(fitted, model=calibrated(fitted.model))
         splits = warm.splits if warm else {}
         if self.modes:
-            surrogate, splits = with_modes(self.task, surrogate, splits, rng)
+            surrogate, splits = with_modes(self.task, surrogate, good, splits, rng)
         return surrogate, WarmStart(surrogate.model, np.asarray(fitted.logged), chosen_at, splits)
 
     def _best_transforms(

@@ -1,10 +1,12 @@
 """Problems on which a surrogate is easily sure and wrong, each against a closed form."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import FAILS, linear_risk, plane, sized, tracked, traded
-from scipy.stats import norm
+from reliability import HARD
+from scipy.stats import gumbel_r, norm, weibull_min
 
 import jkrig
 from jkrig import strategies
@@ -44,6 +46,36 @@ def test_a_mode_that_makes_predicted_failures_safe():
     risk = jkrig.failure_probability(plane(lambda u, v: max(30 * (3 - u), v - 0.5)), FAILS)
     right(risk, norm.sf(3) * norm.cdf(0.5))
     assert "greatest of" in risk.message
+
+
+@slow
+def test_modes_under_a_cap():
+    risk = jkrig.failure_probability(plane(lambda u, v: min(1, 3.3 - u, 30 * (3.2 - v))), FAILS)
+    right(risk, either(3.3, 3.2))
+    assert risk.nfev < 100
+
+
+@slow
+def test_a_jump_that_looks_like_a_kink():
+    """RP77 of the TNO benchmark."""
+    problem, event, truth = HARD["rp77"]()
+    risk = jkrig.failure_probability(problem, event, seed=2)
+    right(risk, truth, 0.1)
+    assert "jump" in risk.message
+
+
+@slow
+def test_modes_that_are_planes_in_the_normal_scores_of_skewed_inputs():
+    def simulator(p):
+        a, b = norm.isf(gumbel_r.sf(p["a"])), norm.ppf(weibull_min.cdf(p["b"], 3))
+        return {"g": min(4.5 - (a + b) / 2**0.5, 60 * (4.6 - (a - b) / 2**0.5))}
+
+    uncertain = {"a": dist.Gumbel(0.0, 1.0), "b": dist.Weibull(1.0, 3.0)}
+    risk = jkrig.failure_probability(jkrig.Problem(simulator, uncertain=uncertain), FAILS)
+    right(risk, either(4.5, 4.6))
+    assert risk.nfev < 90
+    slope = jax.grad(lambda at: risk.function()(uncertain={"a": dist.Gumbel(at, 1.0)}))(0.0)
+    assert 0.5 < slope / risk.probability < 1.5  # A Gumbel's tail is exponential.
 
 
 def hidden_in_a_design():

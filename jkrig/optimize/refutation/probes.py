@@ -118,7 +118,7 @@ class Claim:
             self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
         )
 
-    def near_kinks(self, count: int, rng: Rng) -> np.ndarray:
+    def near_kinks(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
         """On both sides of where modes meet near failure: a response might jump there instead."""
         space, found = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
@@ -133,7 +133,9 @@ class Claim:
             if mass.sum() > _MATTERS * size:
                 found.append(samples.u[np.unique(resample(mass, 4 * count, rng))])
         u = np.vstack([np.empty((0, len(space.uncertain))), *found])
-        return space.points(self.x, rng.permutation(u)[:count])
+        return space.points(
+            self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
+        )
 
 
 def other_basins(

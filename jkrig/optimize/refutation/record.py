@@ -57,11 +57,11 @@ class Refutation:
             return idle
         request, subproblem, far, elsewhere = self.pending
         far, rows = far[: len(results)], request.first + np.arange(len(results))
-        contradicts, informs = verdict(subproblem, results, elsewhere[: len(results)])
-        agreed, crashed = ~contradicts & ~results.failed, results.failed & far
+        contradicts, informs, crashes = verdict(subproblem, results, elsewhere[: len(results)])
+        agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
-        contradicts = contradicts | results.failed & ~far & ~elsewhere[: len(results)]
+        contradicts = contradicts | crashes & ~far & ~elsewhere[: len(results)]
         anew = contradicts.any() or crashed.any() or len(results) < len(request.points)
         return replace(
             idle,
@@ -111,7 +111,8 @@ class Refutation:
         wary = bool(self.checks.contradicted) or surrogate.modes is not None
         parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
         if not self.rounds:
-            parts += [claim.predicted_failures(near, _FAILURES, rng), claim.near_kinks(_KINKS, rng)]
+            parts.append(claim.predicted_failures(near, _FAILURES * (1 + wary), rng))
+            parts.append(claim.near_kinks(near, _KINKS, rng))
         if self.crashed is not None:
             parts.append(claim.towards(self.crashed))
         return np.vstack(parts)

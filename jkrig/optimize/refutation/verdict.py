@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.scales import LinearScale
 from jkrig.optimize.subproblem import Subproblem
@@ -26,16 +27,18 @@ _BETTER = 0.1
 
 
 class Verdict(NamedTuple):
-    """By probe. A run that failed is none of these."""
+    """By probe."""
 
     contradicts: np.ndarray  # A surprise that bears on the answer
     informs: np.ndarray  # The surrogate should learn from it, however far out it lies
+    crashes: np.ndarray  # No result, where no failure was foreseen
 
 
 def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray) -> Verdict:
     """`elsewhere` marks the probes at other designs than the answer's."""
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
-    mean, variance, *_ = predicted(surrogate, subproblem.task.space.model_inputs(results.points))
+    X = subproblem.task.space.model_inputs(results.points)
+    mean, variance, *_ = predicted(surrogate, X)
     bands = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
     low, middle, high = response_bands(
         surrogate.sources, np.array(unlogged(bands, surrogate.logged))
@@ -60,7 +63,10 @@ def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray)
         surprised = surprise[:, list(map(outputs.index, outputs_of(measure)))].any(axis=1)
         better = scale.sign * (said - seen)[:, 0] > _BETTER * scale.unit
         contradicts |= elsewhere & surprised & better
-    return Verdict(contradicts & ~results.failed, informs & ~results.failed)
+    risks = (c.integrand for c in subproblem.criteria if c.integrand and c.is_probability)
+    foreseen = np.any([pointwise(risk, X)[0] > 0.5 for risk in risks], axis=0)
+    worked = ~results.failed
+    return Verdict(contradicts & worked, informs & worked, results.failed & ~foreseen)
 
 
 def _thresholds(measure: Measure) -> Iterator[tuple[Output, float]]:

@@ -10,7 +10,8 @@ from jkrig.kriging.censoring import censored
 from jkrig.surrogate.modes.evidence import Evidence, Mode, Process, scored
 
 _MOST_SIGNS = 16  # During the search. More change the evidence little.
-_GATES = {7: 0.0, 2: -2.0, 0: -4.0}  # By rung, the log prior: a plane, a curve and a corner
+PLANE = 7
+_GATES = {PLANE: 0.0, 2: -2.0}  # By rung, the log prior of a plane and of a bent surface
 _SUREST = 3.0  # Of the side on which a gate puts a row, in deviations
 
 

@@ -20,7 +20,7 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
 from jkrig.surrogate.modes.evidence import LENGTHS
-from jkrig.surrogate.modes.jumps import Gate
+from jkrig.surrogate.modes.jumps import PLANE, Gate
 from jkrig.surrogate.modes.stack import Member
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
@@ -29,12 +29,14 @@ _CANDIDATES, BOUNDS = 128, 48
 _NEVER = 1e6  # In deviations of the response
 
 
-def isotropic(own: Data, scaling: Scaling, rung: int, slope: float) -> Kriging:
+def isotropic(
+    own: Data, scaling: Scaling, rung: int, slope: float, roughness: float = 1e-12
+) -> Kriging:
     """The process by which the mode was found, which needs no more than one row."""
     rows, inputs = own.X.shape
     length, unit = LENGTHS[rung], slope * np.sqrt(inputs)
     scaling = replace(scaling, y_centre=own.y.mean(axis=0), y_scale=np.array([unit]))
-    kernel = LearnedMetric(np.full((1, inputs), length), np.array([1e-12]))
+    kernel = LearnedMetric(np.full((1, inputs), length), np.array([roughness]))
     hyper = Hyper(kernel, np.zeros(1), np.array([length**2 / inputs]))
     data = replace(own, noise=0 * own.y).padded(capacity_of(rows))
     parts = hyper, data, scaling, Trend.of([()], inputs + 1), UNFACTORISED, np.ones(1)
@@ -102,7 +104,8 @@ def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[Mem
     signs, surest = np.where(own, 1, -1), np.argsort(gate.depths)[-1:]
     zeros = replace(data, y=0 * data.y)
     fixed = replace(data.rows(surest), y=(signs * gate.depths)[surest, None])
-    prior = isotropic(fixed, scaling, gate.rung, 1.0)
+    # A surface that bends at all may well have corners.
+    prior = isotropic(fixed, scaling, gate.rung, 1.0, 1e-12 if gate.rung == PLANE else 1.0)
     order = np.argsort(gate.depths)
     rows = bounded(prior, zeros.rows(order), signs[order])
     return [Member(prior, rows, False), Member(prior, replace(rows, y=-rows.y), False)]

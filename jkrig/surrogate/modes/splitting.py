@@ -15,6 +15,7 @@ from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.problem.outputs import Output
 from jkrig.problem.probabilities import components_of, limit_state
+from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.surrogate.modes import models
 from jkrig.surrogate.modes.evidence import Evidence
@@ -32,6 +33,7 @@ _TOGETHER = 4  # Modes are padded to multiples of this, since each number compil
 _ONE_ROW = 8.0
 # Beyond this many rows the search is dear, and goes on only where it has found modes before.
 _MANY_ROWS = 450
+_ON_THRESHOLD = 1e-4  # Of the response's range
 
 Labels = dict[bytes, int]  # The governing mode, by a row's inputs
 
@@ -60,19 +62,27 @@ class _View(NamedTuple):
 
 
 def with_modes(
-    task: Task, surrogate: Surrogate, last: Splits, rng: Rng
+    task: Task, surrogate: Surrogate, data: Simulations, last: Splits, rng: Rng
 ) -> tuple[Surrogate, Splits]:
     model, splits, marginals = surrogate.model, Splits(), _non_normal(task)
     events = {part.response: part for measure in task.measures for part in components_of(measure)}
     X, members, sources = model.X, list[Member](), list[Source]()
+    rows = {
+        bytes(row): i for i, row in reversed(list(enumerate(task.space.model_inputs(data.points))))
+    }
     for name, event in events.items():
         column, old = surrogate.outputs.index(Output(name)), last.get(name, Split({}))
-        guessed = model.data.noise is not None and np.asarray(model.data.noise)[:, column].any()
-        if guessed or len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
+        if len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
             continue
-        threshold = float(limit_state(event)[1])
-        threshold = np.log(threshold) if surrogate.logged[column] else threshold
-        views = _views(task, Data(X, model.y[:, [column]], np.ones(len(X))), marginals)
+        y, threshold = model.y[:, column], float(limit_state(event)[1])
+        if surrogate.logged[column]:
+            threshold = np.log(threshold)
+        else:  # A plateau that the model has continued is a mode too, unless it is the threshold.
+            y = data.responses[name][[rows[bytes(row)] for row in X]]
+        continued = y != model.y[:, column]
+        if np.any(np.abs(y - threshold)[continued] <= _ON_THRESHOLD * np.ptp(y)):
+            continue
+        views = _views(task, Data(X, y[:, None], np.ones(len(X))), marginals)
         response = _Response(X, threshold, views)
         found = response.partitions(old, rng)
         labels = {
@@ -80,6 +90,7 @@ def with_modes(
         }
         role, best = max(found.items(), key=lambda item: item[1].evidence)
         gains = best.loo_densities - np.log(response.unit) - loo_densities(model)[:, column]
+        gains[continued] = _ONE_ROW if len(best.modes) > 1 else -_ONE_ROW
         # One mode differs from the whole model only if it reads normal scores.
         differs = len(best.modes) > 1 or views[best.modes[0].view].in_scores
         if not differs or gains.clip(-_ONE_ROW, _ONE_ROW).sum() <= 0:
