@@ -42,6 +42,13 @@ def _examples_write_elsewhere(request):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
 
 
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    from jkrig.numerics.compiling import release_if_crowded
+
+    release_if_crowded()
+
+
 @pytest.fixture
 def float64():
     import jax

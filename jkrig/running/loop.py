@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jkrig.common.errors import SimulatorError
+from jkrig.numerics.compiling import release_if_crowded
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted, leaves_room
@@ -88,6 +89,7 @@ class Loop:
     def _advance(self, ledger: Ledger, batches: int, budget: float) -> Step:
         """Step on the first `batches`, until the method ends or asks for what the budget allows."""
         data, task = ledger.simulations(batches, budget), self.method.task
+        release_if_crowded()
         while True:
             if self._last is None or self._last.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))

@@ -94,10 +94,13 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
-        refutation = state.refutation.judged(data)
+        refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
-        if len(points := stencil(self.space, data, warm.splits)) and data.remaining >= 1:
+        points = stencil(self.space, data, warm.splits)
+        if (
+            len(points) and state.warm and data.remaining >= 1
+        ):  # The last answer may stand until then.
             return Step(_State(state.samples, warm, refutation=refutation), points)
         integrand = Integrand.of(surrogate, task.measures[0])
         limit = LimitState.sampled(integrand, task.start, settings.sampler, state.samples, rng)

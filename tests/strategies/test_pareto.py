@@ -74,7 +74,7 @@ def test_a_front_of_cost_and_risk_covers_every_decade(solver):
 def test_the_papers_settings():
     front = jkrig.pareto(tracking(two_targets), ["near", "far"], strategy="modu_aim_paper")
     a = front.x["a"]
-    assert front.success and front.nfev == 400 and len(a) > 150
+    assert front.success and front.nfev - front.checks.simulations == 400 and len(a) > 150
     assert (a.min(), a.max()) == pytest.approx((1, 2), abs=0.01)
     np.testing.assert_allclose(front.fun, (a[:, None] - [1, 2]) ** 2 + 0.04, atol=0.003)
 

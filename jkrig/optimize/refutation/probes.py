@@ -15,6 +15,7 @@ from jkrig.optimize.admissible import admissible_units
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.refutation.covering import Cover, basins, failure_modes, greedy_cover
+from jkrig.optimize.refutation.verdict import SURE
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import NEGLIGIBLE, Measure
@@ -74,7 +75,8 @@ class Claim:
         u = self._candidates(indices, retreats, rng)
         simulated, covers = space.normals(near.points, self.x), list[Cover]()
         for (criterion, _), index in zip(self.risks, indices, strict=True):
-            fails = observed_terms(cast(Measure, criterion.quantity), near)[:, 0]
+            measure = cast(Measure, criterion.quantity)
+            fails = observed_terms(measure, near)[:, 0] if len(near) else np.empty(0)
             margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
             chances = np.asarray(margins.terms())[:, 1]
             covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
@@ -118,24 +120,27 @@ class Claim:
             self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
         )
 
-    def near_kinks(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """On both sides of where modes meet near failure: a response might jump there instead."""
+    def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
+        """On both sides of where modes meet near failure, and of where crashes begin.
+
+        A response may jump where it seems to bend, and a classifier has no variance to go by.
+        """
         space, found = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
             integrand = cast(Integrand, criterion.integrand)
-            if integrand.surrogate.modes is None:
-                continue
-            samples = criterion.proposal.draw(2 * _CANDIDATES, rng)
-            margins = margins_at(localised(integrand, self.x), self.x, samples.u).mean
-            # Two modes that both nearly fail
-            second = np.sort(np.abs(margins), axis=1)[:, 1]
-            mass = samples.weights * (second < _NEAR_KINK)
-            if mass.sum() > _MATTERS * size:
-                found.append(samples.u[np.unique(resample(mass, 4 * count, rng))])
+            u, weights, _ = criterion.proposal.draw(2 * _CANDIDATES, rng)
+            edge = np.zeros(len(u), bool)
+            if integrand.surrogate.modes is not None:
+                margins = margins_at(localised(integrand, self.x), self.x, u).mean
+                edge |= np.sort(np.abs(margins), axis=1)[:, 1] < _NEAR_KINK
+            if integrand.surrogate.crashes is not None:
+                score = np.abs(margins_at(integrand, self.x, u).mean[:, -1])
+                edge |= (score > SURE) & (score < 3 * SURE)
+            if weights @ edge > _MATTERS * size:
+                found.append(u[np.unique(resample(weights * edge, 4 * count, rng))])
         u = np.vstack([np.empty((0, len(space.uncertain))), *found])
-        return space.points(
-            self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
-        )
+        seen = space.normals(near.points, self.x)
+        return space.points(self.x, u[farthest_points(u, seen, count)])
 
 
 def other_basins(

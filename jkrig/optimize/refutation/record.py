@@ -17,11 +17,12 @@ from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
 from jkrig.surrogate.modes.splitting import Splits
 from jkrig.surrogate.sources import Role
+from jkrig.surrogate.surrogate import Surrogate
 
 # A round has two probes for each uncertain input and this many more. Of those, some go among the
 # predicted failures, and some to other designs.
 _SPARE, _FAILURES, _ELSEWHERE = 10, 3, 4
-_KINKS = 8  # More, where a response has modes
+_EDGES = 8  # More, where a response has modes or the simulator crashes
 # Further rounds follow while this share of the supposed regions is open, up to so many in all.
 _OPEN, _ROUNDS = 0.08, 3
 # A response that has hidden something once may do so again, and less may be left open.
@@ -32,7 +33,7 @@ _NEAR = 0.1
 
 class _Round(NamedTuple):
     request: Request
-    subproblem: Subproblem
+    surrogate: Surrogate  # As it was before them
     far: np.ndarray  # Outside the likely inputs
     elsewhere: np.ndarray  # At other designs than the answer's
 
@@ -50,12 +51,13 @@ class Refutation:
     crashed: np.ndarray | None = None  # Its far points that gave no result
     pending: _Round | None = None
 
-    def judged(self, data: Simulations) -> "Refutation":
+    def judged(self, task: Task, data: Simulations) -> "Refutation":
         """With the results of the pending round, if they are among `data`."""
         idle = replace(self, pending=None, contradictions=())
         if not self.pending or not (results := data.results_of(self.pending.request)):
             return idle
-        request, subproblem, far, elsewhere = self.pending
+        request, surrogate, far, elsewhere = self.pending
+        subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
         far, rows = far[: len(results)], request.first + np.arange(len(results))
         contradicts, informs, crashes = verdict(subproblem, results, elsewhere[: len(results)])
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
@@ -100,7 +102,7 @@ class Refutation:
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
-        pending = _Round(Request(len(data), points), subproblem, outside, elsewhere)
+        pending = _Round(Request(len(data), points), subproblem.surrogate, outside, elsewhere)
         return replace(now, pending=pending if len(points) else None), points
 
     def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
@@ -112,7 +114,7 @@ class Refutation:
         parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
         if not self.rounds:
             parts.append(claim.predicted_failures(near, _FAILURES * (1 + wary), rng))
-            parts.append(claim.near_kinks(near, _KINKS, rng))
+            parts.append(claim.near_edges(near, _EDGES, rng))
         if self.crashed is not None:
             parts.append(claim.towards(self.crashed))
         return np.vstack(parts)

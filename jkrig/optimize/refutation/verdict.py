@@ -19,7 +19,7 @@ from jkrig.surrogate.sources import response_bands
 from jkrig.surrogate.surrogate import predicted, unlogged
 
 # A response is a surprise beyond this many kriging deviations.
-_DEVIATIONS = 3.0
+SURE = 3.0
 # On the right side of its threshold, it shows another mode if its margin is off by this factor.
 _GROSS = 3.0
 # A surprise in a mean matters if it is favourable by this share of the quantity's spread.
@@ -38,8 +38,8 @@ def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray)
     """`elsewhere` marks the probes at other designs than the answer's."""
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
     X = subproblem.task.space.model_inputs(results.points)
-    mean, variance, *_ = predicted(surrogate, X)
-    bands = mean + np.multiply.outer([-_DEVIATIONS, 0, _DEVIATIONS], np.sqrt(variance))
+    mean, variance, _, crash = predicted(surrogate, X)
+    bands = mean + np.multiply.outer([-SURE, 0, SURE], np.sqrt(variance))
     low, middle, high = response_bands(
         surrogate.sources, np.array(unlogged(bands, surrogate.logged))
     )
@@ -65,6 +65,7 @@ def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray)
         contradicts |= elsewhere & surprised & better
     risks = (c.integrand for c in subproblem.criteria if c.integrand and c.is_probability)
     foreseen = np.any([pointwise(risk, X)[0] > 0.5 for risk in risks], axis=0)
+    contradicts |= crash is not None and crash > SURE  # If it worked after all
     worked = ~results.failed
     return Verdict(contradicts & worked, informs & worked, results.failed & ~foreseen)
 

@@ -76,7 +76,7 @@ class EGOMethod(Method[EGO, _State]):
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, dimension = self.settings, self.task, len(self.space.design)
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
-        refutation, best = state.refutation.judged(data), incumbent(task, data, surrogate)
+        refutation, best = state.refutation.judged(task, data), incumbent(task, data, surrogate)
         answer = refutation.reported(task, best, data, warm.splits)
         if final := at_call_limit(answer, data, settings.limit or 50 + 25 * dimension):
             return Step.last(state, final)

@@ -102,11 +102,9 @@ class FrugalMethod(Method[Frugal, _State]):
             return Step.last(state._replace(check=None), checked)
 
         # A contradiction reopens the whole design space.
-        refutation = state.refutation.judged(data)
-        fitted, contradictions = (
-            refutation.fitted(data),
-            data[np.array(refutation.contradictions, int)],
-        )
+        refutation = state.refutation.judged(self.task, data)
+        fitted = refutation.fitted(data)
+        contradictions = data[np.array(refutation.contradictions, int)]
         if len(contradictions):
             state = state._replace(width=_WIDEST, settled=state.settled.after(False))
 
@@ -115,7 +113,10 @@ class FrugalMethod(Method[Frugal, _State]):
         everywhere = len(local) == len(fitted)
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
         surrogate, warm = fitter.fit(local, state.warm, rng)
-        if len(points := stencil(self.space, data, warm.splits)) and self._room(data) >= 1:
+        points = stencil(self.space, data, warm.splits)
+        if (
+            len(points) and state.warm and self._room(data) >= 1
+        ):  # The last answer may stand until then.
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
         subproblem = Subproblem.of(self.task, surrogate, local, state.densities)

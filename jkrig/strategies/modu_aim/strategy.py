@@ -128,12 +128,15 @@ class ModuAimMethod(Method[ModuAim, _State]):
         settings, task, old = self.settings, self.task, state.front
 
         # Steps 1, 2 and 8: the metamodel, on a first design that grows until it is accurate.
-        refutation = state.refutation.judged(data)
+        refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
         if refutation.contradictions:
             state = state._replace(settled=state.settled.after(False))
-        if len(probes := stencil(self.space, data, warm.splits)) and data.remaining >= 1:
+        probes = stencil(self.space, data, warm.splits)
+        if (
+            len(probes) and state.warm and data.remaining >= 1
+        ):  # The last answer may stand until then.
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data) < 3 * state.first and data.remaining > state.first
@@ -222,7 +225,9 @@ class ModuAimMethod(Method[ModuAim, _State]):
             rows = representatives(predictive.objectives(front), settings.polish, rng)
             descent = Descent(predictive, np.median(front.units, axis=0), settings.samples, rng)
             front = descent.polish(front, rows)
-        columns = [_with_errors(c, front.units, settings.samples, rng) for c in subproblem.criteria]
+        columns = [
+            _with_errors(c, front.units, 2 * settings.samples, rng) for c in subproblem.criteria
+        ]
         values, errors = np.transpose(columns, (2, 1, 0))
         objectives = on_front_scale(subproblem, values)
         kept = ~dominated(objectives, objectives) & (predictive.violation(front) == 0)

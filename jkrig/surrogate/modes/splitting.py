@@ -80,7 +80,8 @@ def with_modes(
         else:  # A plateau that the model has continued is a mode too, unless it is the threshold.
             y = data.responses[name][[rows[bytes(row)] for row in X]]
         continued = y != model.y[:, column]
-        if np.any(np.abs(y - threshold)[continued] <= _ON_THRESHOLD * np.ptp(y)):
+        levels, counts = np.unique(y, return_counts=True)
+        if np.any(np.abs(levels[counts > 1] - threshold) <= _ON_THRESHOLD * np.ptp(y)):
             continue
         views = _views(task, Data(X, y[:, None], np.ones(len(X))), marginals)
         response = _Response(X, threshold, views)
