@@ -40,7 +40,7 @@ def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
     space = task.space
-    read = np.isin(space.design, space.inputs)
+    read = space.read_designs
     if task.kind == "failure_probability":  # Runs at other designs say little of this one.
         old = old[(space.designs(old) == task.start)[:, read].all(axis=1)]
         read = np.zeros_like(read)

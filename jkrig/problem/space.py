@@ -40,6 +40,11 @@ class InputSpace:
         return np.array([self.names.index(name) for name in self.inputs])
 
     @property
+    def read_designs(self) -> np.ndarray:
+        """Whether the simulator reads each design variable, which may only move random inputs."""
+        return np.isin(self.design, self.inputs)
+
+    @property
     def centre(self) -> np.ndarray:
         return (self.lower + self.upper) / 2
 

@@ -113,12 +113,7 @@ class Claim:
             fails = np.asarray(margins_at(cast(Integrand, criterion.integrand), self.x, u).terms())
             if (mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)).sum() > _MATTERS * size:
                 drawn.append(u[np.unique(resample(mass, 16 * count, rng))])
-        if not drawn:
-            return near.points[:0]
-        u = np.vstack(drawn)
-        return space.points(
-            self.x, u[farthest_points(u, space.normals(near.points, self.x), count)]
-        )
+        return self._spread_out(drawn, near, count)
 
     def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
         """On both sides of where modes meet near failure, and of where crashes begin.
@@ -138,7 +133,13 @@ class Claim:
                 edge |= (score > SURE) & (score < 3 * SURE)
             if weights @ edge > _MATTERS * size:
                 found.append(u[np.unique(resample(weights * edge, 4 * count, rng))])
-        u = np.vstack([np.empty((0, len(space.uncertain))), *found])
+        return self._spread_out(found, near, count)
+
+    def _spread_out(self, drawn: list[np.ndarray], near: Simulations, count: int) -> np.ndarray:
+        """Points at those of the standard normals that lie farthest from the simulations."""
+        if not drawn:
+            return near.points[:0]
+        space, u = self.subproblem.task.space, np.vstack(drawn)
         seen = space.normals(near.points, self.x)
         return space.points(self.x, u[farthest_points(u, seen, count)])
 

@@ -139,7 +139,7 @@ class Refutation:
 
 def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
     """Whether the simulator sees each of `units` as nearly one of the `designs`."""
-    read = np.isin(task.space.design, task.space.inputs)
+    read = task.space.read_designs
     distances = np.abs(units[:, None] - designs)[..., read].max(axis=2, initial=0).min(axis=1)
     return distances <= (1e-9 if task.kind == "failure_probability" else _NEAR)
 

@@ -12,12 +12,14 @@ _STEP = 0.08
 
 def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
     """For one mode that has too few rows. Two such modes may be one, which the plane will show."""
+    if not (sparse := [rows for split in splits.values() for rows in split.sparse]):
+        return data.points[:0]
     low, median, high = space.quantiles([-1.0, 0.0, 1.0])
     steps, designs = _STEP * (high - low) / 2, len(space.design)
     steps[:designs] = _STEP * (space.upper - space.lower) / 4
     X = space.model_inputs(data.points)
     moving = space.columns[np.ptp(X, axis=0) > 0]
-    for own in (rows for split in splits.values() for rows in split.sparse):
+    for own in sparse:
         distances = np.abs((X[:, None] - own) / steps[space.columns]).max(axis=2)
         if np.sum(distances < 1.5, axis=0).max() > max(len(moving) // 2, 1):
             continue  # It has had its stencil.
