@@ -1,7 +1,7 @@
 """Designs that keep the known constraints, which must hold for every simulation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -24,6 +24,8 @@ _ROUNDING = 1e-7
 _STARTS, _DRAWS = 16, 1024
 # Halvings of a step that leaves the admissible designs.
 _HALVINGS = 30
+# Of a box that holds no admissible design
+_WIDENING = 3.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,10 @@ class _Region:
         if len(walkers := self.seeds(count, rng)) >= count / 4:
             return walkers
         if not len(walkers):
+            lower, upper = self.box
+            if np.any(lower > 0) or np.any(upper < 1):  # The nearest ones lie outside the box.
+                wider = Box.around((lower + upper) / 2, _WIDENING * (upper - lower))
+                return replace(self, box=wider).filling(count, rng)
             raise ValueError("the known and the sampling constraints leave no design to simulate")
         visited = [walkers]
         while sum(map(len, visited)) < count:
@@ -112,7 +118,10 @@ def leaves_room(task: Task) -> bool:
 def admissible_units(
     task: Task, box: Box, count: int, rng: Rng, limits: SamplingConstraints = ()
 ) -> np.ndarray:
-    """Up to about `count` designs that fill the admissible part of the box, however small it is."""
+    """Up to about `count` designs that fill the admissible part of the box, however small it is.
+
+    A box that has no such part is widened until it does.
+    """
     return _Region.of(task, box, limits).filling(count, rng)
 
 

@@ -73,9 +73,8 @@ def greedy_batch(
     covariance = np.array(
         np.asarray(_covariance(surrogate, pad_rows(X, CANDIDATES)))[:, :size, :size]
     )
-    floor = (
-        10 * surrogate.gathered(lambda model: model.factors.jitter).max()
-    )  # Below it is rounding.
+    # A variance below this is rounding.
+    floor = 10 * surrogate.gathered(lambda model: model.factors.jitter).max()
     first = np.maximum(np.einsum("cii->ci", covariance), floor)
     # Where nothing is important, or no run would succeed, the variance alone decides.
     weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()

@@ -98,9 +98,8 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
         points = stencil(self.space, data, warm.splits)
-        if (
-            len(points) and state.warm and data.remaining >= 1
-        ):  # The last answer may stand until then.
+        # The last answer stands while a new mode's plane is measured.
+        if len(points) and state.warm and data.remaining >= 1:
             return Step(_State(state.samples, warm, refutation=refutation), points)
         integrand = Integrand.of(surrogate, task.measures[0])
         limit = LimitState.sampled(integrand, task.start, settings.sampler, state.samples, rng)
@@ -119,9 +118,8 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         refuted = len(points) or refutation.contradictions
         settled = state.settled.after((narrow or upper < NEGLIGIBLE) and not refuted)
         if settled.passes:
-            claim = Claim(
-                Subproblem.of(task, surrogate, fitted, (failures,)), task.start, answer.values
-            )
+            subproblem = Subproblem.of(task, surrogate, fitted, (failures,))
+            claim = Claim(subproblem, task.start, answer.values)
             refutation, points = refutation.probing([claim], data, rng)
         state = _State(samples, warm, settled, refutation)
         answer = refutation.reported(task, answer, data, warm.splits)

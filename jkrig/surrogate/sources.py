@@ -54,9 +54,8 @@ def response_bands(sources: Sequence[Source], bands: np.ndarray) -> np.ndarray:
         own = [i for i, source in enumerate(sources) if source.role and source.output == output]
         role, modes = sources[own[0]].role, bands[..., own]
         if role == Role.BRANCH:  # The bounds span both branches where either may hold.
-            holds = modes[[2, 1, 2], :, 2:] >= modes[1, :, 2:].max(axis=1, keepdims=True).clip(
-                None, 0
-            )
+            likeliest = modes[1, :, 2:].max(axis=1, keepdims=True)
+            holds = modes[[2, 1, 2], :, 2:] >= np.minimum(likeliest, 0)
             outwards = np.array([[1], [1], [-1]])
             branches = np.where(holds, outwards[..., None] * modes[..., :2], np.inf)
             responses[..., output] = outwards * branches.min(axis=-1)

@@ -78,3 +78,12 @@ def test_nothing_is_simulated_where_no_design_keeps_them(front):
     solve, objective = (jkrig.pareto, ["f", "g"]) if front else (jkrig.minimize, "f")
     result = solve(problem, objective, constraints=[lambda x: 1.5 - x["a"]])
     assert result.nfev == 0 and not result.success and "no feasible design" in repr(result)
+
+
+def test_a_box_without_admissible_designs_is_widened():
+    problem = jkrig.Problem(lambda p: {"f": (p["a"] - 0.1) ** 2}, design={"a": (0, 1)})
+    strategy = strategies.Sequential(
+        iterations=5, reduce_domain=True, sampling_constraints=[lambda x: 0.5 - x["a"]]
+    )
+    result = jkrig.minimize(problem, "f", strategy=strategy)
+    assert result.nfev == 50 and result.simulations["a"].min() >= 0.5

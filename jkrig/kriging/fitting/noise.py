@@ -1,6 +1,7 @@
 """Whether data look noisy to a model that was made to pass through them."""
 
 import warnings
+from itertools import compress
 
 import numpy as np
 
@@ -47,9 +48,7 @@ def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
                 stacklevel=4,
             )
             return
-    if noisy := [
-        name for name, seems in zip(names, _smoother_wins(model, Z), strict=True) if seems
-    ]:
+    if noisy := list(compress(names, _smoother_wins(model, Z))):
         warnings.warn(
             f"the data look noisy ({', '.join(noisy[:5])}), but this model passes through every "
             f"row; for measurements, {remedy}. Exact data that look so need more rows",
@@ -91,16 +90,10 @@ def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
         turned = axes.T @ Y
         for spectrum in values.clip(0) + _NUGGETS[:, None]:
             weights = turned / spectrum[:, None]
-            fits.append(
-                -(
-                    len(Z) * np.log(np.sum(turned * weights, axis=0) + 1e-300)
-                    + np.log(spectrum).sum()
-                )
-                / 2
-            )
-            misses.append(
-                np.mean((axes @ weights / (axes**2 @ (1 / spectrum))[:, None]) ** 2, axis=0)
-            )
+            squares = np.sum(turned * weights, axis=0) + 1e-300
+            fits.append(-(len(Z) * np.log(squares) + np.log(spectrum).sum()) / 2)
+            left_out = axes @ weights / (axes**2 @ (1 / spectrum))[:, None]
+            misses.append(np.mean(left_out**2, axis=0))
     best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
     better = np.array(misses)[best, np.arange(len(best))] < _AS_GOOD**2 * own
     return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)

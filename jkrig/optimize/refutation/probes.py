@@ -53,6 +53,16 @@ class Claim:
         return [(c, max(p, c.level or 0, NEGLIGIBLE)) for c, p in pairs if c.is_probability]
 
     @property
+    def rests_on_modes(self) -> bool:
+        """Whether a risk that is not far below its limit reads a response with modes."""
+        return any(
+            cast(Integrand, c.integrand).surrogate.modes is not None
+            and p >= _MATTERS * (c.level or 0)
+            for c, p in zip(self.subproblem.criteria, self.values, strict=True)
+            if c.is_probability
+        )
+
+    @property
     def likely_radius(self) -> float:
         """All that lies farther out, in standard normal space, is too rare to matter."""
         least = min((size for _, size in self.risks), default=1.0)
@@ -123,6 +133,8 @@ class Claim:
         space, found = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
             integrand = cast(Integrand, criterion.integrand)
+            if integrand.surrogate.modes is None and integrand.surrogate.crashes is None:
+                continue
             u, weights, _ = criterion.proposal.draw(2 * _CANDIDATES, rng)
             edge = np.zeros(len(u), bool)
             if integrand.surrogate.modes is not None:
@@ -151,7 +163,7 @@ def other_basins(
     subproblem = claims[0].subproblem
     task, space = subproblem.task, subproblem.task.space
     units = admissible_units(task, Box.whole(len(space.design)), _CANDIDATES, rng)
-    if len(claims) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
+    if len(task.objectives) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
         units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
     if not len(units):
         return data.points[:0], 0.0

@@ -106,11 +106,11 @@ class Refutation:
         return replace(now, pending=pending if len(points) else None), points
 
     def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
-        task, surrogate = claim.subproblem.task, claim.subproblem.surrogate
+        task = claim.subproblem.task
         near = data[_near(task, task.space.units(data.points), task.space.to_unit(claim.x)[None])]
         count = quota - _FAILURES - _ELSEWHERE * (task.kind != "failure_probability")
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
-        wary = bool(self.checks.contradicted) or surrogate.modes is not None
+        wary = bool(self.checks.contradicted) or claim.rests_on_modes
         parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
         if not self.rounds:
             parts.append(claim.predicted_failures(near, _FAILURES * (1 + wary), rng))

@@ -50,9 +50,8 @@ def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray)
         column = outputs.index(output)
         said, seen = middle[:, column] - threshold, observed[:, column] - threshold
         crossed = (said * seen < 0) & ~results.failed
-        gross = np.maximum(np.abs(said), np.abs(seen)) > _GROSS * np.minimum(
-            np.abs(said), np.abs(seen)
-        )
+        lesser, greater = np.sort(np.abs([said, seen]), axis=0)
+        gross = greater > _GROSS * lesser
         contradicts |= crossed & surprise[:, column]
         informs |= crossed | gross & surprise[:, column]
     names = (output.response for output in outputs)

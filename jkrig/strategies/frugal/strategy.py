@@ -114,9 +114,8 @@ class FrugalMethod(Method[Frugal, _State]):
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
         surrogate, warm = fitter.fit(local, state.warm, rng)
         points = stencil(self.space, data, warm.splits)
-        if (
-            len(points) and state.warm and self._room(data) >= 1
-        ):  # The last answer may stand until then.
+        # The last answer stands while a new mode's plane is measured.
+        if len(points) and state.warm and self._room(data) >= 1:
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
         subproblem = Subproblem.of(self.task, surrogate, local, state.densities)

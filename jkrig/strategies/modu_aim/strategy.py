@@ -134,9 +134,8 @@ class ModuAimMethod(Method[ModuAim, _State]):
         if refutation.contradictions:
             state = state._replace(settled=state.settled.after(False))
         probes = stencil(self.space, data, warm.splits)
-        if (
-            len(probes) and state.warm and data.remaining >= 1
-        ):  # The last answer may stand until then.
+        # The last answer stands while a new mode's plane is measured.
+        if len(probes) and state.warm and data.remaining >= 1:
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data) < 3 * state.first and data.remaining > state.first

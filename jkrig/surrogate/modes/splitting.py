@@ -43,9 +43,7 @@ class Split(NamedTuple):
 
     labels: dict[Role, Labels]  # As the least or the greatest of modes, and as two branches
     role: Role = Role.WHOLE  # The one in use
-    fitted: tuple[
-        tuple[int, Kriging | None], ...
-    ] = ()  # By mode: its view, and a fit to start from
+    fitted: tuple[tuple[int, Kriging | None], ...] = ()  # By mode: its view and a warm start
     sparse: tuple[np.ndarray, ...] = ()  # The inputs of modes that have too few rows for a plane
     firm: bool = False  # Whether two modes have enough rows to speak of
 
