@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from scipy.stats import norm
 
 import jkrig
 from jkrig.common.facade import inner
@@ -131,3 +132,15 @@ def traded():
     """The Pareto set is 1 ≤ a ≤ 2."""
     strategy = jkrig.strategies.ModuAim(population=40, generations=15)
     return jkrig.pareto(tracking(two_targets), ["near", "far"], strategy=strategy)
+
+
+def window(p):
+    return {"low": np.exp(p["b"] - p["a"] - 0.7), "high": np.exp(p["a"] - p["b"] - 0.3)}
+
+
+WINDOW = jkrig.Fragility({"low": 1.0, "high": 1.0}, dispersion=0.05)
+
+
+def window_risk(a):
+    """Least at a = 0.8."""
+    return (norm.cdf((0.3 - a) / 0.0425**0.5) + norm.cdf((a - 1.3) / 0.0425**0.5)) / 2

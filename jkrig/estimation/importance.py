@@ -5,9 +5,10 @@ import numpy as np
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.performance import Failure
 from jkrig.estimation.quantile import localised, quantile
+from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.types import Rng
 from jkrig.problem.measures import NEGLIGIBLE
-from jkrig.sampling.densities import Mixture, effective_size, fit_mixture
+from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture
 
 # Each round moves about half a deviation, from a wide first sample or from the last density.
 _MOST_ROUNDS = 12
@@ -21,13 +22,12 @@ def adapted_density(
     level: float | None = None,
     count: int = 2048,
 ) -> Mixture:
-    """A mixture near the best density, h(x, θ) p(θ), reached in steps from `density`.
+    """A mixture near a probability's best density, h(x, θ) p(θ), in steps from `density`.
 
     With a `level`, failure is a margin above that quantile, wherever the threshold lies.
-    Expectations keep the prior, on whose Sobol' points they converge faster.
     """
     dimension = len(integrand.surrogate.random.marginals)
-    if not dimension or not isinstance(integrand.performance, Failure):
+    if not dimension:
         return Mixture.normal(dimension)
     integrand = localised(integrand, x)
     density = density or Mixture.normal(dimension)
@@ -48,3 +48,21 @@ def adapted_density(
         if arrived or samples.weights @ h < NEGLIGIBLE**2:
             break
     return density
+
+
+def integrand_at(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:
+    """h(x, θ) at the samples."""
+    return SampleAverage(integrand, samples, reused=False)(x).terms[:, 0]
+
+
+def integrand_density(
+    integrand: Integrand, x: np.ndarray, density: Mixture | None, rng: Rng, count: int
+) -> Mixture:
+    """For any measure, a mixture near |h(x, θ)| p(θ): Eq. 15 of Taflanidis and Medina (2014)."""
+    if isinstance(integrand.performance, Failure):
+        return adapted_density(integrand, x, density, rng, count=count)
+    prior = Mixture.normal(len(integrand.surrogate.random.marginals))
+    samples = (density.defensive() if density else prior).draw(count, rng)
+    return fit_mixture(
+        samples.u, samples.weights * np.abs(integrand_at(integrand, x, samples)), rng
+    )

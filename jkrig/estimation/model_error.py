@@ -64,6 +64,21 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     return ScorePosterior(list(estimates), scores, covariance, u, contributions)
 
 
+def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, float]:
+    """The sampling error and the kriging error of a score's difference between two designs.
+
+    Both designs meet the same samples and much the same kriging error, so these are far smaller
+    than the errors of either score.
+    """
+    if not isinstance(estimator := score.estimator, SampleAverage):
+        return 0.0, 0.0
+    posterior, signs = score_posterior(score, pair, rng), np.array([1.0, -1.0])
+    slopes = estimator.integrand.performance.slopes
+    parts = [e.terms @ slopes(e.averages) * score.scale.slope(e) for e in posterior.estimates]
+    variance = max(signs @ posterior.covariance @ signs, 0.0)
+    return estimator.samples.standard_error(signs @ parts), float(np.sqrt(variance))
+
+
 def with_model_error(estimate: Estimate, deviation: float, scale: Scale) -> Estimate:
     """The estimate with the kriging `deviation` of its score in its error."""
     return estimate._replace(error=np.hypot(estimate.error, deviation / scale.slope(estimate)))

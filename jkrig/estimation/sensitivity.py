@@ -1,6 +1,7 @@
 """Which inputs matter most to a measure, by relative entropy (Taflanidis and Medina 2014)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,6 +24,29 @@ def entropies(space: InputSpace, shares: np.ndarray, samples: Samples, h: np.nda
     """
     scores = np.hstack([ndtri(np.clip(shares, 1e-6, 1 - 1e-6)), space.scores(samples.u)])
     return relative_entropy(scores, tempered(samples.weights, h, min(_LEAST_SAMPLES, len(h) / 4)))
+
+
+def sampled_entropies(space: InputSpace, shares: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """`entropies` to the letter of Eqs. 19 and 20: from samples of π, in each name's own units."""
+    scores = np.linspace(-8, 8, 801)
+    tables = space.quantiles(scores)[:, len(space.design) :].T
+    columns: list[tuple] = [(column, np.zeros_like) for column in shares.T]
+    for column, table in zip(space.scores(u).T, tables, strict=True):
+        log_prior = log_normal(scores[:, None]) - np.log(np.gradient(table, scores).clip(1e-300))
+        columns.append(
+            (np.interp(column, scores, table), partial(np.interp, xp=table, fp=log_prior))
+        )
+    return np.array([_kernel_entropy(*pair) for pair in columns])
+
+
+def _kernel_entropy(values: np.ndarray, log_prior: Callable[[np.ndarray], np.ndarray]) -> float:
+    if not np.ptp(values):
+        return 0.0
+    grid = np.linspace(values.min(), values.max(), 121)
+    bandwidth = 1.06 * len(values) ** -0.2 * values.std(ddof=1)
+    density = np.exp(log_normal(((grid[:, None] - values) / bandwidth)[..., None])).mean(axis=1)
+    density = density / bandwidth + 1e-300
+    return max(float(np.trapezoid(density * (np.log(density) - log_prior(grid)), grid)), 0.0)
 
 
 def ranking(

@@ -34,7 +34,7 @@ class Criterion:
     constraint: Constraint | None
     scale: Scale
     integrand: Integrand | None = None  # None for an explicit function
-    density: Mixture | None = None  # Of importance, for a probability
+    density: Mixture | None = None  # Of importance
 
     @classmethod
     def of(
@@ -74,8 +74,11 @@ class Criterion:
         return self.constraint.limit if self.constraint and self.is_probability else None
 
     def adapted(self, unit: np.ndarray, level: float | None, rng: Rng) -> "Criterion":
-        """With an importance density for this design: at failure, or at the quantile `level`."""
-        if not self.integrand:
+        """With an importance density for this design: at failure, or at the quantile `level`.
+
+        An expectation keeps its samples. It converges faster on the prior's Sobol' points.
+        """
+        if not (self.integrand and self.is_probability):
             return self
         x = self.space.from_unit(unit)
         return replace(self, density=adapted_density(self.integrand, x, self.density, rng, level))
@@ -83,7 +86,7 @@ class Criterion:
     @property
     def proposal(self) -> Mixture:
         prior = Mixture.normal(len(self.space.uncertain))
-        return self.density.defensive() if self.density and self.is_probability else prior
+        return self.density.defensive() if self.density else prior
 
     def estimator(self, count: int, rng: Rng) -> Estimator:
         """Of the quantity itself, with no smoothing."""

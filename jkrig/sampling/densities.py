@@ -135,6 +135,16 @@ def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarra
     return mass
 
 
+def accepted(weights: np.ndarray, values: np.ndarray, least: int, rng: Rng) -> np.ndarray:
+    """Rejection sampling: the indices of samples that follow weights · |values|.
+
+    A rare event may leave fewer than `least`. That many are then resampled, after tempering.
+    """
+    mass = weights * np.abs(values)
+    kept = np.flatnonzero(mass > rng.random(len(mass)) * mass.max())
+    return kept if len(kept) >= least else resample(tempered(weights, values, least), least, rng)
+
+
 def fit_mixture(u: np.ndarray, mass: np.ndarray, rng: Rng, components: int = 6) -> Mixture:
     """Weighted EM. Covariances shrink towards the prior's, the more the fewer the samples."""
     dimension = u.shape[1]

@@ -76,5 +76,14 @@ def _same(old: Json, new: Json) -> bool:
     return old == new
 
 
+def _upgraded(strategy: Json, current: Json) -> Json:
+    """Adaptive kriging's default kernel was the paper's before it had `as_published`."""
+    early = strategy["name"] == "AdaptiveKriging" and "as_published" not in strategy
+    if early and (strategy.get("kernel"), current.get("kernel")) == ("power_exponential", "auto"):
+        return strategy | {"kernel": "auto"}
+    return strategy
+
+
 def changes(stored: Json, current: Json) -> list[str]:
+    stored = stored | {"strategy": _upgraded(stored["strategy"], current["strategy"])}
     return [key for key, value in stored.items() if not _same(value, current[key])]

@@ -1,7 +1,7 @@
 """The methods. Pass one as `strategy=`, or one of the names in docs/choosing.md."""
 
 from jkrig.strategies.active_learning import ActiveLearning
-from jkrig.strategies.adaptive_kriging.strategy import AdaptiveKriging
+from jkrig.strategies.adaptive_kriging import AdaptiveKriging
 from jkrig.strategies.conservative_rbdo import ConservativeRBDO
 from jkrig.strategies.decomposition import Decomposition
 from jkrig.strategies.direct import DirectSampling

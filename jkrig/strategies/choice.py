@@ -10,6 +10,7 @@ from jkrig.strategies.settings import Strategy
 BY_NAME: dict[str, Strategy] = {
     "frugal": strategies.Frugal(),
     "ake": strategies.AdaptiveKriging(),
+    "ake_paper": strategies.AdaptiveKriging(kernel="power_exponential", as_published=True),
     "ak": strategies.AdaptiveKriging(with_error=False),
     "lk": strategies.AdaptiveKriging(
         filling_points=900, target_points=0, entropy_cut=0.0, with_error=False

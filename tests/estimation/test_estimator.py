@@ -10,10 +10,13 @@ from scipy.stats import norm
 
 import jkrig
 from jkrig.common.facade import inner
+from jkrig.estimation.importance import integrand_density
 from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.model_error import difference_errors
 from jkrig.estimation.performance import performance_of
 from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import SampleAverage, terms_and_jacobian
+from jkrig.estimation.scales import LinearScale, Score
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture
 from jkrig.surrogate.surrogate import Prediction
@@ -148,3 +151,26 @@ print(len(devices), estimate.value, *estimate.gradient, *cars)
 def test_a_bad_measure_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_error_of_a_difference_is_its_scatter_over_common_samples():
+    own, rng = integrand(ABOVE, bend=0.02), np.random.default_rng(1)
+    pair = np.array([[0.4], [0.42]]) / 3
+
+    def score():
+        samples = Mixture.normal(1).weighted(rng.standard_normal((512, 1)))
+        return Score(inner(tracking()), SampleAverage(own, samples), LinearScale())
+
+    scores = np.array([score().at(pair) for _ in range(200)])
+    errors = [difference_errors(score(), pair, rng)[0] for _ in range(30)]
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.diff(scores).std(), rel=0.2)
+    assert np.mean(errors) < scores[:, 0].std() / 2
+    assert difference_errors(score(), pair[[0, 0]], rng) == pytest.approx((0, 0), abs=1e-6)
+
+
+def test_an_expectation_has_the_density_of_its_integrand():
+    """exp(5 s) tilts b's standard normal by 5 × 0.2."""
+    own = integrand(jkrig.Expected(lambda r: -jnp.exp(5 * r["s"])))
+    rng = np.random.default_rng(0)
+    u = integrand_density(own, X, None, rng, 10_000).draw(4096, rng).u
+    assert u.mean() == pytest.approx(1, abs=0.1) and u.std() == pytest.approx(1.05, abs=0.1)

@@ -183,6 +183,9 @@ def test_a_study_begun_with_a_named_strategy_still_matches_it():
     task = inner(jkrig.Study(tracking(), "loss")).task
     for name, stored in json.loads((STORED / "strategies-1.json").read_text()).items():
         assert not changes({"strategy": stored}, describe(task, named(name))), name
+    assert changes(describe(task, named("ake_paper")), describe(task, named("ake"))) == ["strategy"]
+    chosen = jkrig.strategies.AdaptiveKriging(kernel="power_exponential")
+    assert changes(describe(task, chosen), describe(task, named("ake"))) == ["strategy"]
 
 
 def test_a_result_survives_pickling():

@@ -15,3 +15,11 @@ def test_the_default_finds_the_half_cars_optimum():
     assert result.success and result.nfev < 1300
     assert true < 1.07 * best_objective() and result.fun == pytest.approx(true, rel=0.25)
     assert best_objective() == pytest.approx(6.07e-4, rel=0.03)  # By plain Monte Carlo
+
+
+def test_adaptive_kriging_matches_its_paper():
+    objective, start = half_car.objectives()[0], half_car.STARTS[1]
+    result = jkrig.minimize(PROBLEM, objective, start=start, strategy="ake")
+    true, _ = true_objective(result.x)
+    assert result.success and result.nfev < 7100
+    assert true < 1.06 * best_objective() and result.fun == pytest.approx(true, rel=0.1)

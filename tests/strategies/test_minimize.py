@@ -2,9 +2,8 @@ import math
 from functools import partial
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
-from helpers import FAILS, resistance, sized, tracked, tracking
+from helpers import FAILS, WINDOW, resistance, sized, tracked, tracking, window, window_risk
 from scipy.optimize import brentq
 from scipy.stats import norm
 
@@ -13,20 +12,8 @@ from jkrig import strategies
 from jkrig.examples import rbdo
 
 
-def window(p):
-    return {"low": np.exp(p["b"] - p["a"] - 0.7), "high": np.exp(p["a"] - p["b"] - 0.3)}
-
-
 def rough(p):
     return {"g": np.sin(1e4 * (p["a"] + p["b"] ** 2))}
-
-
-WINDOW = jkrig.Fragility({"low": 1.0, "high": 1.0}, dispersion=0.05)
-
-
-def window_risk(a):
-    """Least at a = 0.8."""
-    return (norm.cdf((0.3 - a) / 0.0425**0.5) + norm.cdf((a - 1.3) / 0.0425**0.5)) / 2
 
 
 def test_a_smooth_expectation_takes_tens_of_calls():
@@ -103,33 +90,6 @@ def test_declared_gradients_are_used_and_counted():
     result = jkrig.minimize(tracking(simulator, gradients=True), "loss")
     assert result.x["a"] == pytest.approx(1, abs=0.02)
     assert result.njev == result.nfev < tracked().nfev
-
-
-@pytest.mark.parametrize("with_error", [True, False])
-@pytest.mark.slow
-def test_adaptive_kriging_walks_its_trust_region_and_reuses_points(with_error):
-    problem = jkrig.Problem(
-        window, design={"a": (0, 3)}, uncertain={"b": dist.Normal(1.0, 0.2), "idle": dist.Normal()}
-    )
-    strategy = strategies.AdaptiveKriging(filling_points=8, target_points=22, with_error=with_error)
-    result = jkrig.minimize(problem, WINDOW, start={"a": 1.6}, strategy=strategy)
-    assert result.success and window_risk(result.x["a"]) < 1.03 * window_risk(0.8)
-    widths = [np.ptp(step.region["a"]) for step in result.history]
-    expected = 0.6 * 0.95 ** np.arange(len(widths))
-    np.testing.assert_allclose(widths, [*expected[:-1], expected[-1] / 2])
-    assert result.nfev < 30 * (len(widths) + 1) - 20
-    assert list(result.sensitivity)[0] == "b" and result.sensitivity["idle"] < 0.02
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["ake", "ak", "lk"])
-def test_the_papers_presets_of_adaptive_kriging(name):
-    result = jkrig.minimize(tracking(window), WINDOW, start={"a": 1.2}, strategy=name, budget=400)
-    assert result.success and window_risk(result.x["a"]) < 1.01 * window_risk(0.8)
-    assert result.fun == pytest.approx(window_risk(result.x["a"]), rel=0.02)
-    # Only "lk" keeps to a uniform design over ±4 deviations, whose own is 4/√3.
-    spread = np.std(result.simulations["b"][:80]) / 0.2
-    assert spread == pytest.approx(4 / 3**0.5 if name == "lk" else 1.4, rel=0.1)
 
 
 @pytest.mark.parametrize(

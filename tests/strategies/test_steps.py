@@ -48,6 +48,11 @@ CASES = [
         (strategies.Sequential(iterations=2), LOSS, ()),
         (strategies.AdaptiveKriging(filling_points=8, target_points=22), LOSS, pytest.mark.slow),
         (
+            strategies.AdaptiveKriging(filling_points=8, target_points=22, as_published=True),
+            LOSS,
+            pytest.mark.slow,
+        ),
+        (
             strategies.EGO(),
             ({"problem": BOWL, "objective": "f"}, lambda r: r.x["a"], 1.0),
             pytest.mark.slow,
@@ -71,7 +76,7 @@ def finish(study):
 
 @pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
 def test_a_step_depends_on_its_arguments_alone(strategy, question, read, right, monkeypatch):
-    kind = method_of.dispatch(type(strategy))
+    kind = type(method_of(strategy, inner(jkrig.Study(**question)).task))
     step = kind.step
 
     def twice(self, state, data, rng):
