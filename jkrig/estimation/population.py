@@ -10,10 +10,13 @@ from jkrig.estimation.integrand import Integrand, correlations_in_theta
 from jkrig.kriging.factors import by_output
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks, pad_rows, tile_size, tiled
-from jkrig.sampling.densities import Samples
+from jkrig.numerics.types import Rng
+from jkrig.sampling.densities import Samples, tempered
 
 # Designs at which the kriging variance is exact.
 ANCHORS = 16
+# Draws come from at least this many effective samples, so that few of them repeat.
+_LEAST_SAMPLES = 30
 
 
 @host_jit
@@ -30,7 +33,8 @@ def _averages(
     samples: Samples,
     random_part: Array | None,
     blend: tuple | None,
-) -> Array:
+) -> tuple[Array, Array]:
+    """For each design, the terms' averages, and h at every sample."""
     surrogate, model = integrand.surrogate, integrand.surrogate.model
     rough = None
     if random_part is not None:
@@ -40,7 +44,7 @@ def _averages(
         weighted = design_part[..., None] * model.factors.weights[:, :, None]
         rough = by_output(jnp.einsum("gnpk,gns->gpsk", weighted, random_part))
 
-    def one(design: tuple) -> Array:
+    def one(design: tuple) -> tuple[Array, Array]:
         x, rough, shares = design
         X = surrogate.inputs(x, samples.u)
         prediction = integrand.predict(X)  # XLA drops the parts that are replaced.
@@ -50,7 +54,8 @@ def _averages(
             prediction = prediction._replace(mean=mean)
         if blend is not None:
             prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
-        return samples.weights @ integrand.terms(prediction)
+        terms = integrand.terms(prediction)
+        return samples.weights @ terms, terms[:, 0]
 
     shares = None if blend is None else blend[0]
     together = len(xs) if len(samples.u) == 1 else None
@@ -78,10 +83,20 @@ class Population:
     def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
         """Without errors, and computed `size` designs at a time."""
         value = self.integrand.performance.value
-        averages = in_chunks(self._chunk, xs, size=size)
+        averages = in_chunks(lambda part: self._chunk(part)[0], xs, size=size)
         return [Estimate(float(value(row)), np.nan, row) for row in averages]
 
-    def _chunk(self, xs: np.ndarray) -> Array:
+    def integrand_draws(
+        self, xs: np.ndarray, counts: np.ndarray, size: int, rng: Rng
+    ) -> np.ndarray:
+        """For each design in turn, `counts` of the samples, drawn in proportion to its |h| p."""
+        u, weights, _ = jax.device_get(self.samples)
+        h = in_chunks(lambda part: self._chunk(part)[1], xs, size=size)
+        masses = (tempered(weights, row, _LEAST_SAMPLES) for row in h)
+        pairs = zip(masses, counts, strict=True)
+        return u[np.concatenate([rng.choice(len(u), n, p=m / m.sum()) for m, n in pairs])]
+
+    def _chunk(self, xs: np.ndarray) -> tuple[Array, Array]:
         blend = None
         if self.variances is not None:
             squared = np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2)

@@ -174,3 +174,13 @@ def test_an_expectation_has_the_density_of_its_integrand():
     rng = np.random.default_rng(0)
     u = integrand_density(own, X, None, rng, 10_000).draw(4096, rng).u
     assert u.mean() == pytest.approx(1, abs=0.1) and u.std() == pytest.approx(1.05, abs=0.1)
+
+
+def test_each_design_of_a_population_draws_from_its_own_integrand():
+    """Failure is b above 1.9 − a: a normal's tail beyond 2.5 deviations, or beyond its mean."""
+    rng, xs = np.random.default_rng(0), np.array([[0.4], [0.9]])
+    population = Population(integrand(ABOVE), Mixture.normal(1, 2.0).draw(2048, rng), xs, 3.0)
+    u = population.integrand_draws(xs, np.array([1000, 2000]), 8, rng)
+    for part, edge in zip(np.split(u, [1000]), [2.5, 0.0], strict=True):
+        assert part.min() > edge - 0.01
+        assert part.mean() == pytest.approx(norm.pdf(edge) / norm.sf(edge), abs=0.04)

@@ -1,8 +1,11 @@
 """New simulations around the designs of a front that have not converged."""
 
+from typing import cast
+
 import numpy as np
 
 from jkrig.estimation.integrand import pointwise
+from jkrig.estimation.population import Population
 from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES
 from jkrig.optimize.fronts import dominated, representatives, spans, tchebycheff_weights
@@ -63,11 +66,16 @@ def refined_front(
     owners = _owners(predictive, front, members, rng)
     points, priority = np.zeros((size, len(space.names))), np.zeros(size)
     for index in np.unique(owners):
-        criterion, own = subproblem.criteria[index], owners == index
-        assert criterion.integrand
-        u = rng.permutation((criterion.density or criterion.proposal).draw(int(own.sum()), rng).u)
-        points[own] = space.at(units[own], np.resize(u, (own.sum(), u.shape[1])))
-        error = pointwise(criterion.integrand, space.model_inputs(points[own]))[1].sum(axis=1)
+        population = cast(Population, predictive.populations[index])
+        own = np.flatnonzero(owners == index)
+        # Each candidate takes its θ from the integrand at its own member of the front.
+        own = own[np.argsort(members[own], kind="stable")]
+        rows, counts = np.unique(members[own], return_counts=True)
+        xs = space.from_unit(front.units[rows])
+        points[own] = space.at(
+            units[own], population.integrand_draws(xs, counts, predictive.size, rng)
+        )
+        error = pointwise(population.integrand, space.model_inputs(points[own]))[1].sum(axis=1)
         priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)  # Ranks, free of units
     if crashes := subproblem.surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0

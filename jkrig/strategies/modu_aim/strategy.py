@@ -151,8 +151,9 @@ class ModuAimMethod(Method[ModuAim, _State]):
         front = self._search(predictive, previous, rng)
 
         # Step 6: convergence, and then our attempt to refute the ends of the front.
-        covers = old is not None and not len(probes) and self._covers(predictive, old, front)
-        settled = state.settled.after(covers)
+        # Checks that agree teach the model nothing, so a test that has passed is not put again.
+        covers = state.settled.complete or (old and self._covers(predictive, old, front))
+        settled = state.settled.after(bool(covers) and not len(probes))
         if settled.passes and not predictive.violation(front).any():
             ends = front.take(np.unique(np.argmin(predictive.objectives(front), axis=0)))
             claims = list(
