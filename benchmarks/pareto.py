@@ -21,6 +21,7 @@ from jkrig.strategies import ModuAim
 CAR = half_car.problem("bilinear")
 # Fronts are thinned to this many designs, the reference too, since each costs many simulations.
 JUDGED = 24
+PAPER_CALLS = {"paper": 1200}  # Of Zhang and Taflanidis, in six iterations
 
 
 @with_float64
@@ -101,23 +102,17 @@ def car_share(designs, values):
 
 
 def car_run(label, seed):
-    strategy, budget = {
-        "default": (None, 600),
-        "paper": ("modu_aim_paper", 1200),
-    }[label]
+    strategy = {"default": None, "paper": "modu_aim_paper", "epsilon": ModuAim(solver="epsilon")}
     front, seconds = timed(
-        jkrig.pareto,
-        CAR,
-        half_car.objectives("bilinear"),
-        strategy=strategy,
-        budget=budget,
-        seed=seed,
+        jkrig.pareto, CAR, half_car.objectives("bilinear"), strategy=strategy[label], seed=seed
     )
     share, true = car_share(np.column_stack(list(front.x.values())), front.fun)
     return {
         "method": label,
         "seed": seed,
         "calls": front.nfev,
+        "checks": front.checks.simulations,
+        "calls in the paper": PAPER_CALLS.get(label),
         "hypervolume, %": share,
         "converged": front.success,
         "seconds": seconds,
@@ -127,16 +122,25 @@ def car_run(label, seed):
 
 def car(options):
     reference()  # Found once, and not by each job
-    cases = [("default", seed) for seed in range(options.seeds)] + [("paper", 0)]
+    cases = [("default", seed) for seed in range(options.seeds)]
     report("pareto_half_car", run_all(car_run, cases, options.jobs))
 
 
+def paper(options):
+    """The example of Zhang and Taflanidis, with their settings and with ε-constraints."""
+    reference()
+    cases = [(label, seed) for label in ("paper", "epsilon") for seed in range(options.seeds)]
+    report("pareto_paper", run_all(car_run, cases, options.jobs))
+    picture(options)
+
+
 def picture(_):
-    """The first default front and the paper's, on the simulator, from the stored results."""
-    truth, runs = reference(), stored("pareto_half_car")["summary"]
+    """Their Fig. 1: each method's first front on the simulator, from the stored results."""
+    parts = filter(None, map(stored, ("pareto_half_car", "pareto_paper")))
+    truth, runs = reference(), [run for part in parts for run in part["summary"] if not run["seed"]]
     canvas, (axes,) = figure(size=(5, 3.6))
     axes.plot(*truth[np.argsort(truth[:, 0])].T, "k-", lw=1, label="reference")
-    for run in (runs[0], runs[-1]):
+    for run in runs:
         name = f"{run['method']}, {run['calls']} calls"
         axes.plot(*np.transpose(run["_true"]), "o", ms=3, label=name)
     axes.set(xlabel="acceleration fragility", ylabel="expected tyre forces, N")
@@ -218,7 +222,7 @@ def closed_forms(options):
 
 
 if __name__ == "__main__":
-    parts = {"closed_forms": closed_forms, "half_car": car, "picture": picture, "direct": direct}
+    parts = {"closed_forms": closed_forms, "half_car": car, "paper": paper, "direct": direct}
     options = arguments(__doc__, parts=tuple(parts), seeds=5)
     for part in options.only:
         parts[part](options)

@@ -39,7 +39,7 @@ class ScoreFunction:
         samples: Samples,
         fails: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        points = space.points(x, samples.u)
+        self.points = points = space.points(x, samples.u)
         self.random, self.samples = space.random, samples
         self.fails = 1.0 * fails(space.model_inputs(points))
         self.values = jax.device_put(points[:, len(x) :])
@@ -52,3 +52,9 @@ class ScoreFunction:
         return estimate._replace(gradient=gradient)
 
     __call__ = with_gradient
+
+    def failing_share(self, x: np.ndarray, among: np.ndarray) -> float:
+        """The share of the probability at `x` that the samples marked by `among` carry."""
+        weights = _reweighted(self.random, x, self.values, self.log_ratios, self.fails)[0]
+        mass = np.asarray(weights) * self.fails
+        return float(mass @ among / max(mass.sum(), 1e-300))

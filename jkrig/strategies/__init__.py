@@ -2,7 +2,7 @@
 
 from jkrig.strategies.active_learning import ActiveLearning
 from jkrig.strategies.adaptive_kriging import AdaptiveKriging
-from jkrig.strategies.conservative_rbdo import ConservativeRBDO
+from jkrig.strategies.conservative_rbdo.strategy import ConservativeRBDO
 from jkrig.strategies.decomposition import Decomposition
 from jkrig.strategies.direct import DirectSampling
 from jkrig.strategies.ego.strategy import EGO

@@ -1,0 +1,1 @@
+"""Reliability-based design on conservative surrogates (Zhao et al. 2011)."""
