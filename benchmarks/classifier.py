@@ -8,6 +8,14 @@ import jkrig
 from jkrig.strategies import Decomposition
 
 FRACTIONS = (0.0, 0.5, 0.75, 1.0)
+# His Tables 1 and 2 at 50 and 100 calls, by fraction; and the least mass and the probability
+PAPER = {
+    "mass": (
+        [[1.76644, 1.76644], [1.77290, 1.75446], [1.75626, 1.75333], [1.75447, 1.75347]],
+        1.75311,
+    ),
+    "probability": ([[0.385, 0.380], [0.377, 0.378], [0.379, 0.379], [0.379, 0.381]], 0.381),
+}
 
 
 def tracked_frequency(p):
@@ -71,9 +79,11 @@ if __name__ == "__main__":
         ("mass", design_run, lightest),
         ("probability", reliability_run, probability),
     ):
-        for row, fraction in zip(summary, FRACTIONS, strict=True):
+        papers = 100 * np.abs(np.divide(*PAPER[name]) - 1)
+        for row, fraction, his in zip(summary, FRACTIONS, papers, strict=True):
             runs = run_all(run, [(fraction, seed) for seed in range(options.seeds)], options.jobs)
             errors = 100 * np.abs(np.array([r["values"] for r in runs]) / truth - 1)
             for calls, column in zip((50, 100), errors.T, strict=True):
                 row[f"{name} error at {calls}, %"] = f"{np.median(column):.2f} ({column.max():.2f})"
+            row[f"his {name} errors, %"] = his.round(2).tolist()
     report("classifier", summary)

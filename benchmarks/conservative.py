@@ -2,29 +2,60 @@
 
 import numpy as np
 from harness import RESULTS, arguments, figure, report, run_all
-from reliability import case, true_chances
+from scipy.stats import norm
 
 import jkrig
+from jkrig.examples import rbdo
 
-SURROGATES = {
-    "mean": "dynamic kriging",
-    "margin": "constant margin",
-    "weighted": "weighted variance",
+ZHAO = rbdo.zhao()
+# Our settings; the paper's cost, P1 and P2 in Table 2; and in Table 3, with the violations
+METHODS = {
+    "dynamic kriging": (
+        {"surrogate": "mean"},
+        [-1.9136, 2.326, 2.499],
+        [-1.9164, 2.298, 2.323, 1, 28],
+    ),
+    "constant margin": (
+        {"surrogate": "margin"},
+        [-1.8783, 1.835, 0.946],
+        [-1.8809, 1.900, 0.952, 0, 1],
+    ),
+    "weighted variance": ({}, [-1.8956, 2.065, 1.631], [-1.8981, 2.135, 1.629, 0, 3]),
+    "the same, axis-aligned kernel": ({"kernel": "gaussian"}, None, None),
 }
+# The paper gives the sample at 0.76, and without it calls [0, 0.55] dense and [0.55, 1] sparse.
+SEVEN = np.array([*np.linspace(0, 0.55, 5), 0.76, 1.0])
 
 
 def curve(x):
     return -((6 * x - 2) ** 2) * np.sin(12 * x - 4)
 
 
-def one_dimension():
-    """The paper gives only its sixth sample, 0.76; the others here are evenly spread."""
-    seven = np.array([0.0, 0.15, 0.3, 0.45, 0.6, 0.76, 1.0])
-    grid = np.linspace(0, 1, 301)
-    canvas, panels = figure(2, 3)
+def fitted(X):
+    return jkrig.fit(X, curve(X), kernel="gaussian", trend="dynamic")
 
-    def fitted(X):
-        return jkrig.fit(X, curve(X), kernel="gaussian", trend="dynamic")
+
+def margins(X):
+    """How far each conservative surrogate lies above the mean, and how far the truth does."""
+    model, dense = fitted(X), np.linspace(0, 0.55, 56)
+    constant, weighted = (jkrig.conservative(model, method=m) for m in ("margin", "weighted"))
+    return {
+        "constant margin": float(constant([0.76]) - model.mean([0.76])),
+        "weighted, mean on [0, 0.55]": float(np.mean(weighted(dense) - model.mean(dense))),
+        "weighted at 0.76": float(weighted([0.76]) - model.mean([0.76])),
+        "truth at 0.76": float(curve(0.76) - model.mean([0.76])),
+    }
+
+
+def one_dimension(_):
+    seven, six, grid = SEVEN, np.delete(SEVEN, 5), np.linspace(0, 1, 301)
+    rows = [{"samples": "the paper's", "constant margin": 1.454}]
+    for end in (0.5, 0.55, 0.6):
+        rows.append(
+            {"samples": f"5 up to {end}, and 1"} | margins(np.append(np.linspace(0, end, 5), 1))
+        )
+    report("conservative_one_dimension", rows)
+    canvas, panels = figure(2, 3)
 
     def draw(axes, X, methods, title):
         model = fitted(X)
@@ -43,12 +74,11 @@ def one_dimension():
         axes.set(title=title, xlabel="x")
         axes.legend(fontsize=7)
 
-    six = np.delete(seven, 5)
     draw(panels[0], seven, ["bound"], "Fig. 1: prediction bound")
     draw(panels[1], six, ["margin"], "Fig. 2: constant margin, 6 samples")
     for row in range(1, 6):
         panels[2].plot(
-            grid, fitted(np.delete(seven, row)).mean(grid), lw=1, label=f"without {seven[row]}"
+            grid, fitted(np.delete(seven, row)).mean(grid), lw=1, label=f"without {seven[row]:.2f}"
         )
     panels[2].set(title="Fig. 3: leaving one out", xlabel="x")
     panels[2].legend(fontsize=7)
@@ -59,46 +89,54 @@ def one_dimension():
     canvas.savefig(RESULTS / "conservative.png", dpi=90)
 
 
-def trial(surrogate, seed):
-    """From the deterministic optimum, with 10 samples in the window."""
-    zhao = case("zhao")
+def true_percentages(x):
+    """By quadrature. Monte Carlo's own error would pass for violations of the first limit."""
+    u = np.linspace(-6, 6, 1501)
+    a, b = np.meshgrid(x["d1"] + 0.3 * u, x["d2"] + 0.3 * u)
+    responses, weights = ZHAO.problem.simulator({"X1": a, "X2": b}), norm.pdf(u) / norm.pdf(u).sum()
+    return [100 * weights @ (responses[name] > 0) @ weights for name in ("G1", "G2")]
+
+
+def trial(method, seed):
+    """Ten samples in one window, about the deterministic optimum."""
     strategy = jkrig.strategies.ConservativeRBDO(
-        surrogate=surrogate, points=10, deterministic_first=False, samples=2**15
+        points=10, deterministic_first=False, iterations=1, **METHODS[method][0]
     )
     result = jkrig.minimize(
-        zhao.problem,
-        zhao.cost,
-        constraints=zhao.constraints[:2],
+        ZHAO.problem,
+        ZHAO.cost,
+        constraints=ZHAO.constraints[:2],
         start={"d1": 5.19, "d2": 0.74},
         strategy=strategy,
         seed=seed,
     )
-    chances = 2.275 * np.array(true_chances(zhao, result.x, 1_000_000))
-    return {
-        "surrogate": SURROGATES[surrogate],
-        "cost": result.fun,
-        "design": list(result.x.values()),
-        "P1, %": chances[0],
-        "P2, %": chances[1],
-        "calls": result.nfev,
-    }
+    values = [result.fun, *true_percentages(result.x)]
+    return {"method": method, "values": values, "calls": result.nfev, "success": result.success}
+
+
+def beside(method, ours, papers):
+    names = "cost", "P1, %", "P2, %", "violations of G1", "violations of G2"
+    brackets = [f" ({value:g})" for value in papers] if papers else [""] * len(ours)
+    cells = (f"{value:.4g}{bracket}" for value, bracket in zip(ours, brackets, strict=True))
+    return {"surrogate (the paper's figures)": method} | dict(zip(names, cells, strict=False))
+
+
+def tables(options):
+    first, medians, every = [], [], []
+    for method, (_, table_2, table_3) in METHODS.items():
+        runs = run_all(trial, [(method, seed) for seed in range(options.seeds)], options.jobs)
+        values = np.array([run["values"] for run in runs])
+        counts = np.sum(values[:, 1:] > 2.275, axis=0)
+        first.append(beside(method, values[0], table_2))
+        medians.append(beside(method, [*np.median(values, axis=0), *counts], table_3))
+        medians[-1]["one window was enough"] = sum(run["success"] for run in runs)
+        every += runs
+    report("conservative_table_2", first)
+    report("conservative_table_3", medians, every)
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, seeds=50)
-    one_dimension()
-    runs = [
-        run_all(trial, [(s, seed) for seed in range(options.seeds)], options.jobs)
-        for s in SURROGATES
-    ]
-    report("conservative_table_2", [own[0] for own in runs])
-    summary = [
-        {"surrogate": own[0]["surrogate"]}
-        | {
-            f"median {key}": np.median([run[key] for run in own])
-            for key in ("cost", "P1, %", "P2, %", "calls")
-        }
-        | {f"violations of G{i}": sum(run[f"P{i}, %"] > 2.275 for run in own) for i in (1, 2)}
-        for own in runs
-    ]
-    report("conservative_table_3", summary, runs)
+    parts = {part.__name__: part for part in (one_dimension, tables)}
+    options = arguments(__doc__, parts=tuple(parts), seeds=50)
+    for part in options.only:
+        parts[part](options)

@@ -57,3 +57,14 @@ def test_dynamic_kriging_finds_a_sparse_polynomial_and_does_not_overfit():
         len(inner(jkrig.fit(points, noise, kernel="gaussian", trend="dynamic")).trend.terms()) < 12
     )
     assert [highest_degree(rows, 2) for rows in (3, 4, 10, 11)] == [0, 1, 2, 3]
+
+
+def test_the_weighted_variance_widens_in_the_papers_gap():
+    """Zhao's Fig. 5, whose constant margin is 1.454."""
+    X = np.append(np.linspace(0, 0.55, 5), 1)
+    y = -((6 * X - 2) ** 2) * np.sin(12 * X - 4)
+    model, grid = jkrig.fit(X, y, kernel="gaussian", trend="dynamic"), np.linspace(0, 1, 101)
+    constant = jkrig.conservative(model, method="margin")(grid) - model.mean(grid)
+    weighted = jkrig.conservative(model)(grid) - model.mean(grid)
+    assert constant[0] == pytest.approx(1.454, rel=0.1)
+    assert weighted[:56].mean() < constant[0] and weighted[76] > 3 * constant[0]

@@ -139,8 +139,7 @@ def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely()
         visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
         assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
         assert result.success and true_chances(case, result.x).max() < 1.03 * 0.02275
-    # The margin costs 1 to 6 % of the best, −1.908. Without it the method is within 1.5 %.
-    assert -1.9 < np.median([result.fun for result in results]) < -1.84
+    assert -1.908 < np.median([result.fun for result in results]) < -1.89
     plain = solve(strategy=strategies.ConservativeRBDO(surrogate="mean"))
     assert plain.fun == pytest.approx(case.best_cost, rel=0.015)
     column = rbdo.short_column()
@@ -151,6 +150,20 @@ def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely()
             constraints=column.constraints,
             strategy="conservative_rbdo",
         )
+
+
+@pytest.mark.slow
+def test_conservative_rbdo_moves_its_window_only_if_failure_lies_outside():
+    case = rbdo.zhao()
+    strategy = strategies.ConservativeRBDO(deterministic_first=False, samples=2**14)
+    solve = partial(
+        jkrig.minimize, case.problem, case.cost, constraints=case.constraints, strategy=strategy
+    )
+    near, far = solve(start={"d1": 5.19, "d2": 0.74}), solve(start={"d1": 4.0, "d2": 3.5})
+    assert near.nfev == 10 < far.nfev
+    for result in (near, far):
+        assert result.success and result.fun == pytest.approx(-1.9, abs=0.015)
+        assert true_chances(case, result.x).max() < 1.03 * 0.02275
 
 
 @pytest.mark.parametrize(
