@@ -1,4 +1,5 @@
 import os
+import pkgutil
 import re
 
 import nbformat
@@ -20,6 +21,17 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, str(page), "exec"), {"__name__": "page"})
+
+
+def test_the_code_that_the_methods_name_exists():
+    tables = re.findall(
+        r"\| Code \|\n(.*?)\n\n", (ROOT / "docs" / "methods.md").read_text(), re.DOTALL
+    )
+    cells = [row.split("|")[-2] for table in tables for row in table.splitlines()]
+    names = re.findall(r"`(.+?)`", "".join(cells))
+    assert len(tables) == 5 and len(names) > 40
+    for name in names:
+        pkgutil.resolve_name(f"jkrig.{name}")
 
 
 def pictures(notebook):
