@@ -101,13 +101,17 @@ def trial(method, index):
 
 
 def variance_trial(points, with_error, seed):
-    """The paper's letter with `points` support points, in its shares."""
+    """The paper's letter with `points` support points, in its shares.
+
+    It seldom converges, and gets the 13 regions that the longest run of AKE or AK had there.
+    """
     filling = round(points * 2 / 9)
     strategy = replace(
         named("ake_paper"),
         filling_points=filling,
         target_points=points - filling,
         with_error=with_error,
+        iterations=13,
     )
     objective, start = half_car.objectives()[0], half_car.STARTS[seed % 5]
     result = jkrig.minimize(PROBLEM, objective, start=start, strategy=strategy, seed=seed)
@@ -117,6 +121,7 @@ def variance_trial(points, with_error, seed):
         "σ² counted": with_error,
         "seed": seed,
         "calls": result.nfev,
+        "converged": result.success,
         "H / H*": true / best_objective(),
         "reported / true": result.fun / true,
     }
@@ -136,6 +141,7 @@ def variance(options):
                 {"points": points, "σ² counted": with_error}
                 | {f"median {key}": np.median([run[key] for run in runs]) for key in keys}
                 | {"worst H / H*": max(ratios[-1])}
+                | {"converged": sum(run["converged"] for run in runs)}
             )
         summary[-1]["seeds lost"] = int(np.sum(np.less(*ratios)))
         summary[-1]["Wilcoxon's p"] = wilcoxon(*np.log(ratios)).pvalue

@@ -30,6 +30,9 @@ class Strategy:
             if value is None and "None" in kind:
                 continue
             numbers = np.asarray(value)
+            if numbers.shape != ((2,) if "tuple" in kind else ()):
+                shape = "two numbers" if "tuple" in kind else "one number"
+                raise ValueError(f"{name} must be {shape}, not {value!r}")
             if numbers.dtype.kind not in "iuf" or not np.all(holds(numbers)):
                 raise ValueError(f"{name} must {rule}, not {value!r}")
             if "int" in kind:  # A count may be written as 1e4.

@@ -63,6 +63,7 @@ def test_no_strategy_asks_for_a_design_that_breaks_one(strategy, random):
     assert result.nfev > 10 and set(result.simulations["status"]) == {"ok"}
 
 
+@pytest.mark.slow
 def test_two_constraints_that_leave_only_their_edge():
     problem = jkrig.Problem(
         lambda p: {"f": (p["a"] - 0.3) ** 2}, design=dict.fromkeys("ab", (0, 1))

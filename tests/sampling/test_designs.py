@@ -31,6 +31,7 @@ def test_annealing_keeps_a_hypercube_and_beats_many_random_ones(method, criterio
     assert criterion(X) < min(map(criterion, jkrig.design(30, 3, method="latin", copies=300)))
 
 
+@pytest.mark.slow
 def test_only_the_periodic_criterion_samples_evenly():
     def evenness(method):
         first = jkrig.design(8, 2, method=method, centred=True, copies=600)[:, 0]

@@ -103,3 +103,35 @@ def test_target_points_follow_an_expectations_integrand(kind):
     assert result.x["a"] == pytest.approx(1, abs=0.02)
     assert result.fun == pytest.approx(np.exp(7.5 + 1.5**2 / 2), rel=0.02)
     assert np.mean(result.simulations["b"][30:] - 1) / 0.2 == pytest.approx(1.1, abs=0.3)
+
+
+@pytest.mark.slow
+def test_the_papers_search_is_no_success_where_failure_is_certain():
+    problem = jkrig.Problem(
+        lambda p: {"g": 3 - 3 * (p["a"] - 1) ** 2 - p["u"]},
+        design={"a": (0.0, 6.0)},
+        uncertain={"u": dist.Normal()},
+    )
+    strategy = small(as_published=True)
+    fails = jkrig.Probability("g", below=0)
+    result = jkrig.minimize(problem, fails, start={"a": 5.0}, strategy=strategy)
+    assert result.fun == pytest.approx(1) and not result.success and "start" in result.message
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        ("AdaptiveKriging", {"samples": 2000}),
+        ("AdaptiveKriging", {"target_points": -5}),
+        ("AdaptiveKriging", {"target_points": "30"}),
+        ("ConservativeRBDO", {"level": 0.3}),
+        ("ConservativeRBDO", {"level": 1.0}),
+        ("ModuAim", {"polish": -1}),
+        ("ModuAim", {"samples": 3}),
+        ("Frugal", {"batch": (2, 3)}),
+    ],
+    ids=str,
+)
+def test_a_bad_setting_is_named_before_any_simulation(kind, setting):
+    with pytest.raises(ValueError, match=f"{next(iter(setting))} must"):
+        getattr(jkrig.strategies, kind)(**setting)

@@ -25,6 +25,7 @@ def loaded(strength):
     ],
     ids=["weibull", "uniform"],
 )
+@pytest.mark.slow
 def test_a_limit_near_the_end_of_a_bounded_input(strength, truth):
     result = loaded(strength)
     assert result.success and result.nfev < 40
@@ -48,6 +49,7 @@ def test_a_plateau_at_the_threshold_counts_on_its_own_side(g, event):
     assert risk.probability == pytest.approx(stats.norm.sf(3 / 2**0.5), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_plateau_that_another_measure_reads_gets_a_warning():
     problem = tracking(lambda p: {"damage": max(0.0, p["b"] - p["a"])})
     limit = jkrig.Probability("damage", above=0.0) <= 0.01
@@ -56,6 +58,7 @@ def test_a_plateau_that_another_measure_reads_gets_a_warning():
 
 
 @pytest.mark.parametrize("uncertain", [{}, {"b": dist.Normal()}], ids=["no inputs", "no effect"])
+@pytest.mark.slow
 def test_a_probability_that_no_random_input_moves(uncertain):
     problem = jkrig.Problem(lambda p: {"g": p["a"] - 4}, design={"a": (0, 8)}, uncertain=uncertain)
     result = jkrig.minimize(problem, lambda x: x["a"], constraints=[FAILS <= 1e-3])

@@ -82,6 +82,7 @@ def test_the_classifier_keeps_to_the_side_asked_for():
     assert passing("pass") > passing("fail") + 0.25
 
 
+@pytest.mark.slow
 def test_ego_steers_clear_of_crashes():
     problem = jkrig.Problem(lambda p: {"f": np.nan if p["a"] < 0.4 else cost(p)}, design=SQUARE)
     result = jkrig.minimize(problem, "f", budget=40)

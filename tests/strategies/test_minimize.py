@@ -29,6 +29,7 @@ def test_a_probability_constraint_holds_on_the_truth():
     assert abs(error) < 3 * sized().constraint_errors[0] < 2e-4
 
 
+@pytest.mark.slow
 def test_a_saturated_start_and_the_final_check():
     result = jkrig.minimize(
         tracking(window), WINDOW, start={"a": 3.0}, strategy=strategies.Frugal(check=30)

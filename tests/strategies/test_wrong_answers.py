@@ -132,6 +132,7 @@ def test_a_well_in_a_plateau_is_found(seed):
     assert result.fun < 1e-3
 
 
+@pytest.mark.slow
 def test_equal_responses_are_no_success():
     result = jkrig.minimize(jkrig.Problem(lambda p: {"f": 2.0}, design={"a": (0, 1)}), "f")
     assert not result.success and "the same 'f'" in result.message
@@ -182,6 +183,7 @@ def test_crashes_that_only_the_checks_meet_still_count():
     ],
     ids=["sequential", "ake", "ak"],
 )
+@pytest.mark.slow
 def test_an_error_counts_the_model_of_a_rough_response(strategy):
     """The mean of the sine over b is sin(a) exp(−9/2), and that of the cosine exp(−2)."""
 

@@ -36,6 +36,8 @@ _LEAST_ITERATIONS = 5
 _LEAST_ACCEPTED = 10
 # Of the local search, in probits: about 0.1 % of a small probability.
 TOLERANCE = 3e-4
+# From this probability on, an optimum inside the region may be only a search that could not move.
+_CERTAIN = 0.99
 CONVERGED = "converged, and refined in the second stage"
 
 
@@ -62,7 +64,7 @@ class Outcome(NamedTuple):
 class Published(Method[AdaptiveKriging, State]):
     """The paper's nine steps, to the letter."""
 
-    # Eq. 12, from a cold and from a warm start: no prior on the lengths, and no limit on steps.
+    # Eq. 12, from a cold and from a warm start: no prior on the lengths, and steps to spare.
     searches: ClassVar = (Search(length_width=np.inf, tolerance=1e-3),) * 2
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
@@ -184,6 +186,9 @@ class Published(Method[AdaptiveKriging, State]):
         answer = self.answer(state, outcome, outcome.best.point, rng)
         inside = not state.support.box.blocks(outcome.best.point)
         if state.second:
+            if outcome.subproblem.criteria[0].is_probability and answer.values[0] > _CERTAIN:
+                reason = "failure is all but certain here, and has no slope; try another `start`"
+                return Step.last(state, stopped(answer, reason))
             edge = stopped(answer, "the second stage ended at the edge of its trust region")
             return Step.last(state, converged(answer, CONVERGED) if inside else edge)
         return self.moved(state._replace(second=inside), data, outcome, answer, rng)

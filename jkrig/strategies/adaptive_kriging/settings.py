@@ -14,7 +14,7 @@ class AdaptiveKriging(Strategy):
         filling_points: Support points that fill the random space, in each iteration.
         target_points: Support points from the density of the integrand.
         reach: The filling points' range, in standard normal deviations.
-        region: The first trust region's share of each variable's range.
+        region: The first trust region's share of each variable's range; 2 covers all of it.
         shrink: The factor on the region in each iteration.
         final_shrink: The further factor in the second stage, which doubles the support points.
         samples: θ-samples of the local search, in the first and the second stage.
@@ -23,8 +23,8 @@ class AdaptiveKriging(Strategy):
         kernel: As in `fit`.
         iterations: The most trust regions.
         density_samples: θ-samples behind the importance and target densities.
-        as_published: Leave out our changes to the paper's steps, which docs/methods.md lists. The
-            name `"ake_paper"` sets this, and the paper's kernel, "power_exponential".
+        as_published: Leave out our changes to the paper's steps, which docs/methods.md lists. It
+            keeps `kernel`. The name `"ake_paper"` also sets the paper's, "power_exponential".
 
     Example:
         >>> problem = jkrig.Problem(
@@ -56,7 +56,7 @@ class AdaptiveKriging(Strategy):
     as_published: bool = False
 
     def __post_init__(self) -> None:
-        positive = (
-            "filling_points reach region shrink final_shrink samples iterations density_samples"
-        )
-        self._require(positive=positive, fractions="shrink final_shrink entropy_cut")
+        positive = "filling_points reach region shrink final_shrink samples iterations"
+        fractions = "shrink final_shrink entropy_cut"
+        self._require(positive=f"{positive} density_samples", fractions=fractions)
+        self._require_numbers("target_points", "not be negative", lambda value: value >= 0)

@@ -18,7 +18,7 @@ from jkrig.kriging.model import Model
 from jkrig.kriging.validation import loo_score
 from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import design_answer, with_model_errors
+from jkrig.optimize.answer import Answer, design_answer, with_model_errors
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.solver import solve
@@ -56,14 +56,14 @@ class ConservativeRBDO(Strategy):
     Args:
         surrogate: "weighted", "margin" or "bound" as in `conservative`; "mean" has no margin.
         level: The conservativeness.
-        points: Samples in the local window; by default 5 for each random input.
+        points: The fewest samples in the local window; by default 5 for each random input.
         window: Its half-width, in standard deviations for each unit of reliability index.
         deterministic_first: Begin at the optimum for inputs at their medians, not at `start`.
         search: For the correlation's parameters: "gradient" or "pattern".
         samples: Monte Carlo samples on the surrogate.
         iterations: The most windows.
         kernel: As in `fit`. "auto" keeps a learned metric where it validates better, however few
-            the samples. "gaussian" has a length for each input, as in the paper.
+            the samples. "gaussian" has only a length for each input.
 
     Example:
         >>> from jkrig.examples import rbdo
@@ -90,10 +90,11 @@ class ConservativeRBDO(Strategy):
     def __post_init__(self) -> None:
         self._require(
             positive="points window samples iterations",
-            fractions="level",
             surrogate=(*CONSERVATIVE_METHODS, "mean"),
             search=("gradient", "pattern"),
         )
+        if self.surrogate != "mean":
+            self._require_numbers("level", "be from 0.5 to below 1", lambda v: (v >= 0.5) & (v < 1))
 
 
 class _State(NamedTuple):
@@ -157,9 +158,11 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         x = space.from_unit(centre)
         estimates = [estimator(x) for estimator in estimators]
         answer = replace(design_answer(criteria, x, estimates), region=region)
-        surrogate = Fitter(task, "gaussian").fit(local, None, spare := rng.spawn(1)[0])[0]
+        surrogate = Fitter(task, self.settings.kernel).fit(local, None, spare := rng.spawn(1)[0])[0]
         answer = with_model_errors(answer, Subproblem.of(task, surrogate, local), False, spare)
-        answer = replace(answer, surrogate=surrogate, conservative=models)
+        answer = replace(
+            answer, surrogate=surrogate, conservative=models, message=_note(criteria, answer)
+        )
         following = _State(centre, True, state.iteration + 1)
         served = all(
             at.failing_share(x, window.holds(at.points)) >= _SERVED
@@ -243,6 +246,16 @@ def _fails(
 ) -> np.ndarray:
     values = np.column_stack([models[str(part)](X) for part in components_of(event)])
     return (system_margin(event, values) > 0) | (crashes is not None and crashes.decisions(X) > 0)
+
+
+def _note(criteria: list[Criterion], answer: Answer) -> str:
+    """The paper's method never tests its model, so the user must hear when that is poor."""
+    if answer.fault:
+        return "windows are local, so another `start` may find one"
+    pairs = zip(criteria, answer.errors, strict=True)
+    rough = [str(c.constraint) for c, error in pairs if c.level and error > c.level]
+    advice = "is less certain than its limit: give more `points`, or use the default strategy"
+    return f"{' and '.join(rough)} {advice}" if rough else ""
 
 
 def _require_suitable(task: Task) -> None:

@@ -98,6 +98,8 @@ class ModuAim(Strategy):
             solver=("nsga2", "epsilon"),
             sampling=("around", "non_dominated"),
         )
+        self._require_numbers("polish", "not be negative", lambda value: value >= 0)
+        self._require_numbers("samples", "be at least 4", lambda value: value >= 4)
 
 
 class _State(NamedTuple):
