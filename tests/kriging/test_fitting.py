@@ -1,6 +1,7 @@
 from collections import Counter
 from dataclasses import field
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -252,3 +253,21 @@ def test_a_subclass_of_a_built_in_kernel_is_fitted_with_its_own_correlation(floa
     np.testing.assert_allclose(
         model.mean(X + 0.1), correlations(X + 0.1) @ weights[:-1] + weights[-1], atol=1e-6
     )
+
+
+def test_a_warm_start_that_does_not_factorise_on_the_new_points_is_given_up():
+    class Stable(kernels.Kernel):
+        power: float = 0.8  # Above 1 it is not positive definite.
+
+        def correlation(self, offset):
+            return jnp.exp(-((offset @ offset + 1e-12) ** self.power))
+
+    old = jkrig.condition(Stable([0.5, 0.5], power=3.0), X[:2], y[:2])
+    model = jkrig.fit(X, y, kernel=Stable([0.5, 0.5]), warm_start=old)
+    np.testing.assert_allclose(model.mean(X / 2 + 0.2), wave(X / 2 + 0.2), atol=0.05)
+
+
+def test_a_warm_start_keeps_its_number_of_directions():
+    old = jkrig.condition(kernels.LearnedMetric([1.0, 1.0], directions=[[0.1, 0.1]]), X, y)
+    model = jkrig.fit(X, y, warm_start=old)
+    np.testing.assert_allclose(model.mean(X / 2 + 0.2), wave(X / 2 + 0.2), atol=0.01)

@@ -221,11 +221,12 @@ def _first_kernel(
     inputs = len(scaling.scale)
     if isinstance(kernel, str):
         require_kernel(kernel)
-        learned = warm is not None and type(warm.hyper.kernel) is LearnedMetric
-        # A learned metric grows out of a fitted blend.
-        grown = kernel in ("auto", "learned_metric")
-        kind = (LearnedMetric if learned else Blend) if grown else kernels.BY_NAME[kernel]
-        return kind(np.full(inputs, usual_length(inputs)))
+        lengths = np.full(inputs, usual_length(inputs))
+        if kernel not in ("auto", "learned_metric"):
+            return kernels.BY_NAME[kernel](lengths)
+        if warm is not None and type(old := warm.hyper.kernel) is LearnedMetric:
+            return LearnedMetric(lengths, directions=np.zeros((old.directions.shape[-2], inputs)))
+        return Blend(lengths)  # A learned metric grows out of a fitted blend.
     check_kernel(kernel, inputs, outputs)
     grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
     return entry(rescaled(grouped, 1 / scaling.scale), 0)

@@ -105,6 +105,7 @@ def find_hyper(
     fixed = jax.device_put((prior, (sites, trend, cache)))
     rows = int(data.mask.sum())
     starts = search.starts or (3 if rows <= _SMALL and warm is None else 1)
+    cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, starts, rng)
     found = []
     for group, targets in enumerate(all_targets):
 
@@ -115,17 +116,23 @@ def find_hyper(
             return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, gradient)
 
         known = [] if warm is None else [space.encode(entry(jax.device_get(warm), group))]
-        if warm is None or starts > 1:
-            known += _cold_starts(space, space.encode(_usual_hyper(kernel)), rows, starts, rng)
+        known += cold() if warm is None or starts > 1 else []
         # Zero directions are a saddle point, so they are nudged.
         nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
         known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
-        ends = [_best_descent(objective, known, starts, rows, search)]
+        ends = _descents(objective, known, starts, rows, search)
+        if not ends and warm is not None:  # What suited other points may be singular on these.
+            ends = _descents(objective, [v + nudge for v in cold()], starts, rows, search)
         if search.estimate_noise and warm is None:
             # Much noise on a smooth model, and little on a rough one, are optima of their own.
             for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
                 shifted = [vector + shift * space.select(".nugget") for vector in known]
-                ends.append(_best_descent(objective, shifted, 1, rows, search))
+                ends += _descents(objective, shifted, 1, rows, search)
+        if not ends:
+            raise ValueError(
+                "the likelihood or its gradient is not finite at any start; check that the kernel "
+                "is positive definite, and differentiable at zero offset"
+            )
         best = min(ends, key=lambda end: end[0])[1]
         found.append(space.decode(best, np))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
@@ -149,24 +156,18 @@ def _cold_starts(
     return vectors + list(base + lengths * rng.normal(levels, 1, (4 * starts, len(base))))
 
 
-def _best_descent(
+def _descents(
     objective: ValueAndGradient,
     candidates: list[np.ndarray],
     starts: int,
     rows: int,
     search: Search,
-) -> tuple[float, np.ndarray]:
+) -> list[tuple[float, np.ndarray]]:
+    """From the best `starts` of the candidates at which the objective is finite."""
     firsts = [objective(vector) for vector in candidates]
     ranked = np.argsort([value for value, _ in firsts], kind="stable")[:starts]
     order = [index for index in ranked if np.isfinite(firsts[index][0])]
-    if not order:
-        raise ValueError(
-            "the likelihood or its gradient is not finite at any start; check that the kernel is "
-            "positive definite, and differentiable at zero offset"
-        )
     if search.method == "pattern":
-        ends = [pattern_search(lambda v: objective(v)[0], candidates[i]) for i in order]
-    else:
-        limited = partial(descend, tolerance=search.tolerance * rows, steps=search.steps)
-        ends = [limited(objective, candidates[i], firsts[i]) for i in order]
-    return min(ends, key=lambda end: end[0])
+        return [pattern_search(lambda v: objective(v)[0], candidates[i]) for i in order]
+    limited = partial(descend, tolerance=search.tolerance * rows, steps=search.steps)
+    return [limited(objective, candidates[i], firsts[i]) for i in order]
