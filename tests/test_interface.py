@@ -67,7 +67,8 @@ def test_the_public_interface_is_the_promised_one():
     current = list(interface())
     assert not set(current) - set(promised)
     for line in set(promised) - set(current):  # It has gained keyword-only options since.
-        assert "*" in line and any(new.startswith(line[:-1] + ", ") for new in current), line
+        longer = f"{line} --" if line.startswith("$") else f"{line[:-1]}, " * ("*" in line)
+        assert longer and any(new.startswith(longer) for new in current), line
 
 
 def documented():

@@ -2,11 +2,16 @@
 
 import ast
 import operator
+import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jkrig.common import limits
 from jkrig.common.names import unknown
 
 Formula = Callable[[Mapping[str, Array]], Array | float]
@@ -23,44 +28,97 @@ _OPERATORS: dict[type, Callable] = {
 _FUNCTIONS: dict[str, Callable] = {
     name: getattr(jnp, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan")
 } | {"min": jnp.minimum, "max": jnp.maximum}
+# A number, so that its exponent is no name; a name in backticks; a plain name
+_WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
+
+
+class _Parser:
+    def __init__(self, text: str, names: Sequence[str] | None) -> None:
+        self.text, self.names = text, names
+        self.shown = repr(text if len(text) < 80 else f"{text[:76]}...")
+        self.words: dict[str, str] = {}
+
+    def tree(self) -> ast.expr:
+        limits.require_within(len(self.text), limits.FORMULA_LENGTH, self.shown, "characters")
+        source = " ".join(_WORD.sub(self._hidden, self.text).replace("^", "**").split())
+        try:
+            tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            raise ValueError(f"{self.shown} is not a formula: {error.args[0]}") from None
+        except (RecursionError, MemoryError):
+            tree, depth = ast.Constant(0), limits.FORMULA_LENGTH
+        else:
+            level, depth = list[ast.AST]([tree]), 0
+            while level := [part for node in level for part in ast.iter_child_nodes(node)]:
+                depth += 1
+        limits.require_within(depth, limits.FORMULA_NESTING, self.shown, "levels of operations")
+        return tree
+
+    def _hidden(self, match: re.Match) -> str:
+        """Python's parser would refuse `lambda`, and turn µ into another letter."""
+        if match.lastindex is None:
+            return match[0]
+        self.words[key := f"_{len(self.words)}_"] = match[match.lastindex]
+        return key
+
+    def _quoted(self, node: ast.expr) -> str:
+        own = "it"
+        with suppress(RecursionError):
+            own = re.sub(r"_\d+_", lambda key: self.words.get(key[0], ""), ast.unparse(node))
+        return f"{self.shown}: {own!r:.80}"
+
+    def _variable(self, name: str) -> Formula:
+        names = self.names
+        if names is not None and name not in names:  # Keyboards differ in their µ and Ω.
+            plain = unicodedata.normalize("NFKC", name)
+            alike = [own for own in names if unicodedata.normalize("NFKC", own) == plain]
+            if len(alike) != 1:
+                raise ValueError(f"{self.shown} has an {unknown('name', name, names)}")
+            name = alike[0]
+        return lambda values: values[name]
+
+    def build(self, node: ast.expr) -> Formula | float:
+        """What has no variable is worked out at once, so that its faults show at once."""
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return self._constant(node, float, [number])
+            case ast.Name(id=key) if key in self.words:
+                is_pi = self.words[key] == "pi" and "pi" not in (self.names or ())
+                return np.pi if is_pi else self._variable(self.words[key])
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                function, arguments = _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                function, arguments = _OPERATORS[type(op)], [operand]
+            case ast.Call(ast.Name(id=key), arguments, []) if (
+                name := self.words.get(key, "")
+            ) in _FUNCTIONS and len(arguments) == (2 if name in ("min", "max") else 1):
+                function = _FUNCTIONS[name]
+            case _:
+                raise ValueError(
+                    f"{self._quoted(node)} is not allowed; use numbers, names, + - * / ** "
+                    f"and {', '.join(_FUNCTIONS)}"
+                )
+        parts = list(map(self.build, arguments))
+        if not any(map(callable, parts)):
+            return self._constant(node, function, parts)
+        if function is operator.truediv and parts[1] == 0:
+            raise ValueError(f"{self._quoted(node)} divides by zero")
+        return lambda values: function(*[p(values) if callable(p) else p for p in parts])
+
+    def _constant(self, node: ast.expr, function: Callable, parts: list) -> float:
+        with suppress(ArithmeticError, TypeError):  # The latter is a complex root.
+            if np.isfinite(value := float(function(*parts))):
+                return value
+        raise ValueError(f"{self._quoted(node)} is no finite, real number")
 
 
 def formula(text: object, names: Sequence[str] | None) -> Formula:
     """A function of values by name. `names` lists those allowed, if they are known yet."""
-
-    def build(node: ast.expr) -> Formula:
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return lambda _: float(number)
-            case ast.Name(id="pi") if "pi" not in (names or ()):
-                return lambda _: jnp.pi
-            case ast.Name(id=name):
-                if names is not None and name not in names:
-                    raise ValueError(f"{text!r} has an {unknown('name', name, names)}")
-                return lambda values: values[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], [left, right])
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], [operand])
-            case ast.Call(ast.Name(id=name), arguments, []) if name in _FUNCTIONS:
-                if len(arguments) == (2 if name in ("min", "max") else 1):
-                    return apply(_FUNCTIONS[name], arguments)
-        raise ValueError(
-            f"{text!r}: {ast.unparse(node)!r} is not allowed; use numbers, names, + - * / ** "
-            f"and {', '.join(_FUNCTIONS)}"
-        )
-
-    def apply(function: Callable, arguments: list[ast.expr]) -> Formula:
-        parts = [build(argument) for argument in arguments]
-        return lambda values: function(*(part(values) for part in parts))
-
-    try:
-        built = build(ast.parse(str(text).strip().replace("^", "**"), mode="eval").body)
-    except (SyntaxError, RecursionError) as error:
-        raise ValueError(f"{text!r} is not a formula: {error.args[0]}") from None
+    parser = _Parser(str(text), names)
+    built = parser.build(parser.tree())
 
     def evaluate(values: Mapping[str, Array]) -> Array | float:
-        return built(values)
+        return built(values) if callable(built) else built
 
     evaluate.__name__ = "formula"
     return evaluate

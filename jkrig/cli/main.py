@@ -65,11 +65,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, help="simulations to run at once")
     add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
     add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
+    add("--same-simulator", action="store_true", help="resume although the command has changed")
     for add in (command(studies.status), command(studies.export, output=to_file)):
         add("study", type=Path, help="a study's directory, or its TOML file")
     add = command(models.fit, table=True, output="save the model to this file")
-    add("data", type=Path, help="a table: CSV, other text, or .xlsx")
-    add("--outputs", type=_names, metavar="A,B", help="output columns (default: the last)")
+    add(
+        "data",
+        type=Path,
+        nargs="+",
+        help="a table: CSV, other text or .xlsx; or inputs, then outputs",
+    )
+    add(
+        "--outputs",
+        type=_names,
+        metavar="A,B",
+        help="output columns (default: the last, or the second table)",
+    )
     add("--inputs", type=_names, metavar="A,B", help="input columns (default: all others)")
     add(
         "--kernel",

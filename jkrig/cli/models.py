@@ -14,17 +14,18 @@ import jkrig
 from jkrig.cli.output import Printout, as_table, require_writable
 from jkrig.common.display import as_lines
 from jkrig.common.facade import inner
+from jkrig.common.limits import TABLE_COLUMNS, require_within
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.validation import loo_errors
 from jkrig.storage.ledger import OK
-from jkrig.storage.tables import Table, read_table, simulations_of
+from jkrig.storage.tables import Table, read_tables, simulations_of
 from jkrig.storage.text import parse_number
 
 
-def _table(path: Path, arguments: Namespace) -> Table:
-    return read_table(
-        path, encoding=arguments.encoding, decimal=arguments.decimal, sheet=arguments.sheet
+def _table(paths: list[Path], arguments: Namespace) -> Table:
+    return read_tables(
+        paths, encoding=arguments.encoding, decimal=arguments.decimal, sheet=arguments.sheet
     )
 
 
@@ -32,8 +33,11 @@ def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
     def spelt(names: list[str]) -> list[str]:
         return [table.names[table.index(name)] for name in names]
 
-    outputs = spelt(arguments.outputs or table.names[-1:])
-    inputs = spelt(arguments.inputs or [name for name in table.names if name not in outputs])
+    later = [column.name for column in table.columns if column.path != arguments.data[0]]
+    outputs = spelt(arguments.outputs or later or table.names[-1:])
+    inputs = spelt(
+        arguments.inputs or [name for name in table.names if name not in outputs + later]
+    )
     if not inputs or len({*inputs, *outputs}) < len(inputs) + len(outputs):
         raise ValueError(
             f"inputs {inputs} and outputs {outputs} must be different columns, one of each at least"
@@ -53,13 +57,13 @@ def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
 
 def fit(arguments: Namespace) -> Printout:
     """Fit a kriging model to a table, and report its leave-one-out error."""
-    require_writable(arguments.output, arguments.data)
+    require_writable(arguments.output, *arguments.data)
     table = simulations_of(_table(arguments.data, arguments), lambda status: status == OK)
     inputs, outputs = _columns(table, arguments)
     noise = arguments.noise
     if noise not in (None, "auto", "estimate") and (noise := parse_number(noise)) is None:
         raise ValueError(f"--noise takes 'auto', 'estimate' or a variance, not {arguments.noise!r}")
-    X, y = table.numbers(inputs), table.numbers(outputs)
+    X, y = np.hsplit(table.numbers(inputs + outputs), [len(inputs)])
     try:
         with warnings.catch_warnings(record=True) as caught:
             options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
@@ -67,10 +71,10 @@ def fit(arguments: Namespace) -> Printout:
     except ValueError as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
             raise
-        first, second = (table.rows[int(row)].line for row in rows.groups())
+        first, second = (table.lines[int(row)] for row in rows.groups())
         raise ValueError(
-            f"{table.path}: lines {first} and {second} have the same inputs but different outputs; "
-            "use --noise estimate, or remove one"
+            f"{table.source}: lines {first} and {second} have the same inputs but different "
+            "outputs; use --noise estimate, or remove one"
         ) from None
     for warning in caught:
         warnings.warn(_in_table_terms(str(warning.message), table, outputs), stacklevel=1)
@@ -94,7 +98,7 @@ def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
     """A warning of `fit`, with the file's lines and names, and the command's option."""
 
     def lines(rows: re.Match) -> str:
-        return "lines {} and {}".format(*(table.rows[int(row)].line for row in rows.groups()))
+        return "lines {} and {}".format(*(table.lines[int(row)] for row in rows.groups()))
 
     message = re.sub(r"rows (\d+) and (\d+) \(counting from 0\)", lines, message)
     message = message.replace('pass noise="auto" to `fit`', "use --noise auto")
@@ -116,7 +120,7 @@ def predict(arguments: Namespace) -> Printout:
     """Write the mean and standard deviation of each output at a table's points, as CSV."""
     require_writable(arguments.output, arguments.model, arguments.points)
     model = jkrig.load(arguments.model)
-    table = _table(arguments.points, arguments)
+    table = _table([arguments.points], arguments)
     count = model.X.shape[1]
     labels = cast(Posterior, inner(model)).labels
     unnamed = not labels.inputs or all(re.fullmatch(r"column\d+", name) for name in labels.inputs)
@@ -125,7 +129,7 @@ def predict(arguments: Namespace) -> Printout:
     )
     if not by_name and len(table.names) != count:
         raise ValueError(
-            f"{table.path} has {len(table.names)} columns and no names to match; the model needs "
+            f"{table.source} has {len(table.names)} columns and no names to match; the model needs "
             f"{count}, in the order {list(labels.inputs or range(count))}"
         )
     X = table.numbers(labels.inputs if by_name and labels.inputs else table.names)
@@ -140,7 +144,8 @@ def predict(arguments: Namespace) -> Printout:
 
 
 def _bounds(variables: list[str]) -> dict[str, tuple[float, float]]:
-    if len(variables) == 1 and variables[0].isdigit():
+    if len(variables) == 1 and variables[0].isdecimal():
+        require_within(int(variables[0]), TABLE_COLUMNS, "the design", "columns")
         return {f"x{index + 1}": (0.0, 1.0) for index in range(int(variables[0]))}
     bounds = {}
     for variable in variables:
@@ -160,7 +165,7 @@ def design(arguments: Namespace) -> Printout:
     low, high = np.reshape(list(bounds.values()), (-1, 2)).T
     existing = None
     if arguments.extend:
-        existing = (read_table(arguments.extend).numbers(list(bounds)) - low) / (high - low)
+        existing = (read_tables([arguments.extend]).numbers(list(bounds)) - low) / (high - low)
         if ((existing < 0) | (existing > 1)).any():
             raise ValueError(f"{arguments.extend} has points outside the bounds {bounds}")
     unit = jkrig.design(

@@ -1,6 +1,5 @@
 """The commands on studies: run, status and export."""
 
-import tomllib
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
@@ -8,20 +7,22 @@ from textwrap import dedent
 
 import jkrig
 from jkrig.cli.output import Printout, as_table, require_writable
-from jkrig.cli.study_file import directory_of, read_study_file
+from jkrig.cli.study_file import directory_of, read_study_file, read_toml
 from jkrig.common.display import as_lines
 from jkrig.numerics.types import Json
 from jkrig.storage.directory import read_study
 from jkrig.storage.export import csv_text
 from jkrig.storage.ledger import OK, PENDING
 from jkrig.storage.store import FILE
-from jkrig.storage.text import decode
 
 
 def run(arguments: Namespace) -> Printout:
     """Run the study in a TOML file, or resume it."""
     require_writable(arguments.plot, arguments.study)
-    flags = {name: getattr(arguments, name) for name in ("budget", "workers", "directory")}
+    flags = {
+        name: getattr(arguments, name)
+        for name in ("budget", "workers", "directory", "same_simulator")
+    }
     given = {name: value for name, value in flags.items() if value is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
     fields = (
@@ -42,7 +43,7 @@ def _directory(path: Path) -> Path:
         return path.parent
     if not path.is_file():
         return path
-    return directory_of(path, tomllib.loads(decode(path.read_bytes())))
+    return directory_of(path, read_toml(path))
 
 
 def status(arguments: Namespace) -> Printout:

@@ -3,6 +3,8 @@
 import dataclasses
 import inspect
 import operator
+import re
+import sys
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,12 +21,11 @@ from numpyro.distributions import Distribution
 
 import jkrig
 from jkrig.cli.expressions import formula
+from jkrig.common import limits
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
 from jkrig.problem.problem import DistributionOfDesign
 from jkrig.running.results import Front, Result, Risk
-from jkrig.storage.ledger import PENDING
-from jkrig.storage.tables import read_table, simulations_of
 from jkrig.storage.text import decode
 from jkrig.strategies.choice import named
 from jkrig.strategies.settings import Strategy
@@ -44,6 +45,8 @@ _SECTIONS = (
     "x",
 )
 _MEASURES = ("formula", "expected", "probability", "fragility", "any", "all")
+_KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+_DOTTED_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+{_KEY}(?:[ \t]*+\.[ \t]*+{_KEY})++", re.MULTILINE)
 
 
 def _lognormal(mean: Array, deviation: Array) -> Distribution:
@@ -135,21 +138,23 @@ def _measure(table: Json, design: Sequence[str], extra: Sequence[str] = ()) -> P
             return jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
         return jkrig.Expected(quantity)
     join = operator.or_ if kind == "any" else operator.and_
+    if not value:
+        raise ValueError(f"{kind} needs a list of probabilities")
     return reduce(join, [_measure(part, design) for part in _listed(value)])
 
 
 def _constraints(table: Json, design: Sequence[str]) -> list:
     measure = _measure(table, design, ("at_most", "at_least"))
-    limits = [
+    bounds = [
         (sign, float(table[key]))
         for key, sign in (("at_most", 1), ("at_least", -1))
         if key in table
     ]
-    if not limits:
+    if not bounds:
         raise ValueError("give at_most or at_least")
     if callable(measure):
-        return [lambda x, s=sign, b=limit: s * (measure(x) - b) for sign, limit in limits]
-    return [measure <= limit if sign > 0 else measure >= limit for sign, limit in limits]
+        return [lambda x, s=sign, b=limit: s * (measure(x) - b) for sign, limit in bounds]
+    return [measure <= limit if sign > 0 else measure >= limit for sign, limit in bounds]
 
 
 def _strategy(given: Json) -> Strategy | str | None:
@@ -189,24 +194,21 @@ def _problem(study: dict, base: Path) -> "jkrig.Problem":
     )
 
 
-def _seeds(path: Path, problem: "jkrig.Problem") -> dict:
-    table = simulations_of(read_table(path), lambda status: status != PENDING)
-    columns = {name: table.numbers([name])[:, 0] for name in problem.inputs}
-    for name in table.names:
-        if name not in columns:
-            columns[name] = table.numbers([name], gaps=True)[:, 0]
-    return columns
+def _beside(path: Path, key: str, name: Json) -> Path:
+    if not isinstance(name, str):
+        raise ValueError(f"{key} must be a path in quotation marks, not {name!r}")
+    return path.parent / name
 
 
 def directory_of(path: Path, study: dict) -> Path:
-    return path.parent / study.get("directory", f"{path.stem}.jkrig")
+    return _beside(path, "directory", study.get("directory", f"{path.stem}.jkrig"))
 
 
-def _options(study: dict, path: Path, problem: "jkrig.Problem") -> dict:
+def _options(study: dict, path: Path) -> dict:
     options = {key: study[key] for key in _OPTIONS if key in study}
     options["directory"] = directory_of(path, study)
     if "data" in study:
-        options["data"] = _seeds(path.parent / study["data"], problem)
+        options["data"] = [_beside(path, "data", name) for name in _listed(study["data"])]
     if "strategy" in study:
         with _within("[strategy]"):
             options["strategy"] = _strategy(study["strategy"])
@@ -235,11 +237,32 @@ def _question(study: dict, problem: "jkrig.Problem") -> Callable[..., Result | F
     return partial(jkrig.pareto, problem, objectives, **options)
 
 
+def read_toml(path: Path) -> dict:
+    text = decode(limits.read_within(path, limits.STUDY_BYTES))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # The parser's time grows with the square of a dotted key's length.
+    depth = max((key.count(".") for key in _DOTTED_KEY.findall(text)), default=0)
+    level: list[Json] = []
+    if depth <= limits.STUDY_NESTING:
+        try:
+            with _within(str(path)):
+                level, depth = [study := tomllib.loads(text)], 0
+        except RecursionError:
+            depth = sys.getrecursionlimit()
+    while level := [part for node in level for part in _parts(node)]:
+        depth += 1
+    limits.require_within(depth, limits.STUDY_NESTING, path, "levels of nesting")
+    return study
+
+
+def _parts(node: Json) -> list:
+    return list(node.values()) if isinstance(node, dict) else node if isinstance(node, list) else []
+
+
 def read_study_file(path: Path) -> Callable[..., Result | Front | Risk]:
     """The study as a call that still takes further options."""
-    text = decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    study = read_toml(path)
     with _within(str(path)), jax.enable_x64(True):
-        study = tomllib.loads(text)
         version = study.get("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(
@@ -248,5 +271,5 @@ def read_study_file(path: Path) -> Callable[..., Result | Front | Risk]:
         allowed = "version", "directory", "data", "inputs", *_OPTIONS, *_SECTIONS
         _keys(study, allowed, ["simulator"])
         problem = _problem(study, path.parent)
-        options = _options(study, path, problem)
+        options = _options(study, path)
         return partial(_question(study, problem), **options)

@@ -62,14 +62,18 @@ def greedy_batch(
     X: np.ndarray,
     importance: np.ndarray,
     count: int,
-    acquisition: Callable[[np.ndarray], np.ndarray] | None = None,
+    running: np.ndarray,
+    acquisition: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Indices of rows of `X` that most reduce the kriging variance at all of them.
+    """Indices of rows of `X` that most reduce the variance that the `running` inputs leave there.
 
     `importance`, (candidates, outputs), weighs each one's relative reduction. An `acquisition`
-    may score the candidates instead, from the share of each one's deviation that is left.
+    may score candidates instead, from the shares of their deviations that are left, and their rows.
     """
-    size = len(X)
+    running = running[-CANDIDATES // 2 :]
+    kept = np.sort(np.argsort(-importance.sum(axis=1))[: CANDIDATES - len(running)])
+    X, out = np.vstack([running, X[kept]]), len(running)
+    importance, size = np.pad(importance[kept], ((out, 0), (0, 0))), len(X)
     covariance = np.array(
         np.asarray(_covariance(surrogate, pad_rows(X, CANDIDATES)))[:, :size, :size]
     )
@@ -82,10 +86,14 @@ def greedy_batch(
     success = 1.0 if prediction.crash is None else ndtr(-prediction.crash)
     usable = success * governing_chances(surrogate.sources, *prediction[:2]) + 1e-3
     chosen: list[int] = []
-    for _ in range(min(count, size)):
+    for turn in range(min(out + count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)
-        if acquisition:
-            gains = acquisition(np.sqrt(np.average(variance / first, axis=0, weights=weights)))
+        if turn < out:
+            gains = 1.0 * (np.arange(size) == turn)
+        elif acquisition:
+            left = np.sqrt(np.average(variance / first, axis=0, weights=weights))
+            gains = np.zeros(len(kept) + out)
+            gains[out:] = acquisition(left[out:], kept)
             gains = gains * np.average(usable, axis=0, weights=weights)
         else:
             removed = np.einsum("ci,cij,cij->cj", weights / first, covariance, covariance)
@@ -96,4 +104,4 @@ def greedy_batch(
         # With no variance left, rounding could break this bound, and the errors would then grow.
         column = np.clip(column, -np.sqrt(variance), np.sqrt(variance))
         covariance -= column[:, :, None] * column[:, None]
-    return np.array(chosen, dtype=int)
+    return kept[np.array(chosen[out:], dtype=int) - out]

@@ -79,7 +79,7 @@ def farthest_from(
     space: InputSpace, points: np.ndarray, data: Simulations, count: int
 ) -> np.ndarray:
     """`count` of the points, each the farthest from the simulations and from those before it."""
-    fresh, known = space.model_inputs(points), space.model_inputs(data.points)
+    fresh, known = space.model_inputs(points), space.model_inputs(data.asked)
     scale = column_scales(fresh)
     return points[farthest_points(fresh / scale, known / scale, count)]
 

@@ -37,7 +37,7 @@ def stopped(answer: Answer, reason: str, advice: str = "") -> Answer:
 
 def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | None:
     """The last answer of a study with no budget that has reached its strategy's own `limit`."""
-    if np.isfinite(data.remaining) or data.proposed < limit:
+    if np.isfinite(data.remaining) or data.proposed + len(data.running) < limit:
         return None
     reason = f"not converged in {data.proposed} calls, and a `budget` allows more"
     advice = "check that the responses are smooth, noise-free functions of the problem's `inputs`"

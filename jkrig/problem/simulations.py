@@ -1,12 +1,14 @@
 """The simulations so far, as strategies see them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jkrig.problem.outputs import Output
+
+NO_POINTS = np.empty((0, 0))
 
 
 def derivative_name(response: str, variable: str) -> str:
@@ -15,7 +17,7 @@ def derivative_name(response: str, variable: str) -> str:
 
 
 class Request(NamedTuple):
-    """Points that a step asked for, and the row at which their results should begin."""
+    """Points that a step asked for, and the first row that can hold a result of theirs."""
 
     first: int
     points: np.ndarray
@@ -23,13 +25,21 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulations:
-    """One row for each point tried, in the order proposed; a retry replaces its first attempt."""
+    """One row for each point tried; a retry replaces its first attempt.
+
+    A row keeps its place from step to step. New ones follow, in the order proposed.
+    """
 
     points: np.ndarray  # (rows, design variables + uncertain inputs)
     responses: dict[str, np.ndarray]
     failed: np.ndarray
-    remaining: float = np.inf  # Calls left in the budget
-    proposed: int = 0  # The study's own points, which follow those that the user gave as `data`
+    remaining: float = np.inf  # Calls left in the budget, once the running ones are paid for
+    proposed: int = 0  # The study's own rows, which follow those that the user gave as `data`
+    # In an asynchronous study: the points that are still out; the share of a batch that has come
+    # in since the last step; and how many more are likely to while this one computes.
+    running: np.ndarray = field(default_factory=lambda: NO_POINTS)
+    progress: float = 1.0
+    ahead: int = 0
 
     def __len__(self) -> int:
         return len(self.points)
@@ -51,9 +61,38 @@ class Simulations:
     def affordable(self, count: float) -> int:
         return int(max(0, min(count, self.remaining)))
 
+    @property
+    def awaited(self) -> np.ndarray:
+        """The running points, as wide as `points` even if there are none."""
+        return self.running.reshape(-1, self.points.shape[1])
+
+    @property
+    def asked(self) -> np.ndarray:
+        """The finished points, and then the running ones."""
+        return np.vstack([self.points, self.awaited])
+
+    def vacancies(self, batch: int) -> int:
+        """How many new points keep a `batch` of workers busy."""
+        return max(batch + self.ahead - len(self.running), 0)
+
+    def rows_of(self, request: Request) -> np.ndarray:
+        """For each point that was asked for its row, or −1."""
+        later, asked = self.points[request.first :], request.points
+        count = min(len(later), len(asked))
+        rounding = 1e-7 * np.abs(asked).max(axis=0, initial=0)  # Of another machine
+        if not count or np.all(np.abs(later[:count] - asked[:count]) <= rounding):
+            rows = np.append(np.arange(count), np.full(len(asked) - count, -1))
+        else:
+            rows = places(asked, later)
+        return np.where(rows < 0, -1, request.first + rows)
+
     def results_of(self, request: Request) -> "Simulations | None":
         """As many as the budget allowed; None if other points were simulated in their place."""
-        rows = self[request.first : request.first + len(request.points)]
-        asked = request.points[: len(rows)]
-        rounding = 1e-7 * np.abs(asked).max(axis=0, initial=0)  # Of another machine
-        return rows if np.all(np.abs(rows.points - asked) <= rounding) else None
+        rows = self.rows_of(request)[: max(len(self) - request.first, 0)]
+        return None if np.any(rows < 0) else self[rows]
+
+
+def places(points: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Each point's row `among` others, or −1."""
+    index = {point.tobytes(): row for row, point in enumerate(among)}
+    return np.array([index.get(point.tobytes(), -1) for point in points], dtype=int)

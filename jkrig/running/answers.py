@@ -14,6 +14,7 @@ from jkrig.problem.task import Task
 from jkrig.running.findings import Findings
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Iteration, Result, Risk
+from jkrig.storage.history import Entry
 from jkrig.storage.ledger import OK, PENDING, Ledger
 
 
@@ -29,12 +30,12 @@ def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
     return Iteration(calls, x, fun, error, region, answer.interval, answer.values[..., count:])
 
 
-def headline(loop: Loop) -> Json:
+def headline(loop: Loop, ledger: Ledger) -> Json:
     """The latest answer in plain types, for progress lines and `jkrig status`."""
-    if not loop.history:
+    if not (answer := loop.position.answer):
         return {}
-    task, answer = loop.method.task, loop.answer
-    latest = _iteration(task, *loop.history[-1])
+    task, ended = loop.method.task, loop.has_ended(ledger)
+    latest = _iteration(task, ledger.calls(), answer)
     if task.kind == "pareto":
         best: Json = {"designs": len(answer.x)}
     elif task.kind == "minimize":
@@ -43,7 +44,8 @@ def headline(loop: Loop) -> Json:
             best["constraints"] = latest.constraints.tolist()
     else:
         best = {"probability": latest.fun, "interval": latest.interval}
-    return {"best": best, "ended": loop.ended, "success": answer.success, "message": answer.message}
+    success = ended and answer.success
+    return {"best": best, "ended": ended, "success": success, "message": answer.message}
 
 
 def progress_text(headline: Json) -> str:
@@ -54,25 +56,22 @@ def progress_text(headline: Json) -> str:
     return brief(best) + (f" at {brief(design)}" if design else "")
 
 
-def build_result(loop: Loop, ledger: Ledger) -> Result | Front | Risk:
-    if not loop.history:
-        raise ValueError("there is no answer yet: tell the results of the first trials")
-    task, answer = loop.method.task, loop.answer
+def build_result(
+    task: Task, answer: Answer, history: list[Entry], ledger: Ledger
+) -> Result | Front | Risk:
     status = ledger.column("status")
     failed = int(np.sum((status != OK) & (status != PENDING)))
-    message = answer.message if loop.ended else "the study is not finished"
+    message = answer.message
     if failed:
         message += f"; {failed} of {len(status)} simulations failed"
         if any(isinstance(measure, ProbabilityMeasure) for measure in task.measures):
             message += ", and where they fail counts as unsafe"
     kind: Callable = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
     return kind(
-        Findings(
-            task, replace(answer, message=message), ledger.simulations(len(ledger.batches), 0)
-        ),
+        Findings(task, replace(answer, message=message), ledger.simulations(ledger.finished(), 0)),
         nfev=ledger.calls(),
         njev=_calls_with_derivatives(task, ledger),
-        history=[_iteration(task, calls, entry) for calls, entry in loop.history],
+        history=[_iteration(task, *entry) for entry in history],
         simulations=ledger.table(),
     )
 

@@ -11,11 +11,12 @@ from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
-from jkrig.numerics.types import Columns
 from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Limit, Objective
+from jkrig.running.dispatch import run
 from jkrig.running.results import Front, Result, Risk
+from jkrig.running.seeding import Old
 from jkrig.running.study import Study, whole_number
 from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim
 from jkrig.strategies.settings import Strategy
@@ -29,13 +30,14 @@ class Options(TypedDict, total=False):
     strategy: Strategy | str | None
     budget: int | None
     seed: int
-    data: Columns | None
+    data: Old | None
     directory: str | os.PathLike | None
     retries: int
     executor: Executor | None
     workers: int | None
     timeout: float | None
     progress: bool | None
+    same_simulator: bool
 
 
 def _with_options(question: Question) -> Question:
@@ -70,13 +72,16 @@ def minimize(
         strategy: An object or a name from `jkrig.strategies`; by default chosen for the problem.
         budget: A hard limit on simulator calls, failed ones and retries included.
         seed: The same seed gives the same result.
-        data: Existing simulations to start from, as columns by name. They cost no budget.
-        directory: Keep the study there. The same call resumes it; a larger budget extends it.
+        data: Existing simulations to start from, at no cost to the budget: columns by name, the
+            path of a table, or a list of paths of tables with the same rows.
+        directory: Keep the study there. The same call resumes it, also with another budget,
+            strategy, start or seed.
         retries: Further attempts for a failed simulation; 1 by default.
-        executor: Any `concurrent.futures` executor, or a Dask client.
+        executor: Any `concurrent.futures` executor, a Dask client, or an executor of submitit.
         workers: Or this many local processes.
         timeout: Seconds after which a simulation counts as failed.
         progress: True or False; by default it shows on a terminal and in a notebook.
+        same_simulator: Resume although the `Command` has changed, since its results have not.
 
     Returns:
         The design with its estimates, their errors, and all simulations.
@@ -191,7 +196,7 @@ def _run(problem: Problem, objective: PyTree, *, options: PyTree, **question: Py
         raise ValueError("this problem has no simulator; use jkrig.Study to ask and tell")
     workers = None if workers is None else whole_number("workers", workers, 1)
     study = Study(problem, objective, **question, **options)
-    return inner(study).run(executor, workers, timeout, progress)
+    return run(inner(study), executor, workers, timeout, progress)
 
 
 def _misplaced(option: str, question: Mapping[str, object]) -> str:

@@ -3,7 +3,7 @@
 import threading
 import traceback
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -16,7 +16,8 @@ from jkrig.common.facade import inner
 from jkrig.common.names import unknown
 from jkrig.problem.problem import Simulator
 from jkrig.problem.simulations import derivative_name
-from jkrig.running.command import Command
+from jkrig.running.command import Command, NotFinished
+from jkrig.storage.inbox import Inbox
 from jkrig.storage.ledger import MALFORMED, OK, Outcome
 
 
@@ -89,8 +90,29 @@ class Call:
     float64: bool  # The user's own JAX setting
     folder: Path | None
     timeout: float | None
+    inbox: Inbox | None
 
     def __call__(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
+        if not self.inbox:
+            return self._timed(ids, points)
+        with self.inbox.claimed(ids[0]):
+            if not (outcome := self._left(ids)):
+                self.inbox.leave(outcome := self._timed(ids, points))
+        return outcome
+
+    def _left(self, ids: np.ndarray) -> Outcome | None:
+        outcome = self.inbox.take(ids[0]) if self.inbox else None
+        return outcome if outcome and np.array_equal(outcome.ids, ids) else None
+
+    def salvaged(self, ids: np.ndarray, points: np.ndarray) -> Outcome | None:
+        """What a worker that died has left, or its solver still gives. Nothing is started."""
+        if (outcome := self._left(ids)) or not isinstance(self.simulator, Command):
+            return outcome
+        with suppress(NotFinished):
+            return self._guarded(ids, points, start=False)
+        return None
+
+    def _timed(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
         if self.timeout is None or isinstance(self.simulator, Command):
             return self._guarded(ids, points)
         # In someone else's worker a hung call cannot be ended, only left behind.
@@ -105,20 +127,20 @@ class Call:
     def timed_out(self, ids: np.ndarray) -> Outcome:
         return failure(ids, "timeout", f"no result within {self.timeout:g} s")
 
-    def untimed(self) -> "Call":
-        return replace(self, timeout=None)
-
-    def _guarded(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
+    def _guarded(self, ids: np.ndarray, points: np.ndarray, start: bool = True) -> Outcome:
         values = points.T.copy() if self.vectorized else points[0].tolist()
         inputs = dict(zip(self.names, values, strict=True))
         try:
             with jax.enable_x64(self.float64):
                 if isinstance(self.simulator, Command) and self.folder:
                     folder = self.folder / f"{ids[0]:06d}"
-                    returned: object = inner(self.simulator).run(inputs, folder, self.timeout)
+                    program = inner(self.simulator)
+                    returned: object = program.run(inputs, folder, self.timeout, start)
                 else:
                     returned = self.simulator(inputs)
             return read_responses(ids, returned, self.needed, self.gradients)
+        except NotFinished:
+            raise
         except Malformed as error:
             return failure(ids, MALFORMED, str(error))
         except TimeoutError as error:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,10 @@ from jkrig.storage.text import decode, parse_number
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*?))?\s*\}\}")
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 _MARKER = ".jkrig-finished.json"
+
+
+class NotFinished(Exception):
+    """There is no run to collect."""
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,34 @@ class Program:
             except ValueError as error:
                 raise ValueError(f"{source}: {error}") from None
 
-    def fingerprint(self) -> str:
-        """The templates, whatever their line ends; the program's path may differ by machine."""
-        return _digest(
-            self.templates[name].replace("\r\n", "\n") for name in sorted(self.templates)
-        )
+    def description(self) -> Json:
+        """All that decides its results. Line ends and the program's folder differ by machine."""
+        texts = (self.templates[name].replace("\r\n", "\n") for name in sorted(self.templates))
+        return {
+            "command": _digest(texts),
+            "program": Path(self.given[0]).name,
+            "arguments": self.given[1:],
+            "output": self.output,
+            "patterns": sorted([name, own.pattern] for name, own in self.patterns.items()),
+            "parser": self.parser and getattr(self.parser, "__name__", type(self.parser).__name__),
+        }
 
     def run(
-        self, inputs: Mapping[str, float], folder: Path, timeout: float | None
+        self, inputs: Mapping[str, float], folder: Path, timeout: float | None, start: bool = True
     ) -> Mapping[str, float]:
+        """Without `start`, it only collects what an earlier process has started."""
         inputs = {n: float(v) for n, v in inputs.items()}
         timeout = self.timeout or timeout
         files = {name: _fill(text, inputs) for name, text in self.templates.items()}
         files = {"inputs.json": json.dumps(inputs, indent=1)} | files
         argv = [_fill(argument, inputs) for argument in self.argv]
         key = _digest([*argv, *files.values()])
-        job = {"argv": argv, "files": files, "timeout": timeout, "key": key}
+        job: Json = {"argv": argv, "files": files, "timeout": timeout, "key": key}
+        job |= {"inputs": inputs, "start": start}
         folder.parent.mkdir(parents=True, exist_ok=True)
         _supervise(folder, job)
+        if not start and not (folder / _MARKER).exists():
+            raise NotFinished
         code = json.loads((folder / _MARKER).read_text())["code"]
         if code is None:
             raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
@@ -169,7 +184,7 @@ def _supervise(folder: Path, job: Json) -> None:
         except BaseException:
             process.terminate()
             raise
-    if process.returncode in (130, -2):  # Ctrl-C reached it first.
+    if process.returncode in (130, -signal.SIGINT, -signal.SIGTERM):  # It was interrupted first.
         raise KeyboardInterrupt
     if process.returncode:
         raise OSError(f"cannot run in {folder}: {complaint.strip().splitlines()[-1:]}")

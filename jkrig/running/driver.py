@@ -1,182 +1,186 @@
-"""A study at work: its loop, its ledger, its store and its simulator."""
+"""A study at work: it keeps its loop, its ledger and its directory in step."""
 
-import tempfile
+import os
+import warnings
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import cast
 
-import jax
 import numpy as np
 
-from jkrig.common.errors import SimulatorError, StorageError
+from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
-from jkrig.numerics.types import Columns
-from jkrig.problem.problem import Simulator
-from jkrig.running.answers import build_result, headline, progress_text
-from jkrig.running.calling import Call
+from jkrig.numerics.types import Json
+from jkrig.running.answers import build_result, headline
 from jkrig.running.command import Command
-from jkrig.running.executors import Job, runner
-from jkrig.running.loop import Loop
-from jkrig.running.progress import progress_line
+from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Front, Result, Risk
-from jkrig.running.seeding import seed_batch
+from jkrig.storage import inbox, locks, snapshot
 from jkrig.storage.definition import describe
-from jkrig.storage.directory import RUNS, opened
-from jkrig.storage.ledger import MALFORMED, PENDING, Batch, Ledger, Outcome
+from jkrig.storage.directory import holds, prepare
+from jkrig.storage.history import Entry
+from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending
 from jkrig.storage.store import Store
-
-# Rows for one call of a vectorised simulator: what an exception or a kill can cost at most.
-_LARGEST_CALL = 4096
-# Parts of a vectorised batch for an executor, which does not tell how many workers it has.
-_EXECUTOR_JOBS = 8
 
 
 class Driver:
     def __init__(
-        self, loop: Loop, directory: Path | None, data: Columns | None, *, named: bool
+        self, loop: Loop, directory: Path | None, seeds: Batch | None, *, same_simulator: bool
     ) -> None:
-        """`named` says whether the user chose the strategy, which then defines the study."""
         self.task = task = loop.method.task
-        self._loop, self._directory = loop, directory
-        self._ledger = Ledger(task.space.names)
+        self.loop, self.directory = loop, directory
+        self.ledger = Ledger(task.space.names)
+        self.inbox = inbox.Inbox(directory / inbox.FOLDER) if directory else None
+        self._history: list[Entry] = []
         self._store: Store | None = None
+        self._known: tuple | None = None  # The stamp of the state file that the loop is at
         command = None
         if isinstance(task.problem.simulator, Command):
             inner(task.problem.simulator).check(task.space.names)
-            command = inner(task.problem.simulator).fingerprint()
-        strategy = loop.method.settings if named else None
-        self._definition = with_float64(describe)(task, strategy, command) if directory else {}
-        seeds = None if data is None else seed_batch(task, data)
-        with self._opened():
-            first = self._ledger.batches[:1]
-            if seeds and not first:
-                self._book(seeds)
-            elif seeds and not np.array_equal(first[0].points, seeds.points, equal_nan=True):
-                raise StorageError(f"the study in {directory} began with other `data`")
+            command = inner(task.problem.simulator).description()
+        if directory:
+            self._definition = with_float64(describe)(task, command)
+            self._claim(directory, same_simulator)
+        if seeds:
+            self._begin_with(seeds)
 
-    @contextmanager
-    def _opened(self) -> Iterator[None]:
-        """Lock the directory for one operation, and catch up with what others have told it."""
-        if self._directory is None:
-            yield
-            return
+    def _claim(self, directory: Path, same_simulator: bool) -> None:
         # Trials that are run by hand may still be out, so their study never gives way.
         mendable = self.task.problem.simulator is not None
-        with opened(self._directory, self._definition, mendable=mendable) as store:
-            known = len(self._ledger)
-            self._ledger = store.load(self._ledger.names)
-            if len(self._ledger) != known:
-                self._loop.restart()
+        with locks.visiting(directory):
+            if not holds(directory, self._definition):
+                with locks.deciding(directory):
+                    options = {"mendable": mendable, "same_simulator": same_simulator}
+                    prepare(directory, self._definition, **options)
+            with closing(Store(directory)) as store:
+                self.ledger = store.load(self.ledger.names)
+
+    def _begin_with(self, seeds: Batch) -> None:
+        if not self.ledger.batches:
+            with self.opened():
+                if not self.ledger.batches:  # Another process may have been quicker.
+                    self._book(seeds)
+        if not np.array_equal(self.ledger.batches[0].points, seeds.points, equal_nan=True):
+            raise StorageError(f"the study in {self.directory} began with other `data`")
+
+    @contextmanager
+    def _connected(self, directory: Path, *held: AbstractContextManager) -> Iterator[Store]:
+        with ExitStack() as stack:
+            for lock in held:
+                stack.enter_context(lock)
+            if not holds(directory, self._definition):
+                raise StorageError(f"another study has taken the place of this one in {directory}")
+            yield stack.enter_context(closing(Store(directory)))
+
+    @contextmanager
+    def opened(self, *, to_run: bool = False) -> Iterator[None]:
+        """Hold the directory, and catch up with what other processes have done in it."""
+        if not (directory := self.directory):
+            yield
+            return
+        by_hand = locks.visiting(directory), locks.deciding(directory)
+        with self._connected(
+            directory, *([locks.running(directory)] if to_run else by_hand)
+        ) as store:
+            self.ledger, self._history = store.load(self.ledger.names), store.history()
+            path = directory / snapshot.FILE
+            if (stamp := _stamp(path)) != self._known:
+                self.loop.resume(snapshot.read_snapshot(path, self.loop.method), self.ledger)
+                self._known = stamp
             self._store = store
             try:
+                for outcome in self.inbox.waiting(self.ledger.pending()) if self.inbox else ():
+                    self.record(outcome)
                 yield
             finally:
                 self._store = None
 
     def _book(self, batch: Batch) -> None:
-        try:
-            if self._store:
-                self._store.add(batch)
-        except BaseException:
-            self._loop.restart()
-            raise
-        self._ledger.batches.append(batch)
-
-    def _record(self, outcome: Outcome) -> None:
         if self._store:
-            self._store.record(self._ledger.batch_of(outcome.ids[0]), outcome)
-        self._ledger.record(outcome)
+            self._store.add(batch)
+        self.ledger.batches.append(batch)
 
-    def _pending(self) -> np.ndarray:
-        """Ids of the runs to do now, proposing more if none waits."""
-        if not len(self._ledger.pending()):
-            if batch := self._loop.next_batch(self._ledger):
+    def record(self, outcome: Outcome) -> None:
+        if self._store:
+            self._store.record(outcome)
+        self.ledger.record(outcome)
+
+    def _step(self) -> None:
+        loop, last = self.loop, self.loop.position.answer
+        self._known = ()  # Should storing fail, the loop must go back to what is stored.
+        loop.position = position = loop.stepped(self.ledger, loop.budget)
+        if position.answer and position.answer is not last:
+            self._history = _with_latest(self._history, position)
+            if self._store:
+                self._store.add_answer(self._history[-1], self.headline())
+        if self.directory:
+            path = self.directory / snapshot.FILE
+            try:
+                snapshot.write_snapshot(path, position, loop.method)
+            except TypeError as error:
+                note = f"the search's state is not kept ({error}): it would resume from its runs"
+                warnings.warn(note, stacklevel=1)
+                path.unlink(missing_ok=True)
+            self._known = _stamp(path)
+
+    def advance(self) -> np.ndarray:
+        """The ids of the runs that are out or wait, with any that the method now asks for."""
+        while (batch := self.loop.next_batch(self.ledger)) or self.loop.is_due(self.ledger):
+            if batch:
                 self._book(batch)
-            if self._store and self._loop.history:
-                self._store.set_note("answer", headline(self._loop))
-        return self._ledger.affordable(self._ledger.pending(), self._loop.budget)
+            else:
+                self._step()
+        return self.ledger.running(self.loop.budget)
 
-    def _points(self, ids: np.ndarray) -> np.ndarray:
-        batch = self._ledger.batches[-1]
-        return batch.points[ids - batch.first]
+    def headline(self) -> Json:
+        return headline(self.loop, self.ledger)
 
     def ask(self) -> dict[int, dict[str, float]]:
-        with self._opened():
-            ids = self._pending()
-            rows = self._points(ids).tolist() if len(ids) else []
-        inputs = (dict(zip(self._ledger.names, row, strict=True)) for row in rows)
+        with self.opened():
+            ids = self.advance()
+        rows = self.ledger.column("points")[ids].tolist()
+        inputs = (dict(zip(self.ledger.names, row, strict=True)) for row in rows)
         return dict(zip(ids.tolist(), inputs, strict=True))
 
     def tell(self, outcome: Outcome) -> None:
-        (run,) = outcome.ids
-        with self._opened():
-            if run >= len(self._ledger):
-                raise ValueError(f"no trial {run} has been asked for")
-            if self._ledger.column("status")[run] != PENDING:
-                raise ValueError(f"trial {run} already has its result")
-            self._record(outcome)
+        """It waits for no step of another process."""
+        if self.directory:
+            with self._connected(self.directory, locks.visiting(self.directory)) as store:
+                return store.record(outcome)
+        (run,), status = outcome.ids, self.ledger.column("status")
+        require_pending(run, status[run] if run < len(status) else None)
+        return self.record(outcome)
 
     def result(self) -> Result | Front | Risk:
-        with self._opened():
-            return self._result()
+        """Inside `opened`."""
+        loop, ledger = self.loop, self.ledger
+        if not len(ledger.running(loop.budget)):
+            self.advance()
+        position = loop.position
+        whole = (b.kind == "proposal" and b.finished == len(b.points) for b in ledger.batches)
+        if not position.answer and any(whole) and ledger.has_success():
+            # The state is gone while runs are out. With no calls to spend, a step must answer.
+            position = loop.stepped(ledger, ledger.calls())
+        if not position.answer:
+            raise ValueError("there is no answer yet: tell the results of the first trials")
+        answer = position.answer
+        if not loop.has_ended(ledger):
+            answer = replace(answer, success=False, message="the study is not finished")
+        return build_result(self.task, answer, _with_latest(self._history, position), ledger)
 
-    def _result(self) -> Result | Front | Risk:
-        if not len(self._ledger.pending()):
-            self._pending()
-        self._loop.catch_up(self._ledger)
-        return build_result(self._loop, self._ledger)
 
-    def run(
-        self,
-        executor: Executor | None,
-        workers: int | None,
-        timeout: float | None,
-        progress: bool | None,
-    ) -> Result | Front | Risk:
-        problem = self.task.problem
-        folder = self._directory / RUNS if self._directory else None
-        if folder is None and isinstance(problem.simulator, Command):
-            folder = Path(tempfile.mkdtemp(prefix="jkrig-"))
-        call = Call(
-            cast(Simulator, problem.simulator),
-            self.task.space.names,
-            self.task.responses,
-            problem.vectorized and not isinstance(problem.simulator, Command),
-            problem.gradients,
-            bool(jax.enable_x64.value),
-            folder,
-            timeout,
-        )
-        with (
-            self._opened(),
-            runner(call, executor, workers) as run,
-            progress_line(progress, self._loop.budget) as show,
-        ):
+def _with_latest(history: list[Entry], position: Position) -> list[Entry]:
+    earlier = [entry for entry in history if entry.calls < position.answered_at]
+    return (
+        [*earlier, Entry.of(position.answered_at, position.answer)] if position.answer else earlier
+    )
 
-            def record(outcome: Outcome) -> None:
-                self._record(outcome)
-                show(self._ledger.calls(), answer)
-                if outcome.status[0] == MALFORMED and not self._ledger.has_success():
-                    raise SimulatorError(outcome.causes[0])
 
-            while True:
-                ids = self._pending()
-                answer = progress_text(headline(self._loop))
-                show(self._ledger.calls(), answer)
-                if not len(ids):
-                    return self._result()
-                run(
-                    self._jobs(
-                        ids, call.vectorized, workers or (_EXECUTOR_JOBS if executor else 1)
-                    ),
-                    record,
-                )
-
-    def _jobs(self, ids: np.ndarray, vectorized: bool, parallel: int) -> list[Job]:
-        # Retries go one by one, since one bad point fails a whole vectorised call.
-        together = vectorized and self._ledger.batches[-1].kind != "retry"
-        size = min(-(-len(ids) // parallel), _LARGEST_CALL) if together else 1
-        return [(part, self._points(part)) for part in np.split(ids, range(size, len(ids), size))]
+def _stamp(path: Path) -> tuple | None:
+    """Each write makes a new file."""
+    if not path.exists():
+        return None
+    status = os.stat(path)
+    return status.st_ino, status.st_mtime_ns, status.st_size

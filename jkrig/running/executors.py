@@ -1,135 +1,89 @@
-"""Running a batch here, on local processes or on any executor, result by result."""
+"""The user's executors: those of `concurrent.futures`, Dask and submitit."""
 
-import os
-import pickle
-import queue
+import secrets
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures
-from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jkrig.common.errors import SimulatorError
 from jkrig.running.calling import Call, failure
-from jkrig.running.command import Command
+from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
-if TYPE_CHECKING:
-    from loky import ProcessPoolExecutor
-
-Job = tuple[np.ndarray, np.ndarray]  # Run ids and their points
-Record = Callable[[Outcome], None]
-Runner = Callable[[Sequence[Job], Record], None]
+Submit = Callable[[np.ndarray, np.ndarray], Future]  # Of run ids and their points
 
 
-def _exit_with(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+def _is_dask(executor: Executor) -> bool:
+    return any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
 
 
-def _warm_up(call: Call) -> None:
-    """Unpickling `call` imports the simulator's modules, which must not count as its time."""
+def size_of(executor: Executor) -> int | None:
+    """How many jobs it runs at once, if it tells."""
+    if _is_dask(executor):
+        client: PyTree = getattr(executor, "_client", executor)
+        return sum(client.nthreads().values()) or None
+    return getattr(executor, "_max_workers", None)
 
 
-class _Workers:
-    """Fresh interpreters, never forks. Each has its own pool, so that one can be ended alone."""
-
-    def __init__(self, call: Call, count: int) -> None:
-        self.call = call
-        self.threads = futures.ThreadPoolExecutor(count)
-        self.idle: queue.SimpleQueue["ProcessPoolExecutor"] = queue.SimpleQueue()
-        self.pools: list["ProcessPoolExecutor"] = []
-        self.closed = False
-
-    def _pool(self) -> "ProcessPoolExecutor":
-        from loky import ProcessPoolExecutor
-
-        try:
-            return self.idle.get_nowait()
-        except queue.Empty:
-            pool = ProcessPoolExecutor(1, initializer=_exit_with, initargs=(os.getpid(),))
-        self.pools.append(pool)
-        try:
-            pool.submit(_warm_up, self.call).result()
-        except futures.BrokenExecutor as error:
-            raise pickle.PicklingError(f"a worker cannot load it: {error}") from error
-        return pool
-
-    def run(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
-        pool, call = self._pool(), self.call
-        limit = None if isinstance(call.simulator, Command) else call.timeout
-        try:
-            outcome = pool.submit(call.untimed() if limit else call, ids, points).result(limit)
-        except TimeoutError:
-            pool.shutdown(kill_workers=True)
-            return call.timed_out(ids)
-        except futures.BrokenExecutor as error:
-            if self.closed:
-                raise
-            return failure(ids, "lost", f"the worker process died: {error}")
-        self.idle.put(pool)
-        return outcome
-
-    def close(self) -> None:
-        self.closed = True
-        self.threads.shutdown(wait=False, cancel_futures=True)
-        for pool in self.pools:
-            pool.shutdown(kill_workers=True)
+def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
+    """A fork inherits the locks of JAX's threads without the threads, and can hang on them."""
+    context = getattr(executor, "_mp_context", None)
+    if not (isinstance(executor, ProcessPoolExecutor) and context):
+        return None
+    if context.get_start_method() != "fork":
+        return None
+    warnings.warn(
+        "this ProcessPoolExecutor forks, which can hang under JAX, so as many fresh processes "
+        "run its initializer and the simulator; they inherit nothing else. Use `workers=`, or "
+        "give it mp_context=multiprocessing.get_context('spawn')",
+        stacklevel=1,
+    )
+    initializer, arguments = (getattr(executor, n, None) for n in ("_initializer", "_initargs"))
+    prepare = partial(initializer, *arguments or ()) if initializer else None
+    return Workers(call, size_of(executor) or 1, prepare)
 
 
-def _outcome(future: futures.Future, ids: np.ndarray) -> Outcome:
-    error = futures.CancelledError("cancelled") if future.cancelled() else future.exception()
-    if error is None:
-        return future.result()
-    # Neither of these says anything about the point, so its run stays pending.
-    if isinstance(error, futures.BrokenExecutor | futures.CancelledError | KeyboardInterrupt):
-        raise SimulatorError(f"the executor stopped working: {error!r}") from error
-    if "pickl" in f"{type(error).__name__} {error}".lower():
-        raise SimulatorError(f"the simulator cannot be sent to a worker: {error}") from error
-    return failure(ids, "lost", f"{type(error).__name__}: {error}")
-
-
-def _gather(submit: Callable[..., futures.Future], jobs: Sequence[Job], record: Record) -> None:
-    waiting: dict[futures.Future, np.ndarray] = {}
-    try:
-        for ids, points in jobs:
-            waiting[submit(ids, points)] = ids
-        for future in futures.as_completed(list(waiting)):
-            record(_outcome(future, waiting[future]))
-            del waiting[future]
-    finally:
-        # After an interruption, whatever has finished is still kept.
-        for future in waiting:
-            if not future.cancel() and future.done() and future.exception() is None:
-                with suppress(SimulatorError):  # The study is already stopping.
-                    record(future.result())
-
-
-@contextmanager
-def runner(call: Call, executor: Executor | None, workers: int | None) -> Iterator[Runner]:
-    if executor is not None:
-        # A Dask client makes an executor.
+def submitter(executor: PyTree, call: Call) -> Submit:
+    if _is_dask(executor):
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        yield partial(_gather, lambda *job: pool.submit(call, *job))
-    elif workers or (call.timeout and not isinstance(call.simulator, Command)):
-        local = _Workers(call, workers or 1)
-        try:
-            yield partial(_gather, lambda *job: local.threads.submit(local.run, *job))
-        finally:
-            local.close()
-    else:
+        return lambda *job: pool.submit(_only_once, f"jkrig-{secrets.token_hex(8)}", call, *job)
+    return lambda *job: _as_future(executor.submit(call, *job))
 
-        def in_turn(jobs: Sequence[Job], record: Record) -> None:
-            for job in jobs:
-                record(call(*job))
 
-        yield in_turn
+def _only_once(token: str, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
+    """Dask runs a dead worker's jobs again, uncounted. Its scheduler remembers that one began."""
+    from distributed import Event
+
+    if (begun := Event(token)).is_set():
+        return call.salvaged(ids, points) or failure(ids, "lost", "the Dask worker died")
+    begun.set()
+    return call(ids, points)
+
+
+def _as_future(job: PyTree) -> Future:
+    """A job of submitit's has only a `result` to wait for."""
+    if hasattr(job, "add_done_callback"):
+        return job
+    future: Future = Future()
+
+    def wait() -> None:
+        with suppress(Exception):  # The future may have been cancelled.
+            try:
+                outcome = job.result()
+            except Exception as error:
+                future.set_exception(error)
+            else:
+                future.set_result(outcome)
+
+    def withdraw(_: Future) -> None:
+        if future.cancelled() and getattr(job, "state", None) == "PENDING":
+            job.cancel(check=False)
+
+    future.add_done_callback(withdraw)
+    threading.Thread(target=wait, daemon=True).start()
+    return future

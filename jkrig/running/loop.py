@@ -1,6 +1,6 @@
 """The one loop: it steps a method on the ledger's results, and books what the method asks for."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,93 +11,124 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted, leaves_room
 from jkrig.optimize.answer import Answer, no_design
 from jkrig.optimize.stopping import stopped
-from jkrig.problem.simulations import Simulations
-from jkrig.storage.ledger import Batch, Ledger
+from jkrig.problem.simulations import NO_POINTS, Simulations
+from jkrig.storage.ledger import OK, Batch, Ledger
 from jkrig.strategies.method import Method, Step
 
 # A fault in the set-up fails everywhere, so this many retries are enough to tell.
 _SET_UP_RETRIES = 3
+_LEAST_RESULTS = 3  # For a fit while more are on their way
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a search stands. With the ledger, it is all that a resumed study needs."""
+
+    state: object = None
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # The runs it has seen
+    answer: Answer | None = None
+    answered_at: int = 0  # Calls
+    ended: bool = False
+    # What it asks for, until the ledger has more than `booked` runs. So a kill between storing
+    # the one and the other changes nothing.
+    points: np.ndarray = field(default_factory=lambda: NO_POINTS)
+    booked: int = 0
+    # What it was reached with
+    search: dict[str, str] = field(default_factory=dict)
+    budget: float = np.inf
+    digest: str = ""
 
 
 class Loop:
-    """Where the ledger already has a batch, its points stand in for the method's proposal.
-
-    So a resumed study repeats nothing and leaves nothing out, even if another machine or another
-    release chose its points, and went on where this one would have stopped.
-    """
-
     def __init__(self, method: Method, budget: float, retries: int) -> None:
-        self.method = method
-        self.budget = budget
-        self.retries = retries
-        self.has_proposed = False
-        self.restart()
+        self.method, self.budget, self.retries = method, budget, retries
+        self.position = Position()
+        self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
+        self._has_proposed = False
 
-    def restart(self) -> None:
-        self.history: list[tuple[int, Answer]] = []
-        self.ended = False
-        self._last: Step | None = None
-        self._digested = 0  # Batches that the method has been stepped past
+    def resume(self, stored: Position | None, ledger: Ledger) -> None:
+        """From a stored position if it fits, and else from the simulations alone."""
+        self.position = Position()
+        if stored is None or not np.isin(stored.rows, ledger.finished()).all():
+            return
+        changed = {name for name, _ in stored.search.items() ^ self.method.search.items()}
+        if stored.digest == ledger.digest(stored.rows) and changed <= set(self.method.adjustable):
+            converged = stored.answer is not None and stored.answer.success
+            stands = not changed and (converged or stored.budget == self.budget)
+            self.position = replace(stored, ended=stored.ended and stands)
 
-    @with_float64
+    def has_ended(self, ledger: Ledger) -> bool:
+        idle = not len(ledger.running(self.budget)) and not len(self._unseen(ledger))
+        return self.position.ended and idle
+
     def next_batch(self, ledger: Ledger) -> Batch | None:
-        """What to run next, once nothing is pending; None when the study has ended."""
-        if self.ended:
+        """What can be booked without a step."""
+        position, running = self.position, len(ledger.running(self.budget))
+        room = int(np.clip(ledger.room(self.budget), 0, 2**62))
+        if len(ledger) == position.booked and len(points := position.points[:room]):
+            batch = ledger.new_batch("proposal", self.budget, points)
+        elif running and not (self.method.asynchronous and ledger.has_success()):
             return None
-        try:
-            batch = self._retries(ledger) or self._proposal(ledger)
-        except BaseException:
-            self.restart()  # The history and the state may be a step apart.
-            raise
-        self.has_proposed |= batch is not None
+        elif len(runs := self._failures(ledger, room)):
+            points, originals = ledger.column("points"), ledger.column("originals")
+            batch = ledger.new_batch("retry", self.budget, points[runs], originals[runs])
+        else:
+            return None
+        self._has_proposed = True
         return batch
 
-    @with_float64
-    def catch_up(self, ledger: Ledger) -> None:
-        """Step past every stored proposal, with the results and the budget that it had."""
-        for index, batch in list(enumerate(ledger.batches))[self._digested :]:
-            if batch.kind == "proposal":
-                self._advance(ledger, index, batch.budget)
-            self._digested = index + 1
-
-    def _retries(self, ledger: Ledger) -> Batch | None:
-        if not any(batch.kind == "proposal" for batch in ledger.batches):
-            return None
-        runs = ledger.worth_retrying(self.retries)
-        if not ledger.has_success():
+    def _failures(self, ledger: Ledger, room: int) -> np.ndarray:
+        runs = ledger.worth_retrying(self._unseen(ledger), self.retries)
+        if ledger.calls() and not ledger.has_success():
             # A resumed study may have been mended, and tries all its points again.
-            runs = runs[:_SET_UP_RETRIES] if self.has_proposed else ledger.latest()
-            if not len(ledger.affordable(runs, self.budget)):
-                causes = ledger.column("causes")
+            runs = (
+                runs[:_SET_UP_RETRIES] if self._has_proposed else ledger.latest(ledger.finished())
+            )
+            if not len(runs[:room]):
+                causes = [cause for cause in ledger.column("causes") if cause]
                 raise SimulatorError(
                     f"all {len(causes)} simulations failed. The last: {causes[-1]}"
                 )
-        if not len(runs := ledger.affordable(runs, self.budget)):
-            return None
-        points, originals = ledger.column("points"), ledger.column("originals")
-        return ledger.new_batch("retry", self.budget, points[runs], originals[runs])
+        return runs[:room]
 
-    def _proposal(self, ledger: Ledger) -> Batch | None:
-        self.catch_up(ledger)
-        step = self._advance(ledger, len(ledger.batches), self.budget)
-        if step.final:
-            self.ended = True
-            return None
-        self._digested += 1
-        return ledger.new_batch("proposal", self.budget, step.points)
+    def _unseen(self, ledger: Ledger) -> np.ndarray:
+        return np.setdiff1d(ledger.finished(), self.position.rows)
 
-    def _advance(self, ledger: Ledger, batches: int, budget: float) -> Step:
-        """Step on the first `batches`, until the method ends or asks for what the budget allows."""
-        data, task = ledger.simulations(batches, budget), self.method.task
+    def _arrived(self, ledger: Ledger) -> np.ndarray:
+        """While a retry is out, no failure is known to be the point's own fault."""
+        unseen, running = self._unseen(ledger), ledger.running(self.budget)
+        if np.all(ledger.column("originals")[running] == running):
+            return unseen
+        return unseen[ledger.column("status")[ledger.latest(unseen)] == OK]
+
+    def is_due(self, ledger: Ledger) -> bool:
+        """Whether to step: once all runs are in or, if asynchronous, when a worker is free."""
+        if not (running := len(ledger.running(self.budget))):
+            return not self.has_ended(ledger)
+        if not self.method.asynchronous or ledger.room(self.budget) < 1:
+            return False
+        free = running < (self.method.workers or np.inf) + self.ahead
+        enough = np.sum(ledger.column("status") == OK) >= _LEAST_RESULTS
+        return bool(free and enough and len(self._arrived(ledger)))
+
+    @with_float64
+    def stepped(self, ledger: Ledger, budget: float) -> Position:
+        """After steps until the method ends, waits, or asks for what the `budget` allows."""
+        old, task, arrived = self.position, self.method.task, self._arrived(ledger)
+        rows = np.append(old.rows, arrived)
+        data = ledger.simulations(rows, budget)
+        if out := len(data.running):
+            data = replace(data, progress=len(arrived) / (len(arrived) + out), ahead=self.ahead)
+        new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))
+        new = replace(new, search=self.method.search, budget=budget)
         release_if_crowded()
         while True:
-            if self._last is None or self._last.state is None:
+            if starts := new.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
                 rng = np.random.default_rng([task.seed, len(data)])
-                step = self.method.step(self._last.state, data, rng)
-            count = data.affordable(len(step.points))
-            self._last = step = step._replace(points=admitted(task, step.points[:count], rng))
+                step = self.method.step(new.state, data, rng)
+            points = admitted(task, step.points[: data.affordable(len(step.points))], rng)
             if not step.final and data.remaining < 1:
                 if step.answer:
                     reason = f"the budget of {budget:g} calls ran out"
@@ -105,23 +136,14 @@ class Loop:
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
             if step.answer:
-                self._remember(ledger.calls(batches), step.answer)
-            if step.final or len(step.points):
-                return step
+                new = replace(new, answer=step.answer, answered_at=ledger.calls())
+            if step.final:  # To go on from the state before it is as if it had never stopped.
+                return replace(new, points=NO_POINTS, ended=not out)
+            new = replace(new, state=step.state, points=points, ended=False)
+            if len(points) or (out and not starts):
+                return new
 
     def _start(self, data: Simulations, rng: Rng) -> Step:
         if leaves_room(task := self.method.task):
             return self.method.start(data, rng)
         return Step.last(None, stopped(no_design(task), "no design keeps the known constraints"))
-
-    def _remember(self, calls: int, answer: Answer) -> None:
-        if self.history:  # Only the last surrogate is needed, and each holds an n × n factor.
-            before, old = self.history[-1]
-            self.history[-1] = before, replace(old, surrogate=None)
-        self.history.append((calls, answer))
-
-    @property
-    def answer(self) -> Answer:
-        """The latest. Until the study has ended it is no success, whatever a step has said."""
-        answer = self.history[-1][1]
-        return answer if self.ended else replace(answer, success=False)

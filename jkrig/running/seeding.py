@@ -1,5 +1,10 @@
 """Existing simulations as the start of a study."""
 
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
 import numpy as np
 
 from jkrig.common.names import unknown
@@ -9,13 +14,31 @@ from jkrig.numerics.types import Columns
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
 from jkrig.storage.ledger import NOTES, PENDING, Batch, Ledger
+from jkrig.storage.tables import read_tables, simulations_of
+
+Place = str | os.PathLike
+Old = Columns | Place | Sequence[Place]
 
 
-def seed_batch(task: Task, table: Columns) -> Batch | None:
-    """`table` has columns by name: a dict, a data frame, or an earlier `result.simulations`."""
+def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
+    table = simulations_of(read_tables([Path(path) for path in paths]), lambda own: own != PENDING)
+    needed = [*task.space.inputs, *task.responses]
+    taken = {table.index(name) for name in needed}
+    others = [n for i, n in enumerate(table.names) if i not in taken and table.is_numeric(i)]
+    names = [*needed, *others]
+    values = table.numbers(names, gaps=names[len(task.space.inputs) :])
+    return dict(zip(names, values.T, strict=True))
+
+
+def seed_batch(task: Task, given: Old) -> Batch | None:
+    """From a dict of columns, a data frame, an earlier `result.simulations`, or files."""
     space = task.space
+    listed = given if isinstance(given, list | tuple) else [given]
+    table = cast(Columns, given)
+    if listed and all(isinstance(entry, Place) for entry in listed):
+        table = _read(cast(list, listed), task)
     if not hasattr(table, "keys"):
-        raise TypeError("data must be a dict of columns by name, or a data frame")
+        raise TypeError("data must be a dict of columns by name, a data frame, or a table's path")
     columns = list(table.keys())
     for name in (*space.inputs, *task.responses):
         if name not in columns:

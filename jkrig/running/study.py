@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jkrig.common.facade import Facade
-from jkrig.numerics.types import Columns
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Limit, Objective, Task
 from jkrig.running.calling import failure, read_responses
 from jkrig.running.driver import Driver
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Result, Risk
+from jkrig.running.seeding import Old, seed_batch
 from jkrig.storage.ledger import MALFORMED
 from jkrig.strategies.choice import choose
 from jkrig.strategies.settings import Strategy
@@ -44,6 +44,7 @@ class Study(Facade[Driver]):
         data: As in `minimize`.
         directory: With one, the same call in any later process goes on with the study.
         retries: As in `minimize`.
+        same_simulator: As in `minimize`.
 
     Example:
         >>> problem = jkrig.Problem(None, design={"a": (0.0, 1.0)})
@@ -66,9 +67,10 @@ class Study(Facade[Driver]):
         strategy: Strategy | str | None = None,
         budget: int | None = None,
         seed: int = 0,
-        data: Columns | None = None,
+        data: Old | None = None,
         directory: str | os.PathLike | None = None,
         retries: int = 1,
+        same_simulator: bool = False,
     ) -> None:
         kind = _kind(problem, objective, constraints, start, x)
         objectives = objective if isinstance(objective, list | tuple) else [objective]
@@ -77,13 +79,15 @@ class Study(Facade[Driver]):
             task = Task.of(kind, problem, objectives, constraints, start if x is None else x, seed)
         folder = Path(directory).absolute() if directory else None
         loop = Loop(choose(task, strategy), calls, whole_number("retries", retries, 0))
-        self._inner = Driver(loop, folder, data, named=bool(strategy))
+        seeds = None if data is None else seed_batch(task, data)
+        self._inner = Driver(loop, folder, seeds, same_simulator=same_simulator)
 
     def ask(self) -> list[Trial]:
         """Find out what to simulate.
 
         Returns:
             The trials that are waited for, each with an `id` and `inputs`; none once it has ended.
+            An asynchronous strategy adds new ones to those that are still out.
         """
         return [Trial(*pair) for pair in self._inner.ask().items()]
 
@@ -115,7 +119,8 @@ class Study(Facade[Driver]):
         Returns:
             The final one once `ask` returns nothing, and until then the best so far.
         """
-        return self._inner.result()
+        with self._inner.opened():
+            return self._inner.result()
 
 
 def _kind(
@@ -134,6 +139,6 @@ def _kind(
 
 def whole_number(name: str, value: object, least: int) -> int:
     real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
-    if not (least <= real < np.inf and real % 1 == 0):
+    if not (least <= real < 2**63 and real % 1 == 0):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(real)

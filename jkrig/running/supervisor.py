@@ -1,7 +1,7 @@
 """Runs one external command and notes how it ended. A script: it imports nothing of jkrig.
 
-It outlives a killed study, so a solver that finishes afterwards is not paid for twice. Its lock
-makes the resumed study wait for that solver.
+It outlives a killed study and a closed terminal, so a solver keeps its time limit and is not paid
+for twice. Its lock makes the resumed study wait for that solver. SIGINT and SIGTERM end the solver.
 """
 
 import fcntl
@@ -11,55 +11,91 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
 MARKER = ".jkrig-finished.json"
+INTERRUPTED = 130
+_ENDINGS = signal.SIGINT, signal.SIGTERM
+# It leads the solver's process group, and ends that if the supervisor itself is killed.
+_WATCHDOG = ["sh", "-c", "trap '' TERM; read _; kill -s KILL 0"]
+
+_received: list[int] = []
 
 
-def _end_group(process: subprocess.Popen) -> None:
-    for ending in (signal.SIGTERM, signal.SIGKILL):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, ending)
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(2)
+def _wait(process: subprocess.Popen, timeout: float | None) -> int | None:
+    began = time.monotonic()
+    while process.poll() is None and not _received:
+        if (elapsed := time.monotonic() - began) > (timeout or float("inf")):
+            break
+        time.sleep(min(0.001 + elapsed / 20, 0.1))
+    return process.poll()
 
 
-def _execute(folder: Path, job: dict) -> int | None:
-    """The exit code, or None after the time limit."""
+def _execute(folder: Path, job: dict) -> None:
     shutil.rmtree(folder, ignore_errors=True)  # An unfinished attempt's output must not be read.
     folder.mkdir()
     for name, text in job["files"].items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(text.encode("latin-1"))
-    with open(folder / "stdout.log", "wb") as out, open(folder / "stderr.log", "wb") as err:
-        process = subprocess.Popen(
-            job["argv"],
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-        )
-    try:
-        return process.wait(job["timeout"])
-    except subprocess.TimeoutExpired:
-        return None
-    finally:
-        _end_group(process)
+    with subprocess.Popen(_WATCHDOG, stdin=subprocess.PIPE, process_group=0) as watchdog:
+        with open(folder / "stdout.log", "wb") as out, open(folder / "stderr.log", "wb") as err:
+            process = subprocess.Popen(
+                job["argv"],
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                process_group=watchdog.pid,
+            )
+        code = _wait(process, job["timeout"])  # None after the time limit
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(watchdog.pid, signal.SIGTERM)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(2)
+    # A batch queue signals the solver too, and its end then says nothing about the point.
+    if code == 0 or not _received:
+        (folder / MARKER).write_text(json.dumps({"inputs": job["inputs"], "code": code}))
 
 
-def main(folder: Path, job: dict) -> None:
-    for interruption in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(interruption, lambda *_: sys.exit(130))
+def _is_finished(folder: Path, job: dict) -> bool:
+    with suppress(OSError, ValueError):
+        marker = json.loads((folder / MARKER).read_text())
+        # In a study of format 1, a marker has a key in place of the inputs.
+        return marker.get("inputs") == job["inputs"] or marker.get("key") == job["key"]
+    return False
+
+
+def _supervise(folder: Path, job: dict) -> int:
     with open(folder.with_name(f".{folder.name}.lock"), "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        with suppress(OSError, ValueError):
-            if json.loads((folder / MARKER).read_text())["key"] == job["key"]:
-                return
-        code = _execute(folder, job)
-        (folder / MARKER).write_text(json.dumps({"key": job["key"], "code": code}))
+        while not _received:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.1)
+                continue
+            if job["start"] and not _is_finished(folder, job):
+                _execute(folder, job)
+            break
+    return INTERRUPTED if _received and not _is_finished(folder, job) else 0
+
+
+def main(folder: Path, job: dict) -> int:
+    """This process stays in the study's group only to pass Ctrl-C on to the one that works."""
+    signal.signal(signal.SIGHUP, lambda *_: None)  # An ignored signal would stay so in the solver.
+    for ending in _ENDINGS:
+        signal.signal(ending, lambda number, _: _received.append(number))
+    if not (child := os.fork()):
+        os.setsid()
+        return _supervise(folder, job)
+    for ending in _ENDINGS:
+        signal.signal(ending, lambda number, _: os.kill(child, number))
+    for number in _received:
+        os.kill(child, number)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    return code if code >= 0 else 128 - code
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), json.load(sys.stdin))
+    sys.exit(main(Path(sys.argv[1]), json.load(sys.stdin)))

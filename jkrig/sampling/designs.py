@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jkrig.common.limits import ANNEALED_POINTS, DESIGN_CELLS, require_within
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import capacity_for
 from jkrig.numerics.precision import with_float64
@@ -54,11 +55,19 @@ def design(
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
+    require_within(
+        int(points) * int(dimension) * int(copies or 1), DESIGN_CELLS, "the design", "numbers"
+    )
     given = np.asarray(
         numeric("existing", np.empty((0, dimension)) if existing is None else existing)
     )
     if given.ndim != 2 or given.shape[1] != dimension or not ((given >= 0) & (given <= 1)).all():
         raise ValueError(f"existing must be (n, {dimension}) and lie in [0, 1]; got {given.shape}")
+    if anneals := method in CRITERIA and points > 1 and dimension > 1:
+        remedy = "the methods 'latin', 'sobol' and 'halton' allow more"
+        require_within(
+            points + len(given), ANNEALED_POINTS, "the design", "points to anneal", remedy
+        )
     rng = np.random.default_rng(seed)
     if method in ("sobol", "halton"):
         if len(given):
@@ -66,7 +75,7 @@ def design(
         designs = np.stack([_sequence(method, points, dimension, rng) for _ in range(copies or 1)])
     else:
         designs = np.stack([_hypercube(points, given, centred, rng) for _ in range(copies or 1)])
-    if method in CRITERIA and points > 1 and dimension > 1:
+    if anneals:
         swaps = 20 * points * dimension if swaps is None else swaps
         designs = _annealed(designs, given, method, swaps, rng)
     return designs if copies else designs[0]

@@ -1,44 +1,51 @@
-"""From a file as people save it to rows of text cells."""
+"""From text as people save it to rows of text cells."""
 
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from jkrig.common import limits
 from jkrig.storage.text import decode, parse_number
 
 _COMMENT = ("#", "//", "%", "!")
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_SAMPLE = 10**6  # Characters from which the separator is chosen
+_IN_ANY_CONVENTION = re.compile(
+    r"[-+\u2212]?((\d+|\d{1,3}([.,'\u2019\xa0\u202f ]\d{3})+)?[.,])?\d+([eEdD][-+]?\d+)?"
+    r"|[-+\u2212]?\d{1,3}(['\u2019\xa0\u202f ]\d{3})+"
+)
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
+    quoted: bool = False  # Its first cell
 
 
-def read_rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the separator ("" for a workbook)."""
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        return _workbook_rows(raw, path, sheet), ""
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old .xls workbook; save it as .xlsx or CSV")
+class Number(str):
+    """A cell that a workbook holds as a number, so that no convention applies to its text."""
+
+
+def text_rows(raw: bytes, path: Path, encoding: str | None) -> tuple[list[Row], str]:
+    """The rows that hold anything, and the separator."""
     text = decode(raw, encoding).rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not a text table or an .xlsx workbook")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if declared := re.match(r'"?sep=(.)"?\n', text):
+    cells = text.count("\n") + max(map(text.count, _SEPARATORS[:-1]))
+    limits.require_within(cells, limits.TABLE_CELLS, path, "cells")
+    if declared := re.match(r'"?sep=([^"\n])"?\n', text):
         return _split("\n" + text[declared.end() :], declared[1]), declared[1]
-    sample = "\n".join(text.split("\n")[:300])
-    separator = max(_SEPARATORS, key=lambda s: _plausibility(_split(sample, s), s))
+    sample = "\n".join(text[:_SAMPLE].split("\n")[:300])
+    separator = max(_SEPARATORS, key=lambda s: _plausibility(_split(sample, s, whole=False), s))
     return _split(text, separator), separator
 
 
-def _split(text: str, separator: str) -> list[Row]:
+def _split(text: str, separator: str, whole: bool = True) -> list[Row]:
     lines, comments = text.split("\n"), set()
     for number, line in enumerate(lines, start=1):
         # "#N/A" is a spreadsheet's error value, and its row is data.
@@ -48,26 +55,24 @@ def _split(text: str, separator: str) -> list[Row]:
     if separator == " ":
         lines = [re.sub(r"[ \t\xa0]+", " ", line).strip() for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+    rows: list[Row] = []
     try:
-        rows = [
-            Row(reader.line_num, [c.strip() for c in cells], reader.line_num in comments)
-            for cells in reader
-        ]
+        for cells in reader:
+            number = reader.line_num
+            quoted = lines[number - 1].startswith('"')
+            rows.append(Row(number, [cell.strip() for cell in cells], number in comments, quoted))
     except csv.Error as error:
-        raise ValueError(
-            f"line {reader.line_num}: {error}; is a quotation mark left open?"
-        ) from None
+        if whole:  # In a sample, this is only the wrong separator.
+            hint = "is a quotation mark left open?"
+            raise ValueError(f"line {reader.line_num}: {error}; {hint}") from None
     return [row for row in rows if any(row.cells)]
 
 
 def looks_numeric(cell: str) -> bool:
     """In any convention for decimals and thousands."""
-    return parse_number(cell) is not None or bool(
-        re.fullmatch(
-            r"[-+\u2212]?(\d+|\d{1,3}([.,'\u2019\xa0\u202f ]\d{3})+)?[.,]?\d+([eEdD][-+]?\d+)?",
-            cell,
-        )
-    )
+    if len(cell) > limits.CELL_LENGTH:
+        return False
+    return bool(_IN_ANY_CONVENTION.fullmatch(cell)) or parse_number(cell) is not None
 
 
 def _plausibility(rows: list[Row], separator: str) -> float:
@@ -82,31 +87,3 @@ def _plausibility(rows: list[Row], separator: str) -> float:
     # Tabs, semicolons and bars are never inside a number, so where they split, they are meant.
     meant = width > 1 and separator in "\t;|"
     return numeric + 0.5 * agreeing / len(rows) + meant + 0.2 * (width > 1)
-
-
-def _workbook_rows(raw: bytes, path: Path, sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError) as error:
-        raise ValueError(f"{path} is not a readable .xlsx workbook: {error}") from None
-    sheets = {}
-    for page in book.worksheets:
-        rows = [
-            Row(number, ["" if cell is None else str(cell).strip() for cell in cells])
-            for number, cells in enumerate(page.iter_rows(values_only=True), start=1)
-        ]
-        sheets[page.title] = [
-            r._replace(comment=r.cells[0].startswith("# ")) for r in rows if any(r.cells)
-        ]
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(f"{path} has no sheet {sheet!r}, only {list(sheets)}")
-    tables = [
-        name
-        for name, rows in sheets.items()
-        if any(looks_numeric(c) for r in rows for c in r.cells)
-    ]
-    if sheet is None and len(tables) > 1:
-        raise ValueError(f"{path} has numbers on the sheets {tables}; choose one with --sheet")
-    return sheets[sheet or tables[0]] if sheet or tables else []

@@ -1,4 +1,7 @@
-"""What makes two calls the same study, so that a changed problem is refused."""
+"""What makes two calls the same study, so that a changed problem is refused.
+
+How it is searched is no part of that: the simulations stay true under any strategy, start or seed.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +13,18 @@ from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, System
 from jkrig.problem.task import Quantity, Task
-from jkrig.strategies.settings import Strategy
 
 # Functions cannot be compared, so they are known by their values at these arbitrary places.
 _PROBES = np.array([0.23, 0.61, 0.87])
+# The keys that describe an external program, and what each is called in a message
+SIMULATOR = {
+    "command": "the command's templates",
+    "program": "the command's program",
+    "arguments": "the command's arguments",
+    "output": "the command's output file",
+    "patterns": "the command's patterns",
+    "parser": "the command's parser",
+}
 
 
 def _spread(count: int) -> np.ndarray:
@@ -39,35 +50,27 @@ def _quantity(quantity: Quantity) -> Json:
     return described
 
 
-def describe(task: Task, strategy: Strategy | None, command: str | None = None) -> Json:
-    """`strategy` is None for the default, which a later release may change.
-
-    `command` is the fingerprint of an external program.
-    """
+def describe(task: Task, command: Json = None) -> Json:
+    """`command` describes an external program, by the keys of `SIMULATOR`."""
     space = task.space
     designs = len(space.design)
     x = space.from_unit(_spread(designs))
     u = 4 * _spread(len(space.uncertain)) - 2
-    settings = vars(strategy) if strategy else {}
-    plain = {k: v for k, v in settings.items() if isinstance(v, int | float | str | None)}
     return {
         "kind": task.kind,
         "names": list(space.names),
         "design": [list(bounds) for bounds in task.problem.design.values()],
         "uncertain inputs": space.points(x, u)[:, designs:].tolist(),
         "inputs": list(space.inputs),
-        "command": command,
         "objectives": [_quantity(objective) for objective in task.objectives],
         "constraints": [[_quantity(c.measure), c.limit, c.sign] for c in task.constraints],
-        "start or x": None if task.x is None else task.x.tolist(),
-        "seed": task.seed,
-        "strategy": {"name": type(strategy).__name__ if strategy else "default"} | plain,
-    }
+        "start or x": task.start.tolist() if task.kind == "failure_probability" else None,
+    } | (command or dict.fromkeys(SIMULATOR))
 
 
 def _same(old: Json, new: Json) -> bool:
     if isinstance(old, dict) and isinstance(new, dict):
-        # A later release may know more settings than the stored study.
+        # A later release may know more keys than the stored study.
         return all(key in new and _same(value, new[key]) for key, value in old.items())
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(_same, old, new))
@@ -76,14 +79,13 @@ def _same(old: Json, new: Json) -> bool:
     return old == new
 
 
-def _upgraded(strategy: Json, current: Json) -> Json:
-    """Adaptive kriging's default kernel was the paper's before it had `as_published`."""
-    early = strategy["name"] == "AdaptiveKriging" and "as_published" not in strategy
-    if early and (strategy.get("kernel"), current.get("kernel")) == ("power_exponential", "auto"):
-        return strategy | {"kernel": "auto"}
-    return strategy
-
-
-def changes(stored: Json, current: Json) -> list[str]:
-    stored = stored | {"strategy": _upgraded(stored["strategy"], current["strategy"])}
-    return [key for key, value in stored.items() if not _same(value, current[key])]
+def changes(stored: Json, current: Json) -> dict[str, str]:
+    """By key, each difference in words."""
+    if stored["kind"] != "failure_probability":  # Format 1 kept the start here.
+        stored = stored | {"start or x": None}
+    changed = {}
+    for key in (key for key in current if key in stored and not _same(stored[key], current[key])):
+        changed[key] = SIMULATOR.get(key, key.removeprefix("start or "))
+        if key in SIMULATOR and key != "command":
+            changed[key] += f" (from {stored[key]!r} to {current[key]!r})"
+    return changed

@@ -1,60 +1,51 @@
-"""A study's directory: who may use it, and whether it holds the study asked for."""
+"""A study's directory, and whether it holds the study asked for."""
 
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 
 from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
-from jkrig.storage.definition import changes
+from jkrig.storage import inbox, snapshot
+from jkrig.storage.definition import SIMULATOR, changes
 from jkrig.storage.ledger import OK, PENDING, Ledger
 from jkrig.storage.store import FILE, Store
 
 RUNS = "runs"  # The folders of a command's runs
 
 
-@contextmanager
-def opened(directory: Path, definition: Json, *, mendable: bool) -> Iterator[Store]:
-    """The locked store of this study. If `mendable`, another that only ever failed gives way."""
-    with locked(directory):
-        with closing(Store(directory)) as store:
-            stored = store.definition()
-            if stored is None:
-                store.create(definition)
-            if stored is None or not (changed := changes(stored, definition)):
-                yield store
-                return
-            status = set(store.load(tuple(stored["names"])).column("status"))
-        if not mendable or OK in status or status == {PENDING}:
-            raise StorageError(
-                f"{directory} holds another study: this one differs in {', '.join(changed)}. "
-                "Use a new directory; the option `data` can carry simulations over"
+def holds(directory: Path, definition: Json) -> bool:
+    """Whether the study is there, and needs nothing of `prepare`."""
+    with closing(Store(directory)) as store:
+        stored = store.definition()
+        complete = stored is not None and store.is_current() and definition.keys() <= stored.keys()
+        return complete and not changes(stored, definition)
+
+
+def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator: bool) -> None:
+    """Make the directory this study's. If `mendable`, another that only ever failed gives way."""
+    with closing(Store(directory)) as store:
+        if (stored := store.definition()) is None:
+            return store.define(definition)
+        status = set(store.load(tuple(stored["names"])).column("status"))
+        changed = changes(stored, definition)
+        only_simulator = changed.keys() <= set(SIMULATOR)
+        if not changed or (same_simulator and only_simulator):
+            return store.define(definition)
+    if not mendable or OK in status or status == {PENDING}:
+        remedy = "Use a new directory; the option `data` can carry simulations over"
+        if only_simulator:
+            remedy = (
+                "If the simulator still gives the same results, say so with same_simulator=True "
+                "(--same-simulator). If not, use a new directory"
             )
-        _set_aside(directory)
-        with closing(Store(directory)) as store:
-            store.create(definition)
-            yield store
-
-
-@contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    """Keep other processes out. The system frees the lock however this process ends."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = sqlite3.connect(directory / "study.lock", isolation_level=None, timeout=0.2)
-    except (OSError, sqlite3.Error) as error:
-        raise StorageError(f"cannot use {directory} as a study's directory: {error}") from error
-    with closing(lock):
-        try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.Error as error:
-            busy = "locked" in str(error)
-            reason = "another process is using it" if busy else f"its lock file fails: {error}"
-            raise StorageError(f"cannot open the study in {directory}: {reason}") from None
-        yield
+        differences = ", ".join(changed.values())
+        raise StorageError(
+            f"{directory} holds another study: this one differs in {differences}. {remedy}"
+        )
+    _set_aside(directory)
+    with closing(Store(directory)) as store:
+        return store.define(definition)
 
 
 def _set_aside(directory: Path) -> None:
@@ -62,7 +53,7 @@ def _set_aside(directory: Path) -> None:
     folder = next(path for n in count(1) if not (path := directory / f"failed-{n}").exists())
     try:
         folder.mkdir()
-        for name in (RUNS, FILE):
+        for name in (RUNS, inbox.FOLDER, snapshot.FILE, FILE):
             if (directory / name).exists():
                 (directory / name).rename(folder / name)
     except OSError as error:
@@ -77,4 +68,7 @@ def read_study(directory: Path) -> tuple[Json, Ledger, Json]:
     with closing(Store(directory)) as store:
         if (definition := store.definition()) is None:
             raise missing
-        return definition, store.load(tuple(definition["names"])), store.note("answer")
+        ledger = store.load(tuple(definition["names"]))
+        for outcome in inbox.Inbox(directory / inbox.FOLDER).waiting(ledger.pending()):
+            ledger.record(outcome)
+        return definition, ledger, store.note("answer")

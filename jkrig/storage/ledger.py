@@ -1,5 +1,6 @@
 """Every simulation of a study, asked for or finished, in memory."""
 
+import hashlib
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -24,12 +25,19 @@ class Outcome(NamedTuple):
     causes: list[str]
 
 
+def require_pending(run: int, status: str | None) -> None:
+    if status is None:
+        raise ValueError(f"no trial {run} has been asked for")
+    if status != PENDING:
+        raise ValueError(f"trial {run} already has its result")
+
+
 @dataclass
 class Batch:
     """Runs asked for together: by the strategy, as retries, or given by the user as seeds."""
 
     kind: str
-    budget: float  # As it was when the batch was proposed, so that a replay sees the same
+    budget: float  # As it was when the batch was proposed
     first: int  # The id of its first run
     points: np.ndarray
     originals: np.ndarray  # Each run's first attempt
@@ -74,63 +82,75 @@ class Ledger:
                 batch.responses[name] = np.full(len(batch.points), np.nan)
             batch.responses[name][rows] = values
 
-    def column(self, name: str, batches: int | None = None) -> np.ndarray:
+    def column(self, name: str) -> np.ndarray:
         empty = Batch("", 0, 0, np.empty((0, len(self.names))), np.empty(0, dtype=int))
-        return np.concatenate([getattr(batch, name) for batch in (empty, *self.batches[:batches])])
+        return np.concatenate([getattr(batch, name) for batch in (empty, *self.batches)])
 
-    def responses(self, batches: int | None = None) -> dict[str, np.ndarray]:
-        chosen = self.batches[:batches]
-        names = dict.fromkeys(name for batch in chosen for name in batch.responses)
+    def responses(self) -> dict[str, np.ndarray]:
+        names = dict.fromkeys(name for batch in self.batches for name in batch.responses)
         return {
             name: np.concatenate(
-                [b.responses.get(name, np.full(len(b.points), np.nan)) for b in chosen]
+                [b.responses.get(name, np.full(len(b.points), np.nan)) for b in self.batches]
             )
             for name in names
         }
 
     def pending(self) -> np.ndarray:
-        """Only the last batch can be unfinished."""
-        last = self.batches[-1] if self.batches else None
-        return last.ids[last.status == PENDING] if last else np.empty(0, dtype=int)
+        return np.flatnonzero(self.column("status") == PENDING)
 
-    def calls(self, batches: int | None = None) -> int:
+    def calls(self) -> int:
         """Finished simulator calls; seeds were paid for elsewhere."""
-        return sum(batch.finished for batch in self.batches[:batches] if batch.kind != "seed")
+        return sum(batch.finished for batch in self.batches if batch.kind != "seed")
 
-    def affordable(self, runs: np.ndarray, budget: float) -> np.ndarray:
-        return runs[: int(np.clip(budget - self.calls(), 0, len(runs)))]
+    @property
+    def seeds(self) -> int:
+        """They have the first ids."""
+        return sum(len(batch.points) for batch in self.batches if batch.kind == "seed")
+
+    def running(self, budget: float) -> np.ndarray:
+        """The pending runs, less those that a lowered budget no longer allows."""
+        return self.pending()[: int(np.clip(budget - self.calls(), 0, len(self)))]
+
+    def room(self, budget: float) -> float:
+        return budget - self.calls() - len(self.running(budget))
 
     def has_success(self) -> bool:
         return any(OK in batch.status for batch in self.batches)
 
-    def latest(self, batches: int | None = None) -> np.ndarray:
-        """The id of each point's last attempt, in the order of first attempts."""
-        originals = self.column("originals", batches)
-        return len(originals) - 1 - np.unique(originals[::-1], return_index=True)[1]
+    def finished(self) -> np.ndarray:
+        """The first attempts that have a result. Each stands for its point."""
+        first = self.column("originals") == np.arange(len(self))
+        return np.flatnonzero(first & (self.column("status") != PENDING))
 
-    def simulations(self, batches: int, budget: float) -> Simulations:
-        every = Simulations(
-            self.column("points", batches),
-            self.responses(batches),
-            self.column("status", batches) != OK,
-            budget - self.calls(batches),
-            sum(len(batch.points) for batch in self.batches[:batches] if batch.kind == "proposal"),
-        )
-        return every[self.latest(batches)]
+    def latest(self, firsts: np.ndarray) -> np.ndarray:
+        """The last finished attempt of each."""
+        last, done = np.arange(len(self)), np.flatnonzero(self.column("status") != PENDING)
+        np.maximum.at(last, self.column("originals")[done], done)
+        return last[firsts]
 
-    def worth_retrying(self, retries: int) -> np.ndarray:
-        """Failed runs of the latest proposal that have attempts left and a hope of passing."""
-        status = self.column("status")
-        originals = self.column("originals")
-        latest = self.latest()
+    def simulations(self, firsts: np.ndarray, budget: float) -> Simulations:
+        points, failed = self.column("points"), self.column("status") != OK
+        own, running = int(np.sum(firsts >= self.seeds)), points[self.running(budget)]
+        every = Simulations(points, self.responses(), failed, self.room(budget), own, running)
+        return every[self.latest(firsts)]
+
+    def digest(self, firsts: np.ndarray) -> str:
+        """Of these runs' points and results, to know them by in another copy of the study."""
+        rows = self.latest(firsts)
+        columns = [values[rows] for _, values in sorted(self.responses().items())]
+        known = (values[~np.isnan(values)].tobytes() for values in columns)
+        return hashlib.sha256(b"".join([self.column("points")[rows].tobytes(), *known])).hexdigest()
+
+    def worth_retrying(self, firsts: np.ndarray, retries: int) -> np.ndarray:
+        """Those of these runs that failed, and have attempts left and a hope of passing."""
+        status, originals = self.column("status"), self.column("originals")
         retried = np.flatnonzero(originals != np.arange(len(originals)))
         cured = set(status[originals[retried[status[retried] == OK]]])
         recurred = Counter(status[originals[retried]])
-        since = max((b.first for b in self.batches if b.kind == "proposal"), default=len(self))
-        attempts = np.bincount(originals)
-        failed = latest[(status[latest] != OK) & (originals[latest] >= since)]
+        idle = firsts[(firsts >= self.seeds) & ~np.isin(firsts, originals[self.pending()])]
+        failed = (latest := self.latest(idle))[status[latest] != OK]
         chosen = []
-        for run in failed[attempts[originals[failed]] <= retries]:
+        for run in failed[np.bincount(originals)[originals[failed]] <= retries]:
             # A kind that has never been cured is tried a few at a time, in case it is hopeless.
             if status[run] in cured or recurred[status[run]] < _HOPELESS:
                 recurred[status[run]] += 1

@@ -1,13 +1,11 @@
 """Models on disk: NumPy's .npz with a JSON header, and no pickle."""
 
-import io
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -24,7 +22,7 @@ from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
-from jkrig.storage.export import write_atomically
+from jkrig.storage.archive import read_arrays, write_arrays
 
 FORMAT, FORMAT_VERSION = "jkrig-model", 1
 
@@ -36,7 +34,6 @@ _FIELDS = {
     "hyper": ("nugget", "variance"),
     "factors": ("weights", "coefficients", "projector", "trend_whitener", "variance", "jitter"),
 }
-_UNREADABLE = zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, RuntimeError
 _OPTIONAL = {"data.noise", "data.direction", "hyper.variance"}
 
 
@@ -81,9 +78,7 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
         "outputs": own.labels.outputs,
     }
     arrays |= {"inflation": own.inflation, "header": json.dumps(header)}
-    buffer = io.BytesIO()
-    np.savez(buffer, **{name: np.asarray(a) for name, a in arrays.items() if a is not None})  # type: ignore[arg-type]
-    write_atomically(path, buffer.getvalue())
+    write_arrays(path, {name: np.asarray(a) for name, a in arrays.items() if a is not None})
 
 
 @with_float64
@@ -105,12 +100,10 @@ def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Mo
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise StorageError(f"{path} is not a jkrig model file")
-        file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            header = json.loads(str(arrays.get("header", "{}")))
-        except _UNREADABLE as error:
+            arrays = read_arrays(file)
+            header = json.loads(str(arrays.pop("header", "{}")))
+        except (ValueError, RecursionError) as error:
             raise StorageError(
                 f"{path} is truncated, damaged or not a jkrig model: {error}"
             ) from None
@@ -127,9 +120,26 @@ def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Mo
             name = header["kernel"].removeprefix("own:")
             raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
         model = jax.device_put(_model(header, arrays, known[header["kernel"]]))
+        _require_fitting(model, bool(header["ensemble"]))
         return Ensemble(KrigingMixture(model)) if header["ensemble"] else Model(model)
-    except (KeyError, TypeError) as error:
+    except KeyError as error:
         raise StorageError(f"{path} is damaged: it lacks {error}") from None
+    except (TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
+        cause = str(error).partition("\n")[0]
+        raise StorageError(f"{path} is damaged: its parts do not fit ({cause})") from None
+
+
+def _require_fitting(model: Kriging, ensemble: bool) -> None:
+    """Trace a prediction, which computes nothing, so that a wrong shape shows now."""
+
+    def predict(member: Kriging) -> PyTree:
+        counts = member.data.X.shape[1], member.data.y.shape[1]
+        for names, count in zip((member.labels.inputs, member.labels.outputs), counts, strict=True):
+            if names is not None and len(names) != count:
+                raise ValueError(f"{len(names)} names for {count} columns")
+        return member.moments(jnp.asarray(member.data.X[:1]))
+
+    jax.eval_shape(jax.vmap(predict) if ensemble else predict, model)
 
 
 def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> Kriging:

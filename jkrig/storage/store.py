@@ -5,27 +5,37 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
-from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome
+from jkrig.storage.history import Entry
+from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pending
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "study.sqlite"
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
-_SCHEMA = (
-    "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE batches (first INTEGER PRIMARY KEY, size INTEGER NOT NULL, kind TEXT NOT NULL,"
-    " budget INTEGER)",
-    "CREATE TABLE runs (id INTEGER PRIMARY KEY, original INTEGER NOT NULL, point TEXT NOT NULL,"
-    " status TEXT NOT NULL, cause TEXT NOT NULL, responses TEXT NOT NULL,"
-    " checksum INTEGER NOT NULL)",
-    f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
+_SET_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?)"
+_SET_RUN = "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)"
+# What each version adds to the one before
+_SCHEMAS = (
+    (
+        "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+        "CREATE TABLE batches (first INTEGER PRIMARY KEY, size INTEGER NOT NULL,"
+        " kind TEXT NOT NULL, budget INTEGER)",
+        "CREATE TABLE runs (id INTEGER PRIMARY KEY, original INTEGER NOT NULL, point TEXT NOT NULL,"
+        " status TEXT NOT NULL, cause TEXT NOT NULL, responses TEXT NOT NULL,"
+        " checksum INTEGER NOT NULL)",
+        f"PRAGMA application_id = {_APPLICATION_ID}",
+    ),
+    (
+        "CREATE TABLE history (calls INTEGER PRIMARY KEY, answer TEXT NOT NULL,"
+        " checksum INTEGER NOT NULL)",
+    ),
 )
 
 
@@ -106,11 +116,17 @@ class Store:
             raise self._damaged("its definition is missing")
         return definition
 
-    def create(self, definition: Json) -> None:
+    def is_current(self) -> bool:
+        with self._guard():
+            return self._pragma("user_version") == FORMAT_VERSION
+
+    def define(self, definition: Json) -> None:
+        """Create the tables, or bring those of an earlier version up to date; all or nothing."""
         with self._transaction() as database:
-            for statement in _SCHEMA:
+            for statement in chain(*_SCHEMAS[self._pragma("user_version") :]):
                 database.execute(statement)
-            database.execute("INSERT INTO notes VALUES ('definition', ?)", [json.dumps(definition)])
+            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            database.execute(_SET_NOTE, ["definition", json.dumps(definition)])
 
     def note(self, key: str) -> Json:
         with self._guard():
@@ -118,9 +134,20 @@ class Store:
             row = self._connection.execute(query, [key]).fetchone()
             return None if row is None else json.loads(row[0])
 
-    def set_note(self, key: str, value: Json) -> None:
+    def add_answer(self, entry: Entry, headline: Json) -> None:
+        fields = entry.calls, json.dumps(entry.plain())
         with self._transaction() as database:
-            database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", [key, json.dumps(value)])
+            database.execute(
+                "INSERT OR REPLACE INTO history VALUES (?, ?, ?)", [*fields, _checksum(fields)]
+            )
+            database.execute(_SET_NOTE, ["answer", json.dumps(headline)])
+
+    def history(self) -> list[Entry]:
+        with self._guard():
+            rows = self._connection.execute("SELECT * FROM history ORDER BY calls").fetchall()
+            if any(_checksum(row[:-1]) != row[-1] for row in rows):
+                raise self._damaged("its history fails its checksum")
+            return [Entry.read(calls, json.loads(answer)) for calls, answer, _ in rows]
 
     def add(self, batch: Batch) -> None:
         budget = None if np.isinf(batch.budget) else int(batch.budget)
@@ -129,28 +156,23 @@ class Store:
                 "INSERT INTO batches VALUES (?, ?, ?, ?)",
                 [batch.first, len(batch.points), batch.kind, budget],
             )
-            outcome = Outcome(batch.ids, batch.responses, list(batch.status), list(batch.causes))
-            self._write(database, batch, outcome)
+            for row, run in enumerate(batch.ids):
+                responses = {name: float(values[row]) for name, values in batch.responses.items()}
+                own = batch.originals[row], batch.points[row], batch.status[row], batch.causes[row]
+                database.execute(_SET_RUN, _row(run, *own, responses))
 
-    def record(self, batch: Batch, outcome: Outcome) -> None:
+    def record(self, outcome: Outcome) -> None:
+        """One transaction sees that the runs still wait and fills them in, whoever else tells."""
         first = {name: float(values[0]) for name, values in outcome.responses.items()}
         with self._transaction(unsaved=f" Not stored: run {outcome.ids[0]}, {first}") as database:
-            self._write(database, batch, outcome)
-
-    @staticmethod
-    def _write(database: sqlite3.Connection, batch: Batch, outcome: Outcome) -> None:
-        rows = (
-            _row(
-                run,
-                batch.originals[run - batch.first],
-                batch.points[run - batch.first],
-                outcome.status[index],
-                outcome.causes[index],
-                {name: float(values[index]) for name, values in outcome.responses.items()},
-            )
-            for index, run in enumerate(outcome.ids)
-        )
-        database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+            for row, run in enumerate(outcome.ids.tolist()):
+                old = database.execute("SELECT * FROM runs WHERE id = ?", [run]).fetchone()
+                if old and _checksum(old[:-1]) != old[-1]:
+                    raise self._damaged(f"run {run} fails its checksum")
+                require_pending(run, old and old[3])
+                responses = {name: float(values[row]) for name, values in outcome.responses.items()}
+                own = np.array(json.loads(old[2])), outcome.status[row], outcome.causes[row]
+                database.execute(_SET_RUN, _row(run, old[1], *own, responses))
 
     def load(self, names: tuple[str, ...]) -> Ledger:
         with self._transaction("DEFERRED") as database:

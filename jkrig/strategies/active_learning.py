@@ -50,6 +50,8 @@ class ActiveLearning(Strategy):
         samples: Samples on the surrogate.
         kernel: As in `fit`.
         limit: The most calls when there is no budget.
+        asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
+            default one for each worker. The result then depends on the order in which runs finish.
 
     Example:
         >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
@@ -71,6 +73,7 @@ class ActiveLearning(Strategy):
     samples: int = 16384
     kernel: str | Kernel = "auto"
     limit: int = 600
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         positive = "tolerance initial batch samples limit"
@@ -87,9 +90,12 @@ class _State(NamedTuple):
 @method_of.register(ActiveLearning)
 class ActiveLearningMethod(Method[ActiveLearning, _State]):
     solves = ("failure_probability",)
+    adjustable = ("batch", "asynchronous", "limit", "tolerance", "criterion")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        wanted = self.settings.initial or max(12, 2 * len(self.space.uncertain) + 2)
+        wanted = self.settings.initial or self.first_batch(
+            max(12, 2 * len(self.space.uncertain) + 2)
+        )
         return Step(_State(self.settings.samples), first_design(self.task, wanted, data, rng))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
@@ -127,13 +133,21 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
         if final := at_call_limit(answer, data, settings.limit):
             return Step.last(state, final)
-        if not len(points):
-            points = self._batch(limit, fitted, rng)
+        # Runs that are out will put a settled answer to its second test.
+        count = 0 if settled.passes and len(data.running) else self._vacancies(fitted, len(points))
+        if count:
+            fitted = replace(fitted, running=np.vstack([data.awaited, points]))
+            points = np.vstack([points, self._batch(limit, fitted, count, rng)])
         return Step(state, points, answer)
 
-    def _batch(self, limit: LimitState, data: Simulations, rng: Rng) -> np.ndarray:
+    def _vacancies(self, data: Simulations, taken: int) -> int:
+        """Beside checks, only workers that would stand idle get more."""
+        if batch := self.settings.batch:
+            return max(data.vacancies(batch) - taken, 0)
+        return 0 if taken else data.vacancies(max(2, len(data) // 10))
+
+    def _batch(self, limit: LimitState, data: Simulations, size: int, rng: Rng) -> np.ndarray:
         space, surrogate = self.space, limit.integrand.surrogate
-        size = self.settings.batch or max(2, len(data) // 10)
         mass = limit.samples.weights * limit.misclassification
         distance = np.abs(limit.margins.system())
         if not mass.sum() > 1e-3 * NEGLIGIBLE:
@@ -142,7 +156,9 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         points = space.points(limit.x, limit.samples.u[rows])
         # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
         edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
-        share = int(np.ceil(size * repeats[edge].sum() / CANDIDATES))
+        share = size * repeats[edge].sum() / CANDIDATES
+        # Rounding up would give the edge all of a run of single points.
+        share = int(np.ceil(share) if data.progress == 1 else share + rng.random())
         at_edge = points[rng.permutation(edge)[:share]]
 
         contributions = pointwise(limit.integrand, space.model_inputs(points))[1] + 1e-200
@@ -150,15 +166,15 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         margin = distance[rows]
         deviation = np.sqrt(limit.margins.variance[rows, limit.margins.governing()[rows]]) + 1e-300
         acquisition = {
-            "u": lambda left: 1 / (margin / (deviation * left) + 1e-3),
-            "eff": lambda left: expected_feasibility(margin, deviation * left),
+            "u": lambda left, at: 1 / (margin[at] / (deviation[at] * left) + 1e-3),
+            "eff": lambda left, at: expected_feasibility(margin[at], deviation[at] * left),
         }.get(self.settings.criterion)
         if not acquisition:
             points, importance = with_mode_candidates(
                 space, surrogate, data, points, importance, rng
             )
-        X = space.model_inputs(points)
-        chosen = greedy_batch(surrogate, X, importance, size - share, acquisition)
+        X, running = map(space.model_inputs, (points, data.awaited))
+        chosen = greedy_batch(surrogate, X, importance, size - share, running, acquisition)
         return np.unique(np.vstack([points[chosen], at_edge]), axis=0)
 
     def _conclusion(self, answer: Answer, upper: float, data: Simulations, sampler: str) -> Answer:

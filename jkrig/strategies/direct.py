@@ -11,12 +11,12 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.stopping import converged, stopped
 from jkrig.problem.outputs import outputs_of
-from jkrig.problem.simulations import Request, Simulations
+from jkrig.problem.simulations import NO_POINTS, Request, Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.designs import column_scales
 from jkrig.sampling.rare import SAMPLERS, Draw, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
-from jkrig.strategies.method import NO_POINTS, Method, Step, method_of
+from jkrig.strategies.method import Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 
 # About how many times its `samples` a sampler simulates in all, which a budget must cover.
@@ -68,15 +68,21 @@ class DirectMethod(Method[DirectSampling, _State]):
     solves = ("failure_probability",)
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        """Other simulations are no samples of a known density, and so are left aside."""
+        """It knows its own samples by their values. Others have no known density."""
+        first = len(data) - data.proposed
+        own = self._advance(_State(self._samples(data.proposed + data.remaining), 0), first, data)
+        return self._anew(data) if data.results_of(own.state.request) is None else own
+
+    def _anew(self, data: Simulations) -> Step[_State]:
+        return self._advance(_State(self._samples(data.remaining), data.proposed), len(data), data)
+
+    def _samples(self, calls: float) -> int:
         cost = _COST[self.settings.sampler]
-        fewest = 1 if cost == 1 else _FEWEST
-        samples = int(max(min(self.settings.samples, data.remaining / cost), fewest))
-        return self._advance(_State(samples, data.proposed), data)
+        return int(max(min(self.settings.samples, calls / cost), 1 if cost == 1 else _FEWEST))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if (new := data.results_of(state.request)) is None:
-            return self.start(data, rng)
+            return self._anew(data)
         if len(new) < len(state.request.points):
             if data.remaining >= 1:  # The budget has grown since it cut this batch short.
                 return Step(state, state.request.points[len(new) :])
@@ -87,9 +93,10 @@ class DirectMethod(Method[DirectSampling, _State]):
         values = new.columns(outputs_of(event))
         scale = column_scales(values[~new.failed]) if state.scale is None else state.scale
         margins = np.where(new.failed, _CRASHED, system_margin(event, values, scale))
-        return self._advance(state._replace(margins=(*state.margins, margins), scale=scale), data)
+        state = state._replace(margins=(*state.margins, margins), scale=scale)
+        return self._advance(state, state.request.first + len(new), data)
 
-    def _advance(self, state: _State, data: Simulations) -> Step[_State]:
+    def _advance(self, state: _State, first: int, data: Simulations) -> Step[_State]:
         rng = np.random.default_rng([self.task.seed, state.skipped])
         dimension = len(self.space.uncertain)
         sampler = sample_failures(self.settings.sampler, dimension, state.samples, rng)
@@ -100,7 +107,8 @@ class DirectMethod(Method[DirectSampling, _State]):
         except StopIteration as stop:
             return Step.last(state, _answer(self.task, stop.value))
         points = self.space.points(self.task.start, u)
-        return Step(state._replace(request=Request(len(data), points)), points)
+        state = state._replace(request=Request(first, points))
+        return Step(state) if first < len(data) else Step(state, points)
 
 
 def _answer(task: Task, draw: Draw) -> Answer:

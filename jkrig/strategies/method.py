@@ -1,5 +1,6 @@
 """What a strategy does: a state and a step."""
 
+import re
 from functools import singledispatch
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -7,14 +8,12 @@ import numpy as np
 
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
-from jkrig.problem.simulations import Simulations
+from jkrig.problem.simulations import NO_POINTS, Simulations
 from jkrig.problem.task import Kind, Task
 from jkrig.strategies.settings import Strategy
 
 Settings = TypeVar("Settings", bound=Strategy)
 State = TypeVar("State")
-
-NO_POINTS = np.empty((0, 0))
 
 
 class Step(NamedTuple, Generic[State]):
@@ -33,10 +32,15 @@ class Method(Generic[Settings, State]):
 
     `start` and `step` are pure functions of their arguments, and any simulations will do: the
     method's own, the user's, or those that another release chose. So a state is a cache, which
-    saves fits and remembers the progress of a stopping rule. A step may follow a final one.
+    saves fits and remembers the progress of a stopping rule. A final step's state is not used.
+
+    Only a method with the setting `asynchronous` is stepped while runs are out. It may then ask
+    for nothing, to wait for them, and its step is not final until they are in.
     """
 
     solves: ClassVar[tuple[Kind, ...]] = ("minimize",)
+    # A state stays valid when these settings change.
+    adjustable: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, settings: Settings, task: Task) -> None:
         self.settings, self.task, self.space = settings, task, task.space
@@ -47,6 +51,30 @@ class Method(Generic[Settings, State]):
 
     def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
         raise NotImplementedError
+
+    @property
+    def asynchronous(self) -> bool:
+        return getattr(self.settings, "asynchronous", False)
+
+    @property
+    def workers(self) -> int | None:
+        """As many as the user has chosen the batch for."""
+        batch = getattr(self.settings, "batch", None)
+        return None if batch == getattr(type(self.settings), "batch", None) else batch
+
+    @property
+    def search(self) -> dict[str, str]:
+        """All that steers the search, as text that is the same in any process."""
+        own = {"strategy": type(self.settings).__name__, "seed": self.task.seed, "x": self.task.x}
+        pairs = (own | vars(self.settings)).items()
+        return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in pairs}
+
+    def first_batch(self, usual: int) -> int:
+        """At least the `usual` size, and enough to give work to all of a `batch` of workers."""
+        if not (batch := self.workers):
+            return usual
+        # The first step comes when a worker is free, and should know half of the usual points.
+        return max(usual, batch + usual // 2) if self.asynchronous else -(-usual // batch) * batch
 
     def first_centre(self, data: Simulations) -> np.ndarray:
         """Where the study's latest points are, or else the user's start; in the unit cube."""

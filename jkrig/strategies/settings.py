@@ -19,6 +19,8 @@ class Strategy:
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        if (asynchronous := getattr(self, "asynchronous", False)) not in (True, False):
+            raise ValueError(f"asynchronous must be True or False, not {asynchronous!r}")
         require_kernel(getattr(self, "kernel", "auto"))
 
     def _require_numbers(

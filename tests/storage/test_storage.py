@@ -17,8 +17,8 @@ from helpers import ROOT, parabola, python, sample, tracked, tracking
 import jkrig
 from jkrig.common.facade import inner
 from jkrig.storage.definition import changes, describe
-from jkrig.storage.directory import locked, read_study
-from jkrig.strategies.choice import named
+from jkrig.storage.directory import read_study
+from jkrig.storage.locks import running
 
 STORED = ROOT / "tests" / "stored"
 
@@ -128,9 +128,9 @@ def test_a_changed_problem_and_a_second_process_are_refused(tmp_path):
     other = jkrig.Problem(parabola, design={"a": (0, 3)}, uncertain={"b": dist.Normal(1.0, 0.21)})
     with pytest.raises(jkrig.StorageError, match="differs in uncertain inputs"):
         jkrig.Study(other, "loss", directory=tmp_path)
-    with pytest.raises(jkrig.StorageError, match="differs in objectives, seed"):
+    with pytest.raises(jkrig.StorageError, match="differs in objectives. Use"):
         jkrig.Study(tracking(), jkrig.MeanPlusDeviations("loss", k=1), seed=1, directory=tmp_path)
-    with locked(tmp_path), pytest.raises(jkrig.StorageError, match="another process"):
+    with running(tmp_path), pytest.raises(jkrig.StorageError, match="another process"):
         jkrig.Study(tracking(), "loss", directory=tmp_path)
 
 
@@ -179,13 +179,9 @@ def test_a_study_of_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
 
 
 def test_a_study_begun_with_a_named_strategy_still_matches_it():
-    """A changed default in a strategy's settings would refuse such a study."""
-    task = inner(jkrig.Study(tracking(), "loss")).task
+    current = describe(inner(jkrig.Study(tracking(), "loss")).task)
     for name, stored in json.loads((STORED / "strategies-1.json").read_text()).items():
-        assert not changes({"strategy": stored}, describe(task, named(name))), name
-    assert changes(describe(task, named("ake_paper")), describe(task, named("ake"))) == ["strategy"]
-    chosen = jkrig.strategies.AdaptiveKriging(kernel="power_exponential")
-    assert changes(describe(task, chosen), describe(task, named("ake"))) == ["strategy"]
+        assert not changes(current | {"strategy": stored, "start or x": [2.0]}, current), name
 
 
 def test_a_result_survives_pickling():

@@ -3,7 +3,7 @@ import openpyxl
 import pytest
 
 from jkrig.storage.export import csv_text
-from jkrig.storage.tables import read_table
+from jkrig.storage.tables import read_tables
 
 CLEAN = "größe,b\n1.5,2000\n-0.25,3.125\n4,1e-3\n"
 VALUES = [[1.5, 2000], [-0.25, 3.125], [4, 1e-3]]
@@ -29,7 +29,7 @@ FORMS = {
 
 def read(content, tmp_path, **options):
     (tmp_path / "table").write_bytes(content)
-    table = read_table(tmp_path / "table", **options)
+    table = read_tables([tmp_path / "table"], **options)
     return table.names, table.numbers(table.names).tolist()
 
 

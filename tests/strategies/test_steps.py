@@ -1,6 +1,6 @@
 """Every strategy is a state and a step, and can start from any simulations."""
 
-import pickle
+import copy
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ import jkrig
 from jkrig import strategies
 from jkrig.common.facade import inner
 from jkrig.running.calling import read_responses
-from jkrig.running.loop import Loop
+from jkrig.running.dispatch import run
 from jkrig.storage.ledger import Ledger
+from jkrig.storage.snapshot import read_snapshot, write_snapshot
 from jkrig.storage.store import Store
 from jkrig.strategies.method import method_of
 
@@ -71,18 +72,20 @@ CASES = [
 
 
 def finish(study):
-    return inner(study).run(None, None, None, False)
+    return run(inner(study), None, None, None, False)
 
 
 @pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
-def test_a_step_depends_on_its_arguments_alone(strategy, question, read, right, monkeypatch):
+def test_a_step_depends_on_its_arguments_alone_and_they_can_be_stored(
+    strategy, question, read, right, monkeypatch, tmp_path
+):
     kind = type(method_of(strategy, inner(jkrig.Study(**question)).task))
     step = kind.step
 
     def twice(self, state, data, rng):
-        stored = pickle.dumps((state, data, rng))
-        first = step(self, state, data, rng)
-        second = step(kind(self.settings, self.task), *pickle.loads(stored))
+        write_snapshot(tmp_path / "state", (state, data), self)
+        first, other = step(self, state, data, copy.deepcopy(rng)), kind(self.settings, self.task)
+        second = step(other, *read_snapshot(tmp_path / "state", other), rng)
         np.testing.assert_array_equal(first.points, second.points)
         assert first.final == second.final
         return second
@@ -93,14 +96,12 @@ def test_a_step_depends_on_its_arguments_alone(strategy, question, read, right, 
 
 
 @pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
-@pytest.mark.parametrize("origin", ["data", "replayed", "no state"])
+@pytest.mark.parametrize("origin", ["data", "another release"])
 def test_it_goes_on_from_points_that_it_did_not_choose(
-    strategy, question, read, right, origin, tmp_path, monkeypatch
+    strategy, question, read, right, origin, tmp_path
 ):
     """They are the user's, or a study that another release ran for longer than this one would."""
     batches = 0 if origin == "data" else 6
-    if origin == "no state":
-        monkeypatch.setattr(Loop, "catch_up", lambda *_: None)
     space, rng = inner(question["problem"]), np.random.default_rng(5)
     x = np.full((42, 1), 1.4) if "x" in question else 3 * rng.random((42, 1))
     with jax.enable_x64(True):

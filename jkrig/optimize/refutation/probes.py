@@ -77,17 +77,23 @@ class Claim:
     def unseen_failures(
         self, near: Simulations, count: int, retreats: int, rng: Rng
     ) -> tuple[np.ndarray, float]:
-        """Points that are predicted safe, and the share of supposed modes that is still open."""
+        """Points that are predicted safe, and the share of supposed modes that is still open.
+
+        Runs that are still out count as predicted, until their results say otherwise.
+        """
         space = self.subproblem.task.space
         if not self.risks or not space.uncertain:
             return near.points[:0], 0.0
         indices = [-ndtri(_MATTERS * size) for _, size in self.risks]
         u = self._candidates(indices, retreats, rng)
-        simulated, covers = space.normals(near.points, self.x), list[Cover]()
+        simulated, covers = space.normals(near.asked, self.x), list[Cover]()
         for (criterion, _), index in zip(self.risks, indices, strict=True):
             measure = cast(Measure, criterion.quantity)
             fails = observed_terms(measure, near)[:, 0] if len(near) else np.empty(0)
-            margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
+            integrand = cast(Integrand, criterion.integrand)
+            if len(near.running):
+                fails = np.append(fails, pointwise(integrand, space.model_inputs(near.running))[0])
+            margins = margins_at(integrand, self.x, u)
             chances = np.asarray(margins.terms())[:, 1]
             covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
         open_share = max(cover.open_share for cover in covers)
@@ -152,7 +158,7 @@ class Claim:
         if not drawn:
             return near.points[:0]
         space, u = self.subproblem.task.space, np.vstack(drawn)
-        seen = space.normals(near.points, self.x)
+        seen = space.normals(near.asked, self.x)
         return space.points(self.x, u[farthest_points(u, seen, count)])
 
 
@@ -167,7 +173,7 @@ def other_basins(
         units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
     if not len(units):
         return data.points[:0], 0.0
-    simulated = np.nan_to_num(space.units(data.points), nan=np.inf)
+    simulated = np.nan_to_num(space.units(data.asked), nan=np.inf)
     cover = basins(simulated, units)
     chosen = units[greedy_cover([cover], count)]
     gaps = farthest_points(units, np.vstack([simulated, chosen]), _LEAST - len(chosen))

@@ -13,7 +13,7 @@ from jkrig.optimize.refutation.probes import Claim, has_plateau, other_basins
 from jkrig.optimize.refutation.verdict import verdict
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
-from jkrig.problem.simulations import Request, Simulations
+from jkrig.problem.simulations import Request, Simulations, places
 from jkrig.problem.task import Task
 from jkrig.surrogate.modes.splitting import Splits
 from jkrig.surrogate.sources import Role
@@ -36,6 +36,11 @@ class _Round(NamedTuple):
     surrogate: Surrogate  # As it was before them
     far: np.ndarray  # Outside the likely inputs
     elsewhere: np.ndarray  # At other designs than the answer's
+    retreats: int  # Before them
+
+    def only(self, kept: np.ndarray) -> "_Round":
+        request = self.request._replace(points=self.request.points[kept])
+        return self._replace(request=request, far=self.far[kept], elsewhere=self.elsewhere[kept])
 
 
 @dataclass(frozen=True)
@@ -45,34 +50,47 @@ class Refutation:
     checks: Checks = Checks()
     aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
     retreats: int = 0  # Rounds in which those crashed the simulator
-    rounds: int = 0  # Since the last contradiction, at the `designs`
+    rounds: int = 0  # Begun since the last contradiction, at the `designs`
     designs: np.ndarray | None = None
-    contradictions: tuple[int, ...] = ()  # The rows, in the round just judged
-    crashed: np.ndarray | None = None  # Its far points that gave no result
-    pending: _Round | None = None
+    contradictions: tuple[int, ...] = ()  # The rows, among those just judged
+    crashed: np.ndarray | None = None  # Far points that gave no result, until probes follow them up
+    pending: tuple[_Round, ...] = ()
 
     def judged(self, task: Task, data: Simulations) -> "Refutation":
-        """With the results of the pending round, if they are among `data`."""
-        idle = replace(self, pending=None, contradictions=())
-        if not self.pending or not (results := data.results_of(self.pending.request)):
-            return idle
-        request, surrogate, far, elsewhere = self.pending
+        """With the results that have come in. Probes that are still out stay pending."""
+        now = replace(self, pending=(), contradictions=())
+        for probes in self.pending:
+            rows = data.rows_of(probes.request)
+            out = places(probes.request.points, data.running) >= 0
+            if np.any(rows >= 0):
+                now = now.after(task, probes.only(rows >= 0), rows[rows >= 0], data)
+            if np.any((rows < 0) & ~out):  # They never ran, so the round does not count.
+                now = replace(now, rounds=0)
+            if out.any():
+                now = replace(now, pending=(*now.pending, probes.only(out)))
+        return now
+
+    def after(
+        self, task: Task, probes: _Round, rows: np.ndarray, data: Simulations
+    ) -> "Refutation":
+        (request, surrogate, far, elsewhere, _), results = probes, data[rows]
         subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
-        far, rows = far[: len(results)], request.first + np.arange(len(results))
-        contradicts, informs, crashes = verdict(subproblem, results, elsewhere[: len(results)])
+        contradicts, informs, crashes = verdict(subproblem, results, elsewhere)
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
-        contradicts = contradicts | crashes & ~far & ~elsewhere[: len(results)]
-        anew = contradicts.any() or crashed.any() or len(results) < len(request.points)
+        contradicts = contradicts | crashes & ~far & ~elsewhere
+        # One retreat answers all crashes of the probes that were chosen before it.
+        retreats = max(self.retreats, (probes.retreats + 1) * bool(crashed.any()))
+        anew = contradicts.any() or retreats > self.retreats
         return replace(
-            idle,
+            self,
             checks=Checks(*np.add(self.checks, counts).tolist()),
             aside=(*self.aside, *rows[far & ~informs].tolist()),
-            retreats=self.retreats + crashed.any(),
-            rounds=0 if anew else self.rounds + 1,
-            contradictions=tuple(rows[contradicts].tolist()),
-            crashed=results.points[crashed] if crashed.any() else None,
+            retreats=retreats,
+            rounds=0 if anew else self.rounds,
+            contradictions=(*self.contradictions, *rows[contradicts].tolist()),
+            crashed=results.points[crashed] if crashed.any() else self.crashed,
         )
 
     def fitted(self, data: Simulations) -> Simulations:
@@ -102,12 +120,20 @@ class Refutation:
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
-        pending = _Round(Request(len(data), points), subproblem.surrogate, outside, elsewhere)
-        return replace(now, pending=pending if len(points) else None), points
+        if not len(points):
+            return now, points
+        request = Request(len(data), points)
+        pending = (
+            *now.pending,
+            _Round(request, subproblem.surrogate, outside, elsewhere, now.retreats),
+        )
+        return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
 
     def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
         task = claim.subproblem.task
-        near = data[_near(task, task.space.units(data.points), task.space.to_unit(claim.x)[None])]
+        centre = task.space.to_unit(claim.x)[None]
+        done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
+        near = replace(data[done], running=data.awaited[out])
         count = quota - _FAILURES - _ELSEWHERE * (task.kind != "failure_probability")
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
         wary = bool(self.checks.contradicted) or claim.rests_on_modes
@@ -127,7 +153,7 @@ class Refutation:
         """The answer with the checks so far, and with what they have shown."""
         notes = [answer.message, *_advice(splits)]
         if self.pending:
-            count = len(self.pending.request.points)
+            count = sum(len(probes.request.points) for probes in self.pending)
             notes.append(f"the answer had just settled, and is not checked: {count} runs are due")
         if ignored := int(data.failed.sum() - self.fitted(data).failed.sum()):
             notes.append(f"{ignored} checks gave no result, too far out to add to the risk")

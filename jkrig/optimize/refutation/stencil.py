@@ -17,7 +17,7 @@ def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
     low, median, high = space.quantiles([-1.0, 0.0, 1.0])
     steps, designs = _STEP * (high - low) / 2, len(space.design)
     steps[:designs] = _STEP * (space.upper - space.lower) / 4
-    X = space.model_inputs(data.points)
+    X = space.model_inputs(data.asked)
     moving = space.columns[np.ptp(X, axis=0) > 0]
     for own in sparse:
         distances = np.abs((X[:, None] - own) / steps[space.columns]).max(axis=2)

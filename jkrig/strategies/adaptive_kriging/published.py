@@ -72,7 +72,13 @@ class Published(Method[AdaptiveKriging, State]):
         counts = np.ceil(paper * min(1.0, room / paper.sum())).astype(int)
         centre = self.first_centre(data)
         state = State(centre, counts, Support(Box.around(centre, 0), counts, np.empty(0)))
-        return Step(state) if data.proposed else self.next_region(state, data, None, rng)
+        if not data.proposed:
+            return self.next_region(state, data, None, rng)
+        # Many points in so narrow a region were those of a second stage.
+        support, last = Support.adopted(self.space, data, 2 * counts), state._replace(second=True)
+        narrow = np.max(support.box.upper - support.box.lower) <= self.width(last)
+        second = narrow and data.proposed > support.wanted.sum()
+        return Step(last._replace(support=support) if second else state)
 
     def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
         if not state.request or data.results_of(state.request) is None:

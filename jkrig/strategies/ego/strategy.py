@@ -28,7 +28,8 @@ _LEAST_POINTS = 5
 class EGO(Strategy):
     """Maximises expected improvement times the probability of feasibility.
 
-    Every point of a batch maximises it, believing the predictions at the points before.
+    Every point of a batch maximises it, believing the predictions at those before it, and at
+    those that are still running.
 
     Args:
         initial: The first batch; by default 2 for each variable and 4 more.
@@ -37,6 +38,8 @@ class EGO(Strategy):
             objective's spread.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 50 + 25 for each variable.
+        asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
+            default one for each worker. The result then depends on the order in which runs finish.
 
     Example:
         >>> problem = jkrig.Problem(lambda p: {"f": (p["a"] - 0.3) ** 2}, design={"a": (0, 1)})
@@ -53,6 +56,7 @@ class EGO(Strategy):
     tolerance: float = 1e-6
     kernel: str | Kernel = "blend"
     limit: int | None = None
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         self._require(positive="initial batch limit", fractions="tolerance")
@@ -66,11 +70,13 @@ class _State(NamedTuple):
 
 @method_of.register(EGO)
 class EGOMethod(Method[EGO, _State]):
+    adjustable = ("batch", "asynchronous", "limit", "tolerance")
+
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         require_deterministic(self.task, "EGO")
         if not all(type(measure) is Expected for measure in self.task.measures):
             raise ValueError("EGO takes responses' names, Expected and known functions only")
-        wanted = self.settings.initial or 2 * len(self.space.design) + 4
+        wanted = self.settings.initial or self.first_batch(2 * len(self.space.design) + 4)
         return Step(_State(), first_design(self.task, wanted, data, rng))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
@@ -94,8 +100,12 @@ class EGOMethod(Method[EGO, _State]):
                 return Step(state._replace(refutation=refutation), probes, unchecked)
             reason = "the expected improvement is below the tolerance"
             return Step.last(state, converged(answer, reason))
-        batch = [unit]
-        while len(batch) < data.affordable(settings.batch):
-            acquisition = acquisition.believing(batch[-1], rng)
-            batch.append(acquisition.best(rng)[0])
-        return Step(state, self.space.from_unit(np.array(batch)), answer)
+        # Without runs that are out, the best design is known already.
+        batch = [*self.space.units(data.awaited)] or [unit]
+        for before in range(
+            len(data.running) + data.affordable(data.vacancies(settings.batch)) - 1
+        ):
+            acquisition = acquisition.believing(batch[before], rng)
+            if before + 1 == len(batch):
+                batch.append(acquisition.best(rng)[0])
+        return Step(state, self.space.from_unit(np.array(batch))[len(data.running) :], answer)

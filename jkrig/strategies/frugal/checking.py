@@ -26,15 +26,18 @@ class Check(NamedTuple):
     answer: Answer
     density: Mixture
     request: Request
+    goal: tuple  # The settings under which the search had ended
 
     @staticmethod
-    def of(task: Task, answer: Answer, data: Simulations, count: int, rng: Rng) -> "Check | None":
+    def of(
+        task: Task, answer: Answer, data: Simulations, count: int, goal: tuple, rng: Rng
+    ) -> "Check | None":
         if (count := data.affordable(count)) < 2:
             return None
         criteria = _subproblem(task, answer, data).simulated
         density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
         points = task.space.points(answer.x, density.independent_draws(count, rng))
-        return Check(answer, density, Request(len(data), admitted(task, points, rng)))
+        return Check(answer, density, Request(len(data), admitted(task, points, rng)), goal)
 
     def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
         """The answer with unbiased values; None if the simulations are not those of the check."""

@@ -23,9 +23,8 @@ def refinement(comparison: Comparison, data: Simulations, count: int, rng: Rng) 
         points = space.at(designs[rows], u[rows])
         importance = contributions[rows] * (repeats / total[rows])[:, None]
         points, importance = with_mode_candidates(space, surrogate, data, points, importance, rng)
-        batches.append(
-            points[greedy_batch(surrogate, space.model_inputs(points), importance, size)]
-        )
+        X, running = map(space.model_inputs, (points, data.awaited))
+        batches.append(points[greedy_batch(surrogate, X, importance, size, running)])
     return np.vstack(batches)
 
 

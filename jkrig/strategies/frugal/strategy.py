@@ -49,6 +49,8 @@ class Frugal(Strategy):
             Of a budget, at most half is kept for them.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 100 + 60 for each input.
+        asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
+            default one for each worker. The result then depends on the order in which runs finish.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -71,6 +73,7 @@ class Frugal(Strategy):
     check: int = 0
     kernel: str | Kernel = "auto"
     limit: int | None = None
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         self._require(positive="initial batch tolerance limit")
@@ -85,20 +88,30 @@ class _State(NamedTuple):
     warm: WarmStart | None = None
     densities: Densities = ()
     settled: Streak = Streak(2)
-    crash_rounds: int = 0
+    crash_rounds: float = 0
     refutation: Refutation = Refutation()
     check: Check | None = None
 
 
 @method_of.register(Frugal)
 class FrugalMethod(Method[Frugal, _State]):
+    adjustable = ("batch", "asynchronous", "limit", "tolerance", "check")
+
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
-        points = first_design(self.task, self.settings.initial or usual, data, rng)
+        points = first_design(
+            self.task, self.settings.initial or self.first_batch(usual), data, rng
+        )
         return Step(_State(self.first_centre(data)), points)
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
-        if state.check and (checked := state.check.applied(self.task, data, rng)):
+        if state.check and len(data.running):
+            return Step(state)
+        if (
+            state.check
+            and state.check.goal == self._goal
+            and (checked := state.check.applied(self.task, data, rng))
+        ):
             return Step.last(state._replace(check=None), checked)
 
         # A contradiction reopens the whole design space.
@@ -140,7 +153,8 @@ class FrugalMethod(Method[Frugal, _State]):
         )
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
-        count = int(max(0, min(self._batch(len(fitted), settled), self._room(data))))
+        count = data.vacancies(self._batch(len(fitted), settled))
+        count = int(max(0, min(count, self._room(data))))
         wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
         nearer = towards_crashes(subproblem, fitted, centre, wanted, rng)
         settled = settled.after(False) if len(nearer) else settled
@@ -151,17 +165,27 @@ class FrugalMethod(Method[Frugal, _State]):
             refutation, points = refutation.probing([claim], data, rng)
         answer = refutation.reported(self.task, answer, data, warm.splits)
 
-        width = float(np.clip(state.width * comparison.growth(blocked), _NARROWEST, _WIDEST))
-        rounds = state.crash_rounds + bool(len(nearer))
+        growth = comparison.growth(blocked) ** data.progress
+        width = float(np.clip(state.width * growth, _NARROWEST, _WIDEST))
+        rounds = state.crash_rounds + bool(len(nearer)) * data.progress
         state = _State(centre, width, warm, subproblem.densities, settled, rounds, refutation)
         if not (final := self._ending(answer, settled.complete and not len(points), data)):
             first = np.vstack([points, nearer])[: int(min(self._room(data), 2**31))]
-            batch = refinement(comparison, local, max(count - len(first), 0), rng)
-            return Step(state, np.vstack([first, batch]), answer)
-        if check := Check.of(self.task, final, data, self.settings.check, rng):
+            # Runs that are out will put a settled answer to its second test.
+            count = 0 if settled.passes and len(data.running) else max(count - len(first), 0)
+            return Step(
+                state, np.vstack([first, refinement(comparison, local, count, rng)]), answer
+            )
+        if len(data.running):
+            return Step.last(state, final)
+        if check := Check.of(self.task, final, data, self.settings.check, self._goal, rng):
             return Step(state._replace(check=check), check.request.points, final)
         note = "; the budget left no calls for the check" * bool(self.settings.check)
         return Step.last(state, replace(final, message=final.message + note))
+
+    @property
+    def _goal(self) -> tuple:
+        return self.settings.tolerance, self.settings.limit, self.settings.check
 
     @property
     def _accuracy(self) -> float:
@@ -180,7 +204,7 @@ class FrugalMethod(Method[Frugal, _State]):
 
     def _room(self, data: Simulations) -> float:
         """The calls left, less those kept for the check, which must not starve the search."""
-        budget = data.proposed + data.remaining
+        budget = data.proposed + len(data.running) + data.remaining
         return data.remaining - min(self.settings.check, np.floor(budget / 2))
 
     def _ending(self, answer: Answer, done: bool, data: Simulations) -> Answer | None:

@@ -8,7 +8,9 @@ from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.population import Population
 from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES
+from jkrig.optimize.filling import farthest_from
 from jkrig.optimize.fronts import dominated, representatives, spans, tchebycheff_weights
+from jkrig.problem.simulations import Simulations
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.modu_aim.predictive import Designs, Predictive
@@ -54,7 +56,13 @@ def _owners(predictive: Predictive, front: Designs, members: np.ndarray, rng: Rn
 
 
 def refined_front(
-    predictive: Predictive, front: Designs, moving: np.ndarray, sampling: str, count: int, rng: Rng
+    predictive: Predictive,
+    data: Simulations,
+    sampling: str,
+    count: int,
+    rng: Rng,
+    front: Designs,
+    moving: np.ndarray,
 ) -> np.ndarray:
     """The third of the candidates with the largest predicted error, thinned by clustering."""
     subproblem, space = predictive.subproblem, predictive.subproblem.task.space
@@ -80,4 +88,6 @@ def refined_front(
     if crashes := subproblem.surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0
     points = points[np.argsort(-priority)[: size // 3]]
+    if len(data.running):  # Clusters know nothing of them.
+        return farthest_from(space, points, data, count)
     return points[representatives(space.model_inputs(points), count, rng)]

@@ -1,6 +1,7 @@
 """Multi-objective design under uncertainty: MODU-AIMe of Zhang and Taflanidis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
@@ -59,6 +60,8 @@ class ModuAim(Strategy):
         samples: θ-samples for a probability; an expectation takes a quarter.
         kernel: As in `fit`. A product kernel such as the Gaussian is much the fastest.
         iterations: The most iterations.
+        asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
+            default one for each worker. The result then depends on the order in which runs finish.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -90,6 +93,7 @@ class ModuAim(Strategy):
     samples: int = 2048
     kernel: str | Kernel = "gaussian"
     iterations: int = 15
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         self._require(
@@ -109,17 +113,20 @@ class _State(NamedTuple):
     front: Designs | None = None
     populations: tuple[Population | None, ...] = ()  # The estimators that found it
     refutation: Refutation = Refutation()
+    progress: float = 0.0  # The share of a batch that has come in since that front was found
 
 
 @method_of.register(ModuAim)
 class ModuAimMethod(Method[ModuAim, _State]):
     solves = ("pareto",)
+    adjustable = ("batch", "asynchronous", "iterations")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
         if settings.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
-        first = first_size(task, settings.initial or max(16, 6 * len(self.space.inputs)), data)
+        usual = self.first_batch(max(16, 6 * len(self.space.inputs)))
+        first = first_size(task, settings.initial or usual, data)
         # A slack makes the test easier to pass by chance, so it must then pass twice.
         state = _State(first, Streak(2 if settings.slack else 1))
         return Step(state, first_design(task, first, data, rng))
@@ -138,7 +145,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         if len(probes) and state.warm and data.remaining >= 1:
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
-        may_grow = not old and len(data) < 3 * state.first and data.remaining > state.first
+        may_grow = not old and len(data.asked) < 3 * state.first and data.remaining > state.first
         if may_grow and surrogate.modes is None and _explained(surrogate.model) < settings.accuracy:
             more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
             return Step(state._replace(warm=warm), more)
@@ -148,6 +155,13 @@ class ModuAimMethod(Method[ModuAim, _State]):
         subproblem = self._adapted(subproblem, old, rng) if old else subproblem
         previous = old.units if old else sobol(8, len(self.space.design), rng)
         predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
+        batch = data.vacancies(settings.batch or max(8, 4 * len(self.space.inputs)))
+        refined = partial(refined_front, predictive, data, settings.sampling, batch, rng)
+        # Fronts that a few runs divide would agree by default. So an iteration takes a whole batch.
+        progress = state.progress + data.progress
+        if old and progress < 1 and not state.settled.complete and not len(probes):
+            state = state._replace(warm=warm, refutation=refutation, progress=progress)
+            return Step(state, refined(predictive(old.units), np.zeros(len(old.units), bool)))
         front = self._search(predictive, previous, rng)
 
         # Step 6: convergence, and then our attempt to refute the ends of the front.
@@ -161,8 +175,9 @@ class ModuAimMethod(Method[ModuAim, _State]):
             )
             refutation, probes = refutation.probing(claims, data, rng)
         kept = warm, subproblem.densities, front, predictive.populations, refutation
-        following = _State(state.first, settled, state.iteration + (not len(probes)), *kept)
-        done = settled.complete and not len(probes)
+        iteration = state.iteration + (not len(probes) and progress >= 1)
+        following = _State(state.first, settled, iteration, *kept)
+        done = settled.complete and not len(probes) and not len(data.running)
         if done or following.iteration >= settings.iterations or data.remaining < 1:
             answer = refutation.reported(
                 task, self._exact_answer(predictive, front, rng), data, warm.splits
@@ -180,11 +195,9 @@ class ModuAimMethod(Method[ModuAim, _State]):
         if old:
             then = replace(predictive, populations=state.populations)(front.units)
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
-        batch = settings.batch or max(8, 4 * len(self.space.inputs))
         points = probes
         if not settled.complete:  # The test must pass again, on a model that has learnt more.
-            refined = refined_front(predictive, front, moving, settings.sampling, batch, rng)
-            points = np.vstack([probes, refined])
+            points = np.vstack([probes, refined(front, moving)])
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step(following, points, refutation.reported(task, answer, data, warm.splits))
 

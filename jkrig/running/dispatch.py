@@ -1,0 +1,108 @@
+"""Running a study to its end: from the driver's pending runs to jobs, and their results back."""
+
+import tempfile
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+import jax
+import numpy as np
+
+from jkrig.common.errors import SimulatorError
+from jkrig.problem.problem import Simulator
+from jkrig.running.answers import progress_text
+from jkrig.running.calling import Call
+from jkrig.running.command import Command
+from jkrig.running.driver import Driver
+from jkrig.running.executors import size_of
+from jkrig.running.pools import Job, pool_of
+from jkrig.running.progress import progress_line
+from jkrig.running.results import Front, Result, Risk
+from jkrig.storage.directory import RUNS
+from jkrig.storage.ledger import MALFORMED, Ledger, Outcome
+
+# Rows for one call of a vectorised simulator: what an exception or a kill can cost at most.
+_LARGEST_CALL = 4096
+# Parts of a vectorised batch, for an executor that does not tell how many workers it has
+_UNKNOWN_WORKERS = 8
+
+
+def run(
+    driver: Driver,
+    executor: Executor | None,
+    workers: int | None,
+    timeout: float | None,
+    progress: bool | None,
+) -> Result | Front | Risk:
+    loop, call = driver.loop, _call(driver, timeout)
+    known = size_of(executor) if executor else workers or 1
+    if (method := loop.method).asynchronous and known and not method.workers:
+        loop.method = type(method)(replace(method.settings, batch=known), method.task)
+    # A cluster may still be growing, towards the batch that the user chose for it.
+    parallel = max(known or _UNKNOWN_WORKERS, loop.method.workers or 1) if executor else known
+    with (
+        driver.opened(to_run=True),
+        progress_line(progress, loop.budget) as show,
+        pool_of(call, executor, workers, lambda outcome: record(outcome)) as pool,
+    ):
+        answer, started = "", set[int]()
+
+        def record(outcome: Outcome) -> None:
+            driver.record(outcome)
+            show(driver.ledger.calls(), answer)
+            if outcome.status[0] == MALFORMED and not driver.ledger.has_success():
+                raise SimulatorError(outcome.causes[0])
+
+        if driver.inbox:
+            with suppress(OSError):
+                driver.inbox.folder.mkdir(exist_ok=True)
+        while True:
+            before, ids = loop.position, driver.advance()
+            answer = progress_text(driver.headline())
+            show(driver.ledger.calls(), answer)
+            if not len(ids):
+                break
+            if loop.position is not before:
+                # Where runs are short beside a step, some points wait ready. Else none do.
+                loop.ahead = min(max(pool.finished(), loop.ahead - 1), cast(int, parallel))
+            new = np.setdiff1d(ids, list(started)).astype(int)
+            started = set(ids.tolist())
+            pool.start(_jobs(driver.ledger, new, cast(int, parallel) if call.vectorized else None))
+            pool.collect(every=not loop.method.asynchronous)
+        if driver.inbox and not len(driver.ledger.pending()):
+            driver.inbox.clear()
+        return driver.result()
+
+
+def _call(driver: Driver, timeout: float | None) -> Call:
+    task, problem = driver.task, driver.task.problem
+    folder = driver.directory / RUNS if driver.directory else None
+    if folder is None and isinstance(problem.simulator, Command):
+        folder = Path(tempfile.mkdtemp(prefix="jkrig-"))
+    return Call(
+        cast(Simulator, problem.simulator),
+        task.space.names,
+        task.responses,
+        problem.vectorized and not isinstance(problem.simulator, Command),
+        problem.gradients,
+        bool(jax.enable_x64.value),
+        folder,
+        timeout,
+        driver.inbox,
+    )
+
+
+def _jobs(ledger: Ledger, ids: np.ndarray, parts: int | None) -> list[Job]:
+    """With `parts`, the runs of a batch go together in that many vectorised calls."""
+    jobs = []
+    for batch in (b for b in ledger.batches if len(ids) and b.first + len(b.points) > ids[0]):
+        own = np.intersect1d(ids, batch.ids)
+        count = len(own)
+        # Retries go one by one, since one bad point fails a whole vectorised call.
+        if parts and batch.kind != "retry":
+            count = max(min(parts, count), -(-count // _LARGEST_CALL))
+        shares = np.array_split(own, count) if count else []
+        jobs += [(share, batch.points[share - batch.first]) for share in shares]
+    return jobs

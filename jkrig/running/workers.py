@@ -1,0 +1,106 @@
+"""Local worker processes, which end with the study and with their time limit."""
+
+import faulthandler
+import os
+import pickle
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent import futures
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jkrig.running.calling import Call, failure
+from jkrig.running.command import Command
+from jkrig.storage.ledger import Outcome
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+
+_GRACE = 2.0  # Seconds that a worker leaves the study to end it
+
+
+def _exit_with(parent: int, with_children: bool) -> None:
+    if with_children := with_children and hasattr(os, "setpgid"):
+        os.setpgid(0, 0)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        if with_children:
+            os.killpg(0, signal.SIGKILL)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _warm_up(call: Call, prepare: Callable[[], object] | None) -> None:
+    """Unpickling `call` imports the simulator's modules, which must not count as its time."""
+    if prepare:
+        prepare()
+
+
+def _within(limit: float, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
+    """Compiled code that holds the interpreter's lock would not notice that the study has died."""
+    with open(os.devnull, "w") as nowhere:
+        faulthandler.dump_traceback_later(limit + _GRACE, exit=True, file=nowhere)
+        try:
+            return replace(call, timeout=None)(ids, points)
+        finally:
+            faulthandler.cancel_dump_traceback_later()
+
+
+class Workers:
+    """Fresh interpreters, never forks. Each has its own pool, so that one can be ended alone."""
+
+    def __init__(self, call: Call, count: int, prepare: Callable[[], object] | None = None) -> None:
+        self._call, self._prepare = call, prepare
+        # A command has a supervisor, which keeps its time and outlives the study.
+        self._limit = None if isinstance(call.simulator, Command) else call.timeout
+        self._threads = futures.ThreadPoolExecutor(count)
+        self._idle: queue.SimpleQueue["ProcessPoolExecutor"] = queue.SimpleQueue()
+        self._pools: list["ProcessPoolExecutor"] = []
+        self._closed = False
+
+    def submit(self, ids: np.ndarray, points: np.ndarray) -> futures.Future:
+        return self._threads.submit(self._run, ids, points)
+
+    def _pool(self) -> "ProcessPoolExecutor":
+        from loky import ProcessPoolExecutor
+
+        try:
+            return self._idle.get_nowait()
+        except queue.Empty:
+            watch = os.getpid(), self._limit is not None
+            pool = ProcessPoolExecutor(1, initializer=_exit_with, initargs=watch)
+        self._pools.append(pool)
+        try:
+            pool.submit(_warm_up, self._call, self._prepare).result()
+        except futures.BrokenExecutor as error:
+            raise pickle.PicklingError(f"a worker cannot load it: {error}") from error
+        return pool
+
+    def _run(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
+        pool, call, limit = self._pool(), self._call, self._limit
+        task = (_within, limit, call) if limit else (call,)
+        try:
+            outcome = pool.submit(*task, ids, points).result(limit)
+        except TimeoutError:
+            pool.shutdown(kill_workers=True)
+            return call.timed_out(ids)
+        except futures.BrokenExecutor as error:
+            if self._closed:
+                raise
+            return call.salvaged(ids, points) or failure(ids, "lost", f"the worker died: {error}")
+        self._idle.put(pool)
+        return outcome
+
+    def close(self) -> None:
+        self._closed = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for pool in self._pools:
+            pool.shutdown(kill_workers=True)

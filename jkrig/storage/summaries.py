@@ -1,0 +1,78 @@
+"""Rows of totals or means at the foot of a table. Their numbers tell them, in any language."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from jkrig.storage.cells import Row, looks_numeric
+from jkrig.storage.numbers import number
+
+_MOST = 8  # Rows of them
+_STATISTICS: dict[str, Callable] = {
+    "totals": np.sum,
+    "means": np.mean,
+    "medians": np.median,
+    "deviations": partial(np.std, ddof=1),
+    "population deviations": np.std,
+    "variances": partial(np.var, ddof=1),
+    "minima": np.min,
+    "maxima": np.max,
+    "counts": len,
+}
+
+
+def _rounding(cell: str) -> float:
+    """Half of its last digit."""
+    match = re.fullmatch(r".*?(?:[.,](\d*))?(?:[eEdD]([-+]?\d{1,3}))?", cell, re.DOTALL)
+    digits, exponent = match.groups() if match else (None, None)
+    return 0.5 * 10.0 ** min(int(exponent or 0) - len(digits or ""), 300)
+
+
+def _statistic(rows: list[Row], values: np.ndarray, count: int, place: int) -> str | None:
+    """What a row's numbers are of the first `count` rows; "summaries" if totals and means mix."""
+    fits: dict[str, list[bool]] = {name: [] for name in _STATISTICS}
+    for index in np.flatnonzero(np.isfinite(values[place])):
+        own, above = values[place, index], values[:count, index]
+        if len(above := above[np.isfinite(above)]) < 2 or not np.ptp(above):
+            continue
+        # A summary may be of more digits than the rows show.
+        shown = np.median([_rounding(row.cells[index]) for row in rows[: min(count, 20)]])
+        for name, statistic in _STATISTICS.items():
+            slack = _rounding(rows[place].cells[index]) + shown
+            # Coarse numbers, such as a factor's levels, would all be means by their rounding.
+            slack = min(slack, 0.1 * above.std()) * (np.sqrt(count) if name == "totals" else 1)
+            fits[name].append(abs(statistic(above) - own) <= slack + 1e-9 * abs(own))
+    fits["summaries"] = np.logical_or(fits["totals"], fits["means"]).tolist()
+    return next((name for name, each in fits.items() if each and all(each)), None)
+
+
+def _is_labelled(row: Row, above: list[Row]) -> bool:
+    """Whether it begins with a word, where the rows above have numbers or nothing."""
+    place, cell = next((place, cell) for place, cell in enumerate(row.cells) if cell)
+    word = cell[0].isalpha() and not looks_numeric(cell) and cell.upper() not in ("NA", "N/A")
+    return word and all(looks_numeric(own) for other in above if (own := other.cells[place]))
+
+
+def summaries(rows: list[Row], decimal: str) -> tuple[int, dict[int, str]]:
+    """How many rows are data, and a note by line on each that is, or may be, a summary."""
+    values = np.array([[number(cell, decimal) for cell in row.cells] for row in rows], float)
+    for count in range(max(len(rows) - _MOST, 2), len(rows)):
+        foot, notes = rows[count:], dict[int, str]()
+        for place, row in enumerate(foot, start=count):
+            with np.errstate(all="ignore"):
+                kind = _statistic(rows, values, count, place)
+            note = f"it holds the {kind} of the rows above"
+            usual, bare = kind in ("totals", "means", "summaries"), np.isfinite(values[place]).all()
+            if _is_labelled(row, rows[:count]) and (kind or notes or len(foot) == 1):
+                note = note if kind else f"its label {row.cells[0]!r:.40} is unlike those above"
+            elif not (kind and notes or usual and not bare):
+                # Bare numbers can be so by design: the centre of a factorial plan is its mean.
+                if usual and len(foot) == 1:
+                    return len(rows), {row.line: f"read as data, although {note}"}
+                break
+            notes[row.line] = f"left out, since {note}"
+        else:
+            return count, notes
+    return len(rows), {}
