@@ -117,28 +117,6 @@ def test_a_hung_or_dying_worker_is_replaced():
     assert set(result.simulations["status"]) == {"ok", "timeout", "lost"}
 
 
-@pytest.mark.slow
-def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
-    from distributed import Client, LocalCluster
-
-    def fatal_once(p):
-        if p["a"] > 2.75 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), 9)
-        return {"loss": (p["a"] - p["b"]) ** 2 + 1}
-
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "processes": True,
-        "dashboard_address": None,
-    }
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        result = jkrig.minimize(tracking(fatal_once), "loss", executor=client, **ONCE)
-    assert (tmp_path / "killed").exists()
-    same_runs(result, jkrig.minimize(tracking(), "loss", **ONCE))
-
-
 def test_seeds_cost_nothing():
     result = jkrig.minimize(tracking(pytest.fail), "loss", data=tracked().simulations, budget=0)
     assert result.nfev == 0 and result.x["a"] == pytest.approx(1, abs=0.02)

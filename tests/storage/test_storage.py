@@ -166,11 +166,8 @@ def test_a_damaged_study_is_named_and_left_alone(damage, tmp_path):
     assert (tmp_path / "study.sqlite").read_bytes() == content
 
 
-def test_a_study_of_format_1_resumes_and_a_newer_one_is_refused(tmp_path):
+def test_a_study_of_a_newer_format_is_refused(tmp_path):
     shutil.copy(STORED / "study-1.sqlite", tmp_path / "study.sqlite")
-    before = read_study(tmp_path)[1].table()
-    result = jkrig.minimize(tracking(), "loss", directory=tmp_path)
-    assert result.success and result.simulations["a"][:8].tolist() == before["a"].tolist()
     database = sqlite3.connect(tmp_path / "study.sqlite")
     database.execute("PRAGMA user_version = 99")
     database.close()

@@ -84,8 +84,7 @@ class EGOMethod(Method[EGO, _State]):
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
         refutation, best = state.refutation.judged(task, data), incumbent(task, data, surrogate)
         answer = refutation.reported(task, best, data, warm.splits)
-        if final := at_call_limit(answer, data, settings.limit or 50 + 25 * dimension):
-            return Step.last(state, final)
+        final = at_call_limit(answer, data, settings.limit or 50 + 25 * dimension)
         subproblem = Subproblem.of(task, surrogate, data)
         acquisition = Acquisition.of(subproblem, data, best)
         unit, log_gain = acquisition.best(rng)
@@ -95,11 +94,14 @@ class EGOMethod(Method[EGO, _State]):
             # Any feasible design would be better than one that is not.
             claim = Claim(subproblem, best.x, best.values + (np.inf if best.fault else 0))
             refutation, probes = refutation.probing([claim], data, rng)
-            if len(probes):
+            if not len(probes):
+                reason = "the expected improvement is below the tolerance"
+                return Step.last(state, converged(answer, reason))
+            if not final:
                 unchecked = refutation.reported(task, best, data, warm.splits)
                 return Step(state._replace(refutation=refutation), probes, unchecked)
-            reason = "the expected improvement is below the tolerance"
-            return Step.last(state, converged(answer, reason))
+        if final:
+            return Step.last(state, final)
         # Without runs that are out, the best design is known already.
         batch = [*self.space.units(data.awaited)] or [unit]
         for before in range(

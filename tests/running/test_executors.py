@@ -1,0 +1,91 @@
+"""Other people's pools: forks, Dask, and batch queues."""
+
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+from helpers import tracking
+from slurm import local_slurm
+
+import jkrig
+from jkrig.strategies import Frugal
+
+pytestmark = pytest.mark.slow
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None}
+
+
+@pytest.fixture
+def client():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
+    with LocalCluster(**LOOPBACK, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_pool_that_forks_works_and_says_how():
+    jkrig.fit([0.0, 0.5, 1.0], [1.0, 3.0, 2.0])  # JAX's threads are running.
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    problem = tracking(lambda p: {"loss": float(jkrig.fit([0, 1, 2], [1, 3, 2]).mean([p["a"]]))})
+    with pool, pytest.warns(UserWarning, match="forks.*spawn"):
+        result = jkrig.minimize(problem, "loss", executor=pool, budget=6)
+    assert list(result.simulations["status"]) == ["ok"] * 6
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_dask_worker_that_dies_costs_one_counted_call(client, asynchronous, tmp_path):
+    def fatal_twice(p):
+        with open(tmp_path / "calls", "a") as log:
+            log.write(".")
+            if log.tell() in (2, 9):
+                log.flush()
+                os.kill(os.getpid(), 9)
+        return {"loss": (p["a"] - p["b"]) ** 2 + 1}
+
+    options = {"strategy": Frugal(asynchronous=asynchronous), "executor": client, "budget": 18}
+    result = jkrig.minimize(tracking(fatal_twice), "loss", **options)
+    assert result.nfev == len((tmp_path / "calls").read_text()) == 18
+    assert list(result.simulations["status"]).count("lost") == 2
+    assert result.x["a"] == pytest.approx(1, abs=0.03)
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    with local_slurm(tmp_path_factory.mktemp("slurm")):
+        yield
+
+
+def test_dask_jobqueue_on_slurm(slurm, tmp_path):
+    from dask_jobqueue import SLURMCluster
+    from distributed import Client
+
+    script = "import json, os; p = json.load(open('inputs.json')); print(json.dumps({"
+    script += "'loss': (p['a'] - p['b']) ** 2, 'job': int(os.environ['SLURM_JOB_ID'])}))"
+    command = jkrig.Command([sys.executable, "-S", "-c", script], output="stdout.log")
+    cluster = SLURMCluster(
+        cores=1,
+        memory="2GB",
+        scheduler_options=LOOPBACK | {"dashboard": False},
+        # Even with no dashboard, a worker serves its health check, by default to all hosts.
+        worker_extra_args=["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"],
+        log_directory=tmp_path,
+    )
+    with cluster, Client(cluster) as client:
+        cluster.scale(jobs=2)
+        options = {"strategy": Frugal(batch=2, asynchronous=True), "directory": tmp_path / "study"}
+        result = jkrig.minimize(tracking(command), "loss", executor=client, **options)
+    assert result.success and result.x["a"] == pytest.approx(1, abs=0.02)
+    assert set(result.simulations["status"]) == {"ok"} and min(result.simulations["job"]) > 0
+
+
+def test_submitit_on_slurm_has_a_job_for_each_run(slurm, tmp_path):
+    import submitit
+
+    def simulator(p):
+        return {"loss": (p["a"] - p["b"]) ** 2, "job": int(os.environ["SLURM_JOB_ID"])}
+
+    queue = submitit.AutoExecutor(tmp_path / "logs", cluster="slurm")
+    result = jkrig.minimize(tracking(simulator), "loss", executor=queue, budget=4)
+    assert len(set(result.simulations["job"])) == 4 and set(result.simulations["status"]) == {"ok"}
