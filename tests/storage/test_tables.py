@@ -1,7 +1,10 @@
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+from helpers import tracked, tracking
 
+import jkrig
 from jkrig.storage.export import csv_text
 from jkrig.storage.tables import read_tables
 
@@ -76,3 +79,74 @@ def test_random_tables_survive_a_round_trip_and_text_is_no_formula(tmp_path):
             values.tolist(),
         )
     assert csv_text({"@a": ["=1+1"], "b": [-1.5]}) == "'@a,b\n'=1+1,-1.5\n"
+
+
+BODY = "1.5,2000\n-0.25,3.125\n4,1e-3\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","größe","b"\n"1",1.5,2000\n"7",-0.25,3.125\n"3",4,1e-3\n',
+        '"größe" "b"\n"Fiat 128" 1.5 2000\n"Valiant" -0.25 3.125\n"3" 4 1e-3\n',
+        "Unnamed: 0,größe,b\n4,1.5,2000\n9,-0.25,3.125\n11,4,1e-3\n",
+    ],
+    ids=["write.csv", "write.table", "pandas twice"],
+)
+def test_labels_of_rows_are_no_column(text, tmp_path):
+    assert read(text.encode(), tmp_path) == (["größe", "b"], VALUES)
+
+
+@pytest.mark.parametrize(
+    "foot",
+    [
+        "Total,5.25,2003.126\n",
+        "Mittelwert,1.75,667.709\n",
+        "合計,5.25,2003.126\nСреднее,1.75,667.709\n",
+        ",5.25,2003.126\n",
+    ],
+)
+@pytest.mark.parametrize("labels", ["123", "pqr"])
+def test_a_foot_of_summaries_is_left_out_with_a_note(foot, labels, tmp_path):
+    rows = (f"{label},{row}" for label, row in zip(labels, BODY.splitlines(True), strict=True))
+    with pytest.warns(UserWarning, match=r"line \d: left out.*(totals|means)"):
+        assert read(f",a,b\n{''.join(rows)}{foot}".encode(), tmp_path)[1] == VALUES
+
+
+def test_the_centre_of_a_factorial_plan_stays_data(tmp_path):
+    with pytest.warns(UserWarning, match="line 6: read as data"):
+        assert len(read(b"a,b\n1,1\n1,3\n3,1\n3,3\n2,2\n", tmp_path)[1]) == 5
+
+
+def test_a_workbooks_numbers_are_not_parsed_and_its_empty_cells_not_visited(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["label", "a"], ["1,2", 1.125], ["2,5", 2.375]):
+        book.active.append(row)
+    book.active["Z1048576"].number_format = "0.00"
+    book.save(tmp_path / "book.xlsx")
+    assert read_tables([tmp_path / "book.xlsx"]).numbers(["a"]).tolist() == [[1.125], [2.375]]
+
+
+def test_inputs_and_outputs_in_two_files(tmp_path):
+    (x := tmp_path / "x").write_text("run,a\n1,0.5\n2,0.25\n")
+    (y := tmp_path / "y").write_text("run;z\n1;7,5\n2;8\n")
+    assert read_tables([x, y]).numbers(["a", "z"]).tolist() == [[0.5, 7.5], [0.25, 8]]
+    for text, message in (
+        ("z\n1\n2\n3\n", "2 rows.* has 3"),
+        ("run,z\n2,8\n1,7\n", "'run' differs"),
+    ):
+        y.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            read_tables([x, y])
+
+
+def test_data_may_be_the_path_of_any_table(tmp_path):
+    old = tracked().simulations
+    (tmp_path / "export.csv").write_text(csv_text(old))
+    for name, columns in (("x", "ab"), ("y", ["loss"])):
+        frame = pd.DataFrame({n: old[n] for n in columns})
+        frame.to_csv(tmp_path / name, sep=";", decimal=",", encoding="utf-16")
+    for data in (str(tmp_path / "export.csv"), [tmp_path / "x", tmp_path / "y"]):
+        result = jkrig.minimize(tracking(pytest.fail), "loss", data=data, budget=0)
+        for name in ("a", "b", "loss"):
+            assert result.simulations[name].tolist() == old[name].tolist()
