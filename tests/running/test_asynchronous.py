@@ -56,14 +56,14 @@ def test_a_slow_run_holds_nothing_up_and_is_waited_for():
 def test_by_hand_each_result_frees_one_place_in_any_process(tmp_path):
     def study():
         strategy = EGO(batch=4, asynchronous=True)
-        return jkrig.Study(bowl(None), "f", strategy=strategy, directory=tmp_path, budget=14)
+        return jkrig.Study(bowl(None), "f", strategy=strategy, directory=tmp_path, budget=16)
 
     sizes = []
     while trials := study().ask():
         assert study().ask() == trials
         sizes.append(len(trials))
         study().tell(trials[-1].id, bowl().simulator(trials[-1].inputs))
-    assert sizes == [8, 7, 6, 5] + [4] * 7 + [3, 2, 1]
+    assert sizes == [8, 7, 6, 5] + [4] * 9 + [3, 2, 1]
 
 
 @pytest.mark.slow
@@ -115,6 +115,6 @@ def test_a_vectorised_simulator_gets_a_job_for_every_worker():
         return parabola(p)
 
     with ThreadPoolExecutor(32) as threads:
-        options = {"strategy": Frugal(batch=32), "budget": 32, "executor": threads}
+        options = {"strategy": Frugal(batch=32), "budget": 64, "executor": threads}
         result = jkrig.minimize(tracking(simulator, vectorized=True), "loss", **options)
-    assert list(result.simulations["status"]) == ["ok"] * 32
+    assert list(result.simulations["status"]) == ["ok"] * 64
