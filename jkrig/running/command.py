@@ -62,6 +62,8 @@ class Program:
         self, inputs: Mapping[str, float], folder: Path, timeout: float | None, start: bool = True
     ) -> Mapping[str, float]:
         """Without `start`, it only collects what an earlier process has started."""
+        if not (start or folder.exists()):
+            raise NotFinished
         inputs = {n: float(v) for n, v in inputs.items()}
         timeout = self.timeout or timeout
         files = {name: _fill(text, inputs) for name, text in self.templates.items()}

@@ -1,6 +1,7 @@
 """Running a study to its end: from the driver's pending runs to jobs, and their results back."""
 
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -58,6 +59,8 @@ def run(
         if driver.inbox:
             with suppress(OSError):
                 driver.inbox.folder.mkdir(exist_ok=True)
+        for outcome in _beyond_budget(driver, call):
+            record(outcome)
         while True:
             before, ids = loop.position, driver.advance()
             answer = progress_text(driver.headline())
@@ -74,6 +77,17 @@ def run(
         if driver.inbox and not len(driver.ledger.pending()):
             driver.inbox.clear()
         return driver.result()
+
+
+def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
+    """A program that has run is paid for, even if the budget has been lowered since."""
+    ledger, pending = driver.ledger, driver.ledger.pending()
+    lowered = len(ledger.running(driver.loop.budget)) < len(pending)
+    if lowered and isinstance(call.simulator, Command):
+        points = ledger.column("points")
+        for ids in pending[:, None]:
+            if outcome := call.salvaged(ids, points[ids]):
+                yield outcome
 
 
 def _call(driver: Driver, timeout: float | None) -> Call:

@@ -30,6 +30,11 @@ def size_of(executor: Executor) -> int | None:
     return getattr(executor, "_max_workers", None)
 
 
+def warn_if_empty(executor: Executor) -> None:
+    if _is_dask(executor) and not size_of(executor):
+        warnings.warn("the Dask cluster has no workers; the study waits for some", stacklevel=1)
+
+
 def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
     """A fork inherits the locks of JAX's threads without the threads, and can hang on them."""
     context = getattr(executor, "_mp_context", None)

@@ -33,6 +33,8 @@ class Position:
     # the one and the other changes nothing.
     points: np.ndarray = field(default_factory=lambda: NO_POINTS)
     booked: int = 0
+    # What the budget cut off. A larger one runs it first, as if the study had never stopped.
+    owed: np.ndarray = field(default_factory=lambda: NO_POINTS)
     # What it was reached with
     search: dict[str, str] = field(default_factory=dict)
     budget: float = np.inf
@@ -122,13 +124,15 @@ class Loop:
         new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))
         new = replace(new, search=self.method.search, budget=budget)
         release_if_crowded()
+        if len(old.owed) and (count := data.affordable(len(old.owed))):
+            return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
         while True:
             if starts := new.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
                 rng = np.random.default_rng([task.seed, len(data)])
                 step = self.method.step(new.state, data, rng)
-            points = admitted(task, step.points[: data.affordable(len(step.points))], rng)
+            points, owed = np.split(admitted(task, step.points, rng), [data.affordable(2**62)])
             if not step.final and data.remaining < 1:
                 if step.answer:
                     reason = f"the budget of {budget:g} calls ran out"
@@ -139,7 +143,7 @@ class Loop:
                 new = replace(new, answer=step.answer, answered_at=ledger.calls())
             if step.final:  # To go on from the state before it is as if it had never stopped.
                 return replace(new, points=NO_POINTS, ended=not out)
-            new = replace(new, state=step.state, points=points, ended=False)
+            new = replace(new, state=step.state, points=points, owed=owed, ended=False)
             if len(points) or (out and not starts):
                 return new
 

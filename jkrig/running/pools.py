@@ -5,19 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, suppress
-from queue import SimpleQueue
+from functools import partial
+from queue import Empty, SimpleQueue
 
 import numpy as np
 
 from jkrig.common.errors import SimulatorError
 from jkrig.running.calling import Call, failure
 from jkrig.running.command import Command
-from jkrig.running.executors import Submit, in_place_of_forks, submitter
+from jkrig.running.executors import Submit, in_place_of_forks, submitter, warn_if_empty
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
 Job = tuple[np.ndarray, np.ndarray]  # Run ids and their points
 Record = Callable[[Outcome], None]
+_PATIENCE = 60.0  # Seconds without a result, after which it looks whether any worker is left
 
 
 class InTurn:
@@ -38,8 +40,8 @@ class InTurn:
 
 
 class AtOnce:
-    def __init__(self, submit: Submit, record: Record) -> None:
-        self._submit, self._record = submit, record
+    def __init__(self, submit: Submit, record: Record, stalled: Callable = lambda: None) -> None:
+        self._submit, self._record, self._stalled = submit, record, stalled
         self._out: dict[futures.Future, np.ndarray] = {}
         self._done: SimpleQueue[futures.Future] = SimpleQueue()
 
@@ -55,7 +57,11 @@ class AtOnce:
     def collect(self, every: bool) -> None:
         """Wait for `every` job or for one, and take all that have finished."""
         while True:
-            future = self._done.get()
+            try:
+                future = self._done.get(timeout=_PATIENCE)
+            except Empty:
+                self._stalled()
+                continue
             self._record(_outcome(future, self._out.pop(future)))
             if not (self._out if every else self.finished()):
                 return
@@ -88,7 +94,8 @@ def pool_of(
 ) -> Iterator[InTurn | AtOnce]:
     own = in_place_of_forks(executor, call)
     if executor is not None and not own:
-        with closing(AtOnce(submitter(executor, call), record)) as pool:
+        stalled = partial(warn_if_empty, executor)
+        with closing(AtOnce(submitter(executor, call), record, stalled)) as pool:
             yield pool
     elif own or workers or (call.timeout and not isinstance(call.simulator, Command)):
         with (

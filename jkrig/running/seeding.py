@@ -23,6 +23,8 @@ Old = Columns | Place | Sequence[Place]
 def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     table = simulations_of(read_tables([Path(path) for path in paths]), lambda own: own != PENDING)
     needed = [*task.space.inputs, *task.responses]
+    if not table.has_header and not set(needed) <= set(table.names):
+        raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
     others = [n for i, n in enumerate(table.names) if i not in taken and table.is_numeric(i)]
     names = [*needed, *others]

@@ -39,13 +39,13 @@ def text_rows(raw: bytes, path: Path, encoding: str | None) -> tuple[list[Row], 
     cells = text.count("\n") + max(map(text.count, _SEPARATORS[:-1]))
     limits.require_within(cells, limits.TABLE_CELLS, path, "cells")
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):
-        return _split("\n" + text[declared.end() :], declared[1]), declared[1]
+        return _split("\n" + text[declared.end() :], declared[1], path), declared[1]
     sample = "\n".join(text[:_SAMPLE].split("\n")[:300])
-    separator = max(_SEPARATORS, key=lambda s: _plausibility(_split(sample, s, whole=False), s))
-    return _split(text, separator), separator
+    separator = max(_SEPARATORS, key=lambda s: _plausibility(_split(sample, s), s))
+    return _split(text, separator, path), separator
 
 
-def _split(text: str, separator: str, whole: bool = True) -> list[Row]:
+def _split(text: str, separator: str, path: Path | None = None) -> list[Row]:
     lines, comments = text.split("\n"), set()
     for number, line in enumerate(lines, start=1):
         # "#N/A" is a spreadsheet's error value, and its row is data.
@@ -62,9 +62,9 @@ def _split(text: str, separator: str, whole: bool = True) -> list[Row]:
             quoted = lines[number - 1].startswith('"')
             rows.append(Row(number, [cell.strip() for cell in cells], number in comments, quoted))
     except csv.Error as error:
-        if whole:  # In a sample, this is only the wrong separator.
+        if path:  # In a sample, this is only the wrong separator.
             hint = "is a quotation mark left open?"
-            raise ValueError(f"line {reader.line_num}: {error}; {hint}") from None
+            raise ValueError(f"{path}, line {reader.line_num}: {error}; {hint}") from None
     return [row for row in rows if any(row.cells)]
 
 

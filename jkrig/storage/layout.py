@@ -43,7 +43,8 @@ def layout(path: Path, every: list[Row], separator: str) -> Layout:
     rows = [row for row in every if not row.comment]
     counts = [sum(map(looks_numeric, row.cells)) for row in rows]
     if not any(counts):
-        raise ValueError(f"{path} holds no rows of numbers")
+        comments = ", except in comments" * any(row.comment for row in every)
+        raise ValueError(f"{path} holds no rows of numbers{comments}")
     usual = mode(count for count in counts if count)
     width = mode(_extent(row) for row, count in zip(rows, counts, strict=True) if count == usual)
     first = counts.index(usual)
@@ -99,7 +100,8 @@ def _header(path: Path, above: list[Row], width: int, separator: str) -> Row | N
             and _extent(fitting[-2]) == _extent(fitting[-1])
         ):
             raise ValueError(
-                f"{path}: lines {fitting[-2].line} and {fitting[-1].line} are both headers"
+                f"{path}: lines {fitting[-2].line} and {fitting[-1].line} are both headers; "
+                "remove one, or put units in brackets"
             )
         return fitting[-1]
     if plain and (separator == " " or sum(map(bool, plain[-1].cells)) > 1):

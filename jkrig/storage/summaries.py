@@ -1,6 +1,7 @@
 """Rows of totals or means at the foot of a table. Their numbers tell them, in any language."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -17,6 +18,9 @@ _STATISTICS: dict[str, Callable] = {
     "deviations": partial(np.std, ddof=1),
     "population deviations": np.std,
     "variances": partial(np.var, ddof=1),
+    "standard errors": lambda values: np.std(values, ddof=1) / np.sqrt(len(values)),
+    "lower quartiles": partial(np.quantile, q=0.25),
+    "upper quartiles": partial(np.quantile, q=0.75),
     "minima": np.min,
     "maxima": np.max,
     "counts": len,
@@ -55,6 +59,18 @@ def _is_labelled(row: Row, above: list[Row]) -> bool:
     return word and all(looks_numeric(own) for other in above if (own := other.cells[place]))
 
 
+def _pattern(label: str) -> str:
+    return re.sub(r"\d+", "0", label)
+
+
+def odd_labels(rows: list[Row]) -> list[Row] | None:
+    """Where most rows are numbered alike, as 1, 2, 3 or run1, run2, those that are not."""
+    usual, count = Counter(_pattern(row.cells[0]) for row in rows).most_common(1)[0]
+    if "0" not in usual or 2 * count <= len(rows):
+        return None
+    return [row for row in rows if _pattern(row.cells[0]) != usual]
+
+
 def summaries(rows: list[Row], decimal: str) -> tuple[int, dict[int, str]]:
     """How many rows are data, and a note by line on each that is, or may be, a summary."""
     values = np.array([[number(cell, decimal) for cell in row.cells] for row in rows], float)
@@ -65,6 +81,7 @@ def summaries(rows: list[Row], decimal: str) -> tuple[int, dict[int, str]]:
                 kind = _statistic(rows, values, count, place)
             note = f"it holds the {kind} of the rows above"
             usual, bare = kind in ("totals", "means", "summaries"), np.isfinite(values[place]).all()
+            bare = bare or np.isfinite(values[place, 1:]).all() and odd_labels(rows) == []
             if _is_labelled(row, rows[:count]) and (kind or notes or len(foot) == 1):
                 note = note if kind else f"its label {row.cells[0]!r:.40} is unlike those above"
             elif not (kind and notes or usual and not bare):
@@ -72,7 +89,7 @@ def summaries(rows: list[Row], decimal: str) -> tuple[int, dict[int, str]]:
                 if usual and len(foot) == 1:
                     return len(rows), {row.line: f"read as data, although {note}"}
                 break
-            notes[row.line] = f"left out, since {note}"
+            notes[row.line] = f"left out, since {note}; move it up if it is data"
         else:
             return count, notes
     return len(rows), {}

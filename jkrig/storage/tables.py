@@ -16,7 +16,7 @@ from jkrig.storage.cells import Row, looks_numeric, text_rows
 from jkrig.storage.layout import Layout, layout
 from jkrig.storage.ledger import NOTES
 from jkrig.storage.numbers import decimal_mark, number
-from jkrig.storage.summaries import summaries
+from jkrig.storage.summaries import odd_labels, summaries
 from jkrig.storage.workbook import workbook_rows
 
 
@@ -131,6 +131,23 @@ def _without_summaries(path: Path, found: Layout, decimal: str | None) -> Layout
     return found._replace(body=found.body[:count])
 
 
+def _warn_of_doubts(path: Path, every: list[Row], body: list[Row], has_labels: bool) -> None:
+    """Of the first row that may be a subtotal, and the first comment that may be data."""
+    has_labels = has_labels or not any(looks_numeric(row.cells[0]) for row in body)
+    if has_labels and (odd := odd_labels(body)):
+        note = f"read as data, although its label {odd[0].cells[0]!r:.40} is unlike the others"
+        warnings.warn(f"{path}, line {odd[0].line}: {note}", stacklevel=1)
+    for row in (row for row in every if has_labels and row.comment):
+        if _numeric_cells(row) == _numeric_cells(body[0]):
+            note = "left out as a comment, although it is a full row"
+            return warnings.warn(f"{path}, line {row.line}: {note}", stacklevel=1)
+    return None
+
+
+def _numeric_cells(row: Row) -> list[bool]:
+    return list(map(looks_numeric, row.cells[1:]))
+
+
 def read_tables(
     paths: Sequence[Path],
     *,
@@ -145,6 +162,7 @@ def read_tables(
         every, separator = _rows(path, encoding, sheet)
         found = _without_summaries(path, layout(path, every, separator), decimal)
         names, labels, body = found.split(path)
+        _warn_of_doubts(path, every, found.body, labels is not None)
         lines, has_header = [row.line for row in body], has_header or found.header is not None
         if columns and len(lines) != len(columns[0].lines):
             raise ValueError(

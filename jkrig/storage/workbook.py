@@ -1,6 +1,7 @@
 """The cells of an .xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -11,6 +12,10 @@ from jkrig.common import limits
 from jkrig.storage.cells import Number, Row, looks_numeric
 
 _SHEET_ROWS = 2**20  # Excel's own limit
+# A formula that no spreadsheet has worked out. One whose value is empty text has t="str".
+_NO_VALUE = re.compile(
+    rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def workbook_rows(raw: bytes, path: Path, sheet: str | None) -> list[Row]:
@@ -31,8 +36,16 @@ def _sheets(raw: bytes, path: Path, only: str | None) -> dict[str, list[Row]]:
     import openpyxl
 
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        unpacked = sum(entry.file_size for entry in archive.infolist())
         limits.require_within(unpacked, limits.TABLE_BYTES, "unpacked, it", "bytes")
+        pages = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        if formula := next(filter(None, map(_NO_VALUE.search, pages)), None):
+            warnings.warn(
+                f"{path}: formulas such as that in {formula[1].decode()} have no stored value, and "
+                "read as empty; open the workbook in a spreadsheet and save it",
+                stacklevel=1,
+            )
         with warnings.catch_warnings():  # They are about styles and extensions.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True, read_only=True)

@@ -23,7 +23,7 @@ from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS
 from jkrig.sampling.statistics import rule_of_three
-from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.method import STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -90,7 +90,7 @@ class _State(NamedTuple):
 @method_of.register(ActiveLearning)
 class ActiveLearningMethod(Method[ActiveLearning, _State]):
     solves = ("failure_probability",)
-    adjustable = ("batch", "asynchronous", "limit", "tolerance", "criterion")
+    adjustable = (*STEERING, "limit", "tolerance", "criterion")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         wanted = self.settings.initial or self.first_batch(

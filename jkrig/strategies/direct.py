@@ -23,6 +23,7 @@ from jkrig.strategies.settings import Strategy
 _COST = {"monte_carlo": 1, "subset": 8, "importance": 2.5, "auto": 2.5}
 # A pilot of an eighth of this still leaves one seed for a level of subset simulation.
 _FEWEST = 80
+_FEWEST_FAILURES = 10  # With fewer, a probability is not known within a factor of two.
 _CRASHED = 1e6  # The margin of a failed run, which is never safe
 
 
@@ -32,7 +33,8 @@ class DirectSampling(Strategy):
 
     Args:
         sampler: "monte_carlo", "importance", "subset" or "auto".
-        samples: The sample size; for subset simulation, that of each level.
+        samples: The sample size; for subset simulation, that of each level. A budget may lower
+            it, and the result is then no success if it saw under 10 failures.
 
     Example:
         >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
@@ -57,7 +59,8 @@ class _State(NamedTuple):
     """The sampler costs little, so each step runs it again on the margins so far."""
 
     samples: int
-    skipped: int  # Earlier points of the study, which the seed must not bring again
+    first: int  # The row of its first sample
+    skipped: int = 0  # Earlier points of the study, which the seed must not bring again
     margins: tuple[np.ndarray, ...] = ()
     scale: np.ndarray | None = None  # Of the responses, from the first batch
     request: Request = Request(0, NO_POINTS)
@@ -69,16 +72,22 @@ class DirectMethod(Method[DirectSampling, _State]):
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         """It knows its own samples by their values. Others have no known density."""
-        first = len(data) - data.proposed
-        own = self._advance(_State(self._samples(data.proposed + data.remaining), 0), first, data)
+        old = len(data) - data.proposed
+        opening = self._advance(self._from(old, data), old, data).state.request.points[0]
+        same = np.isclose(data.points[old:], opening, rtol=1e-7, atol=0).all(axis=1)
+        first = old + int(np.argmax(np.append(same, True)))
+        own = self._advance(self._from(first, data), first, data)
         return self._anew(data) if data.results_of(own.state.request) is None else own
 
     def _anew(self, data: Simulations) -> Step[_State]:
-        return self._advance(_State(self._samples(data.remaining), data.proposed), len(data), data)
+        state = self._from(len(data), data)._replace(skipped=data.proposed)
+        return self._advance(state, len(data), data)
 
-    def _samples(self, calls: float) -> int:
+    def _from(self, first: int, data: Simulations) -> _State:
+        calls = len(data) - first + data.remaining
         cost = _COST[self.settings.sampler]
-        return int(max(min(self.settings.samples, calls / cost), 1 if cost == 1 else _FEWEST))
+        samples = max(min(self.settings.samples, calls / cost), 1 if cost == 1 else _FEWEST)
+        return _State(int(samples), first)
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if (new := data.results_of(state.request)) is None:
@@ -105,10 +114,19 @@ class DirectMethod(Method[DirectSampling, _State]):
             for margins in state.margins:
                 u = sampler.send(margins)
         except StopIteration as stop:
-            return Step.last(state, _answer(self.task, stop.value))
+            return self._conclusion(state, stop.value, data, rng)
         points = self.space.points(self.task.start, u)
         state = state._replace(request=Request(first, points))
         return Step(state) if first < len(data) else Step(state, points)
+
+    def _conclusion(self, state: _State, draw: Draw, data: Simulations, rng: Rng) -> Step[_State]:
+        answer, failures = _answer(self.task, draw), np.sum(draw.margins > 0)
+        if state.samples >= self.settings.samples or failures >= _FEWEST_FAILURES:
+            return Step.last(state, converged(answer, f"{draw.sampler} sampling finished"))
+        if self._from(state.first, data).samples > state.samples:  # The budget has grown.
+            return self.start(data, rng)
+        reason = f"the budget allowed {state.samples} samples, and only {failures} of them failed"
+        return Step.last(state, stopped(answer, reason))
 
 
 def _answer(task: Task, draw: Draw) -> Answer:
@@ -120,5 +138,4 @@ def _answer(task: Task, draw: Draw) -> Answer:
     else:
         factor = np.exp(Z_95 * error / probability)  # The estimate's error is skewed.
         interval = (probability / factor, min(probability * factor, 1.0))
-    answer = replace(risk_answer(task, probability, interval), errors=np.array([error]))
-    return converged(answer, f"{draw.sampler} sampling finished")
+    return replace(risk_answer(task, probability, interval), errors=np.array([error]))

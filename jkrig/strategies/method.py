@@ -15,6 +15,9 @@ from jkrig.strategies.settings import Strategy
 Settings = TypeVar("Settings", bound=Strategy)
 State = TypeVar("State")
 
+# They decide which points come next, and nothing about what those before have shown.
+STEERING = ("batch", "asynchronous", "seed", "x")
+
 
 class Step(NamedTuple, Generic[State]):
     state: State

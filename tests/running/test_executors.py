@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import sys
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
@@ -89,3 +91,14 @@ def test_submitit_on_slurm_has_a_job_for_each_run(slurm, tmp_path):
     queue = submitit.AutoExecutor(tmp_path / "logs", cluster="slurm")
     result = jkrig.minimize(tracking(simulator), "loss", executor=queue, budget=4)
     assert len(set(result.simulations["job"])) == 4 and set(result.simulations["status"]) == {"ok"}
+
+
+def test_a_cluster_with_no_workers_is_named_and_waited_for(client, monkeypatch):
+    monkeypatch.setattr("jkrig.running.pools._PATIENCE", 0.2)
+    client.cluster.scale(0)
+    while client.nthreads():
+        time.sleep(0.05)
+    threading.Timer(8, client.cluster.scale, [1]).start()
+    with pytest.warns(UserWarning, match="no workers"):
+        problem = tracking(lambda p: {"loss": p["a"] * p["b"]})
+        assert jkrig.minimize(problem, "loss", executor=client, budget=4).nfev == 4

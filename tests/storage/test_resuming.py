@@ -7,10 +7,11 @@ import pytest
 from helpers import FAILS, ROOT, parabola, plane, tracked, tracking, two_targets
 
 import jkrig
+from jkrig.common.facade import inner
 from jkrig.running.loop import Loop
 from jkrig.storage import snapshot
 from jkrig.storage.directory import read_study
-from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim, Sequential
+from jkrig.strategies import EGO, ActiveLearning, DirectSampling, Frugal, ModuAim, Sequential
 
 STORED = ROOT / "tests" / "stored"
 
@@ -143,3 +144,50 @@ def test_a_stored_study_of_each_format_opens_whole_and_goes_on(version, tmp_path
     assert result.nfev == stored + len(calls) and stored >= 8
     for old, new in zip(before, rows(path), strict=True):
         assert new[: len(old)] == old
+
+
+def test_a_budget_raised_call_by_call_finishes_the_checks_that_it_cut(tmp_path):
+    results = [
+        jkrig.minimize(tracking(), "loss", directory=tmp_path, budget=n) for n in (21, 22, 23)
+    ]
+    assert [result.checks.simulations for result in results] == [10, 11, 12]
+    assert [result.success for result in results] == [False, False, True]
+
+
+@pytest.mark.slow
+def test_a_search_goes_on_after_the_check_that_a_budget_brought_forward(tmp_path):
+    options = {"strategy": Frugal(check=10), "directory": tmp_path}
+    assert not jkrig.minimize(tracking(), "loss", budget=25, **options).success
+    assert "checked on the" in jkrig.minimize(tracking(), "loss", budget=26, **options).message
+    assert jkrig.minimize(tracking(), "loss", budget=70, **options).success
+
+
+def test_another_seed_costs_a_finished_study_nothing(tmp_path):
+    calls = jkrig.minimize(tracking(), "loss", directory=tmp_path).nfev
+    again = jkrig.minimize(tracking(), "loss", directory=tmp_path, seed=1)
+    assert again.success and again.nfev == calls
+
+
+def test_programs_that_finished_alone_count_beyond_a_lowered_budget(tmp_path):
+    command = jkrig.Command(["echo", '{"f": {{a}} }'], output="stdout.log")
+    problem = jkrig.Problem(command, design={"a": (0, 1)})
+    for trial in jkrig.Study(problem, "f", directory=tmp_path).ask()[:5]:
+        inner(command).run(trial.inputs, tmp_path / f"runs/{trial.id:06d}", None)
+    result = jkrig.minimize(problem, "f", directory=tmp_path, budget=3)
+    assert list(result.simulations["status"]) == ["ok"] * 5 + ["pending"]
+
+
+def test_direct_sampling_finds_its_own_runs_behind_others_and_extends_them(tmp_path):
+    def run(budget, strategy):
+        options = {"strategy": strategy, "budget": budget, "directory": tmp_path}
+        return jkrig.failure_probability(plane(lambda u, v: 1.5 - u), FAILS, **options)
+
+    run(6, ActiveLearning())
+    direct = DirectSampling(sampler="monte_carlo", samples=256)
+    thin = run(38, direct)
+    assert not thin.success and "allowed 32 samples" in thin.message
+    whole = run(999, direct)
+    assert whole.success and whole.nfev == 6 + 256
+    assert whole.probability == np.mean(whole.simulations["g"][6:] < 0)
+    (tmp_path / snapshot.FILE).unlink()
+    assert repr(run(999, direct)) == repr(whole)

@@ -150,3 +150,36 @@ def test_data_may_be_the_path_of_any_table(tmp_path):
         result = jkrig.minimize(tracking(pytest.fail), "loss", data=data, budget=0)
         for name in ("a", "b", "loss"):
             assert result.simulations[name].tolist() == old[name].tolist()
+
+
+def frame(labels=None):
+    return pd.DataFrame(np.random.default_rng(0).random((12, 3)), labels, list("abc"))
+
+
+RUNS = [f"run{i}" for i in range(12)]
+
+
+@pytest.mark.parametrize(
+    ("table", "rows", "note"),
+    [
+        (pd.concat([frame(), frame().describe()]), 12, "left out"),
+        (pd.concat([frame(RUNS), frame()[:11].agg(["sum"])]), 13, "line 14: read as data.*'sum'"),
+        (pd.concat([frame().agg(["mean"]), frame()]), 13, "line 2: read as data.*'mean'"),
+        (frame([*RUNS[:11], "#11 again"]), 11, "line 13: left out as a comment"),
+        (pd.DataFrame({"a": [1, 1, 3, 3, 2], "b": [1, 3, 1, 3, 2]}, RUNS[:5]), 5, "read as data"),
+    ],
+    ids=["describe", "a stale total", "a mean on top", "a label with #", "a labelled centre"],
+)
+def test_no_doubtful_row_passes_in_silence(table, rows, note, tmp_path):
+    with pytest.warns(UserWarning, match=note):
+        values = read(table.to_csv().encode(), tmp_path)[1]
+    assert values == table.to_numpy()[:rows].tolist()
+
+
+def test_a_formula_with_no_stored_value_is_named(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["a", "b"], *VALUES, ["=1+1", "=A2"]):
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.warns(UserWarning, match="A5 have no stored value"):
+        read_tables([tmp_path / "book.xlsx"])

@@ -153,8 +153,7 @@ class Refutation:
         """The answer with the checks so far, and with what they have shown."""
         notes = [answer.message, *_advice(splits)]
         if self.pending:
-            count = sum(len(probes.request.points) for probes in self.pending)
-            notes.append(f"the answer had just settled, and is not checked: {count} runs are due")
+            notes.append("the answer had settled, but is not checked in full")
         if ignored := int(data.failed.sum() - self.fitted(data).failed.sum()):
             notes.append(f"{ignored} checks gave no result, too far out to add to the risk")
         fault = answer.fault or _flat(task, data)

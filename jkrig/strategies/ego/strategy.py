@@ -16,7 +16,7 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Simulations
 from jkrig.strategies.ego.acquisition import Acquisition
-from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.method import STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -70,7 +70,7 @@ class _State(NamedTuple):
 
 @method_of.register(EGO)
 class EGOMethod(Method[EGO, _State]):
-    adjustable = ("batch", "asynchronous", "limit", "tolerance")
+    adjustable = (*STEERING, "limit", "tolerance")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         require_deterministic(self.task, "EGO")

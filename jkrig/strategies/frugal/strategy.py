@@ -22,7 +22,7 @@ from jkrig.strategies.frugal.comparison import Comparison
 from jkrig.strategies.frugal.crashes import towards_crashes
 from jkrig.strategies.frugal.refinement import refinement
 from jkrig.strategies.frugal.region import nearby, promising_runs, rival_designs
-from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.method import STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -45,8 +45,8 @@ class Frugal(Strategy):
         batch: Later batches; by default a fifth to a third of the points so far.
         tolerance: It stops when the expected further gain is below this share of a probability,
             or a fifth of this share of an expectation's spread, or half the estimate's error.
-        check: Simulations at the end that correct the estimates, which makes them unbiased.
-            Of a budget, at most half is kept for them.
+        check: Simulations at the end that correct the estimates, which makes them unbiased;
+            at least 10. Of a budget, at most half is kept for them.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 100 + 60 for each input.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
@@ -95,7 +95,7 @@ class _State(NamedTuple):
 
 @method_of.register(Frugal)
 class FrugalMethod(Method[Frugal, _State]):
-    adjustable = ("batch", "asynchronous", "limit", "tolerance", "check")
+    adjustable = (*STEERING, "limit", "tolerance", "check")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
@@ -107,12 +107,8 @@ class FrugalMethod(Method[Frugal, _State]):
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if state.check and len(data.running):
             return Step(state)
-        if (
-            state.check
-            and state.check.goal == self._goal
-            and (checked := state.check.applied(self.task, data, rng))
-        ):
-            return Step.last(state._replace(check=None), checked)
+        if checked := self._checked(state, data, rng):
+            return Step.last(state, checked)
 
         # A contradiction reopens the whole design space.
         refutation = state.refutation.judged(self.task, data)
@@ -170,7 +166,8 @@ class FrugalMethod(Method[Frugal, _State]):
         rounds = state.crash_rounds + bool(len(nearer)) * data.progress
         state = _State(centre, width, warm, subproblem.densities, settled, rounds, refutation)
         if not (final := self._ending(answer, settled.complete and not len(points), data)):
-            first = np.vstack([points, nearer])[: int(min(self._room(data), 2**31))]
+            first = np.vstack([points, nearer])
+            first = first[: int(min(self._room(data), 2**31))] if self.settings.check else first
             # Runs that are out will put a settled answer to its second test.
             count = 0 if settled.passes and len(data.running) else max(count - len(first), 0)
             return Step(
@@ -183,9 +180,16 @@ class FrugalMethod(Method[Frugal, _State]):
         note = "; the budget left no calls for the check" * bool(self.settings.check)
         return Step.last(state, replace(final, message=final.message + note))
 
+    def _checked(self, state: _State, data: Simulations, rng: Rng) -> Answer | None:
+        """The last answer, unless a new budget or setting lets the search go on after its check."""
+        if not (check := state.check) or check.goal != self._goal:
+            return None
+        done = state.settled.complete and not state.refutation.pending
+        return self._ending(check.answer, done, data) and check.applied(self.task, data, rng)
+
     @property
     def _goal(self) -> tuple:
-        return self.settings.tolerance, self.settings.limit, self.settings.check
+        return self.settings.tolerance, self.settings.check
 
     @property
     def _accuracy(self) -> float:

@@ -27,7 +27,7 @@ from jkrig.optimize.stopping import Streak, converged, stopped
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture, sobol
-from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.method import STEERING, Method, Step, method_of
 from jkrig.strategies.modu_aim.predictive import Designs, Predictive, on_front_scale, sample_count
 from jkrig.strategies.modu_aim.refinement import refined_front
 from jkrig.strategies.modu_aim.search import Descent, evolve
@@ -121,7 +121,7 @@ class _State(NamedTuple):
 @method_of.register(ModuAim)
 class ModuAimMethod(Method[ModuAim, _State]):
     solves = ("pareto",)
-    adjustable = ("batch", "asynchronous", "iterations")
+    adjustable = (*STEERING, "iterations")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
