@@ -17,29 +17,38 @@ from jkrig.kriging.variants.ensemble import bayesian
 from jkrig.problem.expectations import Expected, MeanPlusDeviations
 from jkrig.problem.probabilities import Fragility, Probability
 from jkrig.problem.problem import Problem
-from jkrig.running.api import failure_probability, minimize, pareto
+from jkrig.problem.quantiles import Quantile, Superquantile
+from jkrig.problem.variables import Choice, Integer, LogRange
+from jkrig.running.api import failure_probability, minimize, pareto, propagate
 from jkrig.running.command import Command
 from jkrig.running.results import Front, Result, Risk
+from jkrig.running.spread import Spread
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
 from jkrig.storage.model_file import load, save
 
 __all__ = [
+    "Choice",
     "Command",
     "Expected",
     "Fragility",
     "Front",
+    "Integer",
+    "LogRange",
     "MeanPlusDeviations",
     "Model",
     "Probability",
     "Problem",
     "Quadratic",
+    "Quantile",
     "Result",
     "Risk",
     "SimulatorError",
+    "Spread",
     "StorageError",
     "Study",
+    "Superquantile",
     "aicc",
     "bayesian",
     "classify",
@@ -54,6 +63,7 @@ __all__ = [
     "log_likelihood",
     "minimize",
     "pareto",
+    "propagate",
     "refit",
     "sample_importance",
     "save",

@@ -1,6 +1,7 @@
 """The kernels, and the base class for your own."""
 
 from jkrig.kriging.kernels import (
+    Additive,
     Blend,
     Gaussian,
     Kernel,
@@ -11,6 +12,7 @@ from jkrig.kriging.kernels import (
 )
 
 __all__ = [
+    "Additive",
     "Blend",
     "Gaussian",
     "Kernel",

@@ -33,8 +33,8 @@ _WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
 
 
 class _Parser:
-    def __init__(self, text: str, names: Sequence[str] | None) -> None:
-        self.text, self.names = text, names
+    def __init__(self, text: str, names: Sequence[str] | None, labelled: Sequence[str]) -> None:
+        self.text, self.names, self.labelled = text, names, labelled
         self.shown = repr(text if len(text) < 80 else f"{text[:76]}...")
         self.words: dict[str, str] = {}
 
@@ -75,6 +75,11 @@ class _Parser:
             if len(alike) != 1:
                 raise ValueError(f"{self.shown} has an {unknown('name', name, names)}")
             name = alike[0]
+        if name in self.labelled:
+            raise ValueError(
+                f"{self.shown}: {name!r} is a label; give its choice a column of numbers, such as "
+                "price = [1.0, 2.5], and use that name"
+            )
         return lambda values: values[name]
 
     def build(self, node: ast.expr) -> Formula | float:
@@ -112,9 +117,9 @@ class _Parser:
         raise ValueError(f"{self._quoted(node)} is no finite, real number")
 
 
-def formula(text: object, names: Sequence[str] | None) -> Formula:
+def formula(text: object, names: Sequence[str] | None, labelled: Sequence[str] = ()) -> Formula:
     """A function of values by name. `names` lists those allowed, if they are known yet."""
-    parser = _Parser(str(text), names)
+    parser = _Parser(str(text), names, labelled)
     built = parser.build(parser.tree())
 
     def evaluate(values: Mapping[str, Array]) -> Array | float:

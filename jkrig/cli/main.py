@@ -90,6 +90,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
     add("--noise", help="'auto', 'estimate', or the noise variance")
     add("--seed", type=int, default=0)
+    add(
+        "--categories",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="inputs whose numbers are labels too, as text is",
+    )
     add = command(models.predict, table=True, output=to_file)
     add("model", type=Path, help="a file from `jkrig fit`")
     add("points", type=Path, help="a table with the model's input columns")

@@ -15,7 +15,7 @@ from jkrig.cli.output import Printout, as_table, require_writable
 from jkrig.common.display import as_lines
 from jkrig.common.facade import inner
 from jkrig.common.limits import TABLE_COLUMNS, require_within
-from jkrig.kriging.columns import Labels
+from jkrig.kriging.categories import Declared, encoded
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.validation import loo_errors
 from jkrig.storage.ledger import OK
@@ -45,6 +45,12 @@ def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
     return inputs, outputs
 
 
+def _read(table: Table, names: Sequence[str], labelled: Sequence[str]) -> dict[str, np.ndarray]:
+    numeric = [name for name in names if name not in labelled]
+    columns = dict(zip(numeric, table.numbers(numeric).T, strict=True))
+    return {name: table.texts(name) if name in labelled else columns[name] for name in names}
+
+
 def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
     errors, variances = loo_errors(inner(model))
     for error, variance, column in zip(errors.T, variances.T, model.y.T, strict=True):
@@ -63,14 +69,18 @@ def fit(arguments: Namespace) -> Printout:
     noise = arguments.noise
     if noise not in (None, "auto", "estimate") and (noise := parse_number(noise)) is None:
         raise ValueError(f"--noise takes 'auto', 'estimate' or a variance, not {arguments.noise!r}")
-    X, y = np.hsplit(table.numbers(inputs + outputs), [len(inputs)])
+    declared = [table.names[table.index(name)] for name in arguments.categories]
+    labelled = [name for name in inputs if name in declared or table.is_text(name)]
+    columns = _read(table, inputs + outputs, labelled)
+    X = {name: Declared(columns[name]) if name in declared else columns[name] for name in inputs}
+    y = np.column_stack([columns[name] for name in outputs])
     try:
         with warnings.catch_warnings(record=True) as caught:
             options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
             model = jkrig.fit(X, y, noise=noise, **options)
     except ValueError as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
-            raise
+            raise ValueError(_in_table_terms(str(error), table, outputs)) from None
         first, second = (table.lines[int(row)] for row in rows.groups())
         raise ValueError(
             f"{table.source}: lines {first} and {second} have the same inputs but different "
@@ -78,11 +88,15 @@ def fit(arguments: Namespace) -> Printout:
         ) from None
     for warning in caught:
         warnings.warn(_in_table_terms(str(warning.message), table, outputs), stacklevel=1)
-    model = jkrig.Model(replace(inner(model), labels=Labels(tuple(inputs), tuple(outputs))))
+    model = jkrig.Model(
+        replace(inner(model), labels=inner(model).labels._replace(outputs=tuple(outputs)))
+    )
     if arguments.output:
         jkrig.save(model, arguments.output)
     quality = dict(zip(outputs, _quality(model), strict=True))
-    lines = {"points": len(model.X), "inputs": ", ".join(inputs)} | {
+    lines = {"points": len(model.X), "inputs": ", ".join(inputs)}
+    lines |= {f"labels of {name}": ", ".join(own) for name, own in model.categories.items()}
+    lines |= {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
         f"95 % intervals hold {100 * q['coverage_95']:.0f} % of the points"
         + f"; noise deviation {np.sqrt(noise):.3g}"
@@ -91,6 +105,7 @@ def fit(arguments: Namespace) -> Printout:
     }
     saved = str(arguments.output) if arguments.output else None
     record = {"points": len(model.X), "inputs": inputs, "outputs": quality, "model": saved}
+    record |= {"categories": model.categories} if model.categories else {}
     return record, as_lines(lines | {"model": saved or "not saved; give -o FILE"})
 
 
@@ -101,14 +116,16 @@ def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
         return "lines {} and {}".format(*(table.lines[int(row)] for row in rows.groups()))
 
     message = re.sub(r"rows (\d+) and (\d+) \(counting from 0\)", lines, message)
+    message = message.replace(" of X has", f" of {table.source} has")
+    message = message.replace("; leave it out.", "; leave it out with --inputs.")
     message = message.replace('pass noise="auto" to `fit`', "use --noise auto")
     return re.sub(r"output (\d+)", lambda place: repr(outputs[int(place[1])]), message)
 
 
-def _warn_if_far(X: np.ndarray, known: np.ndarray, names: Sequence[str]) -> None:
+def _warn_if_far(X: np.ndarray, known: np.ndarray, names: Sequence[str], labelled: list) -> None:
     low, high = known.min(axis=0), known.max(axis=0)
     far = (np.maximum(low - X, X - high) > high - low).any(axis=0)
-    for column in np.flatnonzero(far).tolist():
+    for column in (c for c in np.flatnonzero(far).tolist() if names[c] not in labelled):
         warnings.warn(
             f"column {names[column]!r} goes far beyond the model's data, {low[column]:.4g} to "
             f"{high[column]:.4g}; are the units the same?",
@@ -132,10 +149,13 @@ def predict(arguments: Namespace) -> Printout:
             f"{table.source} has {len(table.names)} columns and no names to match; the model needs "
             f"{count}, in the order {list(labels.inputs or range(count))}"
         )
-    X = table.numbers(labels.inputs if by_name and labels.inputs else table.names)
-    _warn_if_far(X, model.X, labels.inputs or table.names)
+    names = labels.inputs if by_name and labels.inputs else table.names
+    labelled = [name for name, own in zip(names, labels.categories or (), strict=False) if own]
+    given = _read(table, names, labelled).values()
+    columns = dict(zip(labels.inputs or table.names, given, strict=True))
+    X = np.array(encoded(table.source, np.array(list(given), object).T, labels), float)
+    _warn_if_far(X, model.X, list(columns), list(model.categories))
     mean, variance = (np.asarray(part).reshape(len(X), -1) for part in model.predict(X))
-    columns = dict(zip(labels.inputs or table.names, X.T, strict=True))
     for index, name in enumerate(labels.outputs or [f"y{i + 1}" for i in range(mean.shape[1])]):
         for suffix, values in (("mean", mean), ("std", np.sqrt(variance))):
             key = f"{name}_{suffix}"

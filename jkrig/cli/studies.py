@@ -10,10 +10,17 @@ from jkrig.cli.output import Printout, as_table, require_writable
 from jkrig.cli.study_file import directory_of, read_study_file, read_toml
 from jkrig.common.display import as_lines
 from jkrig.numerics.types import Json
+from jkrig.problem.axes import in_users_terms
+from jkrig.storage.definition import axes_of
 from jkrig.storage.directory import read_study
 from jkrig.storage.export import csv_text
 from jkrig.storage.ledger import OK, PENDING
 from jkrig.storage.store import FILE
+
+_FIELDS: dict[type, tuple] = {
+    jkrig.Risk: ("probability", "interval"),
+    jkrig.Spread: ("mean", "mean_error", "std", "std_error"),
+}
 
 
 def run(arguments: Namespace) -> Printout:
@@ -25,12 +32,11 @@ def run(arguments: Namespace) -> Printout:
     }
     given = {name: value for name, value in flags.items() if value is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
-    fields = (
-        ("probability", "interval")
-        if isinstance(result, jkrig.Risk)
-        else ("fun", "error", "constraints", "constraint_errors")
-    )
+    fields = _FIELDS.get(type(result), ("fun", "error", "constraints", "constraint_errors"))
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
+    if isinstance(result, jkrig.Spread):
+        record["table"] = result.table()
+        record["sobol"] = {name: own._asdict() for name, own in result.sobol.items()}
     record["checks"] = result.checks._asdict()
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)
@@ -69,4 +75,5 @@ def export(arguments: Namespace) -> Printout:
     """Write all simulations of a study as CSV."""
     directory = _directory(arguments.study)
     require_writable(arguments.output, arguments.study, directory / FILE)
-    return as_table(read_study(directory)[1].table(), arguments.output)
+    definition, ledger, _ = read_study(directory)
+    return as_table(in_users_terms(ledger.table(), axes_of(definition)), arguments.output)

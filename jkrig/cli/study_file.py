@@ -1,31 +1,24 @@
-"""A study file in TOML, read into a call of `minimize`, `pareto` or `failure_probability`."""
+"""A study file in TOML, read into a call of `minimize` or one of the other questions."""
 
 import dataclasses
-import inspect
 import operator
 import re
 import sys
 import tomllib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-import numpyro.distributions as dist
-from jax import Array
 from jaxtyping import PyTree
-from numpyro.distributions import Distribution
 
 import jkrig
 from jkrig.cli.expressions import formula
+from jkrig.cli.sections import keys, listed, within
+from jkrig.cli.study_inputs import Designs, distribution
 from jkrig.common import limits
-from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
-from jkrig.problem.problem import DistributionOfDesign
-from jkrig.running.results import Front, Result, Risk
+from jkrig.running.results import Reported
 from jkrig.storage.text import decode
 from jkrig.strategies.choice import named
 from jkrig.strategies.settings import Strategy
@@ -40,82 +33,29 @@ _SECTIONS = (
     "objective",
     "constraint",
     "failure",
+    "propagate",
     "strategy",
     "start",
     "x",
 )
-_MEASURES = ("formula", "expected", "probability", "fragility", "any", "all")
+_MEASURES = (
+    "formula",
+    "expected",
+    "quantile",
+    "superquantile",
+    "probability",
+    "fragility",
+    "any",
+    "all",
+)
+_TAILS: dict[str, Callable] = {"quantile": jkrig.Quantile, "superquantile": jkrig.Superquantile}
+_NEED_ALL = "fragility", *_TAILS  # Of their further keys
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DOTTED_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+{_KEY}(?:[ \t]*+\.[ \t]*+{_KEY})++", re.MULTILINE)
 
 
-def _lognormal(mean: Array, deviation: Array) -> Distribution:
-    variance = jnp.log1p((deviation / mean) ** 2)
-    return dist.LogNormal(jnp.log(mean) - variance / 2, jnp.sqrt(variance))
-
-
-def _gumbel(mean: Array, deviation: Array) -> Distribution:
-    scale = deviation * np.sqrt(6) / np.pi
-    return dist.Gumbel(mean - np.euler_gamma * scale, scale)
-
-
-_DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {
-    "normal": lambda mean, deviation: dist.Normal(mean, deviation),
-    "lognormal": _lognormal,
-    "gumbel": _gumbel,
-    "gamma": lambda mean, deviation: dist.Gamma((mean / deviation) ** 2, mean / deviation**2),
-    "uniform": lambda low, high: dist.Uniform(low, high),
-    "truncated_normal": lambda mean, deviation, low, high: dist.TruncatedNormal(
-        mean, deviation, low=low, high=high
-    ),
-    "weibull": lambda scale, shape: dist.Weibull(scale, shape),
-    "exponential": lambda mean: dist.Exponential(1 / mean),
-}
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, TypeError, ArithmeticError, FileNotFoundError) as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
-def _keys(table: Json, allowed: Sequence[str] | None = None, required: Sequence[str] = ()) -> dict:
-    if not isinstance(table, dict):
-        raise ValueError(f"a table of keys and values is needed here, not {table!r}")
-    for key in table:
-        if allowed is not None and key not in allowed:
-            raise ValueError(unknown("key", key, allowed))
-    if missing := [key for key in required if key not in table]:
-        raise ValueError(f"the key {missing[0]!r} is missing")
-    return dict(table)
-
-
-def _listed(value: Json) -> list:
-    return value if isinstance(value, list) else [value]
-
-
-def _distribution(table: Json, design: Sequence[str]) -> Distribution | DistributionOfDesign:
-    _keys(table, required=["distribution"])
-    kind = str(table["distribution"]).lower()
-    if kind not in _DISTRIBUTIONS:
-        raise ValueError(unknown("distribution", kind, _DISTRIBUTIONS))
-    needed = list(inspect.signature(_DISTRIBUTIONS[kind]).parameters)
-    _keys(table, ["distribution", *needed], needed)
-    parts = [formula(table[name], design) for name in needed]
-
-    def make(x: Mapping[str, Array]) -> Distribution:
-        return _DISTRIBUTIONS[kind](*(part(x) for part in parts))
-
-    try:
-        return make({})
-    except KeyError:  # A parameter names a design variable.
-        return make
-
-
-def _measure(table: Json, design: Sequence[str], extra: Sequence[str] = ()) -> PyTree:
-    _keys(table, [*_MEASURES, "above", "below", "dispersion", "deviations", *extra])
+def _measure(table: Json, design: Designs, extra: Sequence[str] = ()) -> PyTree:
+    keys(table, [*_MEASURES, "above", "below", "dispersion", "deviations", "level", *extra])
     kinds = [kind for kind in _MEASURES if kind in table]
     if len(kinds) != 1:
         raise ValueError(f"give exactly one of {', '.join(_MEASURES)}")
@@ -124,26 +64,30 @@ def _measure(table: Json, design: Sequence[str], extra: Sequence[str] = ()) -> P
         "probability": ["above", "below"],
         "fragility": ["dispersion"],
         "expected": ["deviations"],
+        "quantile": ["level"],
+        "superquantile": ["level"],
     }
-    _keys(table, [kind, *own.get(kind, []), *extra], ["dispersion"] * (kind == "fragility"))
+    keys(table, [kind, *own.get(kind, []), *extra], own[kind] if kind in _NEED_ALL else [])
     if kind == "formula":
-        return formula(value, design)
+        return design.formula(value)
     if kind == "probability":
         return jkrig.Probability(value, above=table.get("above"), below=table.get("below"))
     if kind == "fragility":
         return jkrig.Fragility(value, dispersion=table["dispersion"])
-    if kind == "expected":
+    if kind in ("expected", *_TAILS):
         quantity = value if str(value).isidentifier() else formula(value, None)
+        if kind in _TAILS:
+            return _TAILS[kind](quantity, table["level"])
         if "deviations" in table:
             return jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
         return jkrig.Expected(quantity)
     join = operator.or_ if kind == "any" else operator.and_
     if not value:
         raise ValueError(f"{kind} needs a list of probabilities")
-    return reduce(join, [_measure(part, design) for part in _listed(value)])
+    return reduce(join, [_measure(part, design) for part in listed(value)])
 
 
-def _constraints(table: Json, design: Sequence[str]) -> list:
+def _constraints(table: Json, design: Designs) -> list:
     measure = _measure(table, design, ("at_most", "at_least"))
     bounds = [
         (sign, float(table[key]))
@@ -160,37 +104,37 @@ def _constraints(table: Json, design: Sequence[str]) -> list:
 def _strategy(given: Json) -> Strategy | str | None:
     if isinstance(given, str):
         return named(given)
-    preset: PyTree = named(str(_keys(given, None, ["name"])["name"]))
-    settings = _keys(given, ["name", *(field.name for field in dataclasses.fields(preset))])
+    preset: PyTree = named(str(keys(given, None, ["name"])["name"]))
+    settings = keys(given, ["name", *(field.name for field in dataclasses.fields(preset))])
     del settings["name"]
     return dataclasses.replace(preset, **settings)
 
 
-def _problem(study: dict, base: Path) -> "jkrig.Problem":
-    with _within("[simulator]"):
-        settings = _keys(
+def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
+    with within("[simulator]"):
+        settings = keys(
             study["simulator"],
             ("command", "template", "output", "patterns", "timeout"),
             ["command"],
         )
-        _keys(settings.get("patterns", {}))
+        keys(settings.get("patterns", {}))
         command = jkrig.Command(settings.pop("command"), base=base, **settings)
-    design = _keys(study.get("design", {}))
     uncertain = {}
     correlation = {}
-    for name, table in _keys(study.get("uncertain", {})).items():
-        with _within(f"[uncertain] {name}"):
-            uncertain[name] = _distribution(table, list(design))
-    for table in _listed(study.get("correlation", [])):
-        with _within("[[correlation]]"):
-            pair = _keys(table, ("between", "value"), ("between", "value"))
+    for name, table in keys(study.get("uncertain", {})).items():
+        with within(f"[uncertain] {name}"):
+            uncertain[name] = distribution(table, design)
+    for table in listed(study.get("correlation", [])):
+        with within("[[correlation]]"):
+            pair = keys(table, ("between", "value"), ("between", "value"))
             correlation[tuple(pair["between"])] = pair["value"]
     return jkrig.Problem(
         command,
-        design=design,
+        design=design.variables,
         uncertain=uncertain,
         correlation=correlation,
         inputs=study.get("inputs"),
+        noise=study.get("noise"),
     )
 
 
@@ -208,28 +152,31 @@ def _options(study: dict, path: Path) -> dict:
     options = {key: study[key] for key in _OPTIONS if key in study}
     options["directory"] = directory_of(path, study)
     if "data" in study:
-        options["data"] = [_beside(path, "data", name) for name in _listed(study["data"])]
+        options["data"] = [_beside(path, "data", name) for name in listed(study["data"])]
     if "strategy" in study:
-        with _within("[strategy]"):
+        with within("[strategy]"):
             options["strategy"] = _strategy(study["strategy"])
     return options
 
 
-def _question(study: dict, problem: "jkrig.Problem") -> Callable[..., Result | Front | Risk]:
-    design = list(problem.design)
-    if ("failure" in study) == ("objective" in study):
-        raise ValueError("give either [[objective]] or [failure]")
-    for key in ("constraint", "start") if "failure" in study else ("x",):
+def _question(study: dict, design: Designs, problem: "jkrig.Problem") -> Callable[..., Reported]:
+    if sum(kind in study for kind in ("objective", "failure", "propagate")) != 1:
+        raise ValueError("give either [[objective]] or [failure] or [propagate]")
+    for key in ("x",) if "objective" in study else ("constraint", "start"):
         if key in study:
             raise ValueError(f"[{key}] has no use in this kind of study")
+    if "propagate" in study:
+        with within("[propagate]"):
+            settings = keys(study["propagate"], ["responses"])
+        return partial(jkrig.propagate, problem, study.get("x"), **settings)
     if "failure" in study:
-        with _within("[failure]"):
+        with within("[failure]"):
             event = _measure(study["failure"], design)
         return partial(jkrig.failure_probability, problem, event, x=study.get("x"))
-    with _within("[[objective]]"):
-        objectives = [_measure(table, design) for table in _listed(study["objective"])]
-    with _within("[[constraint]]"):
-        tables = _listed(study.get("constraint", []))
+    with within("[[objective]]"):
+        objectives = [_measure(table, design) for table in listed(study["objective"])]
+    with within("[[constraint]]"):
+        tables = listed(study.get("constraint", []))
         constraints = [each for table in tables for each in _constraints(table, design)]
     options: dict = {"constraints": constraints, "start": study.get("start")}
     if len(objectives) == 1:
@@ -245,7 +192,7 @@ def read_toml(path: Path) -> dict:
     level: list[Json] = []
     if depth <= limits.STUDY_NESTING:
         try:
-            with _within(str(path)):
+            with within(str(path)):
                 level, depth = [study := tomllib.loads(text)], 0
         except RecursionError:
             depth = sys.getrecursionlimit()
@@ -259,17 +206,18 @@ def _parts(node: Json) -> list:
     return list(node.values()) if isinstance(node, dict) else node if isinstance(node, list) else []
 
 
-def read_study_file(path: Path) -> Callable[..., Result | Front | Risk]:
+def read_study_file(path: Path) -> Callable[..., Reported]:
     """The study as a call that still takes further options."""
     study = read_toml(path)
-    with _within(str(path)), jax.enable_x64(True):
+    with within(str(path)), jax.enable_x64(True):
         version = study.get("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
             raise ValueError(
                 f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
             )
-        allowed = "version", "directory", "data", "inputs", *_OPTIONS, *_SECTIONS
-        _keys(study, allowed, ["simulator"])
-        problem = _problem(study, path.parent)
+        allowed = "version", "directory", "data", "inputs", "noise", *_OPTIONS, *_SECTIONS
+        keys(study, allowed, ["simulator"])
+        design = Designs.of(study.get("design", {}))
+        problem = _problem(study, design, path.parent)
         options = _options(study, path)
-        return partial(_question(study, problem), **options)
+        return partial(_question(study, design, problem), **options)

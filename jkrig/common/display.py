@@ -52,11 +52,12 @@ class Displayed:
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
     def plot(self, **options: object) -> "Figure":
-        """Draw a model's slices, a problem's densities, a search's path, a front or a limit state.
+        """Draw a model's slices, densities, a search's path, a front or a limit state.
 
         Args:
             options: A model takes `kind="slices"` (through the point `at`) or `"loo"`, and one
-                `output`. A `Risk` takes the two `inputs` whose plane it shows.
+                `output`. A `Risk` takes the two `inputs` whose plane it shows, and a `Spread`
+                one `output`.
 
         Returns:
             The matplotlib figure, which you can resize, edit or save.

@@ -8,23 +8,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
-from numpyro.distributions import Distribution
 
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.performance import performance_of
-from jkrig.numerics.precision import as_array, call_in_float64, to_caller_precision
+from jkrig.estimation.measuring import performance_of
+from jkrig.numerics.precision import (
+    as_array,
+    call_in_float64,
+    is_traced,
+    to_caller_precision,
+    with_float64,
+)
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import tile_size, tiled
 from jkrig.numerics.types import Floats
+from jkrig.problem.axes import Labelled
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.space import require_names
 from jkrig.sampling.densities import Samples
+from jkrig.sampling.marginals.of_scipy import is_scipys
+from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
 # Another measure or None, and other distributions by name
 Changes = tuple[Measure | None, dict[str, Distribution]]
+
+
+def _traceable(given: Distribution) -> Distribution:
+    """SciPy's distributions are no pytrees, and a discrete one needs its parameters' values."""
+    if is_scipys(given) or getattr(given, "is_discrete", False):
+        given = with_float64(marginal_of)(given)
+    return jax.tree.map(lambda leaf: as_array(leaf) * 1.0, given)
 
 
 class PureEstimator(Pytree):
@@ -35,6 +50,7 @@ class PureEstimator(Pytree):
     design: tuple[str, ...] = eqx.field(static=True)
     uncertain: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[Output, ...] = eqx.field(static=True)
+    labelled: tuple[tuple[str, Labelled], ...] = eqx.field(static=True)
 
     def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
         if not isinstance(measure, Measure | None):
@@ -43,20 +59,20 @@ class PureEstimator(Pytree):
             raise ValueError(f"{measure} must use the same responses as the study's own measure")
         for name in set(uncertain or ()) - set(self.uncertain):
             raise ValueError(unknown("uncertain input", name, self.uncertain))
-        return measure, jax.tree.map(lambda leaf: as_array(leaf) * 1.0, dict(uncertain or {}))
+        return measure, {name: _traceable(given) for name, given in (uncertain or {}).items()}
 
     def value(self, x: Floats | list[Floats], changes: Changes) -> Floats:
         measure, uncertain = changes
         surrogate, performance = self.integrand.surrogate, self.integrand.performance
         random = surrogate.random.swapped([uncertain.get(name) for name in self.uncertain])
         if measure is not None:
-            performance = performance_of(measure).near(surrogate)
+            performance = performance_of(measure).near(surrogate.without_scatter())
         surrogate = replace(surrogate, random=random)
         integrand = replace(self.integrand, surrogate=surrogate, performance=performance)
         design = jnp.asarray(x, dtype=float)
         tile = tile_size(surrogate.model.shape[0])
         terms = tiled(lambda u: integrand.at(design, u)[0], self.samples.u, tile)
-        return performance.value(self.samples.weights @ terms, jnp)
+        return performance.measure(terms, self.samples.weights)
 
 
 class DesignFunction(Pytree, Facade[PureEstimator]):
@@ -89,7 +105,8 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
         """Evaluate the measure. Stay near the study's own inputs, where the surrogate was trained.
 
         Args:
-            x: The design, as a dict or a vector.
+            x: The design, as a dict or a vector. In a vector, or when traced, a label is its place
+                in the `Choice`.
             measure: One of the same responses to take its place, as with other thresholds.
             uncertain: Other distributions, by name.
 
@@ -100,7 +117,13 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
         design: Floats | list[Floats]
         if isinstance(x, Mapping):
             require_names(x, names, "x")
-            design = [as_array(x[name]) for name in names]
+            numbers = dict(x)
+            for name, axis in self._inner.labelled:
+                try:
+                    numbers[name] = x[name] if is_traced(x[name]) else axis.number(x[name])
+                except ValueError as error:
+                    raise ValueError(f"x[{name!r}] {error}") from None
+            design = [as_array(numbers[name]) for name in names]
             if any(map(np.ndim, design)):
                 raise ValueError("x must hold one number for each name; for many, use jax.vmap")
         elif np.shape(design := as_array(x)) != (len(names),):

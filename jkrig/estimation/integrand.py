@@ -1,5 +1,6 @@
 """A measure on a surrogate: the function whose average over θ an estimator takes."""
 
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -10,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jkrig.estimation.margins import Margins, Structure
-from jkrig.estimation.performance import Failure, Performance, performance_of
+from jkrig.estimation.measuring import performance_of
+from jkrig.estimation.performance import Failure, Performance
+from jkrig.estimation.tails import Tail
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import in_chunks
@@ -40,13 +43,22 @@ class Integrand(Pytree):
         with_error: bool = True,
     ) -> "Integrand":
         own = surrogate.only(measure)
-        scale = own.gathered(lambda model: model.scaling.y_scale)
+        plain = own.without_scatter()
+        scale = plain.gathered(lambda model: model.scaling.y_scale)
         scale = np.append(scale, [1.0] * (own.crashes is not None))
-        performance, zero = performance_of(measure).near(own), np.zeros(())
+        performance, zero = performance_of(measure).near(plain), np.zeros(())
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
         return jax.device_put(cls(*parts, with_error))
 
+    def exceeding(self, threshold: float, unit: float) -> "Integrand":
+        """Of a tail's measure: the event that its quantity, of about this `unit`, is beyond."""
+        tail = cast(Tail, self.performance)
+        scale = np.array(self.scale[-1 - (self.surrogate.crashes is not None) :])
+        scale[0] = unit if tail.quantity.function else scale[0]
+        return replace(self, performance=tail.exceeding(threshold), scale=scale)
+
     def margins(self, prediction: Prediction) -> Margins:
+        prediction = self.surrogate.of_responses(prediction)
         mean, variance, structure = cast(Failure, self.performance).margins(prediction)
         if prediction.crash is not None:
             structure = Structure("series", (structure, mean.shape[1]))
@@ -58,7 +70,7 @@ class Integrand(Pytree):
     def terms(self, prediction: Prediction) -> Array:
         if isinstance(self.performance, Failure):
             return self.margins(prediction).terms(xp=jnp)
-        terms = self.performance.terms(prediction)
+        terms = self.performance.terms(self.surrogate.of_responses(prediction))
         if prediction.crash is None:
             return terms
         crash = jax.scipy.special.ndtr(prediction.crash)[:, None]

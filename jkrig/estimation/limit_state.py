@@ -10,13 +10,15 @@ from jax import Array
 from scipy.special import ndtr
 
 from jkrig.estimation.estimate import Estimate, summarise
+from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Indicator
+from jkrig.estimation.sample_average import linearise
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
-from jkrig.sampling.densities import Samples, resample
+from jkrig.sampling.densities import Mixture, Samples, resample
 from jkrig.sampling.rare import drive, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
 
@@ -51,7 +53,13 @@ class LimitState:
             return margins._replace(mean=upper).system()
 
         dimension = len(integrand.surrogate.random.marginals)
-        samples, _, used = drive(sample_failures(sampler, dimension, count, rng), upper_bound)
+        if integrand.surrogate.noise == "random":  # Any sample may fail, so none is on a side.
+            density, used = Mixture.normal(dimension), "monte_carlo"
+            if sampler != used:
+                density, used = adapted_density(integrand, x, None, rng).defensive(), "importance"
+            samples = density.draw(count, rng)
+        else:
+            samples, _, used = drive(sample_failures(sampler, dimension, count, rng), upper_bound)
         return cls(integrand, x, samples, used, margins_at(integrand, x, samples.u))
 
     @cached_property
@@ -60,7 +68,14 @@ class LimitState:
 
     @cached_property
     def misclassification(self) -> np.ndarray:
-        """At each sample, the cautious probability that the likelier sign is wrong."""
+        """At each sample, the cautious probability that the likelier sign is wrong.
+
+        Where noise blurs the sign, it is the mean error of the sample's own probability.
+        """
+        if self.integrand.surrogate.noise == "random":
+            linear = linearise(self.integrand, self.samples, self.x)
+            errors = np.linalg.norm(linear.slopes * linear.deviations, axis=1)
+            return np.minimum(np.sqrt(2 / np.pi) * errors / (self.samples.weights + 1e-300), 0.5)
         cautious = self.margins._replace(variance=_CAUTION**2 * self.margins.variance)
         return np.asarray(cautious.terms()).min(axis=1)
 
@@ -81,8 +96,10 @@ class LimitState:
             rows = resample(mass, _DRAWN_AT, rng)
             key = jax.random.key(rng.integers(2**31))
             drawn = _drawn_margins(self.integrand, self.x, self.samples.u[rows], key)
-            means = np.asarray(drawn.mean).reshape(_DRAWS * _DRAWN_AT, -1)
-            fails = drawn._replace(mean=means).system().reshape(_DRAWS, _DRAWN_AT) > 0
+            means, variances = (np.reshape(p, (_DRAWS * _DRAWN_AT, -1)) for p in drawn[:2])
+            drawn = Margins(means, variances, drawn.structure)
+            random = self.integrand.surrogate.noise == "random"
+            fails = (drawn.terms()[:, 0] if random else drawn.system() > 0).reshape(_DRAWS, -1)
             changes = (fails - terms[rows, 0]) @ (mass.sum() / _DRAWN_AT / spread[rows])
         low, high = np.quantile(changes, [0.025, 0.975])
         below, above = np.hypot([min(low, 0), max(high, 0)], Z_95 * error)
@@ -100,7 +117,10 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Marg
     normals = jax.random.normal(first, (_DRAWS, *prediction.mean.shape))
     errors = integrand.surrogate.by_column(Kriging.errors, X, normals)
     bias = _COHERENT * jax.random.normal(third, (_DRAWS, 1, prediction.mean.shape[1]))
-    errors = _CAUTION**0.5 * (errors + bias * jnp.sqrt(prediction.variance))
+    errors += bias * jnp.sqrt(prediction.variance)
+    # With noise, most of the error is that of averaging it, of which the posterior is a fair judge.
+    errors *= 1.0 if integrand.surrogate.noise else _CAUTION**0.5
+    prediction = prediction._replace(variance=0 * prediction.variance)
 
     def drawn(error: Array, crash_error: Array) -> Margins:
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error

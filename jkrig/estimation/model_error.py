@@ -20,7 +20,7 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.surrogate import Surrogate, predicted
 
 # Samples for the covariance, whose cost grows with their square.
 _COVARIANCE_SAMPLES = 96
@@ -36,6 +36,7 @@ class ScorePosterior(NamedTuple):
     covariance: np.ndarray
     u: np.ndarray
     contributions: np.ndarray  # (designs, samples, outputs): the change for one deviation there
+    noise: float = 0.0  # Its change at the first design, for one deviation of the noise everywhere
 
     @property
     def deviations(self) -> np.ndarray:
@@ -61,7 +62,11 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     surrogate = estimator.integrand.surrogate
     covariance = _sampled_covariance(surrogate, X, u, slopes, contributions, rng)
     scores = np.array(list(map(score.scale, estimates)))
-    return ScorePosterior(list(estimates), scores, covariance, u, contributions)
+    noise = 0.0
+    if surrogate.scatter:
+        logs = np.hsplit(predicted(surrogate, X[0]).mean, 2)[1]
+        noise = float(np.sum(np.abs(np.hsplit(slopes[0], 2)[0]) * np.exp(logs / 2)))
+    return ScorePosterior(list(estimates), scores, covariance, u, contributions, noise)
 
 
 def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, float]:

@@ -9,7 +9,8 @@ from jax import Array
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
-from jkrig.estimation.performance import Failure, Performance, performance_of
+from jkrig.estimation.measuring import performance_of
+from jkrig.estimation.performance import Failure, Performance
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks

@@ -3,10 +3,9 @@
 They hold no names of responses, so that like measures share compiled code.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import count, product
+from itertools import product
 from typing import ClassVar, Literal, Self, cast
 
 import equinox as eqx
@@ -19,9 +18,7 @@ from jkrig.estimation.margins import Margins, Structure
 from jkrig.kriging.factors import deviation_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
-from jkrig.problem.expectations import Expected, MeanPlusDeviations, ResponseFunction
-from jkrig.problem.measures import Measure
-from jkrig.problem.probabilities import Fragility, System, components_of, limit_state
+from jkrig.problem.expectations import ResponseFunction
 from jkrig.sampling.densities import normal_points
 from jkrig.surrogate.sources import Role
 from jkrig.surrogate.surrogate import Prediction, Surrogate, unlogged
@@ -46,6 +43,10 @@ class Performance(Pytree):
 
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
         raise NotImplementedError
+
+    def measure(self, terms: Array, weights: Floats) -> Array:
+        """From all samples' terms, in JAX."""
+        return jnp.asarray(self.value(weights @ terms, jnp))
 
     def slopes(self, averages: np.ndarray) -> np.ndarray:
         """The derivative of `value`."""
@@ -155,6 +156,7 @@ class MeanAndDeviation(Mean):
 
     k: Floats
     centre: Floats  # About zero, a large offset would round the spread away.
+    means: int = eqx.field(static=True, default=1)  # 0 for the deviation alone
     moving: ClassVar[int] = 2
 
     def near(self, surrogate: Surrogate) -> Self:
@@ -174,36 +176,14 @@ class MeanAndDeviation(Mean):
         return xp.sqrt(xp.maximum(variance, 1e-16 * square + 1e-300))
 
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
-        return averages[0] / averages[2] + xp.asarray(self.k) * self._deviation(averages, xp)
+        mean = self.means * averages[0] / averages[2]
+        return mean + xp.asarray(self.k) * self._deviation(averages, xp)
 
     def slopes(self, averages: np.ndarray) -> np.ndarray:
         moments = averages[:2] / averages[2]
         ratio = float(self.k) / self._deviation(averages, np)
-        slopes = np.array([1 - ratio * (moments[0] - float(self.centre)), ratio / 2])
+        slopes = np.array([self.means - ratio * (moments[0] - float(self.centre)), ratio / 2])
         return np.append(slopes, -slopes @ moments) / averages[2]
-
-
-def performance_of(measure: Measure) -> Performance:
-    """Its columns are `outputs_of(measure)`."""
-    match measure:
-        case MeanPlusDeviations():
-            return MeanAndDeviation(measure.quantity.anonymous(), measure.k, np.zeros(()))
-        case Expected():
-            return Mean(measure.quantity.anonymous())
-        case Fragility():
-            modes = len(measure.thresholds)
-            numbers = tuple(measure.thresholds.values()), tuple(measure.dispersion.values())
-            return Failure(*numbers, (1.0,) * modes, Structure("mean", tuple(range(modes))))
-    signs, thresholds = zip(*map(limit_state, components_of(measure)), strict=True)
-    system = Structure("series", (_structure(measure, count()),))
-    return Failure(thresholds, (np.zeros(()),) * len(signs), signs, system)
-
-
-def _structure(event: Measure, columns: Iterator[int]) -> Structure | int:
-    if not isinstance(event, System):
-        return next(columns)
-    parts = tuple(_structure(part, columns) for part in event.parts)
-    return Structure("series" if event.series else "parallel", parts)
 
 
 @cache

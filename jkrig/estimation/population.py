@@ -7,10 +7,12 @@ from jax import Array
 
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand, correlations_in_theta
+from jkrig.estimation.tails import Tail
 from jkrig.kriging.factors import by_output
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks, pad_rows, tile_size, tiled
 from jkrig.numerics.types import Rng
+from jkrig.problem.lattice import Lattice
 from jkrig.sampling.densities import Samples, tempered
 
 # Designs at which the kriging variance is exact.
@@ -55,6 +57,10 @@ def _averages(
         if blend is not None:
             prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
         terms = integrand.terms(prediction)
+        if isinstance(tail := integrand.performance, Tail):
+            # It passes as a mean of that value, whose h is each sample's pull on it.
+            value, slopes = jax.value_and_grad(tail.measure)(terms, samples.weights)
+            return jnp.array([value, 1.0]), slopes[:, 0] / (samples.weights + 1e-300)
         return samples.weights @ terms, terms[:, 0]
 
     shares = None if blend is None else blend[0]
@@ -69,11 +75,11 @@ class Population:
     """
 
     def __init__(
-        self, integrand: Integrand, samples: Samples, anchors: np.ndarray, widths: np.ndarray
+        self, integrand: Integrand, samples: Samples, anchors: np.ndarray, lattice: Lattice
     ) -> None:
         self.integrand, self.samples = integrand, jax.device_put(samples)
         self.anchors = pad_rows(anchors[:ANCHORS], ANCHORS)
-        self.widths = widths
+        self.lattice = lattice
         self.random_part = self.variances = None
         if (u := self.samples.u).size:
             self.variances = jnp.stack([_variances(self.integrand, x, u) for x in self.anchors])
@@ -99,7 +105,10 @@ class Population:
     def _chunk(self, xs: np.ndarray) -> tuple[Array, Array]:
         blend = None
         if self.variances is not None:
-            squared = np.sum(((xs[:, None] - self.anchors) / self.widths) ** 2, axis=2)
+            own, anchors = (
+                self.lattice.embedded(self.lattice.to_unit(x)) for x in (xs, self.anchors)
+            )
+            squared = np.sum((own[:, None] - anchors) ** 2, axis=2)
             closeness = 1 / (squared**2 + 1e-12)
             blend = closeness / closeness.sum(axis=1, keepdims=True), self.variances
         return _averages(self.integrand, xs, self.samples, self.random_part, blend)

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jkrig.estimation.estimate import Estimate, summarise
 from jkrig.estimation.integrand import Integrand, chunk_size, correlations_in_theta, evaluate
 from jkrig.estimation.margins import Margins
+from jkrig.estimation.tails import Tail
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks, joined_rows, pad_rows, spread_over_devices
 from jkrig.sampling.densities import Samples
@@ -103,11 +104,57 @@ class SampleAverage:
         return linearise(self.integrand, self.samples, x)
 
 
-def linearise(integrand: Integrand, samples: Samples, x: np.ndarray) -> Linearisation:
+def _in_linear_terms(integrand: Integrand, samples: Samples, x: np.ndarray) -> tuple:
     size = min(_LINEARISED_CHUNK, chunk_size(samples.u))
-    at_design = partial(_linearised, integrand, x)
-    X, terms, slopes, deviations = in_chunks(at_design, samples.u, size=size)
+    return in_chunks(partial(_linearised, integrand, x), samples.u, size=size)
+
+
+def linearise(integrand: Integrand, samples: Samples, x: np.ndarray) -> Linearisation:
+    X, terms, slopes, deviations = _in_linear_terms(integrand, samples, x)
     estimate = summarise(integrand.performance, terms, samples)
     chain = integrand.performance.slopes(estimate.averages)
     slopes = np.einsum("sto,t,s->so", slopes, chain, samples.weights)
     return Linearisation(estimate, X, slopes, deviations)
+
+
+@host_jit
+def _reduced(tail: Tail, terms: Array, weights: Array) -> tuple[tuple[Array, Array], Array]:
+    """The value, the influences, and the value's derivative in each term."""
+    return jax.value_and_grad(lambda terms: tail.reduced(terms, weights), has_aux=True)(terms)
+
+
+@host_jit
+def _pulled_back(
+    integrand: Integrand, x: Array, u: Array, random_part: Array | None, slopes: Array
+) -> Array:
+    return jax.grad(lambda x: jnp.vdot(slopes, integrand.at(x, u, random_part)[0]))(x)
+
+
+class TailAverage(SampleAverage):
+    """The same for a quantile or a superquantile, which are no functions of a few averages."""
+
+    def _summary(self, terms: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        reduced = _reduced(self.integrand.performance, terms, self.samples.weights)
+        (value, influence), slopes = jax.device_get(reduced)
+        return Estimate(float(value), self.samples.standard_error(influence), terms=terms), slopes
+
+    def __call__(self, x: np.ndarray) -> Estimate:
+        return self._summary(self._evaluated(x, 0))[0]
+
+    def with_gradient(self, x: np.ndarray) -> Estimate:
+        self.prepare(x)
+        estimate, slopes = self._summary(self._evaluated(x, 0))
+        padded = np.pad(slopes, ((0, -len(slopes) % chunk_size(self.samples.u)), (0, 0)))
+        chunks = zip(self.chunks, self._parts, np.split(padded, len(self.chunks)), strict=True)
+        parts = [_pulled_back(self.integrand, x, u, part, own) for (u, _), part, own in chunks]
+        return estimate._replace(gradient=np.sum(jax.device_get(parts), axis=0))
+
+    def linearised(self, x: np.ndarray) -> Linearisation:
+        X, terms, slopes, deviations = _in_linear_terms(self.integrand, self.samples, x)
+        estimate, chain = self._summary(terms)
+        return Linearisation(estimate, X, np.einsum("sto,st->so", slopes, chain), deviations)
+
+
+def sample_average(integrand: Integrand, samples: Samples) -> SampleAverage:
+    kind = TailAverage if isinstance(integrand.performance, Tail) else SampleAverage
+    return kind(integrand, samples)

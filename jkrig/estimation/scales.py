@@ -73,8 +73,8 @@ class Score:
 
     def __call__(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
         """The score and its gradient."""
-        estimate = self.estimator.with_gradient(self.space.from_unit(unit))
-        gradient = self.space.unit_gradient(estimate.gradient * self.scale.slope(estimate))
+        estimate = self.estimator.with_gradient(x := self.space.from_unit(unit))
+        gradient = self.space.unit_gradient(estimate.gradient * self.scale.slope(estimate), x)
         return self.scale(estimate), gradient
 
     def at(self, units: np.ndarray) -> np.ndarray:

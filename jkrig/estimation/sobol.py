@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,12 @@ from scipy.special import ndtr
 
 from jkrig.common.display import brief
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Logarithm
+from jkrig.kriging.columns import Labels, Logarithm
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
 from jkrig.problem.problem import Problem
+from jkrig.problem.space import InputSpace
+from jkrig.problem.variables import Design
 from jkrig.sampling.densities import normal_points
 
 
@@ -33,12 +34,28 @@ class SobolIndices(NamedTuple):
         return "\n".join(["SobolIndices", *lines])
 
 
+def _label_places(
+    model: Labels, space: InputSpace, order: tuple[str, ...]
+) -> dict[int, np.ndarray]:
+    """By the model's column: its places for the problem's labels, which it may order otherwise."""
+    own, places = dict(zip(space.inputs, space.labels.categories or (), strict=False)), {}
+    for column, known in enumerate(model.categories or [None] * len(order)):
+        labels = own.get(order[column])
+        if labels and not known and order[column] in space.uncertain:
+            continue  # Numbers of categories, which the model took for ordered
+        if bool(known) != bool(labels) or not set(labels or ()) <= set(known or ()):
+            raise ValueError(f"{order[column]!r} has the labels {labels}, but in the model {known}")
+        if known and labels:
+            places[column] = np.array(list(map(known.index, labels)))
+    return places
+
+
 @with_float64
 def sobol_indices(
     model: Predictor,
     problem: Problem,
     *,
-    x: Mapping[str, float] | None = None,
+    x: Design | None = None,
     samples: int = 8192,
     seed: int = 0,
 ) -> SobolIndices:
@@ -50,7 +67,7 @@ def sobol_indices(
     Args:
         model: A model of the problem's `inputs`.
         problem: It gives their distributions.
-        x: The design; without one, design variables are uniform within their bounds.
+        x: The design; without one, design variables are uniform over their values.
         samples: The base sample's size.
         seed: For that sample.
 
@@ -78,6 +95,7 @@ def sobol_indices(
     order = posterior.labels.inputs
     order = order if order and set(order) == set(space.inputs) else space.inputs
     columns = [space.names.index(name) for name in order]
+    places = _label_places(posterior.labels, space, order)
 
     outputs = posterior.labels.outputs or ("",)
     logged = np.array([isinstance(name, Logarithm) for name in outputs])
@@ -87,8 +105,13 @@ def sobol_indices(
         warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=3)
 
     def mean(u: np.ndarray) -> np.ndarray:
-        design = space.from_unit(ndtr(u[:, :free])) if fixed is None else fixed
-        values = np.asarray(model.mean(space.points(design, u[:, free:])[:, columns]))
+        design = (
+            space.from_unit(space.lattice.scattered(ndtr(u[:, :free]))) if fixed is None else fixed
+        )
+        X = space.points(design, u[:, free:])[:, columns]
+        for column, own in places.items():
+            X[:, column] = own[X[:, column].astype(int)]
+        values = np.asarray(model.mean(X))
         return np.where(logged, np.exp(values * logged), values)
 
     A, B = np.split(normal_points(samples, 2 * len(names), np.random.default_rng(seed)), 2, axis=1)

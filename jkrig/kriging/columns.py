@@ -11,6 +11,7 @@ from jkrig.numerics.precision import as_array, is_traced
 from jkrig.numerics.types import Floats, Tabular
 
 Names = tuple[str, ...] | None
+Categories = tuple[Names, ...] | None  # By input: its labels, unless it is a number
 
 
 class Logarithm(str):
@@ -20,12 +21,18 @@ class Logarithm(str):
 class Labels(NamedTuple):
     inputs: Names = None
     outputs: Names = None
+    categories: Categories = None
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """As in `Scaling`."""
+        return tuple(len(labels or ()) for labels in self.categories or ())
 
 
 NO_LABELS = Labels()
 
 
-def _keys(table: PyTree) -> Names:
+def keys_of(table: PyTree) -> Names:
     keys = tuple(table.keys() if hasattr(table, "keys") else getattr(table, "columns", ()))
     return keys if keys and all(isinstance(key, str) for key in keys) else None
 
@@ -38,7 +45,7 @@ def names_of(table: PyTree) -> Names:
     """The names of a training table's columns, if it has any."""
     if _is_series(table):
         return (table.name,) if isinstance(table.name, str) else None
-    return _keys(table)
+    return keys_of(table)
 
 
 def labels_of(X: Tabular, y: Tabular) -> Labels:
@@ -46,8 +53,8 @@ def labels_of(X: Tabular, y: Tabular) -> Labels:
 
 
 def numeric(role: str, values: PyTree) -> Floats:
-    if isinstance(values, Mapping) or (hasattr(values, "columns") and _keys(values)):
-        return _stacked(role, values, tuple(_keys(values) or values))
+    if isinstance(values, Mapping) or (hasattr(values, "columns") and keys_of(values)):
+        return _stacked(role, values, tuple(keys_of(values) or values))
     try:
         if not is_traced(values) and np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -60,7 +67,7 @@ def numeric(role: str, values: PyTree) -> Floats:
 
 def by_name(role: str, table: PyTree, names: Names) -> Floats:
     """`table` as an array whose last axis follows `names`. Other columns are left out."""
-    keys = _keys(table)
+    keys = keys_of(table)
     if isinstance(table, Mapping) and not names:
         raise ValueError(f"{role} is a dict, but the model's data had no names; give an array")
     # A column of a frame with named rows is no row.
@@ -72,7 +79,7 @@ def by_name(role: str, table: PyTree, names: Names) -> Floats:
 
 
 def _stacked(role: str, table: PyTree, names: tuple[str, ...]) -> Floats:
-    keys = list(_keys(table) or ())
+    keys = list(keys_of(table) or ())
     if repeated := [name for name in names if keys.count(name) > 1]:
         raise ValueError(f"{role} has the column {repeated[0]!r} more than once")
     columns = [numeric(f"column {name!r} of {role}", table[name]) for name in names]

@@ -34,7 +34,7 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
             return profiles.matern32(_squared_distances(kernel, A, B))
         case kernels.Matern52(product=False):
             return profiles.matern52(_squared_distances(kernel, A, B))
-        case kernels.Blend(roughness=roughness):
+        case kernels.Blend(roughness=roughness) if not isinstance(kernel, kernels.Additive):
             return profiles.blend(_squared_distances(kernel, A, B), roughness)
         case kernels.PowerExponential(exponent=exponent):
             return _power_exponential(A / kernel.lengths, B / kernel.lengths, exponent)

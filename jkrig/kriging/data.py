@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jkrig.kriging.categories import encoded
 from jkrig.kriging.columns import Labels, Names, by_name, labels_of, names_of, numeric
 from jkrig.numerics.precision import is_traced
 from jkrig.numerics.pytree import Pytree
@@ -46,25 +48,54 @@ class Data(Pytree):
 
 
 class Scaling(Pytree):
-    """The map from the user's units to standardised ones."""
+    """The map from the user's units to standardised ones.
+
+    A category becomes one flag for each of its labels, so `centre` and `scale` may be longer.
+    """
 
     warp: Floats  # (2, inputs): origin and width of asinh((x − origin) / width); width 0 is no warp
     centre: Floats
     scale: Floats
     y_centre: Floats
     y_scale: Floats
+    # By input, how many labels it has, or 0; empty if there is no category
+    levels: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, data: Data, warp: Floats | None = None) -> "Scaling":
+    def of(cls, data: Data, warp: Floats | None = None, levels: tuple[int, ...] = ()) -> "Scaling":
         xp = jnp if is_traced(data) else np
         warp = np.zeros((2, data.X.shape[1])) if warp is None else warp
         weights = data.is_value[:, None] / data.is_value.sum()
         # A constant input gets so wide a scale that moving it changes nothing.
         centre, scale = _moments(warped(data.X, warp, xp), weights, 1e8, xp)
-        return cls(warp, centre, scale, *_moments(data.y, weights, 1.0, xp))
+        if levels:  # Two labels are then as far apart as two typical values of a number.
+            owners = owners_of(levels)
+            flag = np.array(levels)[owners] > 0
+            centre, scale = xp.where(flag, 0.0, centre[owners]), xp.where(flag, 1.0, scale[owners])
+        return cls(warp, centre, scale, *_moments(data.y, weights, 1.0, xp), levels)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each standardised column, the input that it comes from."""
+        return owners_of(self.levels or (0,) * self.warp.shape[-1])
+
+    @property
+    def numeric(self) -> dict[int, int]:
+        """The standardised column of each input that is no category."""
+        pairs = enumerate(self.owners.tolist())
+        return {own: column for column, own in pairs if not (self.levels and self.levels[own])}
 
     def inputs(self, X: Floats, xp: Namespace = jnp) -> PyTree:
-        return (warped(X, self.warp, xp) - self.centre) / self.scale
+        Z = warped(X, self.warp, xp)
+        if self.levels:
+            Z, owners = Z[..., self.owners], self.owners
+            places = np.arange(len(owners)) - np.searchsorted(owners, owners)
+            Z = xp.where(np.array(self.levels)[owners] > 0, 1.0 * (xp.round(Z) == places), Z)
+        return (Z - self.centre) / self.scale
+
+
+def owners_of(levels: tuple[int, ...]) -> np.ndarray:
+    return np.repeat(np.arange(len(levels)), np.maximum(levels, 1).astype(int))
 
 
 def warped(X: Floats, warp: Floats, xp: Namespace) -> Array:
@@ -119,7 +150,7 @@ def read_data(
     labels = labels_of(X, y) if labels is None else labels
     noise = _aligned("noise", noise, labels.outputs)
     gradients = _aligned("gradients", gradients, labels.inputs)
-    X = numeric("X", _aligned("X", X, labels.inputs))
+    X = numeric("X", _aligned("X", encoded("X", X, labels), labels.inputs))
     y = numeric("y", _aligned("y", y, labels.outputs))
     if not is_traced((X, y)):
         X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)

@@ -176,6 +176,38 @@ class LearnedMetric(Blend):
         return profiles.blend(jnp.sum(offset**2) + jnp.sum(oblique**2), self.roughness)
 
 
+class Additive(Blend):
+    """`Blend`, plus a Gaussian correlation in each input alone: for effects that mostly add up.
+
+    Args:
+        lengths: As in `Kernel`, for the joint part.
+        roughness: As in `Blend`.
+        ratios: For each input, the length of its own part over that in `lengths`.
+        weights: For each input, the variance of its own part over that of the joint one.
+
+    Example:
+        >>> kernel = jkrig.kernels.Additive([1.0, 1.0], weights=[1.0, 1.0])
+        >>> round(float(kernel.correlation(np.array([0.0, 99.0]))), 4)
+        0.3333
+
+    Source:
+        Duvenaud, Nickisch and Rasmussen (2011), "Additive Gaussian Processes".
+    """
+
+    ratios: Floats = None  # type: ignore[assignment]
+    weights: Floats = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        for name, usual in (("ratios", 0.5), ("weights", 1.0)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(np.shape(self.lengths), usual))
+        super().__post_init__()
+
+    def correlation(self, offset: Offset) -> Array:
+        alone = jnp.sum(self.weights * profiles.gaussian((offset / self.ratios) ** 2))
+        return (super().correlation(offset) + alone) / (1 + jnp.sum(self.weights))
+
+
 class PowerExponential(Kernel):
     """exp(−Σ |Δ / lengths|^exponent).
 
@@ -205,4 +237,5 @@ BY_NAME: dict[str, type[Kernel]] = {
     "power_exponential": PowerExponential,
     "blend": Blend,
     "learned_metric": LearnedMetric,
+    "additive": Additive,
 }

@@ -82,7 +82,10 @@ class Model(Predictor[Kriging]):
         if old.direction is not None and new.direction is None:
             new = replace(new, direction=np.zeros_like(new.X))
         ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
-        if (ignored & (np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0)).any():
+        idle = (np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0)
+        numeric_columns = model.scaling.numeric
+        ignored &= [i in numeric_columns and idle[numeric_columns[i]] for i in range(len(ignored))]
+        if ignored.any():
             raise ValueError(
                 f"input column {np.argmax(ignored)} was constant, so the model has no length for "
                 "it; fit again with the new rows"
@@ -93,7 +96,7 @@ class Model(Predictor[Kriging]):
 
     @property
     def X(self) -> np.ndarray:
-        """The training inputs, without repeated rows."""
+        """The training inputs, without repeated rows. A label is its place in `categories`."""
         return self._inner.X
 
     @property
@@ -103,7 +106,10 @@ class Model(Predictor[Kriging]):
 
     @property
     def kernel(self) -> Kernel:
-        """The kernel in the inputs' units; with a leading axis if each output has its own."""
+        """The kernel in the inputs' units; with a leading axis if each output has its own.
+
+        A category has one column in it for each label.
+        """
         return to_caller_precision(call_in_float64(Kriging.user_kernel, self._inner))
 
     @property

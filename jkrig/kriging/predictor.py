@@ -8,6 +8,7 @@ from jax import Array
 
 from jkrig.common.display import Displayed
 from jkrig.common.facade import Facade
+from jkrig.kriging.categories import encoded
 from jkrig.kriging.columns import by_name
 from jkrig.kriging.data import require_finite
 from jkrig.kriging.posterior import Posterior
@@ -22,13 +23,21 @@ Inner = TypeVar("Inner", bound=Posterior, covariant=True)
 class Predictor(Displayed, Pytree, Facade[Inner]):
     _inner: Inner
 
+    @property
+    def categories(self) -> dict[str | int, tuple[str, ...]]:
+        """The labels of each input that has some, by its name or else its column."""
+        labels = self._inner.labels
+        pairs = enumerate(labels.categories or ())
+        return {labels.inputs[i] if labels.inputs else i: own for i, own in pairs if own}
+
     def predict(self, X: Tabular) -> tuple[Array, Array]:
         """Predict the noise-free response.
 
         Args:
             X: (q, d) queries, or one point (d,). With one input, a vector longer than one is q
                 points. If the model's inputs have names, a dict, a data frame or one of its rows
-                is matched by name.
+                is matched by name. A category takes its labels, or in an array of numbers their
+                places in `categories`.
 
         Returns:
             The mean and the variance: (q,) or (q, m), as the training outputs were. One point
@@ -102,7 +111,7 @@ def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:
             "they were, or call jax.config.update('jax_enable_x64', True)"
         )
     inputs = model.shape[1]
-    X = by_name("the query", X, model.labels.inputs)
+    X = by_name("the query", encoded("the query", X, model.labels), model.labels.inputs)
     single = X.shape == (inputs,) or (X.ndim == 0 and inputs == 1)
     if single or (X.ndim == 1 and inputs == 1):
         X = X.reshape(X.size // inputs, inputs)

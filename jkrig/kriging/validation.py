@@ -29,6 +29,18 @@ def loo_score(model: Kriging) -> np.ndarray:
     return -0.5 * np.sum(np.log(variance) + np.log(ratio), axis=0)
 
 
+def _tuned(model: Kriging) -> np.ndarray:
+    """How many hyperparameters each group has."""
+    kernel = jax.tree.map(np.asarray, model.hyper.kernel)
+    by_group = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kernel)])
+    return np.count_nonzero(by_group, axis=1)
+
+
+def fair_score(model: Kriging) -> np.ndarray:
+    """`loo_score`, less the unit by which it flatters each fitted hyperparameter."""
+    return loo_score(model) - _tuned(model)
+
+
 def calibrated(model: Kriging) -> Kriging:
     """The model with its variance scaled to the leave-one-out errors.
 
@@ -39,9 +51,6 @@ def calibrated(model: Kriging) -> Kriging:
     error, variance = loo_errors(model)
     # Three pseudo-errors of the expected size steady the ratio when points are few.
     ratio = (np.sum(error**2 / variance, axis=0) + 3) / (len(error) + 3)
-    kernel = jax.tree.map(np.asarray, model.hyper.kernel)
-    by_group = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kernel)])
-    tuned = np.count_nonzero(by_group, axis=1)
-    share = np.minimum(tuned / np.asarray(model.data.mask).sum(), 0.5)
+    share = np.minimum(_tuned(model) / np.asarray(model.data.mask).sum(), 0.5)
     inflation = np.asarray(model.inflation) * ratio * ((1 + share) / (1 - share)) ** 2
     return replace(model, inflation=as_device_float64(inflation))

@@ -10,8 +10,10 @@ from jkrig.estimation.estimate import Exact
 from jkrig.estimation.scales import LinearScale, Score
 from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
-from jkrig.optimize.solver import Smooth, shifted, solve
+from jkrig.optimize.branching import best_allowed
+from jkrig.optimize.solver import Smooth, just_inside, solve, solver_of
 from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.simulations import Simulations, places
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import sobol
@@ -30,7 +32,7 @@ _WIDENING = 3.0
 
 @dataclass(frozen=True)
 class _Region:
-    """In the unit cube."""
+    """In the unit cube, where a design stands for the allowed one nearest to it."""
 
     space: InputSpace
     scores: list[Score]
@@ -44,7 +46,7 @@ class _Region:
         return cls(task.space, scores, box)
 
     def holds(self, unit: np.ndarray, slack: float = 0.0) -> bool:
-        x = self.space.from_unit(unit)
+        x = self.space.from_unit(self.space.lattice.allowed(unit))
         return all(score.scale(score.estimator(x)) <= slack for score in self.scores)
 
     def nearest(self, unit: np.ndarray) -> np.ndarray | None:
@@ -53,14 +55,20 @@ class _Region:
         def distance(point: np.ndarray) -> tuple[float, np.ndarray]:
             return float((point - unit) @ (point - unit)), 2 * (point - unit)
 
-        inside = solve(distance, unit, list(map(shifted, self.scores)), self.box).point
+        def closest(start: np.ndarray, limits: list[Smooth]) -> np.ndarray:
+            if not lattice.steps:
+                return solve(distance, start, limits, self.box).point
+            return best_allowed(lattice, solver_of(distance, limits), [start])[0].point
+
+        lattice = self.space.lattice
+        inside = closest(unit, [just_inside(score, lattice.discrete) for score in self.scores])
         if self.holds(inside):
             return inside
         # Magnified, so that the solver's own tolerance is below the rounding.
         sharp = [
             cast(Smooth, lambda z, s=s: tuple(1e4 * part for part in s(z))) for s in self.scores
         ]
-        edge = solve(distance, inside, sharp, self.box).point
+        edge = closest(inside, sharp)
         return edge if self.holds(edge, _ROUNDING) else None
 
     def last_inside(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -84,7 +92,7 @@ class _Region:
 
     def seeds(self, count: int, rng: Rng) -> np.ndarray:
         """The admissible ones among `count` designs; if they are few, some more by searches."""
-        drawn = self.box.place(sobol(count, len(self.box.lower), rng))
+        drawn = self.space.lattice.scattered(self.box.place(sobol(count, len(self.box.lower), rng)))
         if len(kept := drawn[list(map(self.holds, drawn))]) >= _STARTS:
             return kept
         found = [unit for unit in map(self.nearest, drawn[:_STARTS]) if unit is not None]
@@ -122,14 +130,21 @@ def admissible_units(
 
     A box that has no such part is widened until it does.
     """
-    return _Region.of(task, box, limits).filling(count, rng)
+    units, lattice = _Region.of(task, box, limits).filling(count, rng), task.space.lattice
+    return np.unique(lattice.allowed(units), axis=0) if lattice.steps else units
 
 
 def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
     """The points, each moved to the nearest admissible design with its own standard normals."""
-    if not len(points) or not is_constrained(task):
-        return points
     space = task.space
+    if not len(points):
+        return points
+    if task.kind == "propagate" or (space.lattice.steps and not task.is_fixed):
+        x = task.start if task.is_fixed else space.lattice.nearest(space.designs(points))
+        points = points.copy()
+        points[:, : len(space.design)] = x
+    if not is_constrained(task):
+        return points
     region, units = _Region.of(task, Box.whole(len(space.design))), space.units(points)
     moved, anchors = units.copy(), None
     for unit in np.unique(units, axis=0):
@@ -142,3 +157,18 @@ def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
         moved[(units == unit).all(axis=1)] = nearest
     changed = (moved != units).any(axis=1, keepdims=True)
     return np.where(changed, space.at(moved, space.normals(points)), points)
+
+
+def are_new(task: Task, points: np.ndarray, data: Simulations) -> np.ndarray:
+    """Which points an exact simulator has not had. Only discrete inputs make others likely."""
+    space = task.space
+    if task.problem.noise or not space.discrete.any() or not len(points):
+        return np.ones(len(points), bool)
+    # Rounding must not make a design new, and −0.0 is 0.0.
+    drawn = space.columns[space.columns >= len(space.design)]
+    fresh, known = (
+        np.hstack([space.units(p)[:, space.read_designs].round(9), p[:, drawn]]) + 0.0
+        for p in (points, data.asked)
+    )
+    firsts = len(fresh) - 1 - places(fresh, fresh[::-1]) == np.arange(len(fresh))
+    return firsts & (places(fresh, known) < 0)

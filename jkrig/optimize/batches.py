@@ -14,7 +14,7 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import resample
 from jkrig.surrogate.sources import governing_chances
-from jkrig.surrogate.surrogate import Surrogate, predicted
+from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
 
 # Their joint covariance is held, and updated for each choice.
 CANDIDATES = 512
@@ -57,6 +57,16 @@ def with_mode_candidates(
     return np.vstack([points[kept], added]), np.pad(importance[kept], ((0, _NEAR_MODES), (0, 0)))
 
 
+def _noise(surrogate: Surrogate, prediction: Prediction) -> np.ndarray | float:
+    """(columns, candidates): the variance of one more run, in the units of `_covariance`."""
+    if surrogate.scatter is None:
+        return 0.0
+    own = np.exp(np.hsplit(prediction.mean, 2)[1])
+    # A normal's square tells its variance's logarithm to within a variance of 2.
+    noise = np.hstack([own, np.full(own.shape, 2.0)])
+    return (noise / surrogate.gathered(lambda model: model.output_variance)).T
+
+
 def greedy_batch(
     surrogate: Surrogate,
     X: np.ndarray,
@@ -85,8 +95,9 @@ def greedy_batch(
     prediction = predicted(surrogate, X)
     success = 1.0 if prediction.crash is None else ndtr(-prediction.crash)
     usable = success * governing_chances(surrogate.sources, *prediction[:2]) + 1e-3
+    noise = _noise(surrogate, prediction)
     chosen: list[int] = []
-    for turn in range(min(out + count, size)):
+    for turn in range(out + count if surrogate.noise else min(out + count, size)):
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)
         if turn < out:
             gains = 1.0 * (np.arange(size) == turn)
@@ -97,10 +108,12 @@ def greedy_batch(
             gains = gains * np.average(usable, axis=0, weights=weights)
         else:
             removed = np.einsum("ci,cij,cij->cj", weights / first, covariance, covariance)
-            gains = np.sum(usable * removed / variance, axis=0)
-        gains[chosen] = -np.inf
+            gains = np.sum(usable * removed / (variance + noise), axis=0)
+        gains[
+            chosen[: out if surrogate.noise else None]
+        ] = -np.inf  # With noise, a repeat may be best.
         chosen.append(best := int(np.argmax(gains)))
-        column = covariance[:, best] / np.sqrt(variance[:, best, None])
+        column = covariance[:, best] / np.sqrt((variance + noise)[:, best, None])
         # With no variance left, rounding could break this bound, and the errors would then grow.
         column = np.clip(column, -np.sqrt(variance), np.sqrt(variance))
         covariance -= column[:, :, None] * column[:, None]

@@ -26,8 +26,9 @@ class Box(NamedTuple):
         return self.lower + shares * (self.upper - self.lower)
 
     def shares(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of `place`."""
-        return np.clip((points - self.lower) / (self.upper - self.lower), 0, 1)
+        """The inverse of `place`, and zero where the box holds a variable fixed."""
+        widths = self.upper - self.lower
+        return np.clip((points - self.lower) / np.where(widths > 0, widths, np.inf), 0, 1)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         return np.logical_not(((points < self.lower) | (points > self.upper)).any(axis=-1))

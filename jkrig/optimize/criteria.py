@@ -1,6 +1,7 @@
 """One objective or constraint on a surrogate, as estimators and as a score for a search."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import MarginQuantile, localised
-from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.sample_average import SampleAverage, sample_average
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
 from jkrig.numerics.types import Rng
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import Constraint, ProbabilityMeasure
+from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity
@@ -25,6 +27,7 @@ from jkrig.surrogate.surrogate import Surrogate
 # one adds β²/2 times its square to a probability: at β = 3, 0.4 % to a constraint's. An objective's
 # 3 % is nearly the same at all designs, and buys slopes from fewer samples.
 _CONSTRAINT_BANDWIDTH, _OBJECTIVE_BANDWIDTH = 0.03, 0.08
+_ROUGH_SAMPLES = 512  # For a threshold that only centres a margin
 
 
 @dataclass(frozen=True)
@@ -69,19 +72,36 @@ class Criterion:
         return isinstance(self.quantity, ProbabilityMeasure)
 
     @property
+    def rarity(self) -> float | None:
+        """Of a quantile or a superquantile, the probability of the lesser side."""
+        if not isinstance(self.quantity, TailMeasure):
+            return None
+        return min(level := float(self.quantity.level), 1 - level)
+
+    def exceeding(self, threshold: float) -> Integrand:
+        """Of such a measure, the event that its quantity is on that side of `threshold`."""
+        assert self.integrand
+        return self.integrand.exceeding(threshold, cast(LinearScale, self.scale).unit)
+
+    @property
     def level(self) -> float | None:
         """The limit of a probability constraint, which is held through that quantile."""
         return self.constraint.limit if self.constraint and self.is_probability else None
 
-    def adapted(self, unit: np.ndarray, level: float | None, rng: Rng) -> "Criterion":
+    def adapted(
+        self, unit: np.ndarray, level: float | None, rng: Rng, count: int = 2048
+    ) -> "Criterion":
         """With an importance density for this design: at failure, or at the quantile `level`.
 
         An expectation keeps its samples. It converges faster on the prior's Sobol' points.
         """
-        if not (self.integrand and self.is_probability):
+        if not self.integrand or not (self.is_probability or self.rarity):
             return self
-        x = self.space.from_unit(unit)
-        return replace(self, density=adapted_density(self.integrand, x, self.density, rng, level))
+        x, event = self.space.from_unit(unit), self.integrand
+        if self.rarity:
+            rough = self.estimator(_ROUGH_SAMPLES, rng)(x).value
+            event, level = self.exceeding(rough), self.rarity
+        return replace(self, density=adapted_density(event, x, self.density, rng, level, count))
 
     @property
     def proposal(self) -> Mixture:
@@ -93,7 +113,7 @@ class Criterion:
         if isinstance(self.quantity, ExplicitFunction):
             return Exact(self.quantity)
         assert self.integrand
-        return SampleAverage(self.integrand, self.proposal.draw(count, rng))
+        return sample_average(self.integrand, self.proposal.draw(count, rng))
 
     def score(self, unit: np.ndarray, count: int, rng: Rng) -> Score:
         """What a search near `unit` descends, or keeps below zero."""

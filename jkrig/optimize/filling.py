@@ -7,6 +7,7 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import SamplingConstraints, admissible_units, is_constrained
 from jkrig.optimize.box import Box
 from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
@@ -18,6 +19,7 @@ _SAME_DESIGN = 1e-7
 # An old run stands in for a point only if it lies at least this share as far from the centre.
 _AS_FAR = 0.8
 _CANDIDATES = 1024
+_REPEATED = 3  # One in so many of a noisy simulator's first runs repeats another.
 
 
 def first_size(task: Task, wanted: int, data: Simulations) -> int:
@@ -28,7 +30,10 @@ def first_size(task: Task, wanted: int, data: Simulations) -> int:
 def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
     """What `data` lacks of a first design. The user's old runs count only for what they cover."""
     count = max(first_size(task, wanted, data) - data.proposed, 0)
-    points = filling_points(task, count, rng)
+    # Repeats tell noise from detail before the runs lie close enough to.
+    repeats = count // _REPEATED if task.problem.noise else 0
+    points = filling_points(task, count - repeats, rng)
+    points = np.vstack([points, points[:repeats]])
     if len(old := data[: max(len(data) - data.proposed, 0)]) and count > 1:
         points = points[~_covered(task, points, old.points)]
     return points[: data.affordable(len(points))]
@@ -41,12 +46,12 @@ def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
 
     space = task.space
     read = space.read_designs
-    if task.kind == "failure_probability":  # Runs at other designs say little of this one.
+    if task.is_fixed:  # Runs at other designs say little of this one.
         old = old[(space.designs(old) == task.start)[:, read].all(axis=1)]
         read = np.zeros_like(read)
     # A design that only moves random inputs may be unknown, so those count by their values.
     Z, known = (
-        np.hstack([space.designs(p)[:, read], space.normals(p, task.start)]) for p in (points, old)
+        np.hstack([space.units(p)[:, read], space.normals(p, task.start)]) for p in (points, old)
     )
     Z, known = ((rows - Z.mean(axis=0)) / column_scales(Z) for rows in (Z, known))
     spacing = np.median(np.sort(cdist(Z, Z), axis=1)[:, 1])
@@ -58,15 +63,21 @@ def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
 
 def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     """Over the admissible designs with the user's start, or at the fixed design; and over θ."""
-    space = task.space
-    designs = 0 if task.kind == "failure_probability" else len(space.design)
+    space, lattice = task.space, task.space.lattice
+    designs = 0 if task.is_fixed else len(space.design)
     unit = space_filling(count, designs + len(space.uncertain), rng)
+    if count and designs:  # By the middles of their strata, so that each value gets its share.
+        middles = (np.floor(unit[:, :designs] * count) + 0.5) / count
+        unit[:, :designs] = np.where(
+            lattice.discrete, lattice.scattered(middles), unit[:, :designs]
+        )
     if count and is_constrained(task):
         units = admissible_units(task, Box.whole(designs), max(_CANDIDATES, 4 * count), rng)
-        spread = units[farthest_points(units, units[:0], count)]
+        spread = units[farthest_points(places := lattice.embedded(units), places[:0], count)]
         unit[:, :designs] = np.resize(spread, (count, designs))
     # Probabilities are decided in the tails. In few dimensions a design can afford to reach them.
-    tails = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
+    tails = any(isinstance(m, ProbabilityMeasure | TailMeasure) for m in task.measures)
+    tails |= task.kind == "propagate"
     scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if tails else 1
     u = scale * ndtri((unit[:, designs:] * count + 0.5) / (count + 1))
     x = space.from_unit(unit[:, :designs]) if designs else task.start
@@ -79,7 +90,7 @@ def farthest_from(
     space: InputSpace, points: np.ndarray, data: Simulations, count: int
 ) -> np.ndarray:
     """`count` of the points, each the farthest from the simulations and from those before it."""
-    fresh, known = space.model_inputs(points), space.model_inputs(data.asked)
+    fresh, known = space.spaced(points), space.spaced(data.asked)
     scale = column_scales(fresh)
     return points[farthest_points(fresh / scale, known / scale, count)]
 

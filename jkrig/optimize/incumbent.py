@@ -26,6 +26,7 @@ def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarr
 
     values = np.column_stack(list(map(observed, task.quantities)))
     outside = ~Box(task.space.lower, task.space.upper).holds(xs)  # As the user's `data` may be
+    outside |= np.any(np.abs(task.space.lattice.nearest(xs) - xs) > 0, axis=1)
     violation = np.where(data.failed | outside | np.isnan(values).any(axis=1), np.inf, 0.0)
     for constraint, column in zip(task.constraints, values.T[len(task.objectives) :], strict=True):
         excess = np.nan_to_num(np.maximum(constraint.sign * (column - constraint.limit), 0))

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
 
 from jkrig.estimation.function import Changes, PureEstimator
 from jkrig.estimation.performance import Failure
@@ -25,8 +24,10 @@ from jkrig.numerics.precision import (
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.lattice import Lattice
 from jkrig.problem.measures import Constraint, Measure
 from jkrig.problem.task import Task
+from jkrig.sampling.marginals.reading import Distribution
 
 # A design this near to a bound, or a score this near to its limit, may be projected onto it.
 _NEAR, _ACTIVE = 0.02, 0.05
@@ -35,16 +36,20 @@ _STEP = 0.1
 
 
 class NonlinearProgram(Pytree):
-    """A task on its surrogate. Designs are in the unit cube, and quantities of order one."""
+    """A task on its surrogate. Quantities are of order one.
+
+    A design is its continuous variables, in the unit cube.
+    """
 
     functions: tuple[PureEstimator | None, ...]
     start: Floats
-    bounds: Floats
     limits: Array  # The first, for the objective, is its value at the start.
     scales: Array
     multipliers: Array  # A guess at those of the constraints
     explicit: tuple[ExplicitFunction | None, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    lattice: Lattice = eqx.field(static=True)
+    held: tuple[float, ...] = eqx.field(static=True)  # The discrete variables, and zeros
 
     @staticmethod
     @on_host
@@ -52,6 +57,8 @@ class NonlinearProgram(Pytree):
         task: Task, x: np.ndarray, values: np.ndarray, function: Callable[[int], PureEstimator]
     ) -> "NonlinearProgram":
         space = task.space
+        if (discrete := space.lattice.discrete).all():
+            raise TypeError("the optimum has no derivative: all design variables are discrete")
         explicit = tuple(q if isinstance(q, ExplicitFunction) else None for q in task.quantities)
         if untraceable := [q for q in explicit if q and not q.compiled]:
             raise TypeError(
@@ -59,24 +66,33 @@ class NonlinearProgram(Pytree):
             )
         program = NonlinearProgram(
             tuple(None if q else function(index) for index, q in enumerate(explicit)),
-            space.to_unit(x),
-            np.stack([space.lower, space.upper]),
+            space.to_unit(x)[~discrete],
             jnp.array([values[0], *(c.limit for c in task.constraints)]),
             jnp.array([1.0, *(c.sign for c in task.constraints)]),
             jnp.zeros(len(task.constraints)),
             explicit,
             space.design,
+            space.lattice,
+            tuple((x * discrete).tolist()),
         )
         return call_in_float64(_scaled, program)
 
+    def design(self, unit: Floats) -> Array:
+        """All variables, in the user's units."""
+        discrete = self.lattice.discrete
+        whole = jnp.zeros(len(discrete)).at[np.flatnonzero(~discrete)].set(unit)
+        return jnp.where(discrete, np.array(self.held), self.lattice.stretched(whole, jnp))
+
     def scores(self, unit: Floats, changes: list[Changes]) -> Array:
-        x = self.bounds[0] + unit * (self.bounds[1] - self.bounds[0])
+        x, held = self.design(unit), np.array(self.held)
         scores = []
         for function, explicit, limit, change in zip(
             self.functions, self.explicit, self.limits, changes, strict=True
         ):
             value = (
-                explicit.traced(x) if explicit else cast(PureEstimator, function).value(x, change)
+                explicit.traced(x, held)
+                if explicit
+                else cast(PureEstimator, function).value(x, change)
             )
             if function and isinstance(function.integrand.performance, Failure):
                 value, limit = (probit(jnp.array([p, 1 - p]), jnp) for p in (value, limit))
@@ -156,9 +172,8 @@ def _design(root: Array, program: NonlinearProgram, changes: list[Changes]) -> d
         solve=lambda _, root: root,
         tangent_solve=lambda linear, moved: jnp.linalg.solve(jax.jacfwd(linear)(moved), moved),
     )
-    unit = state[: len(program.start)]
-    x = program.bounds[0] + unit * (program.bounds[1] - program.bounds[0])
-    return dict(zip(program.names, x, strict=True))
+    x, discrete = program.design(state[: len(program.start)]), program.lattice.discrete
+    return {name: x[place] for place, name in enumerate(program.names) if not discrete[place]}
 
 
 def _with_limit(program: NonlinearProgram, limit: Array, *, index: int) -> NonlinearProgram:

@@ -71,6 +71,8 @@ def solve(
     trials = _Trials([objective, *constraints], box)
     trials(box.shares(start))
     first = trials.best()
+    if np.all(box.lower == box.upper):
+        return first
     if first.violation > _NEARLY_FEASIBLE:
         _seek_feasible(trials, steps)
     if trials.best().violation <= _NEARLY_FEASIBLE:
@@ -84,6 +86,12 @@ def best_from(
 ) -> Solution:
     """`solve` in the whole design space, from several starts."""
     return best_of(solve(objective, s, constraints, Box.whole(len(s)), **limits) for s in starts)
+
+
+def solver_of(
+    objective: Smooth, constraints: Sequence[Smooth], **limits: PyTree
+) -> Callable[[np.ndarray, Box], Solution]:
+    return lambda start, box: solve(objective, start, constraints, box, **limits)
 
 
 def _seek_feasible(trials: _Trials, steps: int) -> None:
@@ -129,3 +137,13 @@ def shifted(score: Smooth, shift: float = 2 * FEASIBLE) -> Smooth:
         return value + shift, gradient
 
     return function
+
+
+def just_inside(score: Smooth, discrete: np.ndarray) -> Smooth:
+    """`shifted`, unless only discrete variables move it: those may lie exactly on a limit."""
+
+    def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = score(unit)
+        return value + 2 * FEASIBLE * gradient[~discrete].any(), gradient
+
+    return function if discrete.any() else shifted(score)

@@ -40,7 +40,7 @@ def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | Non
     if np.isfinite(data.remaining) or data.proposed + len(data.running) < limit:
         return None
     reason = f"not converged in {data.proposed} calls, and a `budget` allows more"
-    advice = "check that the responses are smooth, noise-free functions of the problem's `inputs`"
+    advice = "check that the responses are smooth functions of the problem's `inputs`"
     return stopped(answer, reason, advice)
 
 

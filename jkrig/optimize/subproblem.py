@@ -14,8 +14,9 @@ from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.screening import Screened
 from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
+from jkrig.optimize.branching import best_allowed
 from jkrig.optimize.criteria import Criterion
-from jkrig.optimize.solver import Solution, best_of, shifted, solve
+from jkrig.optimize.solver import Solution, best_of, shifted, solve, solver_of
 from jkrig.problem.measures import Constraint
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
@@ -77,8 +78,9 @@ class Subproblem:
 
     def promising(self, box: Box, rng: Rng, leads: Iterable[np.ndarray] = ()) -> np.ndarray:
         """The best two of the `leads` and some scattered designs: by violation, then objective."""
-        units = box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng))
-        units = np.vstack([units, *leads])
+        lattice = self.task.space.lattice
+        units = lattice.scattered(box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng)))
+        units = lattice.allowed(np.vstack([units, *leads]))
         scores = (c.score(units.mean(axis=0), ROUGH_SAMPLES, rng) for c in self.criteria)
         objective, *constraints = (score.at(units) for score in scores)
         violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)
@@ -99,12 +101,15 @@ class Subproblem:
     ) -> list[Solution]:
         """The local optima from `starts`, best first, `margin` inside the constraints.
 
-        The densities must suit the first start.
+        The densities must suit the first start. Discrete designs are sought in the whole space.
         """
         first, space = self.criteria[0], self.task.space
         objective, *limits = (criterion.score(starts[0], count, rng) for criterion in self.criteria)
         constraints = [shifted(limit, margin) for limit in limits]
         descend = partial(solve, constraints=constraints, box=box, tolerance=tolerance)
+        if space.lattice.steps:
+            solver = solver_of(objective, constraints, tolerance=tolerance)
+            return best_allowed(space.lattice, solver, list(starts))
         large = count * self.surrogate.model.shape[0] > _WORTH_SCREENING
         if first.is_probability and len(starts) == 1 and large:
             exact = cast(SampleAverage, objective.estimator)

@@ -7,11 +7,14 @@ from jkrig.plots.models import plot_model
 from jkrig.plots.problems import plot_problem
 from jkrig.plots.risks import plot_risk
 from jkrig.plots.searches import plot_result
+from jkrig.plots.spreads import plot_spread
 from jkrig.problem.problem import Problem
 from jkrig.running.results import Front, Result, Risk
+from jkrig.running.spread import Spread
 
 draw.register(Predictor, plot_model)
 draw.register(Problem, plot_problem)
 draw.register(Result, plot_result)
 draw.register(Front, plot_front)
 draw.register(Risk, plot_risk)
+draw.register(Spread, plot_spread)

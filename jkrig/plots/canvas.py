@@ -4,11 +4,17 @@ import sys
 from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis as Ticks
+from matplotlib.axis import XAxis
 from matplotlib.figure import Figure
 
 from jkrig.common.names import unknown
+from jkrig.problem.axes import Axis, Labelled, Steps
 
+_MOST_TICKS = 12
+_CROWDED = 30  # Characters along one panel
 CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
 
@@ -49,3 +55,22 @@ def pick(names: Sequence[str], given: int | str, kind: str) -> int:
     if given not in names:
         raise ValueError(unknown(kind, given, names))
     return names.index(given)
+
+
+def name_ticks(axis: Ticks, labels: Sequence[object]) -> None:
+    """For a category, whose labels are at 0, 1, 2 and on."""
+    crowded = isinstance(axis, XAxis) and len("".join(map(str, labels))) > _CROWDED
+    slanted: dict = {"rotation": 30, "ha": "right"} if crowded else {}
+    axis.set_ticks(range(len(labels)), list(map(str, labels)), parse_math=False, **slanted)
+
+
+def show_range(axes: Axes, side: str, axis: Axis) -> None:
+    """Give the "x" or the "y" side a design variable's range and scale."""
+    spare = (axis.high - axis.low) * (0.06 if isinstance(axis, Steps) else 0.0)
+    scale = "log" if axis.logarithmic else "linear"
+    axes.set(**{f"{side}scale": scale, f"{side}lim": (axis.low - spare, axis.high + spare)})
+    ticks = axes.xaxis if side == "x" else axes.yaxis
+    if isinstance(axis, Labelled):
+        name_ticks(ticks, axis.values)
+    elif isinstance(axis, Steps) and axis.count <= _MOST_TICKS:
+        ticks.set_ticks(axis.at(np.arange(axis.count, dtype=float)))

@@ -13,7 +13,7 @@ from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.types import Floats, Tabular
-from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, panels, pick
+from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, name_ticks, panels, pick
 from jkrig.sampling.statistics import Z_95
 
 _MOST_PANELS = 16
@@ -62,6 +62,9 @@ def _slices(
     centre = (
         np.median(X, axis=0) if at is None else np.asarray(checked_queries(posterior, at)[0])[0]
     )
+    categories = posterior.labels.categories or [None] * len(grid)
+    for column in (column for column, own in enumerate(categories) if own and at is None):
+        centre[column] = np.argmax(np.bincount(X[:, column].astype(int)))
     inputs = posterior.labels.inputs or [f"x{column}" for column in range(len(grid))]
     dots: dict = {
         "color": GREY,
@@ -73,15 +76,19 @@ def _slices(
     if len(grid) == 1:
         dots = {"color": ORANGE, "label": "data"}
     for column, axes in enumerate(grid):
-        along = np.linspace(X[:, column].min(), X[:, column].max(), _LINE)
-        line = np.tile(centre, (_LINE, 1))
+        own = categories[column]
+        along = np.arange(len(own)) if own else np.linspace(*np.sort(X[:, column])[[0, -1]], _LINE)
+        line = np.tile(centre, (len(along), 1))
         line[:, column] = along
         mean, variance = (_column(part, index) for part in model.predict(line))
         band = Z_95 * np.sqrt(variance)
-        axes.fill_between(
-            along, mean - band, mean + band, color=BLUE, alpha=0.2, lw=0, label="95 % band"
-        )
-        axes.plot(along, mean, color=BLUE, label="mean")
+        if own:
+            axes.errorbar(along + 0.15, mean, band, fmt="o", color=BLUE, label="mean, 95 %")
+            name_ticks(axes.xaxis, own)
+        else:
+            shade: dict = {"color": BLUE, "alpha": 0.2, "lw": 0, "label": "95 % band"}
+            axes.fill_between(along, mean - band, mean + band, **shade)
+            axes.plot(along, mean, color=BLUE, label="mean")
         axes.scatter(X[:, column], y, **dots)
         label(axes, inputs[column], name)
 

@@ -9,6 +9,8 @@ from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, label, panels
 from jkrig.problem.problem import Problem
 
+_FEW = 12  # So few values are all shown, however unlikely.
+
 
 @with_float64
 def plot_problem(problem: Problem) -> Figure:
@@ -18,11 +20,17 @@ def plot_problem(problem: Problem) -> Figure:
     scores = np.linspace(-3, 3, 201)
     points = inner(problem).quantiles(scores)
     figure, grid = panels(len(problem.uncertain), 4)
-    for axes, name, edges in zip(
-        grid, problem.uncertain, points.T[len(problem.design) :], strict=True
-    ):
-        density = np.diff(ndtr(scores)) / np.maximum(np.diff(edges), 1e-300)
-        axes.fill_between((edges[1:] + edges[:-1]) / 2, density, color=BLUE, alpha=0.5, lw=0)
+    discrete, columns = inner(problem).random.discrete, points.T[len(problem.design) :]
+    for place, (axes, name) in enumerate(zip(grid, problem.uncertain, strict=True)):
+        edges = columns[place]
+        if own := discrete.get(place):
+            values, masses = np.asarray(own.values), np.diff(ndtr(own.edges), prepend=0, append=1)
+            shown = (values >= edges[0]) & (values <= edges[-1]) | (len(values) <= _FEW)
+            axes.vlines(values[shown], 0, masses[shown], color=BLUE, lw=3)
+            axes.locator_params(axis="x", integer=name in inner(problem).axes)
+        else:
+            density = np.diff(ndtr(scores)) / np.maximum(np.diff(edges), 1e-300)
+            axes.fill_between((edges[1:] + edges[:-1]) / 2, density, color=BLUE, alpha=0.5, lw=0)
         axes.set_ylim(bottom=0)
-        label(axes, name, "density")
+        label(axes, name, "probability" if own else "density")
     return figure

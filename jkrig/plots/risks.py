@@ -24,6 +24,10 @@ def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> Figur
     """The limit state with the simulations, in the plane of two `inputs`; and the convergence."""
     task, data = inner(risk).task, inner(risk).data
     space, names = task.space, list(task.space.uncertain)
+    if not names:  # All scatter is the simulator's own.
+        figure, (last,) = panels(1)
+        draw_objective(last, risk)
+        return figure
     fails = observed_terms(task.measures[0], data)[:, 0] > 0.5
     u = space.normals(data.points)
     # The plane passes through the likeliest failure seen, along the inputs that drive it.

@@ -47,7 +47,19 @@ class ResponseFunction:
         return "-" * (self.sign < 0) + (names if self.function is None else f"f({names})")
 
 
-class Expected(Measure):
+class Statistic(Measure):
+    """Of the distribution of a response, or of a function of several; in that quantity's units."""
+
+    quantity: ResponseFunction = eqx.field(static=True)
+
+    def __init__(self, quantity: str | OfResponses) -> None:
+        if isinstance(quantity, str):
+            self.quantity = ResponseFunction(None, (quantity,))
+        else:
+            self.quantity = ResponseFunction(quantity, _responses_read_by(quantity))
+
+
+class Expected(Statistic):
     """The mean of a response. To maximise it, minimise `-Expected(...)`.
 
     Args:
@@ -62,13 +74,8 @@ class Expected(Measure):
         Uncertainty".
     """
 
-    quantity: ResponseFunction = eqx.field(static=True)
-
     def __init__(self, quantity: str | OfResponses) -> None:
-        if isinstance(quantity, str):
-            self.quantity = ResponseFunction(None, (quantity,))
-        else:
-            self.quantity = ResponseFunction(quantity, _responses_read_by(quantity))
+        super().__init__(quantity)
 
     def __neg__(self) -> Self:
         return with_fields(self, quantity=-self.quantity)
@@ -103,6 +110,13 @@ class MeanPlusDeviations(Expected):
 
     def __repr__(self) -> str:
         return f"(mean + {number(self.k)} sd)[{self.quantity}]".replace("+ -", "- ", 1)
+
+
+class Deviation(Statistic):
+    """The standard deviation, which `propagate` reports."""
+
+    def __repr__(self) -> str:
+        return f"sd[{self.quantity}]"
 
 
 def _responses_read_by(function: OfResponses) -> tuple[str, ...]:

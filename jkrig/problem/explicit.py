@@ -1,7 +1,7 @@
 """Explicit functions of the design alone, such as a cost, which need no simulator."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,19 @@ _STEP = 1e-6
 
 
 class ExplicitFunction:
-    """A user's function of the design, differentiated by JAX, or by differences if it cannot be."""
+    """A user's function of the design, differentiated by JAX, or by differences if it cannot be.
+
+    It is called at allowed designs only, since it may look their values up. Between those it is
+    linear on simplices, which takes one call for each ordered variable and one more.
+    """
 
     def __init__(self, function: Callable[[dict], float | Array], space: InputSpace) -> None:
         self.function, self.space = function, space
         try:
             probe = function(space.named(space.centre))
         except KeyError as error:
+            if error.args[0] in space.named(space.centre).values():
+                raise ValueError(f"{self} has no entry for {error}") from None
             raise ValueError(
                 f"{self} is a known function of the design (wrap one of the responses in "
                 f"jkrig.Expected), but reads an {unknown('name', error.args[0], space.design)}"
@@ -41,7 +47,7 @@ class ExplicitFunction:
     @with_float64
     def compiled(self) -> Callable | None:
         """The value and the gradient by JAX, if it can trace the function."""
-        compiled = jax.jit(jax.value_and_grad(self.traced))
+        compiled = jax.jit(jax.value_and_grad(partial(self.traced, held=self.space.centre)))
         try:
             compiled(self.space.centre)
         except Exception:  # NumPy, `math` and branching code each raise an error of their own.
@@ -51,29 +57,63 @@ class ExplicitFunction:
     @cached_property
     def spread(self) -> float:
         """Over the design space."""
-        units = sobol(32, len(self.space.design), np.random.default_rng(0))
+        shares = sobol(32, len(self.space.design), np.random.default_rng(0))
+        units = self.space.lattice.scattered(shares)
         return typical_spread(np.array([self(x) for x in self.space.from_unit(units)]))
 
     def __getstate__(self) -> dict[str, object]:
         return {"function": self.function, "space": self.space}
 
-    def traced(self, x: jax.Array) -> jax.Array:
-        return jnp.asarray(self.function(dict(zip(self.space.design, x, strict=True))), float)
+    def traced(self, x: jax.Array, held: np.ndarray) -> jax.Array:
+        """In the continuous variables; the discrete ones are those of `held`."""
+        space = self.space
+        free = {name: x[i] for i, name in enumerate(space.design) if i not in space.lattice.steps}
+        return jnp.asarray(self.function(space.named(held) | free), float)
 
-    def __call__(self, x: np.ndarray) -> float:
+    def _at(self, x: np.ndarray) -> float:
         return float(self.function(self.space.named(x)))
 
+    def _simplex(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Allowed designs around `x`, each a step up from the last in one variable; and weights."""
+        lattice, first, rises = self.space.lattice, np.array(x), []
+        for place, axis in lattice.steps.items():
+            if not lattice.labelled[place]:
+                below = np.minimum(np.floor(rank := axis.rank(x[place])), axis.count - 2)
+                first[place] = axis.at(below)
+                rises.append((float(rank - below), place, axis.at(below + 1)))
+        corners, rises = np.tile(first, (len(rises) + 1, 1)), sorted(rises, reverse=True)
+        for row, (_, place, above) in enumerate(rises, start=1):
+            corners[row:, place] = above
+        return corners, -np.diff([1.0, *(share for share, *_ in rises), 0.0])
+
+    def __call__(self, x: np.ndarray) -> float:
+        if not self.space.lattice.steps or np.array_equal(x, self.space.lattice.nearest(x)):
+            return self._at(x)
+        pairs = zip(*self._simplex(x), strict=True)
+        return float(sum(weight * self._at(corner) for corner, weight in pairs if weight))
+
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.compiled:
+        if not self.space.lattice.steps and self.compiled:
             value, gradient = self.compiled(x)
             if np.isfinite(gradient := np.asarray(gradient)).all():
                 return float(value), gradient
-        lower, upper = self.space.lower, self.space.upper
-        steps = np.diag(_STEP * (upper - lower))
-        above = np.minimum(x + steps, upper)
-        below = np.maximum(x - steps, lower)
-        rises = [self(a) - self(b) for a, b in zip(above, below, strict=True)]
-        return self(x), rises / np.diag(above - below)
+        corners, weights = self._simplex(x)
+        values, gradient = np.array(list(map(self._at, corners))), np.zeros(len(x))
+        for step, rise in zip(np.diff(corners, axis=0), np.diff(values), strict=True):
+            gradient[step > 0] = rise / step.max()
+        for corner, weight in zip(corners[weights > 0], weights[weights > 0], strict=True):
+            gradient += weight * self._differences(corner)
+        return float(weights[weights > 0] @ values[weights > 0]), gradient
+
+    def _differences(self, x: np.ndarray) -> np.ndarray:
+        """In the continuous variables."""
+        lattice, slopes = self.space.lattice, np.zeros(len(x))
+        steps = np.diag(_STEP * lattice.stretch(x))
+        for place in np.flatnonzero(~lattice.discrete):
+            above = np.minimum(x + steps[place], lattice.upper)
+            below = np.maximum(x - steps[place], lattice.lower)
+            slopes[place] = (self._at(above) - self._at(below)) / (above - below)[place]
+        return slopes
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", "<lambda>")

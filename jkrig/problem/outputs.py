@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jkrig.problem.expectations import Expected
+from jkrig.problem.expectations import Statistic
 from jkrig.problem.measures import Measure
 from jkrig.problem.probabilities import Fragility, components_of
 
@@ -19,6 +19,6 @@ def outputs_of(measure: Measure) -> tuple[Output, ...]:
     match measure:
         case Fragility():
             return tuple(Output(name, lognormal=True) for name in measure.thresholds)
-        case Expected():
+        case Statistic():
             return tuple(map(Output, measure.quantity.responses))
     return tuple(Output(component.response) for component in components_of(measure))

@@ -1,25 +1,36 @@
 """The user's simulator, design variables and uncertain inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
 
 import jax
 import numpy as np
-from jax import Array
-from numpyro.distributions import Distribution
 
 from jkrig.common.display import Displayed
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import with_float64
+from jkrig.problem.axes import axis_of, in_users_terms
+from jkrig.problem.followers import Maker, follower
+from jkrig.problem.lattice import Lattice
 from jkrig.problem.space import InputSpace
+from jkrig.problem.variables import Choice, Design, Integer, LogRange, Variable
 from jkrig.sampling.inputs import RandomInputs, mixing_matrix
-from jkrig.sampling.marginals import Marginal, Tabulated, checked_marginal
+from jkrig.sampling.marginals.forms import Marginal
+from jkrig.sampling.marginals.reading import (
+    Distribution,
+    checked_marginal,
+    is_distribution,
+    kind_of,
+)
+from jkrig.sampling.marginals.tables import is_made_by_jax
 from jkrig.sampling.statistics import Z_95
 
 # From named inputs to named responses, or to those and their derivatives
 Simulator = Callable[[dict], Mapping | tuple[Mapping, Mapping] | None]
-DistributionOfDesign = Callable[[dict[str, Array]], Distribution]
+Noise = Literal["random", "numerical"] | None
 
+_KINDS = LogRange, Integer, Choice
 _EXAMPLES = {
     "design": "{'width': (0.1, 0.5)}",
     "uncertain": "{'load': dist.Normal(10.0, 2.0)}",
@@ -33,14 +44,16 @@ class Problem(Displayed, Facade[InputSpace]):
     Args:
         simulator: A function from a dict of named inputs to a dict of named responses, or a
             `Command`. None for a `Study` whose simulations are run by hand.
-        design: Bounds of each design variable.
-        uncertain: A continuous numpyro distribution for each random input, or a JAX function of
-            the design that returns one.
+        design: For each design variable its bounds, or a `LogRange`, an `Integer` or a `Choice`.
+        uncertain: For each random input a distribution of numpyro or `scipy.stats`, or a JAX
+            function of the design that returns a continuous one.
         correlation: For pairs of random inputs, that of their underlying normals.
         inputs: The names that the simulator depends on, if not all. The surrogate uses only these.
         vectorized: The simulator takes and returns arrays, one entry for each simulation.
         gradients: The simulator returns `(responses, derivatives)`, where
             `derivatives[response][input]` may leave out the unknown ones.
+        noise: If repeated runs differ. With "random" the scatter is real, and counts in every
+            measure. With "numerical" it is the solver's error, and measures leave it out.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -61,12 +74,13 @@ class Problem(Displayed, Facade[InputSpace]):
         self,
         simulator: Simulator | None,
         *,
-        design: Mapping[str, tuple[float, float]] | None = None,
-        uncertain: Mapping[str, Distribution | DistributionOfDesign] | None = None,
+        design: Mapping[str, Variable] | None = None,
+        uncertain: Mapping[str, Distribution | Maker] | None = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         inputs: Sequence[str] | None = None,
         vectorized: bool = False,
         gradients: bool = False,
+        noise: Noise = None,
     ) -> None:
         if simulator is not None and not callable(simulator):
             raise TypeError(f"the simulator must be callable, not {type(simulator).__name__}")
@@ -74,30 +88,47 @@ class Problem(Displayed, Facade[InputSpace]):
         for role, example in _EXAMPLES.items():
             if not isinstance(given[role], Mapping | None):
                 raise TypeError(f"{role} must be a dict, such as {example}")
+        if not (noise is None or isinstance(noise, str) and noise in ("random", "numerical")):
+            raise ValueError(
+                f"noise must be 'random', 'numerical' or None, not {noise!r}; its size is learnt"
+            )
+        if noise and gradients:
+            raise ValueError("a noisy simulator's derivatives are not used: leave out `gradients`")
         self.simulator = simulator
         self.vectorized = vectorized
         self.gradients = gradients
-        self.design = {name: _bounds(name, pair) for name, pair in (design or {}).items()}
+        self.noise = noise
+        axes = {name: axis_of(name, given) for name, given in (design or {}).items()}
+        self.design: dict[str, Variable] = {
+            name: given if isinstance(given, _KINDS) else (axes[name].low, axes[name].high)
+            for name, given in (design or {}).items()
+        }
         self.uncertain = dict(uncertain or {})
         self.correlation = dict(correlation or {})
         self.inputs = _checked_inputs((*self.design, *self.uncertain), inputs)
-        self._inner = self._space()
+        self._inner = self._space(Lattice(tuple(axes.values())))
 
-    def _space(self) -> InputSpace:
+    def _space(self, lattice: Lattice) -> InputSpace:
         design, uncertain = tuple(self.design), tuple(self.uncertain)
-        lower, upper = np.reshape(list(self.design.values()), (-1, 2)).T
-        centre = {name: (low + high) / 2 for name, (low, high) in self.design.items()}
-        makers = tuple(given if _is_function(given) else None for given in self.uncertain.values())
-        marginals = [_marginal(name, given, centre) for name, given in self.uncertain.items()]
-        pairs = list(zip(makers, marginals, strict=True))
-        fixed = tuple(None if make else marginal for make, marginal in pairs)
-        tabulates = any(make and isinstance(marginal, Tabulated) for make, marginal in pairs)
+        axes = dict(zip(design, lattice.axes, strict=True))
+        centre = dict(zip(design, lattice.values(lattice.centre), strict=True))
+        fixed, makers, tabulates = list[Marginal | None](), list[Maker | None](), False
+        for name, given in self.uncertain.items():
+            if _is_function(given):
+                maker, middle = follower(name, given, axes, centre)
+                fixed, makers = [*fixed, None], [*makers, maker]
+                tabulates |= is_made_by_jax(middle)
+            else:
+                own = jax.tree.map(lambda a: np.asarray(a, float), checked_marginal(name, given))
+                fixed, makers = [*fixed, own], [*makers, None]
         mixing = mixing_matrix(uncertain, self.correlation)
-        random = jax.device_put(RandomInputs(fixed, mixing, makers, design if any(makers) else ()))
-        return InputSpace(design, uncertain, self.inputs, lower, upper, random, tabulates)
+        random = RandomInputs(tuple(fixed), mixing, tuple(makers), design if any(makers) else ())
+        return InputSpace(
+            design, uncertain, self.inputs, lattice, jax.device_put(random), tabulates
+        )
 
     def sample(
-        self, count: int, *, x: Mapping[str, float] | None = None, seed: int = 0
+        self, count: int, *, x: Design | None = None, seed: int = 0
     ) -> dict[str, np.ndarray]:
         """Draw the uncertain inputs.
 
@@ -112,50 +143,25 @@ class Problem(Displayed, Facade[InputSpace]):
         space = self._inner
         u = np.random.default_rng(seed).standard_normal((count, len(space.uncertain)))
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
-        return dict(zip(space.names, points.T, strict=True))
+        return in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
 
     @with_float64
     def _summary(self) -> dict[str, object]:
         """Each input's range is spelt out, since that shows a slip in units or parameters."""
         ranges = self._inner.quantiles([-Z_95, 0.0, Z_95]).T[len(self.design) :]
-        summary: dict[str, object] = dict(self.design)
+        summary: dict[str, object] = {
+            name: given if isinstance(given, tuple) else repr(given)
+            for name, given in self.design.items()
+        }
         for (name, given), (low, median, high) in zip(self.uncertain.items(), ranges, strict=True):
-            kind = "at the middle design" if _is_function(given) else type(given).__name__
+            kind = "at the middle design" if _is_function(given) else kind_of(given)
             summary[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
-        return summary
-
-
-def _marginal(name: str, given: Distribution | DistributionOfDesign, centre: dict) -> Marginal:
-    """A function of the design is tried at the `centre`."""
-    if not _is_function(given):
-        return jax.tree.map(lambda leaf: np.asarray(leaf, float), checked_marginal(name, given))
-    try:
-        marginal = checked_marginal(name, given(centre))
-        jax.eval_shape(given, centre)
-    except KeyError as error:
-        raise ValueError(unknown("design variable", error.args[0], centre)) from None
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(f"the function for {name!r} must use jax.numpy throughout") from error
-    return marginal
+        return summary | ({"(noise)": self.noise} if self.noise else {})
 
 
 def _is_function(given: object) -> bool:
     # Distributions, their classes and some of SciPy's can be called too.
-    is_scipys = type(given).__module__.startswith("scipy")
-    return callable(given) and not isinstance(given, Distribution | type) and not is_scipys
-
-
-def _bounds(name: str, pair: tuple[float, float]) -> tuple[float, float]:
-    try:
-        low, high = map(float, pair)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"design variable {name!r} needs (lower, upper), not {pair!r}; a constant "
-            "belongs in the simulator"
-        ) from None
-    if not -np.inf < low < high < np.inf:
-        raise ValueError(f"design variable {name!r} needs finite bounds, lower < upper; got {pair}")
-    return low, high
+    return callable(given) and not isinstance(given, type) and not is_distribution(given)
 
 
 def _checked_inputs(names: tuple[str, ...], inputs: Sequence[str] | None) -> tuple[str, ...]:

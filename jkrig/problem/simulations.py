@@ -1,5 +1,6 @@
 """The simulations so far, as strategies see them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -14,6 +15,10 @@ NO_POINTS = np.empty((0, 0))
 def derivative_name(response: str, variable: str) -> str:
     """Derivatives are stored as responses of their own."""
     return f"d({response})/d({variable})"
+
+
+def is_derivative(name: str) -> bool:
+    return bool(re.fullmatch(r"d\(.*\)/d\(.*\)", name, re.DOTALL))
 
 
 class Request(NamedTuple):

@@ -10,8 +10,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jkrig.common.names import unknown
+from jkrig.kriging.columns import Labels
 from jkrig.numerics.precision import call_in_float64
 from jkrig.numerics.tiles import in_chunks
+from jkrig.problem.axes import WHOLE_NUMBERS, Axis, Labelled, values_by_name
+from jkrig.problem.lattice import Lattice
+from jkrig.problem.variables import Design, Value
 from jkrig.sampling.inputs import RandomInputs
 
 
@@ -25,8 +29,7 @@ class InputSpace:
     design: tuple[str, ...]
     uncertain: tuple[str, ...]
     inputs: tuple[str, ...]  # The names that the simulator depends on
-    lower: np.ndarray
-    upper: np.ndarray
+    lattice: Lattice
     random: RandomInputs
     tabulates: bool  # Whether each design needs a table of some distribution
 
@@ -45,43 +48,90 @@ class InputSpace:
         return np.isin(self.design, self.inputs)
 
     @property
+    def lower(self) -> np.ndarray:
+        return self.lattice.lower
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.lattice.upper
+
+    @property
     def centre(self) -> np.ndarray:
-        return (self.lower + self.upper) / 2
+        return self.lattice.centre
 
-    def named(self, x: np.ndarray) -> dict[str, float]:
-        return {name: float(value) for name, value in zip(self.design, x, strict=True)}
+    @cached_property
+    def axes(self) -> dict[str, Axis]:
+        """Of the design variables, and of the uncertain inputs that are whole numbers."""
+        axes = dict(zip(self.design, self.lattice.axes, strict=True))
+        for place, marginal in self.random.discrete.items():
+            if np.all(np.asarray(marginal.values) % 1 == 0):
+                axes[self.uncertain[place]] = WHOLE_NUMBERS
+        return axes
 
-    def vector(self, x: Mapping[str, float], role: str, *, bounded: bool = True) -> np.ndarray:
+    @cached_property
+    def discrete(self) -> np.ndarray:
+        """For each name."""
+        uncertain = np.isin(np.arange(len(self.uncertain)), list(self.random.discrete))
+        return np.append(self.lattice.discrete, uncertain)
+
+    @cached_property
+    def labels(self) -> Labels:
+        """Of a model's inputs."""
+        labels = {n: a.values for n, a in self.axes.items() if isinstance(a, Labelled)}
+        for place, marginal in self.random.discrete.items():
+            if not marginal.ordered:
+                labels[self.uncertain[place]] = tuple(range(int(np.max(marginal.values)) + 1))
+        categories = tuple(tuple(map(str, labels.get(name, ()))) or None for name in self.inputs)
+        return Labels(self.inputs, None, categories if any(categories) else None)
+
+    def named(self, x: np.ndarray) -> dict[str, Value]:
+        """A design as the user has it."""
+        return dict(zip(self.design, self.lattice.values(x), strict=True))
+
+    def by_name(self, point: np.ndarray) -> dict[str, Value]:
+        return values_by_name(self.names, self.axes, point)
+
+    def vector(self, x: Design, role: str, *, bounded: bool = True) -> np.ndarray:
         """A design given by name, checked."""
         require_names(x, self.design, role)
-        vector = np.array([float(x[name]) for name in self.design])
-        for name, value, low, high in zip(self.design, vector, self.lower, self.upper, strict=True):
-            if not np.isfinite(value) or (bounded and not low <= value <= high):
+        numbers = []
+        for name, axis in zip(self.design, self.lattice.axes, strict=True):
+            try:
+                numbers.append(number := axis.number(x[name]))
+            except ValueError as error:
+                raise ValueError(f"{role}[{name!r}] = {x[name]!r} {error}") from None
+            strict = bounded or (axis.logarithmic and number <= 0)
+            inside = axis.low <= number <= axis.high or not strict
+            if not np.isfinite(number) or not inside:
                 raise ValueError(
-                    f"{role}[{name!r}] = {value} is outside its bounds ({low}, {high})"
+                    f"{role}[{name!r}] = {number} is outside its bounds ({axis.low}, {axis.high})"
                 )
-        return vector
+        return np.array(numbers)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        return np.clip(self.lower + unit * (self.upper - self.lower), self.lower, self.upper)
+        return self.lattice.from_unit(unit)
 
     def to_unit(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.lower) / (self.upper - self.lower)
+        return self.lattice.to_unit(x)
 
-    def unit_gradient(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in the design, as one in the unit cube."""
-        return gradient * (self.upper - self.lower)
+    def unit_gradient(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A gradient at the design `x`, as one in the unit cube."""
+        return gradient * self.lattice.stretch(x)
 
     def points(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """From one design or one for each row, and standard normals."""
         x = np.broadcast_to(x, (len(u), len(self.design)))
         if not len(u) or not self.uncertain:
             return np.hstack([x, u])
-        return np.hstack([x, self._convert(RandomInputs.from_normal, x, u)])
+        values = self._convert(RandomInputs.from_normal, x, u)
+        for row, column in np.argwhere(np.isnan(values) & np.isfinite(u))[: self.tabulates]:
+            name, design = self.uncertain[column], self.named(x[row])
+            raise ValueError(f"the distribution of {name!r} is not valid at {design}")
+        return np.hstack([x, values])
 
     def at(self, units: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """`points`, from designs in the unit cube."""
-        return self.points(self.from_unit(units), u)
+        """`points`, at the allowed designs nearest to these in the unit cube."""
+        return self.points(self.from_unit(self.lattice.allowed(units)), u)
 
     def designs(self, points: np.ndarray) -> np.ndarray:
         return points[:, : len(self.design)]
@@ -91,6 +141,14 @@ class InputSpace:
 
     def model_inputs(self, points: np.ndarray) -> np.ndarray:
         return points[:, self.columns]
+
+    def spaced(self, points: np.ndarray) -> np.ndarray:
+        """The model's inputs for distances: scales by their logarithms, and labels by flags."""
+        lattice, read = self.lattice, self.read_designs
+        if not (lattice.logarithmic | lattice.labelled).any():
+            return self.model_inputs(points)
+        designs = lattice.embedded(np.where(read, self.units(points), 0.0))
+        return np.hstack([designs, self.model_inputs(points)[:, read.sum() :]])
 
     def normals(self, points: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
         """The standard normals behind the points, at their own designs or else at `x`."""

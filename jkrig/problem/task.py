@@ -1,7 +1,7 @@
 """A question about a problem: what to minimise or estimate, and under which constraints."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,8 +17,9 @@ from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
 from jkrig.problem.space import InputSpace
+from jkrig.problem.variables import Design
 
-Kind = Literal["minimize", "pareto", "failure_probability"]
+Kind = Literal["minimize", "pareto", "failure_probability", "propagate"]
 Quantity = Measure | ExplicitFunction
 # What users may give: a response's name stands for its mean, and a function is one of the design.
 Objective = Measure | str | Callable[[dict], float | Array]
@@ -31,7 +32,7 @@ class Task:
     problem: Problem
     objectives: tuple[Quantity, ...]
     constraints: tuple[Constraint, ...]
-    x: np.ndarray | None  # The start, or the design whose reliability is asked for
+    x: np.ndarray | None  # The start, or the design that is asked about
     seed: int
 
     @classmethod
@@ -41,7 +42,7 @@ class Task:
         problem: Problem,
         objectives: Sequence[Objective],
         constraints: Sequence[Limit] | Limit,
-        x: Mapping[str, float] | None,
+        x: Design | None,
         seed: int,
     ) -> "Task":
         """Check what the user gave, before any simulation is paid for."""
@@ -53,13 +54,22 @@ class Task:
         if kind == "failure_probability":
             if not isinstance(objectives[0], Event):
                 raise TypeError(f"the event must be a jkrig.Probability, not {objectives[0]!r}")
-            if not problem.uncertain:
+            if not problem.uncertain and problem.noise != "random":
                 raise ValueError("a failure probability needs uncertain inputs")
-            vector = inner(problem).vector(x or {}, "x", bounded=False)
-            for (name, (low, high)), value in zip(problem.design.items(), vector, strict=True):
+            space = inner(problem)
+            vector = space.vector(x or {}, "x", bounded=False)
+            for name, value, low, high in zip(
+                space.design, vector, space.lower, space.upper, strict=True
+            ):
                 if not low <= value <= high:
                     note = f"x[{name!r}] = {value:g} is outside its bounds ({low:g}, {high:g})"
                     warnings.warn(note, stacklevel=5)
+        elif kind == "propagate":
+            if not problem.uncertain and problem.noise != "random":
+                raise ValueError(
+                    "there is nothing to propagate: the problem has no uncertain inputs"
+                )
+            vector = inner(problem).vector(x or {}, "x")
         elif not problem.design:
             raise ValueError("the problem has no design variables to choose")
         else:
@@ -70,7 +80,7 @@ class Task:
         limits = tuple(_constraint(entry, problem) for entry in listed)
         quantities = tuple(_quantity(objective, problem) for objective in objectives)
         task = cls(kind, problem, quantities, limits, vector, int(seed))
-        if not task.measures:
+        if not task.measures and kind != "propagate":
             raise ValueError(
                 "no objective or constraint uses the simulator; name a response, as in "
                 "jkrig.Expected('stress'), or use scipy.optimize for known functions"
@@ -80,6 +90,11 @@ class Task:
     @property
     def space(self) -> InputSpace:
         return inner(self.problem)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it asks about one given design."""
+        return self.kind in ("failure_probability", "propagate")
 
     @property
     def roles(self) -> list[tuple[Quantity, Constraint | None]]:

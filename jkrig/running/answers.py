@@ -1,6 +1,5 @@
 """From the loop's answers to what the user is given."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,26 +7,42 @@ import numpy as np
 from jkrig.common.display import brief
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
+from jkrig.optimize.statistics import STATISTICS, for_responses
+from jkrig.problem.axes import in_users_terms
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import derivative_name
 from jkrig.problem.task import Task
 from jkrig.running.findings import Findings
 from jkrig.running.loop import Loop
-from jkrig.running.results import Front, Iteration, Result, Risk
+from jkrig.running.results import Front, Iteration, Reported, Result, Risk
+from jkrig.running.spread import Spread
 from jkrig.storage.history import Entry
 from jkrig.storage.ledger import OK, PENDING, Ledger
+
+_RESULTS = {"minimize": Result, "pareto": Front, "failure_probability": Risk, "propagate": Spread}
 
 
 def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
     space, count = task.space, len(task.objectives)
-    front = task.kind == "pareto"
-    x = dict(zip(space.design, answer.x.T, strict=True)) if front else space.named(answer.x)
-    fun, error = (a[:, :count] if front else float(a[0]) for a in (answer.values, answer.errors))
+    if task.kind == "pareto":
+        x = in_users_terms(dict(zip(space.design, answer.x.T, strict=True)), space.axes)
+    else:
+        x = space.named(answer.x)
+    count = len(answer.values) if task.kind == "propagate" else count
+    single = task.kind in ("minimize", "failure_probability")
+    fun, error = (float(a[0]) if single else a[..., :count] for a in (answer.values, answer.errors))
     region = None
     if answer.region:
         lower, upper = (space.from_unit(edge).tolist() for edge in answer.region)
         region = dict(zip(space.design, zip(lower, upper, strict=True), strict=True))
     return Iteration(calls, x, fun, error, region, answer.interval, answer.values[..., count:])
+
+
+def _completed(task: Task, answer: Answer) -> Task:
+    """`propagate` may have learnt its responses from the simulator."""
+    if task.kind != "propagate" or not answer.surrogate:
+        return task
+    return for_responses(task, [output.response for output in answer.surrogate.outputs])
 
 
 def headline(loop: Loop, ledger: Ledger) -> Json:
@@ -38,6 +53,13 @@ def headline(loop: Loop, ledger: Ledger) -> Json:
     latest = _iteration(task, ledger.calls(), answer)
     if task.kind == "pareto":
         best: Json = {"designs": len(answer.x)}
+    elif task.kind == "propagate":
+        means, deviations = answer.values.reshape(-1, len(STATISTICS)).T[:2].tolist()
+        names = _completed(task, answer).responses
+        best = {
+            "mean": dict(zip(names, means, strict=True)),
+            "std": dict(zip(names, deviations, strict=True)),
+        }
     elif task.kind == "minimize":
         best = {"fun": latest.fun, "error": latest.error, "x": latest.x}
         if task.constraints:
@@ -56,9 +78,7 @@ def progress_text(headline: Json) -> str:
     return brief(best) + (f" at {brief(design)}" if design else "")
 
 
-def build_result(
-    task: Task, answer: Answer, history: list[Entry], ledger: Ledger
-) -> Result | Front | Risk:
+def build_result(task: Task, answer: Answer, history: list[Entry], ledger: Ledger) -> Reported:
     status = ledger.column("status")
     failed = int(np.sum((status != OK) & (status != PENDING)))
     message = answer.message
@@ -66,13 +86,16 @@ def build_result(
         message += f"; {failed} of {len(status)} simulations failed"
         if any(isinstance(measure, ProbabilityMeasure) for measure in task.measures):
             message += ", and where they fail counts as unsafe"
-    kind: Callable = {"minimize": Result, "pareto": Front, "failure_probability": Risk}[task.kind]
-    return kind(
-        Findings(task, replace(answer, message=message), ledger.simulations(ledger.finished(), 0)),
+    return _RESULTS[task.kind](
+        Findings(
+            _completed(task, answer),
+            replace(answer, message=message),
+            ledger.simulations(ledger.finished(), 0),
+        ),
         nfev=ledger.calls(),
         njev=_calls_with_derivatives(task, ledger),
         history=[_iteration(task, *entry) for entry in history],
-        simulations=ledger.table(),
+        simulations=in_users_terms(ledger.table(), task.space.axes),
     )
 
 

@@ -1,4 +1,4 @@
-"""The three questions a user asks of a problem."""
+"""The four questions a user asks of a problem."""
 
 import inspect
 import os
@@ -14,18 +14,20 @@ from jkrig.common.names import unknown
 from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Limit, Objective
+from jkrig.problem.variables import Design
 from jkrig.running.dispatch import run
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.seeding import Old
+from jkrig.running.spread import Spread
 from jkrig.running.study import Study, whole_number
-from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim
+from jkrig.strategies import EGO, ActiveLearning, Frugal, ModuAim, Propagation
 from jkrig.strategies.settings import Strategy
 
 Question = TypeVar("Question", bound=Callable)
 
 
 class Options(TypedDict, total=False):
-    """The options that all three share; `minimize` explains them."""
+    """The options that all four share; `minimize` explains them."""
 
     strategy: Strategy | str | None
     budget: int | None
@@ -57,7 +59,7 @@ def minimize(
     objective: Objective,
     *,
     constraints: Sequence[Limit] = (),
-    start: Mapping[str, float] | None = None,
+    start: Design | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Find the design that minimises `objective`, from as few simulations as possible.
@@ -99,6 +101,8 @@ def minimize(
         Taflanidis and Medina (2014), "Adaptive Kriging for Simulation-Based Design under
         Uncertainty".
     """
+    if objective is None:
+        raise TypeError("an objective is a measure, a response's name or a function, not None")
     if isinstance(objective, list | tuple):
         raise TypeError("minimize takes one objective; for several, use jkrig.pareto")
     if isinstance(problem, Problem) and not problem.design:
@@ -112,7 +116,7 @@ def pareto(
     objectives: Sequence[Objective],
     *,
     constraints: Sequence[Limit] = (),
-    start: Mapping[str, float] | None = None,
+    start: Design | None = None,
     **options: Unpack[Options],
 ) -> Front:
     """Find the designs that no other beats in all `objectives`.
@@ -151,7 +155,7 @@ def failure_probability(
     problem: Problem,
     event: Event,
     *,
-    x: Mapping[str, float] | None = None,
+    x: Design | None = None,
     **options: Unpack[Options],
 ) -> Risk:
     """Estimate the probability of failure of one design, with a 95 % interval.
@@ -180,6 +184,37 @@ def failure_probability(
     return _run(problem, event, x={} if x is None else x, options=options)
 
 
+@_with_options
+def propagate(
+    problem: Problem,
+    x: Design | None = None,
+    *,
+    responses: Sequence[str] | None = None,
+    **options: Unpack[Options],
+) -> Spread:
+    """Find the distribution of each response at one design.
+
+    Args:
+        problem: The simulator with its variables.
+        x: The design, if the problem has one.
+        responses: Their names; by default all numbers that the simulator returns.
+        options: All others are those of `minimize`.
+
+    Returns:
+        Means, deviations, quantiles and Sobol' indices, with errors, and all simulations.
+
+    Example:
+        >>> problem = jkrig.Problem(lambda p: {"y": 2 * p["a"]}, uncertain={"a": dist.Normal(1, 3)})
+        >>> round(jkrig.propagate(problem, budget=30).quantile("y", 0.975), 1)
+        13.8
+
+    Source:
+        Oakley and O'Hagan (2002), "Bayesian Inference for the Uncertainty Distribution of Computer
+        Model Outputs".
+    """
+    return _run(problem, None, x=x, responses=responses, options=options)
+
+
 def _run(problem: Problem, objective: PyTree, *, options: PyTree, **question: PyTree) -> PyTree:
     for name in options.keys() - Options.__optional_keys__:
         raise TypeError(_misplaced(name, question))
@@ -204,7 +239,8 @@ def _misplaced(option: str, question: Mapping[str, object]) -> str:
         return (
             f"the design is given as `{'x' if 'x' in question else 'start'}` here, not `{option}`"
         )
-    defaults = (Frugal, EGO, ModuAim) if "start" in question else (ActiveLearning,)
+    defaults: tuple = (Frugal, EGO, ModuAim) if "start" in question else (ActiveLearning,)
+    defaults = (Propagation,) if "responses" in question else defaults
     if owners := [f"{kind.__name__}({option}=...)" for kind in defaults if hasattr(kind, option)]:
         return f"{option!r} is a setting of jkrig.strategies: pass strategy={' or '.join(owners)}"
     return unknown("option", option, [*Options.__annotations__, *question])

@@ -2,6 +2,7 @@
 
 import threading
 import traceback
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -14,8 +15,9 @@ from numpy.typing import ArrayLike
 
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
+from jkrig.problem.axes import Axis, in_users_terms, values_by_name
 from jkrig.problem.problem import Simulator
-from jkrig.problem.simulations import derivative_name
+from jkrig.problem.simulations import derivative_name, is_derivative
 from jkrig.running.command import Command, NotFinished
 from jkrig.storage.inbox import Inbox
 from jkrig.storage.ledger import MALFORMED, OK, Outcome
@@ -45,15 +47,19 @@ def _column(name: str, given: ArrayLike, count: int) -> np.ndarray:
 def read_responses(
     ids: np.ndarray, returned: PyTree, needed: list[str], gradients: bool
 ) -> Outcome:
-    """Check what a simulator returned. It raises if that is not responses at all."""
+    """Check what a simulator returned. It raises if that is not responses at all.
+
+    If none is `needed` by name, all are.
+    """
     if gradients and isinstance(returned, tuple) and len(returned) == 2:
         returned, slopes = returned
         named = {derivative_name(r, n): v for r, row in slopes.items() for n, v in row.items()}
         returned = {**returned, **named}
     if not hasattr(returned, "keys"):
         gave_up = returned is None or (isinstance(returned, float) and not np.isfinite(returned))
+        example = needed[0] if needed else "y"
         raise (TypeError if gave_up else Malformed)(
-            f"the simulator must return a dict of responses, such as {{{needed[0]!r}: 1.0}}, "
+            f"the simulator must return a dict of responses, such as {{{example!r}: 1.0}}, "
             f"not {type(returned).__name__}"
         )
     responses = {}
@@ -64,6 +70,8 @@ def read_responses(
             with suppress(TypeError, ValueError):
                 spread = np.broadcast_to(np.ravel(returned[name]), ids.shape)
                 responses[str(name)] = _column(name, spread, len(ids))
+    if not (needed := needed or [name for name in responses if not is_derivative(name)]):
+        raise Malformed(f"no response is one real number: {returned!r:.80}")
     status = np.full(len(ids), OK, dtype=object)
     causes = np.full(len(ids), "", dtype=object)
     for name in needed:
@@ -91,6 +99,7 @@ class Call:
     folder: Path | None
     timeout: float | None
     inbox: Inbox | None
+    axes: Mapping[str, Axis]
 
     def __call__(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
         if not self.inbox:
@@ -128,8 +137,9 @@ class Call:
         return failure(ids, "timeout", f"no result within {self.timeout:g} s")
 
     def _guarded(self, ids: np.ndarray, points: np.ndarray, start: bool = True) -> Outcome:
-        values = points.T.copy() if self.vectorized else points[0].tolist()
-        inputs = dict(zip(self.names, values, strict=True))
+        inputs: dict = values_by_name(self.names, self.axes, points[0])
+        if self.vectorized:
+            inputs = in_users_terms(dict(zip(self.names, points.T.copy(), strict=True)), self.axes)
         try:
             with jax.enable_x64(self.float64):
                 if isinstance(self.simulator, Command) and self.folder:

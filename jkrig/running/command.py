@@ -16,6 +16,7 @@ from pathlib import Path
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
+from jkrig.problem.variables import Value, is_number
 from jkrig.storage.text import decode, parse_number
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*?))?\s*\}\}")
@@ -39,10 +40,10 @@ class Program:
     parser: Callable[[Path], Mapping[str, float]] | None
     timeout: float | None
 
-    def check(self, names: Sequence[str]) -> None:
+    def check(self, example: Mapping[str, Value]) -> None:
         for source, text in (*self.templates.items(), *(("the command", a) for a in self.argv)):
             try:
-                _fill(text, dict.fromkeys(names, 1.0))
+                _fill(text, example)
             except ValueError as error:
                 raise ValueError(f"{source}: {error}") from None
 
@@ -59,14 +60,14 @@ class Program:
         }
 
     def run(
-        self, inputs: Mapping[str, float], folder: Path, timeout: float | None, start: bool = True
+        self, inputs: Mapping[str, Value], folder: Path, timeout: float | None, start: bool = True
     ) -> Mapping[str, float]:
         """Without `start`, it only collects what an earlier process has started."""
         if not (start or folder.exists()):
             raise NotFinished
-        inputs = {n: float(v) for n, v in inputs.items()}
+        inputs = {n: v if isinstance(v, int | str | None) else float(v) for n, v in inputs.items()}
         timeout = self.timeout or timeout
-        files = {name: _fill(text, inputs) for name, text in self.templates.items()}
+        files = {name: _fill(text, inputs, as_bytes=True) for name, text in self.templates.items()}
         files = {"inputs.json": json.dumps(inputs, indent=1)} | files
         argv = [_fill(argument, inputs) for argument in self.argv]
         key = _digest([*argv, *files.values()])
@@ -158,7 +159,7 @@ class Command(Facade[Program]):
         compiled = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
         self._inner = Program(given, full, templates, output, compiled, parser, timeout)
 
-    def __call__(self, inputs: Mapping[str, float]) -> Mapping[str, float]:
+    def __call__(self, inputs: Mapping[str, Value]) -> Mapping[str, float]:
         """Run once, in a temporary folder that is kept only if the run fails.
 
         Args:
@@ -200,13 +201,16 @@ def _read_template(path: Path) -> str:
         raise FileNotFoundError(f"cannot read the template {path}: {error.strerror}") from None
 
 
-def _fill(text: str, inputs: Mapping[str, float]) -> str:
+def _fill(text: str, inputs: Mapping[str, Value], *, as_bytes: bool = False) -> str:
+    """With `as_bytes` each character of the text is a byte, and labels go in as UTF-8."""
     names = {name.encode().decode("latin-1"): name for name in inputs} | {n: n for n in inputs}
 
     def value(match: re.Match) -> str:
         if match[1] not in names:
             raise ValueError(unknown("input", match[1], inputs))
-        return format(inputs[names[match[1]]], match[2] or "")
+        given = inputs[names[match[1]]]
+        own = format(given if is_number(given) else str(given), match[2] or "")
+        return own.encode().decode("latin-1") if as_bytes else own
 
     return _PLACEHOLDER.sub(value, text)
 

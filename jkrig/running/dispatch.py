@@ -20,7 +20,7 @@ from jkrig.running.driver import Driver
 from jkrig.running.executors import size_of
 from jkrig.running.pools import Job, pool_of
 from jkrig.running.progress import progress_line
-from jkrig.running.results import Front, Result, Risk
+from jkrig.running.results import Reported
 from jkrig.storage.directory import RUNS
 from jkrig.storage.ledger import MALFORMED, Ledger, Outcome
 
@@ -36,7 +36,7 @@ def run(
     workers: int | None,
     timeout: float | None,
     progress: bool | None,
-) -> Result | Front | Risk:
+) -> Reported:
     loop, call = driver.loop, _call(driver, timeout)
     known = size_of(executor) if executor else workers or 1
     if (method := loop.method).asynchronous and known and not method.workers:
@@ -105,6 +105,7 @@ def _call(driver: Driver, timeout: float | None) -> Call:
         folder,
         timeout,
         driver.inbox,
+        task.space.axes,
     )
 
 

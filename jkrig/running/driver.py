@@ -13,10 +13,11 @@ from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
+from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, headline
 from jkrig.running.command import Command
 from jkrig.running.loop import Loop, Position
-from jkrig.running.results import Front, Result, Risk
+from jkrig.running.results import Reported
 from jkrig.storage import inbox, locks, snapshot
 from jkrig.storage.definition import describe
 from jkrig.storage.directory import holds, prepare
@@ -38,7 +39,9 @@ class Driver:
         self._known: tuple | None = None  # The stamp of the state file that the loop is at
         command = None
         if isinstance(task.problem.simulator, Command):
-            inner(task.problem.simulator).check(task.space.names)
+            inner(task.problem.simulator).check(
+                task.space.by_name(with_float64(task.space.quantiles)([0.0])[0])
+            )
             command = inner(task.problem.simulator).description()
         if directory:
             self._definition = with_float64(describe)(task, command)
@@ -137,12 +140,11 @@ class Driver:
     def headline(self) -> Json:
         return headline(self.loop, self.ledger)
 
-    def ask(self) -> dict[int, dict[str, float]]:
+    def ask(self) -> dict[int, dict[str, Value]]:
         with self.opened():
             ids = self.advance()
-        rows = self.ledger.column("points")[ids].tolist()
-        inputs = (dict(zip(self.ledger.names, row, strict=True)) for row in rows)
-        return dict(zip(ids.tolist(), inputs, strict=True))
+        points = self.ledger.column("points")
+        return {run: self.task.space.by_name(points[run]) for run in ids.tolist()}
 
     def tell(self, outcome: Outcome) -> None:
         """It waits for no step of another process."""
@@ -153,7 +155,7 @@ class Driver:
         require_pending(run, status[run] if run < len(status) else None)
         return self.record(outcome)
 
-    def result(self) -> Result | Front | Risk:
+    def result(self) -> Reported:
         """Inside `opened`."""
         loop, ledger = self.loop, self.ledger
         if not len(ledger.running(loop.budget)):

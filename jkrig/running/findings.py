@@ -7,8 +7,10 @@ from typing import cast
 import jax
 import numpy as np
 
+from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.function import PureEstimator
 from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.model_error import score_posterior, with_model_error
 from jkrig.estimation.quantile import localised
 from jkrig.estimation.sensitivity import ranking
 from jkrig.numerics.precision import on_host, with_float64
@@ -16,14 +18,19 @@ from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.optimum import NonlinearProgram
+from jkrig.optimize.statistics import accurate
+from jkrig.problem.axes import Labelled, in_users_terms
 from jkrig.problem.measures import Measure, ProbabilityMeasure
 from jkrig.problem.outputs import outputs_of
+from jkrig.problem.quantiles import Quantile
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.surrogate import Surrogate, predicted, unlogged
 
 # A step has no derivative, so it is smoothed by this share of the margin's deviation in the tail.
 # At a probability of 1e-3 that adds about 1 %.
 _BANDWIDTH = 0.05
+_ERROR_SAMPLES = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,8 @@ class Findings:
             level = criterion.level or float(np.median(self.answer.values[..., index]))
             integrand = localised(integrand, middle, samples, level)
             integrand = replace(integrand, bandwidth=np.array(_BANDWIDTH))
-        names = space.design, space.uncertain, outputs_of(measure)
+        labelled = tuple((n, a) for n, a in space.axes.items() if isinstance(a, Labelled))
+        names = space.design, space.uncertain, outputs_of(measure), labelled
         return jax.device_put(PureEstimator(integrand, samples, *names))
 
     @cached_property
@@ -63,7 +71,55 @@ class Findings:
         space, criterion = self.task.space, self.criterion(self.task.index_of(None))
         region = self.answer.region or Box.whole(len(space.design))
         integrand = cast(Integrand, criterion.integrand)
+        if criterion.rarity:
+            integrand = criterion.exceeding(self.answer.values[self.task.index_of(None)])
         return ranking(space, integrand, criterion.proposal, region.place, self.task.seed)
+
+    @cached_property
+    def _quantiles(self) -> dict[tuple[str, float], tuple[float, float]]:
+        """Of `propagate`: values and errors by response and level, the study's own at first."""
+        rows = zip(self.task.objectives, self.answer.values, self.answer.errors, strict=True)
+        return {
+            (q.quantity.responses[0], float(q.level)): (float(value), float(error))
+            for q, value, error in rows
+            if isinstance(q, Quantile)
+        }
+
+    @with_float64
+    def quantile(self, response: str, level: float) -> tuple[float, float]:
+        """Its value and its error."""
+        measure, space, x = Quantile(response, level), self.task.space, self.answer.x
+        if (key := (response, float(level))) not in self._quantiles:
+            rng, unit = np.random.default_rng(self.task.seed), space.to_unit(x)
+            surrogate = replace(cast(Surrogate, self.answer.surrogate), crashes=None)
+            criterion = Criterion.of(space, measure, None, self.data, surrogate).adapted(
+                unit, None, rng
+            )
+            value, error = accurate(criterion, x, rng)
+            posterior = score_posterior(criterion.score(unit, _ERROR_SAMPLES, rng), unit[None], rng)
+            estimate = with_model_error(
+                Estimate(value, error), posterior.deviations[0], criterion.scale
+            )
+            self._quantiles[key] = value, float(estimate.error)
+        return self._quantiles[key]
+
+    @with_float64
+    def sample(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        """Inputs at the answer's design, and the surrogate's responses."""
+        space, surrogate = self.task.space, cast(Surrogate, self.answer.surrogate)
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"count must be a whole number of at least 1, not {count!r}")
+        rng = np.random.default_rng(seed)
+        points = space.points(self.answer.x, rng.standard_normal((count, len(space.uncertain))))
+        prediction = predicted(surrogate, space.model_inputs(points))
+        mean, scatter, logged, _ = surrogate.of_responses(
+            prediction._replace(variance=0 * prediction.mean)
+        )
+        values = np.asarray(
+            unlogged(mean + np.sqrt(scatter) * rng.standard_normal(mean.shape), logged)
+        )
+        inputs = in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
+        return inputs | dict(zip(self.task.responses, values.T, strict=True))
 
     def logarithmic(self) -> np.ndarray:
         """Which objectives of a front are probabilities that span more than two decades."""

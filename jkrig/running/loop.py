@@ -1,5 +1,6 @@
 """The one loop: it steps a method on the ledger's results, and books what the method asks for."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from jkrig.common.errors import SimulatorError
 from jkrig.numerics.compiling import release_if_crowded
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Rng
-from jkrig.optimize.admissible import admitted, leaves_room
+from jkrig.optimize.admissible import admitted, are_new, leaves_room
 from jkrig.optimize.answer import Answer, no_design
+from jkrig.optimize.noise_checks import undeclared_noise, vetted
 from jkrig.optimize.stopping import stopped
 from jkrig.problem.simulations import NO_POINTS, Simulations
 from jkrig.storage.ledger import OK, Batch, Ledger
@@ -18,6 +20,9 @@ from jkrig.strategies.method import Method, Step
 # A fault in the set-up fails everywhere, so this many retries are enough to tell.
 _SET_UP_RETRIES = 3
 _LEAST_RESULTS = 3  # For a fit while more are on their way
+_REFUSALS = 8  # Enough for any test of convergence to pass on the same runs
+# With fewer runs than these, in all and for each input, any response may look noisy.
+_FIRST_LOOK, _ROWS_BY_INPUT = 100, 20
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Loop:
         self.position = Position()
         self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
         self._has_proposed = False
+        self._next_look: float = _FIRST_LOOK
 
     def resume(self, stored: Position | None, ledger: Ledger) -> None:
         """From a stored position if it fits, and else from the simulations alone."""
@@ -126,19 +132,29 @@ class Loop:
         release_if_crowded()
         if len(old.owed) and (count := data.affordable(len(old.owed))):
             return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
+        refusals = 0  # Steps in a row that asked only for what has been simulated
         while True:
             if starts := new.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
-                rng = np.random.default_rng([task.seed, len(data)])
+                rng = np.random.default_rng([task.seed, len(data), refusals])
                 step = self.method.step(new.state, data, rng)
-            points, owed = np.split(admitted(task, step.points, rng), [data.affordable(2**62)])
+            asked = admitted(task, step.points, rng)
+            asked = asked if step.sampled else asked[are_new(task, asked, data)]
+            refusals += len(asked) == 0 < len(step.points)
+            points, owed = np.split(asked, [data.affordable(2**62)])
+            if refusals > _REFUSALS and (latest := step.answer or new.answer):
+                step = Step.last(step.state, stopped(latest, "it asks only for runs that it has"))
             if not step.final and data.remaining < 1:
                 if step.answer:
                     reason = f"the budget of {budget:g} calls ran out"
                     step = Step.last(step.state, stopped(step.answer, reason))
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
+            if step.final and step.answer and not out:
+                step = step._replace(answer=vetted(task, step.answer, data))
+            elif step.answer:
+                self._warn_of_noise(step.answer, data)
             if step.answer:
                 new = replace(new, answer=step.answer, answered_at=ledger.calls())
             if step.final:  # To go on from the state before it is as if it had never stopped.
@@ -146,6 +162,15 @@ class Loop:
             new = replace(new, state=step.state, points=points, owed=owed, ended=False)
             if len(points) or (out and not starts):
                 return new
+
+    def _warn_of_noise(self, answer: Answer, data: Simulations) -> None:
+        """Once, and long before such a study would end, since it does not converge."""
+        task = self.method.task
+        if len(data) >= max(self._next_look, _ROWS_BY_INPUT * len(task.space.inputs)):
+            note = undeclared_noise(task, answer, data)
+            self._next_look = np.inf if note else 2 * len(data)
+            if note:
+                warnings.warn(note, stacklevel=1)
 
     def _start(self, data: Simulations, rng: Rng) -> Step:
         if leaves_room(task := self.method.task):

@@ -10,7 +10,6 @@ from typing import Generic, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from numpyro.distributions import Distribution
 
 from jkrig.common.display import Displayed
 from jkrig.common.facade import Facade
@@ -20,7 +19,9 @@ from jkrig.optimize.answer import Checks
 from jkrig.optimize.fronts import log_probability, scaled
 from jkrig.optimize.optimum import optimum
 from jkrig.problem.measures import Constraint, Measure
+from jkrig.problem.variables import Value
 from jkrig.running.findings import Findings
+from jkrig.sampling.marginals.reading import Distribution
 from jkrig.storage.export import write_csv
 
 # On a straight front the scaled objectives add up to 1, give or take the estimates' noise.
@@ -42,7 +43,9 @@ class Iteration(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Answer(Displayed, Facade[Findings], Generic[Number]):
+class Reported(Displayed, Facade[Findings]):
+    """What every study reports."""
+
     _inner: Findings
     nfev: int
     njev: int
@@ -53,16 +56,6 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
     def x(self) -> dict:
         """The design by name; for a front, an array for each name."""
         return self.history[-1].x
-
-    @property
-    def fun(self) -> Number:
-        """The objective or the probability at `x`; a front has a row of objectives a design."""
-        return cast(Number, self.history[-1].fun)
-
-    @property
-    def error(self) -> Number:
-        """The standard error of `fun`."""
-        return cast(Number, self.history[-1].error)
 
     @property
     def success(self) -> bool:
@@ -85,6 +78,22 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
         surrogate = self._inner.answer.surrogate
         return Model(surrogate.model) if surrogate else None
 
+    def _tail(self) -> dict[str, object]:
+        verdict = {"success": self.success, "message": self.message}
+        return {"nfev": self.nfev, "checks": str(self.checks)} | verdict
+
+
+class _Answer(Reported, Generic[Number]):
+    @property
+    def fun(self) -> Number:
+        """The objective or the probability at `x`; a front has a row of objectives a design."""
+        return cast(Number, self.history[-1].fun)
+
+    @property
+    def error(self) -> Number:
+        """The standard error of `fun`."""
+        return cast(Number, self.history[-1].error)
+
     def function(
         self, index: int | str | Measure | None = None, *, samples: int = 16384, seed: int = 0
     ) -> DesignFunction:
@@ -104,10 +113,6 @@ class _Answer(Displayed, Facade[Findings], Generic[Number]):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         return DesignFunction(self._inner.function(self._inner.task.index_of(index), samples, seed))
 
-    def _tail(self) -> dict[str, object]:
-        verdict = {"success": self.success, "message": self.message}
-        return {"nfev": self.nfev, "checks": str(self.checks)} | verdict
-
 
 class _Optimum(_Answer[Number]):
     @property
@@ -121,7 +126,7 @@ class _Optimum(_Answer[Number]):
         return self._inner.answer.errors[..., len(self._inner.task.objectives) :]
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     return f"{value:.5g} ± {error:.2g}" if error else f"{value:.5g}"
 
 
@@ -174,6 +179,7 @@ class Result(_Optimum[float]):
 
         Returns:
             The design by name, within its bounds and constraints; NaN if no optimum is found.
+            `Integer` and `Choice` variables stay as in `x`, and are left out.
         """
         index = self._inner.task.index_of(measure if index is None else index)
         return optimum(self._inner.program, index, measure, uncertain)
@@ -183,10 +189,10 @@ class Result(_Optimum[float]):
             self._inner.task.constraints, self.constraints, self.constraint_errors, strict=True
         )
         rows = {
-            f"constraint {place}": f"{_with_error(value, error)} for {constraint}"
+            f"constraint {place}": f"{with_error(value, error)} for {constraint}"
             for place, (constraint, value, error) in enumerate(limits, start=1)
         }
-        return {"x": self.x, "fun": _with_error(self.fun, self.error)} | rows | self._tail()
+        return {"x": self.x, "fun": with_error(self.fun, self.error)} | rows | self._tail()
 
 
 class Front(_Optimum[np.ndarray]):
@@ -209,10 +215,10 @@ class Front(_Optimum[np.ndarray]):
         values = np.where(self._inner.logarithmic(), log_probability(self.fun), self.fun)
         return scaled(values, values)
 
-    def _design(self, row: np.intp) -> dict[str, float]:
-        return {name: float(values[row]) for name, values in self.x.items()}
+    def _design(self, row: np.intp) -> dict[str, Value]:
+        return self._inner.task.space.named(self._inner.answer.x[row])
 
-    def knee(self) -> dict[str, float]:
+    def knee(self) -> dict[str, Value]:
         """The design that bulges most towards the ideal point, with objectives scaled to [0, 1].
 
         A probability that spans more than two decades counts by its logarithm, as in `plot`.
@@ -225,7 +231,7 @@ class Front(_Optimum[np.ndarray]):
         # On a straight or concave front nothing bulges, and the most balanced design stands in.
         return self._design(np.argmin(total if total.min() < _BULGING else unit.max(axis=1)))
 
-    def compromise(self, weights: ArrayLike) -> dict[str, float]:
+    def compromise(self, weights: ArrayLike) -> dict[str, Value]:
         """The design whose largest weighted, scaled objective is least (Tchebycheff).
 
         Args:

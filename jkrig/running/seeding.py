@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
-from jkrig.numerics.types import Columns
+from jkrig.numerics.types import Columns, Floats
+from jkrig.problem.axes import Axis, Labelled
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
 from jkrig.storage.ledger import NOTES, PENDING, Batch, Ledger
@@ -27,9 +29,23 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
     others = [n for i, n in enumerate(table.names) if i not in taken and table.is_numeric(i)]
-    names = [*needed, *others]
-    values = table.numbers(names, gaps=names[len(task.space.inputs) :])
-    return dict(zip(names, values.T, strict=True))
+    labels = [name for name in needed if isinstance(task.space.axes.get(name), Labelled)]
+    names = [name for name in [*needed, *others] if name not in labels]
+    values = table.numbers(names, gaps=set(names) - set(task.space.inputs))
+    return dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
+
+
+def _numbers(name: str, column: ArrayLike, axis: Axis | None) -> Floats:
+    """A number need not be one that the design allows: the run is true all the same."""
+    if not isinstance(axis, Labelled):
+        return numeric(f"data[{name!r}]", column)
+    numbers = []
+    for row, label in enumerate(np.ravel(np.asarray(column, dtype=object))):
+        try:
+            numbers.append(axis.number(label))
+        except ValueError as error:
+            raise ValueError(f"data[{name!r}] in row {row} {error}") from None
+    return np.array(numbers)
 
 
 def seed_batch(task: Task, given: Old) -> Batch | None:
@@ -58,7 +74,9 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     points = np.full((count, len(space.names)), np.nan)
     for index, name in enumerate(space.names):
         if name in columns:
-            points[:, index] = numeric(f"data[{name!r}]", table[name])
+            points[:, index] = _numbers(name, table[name], axis := space.axes.get(name))
+            if axis and axis.logarithmic and np.any(points[:, index] <= 0):
+                raise ValueError(f"data[{name!r}] must be positive, as its LogRange is")
         if name in space.inputs:
             require_finite(f"data[{name!r}]", points[:, index])
     skipped = {*space.names, *NOTES} - set(task.responses)
@@ -70,9 +88,11 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     points = points[keep]
     ledger = Ledger(space.names)
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
+    # With noise each is a run of its own.
     _, firsts, places = np.unique(
         points[:, space.columns], axis=0, return_index=True, return_inverse=True
     )
-    ledger.batches.append(ledger.new_batch("seed", np.inf, points, firsts[places.ravel()]))
+    originals = None if task.problem.noise else firsts[places.ravel()]
+    ledger.batches.append(ledger.new_batch("seed", np.inf, points, originals))
     ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))
     return ledger.batches[0]

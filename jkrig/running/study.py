@@ -4,19 +4,22 @@ import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.common.facade import Facade
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Limit, Objective, Task
+from jkrig.problem.variables import Design, Value
 from jkrig.running.calling import failure, read_responses
 from jkrig.running.driver import Driver
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Result, Risk
 from jkrig.running.seeding import Old, seed_batch
+from jkrig.running.spread import Spread
 from jkrig.storage.ledger import MALFORMED
 from jkrig.strategies.choice import choose
 from jkrig.strategies.settings import Strategy
@@ -26,15 +29,16 @@ class Trial(NamedTuple):
     """A simulation that a study asks for."""
 
     id: int
-    inputs: dict[str, float]
+    inputs: dict[str, Value]
 
 
 class Study(Facade[Driver]):
-    """The loop behind `minimize`, `pareto` and `failure_probability`, for simulations run by hand.
+    """The loop behind `minimize` and the other questions, for simulations run by hand.
 
     Args:
         problem: Its simulator may be None.
-        objective: As in `minimize`; a list of them asks for a Pareto front.
+        objective: As in `minimize`; a list of them asks for a Pareto front, and none for the
+            responses' distributions at `x`, as `propagate` does.
         constraints: As in `minimize`.
         start: As in `minimize`.
         x: This, or a problem with no design variables, asks for a failure probability.
@@ -45,6 +49,7 @@ class Study(Facade[Driver]):
         directory: With one, the same call in any later process goes on with the study.
         retries: As in `minimize`.
         same_simulator: As in `minimize`.
+        responses: As in `propagate`.
 
     Example:
         >>> problem = jkrig.Problem(None, design={"a": (0.0, 1.0)})
@@ -59,11 +64,11 @@ class Study(Facade[Driver]):
     def __init__(
         self,
         problem: Problem,
-        objective: Objective | list[Objective] | tuple[Objective, ...],
+        objective: Objective | list[Objective] | tuple[Objective, ...] | None = None,
         *,
         constraints: Sequence[Limit] = (),
-        start: Mapping[str, float] | None = None,
-        x: Mapping[str, float] | None = None,
+        start: Design | None = None,
+        x: Design | None = None,
         strategy: Strategy | str | None = None,
         budget: int | None = None,
         seed: int = 0,
@@ -71,9 +76,10 @@ class Study(Facade[Driver]):
         directory: str | os.PathLike | None = None,
         retries: int = 1,
         same_simulator: bool = False,
+        responses: Sequence[str] | None = None,
     ) -> None:
         kind = _kind(problem, objective, constraints, start, x)
-        objectives = objective if isinstance(objective, list | tuple) else [objective]
+        objectives = _objectives(objective, responses)
         calls = np.inf if budget is None else whole_number("budget", budget, 0)
         with jax.enable_x64(True):
             task = Task.of(kind, problem, objectives, constraints, start if x is None else x, seed)
@@ -113,19 +119,34 @@ class Study(Facade[Driver]):
                 raise ValueError(outcome.causes[0])
         self._inner.tell(outcome)
 
-    def result(self) -> Result | Front | Risk:
+    def result(self) -> Result | Front | Risk | Spread:
         """Get the answer.
 
         Returns:
             The final one once `ask` returns nothing, and until then the best so far.
         """
         with self._inner.opened():
-            return self._inner.result()
+            return cast(Result | Front | Risk | Spread, self._inner.result())
+
+
+def _objectives(objective: PyTree, responses: Sequence[str] | None) -> Sequence[Objective]:
+    if objective is not None:
+        if responses is not None:
+            raise ValueError("`responses` asks for their distributions, which takes no objective")
+        return objective if isinstance(objective, list | tuple) else [objective]
+    names = [responses] if isinstance(responses, str) else responses or []
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"responses must be a list of names, not {responses!r}")
+    return list(dict.fromkeys(names))
 
 
 def _kind(
     problem: object, objective: object, constraints: object, start: object, x: object
 ) -> Kind:
+    if objective is None:
+        if start is not None or constraints not in ((), []):
+            raise ValueError("constraints and a `start` need an objective")
+        return "propagate"
     several = isinstance(objective, list | tuple)
     if x is None and (several or getattr(problem, "design", True)):
         return "pareto" if several else "minimize"

@@ -104,10 +104,12 @@ def classify(X: Tabular, labels: ArrayLike) -> Classifier:
     return Classifier(train(np.asarray(data.X), np.asarray(data.y[:, 0] > 0)), names_of(X))
 
 
-def train(X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None) -> Boundary:
-    scaling = Scaling.of(Data(X, np.zeros((len(X), 1)), np.ones(len(X))), warp)
+def train(
+    X: np.ndarray, labels: np.ndarray, warp: np.ndarray | None = None, levels: tuple[int, ...] = ()
+) -> Boundary:
+    scaling = Scaling.of(Data(X, np.zeros((len(X), 1)), np.ones(len(X))), warp, levels)
     capacity = capacity_for(1)
-    vectors = np.zeros((0, X.shape[1]))
+    vectors = np.zeros((0, len(scaling.scale)))
     weights = np.zeros(0)
     bias = 1.0 if labels[0] else -1.0
     gamma = 1.0

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from numpyro.distributions import Distribution
 
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
-from jkrig.sampling.marginals import Marginal, marginal_of
+from jkrig.sampling.marginals.discrete import Discrete
+from jkrig.sampling.marginals.forms import FARTHEST, Marginal
+from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
 
 class RandomInputs(Pytree):
@@ -26,6 +27,11 @@ class RandomInputs(Pytree):
     @property
     def follow_design(self) -> bool:
         return any(self.makers)
+
+    @property
+    def discrete(self) -> dict[int, Discrete]:
+        """By place."""
+        return {i: m for i, m in enumerate(self.marginals) if isinstance(m, Discrete)}
 
     def swapped(self, distributions: Sequence[Distribution | None]) -> "RandomInputs":
         """With other distributions; None keeps an input's own."""
@@ -53,7 +59,8 @@ class RandomInputs(Pytree):
         if not self.marginals:
             return values
         scores = [m.to_normal(column) for m, column in zip(self._at(x), values.T, strict=True)]
-        return solve_triangular(self.mixing, jnp.clip(jnp.stack(scores), -37, 37), lower=True).T
+        bounded = jnp.stack(scores).clip(-FARTHEST, FARTHEST)
+        return solve_triangular(self.mixing, bounded, lower=True).T
 
     def log_density(self, x: Array, values: Array) -> Array:
         """The joint log density of `values`, whose derivative in `x` is the score function."""

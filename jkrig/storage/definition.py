@@ -1,6 +1,7 @@
 """What makes two calls the same study, so that a changed problem is refused.
 
-How it is searched is no part of that: the simulations stay true under any strategy, start or seed.
+How it is searched is no part of that: the simulations stay true under any strategy, start or seed,
+and whatever is said of their noise.
 """
 
 import jax
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkrig.numerics.types import Json
-from jkrig.problem.expectations import Expected
+from jkrig.problem.axes import WHOLE_NUMBERS, Axis, axis_of, described
+from jkrig.problem.expectations import Statistic
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, System
+from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity, Task
 
 # Functions cannot be compared, so they are known by their values at these arbitrary places.
@@ -31,41 +34,53 @@ def _spread(count: int) -> np.ndarray:
     return (_PROBES[:, None] + 0.382 * np.arange(count)) % 1
 
 
+def _designs(space: InputSpace) -> np.ndarray:
+    return space.from_unit(space.lattice.scattered(_spread(len(space.design))))
+
+
 def _quantity(quantity: Quantity) -> Json:
     if isinstance(quantity, ExplicitFunction):
         space = quantity.space
-        return {"values": [quantity(x) for x in space.from_unit(_spread(len(space.design)))]}
+        return {"values": [quantity(x) for x in _designs(space)]}
     if isinstance(quantity, System):
         return {"series" if quantity.series else "parallel": [_quantity(p) for p in quantity.parts]}
-    described: Json = {
+    own: Json = {
         "measure": type(quantity).__name__,
         "responses": [output.response for output in outputs_of(quantity)],
         "numbers": [float(leaf) for leaf in jax.tree.leaves(quantity)],
     }
     if isinstance(quantity, Probability):
-        described["side"] = "above" if quantity.below is None else "below"
-    if isinstance(quantity, Expected) and not quantity.quantity.is_response:
+        own["side"] = "above" if quantity.below is None else "below"
+    if isinstance(quantity, Statistic) and not quantity.quantity.is_response:
         rows = jnp.asarray(10 ** (4 * _spread(len(quantity.quantity.responses)) - 1))
-        described["values"] = [float(quantity.quantity(row)) for row in rows]
-    return described
+        own["values"] = [float(quantity.quantity(row)) for row in rows]
+    return own
 
 
 def describe(task: Task, command: Json = None) -> Json:
     """`command` describes an external program, by the keys of `SIMULATOR`."""
     space = task.space
     designs = len(space.design)
-    x = space.from_unit(_spread(designs))
+    x = _designs(space)
     u = 4 * _spread(len(space.uncertain)) - 2
     return {
         "kind": task.kind,
         "names": list(space.names),
-        "design": [list(bounds) for bounds in task.problem.design.values()],
+        "design": [axis.description() for axis in space.lattice.axes],
+        "whole numbers": [name for name in space.uncertain if name in space.axes],
         "uncertain inputs": space.points(x, u)[:, designs:].tolist(),
         "inputs": list(space.inputs),
         "objectives": [_quantity(objective) for objective in task.objectives],
         "constraints": [[_quantity(c.measure), c.limit, c.sign] for c in task.constraints],
-        "start or x": task.start.tolist() if task.kind == "failure_probability" else None,
+        "start or x": task.start.tolist() if task.is_fixed else None,
     } | (command or dict.fromkeys(SIMULATOR))
+
+
+def axes_of(definition: Json) -> dict[str, Axis]:
+    """As `InputSpace.axes`, for a study that is read without its problem."""
+    pairs = zip(definition["names"], definition["design"], strict=False)
+    axes = {name: axis_of(name, described(own)) for name, own in pairs}
+    return axes | dict.fromkeys(definition.get("whole numbers", ()), WHOLE_NUMBERS)
 
 
 def _same(old: Json, new: Json) -> bool:
@@ -81,7 +96,7 @@ def _same(old: Json, new: Json) -> bool:
 
 def changes(stored: Json, current: Json) -> dict[str, str]:
     """By key, each difference in words."""
-    if stored["kind"] != "failure_probability":  # Format 1 kept the start here.
+    if stored["kind"] in ("minimize", "pareto"):  # Format 1 kept the start here.
         stored = stored | {"start or x": None}
     changed = {}
     for key in (key for key in current if key in stored and not _same(stored[key], current[key])):

@@ -14,7 +14,7 @@ from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors
-from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
+from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
@@ -24,7 +24,8 @@ from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
 
-FORMAT, FORMAT_VERSION = "jkrig-model", 1
+# Version 2 adds categories and `Additive`. Other models are written as 1, which any release reads.
+FORMAT, FORMAT_VERSION = "jkrig-model", 2
 
 # The file's names are spelt out here, so that renaming a field cannot change the format.
 _FIELDS = {
@@ -67,7 +68,7 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     names = {kind: name for name, kind in BY_NAME.items()}
     header = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSION if own.labels.categories or type(kernel) is Additive else 1,
         "ensemble": ensemble,
         "kernel": names.get(type(kernel), f"own:{type(kernel).__name__}"),
         "kernel_settings": {n: v for n, v in vars(kernel).items() if n not in parameters},
@@ -76,6 +77,7 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
         "vector": bool(own.vector),
         "inputs": own.labels.inputs,
         "outputs": own.labels.outputs,
+        "categories": own.labels.categories,
     }
     arrays |= {"inflation": own.inflation, "header": json.dumps(header)}
     write_arrays(path, {name: np.asarray(a) for name, a in arrays.items() if a is not None})
@@ -154,14 +156,17 @@ def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> K
         arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
     )
     names = (header[side] and tuple(header[side]) for side in ("inputs", "outputs"))
+    inputs, outputs = names
+    categories = tuple(own and tuple(map(str, own)) for own in header.get("categories") or ())
+    labels = Labels(inputs, outputs, categories or None)
     return Kriging(
         Hyper(kind(**parameters, **header["kernel_settings"]), **fields("hyper")),
         Data(**fields("data")),
-        Scaling(**fields("frame")),
+        Scaling(**fields("frame"), levels=labels.levels),
         Trend(**fields("trend")),
         Factors(whitener, **fields("factors")),
         arrays["inflation"],
         header["restricted"],
         header["vector"],
-        Labels(*names),
+        labels,
     )

@@ -45,7 +45,7 @@ class Column:
         if not cell:
             return "the cell is empty; fill it in or remove the row"
         if not any(map(looks_numeric, self.cells)):
-            return f"the column holds text ({cell!r:.60}); leave it out with --inputs"
+            return f"the column holds text ({cell!r:.60}), where numbers are needed"
         return f"{cell!r:.60} is not a finite number"
 
 
@@ -84,6 +84,18 @@ class Table:
             looks_numeric(cell) for cell in self.columns[index].cells if cell not in ("", "NA")
         )
 
+    def is_text(self, name: str) -> bool:
+        return not any(map(looks_numeric, self.columns[self.index(name)].cells))
+
+    def texts(self, name: str) -> np.ndarray:
+        """A column of labels."""
+        column = self.columns[self.index(name)]
+        for line in (
+            line for line, cell in zip(column.lines, column.cells, strict=True) if not cell
+        ):
+            raise ValueError(f"{column.path}, line {line}, column {name!r}: the label is missing")
+        return np.array(list(map(_unquoted, column.cells)), dtype=object)
+
     def numbers(self, names: Sequence[str], *, gaps: Collection[str] = ()) -> np.ndarray:
         """(rows, names). In the columns with `gaps`, an empty or non-finite cell is no error."""
         chosen = [self.columns[self.index(name)] for name in names]
@@ -102,9 +114,13 @@ class Table:
         return self.decimal or decimal_mark(path, own[0].separator, wanted, every)
 
 
+def _unquoted(text: str) -> str:
+    """The apostrophe is how an export keeps text from being read as a formula."""
+    return re.sub(r"^'(?=[-=+@])", "", text)
+
+
 def _clean(name: str) -> str:
-    # The apostrophe is how an export keeps a name from being read as a formula.
-    name = re.sub(r"^'(?=[-=+@])", "", name.strip())
+    name = _unquoted(name.strip())
     return unicodedata.normalize("NFC", name.replace("\xa0", " ").replace("\u200b", ""))
 
 

@@ -8,6 +8,7 @@ from jkrig.strategies.direct import DirectSampling
 from jkrig.strategies.ego.strategy import EGO
 from jkrig.strategies.frugal.strategy import Frugal
 from jkrig.strategies.modu_aim.strategy import ModuAim
+from jkrig.strategies.propagation import Propagation
 from jkrig.strategies.sequential import Sequential
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "DirectSampling",
     "Frugal",
     "ModuAim",
+    "Propagation",
     "Sequential",
 ]

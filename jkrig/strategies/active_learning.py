@@ -23,7 +23,7 @@ from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS
 from jkrig.sampling.statistics import rule_of_three
-from jkrig.strategies.method import STEERING, Method, Step, method_of
+from jkrig.strategies.method import EVERYTHING, STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -49,7 +49,7 @@ class ActiveLearning(Strategy):
         batch: Later batches; by default a tenth of the points so far.
         samples: Samples on the surrogate.
         kernel: As in `fit`.
-        limit: The most calls when there is no budget.
+        limit: The most calls when there is no budget. With noise, the default counts thrice.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
 
@@ -90,6 +90,7 @@ class _State(NamedTuple):
 @method_of.register(ActiveLearning)
 class ActiveLearningMethod(Method[ActiveLearning, _State]):
     solves = ("failure_probability",)
+    supports = EVERYTHING
     adjustable = (*STEERING, "limit", "tolerance", "criterion")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
@@ -131,7 +132,8 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         answer = refutation.reported(task, answer, data, warm.splits)
         if settled.complete and not len(points):
             return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
-        if final := at_call_limit(answer, data, settings.limit):
+        given = None if settings.limit == ActiveLearning.limit else settings.limit
+        if final := at_call_limit(answer, data, self.call_limit(given, settings.limit)):
             return Step.last(state, final)
         # Runs that are out will put a settled answer to its second test.
         count = 0 if settled.passes and len(data.running) else self._vacancies(fitted, len(points))
@@ -144,7 +146,11 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         """Beside checks, only workers that would stand idle get more."""
         if batch := self.settings.batch:
             return max(data.vacancies(batch) - taken, 0)
-        return 0 if taken else data.vacancies(max(2, len(data) // 10))
+        return (
+            0
+            if taken
+            else data.vacancies(max(2, len(data) // (5 if self.task.problem.noise else 10)))
+        )
 
     def _batch(self, limit: LimitState, data: Simulations, size: int, rng: Rng) -> np.ndarray:
         space, surrogate = self.space, limit.integrand.surrogate
@@ -175,7 +181,8 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             )
         X, running = map(space.model_inputs, (points, data.awaited))
         chosen = greedy_batch(surrogate, X, importance, size - share, running, acquisition)
-        return np.unique(np.vstack([points[chosen], at_edge]), axis=0)
+        batch = np.vstack([points[chosen], at_edge])
+        return batch if surrogate.noise else np.unique(batch, axis=0)
 
     def _conclusion(self, answer: Answer, upper: float, data: Simulations, sampler: str) -> Answer:
         if upper >= NEGLIGIBLE:

@@ -4,7 +4,7 @@ import jkrig.strategies as strategies
 from jkrig.common.names import unknown
 from jkrig.problem.expectations import Expected
 from jkrig.problem.task import Task
-from jkrig.strategies.method import Method, method_of
+from jkrig.strategies.method import Method, features_of, method_of
 from jkrig.strategies.settings import Strategy
 
 BY_NAME: dict[str, Strategy] = {
@@ -23,10 +23,16 @@ BY_NAME: dict[str, Strategy] = {
     "decomposition": strategies.Decomposition(),
     "active_learning": strategies.ActiveLearning(),
     "direct": strategies.DirectSampling(),
+    "propagation": strategies.Propagation(),
     "modu_aim": strategies.ModuAim(),
     "modu_aim_paper": strategies.ModuAim(
         initial=200, batch=200, population=200, convergence=0.8, slack=0.0, polish=None
     ),
+}
+_DEFAULTS = {
+    "pareto": "modu_aim",
+    "failure_probability": "active_learning",
+    "propagate": "propagation",
 }
 
 
@@ -38,8 +44,9 @@ def named(name: str) -> Strategy:
 
 def default_name(task: Task) -> str:
     if task.kind != "minimize":
-        return "modu_aim" if task.kind == "pareto" else "active_learning"
-    plain = not task.problem.uncertain and all(type(m) is Expected for m in task.measures)
+        return _DEFAULTS[task.kind]
+    exact = not task.problem.uncertain and not task.problem.noise
+    plain = exact and all(type(measure) is Expected for measure in task.measures)
     return "ego" if plain else "frugal"
 
 
@@ -52,5 +59,10 @@ def choose(task: Task, given: Strategy | str | None) -> Method:
     if task.kind not in method.solves:
         raise ValueError(
             f"{type(strategy).__name__} serves {' and '.join(method.solves)}, not {task.kind}"
+        )
+    if beyond := [feature for feature in features_of(task) if feature not in method.supports]:
+        raise ValueError(
+            f"{type(strategy).__name__} cannot take {' or '.join(beyond)}; "
+            f"the default here, {default_name(task)!r}, can"
         )
     return method

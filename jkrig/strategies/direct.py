@@ -16,7 +16,7 @@ from jkrig.problem.task import Task
 from jkrig.sampling.designs import column_scales
 from jkrig.sampling.rare import SAMPLERS, Draw, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
-from jkrig.strategies.method import Method, Step, method_of
+from jkrig.strategies.method import DISCRETE_INPUTS, RANDOM_NOISE, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 
 # About how many times its `samples` a sampler simulates in all, which a budget must cover.
@@ -69,6 +69,7 @@ class _State(NamedTuple):
 @method_of.register(DirectSampling)
 class DirectMethod(Method[DirectSampling, _State]):
     solves = ("failure_probability",)
+    supports = frozenset([DISCRETE_INPUTS, RANDOM_NOISE])
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         """It knows its own samples by their values. Others have no known density."""
@@ -94,7 +95,7 @@ class DirectMethod(Method[DirectSampling, _State]):
             return self._anew(data)
         if len(new) < len(state.request.points):
             if data.remaining >= 1:  # The budget has grown since it cut this batch short.
-                return Step(state, state.request.points[len(new) :])
+                return Step(state, state.request.points[len(new) :], sampled=True)
             unfinished = risk_answer(self.task, np.nan, (0.0, 1.0))
             reason = "the budget ran out before the sampler finished"
             return Step.last(state, stopped(unfinished, reason))
@@ -117,7 +118,7 @@ class DirectMethod(Method[DirectSampling, _State]):
             return self._conclusion(state, stop.value, data, rng)
         points = self.space.points(self.task.start, u)
         state = state._replace(request=Request(first, points))
-        return Step(state) if first < len(data) else Step(state, points)
+        return Step(state) if first < len(data) else Step(state, points, sampled=True)
 
     def _conclusion(self, state: _State, draw: Draw, data: Simulations, rng: Rng) -> Step[_State]:
         answer, failures = _answer(self.task, draw), np.sum(draw.margins > 0)

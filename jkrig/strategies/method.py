@@ -8,6 +8,7 @@ import numpy as np
 
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
+from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import NO_POINTS, Simulations
 from jkrig.problem.task import Kind, Task
 from jkrig.strategies.settings import Strategy
@@ -18,12 +19,33 @@ State = TypeVar("State")
 # They decide which points come next, and nothing about what those before have shown.
 STEERING = ("batch", "asynchronous", "seed", "x")
 
+# What a problem may have that a paper's method does not provide for
+DISCRETE_DESIGNS = "Integer or Choice variables"
+DISCRETE_INPUTS = "discrete uncertain inputs"
+RANDOM_NOISE, NUMERICAL_NOISE = "noise='random'", "noise='numerical'"
+TAILS = "Quantile or Superquantile"
+EVERYTHING = frozenset([DISCRETE_DESIGNS, DISCRETE_INPUTS, RANDOM_NOISE, NUMERICAL_NOISE, TAILS])
+# Averaging noise takes this many times the runs, in a first design and in all.
+_NOISY_START, _NOISY_LIMIT = 2, 3
+
+
+def features_of(task: Task) -> list[str]:
+    has = {
+        DISCRETE_DESIGNS: task.space.lattice.steps and not task.is_fixed,
+        DISCRETE_INPUTS: task.space.random.discrete,
+        RANDOM_NOISE: task.problem.noise == "random",
+        NUMERICAL_NOISE: task.problem.noise == "numerical",
+        TAILS: any(isinstance(measure, TailMeasure) for measure in task.measures),
+    }
+    return [feature for feature, present in has.items() if present]
+
 
 class Step(NamedTuple, Generic[State]):
     state: State
     points: np.ndarray = NO_POINTS  # To simulate next, the most useful first
     answer: Answer | None = None  # The best so far
     final: bool = False
+    sampled: bool = False  # The points are a random sample, whose repeats count.
 
     @staticmethod
     def last(state: State, answer: Answer) -> "Step[State]":
@@ -42,6 +64,7 @@ class Method(Generic[Settings, State]):
     """
 
     solves: ClassVar[tuple[Kind, ...]] = ("minimize",)
+    supports: ClassVar[frozenset[str]] = frozenset()
     # A state stays valid when these settings change.
     adjustable: ClassVar[tuple[str, ...]] = ()
 
@@ -69,22 +92,29 @@ class Method(Generic[Settings, State]):
     def search(self) -> dict[str, str]:
         """All that steers the search, as text that is the same in any process."""
         own = {"strategy": type(self.settings).__name__, "seed": self.task.seed, "x": self.task.x}
+        own["noise"] = self.task.problem.noise
         pairs = (own | vars(self.settings)).items()
         return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in pairs}
 
     def first_batch(self, usual: int) -> int:
         """At least the `usual` size, and enough to give work to all of a `batch` of workers."""
+        if not self.task.is_fixed:  # Each label is much like a variable of its own.
+            usual += int(np.sum(self.space.lattice.counts[self.space.lattice.labelled] - 1))
+        usual *= _NOISY_START if self.task.problem.noise else 1
         if not (batch := self.workers):
             return usual
         # The first step comes when a worker is free, and should know half of the usual points.
         return max(usual, batch + usual // 2) if self.asynchronous else -(-usual // batch) * batch
+
+    def call_limit(self, given: int | None, usual: int) -> int:
+        return given or usual * (_NOISY_LIMIT if self.task.problem.noise else 1)
 
     def first_centre(self, data: Simulations) -> np.ndarray:
         """Where the study's latest points are, or else the user's start; in the unit cube."""
         if not data.proposed:
             return self.space.to_unit(self.task.start)
         latest = data.points[-max(data.proposed // 10, 1) :]
-        return np.median(self.space.units(latest), axis=0).clip(0, 1)
+        return self.space.lattice.allowed(np.median(self.space.units(latest), axis=0).clip(0, 1))
 
 
 @singledispatch

@@ -20,6 +20,7 @@ class Role(IntEnum):
     # positive where that branch holds.
     BRANCH = 2
     GATE = 3
+    SCATTER = 4  # The logarithm of its noise's variance
 
 
 class Source(NamedTuple):

@@ -24,6 +24,7 @@ from jkrig.numerics.types import Floats
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Event
+from jkrig.problem.problem import Noise
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.surrogate.modes.stack import Stack
@@ -53,7 +54,7 @@ def unlogged(values: Floats, logged: Floats) -> Array:
 
 
 class Surrogate(Pytree):
-    """The columns of its predictions are the model's outputs, and then the modes."""
+    """The columns of its predictions are the model's outputs, and then the modes or the scatter."""
 
     model: Kriging
     random: RandomInputs
@@ -63,6 +64,34 @@ class Surrogate(Pytree):
     outputs: tuple[Output, ...] = eqx.field(static=True)
     sources: tuple[Source, ...] = eqx.field(static=True)  # By column
     modes: Stack | None = None
+    scatter: Kriging | None = None  # Of a noisy simulator: by output, ln of the noise's variance
+    noise: Noise = eqx.field(static=True, default=None)
+
+    def with_scatter(self, model: Kriging, scatter: Kriging, noise: Noise) -> "Surrogate":
+        sources = (*self.sources, *(Source(own.output, Role.SCATTER) for own in self.sources))
+        logged = np.append(self.logged, np.zeros(len(self.sources)))
+        return replace(
+            self, model=model, scatter=scatter, noise=noise, sources=sources, logged=logged
+        )
+
+    def without_scatter(self) -> "Surrogate":
+        if self.scatter is None:
+            return self
+        count = len(self.sources) // 2
+        own: dict = {"sources": self.sources[:count], "logged": self.logged[:count]}
+        return replace(self, scatter=None, noise=None, **own)
+
+    def of_responses(self, prediction: Prediction, noise: Noise = None) -> Prediction:
+        """Without the scatter's columns. Noise that is "random" adds to the variance."""
+        if self.scatter is None:
+            return prediction
+        count = len(self.sources) // 2
+        mean, variance, logged = (part[..., :count] for part in prediction[:3])
+        scatter = jnp.exp(prediction.mean[..., count:])
+        if (noise or self.noise) == "random":
+            return Prediction(mean, variance + scatter, logged, prediction.crash)
+        # A solver's error has a mean of zero in the response, and not in its logarithm.
+        return Prediction(mean + logged * scatter / 2, variance, logged, prediction.crash)
 
     def with_modes(self, modes: Stack, sources: Sequence[Source]) -> "Surrogate":
         every = (*self.sources, *sources)
@@ -76,12 +105,15 @@ class Surrogate(Pytree):
         parts = [function(self.model, X, *(array[..., :own] for array in arrays))] if own else []
         if self.modes is not None:
             parts.append(self.modes.by_column(function, X, *(array[..., own:] for array in arrays)))
+        if self.scatter is not None:
+            parts.append(function(self.scatter, X, *(array[..., own:] for array in arrays)))
         return jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), *parts)
 
     def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
         """On the host, a number that the models hold for each column."""
         own = np.resize(part(self.model), sum(not source.role for source in self.sources))
-        return own if self.modes is None else np.append(own, np.asarray(part(self.modes.models)))
+        others = self.modes.models if self.modes else self.scatter
+        return own if others is None else np.append(own, np.asarray(part(others)))
 
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""
@@ -104,7 +136,8 @@ class Surrogate(Pytree):
         pairs = []
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
-            pairs += [(c, place) for c in isinstance(measure, Event) and own[1:] or own[:1]]
+            read = own if self.scatter else isinstance(measure, Event) and own[1:] or own[:1]
+            pairs += [(column, place) for column in read]
         return sorted(pairs, key=lambda pair: bool(self.sources[pair[0]].role))
 
     def only(self, measure: Measure) -> "Surrogate":
@@ -122,6 +155,7 @@ class Surrogate(Pytree):
             self,
             model=model,
             modes=modes,
+            scatter=self.scatter and _select_outputs(self.scatter, split),
             logged=np.asarray(self.logged)[columns],
             outputs=(),
             sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
@@ -137,12 +171,13 @@ class Surrogate(Pytree):
     def separable(self) -> bool:
         """Whether correlations split into a part in the design and a part in the random inputs."""
         plain = self.model.data.direction is None and not self.random.follow_design
-        plain &= self.modes is None
+        plain &= self.modes is None and self.scatter is None
         return plain and is_separable(self.model.hyper.kernel)
 
     def correlation_part(self, X: Array, designs: int, *, of_design: bool) -> Array:
         """(groups, rows, q) correlations in the design columns of `X`, or in the others."""
-        part = np.flatnonzero((np.array(self.columns) < designs) == of_design)
+        columns = np.array(self.columns)[self.model.scaling.owners]
+        part = np.flatnonzero((columns < designs) == of_design)
         sites = self.model.sites
         A, B = sites.Z[:, part], self.model.scaling.inputs(X)[:, part]
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Labels, Logarithm
+from jkrig.kriging.columns import Logarithm
 from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.fit import fit_data
 from jkrig.kriging.fitting.search import Search
@@ -78,9 +78,12 @@ class Trainer:
     ) -> Surrogate:
         """With `noisy_guesses`, the values that continue a plateau count as noisy."""
         space, good = inner(self.problem), data.succeeded
-        # A noisy simulator can contradict itself at a repeated point; the first answer stands.
-        firsts = np.unique(space.model_inputs(good.points), axis=0, return_index=True)[1]
-        good, guessed = without_plateaus(space, self.measures, good[np.sort(firsts)], rng)
+        guessed: dict[str, np.ndarray] = {}
+        if self.problem.noise:
+            search = replace(search, estimate_noise=True)
+        else:  # Should it contradict itself at a repeated point, the first answer stands.
+            firsts = np.unique(space.model_inputs(good.points), axis=0, return_index=True)[1]
+            good, guessed = without_plateaus(space, self.measures, good[np.sort(firsts)], rng)
         exact = np.zeros(len(good))
         noise = np.column_stack([guessed.get(o.response, exact) for o in self.outputs])
         positive = np.all(good.columns(self.outputs) > 0, axis=0) & ~noise.any(axis=0)
@@ -93,7 +96,7 @@ class Trainer:
         pairs = zip(self.outputs, logged, strict=True)
         names = tuple(Logarithm(f"ln({o.response})") if log else o.response for o, log in pairs)
         model = fit_data(
-            merge_repeats(rows, noisy=True),
+            rows if self.problem.noise else merge_repeats(rows, noisy=True),
             kernel=kernel,
             trend=trend,
             search=search,
@@ -101,11 +104,13 @@ class Trainer:
             shared=shared,
             warm_start=warm_start,
             warp=warp,
-            labels=Labels(space.inputs, names),
+            labels=space.labels._replace(outputs=names),
             capacity=capacity,
         )
         tried = space.model_inputs(data.points)
-        crashes = train(tried, data.failed, warp) if data.failed.any() else None
+        crashes = (
+            train(tried, data.failed, warp, space.labels.levels) if data.failed.any() else None
+        )
         columns = tuple(space.columns.tolist())
         sources = tuple(map(Source, range(len(self.outputs))))
         return Surrogate(model, space.random, logged, crashes, columns, self.outputs, sources)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jkrig.problem.expectations import Expected
+from jkrig.problem.expectations import Statistic
 from jkrig.problem.probabilities import components_of, limit_state
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
@@ -23,11 +23,20 @@ def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
     follows = np.array([False] * designs + [bool(make) for make in space.random.makers])
     heavy = far_high - far_low > _HEAVY_TAIL * (high - low)
     heavy[:designs] = False
+    heavy[[designs + i for i, m in space.random.discrete.items() if not m.ordered]] = False
     positive = (far_low > 0) & ~follows & (heavy | (logarithmic & (far_low > _NEAR_ZERO * median)))
+    positive[space.columns] &= np.array(space.labels.levels or 0) == 0
+    positive[:designs] |= space.lattice.logarithmic
     origin = np.where(positive | ~heavy, 0.0, median)
     # Far above its width, asinh is a logarithm.
     width = np.where(positive, 1e-3 * far_low, np.where(heavy, high - low, 0.0))
     return np.stack([origin, width])[:, space.columns]
+
+
+def scale_warp(space: InputSpace) -> np.ndarray:
+    """Of the variables that the user has given as a `LogRange`, and of no others."""
+    scales = np.pad(space.lattice.logarithmic, (0, len(space.uncertain)))
+    return input_warp(space, logarithmic=False) * scales[space.columns]
 
 
 def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
@@ -48,5 +57,5 @@ def reaching_zero(task: Task) -> set[str]:
     events = [part for measure in task.measures for part in components_of(measure)]
     means = [c.measure for c in task.constraints if c.limit <= 0]
     return {event.response for event in events if limit_state(event)[1] <= 0} | {
-        mean.quantity.responses[0] for mean in means if isinstance(mean, Expected)
+        mean.quantity.responses[0] for mean in means if isinstance(mean, Statistic)
     }

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.kriging.fitting.scatter import heteroscedastic
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import calibrated, loo_score
+from jkrig.kriging.validation import calibrated, fair_score, loo_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
@@ -43,18 +44,27 @@ class WarmStart(NamedTuple):
     logged: np.ndarray
     chosen_at: int  # The number of rows from which the transforms were chosen
     splits: Splits
+    rival: Kriging | None = None
 
 
 class Fitter:
     """Fits a task's surrogate, from the one before if there is one."""
 
     def __init__(
-        self, task: Task, kernel: str | Kernel = "auto", trend: str = "linear", modes: bool = False
+        self,
+        task: Task,
+        kernel: str | Kernel = "auto",
+        trend: str = "linear",
+        modes: bool = False,
+        rival: str | None = None,
     ) -> None:
-        """With `modes`, a response that an event reads may be split into failure modes."""
+        """With `modes`, a response that an event reads may be split into failure modes.
+
+        A `rival` kernel is fitted too, and taken if it predicts better.
+        """
         self.task, self.space, self.modes = task, task.space, modes
         self.trainer = Trainer(task.problem, task.measures)
-        self.kernel = kernel
+        self.kernel, self.rival = kernel, rival
         self.trend = trend
         plain, logarithmic = (input_warp(task.space, logarithmic=log) for log in (False, True))
         self.warps = [plain] if np.array_equal(plain, logarithmic) else [plain, logarithmic]
@@ -81,11 +91,23 @@ class Fitter:
             previous, logged, chosen_at, _ = warm
             warp, search = np.asarray(previous.scaling.warp), warm_search(len(good))
         fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
-        surrogate = replace(fitted, model=calibrated(fitted.model))
-        splits = warm.splits if warm else {}
+        following = WarmStart(fitted.model, np.asarray(fitted.logged), chosen_at, {})
+        if self.rival:
+            begin = warm.rival if warm and previous else None
+            other = fit(
+                warp=warp, logged=logged, search=search, warm_start=begin, kernel=self.rival
+            )
+            following = following._replace(rival=other.model)
+            fitted = max(fitted, other, key=lambda own: fair_score(own.model).sum())
+        if noise := self.task.problem.noise:
+            model, scatter = heteroscedastic(fitted.model, warm_search(len(good)), rng)
+            return fitted.with_scatter(calibrated(model), scatter, noise), following
+        surrogate, splits = replace(fitted, model=calibrated(fitted.model)), {}
         if self.modes:
-            surrogate, splits = with_modes(self.task, surrogate, good, splits, rng)
-        return surrogate, WarmStart(surrogate.model, np.asarray(fitted.logged), chosen_at, splits)
+            surrogate, splits = with_modes(
+                self.task, surrogate, good, warm.splits if warm else {}, rng
+            )
+        return surrogate, following._replace(splits=splits)
 
     def _best_transforms(
         self, fit: Callable[..., Surrogate], may_log: np.ndarray

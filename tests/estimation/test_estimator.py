@@ -12,8 +12,8 @@ import jkrig
 from jkrig.common.facade import inner
 from jkrig.estimation.importance import integrand_density
 from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.model_error import difference_errors
-from jkrig.estimation.performance import performance_of
 from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import SampleAverage, terms_and_jacobian
 from jkrig.estimation.scales import LinearScale, Score

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jkrig
 from jkrig.common.facade import inner
-from jkrig.sampling.marginals import checked_marginal, marginal_of
+from jkrig.sampling.marginals.reading import checked_marginal, marginal_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

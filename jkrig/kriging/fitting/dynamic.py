@@ -41,9 +41,9 @@ def select_terms(model: Kriging, rng: Rng) -> Trend:
     grows without limit as the terms approach the points in number.
     """
     rows = int(np.sum(model.data.mask))
-    inputs = model.shape[1]
-    degree = highest_degree(rows, inputs)
-    terms = polynomial_terms(range(inputs), degree)
+    columns = list(model.scaling.numeric.values())
+    degree = highest_degree(rows, len(columns)) if columns else 0
+    terms = polynomial_terms(columns, degree)
     F, Y = (np.asarray(part) for part in _whitened(model, Trend.of(terms)))
     F = F / np.maximum(np.linalg.norm(F, axis=0), 1e-300)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jkrig.common.facade import inner
 from jkrig.kriging import kernels
+from jkrig.kriging.categories import categories_of
 from jkrig.kriging.columns import NO_LABELS, Labels, labels_of
 from jkrig.kriging.conditioning import check_kernel, grouped_kernel
 from jkrig.kriging.correlations import rescaled
@@ -20,7 +21,14 @@ from jkrig.kriging.data import (
     warn_if_degenerate,
 )
 from jkrig.kriging.fitting.dynamic import select_terms
-from jkrig.kriging.fitting.metric import better_outputs, oblique_start, with_directions
+from jkrig.kriging.fitting.hyperspace import latent_entries
+from jkrig.kriging.fitting.metric import (
+    better_outputs,
+    direction_count,
+    latent_start,
+    oblique_start,
+    with_directions,
+)
 from jkrig.kriging.fitting.noise import prefers_noise, warn_if_noisy
 from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
@@ -42,6 +50,7 @@ from jkrig.numerics.types import Rng, Tabular
 
 # Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
 _WORK_ARRAYS = 8
+_BLENDS = "auto", "blend", "learned_metric"
 _LARGE = 3000  # Rows from which a fit to a quarter of them is the better start
 
 
@@ -66,10 +75,12 @@ def fit(
 
     Args:
         X: (n, d) inputs, or (n,) for one input. A data frame or a dict of columns gives names.
+            A column of text, or a pandas category, holds labels with no order.
         y: (n,) or (n, m) outputs. Predictions have the same trailing shape.
         kernel: "gaussian", "matern32", "matern52", "power_exponential", "blend",
-            "learned_metric", or a kernel object to start from. "auto" fits a blend, and keeps a
-            learned metric for each output whose leave-one-out score it improves.
+            "learned_metric", "additive", or a kernel object to start from. "auto" fits a blend, and
+            keeps a learned metric for each output whose leave-one-out score it improves. It learns
+            which labels are alike, as "blend" and "learned_metric" do.
         trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
             among polynomial terms. "auto" is linear given four rows for each term, else constant.
         noise: "estimate"; "auto", which estimates it only if that predicts better; one variance;
@@ -105,9 +116,10 @@ def fit(
     if not isinstance(warm_start, Model | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
     choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
-    given, vector = read_data(X, y, None if choice else noise, gradients)
-    data = merge_repeats(given, noisy=bool(choice))
     labels = labels_of(X, y)
+    labels = labels._replace(categories=categories_of(X, labels.inputs))
+    given, vector = read_data(X, y, None if choice else noise, gradients, labels)
+    data = merge_repeats(given, noisy=bool(choice))
     warn_if_degenerate(data, labels)
     # With many rows the last steps change no prediction, unless a metric is still being learned.
     quick = len(data.X) > 512 and kernel not in ("auto", "learned_metric")
@@ -163,11 +175,10 @@ def fit_data(
     if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
         # A quarter of the rows finds nearly the same hyperparameters at a 64th of the cost.
         part = data.rows(rng.permutation(rows)[: rows // 4])
-        warm_start = fit_data(
-            part, kernel=kernel, trend=trend, search=search, rng=rng, shared=shared, warp=warp
-        )
+        same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
+        warm_start = fit_data(part, search=search, rng=rng, warp=warp, **same)
         capacity = capacity_for(rows)
-    scaling = Scaling.of(data, warp)
+    scaling = Scaling.of(data, warp, labels.levels)
     terms = _first_trend(trend, data, scaling)
     previous = warm_start.shape[0] if warm_start else 0
     data = data.padded(capacity_for(rows, max(previous, capacity)))
@@ -181,11 +192,18 @@ def fit_data(
     model = build(start, terms, _warm_hyper(warm_start, start, data, scaling, groups))
     if trend == "dynamic":
         model = build(start, select_terms(model, rng), None)
-    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * inputs
-    if type(start) is Blend and (worth_trying or kernel == "learned_metric"):
-        once = replace(search, starts=1)
-        learned = build(with_directions(start), model.trend, oblique_start(model), once)
-        return better_outputs(model, learned) if worth_trying else learned
+
+    def learned(plain: Kriging, begin: Hyper) -> Kriging:
+        usual = with_directions(start, direction_count(begin.kernel))
+        return build(usual, plain.trend, begin, replace(search, starts=1))
+
+    latent = len(latent_entries(labels.levels))
+    if kernel in _BLENDS and direction_count(start) < latent:
+        model = better_outputs(model, learned(model, latent_start(model)))
+    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * len(scaling.scale)
+    if (worth_trying or kernel == "learned_metric") and direction_count(start) <= latent:
+        oblique = learned(model, oblique_start(model))
+        return better_outputs(model, oblique) if worth_trying else oblique
     return model
 
 
@@ -195,12 +213,15 @@ def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
     if trend in ("auto", "dynamic"):
         enough = data.is_value.sum() >= 4 * (inputs + 1)
         chosen = "linear" if trend == "auto" and enough else "constant"
-    terms = named_terms(chosen, inputs)
+    # A term for each label would make the model certain of those that it has seen once, or never.
+    numeric = scaling.numeric
+    every = named_terms(chosen, inputs)
+    terms = [tuple(numeric[i] for i in term) for term in every if set(term) <= numeric.keys()]
     require_rows(rows, len(terms))
     # Room for the terms that growing data, or a changing choice, may add without compiling.
-    capacity, degree = len(terms), 1
+    capacity, degree = len(every), 1
     if isinstance(trend, Quadratic):
-        squares = len(terms) - inputs - 1
+        squares = len(every) - inputs - 1
         capacity = inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (squares - 1).bit_length())
         degree = 2
     elif chosen != trend:
@@ -221,11 +242,12 @@ def _first_kernel(
     inputs = len(scaling.scale)
     if isinstance(kernel, str):
         require_kernel(kernel)
-        lengths = np.full(inputs, usual_length(inputs))
-        if kernel not in ("auto", "learned_metric"):
+        lengths = np.full(inputs, usual_length(scaling.warp.shape[1]))
+        if kernel not in _BLENDS:
             return kernels.BY_NAME[kernel](lengths)
-        if warm is not None and type(old := warm.hyper.kernel) is LearnedMetric:
-            return LearnedMetric(lengths, directions=np.zeros((old.directions.shape[-2], inputs)))
+        count = direction_count(warm.hyper.kernel) if warm else 0
+        if count and (kernel != "blend" or count == len(latent_entries(scaling.levels))):
+            return with_directions(Blend(lengths), count)
         return Blend(lengths)  # A learned metric grows out of a fitted blend.
     check_kernel(kernel, inputs, outputs)
     grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
@@ -240,7 +262,7 @@ def _warm_hyper(
     hyper, old = jax.tree.map(np.asarray, (warm.hyper, warm.scaling))
     start = hyper.kernel
     if type(kernel) is LearnedMetric and type(start) is Blend:
-        start = with_directions(start)
+        start = with_directions(start, direction_count(kernel))
     wanted = groups, len(scaling.scale)
     if start.lengths.shape != wanted or type(start) is not type(kernel):
         raise ValueError(
@@ -248,7 +270,8 @@ def _warm_hyper(
             f"but this fit needs {type(kernel).__name__} with {wanted}"
         )
     # Under another warp the units differ, and the standardised lengths are the better guess.
-    factor = np.where((old.warp == scaling.warp).all(axis=0), old.scale / scaling.scale, 1.0)
+    same = (old.warp == scaling.warp).all(axis=0)[scaling.owners]
+    factor = np.where(same, old.scale / scaling.scale, 1.0)
     start = rescaled(start, np.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
     nugget = np.where(hyper.nugget > 0, hyper.nugget, USUAL_NUGGET)
     return Hyper(start, nugget, np.ones(groups) if hyper.variance is None else hyper.variance)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.kriging.data import owners_of
 from jkrig.kriging.kernels import Kernel, hyperparameters
 from jkrig.kriging.system import Hyper
 from jkrig.numerics.types import Floats, Namespace
@@ -14,6 +15,17 @@ from jkrig.numerics.types import Floats, Namespace
 _POSITIVE = (0.0, np.inf)
 # Beyond these, in standard deviations of the input, the prior turns steep.
 _LENGTH_RANGE = (5e-3, 2e3)
+# The prior's scales of an oblique direction's entries, and of a label's place
+_OBLIQUE_WIDTH, _LATENT_WIDTH = 0.05, 0.5
+
+
+def latent_entries(levels: tuple[int, ...]) -> np.ndarray:
+    """Which entries of a metric's first directions hold the places of labels.
+
+    Each category has two directions, unless it has only two labels, whose lengths say all.
+    """
+    categories = np.repeat(np.flatnonzero(np.array(levels) > 2), 2)
+    return categories[:, None] == owners_of(levels)
 
 
 @dataclass(frozen=True)
@@ -22,15 +34,26 @@ class Space:
 
     structure: jax.tree_util.PyTreeDef
     entries: tuple[tuple[str, tuple[int, ...], tuple[float, float]], ...]  # name, shape, bounds
+    levels: tuple[int, ...]  # As in `Scaling`
 
     @classmethod
-    def of(cls, kernel: Kernel, *, nugget: bool, variance: bool) -> "Space":
+    def of(
+        cls, kernel: Kernel, *, nugget: bool, variance: bool, levels: tuple[int, ...]
+    ) -> "Space":
         entries = [
             (name, np.shape(value), kernel.bounds.get(name, _POSITIVE))
             for name, value in hyperparameters(kernel).items()
         ]
         entries += [(".nugget", (), _POSITIVE)] * nugget + [(".variance", (), _POSITIVE)] * variance
-        return cls(jax.tree.structure(kernel), tuple(entries))
+        return cls(jax.tree.structure(kernel), tuple(entries), levels)
+
+    def _latent(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which components are places of labels, and which are held at zero beside those."""
+        latent, held = np.zeros((2, len(self.select(""))), bool)
+        entries = latent_entries(self.levels).ravel()
+        first = np.flatnonzero(self.select("directions"))[: len(entries)]
+        latent[first], held[first] = entries[: len(first)], ~entries[: len(first)]
+        return latent, held
 
     def select(self, name: str) -> np.ndarray:
         """Which components of the vector belong to the hyperparameter `name`."""
@@ -53,6 +76,7 @@ class Space:
 
     def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
         values, start = {}, 0
+        vector = xp.where(self._latent()[1], 0.0, vector) if self.levels else vector
         for name, shape, (low, high) in self.entries:
             stop = start + np.prod(shape, dtype=int)
             value = vector[start:stop].reshape(shape)
@@ -73,7 +97,8 @@ class Space:
         """
         directions = self.select("directions")
         width = np.where(self.select("lengths"), length_width, 8.0)
-        width[directions] = 0.05
+        width[directions] = _OBLIQUE_WIDTH
+        width[self._latent()[0]] = _LATENT_WIDTH
         return np.where(directions, 0.0, self.encode(usual)), width
 
     def penalty(self, vector: Array, centre: Array, width: Array) -> Array:

@@ -3,6 +3,7 @@
 import warnings
 from itertools import compress
 
+import jax
 import numpy as np
 
 from jkrig.kriging.posterior import Kriging
@@ -13,6 +14,7 @@ _WORTH_NOISE = 3.0
 _MARKED = 0.25  # Of the leave-one-out variance
 # A smoother with one length may leave this many times the error of a model that tuned them all.
 _AS_GOOD = 1.2
+_LEAST_ROWS = 10
 _ROWS = 256  # The smoother's, so that it costs a few hundredths of a second
 _LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])  # In deviations, over the root of the inputs' number
 _NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
@@ -31,12 +33,19 @@ def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
     return bool(np.any(gain > np.where(marked, -exact.shape[1], _WORTH_NOISE)))
 
 
+def looks_noisy(model: Kriging) -> np.ndarray:
+    """By output."""
+    if len(model.X) < _LEAST_ROWS:
+        return np.zeros(model.y.shape[1], bool)
+    return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
+
+
 def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
     """`given` are the inputs as the user passed them, by whose places rows are named."""
     X, Y = model.X, model.y
-    if len(X) < 10:
+    if len(X) < _LEAST_ROWS:
         return
-    Z = (X - np.asarray(model.scaling.centre)) / np.asarray(model.scaling.scale)
+    Z = jax.device_get(model.scaling).inputs(X, np)
     names = [*map(repr, model.labels.outputs or ())] or [f"output {i}" for i in range(Y.shape[1])]
     remedy = 'pass noise="auto" to `fit`'
     for name, pair in zip(names, _clashes(Z, Y), strict=True):

@@ -67,9 +67,10 @@ def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
     groups = [entry(hyper, group) for group in range(len(hyper.nugget))]
     usual = groups[0].kernel
     if type(usual) in BY_NAME.values():  # The prior is centred on the defaults, as in `fit`.
-        usual = with_fields(usual, **hyperparameters(type(usual)(usual.lengths)))
-    search = Search(estimate_noise=bool(hyper.nugget.all()))
-    space, prior = space_and_prior(usual, hyper.variance is not None, search)
+        defaults = hyperparameters(type(usual)(usual.lengths))
+        usual = with_fields(usual, **{n: v for n, v in defaults.items() if n != "directions"})
+    search, levels = Search(estimate_noise=bool(hyper.nugget.all())), inner(model).scaling.levels
+    space, prior = space_and_prior(usual, hyper.variance is not None, search, levels)
     return space, prior, np.array([space.encode(group) for group in groups])
 
 
@@ -83,7 +84,7 @@ def _search(
     space: Space,
     restricted: bool,
 ) -> tuple:
-    scaling = Scaling.of(data, warp)
+    scaling = Scaling.of(data, warp, space.levels)
 
     def objective(vector: Array, parameters: tuple) -> Array:
         prior, sites, trend, targets = parameters

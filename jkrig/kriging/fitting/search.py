@@ -82,10 +82,13 @@ def _usual_hyper(kernel: Kernel) -> Hyper:
     return Hyper(kernel, np.array(USUAL_NUGGET), np.array(1.0))
 
 
-def space_and_prior(kernel: Kernel, known_noise: bool, search: Search) -> tuple[Space, tuple]:
-    inputs = len(kernel.lengths)
-    space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise)
-    usual = _usual_hyper(with_fields(kernel, lengths=np.full(inputs, usual_length(inputs))))
+def space_and_prior(
+    kernel: Kernel, known_noise: bool, search: Search, levels: tuple[int, ...]
+) -> tuple[Space, tuple]:
+    columns = len(kernel.lengths)
+    space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise, levels=levels)
+    lengths = np.full(columns, usual_length(len(levels) or columns))
+    usual = _usual_hyper(with_fields(kernel, lengths=lengths))
     return space, space.prior(usual, _NOISY_WIDTH if search.estimate_noise else search.length_width)
 
 
@@ -100,7 +103,7 @@ def find_hyper(
     warm: Hyper | None = None,
 ) -> Hyper:
     """The best hyperparameters of each group, stacked. `kernel` and `warm` are standardised."""
-    space, prior = space_and_prior(kernel, data.noise is not None, search)
+    space, prior = space_and_prior(kernel, data.noise is not None, search, scaling.levels)
     sites, cache, all_targets = _standardised(kernel, data, scaling, groups)
     fixed = jax.device_put((prior, (sites, trend, cache)))
     rows = int(data.mask.sum())

@@ -1,6 +1,6 @@
 """Where to probe: towards unseen failure, among predicted failures, and away from an optimum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -10,6 +10,7 @@ from scipy.special import chdtri, ndtri
 from jkrig.estimation.integrand import Integrand, margins_at, pointwise
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import localised
+from jkrig.estimation.tails import Exceeding, Tail
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units
 from jkrig.optimize.box import Box
@@ -48,9 +49,25 @@ class Claim:
 
     @cached_property
     def risks(self) -> list[tuple[Criterion, float]]:
-        """Each probability, with the size beside which a missed mode would matter."""
-        pairs = zip(self.subproblem.criteria, self.values, strict=True)
-        return [(c, max(p, c.level or 0, NEGLIGIBLE)) for c, p in pairs if c.is_probability]
+        """Each probability or tail, with the size beside which a missed mode would matter."""
+        risks = []
+        for index, (c, value) in enumerate(zip(self.subproblem.criteria, self.values, strict=True)):
+            if c.is_probability:
+                risks.append((c, max(value, c.level or 0, NEGLIGIBLE)))
+            elif c.rarity:
+                risks.append((replace(c, integrand=c.exceeding(self.tails[index])), c.rarity))
+        return risks
+
+    @cached_property
+    def tails(self) -> dict[int, float]:
+        """By a tail's place among the criteria: its value, or a limit that lies farther out."""
+        thresholds = {}
+        for index, (c, value) in enumerate(zip(self.subproblem.criteria, self.values, strict=True)):
+            if c.rarity:
+                side = cast(Tail, cast(Integrand, c.integrand).performance).rare_side
+                limit = c.constraint.limit if c.constraint else value
+                thresholds[index] = float(side * max(side * value, side * limit))
+        return thresholds
 
     @property
     def rests_on_modes(self) -> bool:
@@ -91,6 +108,8 @@ class Claim:
             measure = cast(Measure, criterion.quantity)
             fails = observed_terms(measure, near)[:, 0] if len(near) else np.empty(0)
             integrand = cast(Integrand, criterion.integrand)
+            if isinstance(event := integrand.performance, Exceeding):
+                fails = 1.0 * ~(event.signs[0] * (fails - float(event.thresholds[0])) <= 0)
             if len(near.running):
                 fails = np.append(fails, pointwise(integrand, space.model_inputs(near.running))[0])
             margins = margins_at(integrand, self.x, u)
@@ -173,13 +192,15 @@ def other_basins(
         units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
     if not len(units):
         return data.points[:0], 0.0
-    simulated = np.nan_to_num(space.units(data.asked), nan=np.inf)
-    cover = basins(simulated, units)
-    chosen = units[greedy_cover([cover], count)]
-    gaps = farthest_points(units, np.vstack([simulated, chosen]), _LEAST - len(chosen))
-    units = np.vstack([chosen, units[gaps]])
+    known = space.units(data.asked)
+    simulated, places = space.lattice.embedded(known.copy()), space.lattice.embedded(units)
+    simulated[np.isnan(known).any(axis=1)] = np.inf
+    cover = basins(simulated, places)
+    chosen = greedy_cover([cover], count)
+    gaps = farthest_points(places, np.vstack([simulated, places[chosen]]), _LEAST - len(chosen))
+    units = units[np.append(chosen, gaps)]
     # A design is better if it is safe where the optimum fails.
-    densities = [(1.0, c.density) for c in subproblem.criteria if c.is_probability and c.density]
+    densities = [(1.0, c.density) for c in subproblem.criteria if c.density]
     density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))
     return space.at(units, density.independent_draws(len(units), rng)), cover.open_share
 

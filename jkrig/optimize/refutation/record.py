@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.numerics.types import Rng
-from jkrig.optimize.admissible import admitted
+from jkrig.optimize.admissible import admitted, are_new
 from jkrig.optimize.answer import Answer, Checks
 from jkrig.optimize.refutation.probes import Claim, has_plateau, other_basins
 from jkrig.optimize.refutation.verdict import verdict
 from jkrig.optimize.subproblem import Subproblem
-from jkrig.problem.expectations import Expected
+from jkrig.problem.expectations import Statistic
 from jkrig.problem.simulations import Request, Simulations, places
 from jkrig.problem.task import Task
 from jkrig.surrogate.modes.splitting import Splits
@@ -37,6 +37,7 @@ class _Round(NamedTuple):
     far: np.ndarray  # Outside the likely inputs
     elsewhere: np.ndarray  # At other designs than the answer's
     retreats: int  # Before them
+    tails: tuple[tuple[int, float], ...]  # As in `Claim`
 
     def only(self, kept: np.ndarray) -> "_Round":
         request = self.request._replace(points=self.request.points[kept])
@@ -73,9 +74,9 @@ class Refutation:
     def after(
         self, task: Task, probes: _Round, rows: np.ndarray, data: Simulations
     ) -> "Refutation":
-        (request, surrogate, far, elsewhere, _), results = probes, data[rows]
+        (request, surrogate, far, elsewhere, _, tails), results = probes, data[rows]
         subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
-        contradicts, informs, crashes = verdict(subproblem, results, elsewhere)
+        contradicts, informs, crashes = verdict(subproblem, results, elsewhere, tails)
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
@@ -112,7 +113,7 @@ class Refutation:
         parts = [now.at_design(claim, data, quota, rng) for claim in claims]
         far = [claim.is_far(points) for claim, points in zip(claims, parts, strict=True)]
         count = sum(map(len, parts))
-        if task.kind != "failure_probability":
+        if not task.is_fixed:
             points, open_share = other_basins(claims, data, max(quota - count, _ELSEWHERE), rng)
             # Unless it is level somewhere, the objective's own slopes lead to its basins.
             open_share *= has_plateau(subproblem, self.fitted(data))
@@ -120,13 +121,13 @@ class Refutation:
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
-        if not len(points):
-            return now, points
+        tails = tuple(pair for claim in claims for pair in claim.tails.items())
         request = Request(len(data), points)
-        pending = (
-            *now.pending,
-            _Round(request, subproblem.surrogate, outside, elsewhere, now.retreats),
-        )
+        probes = _Round(request, subproblem.surrogate, outside, elsewhere, now.retreats, tails)
+        probes = probes.only(are_new(task, points, data))
+        if not len(points := probes.request.points):
+            return now, points
+        pending = (*now.pending, probes)
         return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
 
     def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
@@ -134,7 +135,7 @@ class Refutation:
         centre = task.space.to_unit(claim.x)[None]
         done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
         near = replace(data[done], running=data.awaited[out])
-        count = quota - _FAILURES - _ELSEWHERE * (task.kind != "failure_probability")
+        count = quota - _FAILURES - _ELSEWHERE * (not task.is_fixed)
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
         wary = bool(self.checks.contradicted) or claim.rests_on_modes
         parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
@@ -165,8 +166,10 @@ class Refutation:
 def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
     """Whether the simulator sees each of `units` as nearly one of the `designs`."""
     read = task.space.read_designs
-    distances = np.abs(units[:, None] - designs)[..., read].max(axis=2, initial=0).min(axis=1)
-    return distances <= (1e-9 if task.kind == "failure_probability" else _NEAR)
+    gaps = np.abs(units[:, None] - designs)
+    gaps = np.where(task.space.lattice.labelled, np.ceil(gaps), gaps)
+    distances = gaps[..., read].max(axis=2, initial=0).min(axis=1)
+    return distances <= (1e-9 if task.is_fixed else _NEAR)
 
 
 def _advice(splits: Splits) -> Iterator[str]:
@@ -181,7 +184,7 @@ def _advice(splits: Splits) -> Iterator[str]:
 
 def _flat(task: Task, data: Simulations) -> str:
     """Equal responses are no evidence that there is nothing better."""
-    for objective in (q for q in task.objectives if isinstance(q, Expected)):
+    for objective in (q for q in task.objectives if isinstance(q, Statistic) and not task.is_fixed):
         names, good = objective.quantity.responses, data.succeeded
         if not any(np.ptp(good.responses[name]) for name in names):
             return f"every simulation gave the same {names[0]!r}, so no optimum has shown itself"

@@ -16,11 +16,14 @@ def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
         return data.points[:0]
     low, median, high = space.quantiles([-1.0, 0.0, 1.0])
     steps, designs = _STEP * (high - low) / 2, len(space.design)
-    steps[:designs] = _STEP * (space.upper - space.lower) / 4
-    X = space.model_inputs(data.asked)
-    moving = space.columns[np.ptp(X, axis=0) > 0]
-    for own in sparse:
-        distances = np.abs((X[:, None] - own) / steps[space.columns]).max(axis=2)
+    X, smooth = space.model_inputs(data.asked), ~space.discrete[space.columns]
+    moving = space.columns[(np.ptp(X, axis=0) > 0) & smooth]
+    for own in sparse if len(moving) else ():
+        last = np.array(median)
+        last[space.columns] = own[-1]
+        steps[:designs] = _STEP * space.lattice.stretch(last[:designs]) / 4
+        units = np.where(smooth, steps[space.columns], 1e-9)
+        distances = np.abs((X[:, None] - own) / units).max(axis=2)
         if np.sum(distances < 1.5, axis=0).max() > max(len(moving) // 2, 1):
             continue  # It has had its stencil.
         anchor = data.points[np.argmin(distances[:, -1])]

@@ -1,8 +1,7 @@
 """What the surrogate foretold at the probes, and whether the simulator bore it out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -34,33 +33,45 @@ class Verdict(NamedTuple):
     crashes: np.ndarray  # No result, where no failure was foreseen
 
 
-def verdict(subproblem: Subproblem, results: Simulations, elsewhere: np.ndarray) -> Verdict:
-    """`elsewhere` marks the probes at other designs than the answer's."""
+def verdict(
+    subproblem: Subproblem,
+    results: Simulations,
+    elsewhere: np.ndarray,
+    tails: Iterable[tuple[int, float]],
+) -> Verdict:
+    """`elsewhere` marks the probes away from the answer's design. `tails` are as in `Claim`."""
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
     X = subproblem.task.space.model_inputs(results.points)
-    mean, variance, _, crash = predicted(surrogate, X)
+    mean, variance, logged, crash = surrogate.of_responses(predicted(surrogate, X), "random")
     bands = mean + np.multiply.outer([-SURE, 0, SURE], np.sqrt(variance))
-    low, middle, high = response_bands(
-        surrogate.sources, np.array(unlogged(bands, surrogate.logged))
-    )
+    sources = surrogate.without_scatter().sources
+    low, middle, high = response_bands(sources, np.array(unlogged(bands, logged)))
     observed = results.columns(outputs)
     surprise = (observed < low) | (observed > high)
-    contradicts, informs = np.zeros((2, len(results)), bool)
-    for output, threshold in (pair for m in subproblem.task.measures for pair in _thresholds(m)):
-        column = outputs.index(output)
-        said, seen = middle[:, column] - threshold, observed[:, column] - threshold
-        crossed = (said * seen < 0) & ~results.failed
-        lesser, greater = np.sort(np.abs([said, seen]), axis=0)
-        gross = greater > _GROSS * lesser
-        contradicts |= crossed & surprise[:, column]
-        informs |= crossed | gross & surprise[:, column]
     names = (output.response for output in outputs)
     foretold = replace(results, responses=dict(zip(names, middle.T, strict=True)))
+
+    def compared(measure: Measure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its quantity as foretold and as seen, and whether a response of it was a surprise."""
+        said, seen = (observed_terms(measure, runs)[:, 0] for runs in (foretold, results))
+        return said, seen, surprise[:, list(map(outputs.index, outputs_of(measure)))].any(axis=1)
+
+    limits = [
+        (middle[:, own], observed[:, own], surprise[:, own], threshold)
+        for measure in subproblem.task.measures
+        for own, threshold in ((outputs.index(o), b) for o, b in _thresholds(measure))
+    ]
+    limits += [(*compared(cast(Measure, subproblem.criteria[i].quantity)), b) for i, b in tails]
+    contradicts, informs = np.zeros((2, len(results)), bool)
+    for said, seen, surprised, threshold in limits:
+        crossed = ((said - threshold) * (seen - threshold) < 0) & ~results.failed
+        lesser, greater = np.sort(np.abs([said - threshold, seen - threshold]), axis=0)
+        contradicts |= crossed & surprised
+        informs |= crossed | (greater > _GROSS * lesser) & surprised
     for criterion in (c for c in subproblem.simulated if not c.is_probability):
-        measure, scale = cast(Measure, criterion.quantity), cast(LinearScale, criterion.scale)
-        said, seen = map(partial(observed_terms, measure), (foretold, results))
-        surprised = surprise[:, list(map(outputs.index, outputs_of(measure)))].any(axis=1)
-        better = scale.sign * (said - seen)[:, 0] > _BETTER * scale.unit
+        said, seen, surprised = compared(cast(Measure, criterion.quantity))
+        scale = cast(LinearScale, criterion.scale)
+        better = scale.sign * (said - seen) > _BETTER * scale.unit
         contradicts |= elsewhere & surprised & better
     risks = (c.integrand for c in subproblem.criteria if c.integrand and c.is_probability)
     foreseen = np.any([pointwise(risk, X)[0] > 0.5 for risk in risks], axis=0)

@@ -47,5 +47,5 @@ def _median_margins(integrand: Integrand, x: Array) -> tuple[Margins, Array]:
 
 def _median_limit(space: InputSpace, integrand: Integrand, unit: np.ndarray) -> tuple:
     """In tenths of its response's range, since a margin changes little near its limit."""
-    margins, jacobian = jax.device_get(_median_margins(integrand, space.from_unit(unit)))
-    return 10 * margins.system()[0], 10 * space.unit_gradient(jacobian[margins.governing()[0]])
+    margins, jacobian = jax.device_get(_median_margins(integrand, x := space.from_unit(unit)))
+    return 10 * margins.system()[0], 10 * space.unit_gradient(jacobian[margins.governing()[0]], x)

@@ -16,8 +16,9 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
+from jkrig.optimize.branching import best_allowed
 from jkrig.optimize.incumbent import observed_values
-from jkrig.optimize.solver import best_from, shifted
+from jkrig.optimize.solver import Smooth, best_from, just_inside, solver_of
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.classifier import Boundary
@@ -27,6 +28,7 @@ from jkrig.surrogate.surrogate import CRASH_DEVIATION
 # Candidates of each of two kinds: spread everywhere, and around the best designs.
 _CANDIDATES = 512
 _LEADERS = 4
+_ACCURACY: dict = {"tolerance": 1e-3, "steps": 25}
 # An explicit cost's improvement is smoothed over this share of its spread, to keep a slope.
 _COST_SMOOTHING = 1e-7
 
@@ -120,7 +122,7 @@ class Acquisition:
                 price = cost.with_gradient(x)
                 saving, slope = self._log_saving(np.array(price.value))
                 value, gradient = value + saving, gradient + slope * price.gradient
-            return -value, -space.unit_gradient(gradient)
+            return -value, -space.unit_gradient(gradient, x)
 
         units = self._candidates(rng)
         xs = space.from_unit(units)
@@ -128,14 +130,41 @@ class Acquisition:
         if cost:
             scores += self._log_saving(np.array([cost(x).value for x in xs]))[0]
         excess = sum((np.maximum(limit.at(units), 0) for limit in explicit), 0 * scores)
+        limits = [just_inside(limit, space.lattice.discrete) for limit in explicit]
+        if space.lattice.steps:
+            return self._best_allowed(loss, limits, units, scores, excess)
         order = np.lexsort((-scores, excess))
         best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
         starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
 
-        found = best_from(starts, loss, list(map(shifted, explicit)), tolerance=1e-3, steps=25)
-        if np.abs(self.taken - found.point).max(axis=1).min() < 1e-9:
+        found = best_from(starts, loss, limits, **_ACCURACY)
+        if self._is_taken(found.point[None])[0]:
             return units[best_spread], -np.inf  # A repeat would teach nothing.
         return found.point, -found.value
+
+    def _is_taken(self, units: np.ndarray) -> np.ndarray:
+        return np.abs(self.taken - units[:, None]).max(axis=2).min(axis=1) < 1e-9
+
+    def _best_allowed(
+        self,
+        loss: Smooth,
+        limits: list[Smooth],
+        units: np.ndarray,
+        scores: np.ndarray,
+        excess: np.ndarray,
+    ) -> tuple[np.ndarray, float]:
+        """The candidates choose the labels, since the criterion has a peak in every gap."""
+        lattice, taken = self.subproblem.task.space.lattice, self._is_taken(units)
+        order = np.lexsort((-scores, excess, taken))
+        ranks = lattice.ranks(units[order])
+        unlike = np.sort(np.unique(ranks, axis=0, return_index=True)[1])[:_LEADERS]
+        starts = [*units[order[unlike]], units[order[order >= _CANDIDATES][0]]]
+        solver = solver_of(loss, limits, **_ACCURACY)
+        for found in best_allowed(lattice, solver, starts, relabel=False):
+            if not found.violation and not self._is_taken(found.point[None])[0]:
+                return found.point, -found.value
+        first = order[0]
+        return units[first], -np.inf if taken[first] or excess[first] else scores[first]
 
     def _factors(self) -> list[_Factor]:
         objective, *limits = self.subproblem.criteria
@@ -155,4 +184,6 @@ class Acquisition:
         shape = _CANDIDATES, self.leaders.shape[1]
         radii = 10 ** rng.uniform(-3, -0.5, (_CANDIDATES, 1))  # From refining to leaving a basin
         around = np.resize(self.leaders, shape) + radii * rng.standard_normal(shape)
-        return np.vstack([sobol(*shape, rng), np.clip(around, 0, 1)])
+        lattice = self.subproblem.task.space.lattice
+        spread = lattice.scattered(sobol(*shape, rng))
+        return np.vstack([spread, lattice.mutated(np.clip(around, 0, 1), rng)])

@@ -16,7 +16,7 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Simulations
 from jkrig.strategies.ego.acquisition import Acquisition
-from jkrig.strategies.method import STEERING, Method, Step, method_of
+from jkrig.strategies.method import DISCRETE_DESIGNS, STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -70,6 +70,7 @@ class _State(NamedTuple):
 
 @method_of.register(EGO)
 class EGOMethod(Method[EGO, _State]):
+    supports = frozenset([DISCRETE_DESIGNS])
     adjustable = (*STEERING, "limit", "tolerance")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
@@ -90,7 +91,8 @@ class EGOMethod(Method[EGO, _State]):
         unit, log_gain = acquisition.best(rng)
         small = np.exp(log_gain) <= settings.tolerance and not refutation.contradictions
         state = _State(warm, state.settled.after(small), refutation)
-        if state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
+        exhausted = log_gain == -np.inf and self.space.lattice.size < np.inf
+        if exhausted or state.settled.complete and len(data) >= _LEAST_POINTS * dimension:
             # Any feasible design would be better than one that is not.
             claim = Claim(subproblem, best.x, best.values + (np.inf if best.fault else 0))
             refutation, probes = refutation.probing([claim], data, rng)

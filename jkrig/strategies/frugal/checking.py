@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import numpy as np
+
 from jkrig.estimation.observed import corrected
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted
@@ -25,6 +27,7 @@ class Check(NamedTuple):
 
     answer: Answer
     density: Mixture
+    u: np.ndarray  # A discrete input's value would not tell it.
     request: Request
     goal: tuple  # The settings under which the search had ended
 
@@ -36,14 +39,14 @@ class Check(NamedTuple):
             return None
         criteria = _subproblem(task, answer, data).simulated
         density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
-        points = task.space.points(answer.x, density.independent_draws(count, rng))
-        return Check(answer, density, Request(len(data), admitted(task, points, rng)), goal)
+        points = task.space.points(answer.x, u := density.independent_draws(count, rng))
+        return Check(answer, density, u, Request(len(data), admitted(task, points, rng)), goal)
 
     def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
         """The answer with unbiased values; None if the simulations are not those of the check."""
         if not (results := data.results_of(self.request)):
             return None
-        answer, samples = self.answer, self.density.weighted(task.space.normals(results.points))
+        answer, samples = self.answer, self.density.weighted(self.u[: len(results)])
         criteria = _subproblem(task, answer, data[: self.request.first]).criteria
         x, estimates = answer.x, []
         for criterion in criteria:

@@ -15,6 +15,10 @@ from jkrig.optimize.box import Box
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
 from jkrig.problem.measures import NEGLIGIBLE
 
+_FINER = 8  # Times the samples, to place a discrete design against its limits
+# In tolerances: no deviation need be below this share of the noise, or of a risk if that is less.
+_NOISE_SHARE = 10
+_LEADS = 3
 _DRAWS = 1000  # They resolve a design's probability of being the best to about 1 %.
 # The kriging deviations that are allowed, in tolerances. The optimum's place is known long before
 # its value, since errors at near designs cancel; a constraint's error moves the design itself.
@@ -76,9 +80,14 @@ class Comparison:
             posteriors.append(score_posterior(score, designs, rng))
         objective, *constraints = (posterior.draws(_DRAWS, rng) for posterior in posteriors)
         violation = np.zeros_like(objective)
-        for posterior, draws in zip(posteriors[1:], constraints, strict=True):
+        for criterion, posterior, draws in zip(
+            subproblem.criteria[1:], posteriors[1:], constraints, strict=True
+        ):
             # The search has held the first design to its limits, on more samples.
             sampling = posterior.scores[0] if abs(posterior.scores[0]) < _ACTIVE else 0
+            if subproblem.task.space.lattice.steps:  # It may then lie anywhere inside them.
+                finer = criterion.score(designs[0], _FINER * ROUGH_SAMPLES, rng).at(designs[:1])[0]
+                sampling = posterior.scores[0] - (min(finer, 0) if finer < _ACTIVE else finer)
             violation += np.maximum(draws - sampling, 0)
         best, draw = np.lexsort((objective, violation))[:, 0], np.arange(_DRAWS)
         feasible = violation[draw, best] == 0
@@ -116,7 +125,16 @@ class Comparison:
     def _allowed(self, index: int) -> float:
         """The kriging deviation at which a criterion is known well enough."""
         tolerances = _CONSTRAINT_ERROR if index else _OBJECTIVE_ERROR
-        return tolerances * self.tolerance * self._unit(index)
+        floor, unit = _NOISE_SHARE * self.posteriors[index].noise, self._unit(index)
+        if self.subproblem.criteria[index].is_probability:
+            floor = min(floor, _NOISE_SHARE * unit)
+        return self.tolerance * max(tolerances * unit, floor)
+
+    @property
+    def leads(self) -> tuple[np.ndarray, ...]:
+        """The other designs that are likeliest to be the best."""
+        order = 1 + np.argsort(-self.wins[1:])[:_LEADS]
+        return tuple(self.designs[order[self.wins[order] > 0]])
 
     def suffices(self, error: float, gap: float) -> bool:
         """Whether more simulations would change the answer by less than the tolerance."""

@@ -13,12 +13,14 @@ from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
+from jkrig.strategies.frugal.contenders import contenders
 
 # A local fit keeps at least this share of all points.
 _KEPT = 0.7
 # Designs anywhere, which let a basin compete that the surrogate has wrong.
 _GLOBAL_DESIGNS = 8
 _LEADS = 4
+_CONTENDERS = 20  # At least
 # The region is at most 1/√this times as long as it is wide.
 _LEAST_CURVATURE = 0.08
 
@@ -73,6 +75,20 @@ def rival_designs(
     filling = Box.around(centre, width).place(sobol(spare - len(inside), dimension, rng))
     reach = np.append(reach, np.abs(filling - centre).max(axis=1) / (width / 2))
     return np.vstack([shaped, filling, *far]), np.append(reach, np.full(len(far), np.inf))
+
+
+def allowed_rivals(
+    subproblem: Subproblem, found: list[np.ndarray], width: float, rng: Rng
+) -> tuple[np.ndarray, np.ndarray]:
+    """`rival_designs` with discrete variables. `found` are the search's, its best first."""
+    centre, free = found[0], ~subproblem.task.space.lattice.discrete
+    axes = np.eye(len(centre))[free]
+    offsets = np.vstack([0 * centre, *(reach * axes for reach in (1, -1, 0.3, -0.3))])
+    around = np.clip(centre + width / 2 * offsets, 0, 1)
+    count = 16 * -(-(len(around) + _CONTENDERS) // 16) - len(around)
+    others = contenders(subproblem, found, count, rng)
+    radii = np.abs(around - centre).max(axis=1) / (width / 2)
+    return np.vstack([around, others]), np.append(radii, np.full(len(others), np.inf))
 
 
 def _principal_axes(objective: Criterion, centre: np.ndarray, width: float, rng: Rng) -> np.ndarray:

@@ -10,6 +10,7 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.filling import first_design
+from jkrig.optimize.refinement import refinement
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
 from jkrig.optimize.refutation.stencil import stencil
@@ -20,9 +21,17 @@ from jkrig.problem.simulations import Simulations
 from jkrig.strategies.frugal.checking import Check
 from jkrig.strategies.frugal.comparison import Comparison
 from jkrig.strategies.frugal.crashes import towards_crashes
-from jkrig.strategies.frugal.refinement import refinement
-from jkrig.strategies.frugal.region import nearby, promising_runs, rival_designs
-from jkrig.strategies.method import STEERING, Method, Step, method_of
+from jkrig.strategies.frugal.region import allowed_rivals, nearby, promising_runs, rival_designs
+from jkrig.strategies.method import (
+    EVERYTHING,
+    NUMERICAL_NOISE,
+    STEERING,
+    TAILS,
+    Method,
+    Step,
+    features_of,
+    method_of,
+)
 from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -48,7 +57,8 @@ class Frugal(Strategy):
         check: Simulations at the end that correct the estimates, which makes them unbiased;
             at least 10. Of a budget, at most half is kept for them.
         kernel: As in `fit`.
-        limit: The most calls when there is no budget; by default 100 + 60 for each input.
+        limit: The most calls when there is no budget; by default 100 + 60 for each input, and
+            thrice that with noise.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
 
@@ -90,14 +100,20 @@ class _State(NamedTuple):
     settled: Streak = Streak(2)
     crash_rounds: float = 0
     refutation: Refutation = Refutation()
+    leads: tuple[np.ndarray, ...] = ()  # Discrete designs that may be the best
     check: Check | None = None
 
 
 @method_of.register(Frugal)
 class FrugalMethod(Method[Frugal, _State]):
+    supports = EVERYTHING
     adjustable = (*STEERING, "limit", "tolerance", "check")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
+        if self.settings.check and {TAILS, NUMERICAL_NOISE} & {*features_of(self.task)}:
+            raise ValueError(
+                f"`check` corrects averages of the runs, and not {TAILS} or {NUMERICAL_NOISE}"
+            )
         usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
         points = first_design(
             self.task, self.settings.initial or self.first_batch(usual), data, rng
@@ -118,7 +134,8 @@ class FrugalMethod(Method[Frugal, _State]):
             state = state._replace(width=_WIDEST, settled=state.settled.after(False))
 
         # Fit, and find the surrogate's optimum.
-        local = nearby(self.space, fitted, state.centre, state.width)
+        discrete = bool(self.space.lattice.steps)  # Its rivals may lie anywhere.
+        local = fitted if discrete else nearby(self.space, fitted, state.centre, state.width)
         everywhere = len(local) == len(fitted)
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
         surrogate, warm = fitter.fit(local, state.warm, rng)
@@ -131,16 +148,28 @@ class FrugalMethod(Method[Frugal, _State]):
         subproblem = subproblem.adapted(state.centre, rng)
         box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
         start, rivals = state.centre, list[np.ndarray]()
-        if everywhere and (len(fitted) < _MANY or len(contradictions)):
+        if everywhere and (len(fitted) < _MANY or len(contradictions) or discrete):
             leads = promising_runs(subproblem, fitted, contradictions)
             starts = [start, *subproblem.promising(box, rng, leads)]
             start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)
         samples = self._samples(len(local), state.settled)
-        centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[0].point
+        if discrete:
+            found = [
+                s.point
+                for s in subproblem.optima(
+                    box, [start, *state.leads], samples, rng, tolerance=self._accuracy
+                )
+            ]
+            subproblem, centre = subproblem.adapted(found[0], rng), found[0]
+            designs = allowed_rivals(subproblem, found, state.width, rng)
+        else:
+            centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[
+                0
+            ].point
+            designs = rival_designs(subproblem, centre, state.width, rivals, everywhere, rng)
 
         # Compare it with other designs under the posterior, and test for convergence.
-        designs = rival_designs(subproblem, centre, state.width, rivals, everywhere, rng)
         comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
         answer, error, gap = comparison.answer(Box.around(centre, state.width), 2 * samples, rng)
         blocked = box.blocks(centre)
@@ -165,18 +194,19 @@ class FrugalMethod(Method[Frugal, _State]):
         width = float(np.clip(state.width * growth, _NARROWEST, _WIDEST))
         rounds = state.crash_rounds + bool(len(nearer)) * data.progress
         state = _State(centre, width, warm, subproblem.densities, settled, rounds, refutation)
+        state = state._replace(leads=comparison.leads) if discrete else state
         if not (final := self._ending(answer, settled.complete and not len(points), data)):
             first = np.vstack([points, nearer])
             first = first[: int(min(self._room(data), 2**31))] if self.settings.check else first
             # Runs that are out will put a settled answer to its second test.
             count = 0 if settled.passes and len(data.running) else max(count - len(first), 0)
-            return Step(
-                state, np.vstack([first, refinement(comparison, local, count, rng)]), answer
-            )
+            needs = zip(comparison.posteriors, comparison.priorities(), strict=True)
+            more = refinement(subproblem, comparison.designs, needs, local, count, rng)
+            return Step(state, np.vstack([first, more]), answer)
         if len(data.running):
             return Step.last(state, final)
         if check := Check.of(self.task, final, data, self.settings.check, self._goal, rng):
-            return Step(state._replace(check=check), check.request.points, final)
+            return Step(state._replace(check=check), check.request.points, final, sampled=True)
         note = "; the budget left no calls for the check" * bool(self.settings.check)
         return Step.last(state, replace(final, message=final.message + note))
 
@@ -216,4 +246,5 @@ class FrugalMethod(Method[Frugal, _State]):
             return converged(answer, "no further gain is likely beyond the tolerance")
         if self.settings.check and self._room(data) <= 0:
             return stopped(answer, "the budget, less the check's share, ran out")
-        return at_call_limit(answer, data, self.settings.limit or 100 + 60 * len(self.space.inputs))
+        limit = self.call_limit(self.settings.limit, 100 + 60 * len(self.space.inputs))
+        return at_call_limit(answer, data, limit)

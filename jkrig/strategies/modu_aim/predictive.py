@@ -38,7 +38,7 @@ def on_front_scale(subproblem: Subproblem, values: np.ndarray) -> np.ndarray:
 
 def sample_count(criterion: Criterion, samples: int) -> int:
     """An expectation converges faster than a probability."""
-    return samples if criterion.is_probability else samples // 4
+    return samples if criterion.is_probability or criterion.rarity else samples // 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Predictive:
             if not c.integrand:
                 return None
             drawn = c.proposal.draw(sample_count(c, samples), rng)
-            return Population(c.integrand, drawn, anchors, space.upper - space.lower)
+            return Population(c.integrand, drawn, anchors, space.lattice)
 
         return cls(subproblem, tuple(map(population, subproblem.criteria)), size)
 
@@ -68,7 +68,8 @@ class Predictive:
         return len(self.subproblem.task.objectives)
 
     def __call__(self, units: np.ndarray) -> Designs:
-        xs, columns = self.subproblem.task.space.from_unit(units), []
+        space = self.subproblem.task.space
+        xs, columns = space.from_unit(units := space.lattice.allowed(units)), []
         for criterion, population in zip(self.subproblem.criteria, self.populations, strict=True):
             exact = Exact(cast(ExplicitFunction, criterion.quantity))
             estimates = population.estimates(xs, self.size) if population else map(exact, xs)

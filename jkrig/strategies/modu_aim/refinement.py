@@ -7,6 +7,7 @@ import numpy as np
 from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.population import Population
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import are_new
 from jkrig.optimize.batches import CANDIDATES
 from jkrig.optimize.filling import farthest_from
 from jkrig.optimize.fronts import dominated, representatives, spans, tchebycheff_weights
@@ -69,6 +70,7 @@ def refined_front(
     size = max(CANDIDATES, 12 * count)
     if sampling == "around":
         units, members = _around(front, moving, size, rng)
+        units = space.lattice.mutated(units, rng)
     else:
         units, members = _non_dominated(predictive, front, size, rng)
     owners = _owners(predictive, front, members, rng)
@@ -87,7 +89,10 @@ def refined_front(
         priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)  # Ranks, free of units
     if crashes := subproblem.surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0
+    priority -= 2 * ~are_new(subproblem.task, points, data)
     points = points[np.argsort(-priority)[: size // 3]]
     if len(data.running):  # Clusters know nothing of them.
         return farthest_from(space, points, data, count)
-    return points[representatives(space.model_inputs(points), count, rng)]
+    chosen = points[representatives(space.spaced(points), count, rng)]
+    # Where there are few designs, noise is averaged by repeating them.
+    return np.resize(chosen, (count, chosen.shape[1])) if subproblem.surrogate.noise else chosen

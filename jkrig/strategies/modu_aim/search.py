@@ -4,7 +4,8 @@ import numpy as np
 
 from jkrig.estimation.estimate import Estimate
 from jkrig.numerics.types import Rng
-from jkrig.optimize.solver import FEASIBLE, best_from, shifted
+from jkrig.optimize.branching import best_allowed
+from jkrig.optimize.solver import FEASIBLE, shifted, solver_of
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.modu_aim.predictive import Designs, Predictive, sample_count
@@ -15,6 +16,7 @@ def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: 
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.config import Config
     from pymoo.core.problem import Problem
+    from pymoo.core.repair import Repair
     from pymoo.optimize import minimize
 
     Config.warnings["not_compiled"] = False
@@ -30,12 +32,24 @@ def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: 
             out["F"] = predictive.objectives(designs)
             out["G"] = predictive.violation(designs)
 
+    lattice = predictive.subproblem.task.space.lattice
+
+    class Allowed(Repair):
+        """Its own mutation is too short to change a discrete variable."""
+
+        def _do(self, problem: Problem, units: np.ndarray, **_: object) -> np.ndarray:
+            return lattice.mutated(units, rng)
+
     kept = rng.permutation(previous)[: 3 * size // 4]  # The rest keep the search global.
     first = np.vstack([kept, sobol(size - len(kept), dimension, rng)])
     problem = OnSurrogate(n_var=dimension, n_obj=count, n_ieq_constr=1, xl=0.0, xu=1.0)
     seed = int(rng.integers(2**31))
-    result = minimize(problem, NSGA2(size, sampling=first), ("n_gen", generations), seed=seed)
-    return predictive.front(predictive(result.pop.get("X")))
+    if lattice.size <= size * generations / 4:  # Trying them all is cheaper.
+        ranks = np.array(list(np.ndindex(*lattice.counts.astype(int))), float)
+        return predictive.front(predictive(lattice.with_ranks(0 * ranks, ranks)))
+    method = NSGA2(size, sampling=first, **({"repair": Allowed()} if lattice.steps else {}))
+    found = minimize(problem, method, ("n_gen", generations), seed=seed).pop.get("X")
+    return predictive.front(predictive(np.vstack([found, previous]) if lattice.steps else found))
 
 
 class Descent:
@@ -43,6 +57,7 @@ class Descent:
 
     def __init__(self, predictive: Predictive, centre: np.ndarray, samples: int, rng: Rng) -> None:
         self.predictive = predictive
+        self.lattice = predictive.subproblem.task.space.lattice
         self.criteria = predictive.subproblem.criteria
         scores = [c.score(centre, sample_count(c, samples), rng) for c in self.criteria]
         self.objectives = scores[: predictive.count]
@@ -55,7 +70,8 @@ class Descent:
         objective, point = self.objectives[index], start
         for _ in range(3):  # The front is judged on other samples, by which a limit may be broken.
             limits = [shifted(*pair) for pair in zip(self.limits, margins, strict=True)] + capped
-            point = best_from([point], objective, limits, tolerance=1e-4, steps=12).point
+            solver = solver_of(objective, limits, tolerance=1e-4, steps=12)
+            point = best_allowed(self.lattice, solver, [point], relabel=False)[0].point
             if not self.limits:
                 break
             excess = self.predictive(point[None]).scores[0, self.predictive.count :]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.model_error import score_posterior, with_model_error
 from jkrig.estimation.population import Population
 from jkrig.estimation.scales import Score
@@ -27,7 +26,7 @@ from jkrig.optimize.stopping import Streak, converged, stopped
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture, sobol
-from jkrig.strategies.method import STEERING, Method, Step, method_of
+from jkrig.strategies.method import EVERYTHING, STEERING, Method, Step, method_of
 from jkrig.strategies.modu_aim.predictive import Designs, Predictive, on_front_scale, sample_count
 from jkrig.strategies.modu_aim.refinement import refined_front
 from jkrig.strategies.modu_aim.search import Descent, evolve
@@ -58,7 +57,8 @@ class ModuAim(Strategy):
             region as a support vector machine sees it.
         clusters: Pareto designs whose importance densities are mixed.
         samples: θ-samples for a probability; an expectation takes a quarter.
-        kernel: As in `fit`. A product kernel such as the Gaussian is much the fastest.
+        kernel: As in `fit`. A product kernel such as the Gaussian is much the fastest. With
+            labels the default becomes "blend", which learns which are alike.
         iterations: The most iterations.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -121,6 +121,7 @@ class _State(NamedTuple):
 @method_of.register(ModuAim)
 class ModuAimMethod(Method[ModuAim, _State]):
     solves = ("pareto",)
+    supports = EVERYTHING
     adjustable = (*STEERING, "iterations")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
@@ -139,7 +140,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         # Steps 1, 2 and 8: the metamodel, on a first design that grows until it is accurate.
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
-        surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
+        surrogate, warm = Fitter(task, self._kernel, modes=True).fit(fitted, state.warm, rng)
         if refutation.contradictions:
             state = state._replace(settled=state.settled.after(False))
         probes = stencil(self.space, data, warm.splits)
@@ -148,7 +149,8 @@ class ModuAimMethod(Method[ModuAim, _State]):
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data.asked) < 3 * state.first and data.remaining > state.first
-        if may_grow and surrogate.modes is None and _explained(surrogate.model) < settings.accuracy:
+        smooth = surrogate.modes is None and not surrogate.noise
+        if may_grow and smooth and _explained(surrogate.model) < settings.accuracy:
             more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
             return Step(state._replace(warm=warm), more)
         subproblem = Subproblem.of(task, surrogate, fitted, state.densities)
@@ -203,17 +205,21 @@ class ModuAimMethod(Method[ModuAim, _State]):
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step(following, points, refutation.reported(task, answer, data, warm.splits))
 
+    @property
+    def _kernel(self) -> str | Kernel:
+        usual = self.settings.kernel == ModuAim.kernel and self.space.labels.categories
+        return "blend" if usual else self.settings.kernel
+
     def _adapted(self, subproblem: Subproblem, front: Designs, rng: Rng) -> Subproblem:
         """Each probability's density is a mixture of those at some designs of the front."""
         objectives = on_front_scale(subproblem, front.values)
         members = representatives(objectives, self.settings.clusters, rng)
-        xs = self.space.from_unit(front.units[members])
 
         def adapted(c: Criterion) -> Criterion:
-            if not (c.integrand and c.is_probability):
+            if not (c.is_probability or c.rarity):
                 return c
-            parts = [adapted_density(c.integrand, x, c.density, rng, count=1024) for x in xs]
-            return replace(c, density=Mixture.of(*((1.0, part) for part in parts)))
+            parts = [c.adapted(unit, None, rng, 1024).density for unit in front.units[members]]
+            return replace(c, density=Mixture.of(*((1.0, part) for part in parts if part)))
 
         return replace(subproblem, criteria=list(map(adapted, subproblem.criteria)))
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.kriging.censoring import propagated
-from jkrig.kriging.columns import NO_LABELS
+from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.fitting.fit import fit_data
-from jkrig.kriging.fitting.metric import with_directions
-from jkrig.kriging.kernels import LearnedMetric
+from jkrig.kriging.fitting.metric import all_directions, with_directions
+from jkrig.kriging.kernels import Blend
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
@@ -36,14 +37,20 @@ def isotropic(
     rows, inputs = own.X.shape
     length, unit = LENGTHS[rung], slope * np.sqrt(inputs)
     scaling = replace(scaling, y_centre=own.y.mean(axis=0), y_scale=np.array([unit]))
-    kernel = LearnedMetric(np.full((1, inputs), length), np.array([roughness]))
+    kernel = Blend(np.full((1, len(scaling.scale)), length), np.array([roughness]))
     hyper = Hyper(kernel, np.zeros(1), np.array([length**2 / inputs]))
     data = replace(own, noise=0 * own.y).padded(capacity_of(rows))
     parts = hyper, data, scaling, Trend.of([()], inputs + 1), UNFACTORISED, np.ones(1)
-    return Kriging(*parts, True, False, NO_LABELS).factorised()
+    return _stackable(Kriging(*parts, True, False, NO_LABELS), hyper)
 
 
-def anisotropic(own: Data, warp: np.ndarray, warm: Kriging | None, rng: Rng) -> Kriging | None:
+def _stackable(model: Kriging, hyper: Hyper, **changes: PyTree) -> Kriging:
+    """All modes have kernels of one shape, and no names."""
+    hyper = replace(hyper, kernel=with_directions(hyper.kernel, all_directions(model)))
+    return replace(model, labels=NO_LABELS).factorised(hyper=hyper, **changes)
+
+
+def anisotropic(own: Data, like: Scaling, warm: Kriging | None, rng: Rng) -> Kriging | None:
     """The usual model, if the rows suffice for it."""
     if not suits_linear_trend(np.asarray(own.X)):
         return None
@@ -55,7 +62,8 @@ def anisotropic(own: Data, warp: np.ndarray, warm: Kriging | None, rng: Rng) -> 
         search=warm_search(rows),
         rng=rng,
         warm_start=warm,
-        warp=warp,
+        warp=np.asarray(like.warp),
+        labels=Labels(categories=tuple(("",) * count or None for count in like.levels) or None),
         capacity=capacity_of(rows),
     )
     return calibrated(model)
@@ -65,11 +73,11 @@ def better(first: Kriging, second: Kriging | None) -> Kriging:
     if second is None or loo_densities(second).sum() < loo_densities(first).sum():
         return first
     kernel, inputs = second.hyper.kernel, second.shape[1]
-    kernel = kernel if isinstance(kernel, LearnedMetric) else with_directions(kernel)
     # As a given variance, beside which the bounds' noise has a meaning
     variance = np.asarray(second.factors.variance)[:, 0] * np.asarray(second.inflation)
-    return second.factorised(
-        hyper=Hyper(kernel, np.zeros(1), variance),
+    return _stackable(
+        second,
+        Hyper(kernel, np.zeros(1), variance),
         data=replace(second.data, noise=0 * np.asarray(second.data.y)),
         trend=Trend.of(second.trend.terms(), inputs + 1),
         inflation=np.ones(1),

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
-from numpyro.distributions import Normal
 
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.posterior import Kriging
@@ -17,6 +16,8 @@ from jkrig.problem.outputs import Output
 from jkrig.problem.probabilities import components_of, limit_state
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.sampling.marginals.discrete import Discrete
+from jkrig.sampling.marginals.forms import is_normal
 from jkrig.surrogate.modes import models
 from jkrig.surrogate.modes.evidence import Evidence
 from jkrig.surrogate.modes.jumps import JumpEvidence
@@ -25,7 +26,7 @@ from jkrig.surrogate.modes.stack import Marginals, Member, Stack, normal_scores
 from jkrig.surrogate.sources import Role, Source
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import capacity_of
-from jkrig.surrogate.transforms import input_warp
+from jkrig.surrogate.transforms import input_warp, scale_warp
 
 _ROUNDS = 2
 _TOGETHER = 4  # Modes are padded to multiples of this, since each number compiles anew.
@@ -108,9 +109,10 @@ def with_modes(
 
 
 def _non_normal(task: Task) -> Marginals:
-    space, given = task.space, task.problem.uncertain
-    by_name = dict(zip(space.uncertain, space.random.marginals, strict=True))
-    return tuple(None if type(given.get(n)) is Normal else by_name.get(n) for n in space.inputs)
+    space = task.space
+    pairs = zip(space.uncertain, space.random.marginals, strict=True)
+    by_name = {name: m for name, m in pairs if not is_normal(m) and not isinstance(m, Discrete)}
+    return tuple(map(by_name.get, space.inputs))
 
 
 _normal_scores = host_jit(normal_scores)
@@ -119,10 +121,11 @@ _normal_scores = host_jit(normal_scores)
 def _views(task: Task, data: Data, marginals: Marginals) -> list[_View]:
     """As they are, as logarithms, and as normal scores: any may be the smoothest for a mode."""
     warps = np.unique([input_warp(task.space, logarithmic=log) for log in (False, True)], axis=0)
-    views = [_View(data, Scaling.of(data, warp), False) for warp in warps]
+    levels = task.space.labels.levels
+    views = [_View(data, Scaling.of(data, warp, levels), False) for warp in warps]
     if any(marginals):
         scores = replace(data, X=in_chunks(partial(_normal_scores, marginals), np.asarray(data.X)))
-        views.append(_View(scores, Scaling.of(scores), True))
+        views.append(_View(scores, Scaling.of(scores, scale_warp(task.space), levels), True))
     return views
 
 
@@ -162,7 +165,7 @@ class _Response:
         for k, mode in enumerate(best.modes):
             (data, scaling, in_scores), own = self.views[mode.view], best.labels == k
             warm = _warm(old, role, mode.view, self.X[own])
-            usual = models.anisotropic(data.rows(own), np.asarray(scaling.warp), warm, rng)
+            usual = models.anisotropic(data.rows(own), scaling, warm, rng)
             plain = models.isotropic(data.rows(own), scaling, mode.rung, mode.slope * self.unit)
             model, others = models.better(plain, usual), np.flatnonzero(~own)
             rows = model.data.unpadded()

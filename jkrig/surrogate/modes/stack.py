@@ -15,7 +15,7 @@ from jkrig.kriging.factors import by_output
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.types import Floats
-from jkrig.sampling.marginals import Marginal
+from jkrig.sampling.marginals.forms import Marginal
 
 _FARTHEST = 9.0  # A normal score beyond which a bounded input's values are all rounded to its end
 

@@ -1,18 +1,26 @@
 """The next batch: candidates are drawn by their contributions to the error, which it reduces."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from jkrig.estimation.model_error import ScorePosterior
 from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES, greedy_batch, with_mode_candidates
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import resample
-from jkrig.strategies.frugal.comparison import Comparison
+
+# By criterion: its posterior at some designs, and how much each of them deserves more simulations
+Needs = Iterable[tuple[ScorePosterior, np.ndarray]]
 
 
-def refinement(comparison: Comparison, data: Simulations, count: int, rng: Rng) -> np.ndarray:
-    space, surrogate = comparison.subproblem.task.space, comparison.subproblem.surrogate
-    designs, u, contributions = _pool(comparison)
+def refinement(
+    subproblem: Subproblem, units: np.ndarray, needs: Needs, data: Simulations, count: int, rng: Rng
+) -> np.ndarray:
+    space, surrogate = subproblem.task.space, subproblem.surrogate
+    designs, u, contributions = _pool(subproblem, units, needs)
     total = contributions.sum(axis=1)
     batches = [np.empty((0, len(space.names)))]
     # A large batch is chosen in parts, so that each has several candidates for every choice.
@@ -28,13 +36,12 @@ def refinement(comparison: Comparison, data: Simulations, count: int, rng: Rng) 
     return np.vstack(batches)
 
 
-def _pool(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pool(
+    subproblem: Subproblem, units: np.ndarray, needs: Needs
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every pair of a design and a sample of any criterion, with its contribution by output."""
-    subproblem = comparison.subproblem
     designs, normals, contributions = [], [], []
-    for criterion, posterior, priorities in zip(
-        subproblem.criteria, comparison.posteriors, comparison.priorities(), strict=True
-    ):
+    for criterion, (posterior, priorities) in zip(subproblem.criteria, needs, strict=True):
         if not isinstance(measure := criterion.quantity, Measure):
             continue
         own = posterior.contributions + 1e-12 * (posterior.contributions.max() or 1.0)
@@ -42,6 +49,6 @@ def _pool(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         columns = [column for column, _ in subproblem.surrogate.columns_of(measure)]
         places = np.eye(len(subproblem.surrogate.sources))[columns]
         contributions.append(own.reshape(-1, own.shape[-1]) @ places)
-        designs.append(np.repeat(comparison.designs, len(posterior.u), axis=0))
-        normals.append(np.tile(posterior.u, (len(comparison.designs), 1)))
+        designs.append(np.repeat(units, len(posterior.u), axis=0))
+        normals.append(np.tile(posterior.u, (len(units), 1)))
     return np.concatenate(designs), np.concatenate(normals), np.concatenate(contributions)

@@ -1,0 +1,121 @@
+"""Input columns of labels. A model holds each label as its place in the column's list."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jkrig.common.names import unknown
+from jkrig.kriging.columns import Categories, Labels, Names, keys_of
+from jkrig.numerics.precision import is_traced
+
+# Each label has a length of its own, and a search for more than so many would take hours.
+MOST_LABELS = 200
+_GAPS = ("", "nan", "None", "<NA>", "NaT")
+
+
+class Declared(list):
+    """A column of labels, whatever they look like, as one of pandas' categories is."""
+
+    dtype = "category"
+
+
+def _is_text(column: PyTree) -> bool:
+    return not is_traced(column) and np.asarray(column).dtype.kind in "OUST"
+
+
+def _as_number(text: str) -> float | None:
+    with suppress(ValueError):
+        return float(text)
+    return None
+
+
+def _texts(column: PyTree) -> np.ndarray:
+    return np.asarray(column, dtype=object).astype(str)
+
+
+def _columns(X: PyTree, names: Names) -> list[PyTree] | None:
+    """Of a table that may hold text."""
+    if hasattr(X, "iloc") and np.ndim(X) == 2:
+        return [X.iloc[:, place] for place in range(X.shape[1])]
+    if isinstance(X, Mapping) or hasattr(X, "columns"):
+        return [X[name] for name in names or ()]
+    if hasattr(X, "iloc"):
+        return [X]
+    with suppress(ValueError):
+        if _is_text(X) and 0 < (rows := np.asarray(X, dtype=object)).ndim < 3 and len(rows):
+            return list(rows.reshape(len(rows), -1).T)
+    return None
+
+
+def categories_of(X: PyTree, names: Names) -> Categories:
+    """For each column of a training table its labels, if it is text or a pandas category."""
+    found = tuple(
+        _labels(repr(names[place]) if names else str(place), column)
+        for place, column in enumerate(_columns(X, names) or ())
+    )
+    return found if any(found) else None
+
+
+def _labels(name: str, column: PyTree) -> tuple[str, ...] | None:
+    declared = str(getattr(column, "dtype", "")) == "category"
+    if not declared and not _is_text(column):
+        return None
+    texts = _texts(column).ravel()
+    labels = sorted(set(texts.tolist()))
+    words = [text for text in labels if text not in _GAPS and _as_number(text) is None]
+    if not declared and (not words or set(words) <= {"True", "False"}):
+        return None
+    # "None" may well be a label, as of a coating, so only a true None is a gap.
+    cells = np.asarray(column, dtype=object).ravel()
+    for row in np.flatnonzero(np.isin(texts, _GAPS)):
+        if not isinstance(cells[row], str) or not cells[row]:
+            raise ValueError(f"column {name} of X has no label in row {row}, counting from 0")
+    if not declared and (numbers := sorted(set(labels) - {*words, *_GAPS})):
+        raise ValueError(
+            f"column {name} of X mixes numbers such as {numbers[0]} with text such as "
+            f"{words[0]!r:.40}; correct it, or give it as a pandas category if all are labels"
+        )
+    if len(labels) > MOST_LABELS or len(labels) == len(texts) > 2:
+        raise ValueError(
+            f"column {name} of X has {len(labels)} labels in {len(texts)} rows, as names of rows "
+            f"do; leave it out. A category repeats its labels, and has at most {MOST_LABELS}"
+        )
+    return tuple(labels)
+
+
+def _places(where: str, column: PyTree, labels: tuple[str, ...]) -> PyTree:
+    if is_traced(column):
+        return column
+    distinct, inverse = np.unique(texts := _texts(column), return_inverse=True)
+    for text in (text for text in distinct.tolist() if text not in labels):
+        raise ValueError(f"{where} has an {unknown('label', text, labels)}")
+    places = np.array([labels.index(text) for text in distinct.tolist()], float)
+    return places[inverse].reshape(texts.shape)
+
+
+def encoded(role: str, table: PyTree, labels: Labels) -> PyTree:
+    """The table with places for its labels. An array of numbers holds places already."""
+    if not (categories := labels.categories) or is_traced(table) and not hasattr(table, "keys"):
+        return table
+    if labels.inputs and (keys := keys_of(table)):
+        own = dict(zip(labels.inputs, categories, strict=True))
+        return {
+            key: _places(f"column {key!r} of {role}", table[key], known)
+            if (known := own[key])
+            else table[key]
+            for key in keys
+            if key in own
+        }
+    cells = np.array(table, dtype=object)
+    columns = cells[..., None] if len(categories) == 1 and cells.ndim < 2 else cells
+    if columns.shape[-1:] != (len(categories),):
+        return table  # For the error about its shape
+    for place, known in ((place, known) for place, known in enumerate(categories) if known):
+        where, column = f"column {place} of {role}", columns[..., place]
+        if hasattr(table, "iloc") or _is_text(table):
+            column[...] = _places(where, column, known)
+        elif not np.isin(column.astype(float), np.arange(len(known))).all():
+            raise ValueError(f"{where} must hold one of {list(known)}, or its place in that list")
+    return cells

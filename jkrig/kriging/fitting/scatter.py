@@ -1,0 +1,129 @@
+"""Noise whose size varies over the inputs.
+
+The logarithm of its variance is a Gaussian process too (Goldberg, Williams and Bishop 1998). It is
+fitted to the leave-one-out errors, and the responses are fitted again with the noise that it gives.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jkrig.kriging.columns import NO_LABELS
+from jkrig.kriging.fitting.search import Search, find_hyper, usual_length
+from jkrig.kriging.kernels import Gaussian
+from jkrig.kriging.posterior import UNFACTORISED, Kriging
+from jkrig.kriging.system import Hyper
+from jkrig.kriging.trends import Trend
+from jkrig.kriging.validation import loo_errors
+from jkrig.numerics.pytree import entry
+from jkrig.numerics.types import Rng
+
+# A squared error says little, so the evidence chooses among a few processes: by their lengths, in
+# usual lengths, and their variances. The least of these is nearly constant noise.
+_LENGTHS, _VARIANCES = (1.0, 0.4), (0.1, 1.0, 5.0, 25.0)
+_FEATURES = 64  # Rows that span the process while it is searched for
+_STEPS = 12
+_LEAST_NOISE = 1e-12  # Of the response's variance, for a simulator that turns out exact
+# Where the model's own error hides the noise, a row still counts as much as this share.
+_LEAST_SHARE = 0.02
+# A squared error counts up to this many of its variances, which one normal in a million exceeds.
+_WILD = 24.0
+
+
+class _Fit(NamedTuple):
+    """Laplace's approximation, as a regression on working values with known noise."""
+
+    evidence: float
+    logs: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    length: float
+    variance: float
+
+
+def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, Kriging]:
+    """From a model with constant noise: one with varying noise, and that of its log variance."""
+    hyper, scaling, data = jax.device_get((model.hyper, model.scaling, model.data))
+    variance = np.asarray(model.factors.variance)[:, 0]
+    rows, Z = len(model.X), scaling.inputs(model.X, np)
+    features = {share: _features(Z / (share * usual_length(model.shape[1]))) for share in _LENGTHS}
+
+    def padded(columns: list[np.ndarray]) -> np.ndarray:
+        return np.pad(np.column_stack(columns), ((0, len(data.X) - rows), (0, 0)), "edge")
+
+    def fitted(model: Kriging, noise: np.ndarray) -> tuple[list[_Fit], np.ndarray]:
+        errors, variances = loo_errors(model)
+        squares, own = errors**2 / scaling.y_scale**2, (variances - noise[:rows]).clip(0)
+        fits = [
+            _best(features, *pair)
+            for pair in zip(squares.T, (own / scaling.y_scale**2).T, strict=True)
+        ]
+        return fits, np.exp(padded([fit.logs for fit in fits])) * scaling.y_scale**2
+
+    _, noise = fitted(model, 0 * data.y + hyper.nugget * variance * scaling.y_scale**2)
+    known, warm = replace(data, noise=noise), Hyper(hyper.kernel, 0 * hyper.nugget, variance)
+    once, trend = replace(search, starts=1), model.trend
+    hyper = find_hyper(
+        entry(hyper.kernel, 0), known, scaling, trend, len(variance), once, rng, warm
+    )
+    fits, noise = fitted(model.factorised(hyper=hyper, data=known), noise)
+
+    lengths = np.array([fit.length * usual_length(model.shape[1]) for fit in fits])
+    kernel = Gaussian(np.outer(lengths, np.ones(Z.shape[1])))
+    logs = padded([fit.values for fit in fits]) + 2 * np.log(scaling.y_scale)
+    scatter = Kriging(
+        Hyper(kernel, 0 * lengths, np.array([fit.variance for fit in fits])),
+        replace(data, y=logs, noise=padded([fit.noise for fit in fits])),
+        replace(scaling, y_centre=np.median(logs, axis=0), y_scale=np.ones(len(fits))),
+        Trend.of([()]),
+        UNFACTORISED,
+        np.ones(len(fits)),
+        restricted=True,
+        vector=False,
+        labels=NO_LABELS,
+    )
+    return model.factorised(hyper=hyper, data=replace(data, noise=noise)), scatter.factorised()
+
+
+def _features(Z: np.ndarray) -> np.ndarray:
+    """Whose products are the Gaussian correlations, by Nyström's method."""
+    from scipy.spatial.distance import cdist
+
+    centres = Z[np.linspace(0, len(Z) - 1, min(_FEATURES, len(Z))).astype(int)]
+    among, cross = (np.exp(-cdist(rows, centres, "sqeuclidean") / 2) for rows in (centres, Z))
+    values, axes = np.linalg.eigh(among)
+    kept = values > 1e-8 * values[-1]
+    return cross @ axes[:, kept] / np.sqrt(values[kept])
+
+
+def _best(features: dict[float, np.ndarray], squares: np.ndarray, own: np.ndarray) -> _Fit:
+    """Each error is a normal whose variance is the model's `own` plus the noise's."""
+    fits = (
+        _scored(np.sqrt(variance) * features[length], squares, own)._replace(
+            length=length, variance=variance
+        )
+        for length, variance in product(_LENGTHS, _VARIANCES)
+    )
+    return max(fits, key=lambda fit: fit.evidence)
+
+
+def _scored(features: np.ndarray, squares: np.ndarray, own: np.ndarray) -> _Fit:
+    """By Fisher's scoring, in steps of at most one unit."""
+    basis = np.column_stack([np.ones(len(squares)), features])
+    prior = np.diag(np.append(1e-6, np.ones(features.shape[1])))
+    weights = np.zeros(len(prior))
+    weights[0] = np.log(np.median(squares) + _LEAST_NOISE)
+    for _ in range(_STEPS):
+        logs = (basis @ weights).clip(np.log(_LEAST_NOISE))
+        total = own + np.exp(logs)
+        share = (np.exp(logs) / total).clip(_LEAST_SHARE)
+        values, noise = logs + ((squares / total).clip(0, _WILD) - 1) / share, 2 / share**2
+        precision = prior + (basis.T / noise) @ basis
+        step = np.linalg.solve(precision, basis.T @ (values / noise)) - weights
+        weights += step / max(1.0, np.abs(basis @ step).max())
+    misfit = np.sum(np.log(total) + squares / total) + weights[1:] @ weights[1:]
+    evidence = -(misfit + np.linalg.slogdet(precision)[1]) / 2
+    return _Fit(evidence, logs, values, noise, 0.0, 0.0)

@@ -1,0 +1,1 @@
+"""Maps between a standard normal and any distribution, accurate in both tails."""

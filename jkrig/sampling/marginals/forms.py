@@ -1,0 +1,134 @@
+"""Marginals in closed form, which are differentiable in their parameters."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtr, ndtri
+from numpyro.distributions.transforms import Transform
+
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
+
+# Beyond this score, float64 holds no probability.
+FARTHEST = 37.0
+Number = Floats | float
+
+
+class Marginal(Pytree):
+    """A rising map from a standard normal to an input's value."""
+
+    def from_normal(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def to_normal(self, value: Array) -> Array:
+        raise NotImplementedError
+
+
+def score_of(below: Array, above: Array) -> Array:
+    """From the masses on the two sides. The smaller decides, so that neither tail is rounded."""
+    lower = below < above
+    tail = jnp.where(lower, below, above) / (below + above)
+    return jnp.where(lower, 1.0, -1.0) * ndtri(jnp.maximum(tail, 1e-300))
+
+
+def _exponential(u: Array) -> Array:
+    """−ln Φ(−u). JAX's `log_ndtr` loses digits where Φ is nearly 1."""
+    return jnp.where(u > 0, -log_ndtr(-u), -jnp.log1p(-ndtr(jnp.where(u > 0, 0.0, u))))
+
+
+def _from_log_survival(log_survival: Array) -> Array:
+    upper = log_survival < -0.7
+    tail = jnp.where(upper, jnp.exp(log_survival), -jnp.expm1(log_survival))
+    return jnp.where(upper, -1.0, 1.0) * ndtri(tail)
+
+
+# How a + b·g(u) is made: g, and its inverse.
+_SHAPES = {
+    "normal": (lambda u: u, lambda g: g),
+    "uniform": (ndtr, ndtri),
+    "exponential": (_exponential, lambda g: _from_log_survival(-g)),
+    "log_exponential": (
+        lambda u: jnp.log(_exponential(u)),
+        lambda g: _from_log_survival(-jnp.exp(g)),
+    ),
+}
+
+
+class ClosedForm(Marginal):
+    location: Number
+    scale: Number
+    shape: str = eqx.field(static=True)
+    exponentiate: bool = eqx.field(static=True, default=False)
+
+    def from_normal(self, u: Array) -> Array:
+        # A negative scale mirrors the shape; the map must still rise, for correlations' sake.
+        value = self.location + self.scale * _SHAPES[self.shape][0](jnp.sign(self.scale) * u)
+        return jnp.exp(value) if self.exponentiate else value
+
+    def to_normal(self, value: Array) -> Array:
+        value = jnp.log(value) if self.exponentiate else value
+        return jnp.sign(self.scale) * _SHAPES[self.shape][1]((value - self.location) / self.scale)
+
+
+def is_normal(marginal: Marginal | None) -> bool:
+    closed = isinstance(marginal, ClosedForm) and (marginal.shape, marginal.exponentiate)
+    return closed == ("normal", False)
+
+
+class Transformed(Marginal):
+    base: Marginal
+    transform: Transform  # It rises or falls throughout.
+
+    def _sign(self) -> Array:
+        low, high = jnp.asarray(self.transform(self.base.from_normal(jnp.array([-1.0, 1.0]))))
+        return jnp.where(high < low, -1.0, 1.0)
+
+    def from_normal(self, u: Array) -> Array:
+        return jnp.asarray(self.transform(self.base.from_normal(self._sign() * u)))
+
+    def to_normal(self, value: Array) -> Array:
+        return self._sign() * self.base.to_normal(jnp.asarray(self.transform.inv(value)))
+
+
+class Truncated(Marginal):
+    """Truncation is that of the normal behind the base."""
+
+    base: Marginal
+    low: Number
+    high: Number
+
+    def _ends(self) -> Array:
+        ends = jnp.array([self.low, self.high])
+        # An infinite end must not enter a derivative.
+        inner = jnp.where(jnp.isfinite(ends), ends, self.base.from_normal(jnp.zeros(2)))
+        return jnp.where(jnp.isfinite(ends), self.base.to_normal(inner), ends).clip(-40, 40)
+
+    def from_normal(self, u: Array) -> Array:
+        a, b = self._ends()
+        below, above = (ndtr(s * a) * ndtr(-u) + ndtr(s * b) * ndtr(u) for s in (1, -1))
+        return self.base.from_normal(score_of(below, above)).clip(self.low, self.high)
+
+    def to_normal(self, value: Array) -> Array:
+        def between(left: Array, right: Array) -> Array:
+            return jnp.where(left > 0, ndtr(-left) - ndtr(-right), ndtr(right) - ndtr(left))
+
+        (a, b), score = self._ends(), self.base.to_normal(value)
+        return score_of(between(a, score), between(score, b))
+
+
+class Switched(Marginal):
+    """One of several, by weights that are 0 or 1 except between two sizes of a catalogue."""
+
+    cases: tuple[Marginal, ...]
+    weights: Array
+
+    def _blend(self, values: list[Array]) -> Array:
+        pairs = zip(self.weights, values, strict=True)
+        # A value may lie outside the support of a case that has no weight.
+        return jnp.asarray(sum(weight * jnp.nan_to_num(value) for weight, value in pairs))
+
+    def from_normal(self, u: Array) -> Array:
+        return self._blend([case.from_normal(u) for case in self.cases])
+
+    def to_normal(self, value: Array) -> Array:
+        return self._blend([case.to_normal(value) for case in self.cases])

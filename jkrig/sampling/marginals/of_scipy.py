@@ -1,0 +1,189 @@
+"""Marginals of SciPy's distributions: frozen ones, and the newer objects such as `stats.Normal`.
+
+Tables are made from the distribution function, since many families find a quantile by a search.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+from numpyro.distributions.transforms import AffineTransform
+from scipy.special import ndtr, ndtri
+
+from jkrig.numerics.precision import is_traced
+from jkrig.sampling.marginals.discrete import counted, listed
+from jkrig.sampling.marginals.forms import ClosedForm, Marginal, Transformed
+from jkrig.sampling.marginals.tables import Support, Tabulated, hermite
+
+_FIRST_SCORES = np.arange(-3.0, 4.0)
+_LAST_SCORE = 7.9  # Farther out, a tail that is computed as a difference from 1 is rounding.
+_OUTWARD_STEPS = 120
+# A cell is halved while its middle is off by this score, or while it spans more than the next.
+_TOLERANCE, _WIDEST = 1e-7, 0.25
+_ROUNDING = 1e-15  # Of a probability
+_HALVINGS, _MOST_NODES = 40, 4096
+# A bound this many times the bulk's width away would only cost digits.
+_FAR_BOUND = 1e4
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+class _Law(NamedTuple):
+    """What both kinds of object give, under their two sets of names."""
+
+    below: Function
+    above: Function
+    quantile: Function
+    given: PyTree
+
+    @staticmethod
+    def of(given: PyTree) -> "_Law":
+        newer = hasattr(given, "icdf")
+        return _Law(
+            given.cdf, *((given.ccdf, given.icdf) if newer else (given.sf, given.ppf)), given
+        )
+
+
+def is_scipys(given: object) -> bool:
+    return any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__)
+
+
+def of_scipy(given: PyTree) -> Marginal:
+    from scipy import stats
+
+    if isinstance(given, stats.rv_continuous | stats.rv_discrete):
+        if given.numargs or getattr(stats, given.name, None) is given:
+            raise ValueError(f"is a family; call {given.name} with its parameters")
+        given = given()  # Such as a histogram, or a list of values
+    if not (hasattr(given, "icdf") or isinstance(given, stats.distributions.rv_frozen)):
+        raise ValueError("is no distribution of one variable; join scalars with `correlation`")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Of quadratures far out in the tails
+        family = getattr(given, "dist", None)
+        standard = type(getattr(stats, getattr(family, "name", ""), None)) is type(family)
+        if standard and type(given) is type(stats.norm()):
+            return _standardised(given)
+        return _of_law(_Law.of(given))
+
+
+def _standardised(frozen: PyTree) -> Marginal:
+    """Location and scale stay outside the table, and so may be huge, tiny or traced."""
+    name, names = frozen.dist.name, (frozen.dist.shapes or "").replace(",", " ").split()
+    values = {"loc": 0.0, "scale": 1.0} | frozen.kwds
+    values |= dict(zip([*names, "loc", "scale"], frozen.args, strict=False))
+    if any(map(np.ndim, values.values())):
+        raise ValueError("has arrays as parameters; give each scalar input its own name")
+    loc, scale, shapes = values["loc"], values["scale"], [values[shape] for shape in names]
+    if not is_traced(scale) and not scale > 0:
+        raise ValueError(f"has the scale {scale}, which must be positive")
+    loc, scale = (1.0 * number for number in (loc, scale))
+    if name in (closed := {"norm": "normal", "uniform": "uniform", "expon": "exponential"}):
+        return ClosedForm(loc, scale, closed[name])
+    if name == "lognorm" and (is_traced(shapes) or shapes[0] > 0):
+        base: Marginal = ClosedForm(jnp.zeros(()), 1.0 * shapes[0], "normal", True)
+    elif is_traced(shapes):
+        raise TypeError(
+            f"of SciPy's {name}, only loc and scale can follow the design; use numpyro's"
+        )
+    else:
+        base = _standard(name, *map(float, shapes))
+    return Transformed(base, AffineTransform(loc, scale))
+
+
+@lru_cache(64)
+def _standard(name: str, *shapes: float) -> Marginal:
+    from scipy import stats
+
+    return _of_law(_Law.of(getattr(stats, name)(*shapes)))
+
+
+def _of_law(law: _Law) -> Marginal:
+    given, median = law.given, np.asarray(law.quantile(np.array(0.5)))
+    if median.ndim:
+        raise ValueError("has arrays as parameters; give each scalar input its own name")
+    if not np.isfinite(median):
+        raise ValueError("has invalid parameters")
+    ends = tuple(map(float, given.support()))
+    family = getattr(given, "dist", given)
+    if hasattr(family, "xk"):
+        return listed(family.xk + (ends[0] - family.xk[0]), family.pk)
+    if hasattr(given, "pmf") and given.pmf(median) > 0:
+        return counted(given.pmf, float(median), ends)
+    return _tabulated(law, *ends)
+
+
+def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
+    bulk = law.quantile(ndtr(_FIRST_SCORES))
+    reach = _FAR_BOUND * np.ptp(bulk)
+    support = Support(
+        low if bulk[0] - low < reach else None, high if high - bulk[-1] < reach else None
+    )
+
+    def nodes(free: np.ndarray) -> np.ndarray:
+        """Rows of a score, a free value and its slope."""
+        values = np.asarray(support.value(free, np))
+        free, upper = support.free(values, np), values > bulk[len(bulk) // 2]
+        scores = np.empty(len(values))
+        for side, tail, sign in ((upper, law.above, -1), (~upper, law.below, 1)):
+            if side.any():
+                scores[side] = sign * ndtri(tail(values[side]))
+        log_density = law.given.logpdf(values) + support.log_stretch(free, np)
+        slopes = np.exp((-(scores**2) / 2 - log_density).clip(-600, 600)) / np.sqrt(2 * np.pi)
+        inside = (values > low) & (values < high)
+        return np.column_stack([np.where(inside, scores, np.nan), free, slopes])
+
+    table = _rising(nodes(np.asarray(support.free(bulk, np))))
+    if len(table) < 2:
+        raise ValueError("has no spread that float64 can show")
+    tails = [_outwards(nodes, table[end], side) for end, side in ((0, -1), (-1, 1))]
+    scores, free, slopes = _refined(nodes, _rising(np.vstack([table, *tails]))).T
+    return Tabulated(scores, free, slopes, support)
+
+
+def _rising(table: np.ndarray) -> np.ndarray:
+    """Sorted, and without the rows that rounding has put out of order."""
+    table = table[np.isfinite(table).all(axis=1)]
+    table = table[np.unique(table[:, 1], return_index=True)[1]]
+    scores = table[:, 0]
+    middle = int(np.argmin(np.abs(scores))) if len(table) else 0
+    lower = np.minimum.accumulate(scores[:middle][::-1])[::-1]
+    return table[scores == np.append(lower, np.maximum.accumulate(scores[middle:]))]
+
+
+def _outwards(nodes: Function, last: np.ndarray, side: int) -> np.ndarray:
+    """Nodes about a score apart, for as far as SciPy's tail holds."""
+    found, share, misses = [last], 1.0, 0
+    for _ in range(_OUTWARD_STEPS):
+        score, free, slope = found[-1]
+        if side * score > _LAST_SCORE or misses > _HALVINGS // 4:
+            break
+        (node,) = nodes(np.array([free + side * share * slope]))
+        if np.isfinite(node).all() and 0 <= (gain := side * (node[0] - score)) < 3:
+            found.append(node)
+            share = 1.0 if gain > 0.5 else 4 * share
+        else:
+            share, misses = share / 4, misses + 1
+    return np.array(found)
+
+
+def _refined(nodes: Function, table: np.ndarray) -> np.ndarray:
+    middles = (table[:-1, 1] + table[1:, 1]) / 2
+    for _ in range(_HALVINGS):
+        if not len(middles) or len(table) + len(middles) > _MOST_NODES:
+            break
+        (scores, free, slopes), new = table.T, nodes(middles)
+        cells = np.searchsorted(free, middles).clip(1, len(free) - 1)
+        forwards = (hermite(new[:, 0], scores, free, slopes, np) - new[:, 1]) / new[:, 2]
+        backwards = hermite(new[:, 1], free, scores, 1 / slopes, np) - new[:, 0]
+        allowed = _TOLERANCE + _ROUNDING / ndtr(-np.abs(new[:, 0]))
+        rough = np.maximum(np.abs(forwards), np.abs(backwards)) > allowed
+        rough |= scores[cells] - scores[cells - 1] > _WIDEST
+        rough &= (new[:, 0] >= scores[cells - 1]) & (new[:, 0] <= scores[cells])
+        rough &= (new[:, 1] > free[cells - 1]) & (new[:, 1] < free[cells])
+        middles = np.concatenate([(free[cells - end] + middles)[rough] / 2 for end in (0, 1)])
+        table = _rising(np.vstack([table, new]))
+    return table
