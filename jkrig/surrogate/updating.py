@@ -88,7 +88,7 @@ class Fitter:
             had_trials = len(self.warps) > 1 or may_log.any()
             search = replace(SEARCH, starts=1) if had_trials and len(data) >= _FEW_ROWS else SEARCH
         else:
-            previous, logged, chosen_at, _ = warm
+            previous, logged, chosen_at, *_ = warm
             warp, search = np.asarray(previous.scaling.warp), warm_search(len(good))
         fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
         following = WarmStart(fitted.model, np.asarray(fitted.logged), chosen_at, {})

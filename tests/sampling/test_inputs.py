@@ -71,10 +71,13 @@ NORMAL = dist.Normal(0.0, 1.0)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"uncertain": {"a": dist.Poisson(2.0)}}, "discrete"),
+        ({"uncertain": {"a": dist.Delta(2.0)}}, "constant"),
         ({"uncertain": {"a": dist.Normal(np.zeros(2), 1.0)}}, "own name"),
-        ({"uncertain": {"a": stats.norm()}}, "numpyro distribution"),
-        ({"uncertain": {"a": dist.Beta(0.05, 0.05)}}, "cannot be inverted"),
+        ({"uncertain": {"a": (0.0, 1.0)}}, "distribution of numpyro or scipy"),
+        (
+            {"uncertain": {"a": dist.ImproperUniform(dist.constraints.real, (), ())}},
+            "cannot be inverted",
+        ),
         ({"design": {"a": (1, 0)}}, "lower < upper"),
         ({"design": {"a": (0, 1)}, "uncertain": {"a": NORMAL}}, "both"),
         ({"design": {"width": (0, 1)}, "inputs": ["widht"]}, "did you mean 'width'"),

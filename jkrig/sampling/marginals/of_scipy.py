@@ -111,7 +111,7 @@ def _of_law(law: _Law) -> Marginal:
     family = getattr(given, "dist", given)
     if hasattr(family, "xk"):
         return listed(family.xk + (ends[0] - family.xk[0]), family.pk)
-    if hasattr(given, "pmf") and given.pmf(median) > 0:
+    if any("discrete" in kind.__name__.lower() for kind in type(given).__mro__):
         return counted(given.pmf, float(median), ends)
     return _tabulated(law, *ends)
 
@@ -155,18 +155,19 @@ def _rising(table: np.ndarray) -> np.ndarray:
 
 
 def _outwards(nodes: Function, last: np.ndarray, side: int) -> np.ndarray:
-    """Nodes about a score apart, for as far as SciPy's tail holds."""
-    found, share, misses = [last], 1.0, 0
+    """Nodes for as far as SciPy's tail holds. It may end at a bound that SciPy does not state."""
+    found, step, room = [last], last[2], np.inf
     for _ in range(_OUTWARD_STEPS):
-        score, free, slope = found[-1]
-        if side * score > _LAST_SCORE or misses > _HALVINGS // 4:
+        score, free, _ = found[-1]
+        if side * score > _LAST_SCORE or free + side * step == free:
             break
-        (node,) = nodes(np.array([free + side * share * slope]))
-        if np.isfinite(node).all() and 0 <= (gain := side * (node[0] - score)) < 3:
+        (node,) = nodes(np.array([free + side * step]))
+        if np.isfinite(node).all() and side * node[0] >= side * score:
             found.append(node)
-            share = 1.0 if gain > 0.5 else 4 * share
+            step, room = 4 * step, room - step
         else:
-            share, misses = share / 4, misses + 1
+            room = step
+        step = min(step, room / 2)
     return np.array(found)
 
 
