@@ -61,6 +61,7 @@ def run(
                 driver.inbox.folder.mkdir(exist_ok=True)
         for outcome in _beyond_budget(driver, call):
             record(outcome)
+        lately = [0]  # Runs that finished during each of the last steps
         while True:
             before, ids = loop.position, driver.advance()
             answer = progress_text(driver.headline())
@@ -68,8 +69,10 @@ def run(
             if not len(ids):
                 break
             if loop.position is not before:
-                # Where runs are short beside a step, some points wait ready. Else none do.
-                loop.ahead = min(max(pool.finished(), loop.ahead - 1), cast(int, parallel))
+                # Where runs are short beside a step, some points wait ready. Else none do. One slow
+                # step, as when it compiles, says nothing of the next.
+                lately = [*lately[-1:], pool.finished()]
+                loop.ahead = min(*lately, cast(int, parallel))
             new = np.setdiff1d(ids, list(started)).astype(int)
             started = set(ids.tolist())
             pool.start(_jobs(driver.ledger, new, cast(int, parallel) if call.vectorized else None))
