@@ -129,7 +129,8 @@ def variable_of(given):
         return given.lower, given.upper
     if kind == "CategoricalVariable":
         return jkrig.Choice([str(place) for place in range(len(given.values))])
-    return jkrig.Integer(*given.get_limits())
+    ends = (0, len(given.values) - 1) if kind == "OrdinalVariable" else given.get_limits()
+    return jkrig.Integer(*ends)
 
 
 def by_jkrig(space, function, _, budget, seed):

@@ -17,6 +17,8 @@ from jkrig.estimation.model_error import difference_errors
 from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import SampleAverage, terms_and_jacobian
 from jkrig.estimation.scales import LinearScale, Score
+from jkrig.problem.axes import Axis
+from jkrig.problem.lattice import Lattice
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture
 from jkrig.surrogate.surrogate import Prediction
@@ -86,7 +88,7 @@ def test_the_split_and_the_population_agree_with_plain_prediction():
     mean, variance = jkrig.Model(own.surrogate.model).predict(inner(tracking()).points(X, drawn.u))
     plain = drawn.weights @ norm.cdf((mean[:, 0] - 1.9) / np.sqrt(variance[:, 0]))
     assert SampleAverage(own, drawn).with_gradient(X).value == pytest.approx(plain, rel=1e-9)
-    population = Population(own, drawn, np.array([X, [2.0]]), np.ones(1))
+    population = Population(own, drawn, np.array([X, [2.0]]), Lattice((Axis(0.0, 1.0),)))
     assert population.estimates(np.array([X, [1.0]]), 2)[0].value == pytest.approx(plain, rel=1e-6)
 
 
@@ -179,7 +181,9 @@ def test_an_expectation_has_the_density_of_its_integrand():
 def test_each_design_of_a_population_draws_from_its_own_integrand():
     """Failure is b above 1.9 − a: a normal's tail beyond 2.5 deviations, or beyond its mean."""
     rng, xs = np.random.default_rng(0), np.array([[0.4], [0.9]])
-    population = Population(integrand(ABOVE), Mixture.normal(1, 2.0).draw(2048, rng), xs, 3.0)
+    population = Population(
+        integrand(ABOVE), Mixture.normal(1, 2.0).draw(2048, rng), xs, Lattice((Axis(0.0, 3.0),))
+    )
     u = population.integrand_draws(xs, np.array([1000, 2000]), 8, rng)
     for part, edge in zip(np.split(u, [1000]), [2.5, 0.0], strict=True):
         assert part.min() > edge - 0.01

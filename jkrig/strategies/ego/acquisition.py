@@ -16,9 +16,10 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
+from jkrig.optimize.box import Box
 from jkrig.optimize.branching import best_allowed
 from jkrig.optimize.incumbent import observed_values
-from jkrig.optimize.solver import Smooth, best_from, just_inside, solver_of
+from jkrig.optimize.solver import FEASIBLE, Smooth, best_from, just_inside, solver_of
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.classifier import Boundary
@@ -132,7 +133,7 @@ class Acquisition:
         excess = sum((np.maximum(limit.at(units), 0) for limit in explicit), 0 * scores)
         limits = [just_inside(limit, space.lattice.discrete) for limit in explicit]
         if space.lattice.steps:
-            return self._best_allowed(loss, limits, units, scores, excess)
+            return self._best_allowed(loss, limits, units, scores, excess, rng)
         order = np.lexsort((-scores, excess))
         best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
         starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
@@ -152,6 +153,7 @@ class Acquisition:
         units: np.ndarray,
         scores: np.ndarray,
         excess: np.ndarray,
+        rng: Rng,
     ) -> tuple[np.ndarray, float]:
         """The candidates choose the labels, since the criterion has a peak in every gap."""
         lattice, taken = self.subproblem.task.space.lattice, self._is_taken(units)
@@ -159,6 +161,10 @@ class Acquisition:
         ranks = lattice.ranks(units[order])
         unlike = np.sort(np.unique(ranks, axis=0, return_index=True)[1])[:_LEADERS]
         starts = [*units[order[unlike]], units[order[order >= _CANDIDATES][0]]]
+        # A peak beside a constraint is too narrow to find, but lies at the mean's own optimum.
+        whole = Box.whole(units.shape[1])
+        optima = self.subproblem.optima(whole, [self.leaders[0]], 1, rng, margin=2 * FEASIBLE)
+        starts += [optimum.point for optimum in optima[:2]]
         solver = solver_of(loss, limits, **_ACCURACY)
         for found in best_allowed(lattice, solver, starts, relabel=False):
             if not found.violation and not self._is_taken(found.point[None])[0]:
