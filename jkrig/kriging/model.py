@@ -82,9 +82,9 @@ class Model(Predictor[Kriging]):
         if old.direction is not None and new.direction is None:
             new = replace(new, direction=np.zeros_like(new.X))
         ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
-        idle = (np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0)
-        numeric_columns = model.scaling.numeric
-        ignored &= [i in numeric_columns and idle[numeric_columns[i]] for i in range(len(ignored))]
+        idle = np.ravel((np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0))
+        columns = [own for own, column in model.scaling.numeric.items() if idle[column]]
+        ignored &= np.isin(np.arange(len(ignored)), columns)
         if ignored.any():
             raise ValueError(
                 f"input column {np.argmax(ignored)} was constant, so the model has no length for "

@@ -18,7 +18,7 @@ from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import sobol
 
-SamplingConstraints = Sequence[Callable[[dict[str, float]], float]]
+SamplingConstraints = Sequence[Callable[[dict], float]]
 
 # Two constraints may leave only their common edge. A score this small then counts as zero.
 _ROUNDING = 1e-7

@@ -76,8 +76,8 @@ def _slices(
     if len(grid) == 1:
         dots = {"color": ORANGE, "label": "data"}
     for column, axes in enumerate(grid):
-        own = categories[column]
-        along = np.arange(len(own)) if own else np.linspace(*np.sort(X[:, column])[[0, -1]], _LINE)
+        own, low, high = categories[column], X[:, column].min(), X[:, column].max()
+        along = np.arange(len(own)) if own else np.linspace(low, high, _LINE)
         line = np.tile(centre, (len(along), 1))
         line[:, column] = along
         mean, variance = (_column(part, index) for part in model.predict(line))

@@ -115,6 +115,9 @@ class MeanPlusDeviations(Expected):
 class Deviation(Statistic):
     """The standard deviation, which `propagate` reports."""
 
+    def __init__(self, quantity: str) -> None:
+        super().__init__(quantity)
+
     def __repr__(self) -> str:
         return f"sd[{self.quantity}]"
 

@@ -73,7 +73,7 @@ class Lattice:
         low, high = self._ends
         x = low + unit * (high - low)
         if not self.logarithmic.any():
-            return x  # type: ignore[return-value]
+            return x
         return xp.where(self.logarithmic, xp.exp(x * self.logarithmic), x)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:

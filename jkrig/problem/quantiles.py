@@ -21,7 +21,9 @@ class TailMeasure(Statistic):
         if np.ndim(self.level) or not (
             is_traced(self.level) or NEGLIGIBLE <= float(self.level) <= 1 - NEGLIGIBLE
         ):
-            raise ValueError(f"level must be one number between 0 and 1, such as 0.95; not {level}")
+            raise ValueError(
+                f"level must be one number between 0 and 1, such as 0.95; not {level!r}"
+            )
 
     def __neg__(self) -> Self:
         return with_fields(

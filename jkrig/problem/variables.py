@@ -101,7 +101,9 @@ class Choice:
             raise TypeError(f"Choice takes a list, such as ['mild', 'alloy']; not {given!r}")
         values = [v.item() if isinstance(v, np.generic) else v for v in given]
         for value in values:
-            if not isinstance(value, Value) or (is_number(value) and not np.isfinite(value)):
+            if not isinstance(value, Value) or (
+                isinstance(value, float) and not np.isfinite(value)
+            ):
                 raise ValueError(
                     f"a Choice holds finite numbers or text, not {value!r}; give names, and look "
                     "them up in the simulator"

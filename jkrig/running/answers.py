@@ -19,7 +19,12 @@ from jkrig.running.spread import Spread
 from jkrig.storage.history import Entry
 from jkrig.storage.ledger import OK, PENDING, Ledger
 
-_RESULTS = {"minimize": Result, "pareto": Front, "failure_probability": Risk, "propagate": Spread}
+_RESULTS: dict[str, type[Reported]] = {
+    "minimize": Result,
+    "pareto": Front,
+    "failure_probability": Risk,
+    "propagate": Spread,
+}
 
 
 def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:

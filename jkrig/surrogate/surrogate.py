@@ -86,7 +86,8 @@ class Surrogate(Pytree):
         if self.scatter is None:
             return prediction
         count = len(self.sources) // 2
-        mean, variance, logged = (part[..., :count] for part in prediction[:3])
+        mean, variance = prediction.mean[..., :count], prediction.variance[..., :count]
+        logged = prediction.logged[:count]
         scatter = jnp.exp(prediction.mean[..., count:])
         if (noise or self.noise) == "random":
             return Prediction(mean, variance + scatter, logged, prediction.crash)

@@ -102,7 +102,7 @@ class Fitter:
         if noise := self.task.problem.noise:
             model, scatter = heteroscedastic(fitted.model, warm_search(len(good)), rng)
             return fitted.with_scatter(calibrated(model), scatter, noise), following
-        surrogate, splits = replace(fitted, model=calibrated(fitted.model)), {}
+        surrogate, splits = replace(fitted, model=calibrated(fitted.model)), Splits()
         if self.modes:
             surrogate, splits = with_modes(
                 self.task, surrogate, good, warm.splits if warm else {}, rng

@@ -126,7 +126,7 @@ def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
     def nodes(free: np.ndarray) -> np.ndarray:
         """Rows of a score, a free value and its slope."""
         values = np.asarray(support.value(free, np))
-        free, upper = support.free(values, np), values > bulk[len(bulk) // 2]
+        free, upper = np.asarray(support.free(values, np)), values > bulk[len(bulk) // 2]
         scores = np.empty(len(values))
         for side, tail, sign in ((upper, law.above, -1), (~upper, law.below, 1)):
             if side.any():

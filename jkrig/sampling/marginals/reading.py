@@ -1,13 +1,13 @@
 """From whatever distribution a user gives to its marginal."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jaxtyping import PyTree
 
 from jkrig.sampling.marginals.discrete import Discrete
 from jkrig.sampling.marginals.forms import Marginal
@@ -18,7 +18,7 @@ from jkrig.sampling.marginals.tables import is_made_by_jax
 _LOGNORMAL = "; LogNormal takes the mean and the deviation of the logarithm"
 
 # One of numpyro's or of SciPy's, which share no base class.
-Distribution = PyTree
+Distribution = Any
 
 
 def is_distribution(given: object) -> bool:
