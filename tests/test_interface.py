@@ -44,7 +44,7 @@ def entries(name, subject):
         value = getattr(subject, member, None)
         if not member.startswith("_") or member == "__call__":
             yield call(f"{name}.{member}", value) if callable(value) else f"{name}.{member}"
-    if name in ("jkrig.Result", "jkrig.Front", "jkrig.Risk"):
+    if name in ("jkrig.Result", "jkrig.Front", "jkrig.Risk", "jkrig.Spread"):
         yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
 
 
@@ -85,6 +85,7 @@ def documented():
 
 # These hold, store or report what others compute, and so have no source.
 PLUMBING = "Case", "Command", "Error", "Front", "Result", "Risk", "Study", "load", "save"
+PLUMBING += "LogRange", "Spread"
 
 
 @pytest.mark.parametrize(
