@@ -160,7 +160,7 @@ def by_smt(space, function, first, budget, seed):
     )
     rows = MixedIntegerSamplingMethod(LHS, space, criterion="ese", seed=seed)(first)
     options = {"criterion": "EI", "n_start": 5, "seed": seed, "surrogate": surrogate}
-    found = EGO(n_iter=budget - first, xdoe=rows, **options).optimize(fun=lambda X: function(X))
+    found = EGO(n_iter=budget - first, xdoe=rows, **options).optimize(fun=function)
     return found[1].item()
 
 
