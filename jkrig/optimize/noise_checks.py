@@ -26,16 +26,25 @@ _SIGNIFICANCE = 1e-4
 _LEAST_ROWS = 20  # For a test of normality
 
 
+def differing_repeats(task: Task, data: Simulations) -> str:
+    """A note, if runs of a simulator that should be exact contradict each other."""
+    good = data.succeeded
+    X = task.space.model_inputs(good.points)
+    _, firsts, places = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    for name in task.responses if len(good) and not task.problem.noise else ():
+        y = good.responses[name]
+        if np.abs(y - y[firsts[places.ravel()]]).max() > _REPEATABLE * np.ptp(y):
+            return f"{name!r} differs between runs with the same inputs: {_REMEDY}"
+    return ""
+
+
 def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
     """A note, if a simulator that should be exact seems not to be."""
     if task.problem.noise or not (surrogate := answer.surrogate):
         return ""
-    good, names = data.succeeded, [output.response for output in surrogate.outputs]
-    X = task.space.model_inputs(good.points)
-    _, firsts, places = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    for name, y in ((name, good.responses[name]) for name in names):
-        if np.abs(y - y[firsts[places.ravel()]]).max() > _REPEATABLE * np.ptp(y):
-            return f"{name!r} differs between runs with the same inputs: {_REMEDY}"
+    if note := differing_repeats(task, data):
+        return note
+    names = [output.response for output in surrogate.outputs]
     # Modes that the search trusts explain what one smooth model takes for noise.
     if surrogate.modes is None or not answer.success:
         for place in np.flatnonzero(looks_noisy(surrogate.model)):

@@ -41,6 +41,9 @@ def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | Non
         return None
     reason = f"not converged in {data.proposed} calls, and a `budget` allows more"
     advice = "check that the responses are smooth functions of the problem's `inputs`"
+    advice += ", and noise-free unless it has `noise`" * (
+        not getattr(answer.surrogate, "noise", None)
+    )
     return stopped(answer, reason, advice)
 
 

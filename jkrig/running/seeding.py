@@ -1,6 +1,7 @@
 """Existing simulations as the start of a study."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
@@ -12,10 +13,12 @@ from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
 from jkrig.numerics.types import Columns, Floats
+from jkrig.optimize.noise_checks import differing_repeats
 from jkrig.problem.axes import Axis, Labelled
+from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
-from jkrig.storage.ledger import NOTES, PENDING, Batch, Ledger
+from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger
 from jkrig.storage.tables import read_tables, simulations_of
 
 Place = str | os.PathLike
@@ -95,4 +98,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     originals = None if task.problem.noise else firsts[places.ravel()]
     ledger.batches.append(ledger.new_batch("seed", np.inf, points, originals))
     ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))
+    every = Simulations(points, ledger.responses(), ledger.column("status") != OK)
+    if note := differing_repeats(task, every):
+        warnings.warn(f"in `data`, {note}", stacklevel=3)
     return ledger.batches[0]

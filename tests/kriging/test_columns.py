@@ -71,7 +71,10 @@ def test_a_classifier_matches_by_name():
         (lambda model: model.mean({"a": 1.0}), r"no column \['b'\]"),
         (lambda model: model.mean(pd.Series({"a": 1.0, "B": 1.0})), r"no column \['b'\]"),
         (lambda model: model.mean({"a": [1, 2], "b": [1, 2, 3]}), "one length"),
-        (lambda model: jkrig.fit(X.assign(alloy="Al"), Y), "column 'alloy' of X"),
+        (
+            lambda model: jkrig.fit(X.assign(alloy=["n/a"] + ["1.5"] * (len(X) - 1)), Y),
+            "column 'alloy' of X",
+        ),
         (lambda model: jkrig.fit(X[["a", "b", "a"]], Y), "'a' more than once"),
         (lambda model: jkrig.fit(*sample()).mean({"a": 1, "b": 1}), "had no names"),
         (lambda model: jkrig.fit(X, Y, noise=True), "'auto'; not True"),

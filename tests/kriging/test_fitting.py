@@ -160,7 +160,7 @@ def test_shapes_and_containers():
         (lambda: jkrig.fit(np.where(X[3, 1] == X, np.nan, X), y), "X has nan at row 3, column 1"),
         (lambda: jkrig.fit(X, np.where(y == y[5], np.inf, y)), "y has inf at row 5, column 0"),
         (lambda: jkrig.fit(X, y[:5]), r"\(20, 2\).*\(5,\)"),
-        (lambda: jkrig.fit([["a", 1]], [1]), "real numbers"),
+        (lambda: jkrig.fit([[1, 1]], ["a"]), "real numbers"),
         (lambda: jkrig.fit(X, y, kernel="gauss"), "kernel must be one of"),
         (lambda: jkrig.fit(X, y, noise=-1), "negative"),
         (lambda: jkrig.fit(X, y).predict(np.ones((4, 3))), r"\(4, 3\).*\(q, 2\)"),

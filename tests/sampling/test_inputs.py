@@ -75,7 +75,7 @@ NORMAL = dist.Normal(0.0, 1.0)
         ({"uncertain": {"a": dist.Normal(np.zeros(2), 1.0)}}, "own name"),
         ({"uncertain": {"a": (0.0, 1.0)}}, "distribution of numpyro or scipy"),
         (
-            {"uncertain": {"a": dist.ImproperUniform(dist.constraints.real, (), ())}},
+            {"uncertain": {"a": dist.ImproperUniform(dist.constraints.positive, (), ())}},
             "cannot be inverted",
         ),
         ({"design": {"a": (1, 0)}}, "lower < upper"),

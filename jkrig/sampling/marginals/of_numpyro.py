@@ -70,6 +70,8 @@ def _bounds(d: Distribution) -> list:
         support = d.support
     except NotImplementedError:
         support = None
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
     ends = [getattr(support, side, None) for side in ("lower_bound", "upper_bound")]
     if all(end is None for end in ends) and not isinstance(support, type(constraints.real)):
         raise ValueError("has no known support")
