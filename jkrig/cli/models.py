@@ -71,7 +71,14 @@ def fit(arguments: Namespace) -> Printout:
         raise ValueError(f"--noise takes 'auto', 'estimate' or a variance, not {arguments.noise!r}")
     declared = [table.names[table.index(name)] for name in arguments.categories]
     labelled = [name for name in inputs if name in declared or table.is_text(name)]
-    columns = _read(table, inputs + outputs, labelled)
+    try:
+        columns = _read(table, inputs + outputs, labelled)
+    except ValueError as error:
+        mixed = (name for name in inputs if not table.is_numeric(table.index(name)))
+        hints = (
+            f"; if it holds labels, give --categories {n}" for n in mixed if repr(n) in str(error)
+        )
+        raise ValueError(f"{error}{next(hints, '')}") from None
     X = {name: Declared(columns[name]) if name in declared else columns[name] for name in inputs}
     y = np.column_stack([columns[name] for name in outputs])
     try:

@@ -66,3 +66,24 @@ def integrand_density(
     return fit_mixture(
         samples.u, samples.weights * np.abs(integrand_at(integrand, x, samples)), rng
     )
+
+
+def deviation_density(
+    integrand: Integrand, x: np.ndarray, density: Mixture | None, rng: Rng, count: int
+) -> Mixture:
+    """A mixture near (h − E h)² p(θ). A heavy tail holds that far beyond any plain sample."""
+    density = density or Mixture.normal(len(integrand.surrogate.random.marginals))
+    for _ in range(_MOST_ROUNDS):
+        samples = density.defensive().draw(count, rng)
+        mass = variance_shares(integrand, x, samples)
+        density = fit_mixture(samples.u, mass, rng)
+        if not 0 < effective_size(mass) < len(samples.u) / 8:
+            break
+    return density
+
+
+def variance_shares(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:
+    """Each sample's part of the variance of h."""
+    h = integrand_at(integrand, x, samples)
+    squares = samples.weights * (h - np.average(h, weights=samples.weights)) ** 2
+    return squares / (squares.sum() or 1.0)

@@ -1,5 +1,7 @@
 """Input columns of labels. A model holds each label as its place in the column's list."""
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -81,6 +83,11 @@ def _labels(name: str, column: PyTree) -> tuple[str, ...] | None:
         raise ValueError(
             f"column {name} of X has {len(labels)} labels in {len(texts)} rows, as names of rows "
             f"do; leave it out. A category repeats its labels, and has at most {MOST_LABELS}"
+        )
+    plain = Counter(label.strip().casefold() for label in labels)
+    if alike := [label for label in labels if plain[label.strip().casefold()] > 1]:
+        warnings.warn(
+            f"column {name} of X has the labels {alike}, which count as unlike", stacklevel=6
         )
     return tuple(labels)
 

@@ -1,7 +1,7 @@
 """The search over allowed designs: branch and bound (Land and Doig 1960) around a smooth solver.
 
 An ordered variable is relaxed to its range, and labels are tried in turn. On a surrogate, a local
-optimum of the relaxation is no true bound, so the best design's neighbours are tried as well.
+optimum of the relaxation is no true bound, so it is also solved with each variable a step aside.
 """
 
 import heapq
@@ -20,7 +20,7 @@ Solver = Callable[[np.ndarray, Box], Solution]  # From a start, within a box
 _COMBINATIONS = 24
 # For each ordered variable: relaxations that may be solved once each combination has a design
 _RELAXATIONS = 6
-_MOVES = 8  # From the best design to a neighbour
+_MOVES, _SIDESTEPS = 8, (-1, 1, -2, 2)  # From the best design to one nearby, and how far
 _WHOLE = 1e-3  # A rank this near to a whole number is that number.
 
 
@@ -65,11 +65,20 @@ class Branching:
             self._dive(Solution(violation, value, point), box)
         for _ in range(_MOVES):
             best = self.solutions[0]
-            for unit in self.lattice.neighbours(best.point, labels=False):
-                self.visit(unit)
+            for unit, place in self._sidesteps(best.point):
+                node, box = self._relaxed(unit, self._held(unit, self.lattice.labelled | place))
+                if node[:2] < self.solutions[0][:2]:
+                    self._dive(node, box)
             if self.solutions[0] is best:
                 break
         return self.solutions
+
+    def _sidesteps(self, unit: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Designs a few steps away in one ordered variable, each with that variable's mask."""
+        lattice, ranks = self.lattice, np.rint(self.lattice.ranks(unit))
+        for place, steps in product(np.eye(len(unit), dtype=bool)[self.ordered], _SIDESTEPS):
+            if 0 <= (ranks + steps)[place] < lattice.counts[place]:
+                yield lattice.with_ranks(unit, ranks + steps * place), place
 
     def _labels(self, unit: np.ndarray) -> bytes:
         return self.lattice.ranks(unit)[self.lattice.labelled].tobytes()

@@ -6,13 +6,14 @@ from typing import cast
 import numpy as np
 
 from jkrig.estimation.estimate import Estimator, Exact
-from jkrig.estimation.importance import adapted_density
+from jkrig.estimation.importance import adapted_density, deviation_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import MarginQuantile, localised
 from jkrig.estimation.sample_average import SampleAverage, sample_average
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
 from jkrig.numerics.types import Rng
+from jkrig.problem.expectations import Deviation
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import Constraint, ProbabilityMeasure
 from jkrig.problem.quantiles import TailMeasure
@@ -95,6 +96,11 @@ class Criterion:
 
         An expectation keeps its samples. It converges faster on the prior's Sobol' points.
         """
+        if self.integrand and isinstance(self.quantity, Deviation):
+            x = self.space.from_unit(unit)
+            return replace(
+                self, density=deviation_density(self.integrand, x, self.density, rng, count)
+            )
         if not self.integrand or not (self.is_probability or self.rarity):
             return self
         x, event = self.space.from_unit(unit), self.integrand

@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import SamplingConstraints, admissible_units, is_constrained
 from jkrig.optimize.box import Box
-from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.measures import NEGLIGIBLE, ProbabilityMeasure
 from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
@@ -83,7 +83,18 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     x = space.from_unit(unit[:, :designs]) if designs else task.start
     if designs and count and task.x is not None:
         x[0] = task.x
-    return space.points(x, u)
+    return _with_rare_values(space, space.points(x, u), rng)
+
+
+def _with_rare_values(space: InputSpace, points: np.ndarray, rng: Rng) -> np.ndarray:
+    """A model knows nothing of a state that it has not seen, so the likeliest of those get a run."""
+    for place, marginal in space.random.discrete.items():
+        column, masses = points[:, len(space.design) + place], marginal.masses
+        values = np.asarray(marginal.values)[np.argsort(-masses)[: np.sum(masses > NEGLIGIBLE)]]
+        spare = np.setdiff1d(np.arange(len(column)), np.unique(column, return_index=True)[1])
+        unseen = values[~np.isin(values, column)][: len(spare) // 3]
+        column[rng.permutation(spare)[: len(unseen)]] = unseen
+    return points
 
 
 def farthest_from(

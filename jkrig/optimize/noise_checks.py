@@ -22,6 +22,7 @@ _REPEATABLE = (
 )
 # The noise's shape matters once it has this share of a response's variance.
 _MATTERS = 0.2
+_DISTINCT = 0.9
 _SIGNIFICANCE = 1e-4
 _LEAST_ROWS = 20  # For a test of normality
 
@@ -47,7 +48,11 @@ def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
     names = [output.response for output in surrogate.outputs]
     # Modes that the search trusts explain what one smooth model takes for noise.
     if surrogate.modes is None or not answer.success:
-        for place in np.flatnonzero(looks_noisy(surrogate.model)):
+        # Noise seldom gives one value twice, as steps and plateaus do.
+        distinct = [
+            len(np.unique(y := data.succeeded.responses[n])) > _DISTINCT * len(y) for n in names
+        ]
+        for place in np.flatnonzero(looks_noisy(surrogate.model) & distinct):
             return (
                 f"{names[place]!r} looks noisy, or too rough for so few runs: if noisy, {_REMEDY}"
             )

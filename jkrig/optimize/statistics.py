@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from scipy.special import ndtri
 
+from jkrig.estimation.importance import variance_shares
+from jkrig.estimation.integrand import Integrand
 from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
 from jkrig.problem.expectations import Deviation, Expected
-from jkrig.problem.measures import Measure
+from jkrig.problem.measures import NEGLIGIBLE, Measure
 from jkrig.problem.quantiles import Quantile
 from jkrig.problem.task import Task
 
@@ -19,6 +23,7 @@ STATISTICS: dict[str, Callable[[str], Measure]] = {
     "99 %": lambda name: Quantile(name, 0.99),
 }
 _SCRAMBLINGS, _SAMPLES = 6, 2**15
+_AGREEMENT = 3  # Standard errors
 
 
 def for_responses(task: Task, names: Sequence[str]) -> Task:
@@ -30,3 +35,26 @@ def accurate(criterion: Criterion, x: np.ndarray, rng: Rng) -> tuple[float, floa
     """The value, and its sampling error: of Sobol' points, only independent sets can show that."""
     values = [criterion.estimator(_SAMPLES, rng)(x).value for _ in range(_SCRAMBLINGS)]
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(_SCRAMBLINGS))
+
+
+def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.ndarray:
+    """(2, criteria): `accurate`, for the `STATISTICS` of each response in turn."""
+    found = []
+    for first in range(0, len(criteria), len(STATISTICS)):
+        mean, deviation, *tails = criteria[first : first + len(STATISTICS)]
+        for moment in (mean, deviation):
+            plain, weighted = (
+                accurate(replace(moment, density=own), x, rng) for own in (None, deviation.density)
+            )
+            # Plain samples are the more exact, unless they miss a heavy tail.
+            agree = abs(plain[0] - weighted[0]) < _AGREEMENT * weighted[1]
+            found.append(plain if agree and plain[1] < weighted[1] else weighted)
+        found += [accurate(tail, x, rng) for tail in tails]
+    return np.transpose(found)
+
+
+def far_share(deviation: Criterion, x: np.ndarray, rng: Rng) -> float:
+    """Of a variance, the share from inputs so rare that no distribution is known there."""
+    samples = deviation.proposal.draw(_SAMPLES // 8, rng)
+    far = np.abs(deviation.space.scores(samples.u)).max(axis=1, initial=0) > -ndtri(NEGLIGIBLE)
+    return float(far @ variance_shares(cast(Integrand, deviation.integrand), x, samples))

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 
 from jkrig.common.names import unknown
 from jkrig.problem.axes import Axis, Labelled, Steps
+from jkrig.problem.lattice import Lattice
 
 _MOST_TICKS = 12
+_SPARE = np.array([[-0.06], [0.06]])  # So that the first and last values are off the frame
 _CROWDED = 30  # Characters along one panel
 CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
@@ -66,11 +68,13 @@ def name_ticks(axis: Ticks, labels: Sequence[object]) -> None:
 
 def show_range(axes: Axes, side: str, axis: Axis) -> None:
     """Give the "x" or the "y" side a design variable's range and scale."""
-    spare = (axis.high - axis.low) * (0.06 if isinstance(axis, Steps) else 0.0)
+    ends = Lattice((axis,)).stretched(np.array([[0.0], [1.0]]) + _SPARE * isinstance(axis, Steps))
     scale = "log" if axis.logarithmic else "linear"
-    axes.set(**{f"{side}scale": scale, f"{side}lim": (axis.low - spare, axis.high + spare)})
+    axes.set(**{f"{side}scale": scale, f"{side}lim": tuple(ends.ravel())})
     ticks = axes.xaxis if side == "x" else axes.yaxis
     if isinstance(axis, Labelled):
         name_ticks(ticks, axis.values)
-    elif isinstance(axis, Steps) and axis.count <= _MOST_TICKS:
-        ticks.set_ticks(axis.at(np.arange(axis.count, dtype=float)))
+    elif isinstance(axis, Steps) and axis.count <= _MOST_TICKS and not axis.logarithmic:
+        values = axis.at(np.arange(axis.count, dtype=float))
+        if np.diff(values).min() >= np.ptp(values) / _MOST_TICKS:
+            ticks.set_ticks(values)

@@ -18,6 +18,7 @@ from jkrig.sampling.statistics import Z_95
 
 _MOST_PANELS = 16
 _LINE = 200
+_DECADES = 100
 
 
 def plot_model(
@@ -55,6 +56,10 @@ def _column(values: Floats, index: int) -> np.ndarray:
     return np.reshape(values, (len(values), -1))[:, index]
 
 
+def _is_logged(model: Model | Ensemble, column: int) -> bool:
+    return isinstance(model, Model) and bool(np.asarray(inner(model).scaling.warp)[1, column])
+
+
 def _slices(
     grid: list[Axes], model: Model | Ensemble, index: int, name: str, at: Tabular | None
 ) -> None:
@@ -78,6 +83,9 @@ def _slices(
     for column, axes in enumerate(grid):
         own, low, high = categories[column], X[:, column].min(), X[:, column].max()
         along = np.arange(len(own)) if own else np.linspace(low, high, _LINE)
+        if _is_logged(model, column) and 0 < _DECADES * low < high:
+            along = np.geomspace(low, high, _LINE)
+            axes.set_xscale("log")
         line = np.tile(centre, (len(along), 1))
         line[:, column] = along
         mean, variance = (_column(part, index) for part in model.predict(line))

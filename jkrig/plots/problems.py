@@ -24,7 +24,7 @@ def plot_problem(problem: Problem) -> Figure:
     for place, (axes, name) in enumerate(zip(grid, problem.uncertain, strict=True)):
         edges = columns[place]
         if own := discrete.get(place):
-            values, masses = np.asarray(own.values), np.diff(ndtr(own.edges), prepend=0, append=1)
+            values, masses = np.asarray(own.values), own.masses
             shown = (values >= edges[0]) & (values <= edges[-1]) | (len(values) <= _FEW)
             axes.vlines(values[shown], 0, masses[shown], color=BLUE, lw=3)
             axes.locator_params(axis="x", integer=name in inner(problem).axes)

@@ -3,6 +3,7 @@
 That number is the value itself, or a label's place in its list.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +14,11 @@ import numpy as np
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
 from jkrig.problem.variables import Choice, Integer, LogRange, Value, Variable, is_number
+from jkrig.sampling.marginals.reading import is_distribution
 
 # A number within this share of the range from an allowed one is that one, but for rounding.
 _ROUNDING = 1e-9
+_DECADES = 100  # Sizes that span this ratio are a geometric series, as resistors are.
 
 
 @dataclass(frozen=True)
@@ -160,12 +163,20 @@ def axis_of(name: str, given: Variable) -> Axis:
         case Choice():
             values: list = list(given.values)
             if all(map(is_number, values)):
-                return Catalogue(min(values), max(values), values=tuple(sorted(values)))
+                low, high = min(values), max(values)
+                return Catalogue(low, high, 0 < _DECADES * low <= high, tuple(sorted(values)))
             return Labelled(0, len(values) - 1, values=tuple(values))
+    if is_distribution(given):
+        raise ValueError(
+            f"design variable {name!r} is a distribution, which belongs in `uncertain`"
+        )
+    if isinstance(given, set | frozenset | range) and len(given) == 2:
+        note = f"design variable {name!r} takes {given} as bounds; for two values, use jkrig.Choice"
+        warnings.warn(note, stacklevel=5)
     try:
         low, high = map(float, given)
     except (TypeError, ValueError):
-        listed = isinstance(given, list | tuple | range | np.ndarray) and len(given) > 1
+        listed = isinstance(given, list | tuple | range | set | np.ndarray) and len(given) > 1
         remedy = "for a list of values, use jkrig.Choice" if listed else None
         raise ValueError(
             f"design variable {name!r} needs (lower, upper), not {given!r}; "

@@ -93,5 +93,9 @@ def follower(
             return maker, middle
         except TypeError as error:  # JAX's own errors of tracing derive from it.
             failure = error
-    cause = "" if isinstance(failure, jax.errors.JAXTypeError) else f": {failure}"
+    cause = (
+        " (of SciPy's, frozen families such as stats.norm do)"
+        if isinstance(failure, jax.errors.JAXTypeError)
+        else f": {failure}"
+    )
     raise TypeError(f"the function for {name!r} must use jax.numpy throughout{cause}") from failure

@@ -1,6 +1,6 @@
 """The allowed designs, and their unit cube.
 
-Each variable's range is the unit interval, by its logarithm if it is a `LogRange`. A search may
+Each variable's range is the unit interval, by its logarithm if it spans decades. A search may
 pass between the allowed values of an ordered variable; there is nothing between labels.
 """
 
@@ -113,10 +113,10 @@ class Lattice:
 
     def with_ranks(self, units: np.ndarray, ranks: np.ndarray) -> np.ndarray:
         """The same continuous variables, with the discrete ones at these ranks."""
-        units = np.array(np.broadcast_to(units, ranks.shape))
+        x = np.ones(ranks.shape)
         for place, axis in self.steps.items():
-            units[..., place] = (axis.at(ranks[..., place]) - axis.low) / (axis.high - axis.low)
-        return units
+            x[..., place] = axis.at(ranks[..., place])
+        return np.where(self.discrete, self.to_unit(x), units)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -140,15 +140,11 @@ class Lattice:
         moved = np.where(self.labelled, anywhere, ranks + moves)
         return self.with_ranks(units, np.where(changed, moved, ranks))
 
-    def neighbours(self, unit: np.ndarray, *, labels: bool = True) -> np.ndarray:
+    def neighbours(self, unit: np.ndarray) -> np.ndarray:
         """The designs that differ by one step, or by one label."""
         own, rows = np.rint(self.ranks(unit)), []
         for place, axis in self.steps.items():
-            near = (
-                range(axis.count * labels)
-                if self.labelled[place]
-                else own[place] + np.array([-1, 1])
-            )
+            near = range(axis.count) if self.labelled[place] else own[place] + np.array([-1, 1])
             others = (rank for rank in near if rank != own[place] and 0 <= rank < axis.count)
             rows += [np.where(np.arange(len(own)) == place, rank, own) for rank in others]
         return self.with_ranks(unit, np.reshape(rows, (-1, len(own))))

@@ -1,5 +1,6 @@
 """The kinds of design variable besides a plain range."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -8,6 +9,7 @@ import numpy as np
 
 # What a simulator gets for one input
 Value = float | int | str | bool | None
+_DIGITS = re.compile(r"[-+]?[\d.]+")
 _EXACT_INTEGERS = 2**53  # Beyond it, a float64 cannot hold each one.
 
 
@@ -112,6 +114,11 @@ class Choice:
             values.sort(key=str)
         if len({*values}) < len(values) or len({*map(str, values)}) < len(values):
             raise ValueError(f"a Choice has a value twice: {values}")
+        texts = [value for value in values if isinstance(value, str)]
+        if any(map(is_number, values)) and (quoted := list(filter(_DIGITS.fullmatch, texts))):
+            raise ValueError(
+                f"a Choice mixes numbers with {quoted[0]!r}; quote all of them or none"
+            )
         if len(values) < 2:
             raise ValueError(
                 "a Choice needs two values or more; a constant belongs in the simulator"

@@ -212,6 +212,10 @@ def propagate(
         Oakley and O'Hagan (2002), "Bayesian Inference for the Uncertainty Distribution of Computer
         Model Outputs".
     """
+    if isinstance(x, str | list | tuple):
+        raise TypeError(
+            f"the second argument is the design, by name; did you mean responses={x!r}?"
+        )
     return _run(problem, None, x=x, responses=responses, options=options)
 
 

@@ -79,7 +79,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
         if name in columns:
             points[:, index] = _numbers(name, table[name], axis := space.axes.get(name))
             if axis and axis.logarithmic and np.any(points[:, index] <= 0):
-                raise ValueError(f"data[{name!r}] must be positive, as its LogRange is")
+                raise ValueError(f"data[{name!r}] must be positive, since its range spans decades")
         if name in space.inputs:
             require_finite(f"data[{name!r}]", points[:, index])
     skipped = {*space.names, *NOTES} - set(task.responses)

@@ -13,6 +13,8 @@ from jkrig.optimize.statistics import STATISTICS
 from jkrig.running.results import Reported, with_error
 from jkrig.storage.export import write_csv
 
+_SAMPLES = 2**16
+
 
 class Spread(Reported):
     """The answer of `propagate`. Errors are standard errors, of the surrogate and the sampling.
@@ -87,7 +89,8 @@ class Spread(Reported):
     def sobol(self) -> dict[str, SobolIndices]:
         """By response, the `first` and `total` indices of each uncertain input; noise aside."""
         task = self._inner.task
-        indices = sobol_indices(cast(Model, self.model), task.problem, x=self.x, seed=task.seed)
+        model = cast(Model, self.model)
+        indices = sobol_indices(model, task.problem, x=self.x, samples=_SAMPLES, seed=task.seed)
         return {
             response: SobolIndices(*({n: v[place] for n, v in kind.items()} for kind in indices))
             for place, response in enumerate(task.responses)

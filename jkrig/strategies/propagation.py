@@ -14,7 +14,7 @@ from jkrig.optimize.filling import first_design
 from jkrig.optimize.refinement import refinement
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
-from jkrig.optimize.statistics import STATISTICS, accurate, for_responses
+from jkrig.optimize.statistics import STATISTICS, all_accurate, far_share, for_responses
 from jkrig.optimize.stopping import Streak, at_call_limit, converged
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations, is_derivative
@@ -30,6 +30,7 @@ _SAMPLES = 1024
 _ALLOWED = np.array([1.0, 1.0, 3.0, 3.0])
 # Noise counts as a deviation this many times its own, or averaging it would take 250,000 runs.
 _NOISE = 40
+_UNDERFLOW = 1e-99  # What keeps a constant's deviation differentiable
 _GREATEST_NEED = 3  # So that no statistic starves the others
 _CRASHES = 1e-3  # With a greater probability of no result, the 1 % tails are not known.
 
@@ -106,7 +107,8 @@ class PropagationMethod(Method[Propagation, _State]):
         values = np.array([posterior.estimates[0].value for posterior in posteriors])
         units = [1 / s.scale.slope(p.estimates[0]) for s, p in zip(scores, posteriors, strict=True)]
         errors, noise = np.transpose([(p.deviations[0], p.noise) for p in posteriors]) * units
-        needs = errors / self._allowed(task, data, values, noise)
+        allowed = self._allowed(task, data, values, noise)
+        needs = errors / allowed
 
         settled = state.settled.after(np.all(needs <= 1) and not refutation.contradictions)
         points = data.points[:0]
@@ -120,10 +122,7 @@ class PropagationMethod(Method[Propagation, _State]):
         answer = replace(answer, fault=self._crash_note(surrogate, rng))
         limit = self.call_limit(settings.limit, 100 + 30 * len(self.space.uncertain))
         if done or data.remaining < 1 or at_call_limit(answer, data, limit):
-            values, sampling = np.transpose(
-                [accurate(c, task.start, rng) for c in subproblem.criteria]
-            )
-            answer = replace(answer, values=values, errors=np.hypot(errors, sampling))
+            answer = self._final(answer, subproblem, allowed, rng)
         answer = refutation.reported(self.task, answer, data, {})
         if done:
             return Step.last(state, converged(answer, "the errors are within the tolerance"))
@@ -137,6 +136,23 @@ class PropagationMethod(Method[Propagation, _State]):
         subproblem = replace(subproblem, surrogate=surrogate)
         more = refinement(subproblem, unit[None], priorities, fitted, data.affordable(count), rng)
         return Step(state, np.vstack([points, more]), answer)
+
+    def _final(
+        self, answer: Answer, subproblem: Subproblem, allowed: np.ndarray, rng: Rng
+    ) -> Answer:
+        """On many more samples. More runs would not mend a tail that even those cannot hold."""
+        x, criteria = answer.x, subproblem.criteria
+        values, sampling = all_accurate(criteria, x, rng)
+        heavy = sampling > allowed
+        for place in range(1, len(criteria), len(STATISTICS)):
+            heavy[place] |= far_share(criteria[place], x, rng) * values[place] / 2 > allowed[place]
+        notes = [
+            f"a heavy tail decides {criteria[place].quantity}, which may be far greater or not exist"
+            for place in np.flatnonzero(heavy)[-1:]
+        ]
+        exact = np.where(np.abs(values) < _UNDERFLOW, 0.0, values)
+        fault = "; ".join(filter(None, [answer.fault, *notes]))
+        return replace(answer, values=exact, errors=np.hypot(answer.errors, sampling), fault=fault)
 
     def _responses(self, data: Simulations) -> tuple[str, ...]:
         """Those that were asked for, or else all that every run has given."""

@@ -79,6 +79,7 @@ def test_allowed_values_survive_the_unit_cube(seed):
         (lambda: jkrig.LogRange(-5, 5), "the values themselves"),
         (lambda: jkrig.Choice("abc"), "takes a list"),
         (lambda: jkrig.Choice([1, 1.0, 2]), "twice"),
+        (lambda: jkrig.Choice([8, 10, "12"]), "quote all"),
         (lambda: jkrig.Choice([(1, 2), (3, 4)]), "numbers or text"),
         (lambda: jkrig.Problem(None, design={"d": [1, 2, 3]}), "use jkrig.Choice"),
     ],

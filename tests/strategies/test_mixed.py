@@ -166,7 +166,7 @@ def test_a_papers_method_says_what_it_cannot_take_before_any_run(name, stated, m
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"n": 2.5}, "whole number"), ({"wood": "okay"}, "mean 'oak'"), ({"gauge": 0.7}, "none of")],
+    [({"n": 2.5}, "whole number"), ({"wood": "oaks"}, "mean 'oak'"), ({"gauge": 0.7}, "none of")],
 )
 def test_a_design_that_is_not_allowed_is_refused(change, message):
     with pytest.raises(ValueError, match=message):

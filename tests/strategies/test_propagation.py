@@ -93,3 +93,26 @@ def test_a_simulator_that_often_fails_is_no_success():
     )
     spread = jkrig.propagate(problem, budget=40)
     assert not spread.success and "no result with a probability of 0.0" in spread.message
+
+
+@slow
+@pytest.mark.parametrize(
+    ("given", "settles"),
+    [(stats.lognorm(1.5), True), (stats.pareto(2.2), False), (stats.cauchy(), False)],
+)
+def test_a_heavy_tail_is_followed_or_named(given, settles):
+    spread = jkrig.propagate(
+        jkrig.Problem(lambda p: {"y": p["a"]}, uncertain={"a": given}), budget=50
+    )
+    assert spread.success == settles
+    if settles:
+        assert spread.std["y"] == pytest.approx(given.std(), rel=4e-3)
+    else:
+        assert "heavy tail decides sd[y]" in spread.message
+
+
+@slow
+def test_a_rare_state_that_decides_the_deviation_is_simulated():
+    uncertain = {"a": stats.norm(), "b": stats.bernoulli(1e-6)}
+    problem = jkrig.Problem(lambda p: {"y": p["a"] + 1e4 * p["b"]}, uncertain=uncertain)
+    assert jkrig.propagate(problem, budget=50).std["y"] == pytest.approx(np.sqrt(101), rel=0.02)

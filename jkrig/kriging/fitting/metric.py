@@ -22,6 +22,7 @@ from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 
 _OBLIQUE = 3
+_SURE = 0.01  # Of the mean variance: no point counts as surer than this.
 _PROFILE = 64  # Points at which labels are compared
 # Places of labels take over from their lengths, and so add this share of their number in freedom.
 _LATENT_FREEDOM = 0.25
@@ -70,29 +71,38 @@ def oblique_start(model: Kriging) -> Hyper:
     )
 
 
-_means = host_jit(lambda model, X: model.moments(X)[0] / jnp.sqrt(model.output_variance))
+_moments = host_jit(Kriging.moments)
+
+
+def _label_distances(model: Kriging, column: int) -> np.ndarray:
+    """(groups, labels, labels): squared gaps between predictions, where both of them are sure."""
+    count, groups = model.scaling.levels[column], len(model.hyper.nugget)
+    rows = model.X[np.linspace(0, len(model.X) - 1, _PROFILE).astype(int)]
+    X = np.tile(rows, (count, 1))
+    X[:, column] = np.repeat(np.arange(count), _PROFILE)
+    mean, variance = in_chunks(lambda part: _moments(model, part), X, size=_PROFILE)
+    unit = np.asarray(model.output_variance)
+    mean, variance = (
+        np.moveaxis(part.reshape(count, _PROFILE, groups, -1), 2, 0).reshape(groups, count, 1, -1)
+        for part in (mean / np.sqrt(unit), variance / unit)
+    )
+    weights = 1 / (variance + variance.swapaxes(1, 2) + _SURE * variance.mean() + 1e-300)
+    return np.average((mean - mean.swapaxes(1, 2)) ** 2, axis=-1, weights=weights)
 
 
 def latent_start(model: Kriging) -> Hyper:
-    """Labels placed by the principal components of what the plain model predicts with each."""
-    levels, owners = model.scaling.levels, model.scaling.owners
-    entries, groups = latent_entries(levels), len(model.hyper.nugget)
+    """Labels placed by classical scaling, as far apart as the plain model's predictions are."""
+    owners, entries = model.scaling.owners, latent_entries(model.scaling.levels)
     kernel = with_directions(model.hyper.kernel, len(entries))
     lengths, directions = np.array(kernel.lengths), np.array(kernel.directions)
     for column in np.unique(owners[entries.any(axis=0)]):
-        X = np.tile(np.resize(model.X, (_PROFILE, len(levels))), (levels[column], 1))
-        X[:, column] = np.repeat(np.arange(levels[column]), _PROFILE)
-        means = in_chunks(lambda rows: _means(model, rows), X, size=_PROFILE)
-        profiles = np.moveaxis(means.reshape(levels[column], _PROFILE, groups, -1), 2, 0)
-        profiles = (profiles - profiles.mean(axis=1, keepdims=True)).reshape(
-            groups, len(X) // _PROFILE, -1
-        )
-        variances, axes = np.linalg.eigh(profiles @ profiles.mT / profiles.shape[-1])
-        places = (axes * np.sqrt(variances.clip(0))[:, None]).mT[:, ::-1]
         own = owners == column
+        centring = np.eye(own.sum()) - 1 / own.sum()
+        variances, axes = np.linalg.eigh(-centring @ _label_distances(model, column) @ centring / 2)
+        places = (axes * np.sqrt(variances.clip(0))[:, None]).mT[:, ::-1]
         rows = np.flatnonzero(entries[:, own].any(axis=1))
-        directions[np.ix_(np.arange(groups), rows, own)] = places[:, : len(rows)]
-        lengths[:, own] *= 3
+        directions[np.ix_(np.arange(len(lengths)), rows, own)] = places[:, : len(rows)]
+        lengths[:, own] = 3 * lengths[:, own].max(axis=1, keepdims=True)
     return replace(model.hyper, kernel=replace(kernel, lengths=lengths, directions=directions))
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from jkrig.numerics.types import Floats
 from jkrig.sampling.marginals.forms import Marginal
@@ -21,6 +21,10 @@ class Discrete(Marginal):
     edges: Floats  # The scores between them
     middles: Floats  # The score that halves each one's probability
     ordered: bool = eqx.field(static=True, default=True)
+
+    @property
+    def masses(self) -> np.ndarray:
+        return np.diff(ndtr(np.asarray(self.edges)), prepend=0, append=1)
 
     def from_normal(self, u: Array) -> Array:
         return jnp.asarray(self.values)[jnp.searchsorted(self.edges, u)]
