@@ -87,7 +87,7 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
 
 
 def _with_rare_values(space: InputSpace, points: np.ndarray, rng: Rng) -> np.ndarray:
-    """A model knows nothing of a state that it has not seen, so the likeliest of those get a run."""
+    """A model knows nothing of a state that it has not seen, so the likeliest such get a run."""
     for place, marginal in space.random.discrete.items():
         column, masses = points[:, len(space.design) + place], marginal.masses
         values = np.asarray(marginal.values)[np.argsort(-masses)[: np.sum(masses > NEGLIGIBLE)]]

@@ -40,7 +40,7 @@ class Axis:
         try:
             return float(cast(float, value))
         except (TypeError, ValueError):
-            raise ValueError("is not a number") from None
+            raise ValueError(f"is {value!r}, and not a number") from None
 
     def description(self) -> Json:
         return {"log": [self.low, self.high]} if self.logarithmic else [self.low, self.high]
@@ -79,7 +79,7 @@ class Steps(Axis):
 
     def number(self, value: object) -> float:
         if not (number := super().number(value)).is_integer():
-            raise ValueError("is not a whole number")
+            raise ValueError(f"is {value!r}, and not a whole number")
         return number
 
     def description(self) -> Json:
@@ -116,7 +116,7 @@ class Catalogue(Steps):
 
     def number(self, value: object) -> float:
         if (number := self.settled(np.array(Axis.number(self, value)))) not in self.numbers:
-            raise ValueError(f"is none of {list(self.values)}")
+            raise ValueError(f"is {value!r}, and none of {list(self.values)}")
         return float(number)
 
     def description(self) -> Json:

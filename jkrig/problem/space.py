@@ -99,7 +99,7 @@ class InputSpace:
             try:
                 numbers.append(number := axis.number(x[name]))
             except ValueError as error:
-                raise ValueError(f"{role}[{name!r}] = {x[name]!r} {error}") from None
+                raise ValueError(f"{role}[{name!r}] {error}") from None
             strict = bounded or (axis.logarithmic and number <= 0)
             inside = axis.low <= number <= axis.high or not strict
             if not np.isfinite(number) or not inside:

@@ -147,7 +147,7 @@ class PropagationMethod(Method[Propagation, _State]):
         for place in range(1, len(criteria), len(STATISTICS)):
             heavy[place] |= far_share(criteria[place], x, rng) * values[place] / 2 > allowed[place]
         notes = [
-            f"a heavy tail decides {criteria[place].quantity}, which may be far greater or not exist"
+            f"a heavy tail decides {criteria[place].quantity}, which may not even exist"
             for place in np.flatnonzero(heavy)[-1:]
         ]
         exact = np.where(np.abs(values) < _UNDERFLOW, 0.0, values)

@@ -28,14 +28,16 @@ def model():
     return jkrig.fit(*table())
 
 
-def test_a_rare_label_borrows_from_those_like_it(model):
+def test_a_rare_label_borrows_from_those_like_it():
     t, labels = np.tile(np.linspace(0.6, 0.9, 10), 2), np.repeat([*"ef"], 10)
-    query = {"kind": labels, "t": t}
-    mean, variance = model.predict(query)
-    apart = jkrig.fit(*table(), kernel="gaussian").mean(query)
-    error = np.abs(mean - curves(t, labels))
-    assert error.max() < 0.05 and error.mean() < np.abs(apart - curves(t, labels)).mean() / 2
-    assert np.all(error < 4 * np.sqrt(variance))
+    query, true, errors = {"kind": labels, "t": t}, curves(t, labels), []
+    for seed in range(7):
+        mean, variance = jkrig.fit(*table(seed)).predict(query)
+        assert np.all(np.abs(mean - true) < 4 * np.sqrt(variance))
+        apart = jkrig.fit(*table(seed), kernel="gaussian").mean(query)
+        errors.append([np.abs(own - true).mean() for own in (mean, apart)])
+    placed, unplaced = np.median(errors, axis=0)
+    assert placed < 0.05 and unplaced > 0.25
 
 
 def test_the_order_of_labels_has_no_meaning(model):

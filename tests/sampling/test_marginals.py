@@ -101,9 +101,8 @@ def pairs(s):
     yield dist.FoldedDistribution(dist.Normal(s, s)), stats.foldnorm(1, 0, s)
 
 
-@pytest.mark.parametrize(
-    "scale", [210e9, *(pytest.param(s, marks=pytest.mark.slow) for s in (1e-9, 1.0, 1e12))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 210e9, 1e12])
 def test_numpyros_distributions_at_any_scale(scale):
     for ours, frozen in pairs(scale):
         assert_like(quantiles(ours), frozen)

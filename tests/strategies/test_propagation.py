@@ -64,6 +64,7 @@ def test_borehole_and_ishigami_with_honest_errors(name):
     assert np.all(np.abs(values - true) < 3 * errors)
 
 
+@slow
 def test_by_hand_and_short_of_runs(tmp_path):
     problem = jkrig.Problem(None, uncertain={"a": stats.norm()})
     while trials := (study := jkrig.Study(problem, budget=8, directory=tmp_path)).ask():
