@@ -82,6 +82,7 @@ def test_design_writes_a_hypercube(jkrig):
     assert "NAME=LOW:HIGH" in jkrig("design", 4, "a=8:0", code=2)
 
 
+@pytest.mark.slow
 def test_run_extend_status_and_export(jkrig):
     assert (
         "budget"

@@ -10,6 +10,7 @@ import jkrig
 from jkrig.examples import rbdo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", [False, True])
 def test_the_objective_is_a_pure_function_of_design_and_distribution(flag):
     def loss(point, function):

@@ -28,6 +28,7 @@ def model():
     return jkrig.fit(*table())
 
 
+@pytest.mark.slow
 def test_a_rare_label_borrows_from_those_like_it():
     t, labels = np.tile(np.linspace(0.6, 0.9, 10), 2), np.repeat([*"ef"], 10)
     query, true, errors = {"kind": labels, "t": t}, curves(t, labels), []
@@ -40,6 +41,7 @@ def test_a_rare_label_borrows_from_those_like_it():
     assert placed < 0.05 and unplaced > 0.25
 
 
+@pytest.mark.slow
 def test_the_order_of_labels_has_no_meaning(model):
     X, y = table()
     renamed = dict(zip("abcdef", "zxuywv", strict=True))
@@ -69,6 +71,7 @@ def test_a_model_with_labels_is_saved_and_format_2_opens(model, tmp_path):
     np.testing.assert_allclose(stored.mean(X), y, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_numbers_are_labels_if_they_are_a_pandas_category():
     grade = np.resize([304, 316, 410], 15)
     X = pd.DataFrame({"t": np.linspace(0, 1, 15), "grade": pd.Categorical(grade)})

@@ -41,8 +41,8 @@ def test_six_ordered_variables():
 @pytest.mark.parametrize(
     ("strategy", "random"),
     [
-        (strategies.Frugal(check=10), True),
-        (strategies.EGO(batch=3), False),
+        pytest.param(strategies.Frugal(check=10), True, marks=pytest.mark.slow),
+        pytest.param(strategies.EGO(batch=3), False, marks=pytest.mark.slow),
         pytest.param(strategies.Sequential(reduce_domain=True), True, marks=pytest.mark.slow),
         pytest.param(SMALL_AKE, True, marks=pytest.mark.slow),
         pytest.param(strategies.Decomposition(), False, marks=pytest.mark.slow),

@@ -49,6 +49,7 @@ def test_problems_and_measures_read_as_they_were_written():
     assert linear_risk().fun == linear_risk().probability
 
 
+@pytest.mark.slow
 def test_a_negated_measure_is_maximised():
     """The margin's mean less two deviations is a − 0.4 a − a² / 4, which is greatest at 1.2."""
     problem = tracking(lambda p: {"margin": p["a"] * p["b"] - p["a"] ** 2 / 4})

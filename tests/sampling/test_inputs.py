@@ -35,6 +35,7 @@ def test_quantiles_agree_with_scipy_in_both_tails(make, peer):
     np.testing.assert_allclose(back[6:-6], u[6:-6], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tabulated_quantile_is_differentiable_in_its_parameters():
     slope = jax.jit(jax.grad(lambda shape: marginal_of(dist.Gamma(shape, 1.0)).from_normal(2.0)))(
         3.0

@@ -108,6 +108,7 @@ def test_numpyros_distributions_at_any_scale(scale):
         assert_like(quantiles(ours), frozen)
 
 
+@pytest.mark.slow
 def test_scipys_newer_objects_and_histograms():
     weibull = stats.make_distribution(stats.weibull_min)(c=2.0)
     counts = np.array([1, 0, 5, 2]), np.array([0.0, 1, 2, 4, 9])
@@ -122,6 +123,7 @@ def test_scipys_newer_objects_and_histograms():
         assert_like(quantiles(given), frozen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -139,6 +141,7 @@ def test_a_mixture_keeps_a_far_and_light_component(make):
     np.testing.assert_allclose(ours, np.append(near, far), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "frozen"),
     [

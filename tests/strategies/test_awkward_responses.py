@@ -66,6 +66,7 @@ def test_a_probability_that_no_random_input_moves(uncertain):
     assert result.nfev - result.checks.simulations < 20
 
 
+@pytest.mark.slow
 def test_a_large_offset_does_not_round_a_deviation_away():
     """Above the offset, mean + 2 sd is ((a − 2)² + 2 a) / 100, which is least at a = 1."""
     problem = tracking(lambda p: {"y": 1e6 + ((p["a"] - 2) ** 2 + 5 * p["a"] * (p["b"] - 1)) / 100})

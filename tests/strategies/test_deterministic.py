@@ -38,6 +38,7 @@ def test_log_expected_improvement_far_below_the_incumbent(float64):
     assert jax.grad(log_improvement)(-1e4) == pytest.approx(1e4, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [None, strategies.EGO(batch=4)])
 def test_ego_on_branin(strategy):
     result = jkrig.minimize(jkrig.Problem(branin, design=SQUARE), "f", budget=44, strategy=strategy)

@@ -24,6 +24,7 @@ def loss(p):
     return {"loss": (p["n"] * p["gauge"] - 4.1) ** 2 + 0.05 * p["n"] + OFFSET[p["wood"]]}
 
 
+@slow
 def test_only_allowed_designs_are_simulated_and_none_twice():
     seen = []
     result = jkrig.minimize(
@@ -133,6 +134,7 @@ def test_a_risk_with_a_discrete_input(strategy):
     assert risk.success and risk.interval[0] < true < risk.interval[1] and risk.x == EVERY[0]
 
 
+@slow
 def test_a_study_by_hand_is_stored_with_its_labels(tmp_path):
     old = {"n": [2, 3], "wood": ["=elm", "oak"], "gauge": [0.8, 1.37], "loss": [7.25, -5.0]}
 

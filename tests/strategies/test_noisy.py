@@ -21,6 +21,7 @@ def margin(noise, draw=lambda rng: 0.6 * rng.standard_normal(), seed=0):
     )
 
 
+@slow
 def test_the_noises_size_is_learnt_where_it_varies(float64):
     rng = np.random.default_rng(0)
     x, at = rng.random(250), np.array([0.1, 0.5, 0.9])

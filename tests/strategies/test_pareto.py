@@ -42,6 +42,7 @@ def test_a_constraint_cuts_the_front(options):
     assert len(front.fun) >= 8
 
 
+@pytest.mark.slow
 def test_three_objectives_and_no_feasible_design():
     objectives = ["near", "far", lambda x: x["a"]]
     strategy = ModuAim(**SMALL)

@@ -103,7 +103,8 @@ def test_a_steep_mode_along_a_front():
     np.testing.assert_allclose(front.fun[:, 1], truth, rtol=0.2)
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=slow), pytest.param(2, marks=slow)])
+@slow
+@pytest.mark.parametrize("seed", range(3))
 def test_old_runs_near_the_centre_do_not_replace_exploration(seed):
     u, v = np.random.default_rng(seed).uniform(-1, 1, (2, 15))
     problem = plane(lambda u, v: np.minimum(3.5 - u, 3 * (3 + v)))
