@@ -115,7 +115,9 @@ def correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
 
 
 def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:
-    return in_chunks(lambda rows: evaluate(integrand, x, rows, None)[1], u, size=chunk_size(u))
+    return in_chunks(
+        lambda rows: evaluate(integrand, x, rows, None)[1], u, size=chunk_size(integrand, u)
+    )
 
 
 def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,6 +126,9 @@ def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return terms[:, 0], np.abs(slopes[:, 0]) * deviations
 
 
-def chunk_size(u: np.ndarray) -> int:
+def chunk_size(integrand: Integrand, u: np.ndarray) -> int:
     """Samples for one call: what a CPU's cache holds, or far more to fill a GPU."""
-    return (512 if jax.default_backend() == "cpu" else 16384) * jax.device_count() if u.size else 1
+    on_cpu = 512 if integrand.surrogate.model.shape[0] < 512 else 256
+    return (
+        (on_cpu if jax.default_backend() == "cpu" else 16384) * jax.device_count() if u.size else 1
+    )

@@ -61,7 +61,7 @@ class SampleAverage:
         """If it is `reused` for many gradients, the correlations' part in θ is kept."""
         self.integrand = integrand
         self.samples = samples
-        count, size = len(samples.u), chunk_size(samples.u)
+        count, size = len(samples.u), chunk_size(integrand, samples.u)
         u = pad_rows(samples.u, size)
         weights = np.pad(samples.weights, (0, -count % size))
         self.chunks = [(u[i : i + size], weights[i : i + size]) for i in range(0, count, size)]
@@ -105,7 +105,7 @@ class SampleAverage:
 
 
 def _in_linear_terms(integrand: Integrand, samples: Samples, x: np.ndarray) -> tuple:
-    size = min(_LINEARISED_CHUNK, chunk_size(samples.u))
+    size = min(_LINEARISED_CHUNK, chunk_size(integrand, samples.u))
     return in_chunks(partial(_linearised, integrand, x), samples.u, size=size)
 
 
@@ -144,7 +144,9 @@ class TailAverage(SampleAverage):
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.prepare(x)
         estimate, slopes = self._summary(self._evaluated(x, 0))
-        padded = np.pad(slopes, ((0, -len(slopes) % chunk_size(self.samples.u)), (0, 0)))
+        padded = np.pad(
+            slopes, ((0, -len(slopes) % chunk_size(self.integrand, self.samples.u)), (0, 0))
+        )
         chunks = zip(self.chunks, self._parts, np.split(padded, len(self.chunks)), strict=True)
         parts = [_pulled_back(self.integrand, x, u, part, own) for (u, _), part, own in chunks]
         return estimate._replace(gradient=np.sum(jax.device_get(parts), axis=0))

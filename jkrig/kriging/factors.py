@@ -12,8 +12,9 @@ from jkrig.kriging import system
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
-from jkrig.numerics import linalg
+from jkrig.numerics import linalg, whitening
 from jkrig.numerics.pytree import Pytree, entry
+from jkrig.numerics.types import Namespace
 
 
 class Factors(Pytree):
@@ -28,7 +29,7 @@ class Factors(Pytree):
     jitter: Array
 
     def mean(self, cross: Array, basis: Array) -> Array:
-        return cross.T @ self.weights + basis @ self.coefficients
+        return (self.weights.T @ cross).T + basis @ self.coefficients
 
     def _explained(self, cross: Array) -> list[Array]:
         return [block @ cross[: block.shape[1]] for block in self.whitener]
@@ -38,7 +39,7 @@ class Factors(Pytree):
 
     def unit_variance(self, cross: Array, basis: Array) -> Array:
         """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
-        explained = sum(jnp.sum(part**2, axis=0) for part in self._explained(cross))
+        explained = whitening.explained(self.whitener, cross)
         variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
         # Rounding may undershoot zero at a training point, where the curvature must survive.
         return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
@@ -104,12 +105,19 @@ def factorise(
 
 def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
     """One group's standardised errors and variances when each point in turn is left out."""
-    padding = 1 - data.mask
     if data.direction is None:
-        known = jnp.sum(linalg.join_blocks(factors.whitener) ** 2, axis=0)
-        spread = 1 / jnp.maximum(known - jnp.sum(factors.projector**2, 0), 1e-12)
-        return factors.weights * spread[:, None], spread[:, None] * factors.variance
+        return leave_values_out(factors)
     # A point leaves together with its derivatives.
     together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
-    inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(padding))
+    inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(1 - data.mask))
     return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance
+
+
+def leave_values_out(factors: Factors, xp: Namespace = jnp) -> tuple[Array, Array]:
+    """The same where no row is a derivative. The factors may have a leading axis of groups."""
+    precision = -xp.sum(factors.projector**2, axis=-2)
+    for block in factors.whitener:
+        known = xp.einsum("...ij,...ij->...j", block, block)
+        precision += xp.concatenate([known, 0 * precision[..., block.shape[-1] :]], axis=-1)
+    spread = 1 / xp.maximum(precision, 1e-12)[..., None]
+    return factors.weights * spread, spread * factors.variance[..., None, :]

@@ -14,12 +14,15 @@ from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.correlations import correlation_matrix, rescaled
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors, by_output, factorise, leave_one_out, over_groups
+from jkrig.kriging.host import system as host
+from jkrig.kriging.host.radial import suits_host
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.system import Hyper, Sites, row_scale
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
-from jkrig.numerics.precision import call_in_float64
-from jkrig.numerics.pytree import Pytree, entry
+from jkrig.numerics.precision import call_in_float64, host_float64, is_concrete, with_float64
+from jkrig.numerics.pytree import Pytree, entry, with_fields
+from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Floats
 
 UNFACTORISED = cast(Factors, None)  # Until `Kriging.factorised`
@@ -131,8 +134,10 @@ class Kriging(Pytree):
         All its arrays are then float64 on the device, which a float32 `jit` leaves whole.
         """
         # Names and the old factors would only make it compile again.
-        bare = replace(self, factors=UNFACTORISED, vector=False, labels=NO_LABELS, **changes)
-        return replace(call_in_float64(_factorised, bare), vector=self.vector, labels=self.labels)
+        bare = with_fields(self, factors=UNFACTORISED, vector=False, labels=NO_LABELS, **changes)
+        shortcut = suits_host(bare.hyper.kernel, bare.data) and is_concrete(bare)
+        done = shortcut and _factorised_on_host(bare) or call_in_float64(_factorised, bare)
+        return with_fields(done, vector=self.vector, labels=self.labels)
 
     def value_rows(self) -> np.ndarray:
         """The rows that are neither padding nor derivatives."""
@@ -150,3 +155,13 @@ class Kriging(Pytree):
 def _factorised(model: Kriging) -> Kriging:
     parts = model.hyper, model.data, model.scaling, model.trend
     return replace(model, factors=factorise(*parts, restricted=model.restricted))
+
+
+@with_float64
+@np.errstate(all="ignore")
+def _factorised_on_host(model: Kriging) -> Kriging | None:
+    model = jax.tree.map(host_float64, model)
+    parts = model.hyper, model.data, model.scaling, model.trend
+    with blas_threads_for(model.shape[0]):
+        factors = host.factorise(*parts, restricted=model.restricted)
+    return factors and jax.device_put(with_fields(model, factors=factors))

@@ -5,10 +5,12 @@ derivatives in the squared distance are finite, so each profile names the next a
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jkrig.numerics.types import Floats
 
@@ -59,9 +61,20 @@ def matern52(squared: Array) -> Array:
     return (1 + h + h * h / 3) * jnp.exp(-h)
 
 
+@jax.custom_jvp
 def blend(squared: Array, roughness: Floats | float) -> Array:
     smooth = gaussian(squared)
     return smooth + roughness * (matern52(squared) - smooth)
+
+
+@partial(blend.defjvp, symbolic_zeros=True)
+def _blend_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # One slope for both parts, so that the backward pass reads one matrix and not three.
+    (squared, roughness), smooth = primals, gaussian(primals[0])
+    slope = roughness * _matern52_slope(squared) - (1 - roughness) / 2 * smooth
+    pairs = zip((slope, matern52(squared) - smooth), tangents, strict=True)
+    moved = [own * tangent for own, tangent in pairs if not isinstance(tangent, SymbolicZero)]
+    return blend(*primals), sum(moved[1:], moved[0])
 
 
 def power(offset: Array, exponent: Floats | float) -> Array:

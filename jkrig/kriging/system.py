@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
 
 from jkrig.kriging.correlations import correlation_matrix, gram
 from jkrig.kriging.data import Data, Scaling
@@ -15,6 +16,9 @@ from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
+
+# It keeps the logarithm finite where the trend alone explains the data.
+LEAST_VARIANCE = 1e-24
 
 
 class Hyper(Pytree):
@@ -57,8 +61,12 @@ class Sites(Pytree):
         return jnp.where(jnp.eye(len(R), dtype=bool), self.mask, R)
 
     def jitter(self) -> Array:
-        """Ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
-        return 10 * linalg.EPSILON * jnp.sum(self.mask)
+        return jitter_for(jnp.sum(self.mask))
+
+
+def jitter_for(rows: PyTree) -> PyTree:
+    """Ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
+    return 10 * linalg.EPSILON * rows
 
 
 def _step(data: Data, scaling: Scaling) -> Array:
@@ -134,5 +142,4 @@ def degrees_of_freedom(sites: Sites, trend: Trend, restricted: bool) -> Array:
 def process_variance(hyper: Hyper, squares: Array, freedom: Array) -> Array:
     if hyper.variance is not None:
         return jnp.broadcast_to(hyper.variance, squares.shape)
-    # The floor keeps the logarithm finite where the trend alone explains the data.
-    return squares / freedom + 1e-24
+    return squares / freedom + LEAST_VARIANCE

@@ -5,15 +5,22 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jkrig.kriging.factors import leave_values_out
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.precision import as_device_float64, call_in_float64
 
 
 def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     """(points, outputs) leave-one-out errors, true minus predicted, and their variances."""
-    mean, variance = (np.asarray(part) for part in call_in_float64(Kriging.leave_one_out, model))
     rows = model.value_rows()
-    return (np.asarray(model.data.y) - mean)[rows], np.maximum(variance[rows], 1e-300)
+    if model.data.direction is None and jax.default_backend() == "cpu":  # Nothing need compile.
+        factors, unit = jax.tree.map(np.asarray, (model.factors, model.scaling.y_scale))
+        error, variance = (np.hstack(part)[rows] for part in leave_values_out(factors, np))
+        error, variance = error * unit, variance * unit**2 * np.asarray(model.inflation)
+    else:
+        mean, variance = jax.device_get(call_in_float64(Kriging.leave_one_out, model))
+        error, variance = (np.asarray(model.data.y) - mean)[rows], variance[rows]
+    return error, np.maximum(variance, 1e-300)
 
 
 def loo_densities(model: Kriging) -> np.ndarray:

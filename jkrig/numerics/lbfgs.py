@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.newton import LONGEST_STEP, SUFFICIENT_DECREASE
 
 if TYPE_CHECKING:
     import optax
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 ValueAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _MEMORY = 20  # About as many pairs as a kernel has lengths
-_LONGEST_STEP = 2.0  # In ln(length); beyond it the likelihood is far from quadratic
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 
 
 def _optimiser() -> "optax.GradientTransformation":
@@ -60,11 +59,11 @@ def descend(
         if not step @ gradient < 0:  # Negative curvature has spoilt the memory.
             step = -gradient / max(1.0, np.linalg.norm(gradient))
             state = _start(point)
-        step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max())
+        step *= LONGEST_STEP / max(LONGEST_STEP, np.abs(step).max())
         for _ in range(6):
             trial, trial_gradient = objective(point + step)
             slope = step @ gradient
-            if trial <= value + _SUFFICIENT_DECREASE * slope:
+            if trial <= value + SUFFICIENT_DECREASE * slope:
                 break
             step *= np.clip(-slope / (2 * (trial - value - slope)), 0.1, 0.5)
         else:

@@ -1,11 +1,17 @@
 """Dense triangular algebra, in blocks that skip the zeros."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+Matrix = TypeVar("Matrix", Array, np.ndarray)
+
 EPSILON = 2.0**-52
+FIRST_JITTER = 1e-13
 # Below this size the saved arithmetic does not pay for compiling more blocks.
 _BLOCK = 256
 
@@ -28,7 +34,7 @@ def cholesky(K: Array) -> tuple[Array, Array]:
         return ~jnp.isfinite(factor[-1, -1]) & (extra < 1)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        extra = jnp.where(state[1] < 0, 0.0, jnp.maximum(10 * state[1], 1e-13))
+        extra = jnp.where(state[1] < 0, 0.0, jnp.maximum(10 * state[1], FIRST_JITTER))
         return plain_cholesky(K + extra * jnp.eye(len(K)))[0], extra
 
     return jax.lax.while_loop(failed, attempt, (jnp.full_like(K, jnp.nan), jnp.array(-1.0)))
@@ -76,7 +82,7 @@ def inverse_trace(L: Array, symmetric: Array) -> Array:
     return jnp.sum(_join_strips(strips).T * symmetric)
 
 
-def row_blocks(W: Array) -> tuple[Array, ...]:
+def row_blocks(W: Matrix) -> tuple[Matrix, ...]:
     """A lower triangular matrix as blocks of rows, without the zeros to their right."""
     return tuple(W[start:stop, :stop] for start, stop in _edges(len(W), 4))
 

@@ -8,6 +8,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
@@ -51,14 +52,25 @@ def _inside_jit() -> bool:
     return is_traced(jax.lax.iota(int, 1))
 
 
+def is_concrete(tree: PyTree) -> bool:
+    """Whether the host can compute on it, and hand back arrays on the device."""
+    return not is_traced(tree) and not _inside_jit()
+
+
+def host_float64(leaf: ArrayLike) -> np.ndarray:
+    values = np.asarray(leaf)
+    return values.astype(np.float64, copy=False) if is_float(values) else values
+
+
 def call_in_float64(function: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
     """Call `function`, jitted, in float64 and keep its results in float64."""
     leaves, structure = jax.tree.flatten(args)
-    direct, whole, flat = _jitted(function, structure, tuple(static.items()))
+    call = function, structure, tuple(static.items())
     float64_program = jax.enable_x64.value
     with jax.enable_x64(True):
-        if not is_traced(leaves) and not _inside_jit():
-            return direct(*leaves)
+        if is_concrete(leaves):
+            return _direct(*call, *leaves)
+        whole, flat = _jitted(*call)
         if float64_program:
             return whole(*leaves)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -90,7 +102,7 @@ def without_derivatives(tree: T) -> T:
 @with_float64
 def as_device_float64(values: Floats) -> Floats:
     """NumPy float64 as a JAX array, which a float32 `jit` does not cut when it is an argument."""
-    return values if is_traced(values) or _inside_jit() else jax.device_put(values)
+    return jax.device_put(values) if is_concrete(values) else values
 
 
 def as_array(values: ArrayLike) -> Floats:
@@ -106,15 +118,21 @@ def _to_float32(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), tree)
 
 
-@lru_cache(maxsize=512)
-def _jitted(
-    function: Callable[..., PyTree], structure: jax.tree_util.PyTreeDef, static: tuple
-) -> tuple:
-    @wraps(function)
-    def widened(*leaves: jax.Array) -> PyTree:
-        wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
-        return function(*jax.tree.unflatten(structure, wide), **dict(static))
+def _widened(
+    function: Callable[..., PyTree], structure: PyTreeDef, static: tuple, *leaves: jax.Array
+) -> PyTree:
+    wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
+    return function(*jax.tree.unflatten(structure, wide), **dict(static))
 
-    del widened.__wrapped__  # Only the name is wanted, for compilation logs and profiles.
+
+_direct = host_jit(_widened, static=(0, 1, 2))
+
+
+@lru_cache(maxsize=512)
+def _jitted(function: Callable[..., PyTree], structure: PyTreeDef, static: tuple) -> tuple:
+    def widened(*leaves: jax.Array) -> PyTree:
+        return _widened(function, structure, static, *leaves)
+
+    widened.__name__ = getattr(function, "__name__", "widened")  # For logs and profiles
     whole = jax.jit(widened)
-    return host_jit(widened), whole, jax.jit(lambda *leaves: jax.tree.leaves(whole(*leaves)))
+    return whole, jax.jit(lambda *leaves: jax.tree.leaves(whole(*leaves)))

@@ -16,6 +16,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
+from jkrig.numerics.types import Floats
+
 T = TypeVar("T")
 Flat = Callable[..., list[jax.Array]]
 
@@ -32,7 +34,7 @@ def _scoped(rule: Callable[..., T]) -> Callable[..., T]:
     return scoped
 
 
-def is_float(value: jax.Array) -> bool:
+def is_float(value: Floats) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)
 
 

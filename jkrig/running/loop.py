@@ -8,6 +8,7 @@ import numpy as np
 from jkrig.common.errors import SimulatorError
 from jkrig.numerics.compiling import release_if_crowded
 from jkrig.numerics.precision import with_float64
+from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted, are_new, leaves_room
 from jkrig.optimize.answer import Answer, no_design
@@ -53,6 +54,7 @@ class Loop:
         self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
         self._has_proposed = False
         self._next_look: float = _FIRST_LOOK
+        release_if_crowded()
 
     def resume(self, stored: Position | None, ledger: Ledger) -> None:
         """From a stored position if it fits, and else from the simulations alone."""
@@ -129,7 +131,6 @@ class Loop:
             data = replace(data, progress=len(arrived) / (len(arrived) + out), ahead=self.ahead)
         new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))
         new = replace(new, search=self.method.search, budget=budget)
-        release_if_crowded()
         if len(old.owed) and (count := data.affordable(len(old.owed))):
             return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
         refusals = 0  # Steps in a row that asked only for what has been simulated
@@ -138,7 +139,8 @@ class Loop:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
                 rng = np.random.default_rng([task.seed, len(data), refusals])
-                step = self.method.step(new.state, data, rng)
+                with blas_threads_for(len(data)):
+                    step = self.method.step(new.state, data, rng)
             asked = admitted(task, step.points, rng)
             asked = asked if step.sampled else asked[are_new(task, asked, data)]
             refusals += len(asked) == 0 < len(step.points)

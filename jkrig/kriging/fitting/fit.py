@@ -46,12 +46,13 @@ from jkrig.kriging.trends import (
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.precision import is_traced, with_float64
 from jkrig.numerics.pytree import entry
+from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Rng, Tabular
 
 # Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
 _WORK_ARRAYS = 8
 _BLENDS = "auto", "blend", "learned_metric"
-_LARGE = 3000  # Rows from which a fit to a quarter of them is the better start
+_LARGE = 600  # Rows from which a fit to a third of them is the better start
 
 
 @with_float64
@@ -121,8 +122,7 @@ def fit(
     given, vector = read_data(X, y, None if choice else noise, gradients, labels)
     data = merge_repeats(given, noisy=bool(choice))
     warn_if_degenerate(data, labels)
-    # With many rows the last steps change no prediction, unless a metric is still being learned.
-    quick = len(data.X) > 512 and kernel not in ("auto", "learned_metric")
+    quick = len(data.X) > 512  # With many rows the last steps change no prediction.
 
     def fitted(estimate: bool) -> Kriging:
         model = fit_data(
@@ -130,7 +130,7 @@ def fit(
             kernel=kernel,
             trend=trend,
             shared=shared,
-            search=Search(restricted, estimate, starts, search, tolerance=1e-3 if quick else 1e-4),
+            search=Search(restricted, estimate, starts, search, tolerance=3e-3 if quick else 1e-4),
             warm_start=inner(warm_start) if warm_start else None,
             rng=np.random.default_rng(seed),
             vector=vector,
@@ -140,12 +140,13 @@ def fit(
             calibrated(model) if (kernel == "auto" if calibrate is None else calibrate) else model
         )
 
-    model = fitted(estimate=bool(choice))
-    if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
-        exact = fitted(estimate=False)
-        model = model if prefers_noise(exact, model) else exact
-    elif noise is None:
-        warn_if_noisy(model, np.asarray(given.X))
+    with blas_threads_for(len(data.X)):
+        model = fitted(estimate=bool(choice))
+        if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
+            exact = fitted(estimate=False)
+            model = model if prefers_noise(exact, model) else exact
+        elif noise is None:
+            warn_if_noisy(model, np.asarray(given.X))
     return Model(model)
 
 
@@ -173,8 +174,8 @@ def fit_data(
         raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
     _require_memory(rows, groups)
     if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
-        # A quarter of the rows finds nearly the same hyperparameters at a 64th of the cost.
-        part = data.rows(rng.permutation(rows)[: rows // 4])
+        # A third of the rows finds nearly the same hyperparameters at a tenth of the cost.
+        part = data.rows(rng.permutation(rows)[: rows // 3])
         same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
         warm_start = fit_data(part, search=search, rng=rng, warp=warp, **same)
         capacity = capacity_for(rows)

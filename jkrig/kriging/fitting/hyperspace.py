@@ -1,6 +1,8 @@
 """Hyperparameters as one unconstrained vector, with a weak prior on it."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jkrig.numerics.types import Floats, Namespace
 
 _POSITIVE = (0.0, np.inf)
 # Beyond these, in standard deviations of the input, the prior turns steep.
-_LENGTH_RANGE = (5e-3, 2e3)
+_LENGTH_RANGE, _STEEPNESS = (5e-3, 2e3), 10.0
 # The prior's scales of an oblique direction's entries, and of a label's place
 _OBLIQUE_WIDTH, _LATENT_WIDTH = 0.05, 0.5
 
@@ -26,6 +28,11 @@ def latent_entries(levels: tuple[int, ...]) -> np.ndarray:
     """
     categories = np.repeat(np.flatnonzero(np.array(levels) > 2), 2)
     return categories[:, None] == owners_of(levels)
+
+
+@lru_cache
+def _owners(entries: tuple) -> np.ndarray:
+    return np.array([name for name, shape, _ in entries for _ in range(math.prod(shape))])
 
 
 @dataclass(frozen=True)
@@ -55,11 +62,13 @@ class Space:
         latent[first], held[first] = entries[: len(first)], ~entries[: len(first)]
         return latent, held
 
+    @property
+    def held(self) -> np.ndarray:
+        return self._latent()[1]
+
     def select(self, name: str) -> np.ndarray:
         """Which components of the vector belong to the hyperparameter `name`."""
-        return np.concatenate(
-            [np.full(np.prod(s, dtype=int), n == name) for n, s, _ in self.entries]
-        )
+        return _owners(self.entries) == name
 
     def encode(self, hyper: Hyper) -> np.ndarray:
         parts = []
@@ -76,9 +85,9 @@ class Space:
 
     def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
         values, start = {}, 0
-        vector = xp.where(self._latent()[1], 0.0, vector) if self.levels else vector
+        vector = xp.where(self.held, 0.0, vector) if self.levels else vector
         for name, shape, (low, high) in self.entries:
-            stop = start + np.prod(shape, dtype=int)
+            stop = start + math.prod(shape)
             value = vector[start:stop].reshape(shape)
             start = stop
             if np.isfinite(high) and np.isfinite(low):
@@ -107,4 +116,27 @@ class Space:
         squares = ((vector - centre) / width) ** 2
         # Directions get a Cauchy prior: most entries stay near zero, and a few may grow large.
         terms = jnp.where(self.select("directions"), jnp.log1p(squares), 0.5 * squares)
-        return jnp.sum(terms) + 10 * jnp.sum(outside**2)
+        return jnp.sum(terms) + _STEEPNESS * jnp.sum(outside**2)
+
+
+class HostPrior:
+    """The twin of `Space.penalty`, with its gradient and a diagonal curvature."""
+
+    def __init__(self, space: Space, centre: np.ndarray, width: np.ndarray) -> None:
+        self.centre, self.precision = centre, width**-2.0
+        self.cauchy = 1.0 * space.select("directions")
+        ends = np.log(_LENGTH_RANGE)[:, None]
+        self.low, self.high = np.where(space.select("lengths"), ends, [[-np.inf], [np.inf]])
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        offset = vector - self.centre
+        outside = vector - np.minimum(np.maximum(vector, self.low), self.high)
+        squares = offset * offset * self.precision
+        value = self.cauchy @ np.log1p(squares) + (1 - self.cauchy) @ squares / 2
+        # Cauchy's tails are concave, so they get the parabola that touches them from above.
+        curvature = self.precision * (1 + self.cauchy * (2 / (1 + squares) - 1))
+        return (
+            value + _STEEPNESS * (outside @ outside),
+            curvature * offset + 2 * _STEEPNESS * outside,
+            curvature + 2 * _STEEPNESS * (outside != 0),
+        )

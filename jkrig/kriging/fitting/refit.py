@@ -10,7 +10,8 @@ from jkrig.common.facade import inner
 from jkrig.kriging.data import Data, Scaling, read_data
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.hyperspace import Space
-from jkrig.kriging.fitting.search import Search, cost, space_and_prior
+from jkrig.kriging.fitting.objectives import cost
+from jkrig.kriging.fitting.search import Search, space_and_prior
 from jkrig.kriging.kernels import BY_NAME, hyperparameters
 from jkrig.kriging.model import Model
 from jkrig.kriging.system import Hyper, Sites, Targets

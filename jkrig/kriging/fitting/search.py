@@ -5,18 +5,13 @@ from functools import partial
 
 import jax
 import numpy as np
-from jax import Array
 
-from jkrig.kriging.correlations import gram_cache
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.fitting.hyperspace import Space
+from jkrig.kriging.fitting.objectives import End, Objective, objectives
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.likelihood import group_log_likelihood
-from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
-from jkrig.numerics.compiling import host_jit
-from jkrig.numerics.lbfgs import ValueAndGradient, descend
-from jkrig.numerics.linalg import plain_cholesky
 from jkrig.numerics.pattern import pattern_search
 from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Rng
@@ -42,37 +37,6 @@ class Search:
     tolerance: float = 1e-4  # The gain in log likelihood, for each row, that ends a descent
 
 
-def cost(
-    vector: Array, prior: tuple, inputs: tuple, targets: Targets, space: Space, restricted: bool
-) -> Array:
-    """The negative log likelihood plus the prior's penalty."""
-    sites, trend, cache = inputs
-    hyper = space.decode(vector)
-    # Where more jitter would be needed, the search backs away instead.
-    fit = group_log_likelihood(
-        hyper,
-        sites,
-        trend,
-        targets,
-        cache,
-        restricted=restricted,
-        pooled=True,
-        factor=plain_cholesky,
-    )
-    return space.penalty(vector, *prior) - fit
-
-
-_cost_and_gradient = host_jit(jax.value_and_grad(cost), static=(4, 5))
-
-
-@partial(host_jit, static=(3,))
-def _standardised(kernel: Kernel, data: Data, scaling: Scaling, groups: int) -> tuple:
-    sites = Sites.of(data, scaling)
-    targets = Targets.grouped(data, scaling, groups)
-    cache = gram_cache(kernel, sites.Z) if data.direction is None else None
-    return sites, cache, [entry(targets, group) for group in range(groups)]
-
-
 def usual_length(inputs: int) -> float:
     """In standard deviations: typical pairs of points then correlate by about 0.7."""
     return 1.7 * np.sqrt(inputs)
@@ -92,6 +56,7 @@ def space_and_prior(
     return space, space.prior(usual, _NOISY_WIDTH if search.estimate_noise else search.length_width)
 
 
+@np.errstate(all="ignore")  # A trial may overflow, and then has no value.
 def find_hyper(
     kernel: Kernel,
     data: Data,
@@ -104,22 +69,16 @@ def find_hyper(
 ) -> Hyper:
     """The best hyperparameters of each group, stacked. `kernel` and `warm` are standardised."""
     space, prior = space_and_prior(kernel, data.noise is not None, search, scaling.levels)
-    sites, cache, all_targets = _standardised(kernel, data, scaling, groups)
-    fixed = jax.device_put((prior, (sites, trend, cache)))
-    rows = int(data.mask.sum())
+    parts = kernel, data, scaling, trend, groups, space, prior, search.restricted
+    rows = int(np.sum(np.asarray(data.mask)))
     starts = search.starts or (3 if rows <= _SMALL and warm is None else 1)
     cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, starts, rng)
     found = []
-    for group, targets in enumerate(all_targets):
-
-        def objective(vector: np.ndarray, targets: Targets = targets) -> tuple[float, np.ndarray]:
-            value, gradient = _cost_and_gradient(vector, *fixed, targets, space, search.restricted)
-            value = float(value)
-            gradient = np.asarray(gradient)
-            return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, gradient)
-
-        known = [] if warm is None else [space.encode(entry(jax.device_get(warm), group))]
-        known += cold() if warm is None or starts > 1 else []
+    warm = jax.tree.map(np.asarray, warm)
+    for group, objective in enumerate(objectives(*parts)):
+        known = [] if warm is None else [space.encode(entry(warm, group))]
+        # What suited other points may be poor on these, so the usual starts compete with it.
+        known += cold() if warm is None or search.starts != 1 else []
         # Zero directions are a saddle point, so they are nudged.
         nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
         known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
@@ -160,17 +119,20 @@ def _cold_starts(
 
 
 def _descents(
-    objective: ValueAndGradient,
+    objective: Objective,
     candidates: list[np.ndarray],
     starts: int,
     rows: int,
     search: Search,
-) -> list[tuple[float, np.ndarray]]:
+) -> list[End]:
     """From the best `starts` of the candidates at which the objective is finite."""
-    firsts = [objective(vector) for vector in candidates]
-    ranked = np.argsort([value for value, _ in firsts], kind="stable")[:starts]
-    order = [index for index in ranked if np.isfinite(firsts[index][0])]
+    best: list[tuple[tuple, np.ndarray]] = []
+    for vector in candidates:  # One at a time, since an evaluation holds on to its matrices.
+        if np.isfinite((first := objective(vector))[0]):
+            best = sorted([*best, (first, vector)], key=lambda pair: pair[0][0])[:starts]
     if search.method == "pattern":
-        return [pattern_search(lambda v: objective(v)[0], candidates[i]) for i in order]
-    limited = partial(descend, tolerance=search.tolerance * rows, steps=search.steps)
-    return [limited(objective, candidates[i], firsts[i]) for i in order]
+        return [pattern_search(lambda v: objective(v)[0], vector) for _, vector in best]
+    ends: list[End] = []
+    for first, vector in best:
+        ends.append(objective.descend(vector, first, search.tolerance * rows, search.steps, ends))
+    return ends

@@ -10,8 +10,8 @@ from jax import Array
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.factors import over_groups
+from jkrig.kriging.fitting.objectives import cost
 from jkrig.kriging.fitting.refit import search_state
-from jkrig.kriging.fitting.search import cost
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model, outline
 from jkrig.kriging.posterior import Kriging

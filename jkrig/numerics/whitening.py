@@ -1,0 +1,91 @@
+"""|W c|² for many columns c: the product that decides the cost of a variance.
+
+It is twice as fast in float32. That is used for large products, where its rounding leaves each
+1 − |W c|² right to 1 %. `jax.default_matmul_precision("highest")` keeps to float64.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+Blocks = tuple[Array, ...]  # As from `linalg.row_blocks`
+
+_ROWS, _COLUMNS = 512, 256  # Below either, the product is too cheap to matter.
+_HEAD = 48
+_ALLOWED = 0.01
+# The error for each unit of its scale. Near the limit, unlike models gave 16 to 33 roundings.
+_ROUNDING = 36 * 2.0**-24
+
+
+def explained(blocks: Blocks, columns: Array) -> Array:
+    large = len(columns) >= _ROWS and columns.shape[1] >= _COLUMNS
+    if large and jax.default_matmul_precision.value is None:
+        return _quick(blocks, columns)
+    return _exact(blocks, columns)[0]
+
+
+def _column_sums(rows: Array) -> Array:
+    return jnp.ones(len(rows)) @ rows  # XLA's product is faster than its sum.
+
+
+def _padded(rows: Array, count: int) -> Array:
+    return jnp.pad(rows, ((0, count - len(rows)), (0, 0)))
+
+
+def _exact(blocks: Blocks, columns: Array, pull: bool = False) -> tuple[Array, ...]:
+    """|W c|², and if asked Wᵀ W c."""
+    parts = [block @ columns[: block.shape[1]] for block in blocks]
+    pulled = (_padded(b.T @ part, len(columns)) for b, part in zip(blocks, parts, strict=True))
+    return sum(_column_sums(part**2) for part in parts), *([sum(pulled)] if pull else [])  # type: ignore[return-value]
+
+
+def _rounded(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
+    """The scale of the rounding error, and then as `_exact`.
+
+    The first rows explain nearly all, and so stay in float64. The others take small differences
+    of large correlations, and so get them without their mean.
+    """
+    product = partial(jnp.matmul, precision="highest")  # A GPU would round float32 further.
+    head = columns[:_HEAD]
+    mean, first = _column_sums(head) / _HEAD, blocks[0][:_HEAD, :_HEAD] @ head
+    total, gain, parts = _column_sums(first**2), jnp.zeros(len(mean)), []
+    centred = (columns - mean).astype(jnp.float32)
+    for place, block in enumerate(blocks):
+        own, of_mean = block.astype(jnp.float32), block @ jnp.ones(block.shape[1])
+        part = product(own, centred[: own.shape[1]]) + jnp.outer(of_mean, mean).astype(own.dtype)
+        counted = 1.0 * (jnp.arange(len(own)) >= (0 if place else _HEAD)).astype(own.dtype)
+        squares = product(counted, part * part)
+        total, gain = total + squares, gain + squares * jnp.vdot(own, own) / len(own)
+        parts.append((own, part))
+    scale = jnp.sqrt(gain) * jnp.max(jnp.abs(centred), axis=0)
+    if not pull:
+        return scale, total
+    pulled = (_padded(product(own.T, part), len(columns)) for own, part in parts)
+    return scale, total, sum(pulled).astype(jnp.float64)
+
+
+def _checked(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
+    narrow, wide = (partial(way, blocks, columns, pull) for way in (_rounded, _exact))
+    # The mean precision of a row given the others tells how small most variances will be.
+    typical = len(columns) / sum(jnp.vdot(block, block) for block in blocks)
+    unknown = tuple(jnp.full(part.shape, jnp.nan) for part in jax.eval_shape(narrow))
+    scale, *tried = jax.lax.cond(_ALLOWED * typical > _ROUNDING, narrow, lambda: unknown)
+    holds = _ROUNDING * scale < _ALLOWED * (1 - tried[0])
+    return jax.lax.cond(holds.all(), lambda: tuple(tried), wide)
+
+
+@jax.custom_jvp
+def _quick(blocks: Blocks, columns: Array) -> Array:
+    return _checked(blocks, columns, pull=False)[0]
+
+
+@partial(_quick.defjvp, symbolic_zeros=True)
+def _quick_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    if all(isinstance(block, SymbolicZero) for block in tangents[0]):
+        value, pulled = _checked(*primals, pull=True)
+        return value, 2 * jnp.sum(pulled * tangents[1], axis=0)
+    moved = jax.tree.map(lambda t: t if isinstance(t, Array) else jnp.zeros(t.shape), tangents)
+    return jax.jvp(lambda *own: _exact(*own)[0], primals, moved)
