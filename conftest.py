@@ -9,10 +9,10 @@ import pytest
 
 def pytest_configure(config):
     # Workers and subprocesses inherit these, and so compile each function once between them.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jkrig-tests-")
+    if "JKRIG_CACHE" not in os.environ:
+        folder = os.environ["JKRIG_CACHE"] = tempfile.mkdtemp(prefix="jkrig-tests-")
+        os.environ["JKRIG_CACHE_MB"] = "2000"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
     os.environ["MPLBACKEND"] = "Agg"
     # Idle BLAS threads spin, and would starve the other test worker.
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"

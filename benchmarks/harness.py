@@ -13,9 +13,19 @@ RESULTS = Path(__file__).parent / "results"
 
 
 def arguments(
-    description: str, *, parts: tuple[str, ...] = (), seeds: int | None = None, optional=()
+    description: str,
+    *,
+    parts: tuple[str, ...] = (),
+    seeds: int | None = None,
+    optional=(),
+    cached=True,
 ):
-    """Parse the common options and select the device, before JAX starts."""
+    """Parse the common options and select the device, before JAX starts.
+
+    Unless `cached`, no compiled code comes from the disk, so that a first call is a user's first.
+    """
+    if not cached:
+        os.environ["JKRIG_CACHE"] = "off"
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--jobs", type=int, default=1, help="untimed runs to do at once")

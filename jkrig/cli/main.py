@@ -88,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         help="auto, gaussian, matern32, matern52, power_exponential, ...",
     )
     add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
+    add("--method", default="auto", help="auto, exact, or vecchia for many rows")
     add("--noise", help="'auto', 'estimate', or the noise variance")
     add("--seed", type=int, default=0)
     add(

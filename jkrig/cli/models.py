@@ -84,7 +84,7 @@ def fit(arguments: Namespace) -> Printout:
     try:
         with warnings.catch_warnings(record=True) as caught:
             options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
-            model = jkrig.fit(X, y, noise=noise, **options)
+            model = jkrig.fit(X, y, noise=noise, method=arguments.method, **options)
     except ValueError as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
             raise ValueError(_in_table_terms(str(error), table, outputs)) from None
@@ -102,6 +102,9 @@ def fit(arguments: Namespace) -> Printout:
         jkrig.save(model, arguments.output)
     quality = dict(zip(outputs, _quality(model), strict=True))
     lines = {"points": len(model.X), "inputs": ", ".join(inputs)}
+    lines |= (
+        {"method": "vecchia, an approximation for many rows"} if model.method == "vecchia" else {}
+    )
     lines |= {f"labels of {name}": ", ".join(own) for name, own in model.categories.items()}
     lines |= {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
@@ -113,6 +116,7 @@ def fit(arguments: Namespace) -> Printout:
     saved = str(arguments.output) if arguments.output else None
     record = {"points": len(model.X), "inputs": inputs, "outputs": quality, "model": saved}
     record |= {"categories": model.categories} if model.categories else {}
+    record |= {"method": model.method} if model.method != "exact" else {}
     return record, as_lines(lines | {"model": saved or "not saved; give -o FILE"})
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jkrig.kriging import kernels, profiles
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.pytree import with_fields
-from jkrig.numerics.types import Floats
+from jkrig.numerics.types import Floats, Namespace
 
 Points = Float[Floats, "points inputs"]
 Matrix = Float[Array, "rows columns"]
@@ -82,13 +82,15 @@ def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
     return jnp.block([[lower + lower.T - unit, cross.T], [cross, upper + upper.T - unit]])
 
 
-def _squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
-    def features(X: Points) -> Floats:
-        if isinstance(kernel, kernels.LearnedMetric):
-            return jnp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
-        return X / kernel.lengths
+def features(kernel: Kernel, X: Points, xp: Namespace = jnp) -> Floats:
+    """Points between which Euclidean distances are the kernel's."""
+    if isinstance(kernel, kernels.LearnedMetric):
+        return xp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
+    return X / kernel.lengths
 
-    A, B = features(A), features(B)
+
+def _squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
+    A, B = features(kernel, A), features(kernel, B)
     # |a|² + |b|² − 2 a·b as one product, whose derivative is then one product too.
     left = jnp.column_stack([-2 * A, jnp.sum(A * A, 1), jnp.ones(len(A))])
     right = jnp.column_stack([B, jnp.ones(len(B)), jnp.sum(B * B, 1)])

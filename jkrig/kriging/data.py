@@ -219,7 +219,11 @@ def merge_repeats(data: Data, *, noisy: bool) -> Data:
     tolerance = 1e-12 * np.abs(data.y - data.y[0]).max(axis=0)
     seen: dict[bytes, list[int]] = {}
     keep = np.ones(len(place), bool)
-    for row in np.flatnonzero(exact).tolist():
+    # Equal rows have equal sums of their bits, which spares nearly all others the slow loop.
+    bits = np.ascontiguousarray(place + 0.0, dtype=float).view(np.uint64)
+    sums = (bits ^ bits >> 32) @ np.cumprod(np.full(bits.shape[1], 0x9E3779B97F4A7C15, np.uint64))
+    _, kinds, counts = np.unique(sums, return_inverse=True, return_counts=True)
+    for row in np.flatnonzero(exact & (counts[kinds] > 1)).tolist():
         earlier = seen.setdefault((place[row] + 0.0).tobytes(), [])
         if any((np.abs(data.y[row] - data.y[other]) <= tolerance).all() for other in earlier):
             keep[row] = False

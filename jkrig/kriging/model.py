@@ -11,6 +11,8 @@ from jkrig.kriging.data import capacity_for, merge_repeats, read_data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import Predictor, checked_queries
+from jkrig.kriging.validation import loo_errors
+from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Vecchia
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision
 from jkrig.numerics.types import Tabular
 
@@ -37,7 +39,7 @@ class Model(Predictor[Kriging]):
             The means and the variances, shaped as `y`. A variance includes its row's noise.
         """
         model = self._inner
-        results = to_caller_precision(call_in_float64(Kriging.leave_one_out, model))
+        results = to_caller_precision(call_in_float64(type(model).leave_one_out, model))
         rows = slice(None) if is_traced(model.data.mask) else model.value_rows()
         mean, variance = (part[rows, 0] if model.vector else part[rows] for part in results)
         return mean, variance
@@ -105,6 +107,11 @@ class Model(Predictor[Kriging]):
         return self._inner.y[:, 0] if self._inner.vector else self._inner.y
 
     @property
+    def method(self) -> str:
+        """Either "exact", or "vecchia" if it predicts from each query's nearest rows."""
+        return "vecchia" if isinstance(self._inner, Vecchia) else "exact"
+
+    @property
     def kernel(self) -> Kernel:
         """The kernel in the inputs' units; with a leading axis if each output has its own.
 
@@ -131,14 +138,20 @@ class Model(Predictor[Kriging]):
         model = self._inner
         if is_traced(model) or np.ndim(model.inflation) != 1:
             return {"arrays": "traced or stacked"}
-        return outline(model) | {
-            "lengths": self.kernel.lengths,
-            "leave-one-out RMSE": np.sqrt(np.mean((self.y - self.leave_one_out()[0]) ** 2, axis=0)),
-            "trend terms": len(model.trend.terms()),
-            "variance": self.variance,
-            "noise": "known" if model.data.noise is not None else self.noise,
-            "jitter": self.jitter,
-        }
+        errors = np.sqrt(np.mean(loo_errors(model)[0] ** 2, axis=0))
+        approximate = {"method": f"vecchia: from the {NEIGHBOURS} nearest rows"}
+        return (
+            outline(model)
+            | (approximate if self.method == "vecchia" else {})
+            | {
+                "lengths": self.kernel.lengths,
+                "leave-one-out RMSE": errors[0] if model.vector else errors,
+                "trend terms": len(model.trend.terms()),
+                "variance": self.variance,
+                "noise": "known" if model.data.noise is not None else self.noise,
+                "jitter": self.jitter,
+            }
+        )
 
 
 def outline(model: Kriging) -> dict[str, object]:

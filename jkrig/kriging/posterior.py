@@ -13,7 +13,14 @@ from jaxtyping import PyTree
 from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.correlations import correlation_matrix, rescaled
 from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.factors import Factors, by_output, factorise, leave_one_out, over_groups
+from jkrig.kriging.factors import (
+    Factors,
+    by_output,
+    factorise,
+    leave_one_out,
+    leave_values_out,
+    over_groups,
+)
 from jkrig.kriging.host import system as host
 from jkrig.kriging.host.radial import suits_host
 from jkrig.kriging.kernels import Kernel
@@ -122,6 +129,23 @@ class Kriging(Pytree):
         error, variance = map(by_output, grouped)
         scale = row_scale(self.data, self.scaling)
         return -error * scale + self.data.y, variance * scale**2 * self.inflation
+
+    def judged_rows(self) -> np.ndarray:
+        """Those by whose errors the model is judged."""
+        return self.value_rows()
+
+    def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, for some rows: true less predicted values, and their variances."""
+        if self.data.direction is not None or jax.default_backend() != "cpu":
+            mean, variance = jax.device_get(call_in_float64(Kriging.leave_one_out, self))
+            return (np.asarray(self.data.y) - mean)[rows], variance[rows]
+        factors, unit = jax.tree.map(np.asarray, (self.factors, self.scaling.y_scale))
+        error, variance = (np.hstack(list(part))[rows] for part in leave_values_out(factors, np))
+        return error * unit, variance * unit**2 * np.asarray(self.inflation)
+
+    def exact(self) -> "Kriging":
+        """For what needs the whole factorisation."""
+        return self
 
     def user_kernel(self) -> Kernel:
         """In the inputs' units, and without the axis of groups if there is only one."""

@@ -4,22 +4,16 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
-from jkrig.kriging.factors import leave_values_out
 from jkrig.kriging.posterior import Kriging
-from jkrig.numerics.precision import as_device_float64, call_in_float64
+from jkrig.kriging.vecchia.posterior import Vecchia
+from jkrig.numerics.precision import as_device_float64
 
 
 def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     """(points, outputs) leave-one-out errors, true minus predicted, and their variances."""
-    rows = model.value_rows()
-    if model.data.direction is None and jax.default_backend() == "cpu":  # Nothing need compile.
-        factors, unit = jax.tree.map(np.asarray, (model.factors, model.scaling.y_scale))
-        error, variance = (np.hstack(part)[rows] for part in leave_values_out(factors, np))
-        error, variance = error * unit, variance * unit**2 * np.asarray(model.inflation)
-    else:
-        mean, variance = jax.device_get(call_in_float64(Kriging.leave_one_out, model))
-        error, variance = (np.asarray(model.data.y) - mean)[rows], variance[rows]
+    error, variance = model.errors_left_out(model.judged_rows())
     return error, np.maximum(variance, 1e-300)
 
 
@@ -56,6 +50,12 @@ def calibrated(model: Kriging) -> Kriging:
     also shrink the variance itself, and held-out coverage is right with the factor squared.
     """
     error, variance = loo_errors(model)
+    if isinstance(model, Vecchia):
+        # Among so many errors a few wild ones would decide the mean, and widen every interval.
+        ratio = np.quantile(error**2 / variance, 0.95, axis=0) / ndtri(0.975) ** 2
+        return replace(
+            model, inflation=as_device_float64(np.asarray(model.inflation) * ratio.clip(1e-300))
+        )
     # Three pseudo-errors of the expected size steady the ratio when points are few.
     ratio = (np.sum(error**2 / variance, axis=0) + 3) / (len(error) + 3)
     share = np.minimum(_tuned(model) / np.asarray(model.data.mask).sum(), 0.5)

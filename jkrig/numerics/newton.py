@@ -34,6 +34,7 @@ def descend(
     value, derivatives = first
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
     step = before = np.zeros_like(point)
+    reach = np.inf  # In the curvature's norm. Once a step has failed, it only doubles.
     for _ in range(steps):
         gradient, curvature = derivatives()
         if not np.isfinite(gradient.sum() + curvature.sum()):
@@ -45,15 +46,20 @@ def descend(
             gap = point + step - optimum
             if least <= value and gap @ curvature @ gap < 2 * _SAME_BASIN:
                 return least, optimum
-        for _ in range(_TRIALS):
-            if -(slope := step @ gradient) < 2 * tolerance:
+        full = np.sqrt(abs(step @ curvature @ step))
+        for attempt in range(_TRIALS):
+            if -(step @ gradient) < 2 * tolerance:
                 return value, point
+            step = step * (reach / full) if full > reach and not attempt else step
+            slope = step @ gradient
             trial, derivatives = objective(point + step)
             if trial <= value + SUFFICIENT_DECREASE * slope:
                 break
             step = step * min(max(-slope / (2 * (trial - value - slope)), 0.1), 0.5)
         else:
             break
+        if attempt or reach < np.inf:
+            reach = 2 * np.sqrt(abs(step @ curvature @ step))
         point, value = point + step, trial
     return value, point
 

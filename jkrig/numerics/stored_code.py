@@ -57,7 +57,8 @@ def program_for(
     # A callback's address belongs to this process.
     if not disk or "callback" in (text := lowered.as_text()):
         return Program(lowered.compile(options()), results)
-    key = hashlib.sha256(settings + repr(options()).encode() + text.encode()).digest()
+    # The text leaves out arguments that are not used, whose shapes a call checks all the same.
+    key = hashlib.sha256(settings + repr((options(), lowered.in_avals, text)).encode()).digest()
     if not (compiled := _loaded(disk, key)):
         compiled = lowered.compile(options())
         _store(disk, key, compiled)

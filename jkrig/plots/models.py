@@ -1,6 +1,6 @@
 """Pictures of a kriging model."""
 
-from typing import cast
+from typing import TypeGuard, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,7 @@ from jkrig.common.facade import inner
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, name_ticks, panels, pick
@@ -56,6 +57,11 @@ def _column(values: Floats, index: int) -> np.ndarray:
     return np.reshape(values, (len(values), -1))[:, index]
 
 
+def _is_large(model: Model | Ensemble) -> TypeGuard[Model]:
+    """Then a sample of its rows is drawn."""
+    return isinstance(model, Model) and model.method == "vecchia"
+
+
 def _is_logged(model: Model | Ensemble, column: int) -> bool:
     return isinstance(model, Model) and bool(np.asarray(inner(model).scaling.warp)[1, column])
 
@@ -71,12 +77,13 @@ def _slices(
     for column in (column for column, own in enumerate(categories) if own and at is None):
         centre[column] = np.argmax(np.bincount(X[:, column].astype(int)))
     inputs = posterior.labels.inputs or [f"x{column}" for column in range(len(grid))]
+    shown = inner(model).judged_rows() if _is_large(model) else np.arange(len(X))
     dots: dict = {
         "color": GREY,
         "alpha": 0.6,
-        "s": dot_size(len(X)),
+        "s": dot_size(len(shown)),
         "lw": 0,
-        "label": "data, projected",
+        "label": "data, projected" + f" ({len(shown):,} of {len(X):,})" * (len(shown) < len(X)),
     }
     if len(grid) == 1:
         dots = {"color": ORANGE, "label": "data"}
@@ -97,13 +104,18 @@ def _slices(
             shade: dict = {"color": BLUE, "alpha": 0.2, "lw": 0, "label": "95 % band"}
             axes.fill_between(along, mean - band, mean + band, **shade)
             axes.plot(along, mean, color=BLUE, label="mean")
-        axes.scatter(X[:, column], y, **dots)
+        axes.scatter(X[shown, column], y[shown], **dots)
         label(axes, inputs[column], name)
 
 
 def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: str) -> None:
     agreement, quantiles = grid
-    y, mean, variance = (_column(values, index) for values in (model.y, *model.leave_one_out()))
+    if _is_large(model):
+        y = _column(model.y, index)[inner(model).judged_rows()]
+        errors, variance = (part[:, index] for part in loo_errors(inner(model)))
+        mean = y - errors
+    else:
+        y, mean, variance = (_column(part, index) for part in (model.y, *model.leave_one_out()))
     agreement.errorbar(y, mean, Z_95 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
     agreement.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
     error = np.sqrt(np.mean((y - mean) ** 2))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jkrig.common.errors import SimulatorError
+from jkrig.common.progress import progress_line
 from jkrig.problem.problem import Simulator
 from jkrig.running.answers import progress_text
 from jkrig.running.calling import Call
@@ -19,7 +20,6 @@ from jkrig.running.command import Command
 from jkrig.running.driver import Driver
 from jkrig.running.executors import size_of
 from jkrig.running.pools import Job, pool_of
-from jkrig.running.progress import progress_line
 from jkrig.running.results import Reported
 from jkrig.storage.directory import RUNS
 from jkrig.storage.ledger import MALFORMED, Ledger, Outcome

@@ -20,12 +20,15 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
+from jkrig.kriging.vecchia.posterior import Local, Vecchia
+from jkrig.numerics.neighbours import Cells
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
 
-# Version 2 adds categories and `Additive`. Other models are written as 1, which any release reads.
-FORMAT, FORMAT_VERSION = "jkrig-model", 2
+# Version 2 adds categories and `Additive`, and 3 Vecchia's models. Each model is written in the
+# earliest that holds it, so that the most releases read it.
+FORMAT, FORMAT_VERSION = "jkrig-model", 3
 
 # The file's names are spelt out here, so that renaming a field cannot change the format.
 _FIELDS = {
@@ -34,6 +37,8 @@ _FIELDS = {
     "trend": ("factors", "mask"),
     "hyper": ("nugget", "variance"),
     "factors": ("weights", "coefficients", "projector", "trend_whitener", "variance", "jitter"),
+    "local": ("metric", "coefficients", "variance", "jitter"),
+    "cells": ("rows", "points", "boxes"),
 }
 _OPTIONAL = {"data.noise", "data.direction", "hyper.variance"}
 
@@ -57,22 +62,29 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     own = inner(model).members if isinstance(model, Ensemble) else inner(model)
     kernel = own.hyper.kernel
     parameters = hyperparameters(kernel)
-    parts = own.data, own.scaling, own.trend, own.hyper, own.factors
+    parts: dict = {"data": own.data, "frame": own.scaling, "trend": own.trend, "hyper": own.hyper}
+    if isinstance(own, Vecchia):
+        version, whitener = 3, tuple[jax.Array, ...]()
+        parts |= {"local": own.factors, "cells": own.factors.cells}
+    else:
+        version = 2 if own.labels.categories or type(kernel) is Additive else 1
+        whitener, parts["factors"] = own.factors.whitener, own.factors
     arrays = {
         f"{prefix}.{name}": getattr(part, name)
-        for part, (prefix, names) in zip(parts, _FIELDS.items(), strict=True)
-        for name in names
+        for prefix, part in parts.items()
+        for name in _FIELDS[prefix]
     }
     arrays |= {f"kernel.{name}": value for name, value in parameters.items()}
-    arrays |= {f"whitener.{index}": block for index, block in enumerate(own.factors.whitener)}
+    arrays |= {f"whitener.{index}": block for index, block in enumerate(whitener)}
     names = {kind: name for name, kind in BY_NAME.items()}
     header = {
         "format": FORMAT,
-        "version": FORMAT_VERSION if own.labels.categories or type(kernel) is Additive else 1,
+        "version": version,
+        "method": "vecchia" if isinstance(own, Vecchia) else "exact",
         "ensemble": ensemble,
         "kernel": names.get(type(kernel), f"own:{type(kernel).__name__}"),
         "kernel_settings": {n: v for n, v in vars(kernel).items() if n not in parameters},
-        "whitener_blocks": len(own.factors.whitener),
+        "whitener_blocks": len(whitener),
         "restricted": bool(own.restricted),
         "vector": bool(own.vector),
         "inputs": own.labels.inputs,
@@ -159,12 +171,18 @@ def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> K
     inputs, outputs = names
     categories = tuple(own and tuple(map(str, own)) for own in header.get("categories") or ())
     labels = Labels(inputs, outputs, categories or None)
-    return Kriging(
+    approximate = header.get("method") == "vecchia"
+    factors: PyTree = (
+        Local(Cells(**fields("cells")), **fields("local"))
+        if approximate
+        else Factors(whitener, **fields("factors"))
+    )
+    return (Vecchia if approximate else Kriging)(
         Hyper(kind(**parameters, **header["kernel_settings"]), **fields("hyper")),
         Data(**fields("data")),
         Scaling(**fields("frame"), levels=labels.levels),
         Trend(**fields("trend")),
-        Factors(whitener, **fields("factors")),
+        factors,
         arrays["inflation"],
         header["restricted"],
         header["vector"],

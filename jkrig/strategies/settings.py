@@ -6,7 +6,7 @@ from typing import get_type_hints
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkrig.kriging.fitting.fit import require_kernel
+from jkrig.kriging.fitting.exact import require_kernel
 
 
 class Strategy:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from jkrig.kriging.data import merge_repeats, read_data
-from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import calibrated

@@ -9,7 +9,7 @@ import numpy as np
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Logarithm
 from jkrig.kriging.data import merge_repeats, read_data
-from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging

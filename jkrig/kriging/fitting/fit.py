@@ -1,58 +1,41 @@
 """`fit`: from the user's data to a model."""
 
-import os
-from dataclasses import replace
+from functools import partial
 
-import jax
 import numpy as np
 
 from jkrig.common.facade import inner
-from jkrig.kriging import kernels
+from jkrig.common.progress import late_progress
 from jkrig.kriging.categories import categories_of
-from jkrig.kriging.columns import NO_LABELS, Labels, labels_of
-from jkrig.kriging.conditioning import check_kernel, grouped_kernel
-from jkrig.kriging.correlations import rescaled
+from jkrig.kriging.columns import labels_of
 from jkrig.kriging.data import (
     Data,
     Scaling,
-    capacity_for,
     merge_repeats,
     read_data,
     warn_if_degenerate,
 )
-from jkrig.kriging.fitting.dynamic import select_terms
-from jkrig.kriging.fitting.hyperspace import latent_entries
-from jkrig.kriging.fitting.metric import (
-    better_outputs,
-    direction_count,
-    latent_start,
-    oblique_start,
-    with_directions,
-)
+from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.noise import prefers_noise, warn_if_noisy
-from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
-from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.memory import most_rows
 from jkrig.kriging.model import Model
-from jkrig.kriging.posterior import UNFACTORISED, Kriging
-from jkrig.kriging.system import Hyper
+from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import (
-    Quadratic,
-    Trend,
     TrendChoice,
-    independent_terms,
-    named_terms,
-    require_rows,
 )
 from jkrig.kriging.validation import calibrated
+from jkrig.kriging.vecchia.fitting import fit_vecchia
 from jkrig.numerics.precision import is_traced, with_float64
-from jkrig.numerics.pytree import entry
 from jkrig.numerics.threads import blas_threads_for
-from jkrig.numerics.types import Rng, Tabular
+from jkrig.numerics.types import Tabular
 
-# Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
-_WORK_ARRAYS = 8
-_BLENDS = "auto", "blend", "learned_metric"
-_LARGE = 600  # Rows from which a fit to a third of them is the better start
+METHODS = "auto", "exact", "vecchia"
+# An exact fit of one output with so many rows takes about a minute on two cores. With under half
+# as many it is never much slower than the approximation, however many outputs there are.
+_EXACT_ROWS = 6000
+_START_ROWS = 600  # An exact fit to so many chooses the approximation's kernel and trend.
 
 
 @with_float64
@@ -71,6 +54,8 @@ def fit(
     starts: int | None = None,
     warm_start: Model | None = None,
     seed: int = 0,
+    method: str = "auto",
+    progress: bool | None = None,
 ) -> Model:
     """Fit a universal kriging model. The data need no scaling.
 
@@ -91,10 +76,15 @@ def fit(
         shared: Give all outputs one set of hyperparameters, and so one factorisation.
         restricted: Maximise the restricted likelihood in place of the concentrated one.
         calibrate: Scale the variance to the leave-one-out errors. On with `kernel="auto"`.
-        search: "gradient" (L-BFGS) or "pattern" (generalised pattern search).
+        search: "gradient" (Newton's or L-BFGS steps) or "pattern" (generalised pattern search).
         starts: Local searches for each output; by default 3 up to 256 rows, else 1.
         warm_start: An earlier model, whose hyperparameters start the search.
         seed: For the random starts.
+        method: "exact", or "vecchia", which conditions on nearest neighbours and whose cost grows
+            only as the rows do. "auto" takes that from 6,000 rows, or from 3,000 with several
+            outputs, unless there are gradients. `model.method` tells which it was.
+        progress: By default a fit that takes over three seconds shows a line in a terminal or a
+            notebook. True also writes it to a log, and False never shows it.
 
     Returns:
         The model.
@@ -122,25 +112,35 @@ def fit(
     given, vector = read_data(X, y, None if choice else noise, gradients, labels)
     data = merge_repeats(given, noisy=bool(choice))
     warn_if_degenerate(data, labels)
-    quick = len(data.X) > 512  # With many rows the last steps change no prediction.
+    approximate = _approximates(method, data, 1 if shared else data.y.shape[1])
+    tolerance = 3e-3 if len(data.X) > 512 else 1e-4  # With many rows the last steps change nothing.
+    exact_fit = partial(
+        fit_data,
+        kernel=kernel,
+        trend=trend,
+        shared=shared,
+        vector=vector,
+        labels=labels,
+        warm_start=inner(warm_start) if warm_start else None,
+    )
 
     def fitted(estimate: bool) -> Kriging:
-        model = fit_data(
-            data,
-            kernel=kernel,
-            trend=trend,
-            shared=shared,
-            search=Search(restricted, estimate, starts, search, tolerance=3e-3 if quick else 1e-4),
-            warm_start=inner(warm_start) if warm_start else None,
-            rng=np.random.default_rng(seed),
-            vector=vector,
-            labels=labels,
-        )
+        rng = np.random.default_rng(seed)
+        how = Search(restricted, estimate, starts, search, tolerance=tolerance, watch=watch)
+        if approximate:
+            part = data.rows(rng.permutation(len(data.X))[:_START_ROWS])
+            scaling = Scaling.of(data, levels=labels.levels)
+            model: Kriging = fit_vecchia(
+                data, exact_fit(part, search=how, rng=rng, scaling=scaling), how, rng
+            )
+        else:
+            model = exact_fit(data, search=how, rng=rng)
         return (
             calibrated(model) if (kernel == "auto" if calibrate is None else calibrate) else model
         )
 
-    with blas_threads_for(len(data.X)):
+    threads = blas_threads_for(_START_ROWS if approximate else len(data.X))
+    with threads, late_progress(progress, "likelihoods") as watch:
         model = fitted(estimate=bool(choice))
         if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
             exact = fitted(estimate=False)
@@ -150,143 +150,13 @@ def fit(
     return Model(model)
 
 
-def fit_data(
-    data: Data,
-    *,
-    kernel: str | Kernel,
-    trend: TrendChoice,
-    search: Search,
-    rng: Rng,
-    shared: bool = False,
-    warm_start: Kriging | None = None,
-    warp: np.ndarray | None = None,
-    vector: bool = False,
-    labels: Labels = NO_LABELS,
-    capacity: int = 0,
-) -> Kriging:
-    """`fit` for checked data. It must run with float64 on."""
-    rows, inputs = data.X.shape
-    outputs = data.y.shape[1]
-    groups = 1 if shared else outputs
-    if groups < outputs and data.noise is not None:
-        raise ValueError("shared=True cannot take known noise, which differs between outputs")
-    if trend == "dynamic" and groups > 1:
-        raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
-    _require_memory(rows, groups)
-    if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
-        # A third of the rows finds nearly the same hyperparameters at a tenth of the cost.
-        part = data.rows(rng.permutation(rows)[: rows // 3])
-        same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
-        warm_start = fit_data(part, search=search, rng=rng, warp=warp, **same)
-        capacity = capacity_for(rows)
-    scaling = Scaling.of(data, warp, labels.levels)
-    terms = _first_trend(trend, data, scaling)
-    previous = warm_start.shape[0] if warm_start else 0
-    data = data.padded(capacity_for(rows, max(previous, capacity)))
-
-    def build(kernel: Kernel, terms: Trend, warm: Hyper | None, search: Search = search) -> Kriging:
-        hyper = find_hyper(kernel, data, scaling, terms, groups, search, rng, warm)
-        parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(outputs)
-        return Kriging(*parts, search.restricted, vector, labels).factorised()
-
-    start = _first_kernel(kernel, scaling, outputs, warm_start)
-    model = build(start, terms, _warm_hyper(warm_start, start, data, scaling, groups))
-    if trend == "dynamic":
-        model = build(start, select_terms(model, rng), None)
-
-    def learned(plain: Kriging, begin: Hyper) -> Kriging:
-        usual = with_directions(start, direction_count(begin.kernel))
-        return build(usual, plain.trend, begin, replace(search, starts=1))
-
-    latent = len(latent_entries(labels.levels))
-    if kernel in _BLENDS and direction_count(start) < latent:
-        model = better_outputs(model, learned(model, latent_start(model)))
-    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * len(scaling.scale)
-    if (worth_trying or kernel == "learned_metric") and direction_count(start) <= latent:
-        oblique = learned(model, oblique_start(model))
-        return better_outputs(model, oblique) if worth_trying else oblique
-    return model
-
-
-def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
-    rows, inputs = data.X.shape
-    chosen = trend
-    if trend in ("auto", "dynamic"):
-        enough = data.is_value.sum() >= 4 * (inputs + 1)
-        chosen = "linear" if trend == "auto" and enough else "constant"
-    # A term for each label would make the model certain of those that it has seen once, or never.
-    numeric = scaling.numeric
-    every = named_terms(chosen, inputs)
-    terms = [tuple(numeric[i] for i in term) for term in every if set(term) <= numeric.keys()]
-    require_rows(rows, len(terms))
-    # Room for the terms that growing data, or a changing choice, may add without compiling.
-    capacity, degree = len(every), 1
-    if isinstance(trend, Quadratic):
-        squares = len(every) - inputs - 1
-        capacity = inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (squares - 1).bit_length())
-        degree = 2
-    elif chosen != trend:
-        capacity = inputs + 1
-    return Trend.of(independent_terms(terms, scaling.inputs(data.X, np)), capacity, degree)
-
-
-def require_kernel(kernel: object) -> None:
-    names = ["auto", *kernels.BY_NAME]
-    if not isinstance(kernel, Kernel) and kernel not in names:
-        raise ValueError(f"kernel must be one of {names} or a kernel object, not {kernel!r}")
-
-
-def _first_kernel(
-    kernel: str | Kernel, scaling: Scaling, outputs: int, warm: Kriging | None
-) -> Kernel:
-    """One group's kernel in standardised units."""
-    inputs = len(scaling.scale)
-    if isinstance(kernel, str):
-        require_kernel(kernel)
-        lengths = np.full(inputs, usual_length(scaling.warp.shape[1]))
-        if kernel not in _BLENDS:
-            return kernels.BY_NAME[kernel](lengths)
-        count = direction_count(warm.hyper.kernel) if warm else 0
-        if count and (kernel != "blend" or count == len(latent_entries(scaling.levels))):
-            return with_directions(Blend(lengths), count)
-        return Blend(lengths)  # A learned metric grows out of a fitted blend.
-    check_kernel(kernel, inputs, outputs)
-    grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
-    return entry(rescaled(grouped, 1 / scaling.scale), 0)
-
-
-def _warm_hyper(
-    warm: Kriging | None, kernel: Kernel, data: Data, scaling: Scaling, groups: int
-) -> Hyper | None:
-    if warm is None:
-        return None
-    hyper, old = jax.tree.map(np.asarray, (warm.hyper, warm.scaling))
-    start = hyper.kernel
-    if type(kernel) is LearnedMetric and type(start) is Blend:
-        start = with_directions(start, direction_count(kernel))
-    wanted = groups, len(scaling.scale)
-    if start.lengths.shape != wanted or type(start) is not type(kernel):
-        raise ValueError(
-            f"warm_start has a {type(start).__name__} kernel with lengths {start.lengths.shape}, "
-            f"but this fit needs {type(kernel).__name__} with {wanted}"
-        )
-    # Under another warp the units differ, and the standardised lengths are the better guess.
-    same = (old.warp == scaling.warp).all(axis=0)[scaling.owners]
-    factor = np.where(same, old.scale / scaling.scale, 1.0)
-    start = rescaled(start, np.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
-    nugget = np.where(hyper.nugget > 0, hyper.nugget, USUAL_NUGGET)
-    return Hyper(start, nugget, np.ones(groups) if hyper.variance is None else hyper.variance)
-
-
-def _require_memory(rows: int, groups: int) -> None:
-    device = jax.devices()[0].memory_stats() or {}
-    if "bytes_limit" not in device and not hasattr(os, "sysconf"):
-        return
-    memory = device.get("bytes_limit") or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    per_pair = 8 * (_WORK_ARRAYS + 0.6 * groups)
-    if per_pair * rows**2 > memory:
-        raise MemoryError(
-            f"an exact fit of {rows:,} rows needs about {per_pair * rows**2 / 1e9:,.0f} GB, and "
-            f"this device has {memory / 1e9:.0f} GB; fit a subset of at most "
-            f"{int((memory / per_pair) ** 0.5):,} rows, or split the domain into local models"
-        )
+def _approximates(method: str, data: Data, groups: int) -> bool:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {list(METHODS)}, not {method!r}")
+    if data.direction is not None and method == "vecchia":
+        raise ValueError("method='vecchia' takes no gradients; leave them out, or use 'exact'")
+    if data.direction is not None or method != "auto":
+        return method == "vecchia"
+    rows = len(data.X)
+    slow = rows > _EXACT_ROWS / 2 and groups * rows**3 > _EXACT_ROWS**3
+    return slow or rows > most_rows(groups)

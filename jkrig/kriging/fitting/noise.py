@@ -22,6 +22,7 @@ _NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
 _STEEP = 20.0
 # They must also be this much closer than most, or the response may just be steep there.
 _CLOSE = 0.05
+_EXACT_SEARCH = 6000  # Rows
 
 
 def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
@@ -69,7 +70,9 @@ def _clashes(Z: np.ndarray, Y: np.ndarray) -> list[tuple[int, int] | None]:
     """By output, the close pair of rows whose slope is least like the others'."""
     from scipy.spatial import KDTree
 
-    distances, neighbours = (part[:, 1] for part in KDTree(Z).query(Z, 2))
+    # In many inputs an exact search compares nearly all pairs, and a clash needs none so fine.
+    slack = 0 if len(Z) < _EXACT_SEARCH else 1 / _CLOSE / 2
+    distances, neighbours = (part[:, 1] for part in KDTree(Z).query(Z, 2, eps=slack))
     distances = distances.clip(1e-300)
     slopes = np.abs(Y - Y[neighbours]) / distances[:, None]
     close = distances < _CLOSE * np.quantile(distances, 0.75)
@@ -87,22 +90,21 @@ def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
     """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
     from scipy.spatial.distance import cdist
 
-    errors = loo_errors(model)[0] / np.asarray(model.scaling.y_scale)
     Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
     # Rows that lie together keep the table's own spacing.
     rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
-    Z, Y, own = Z[rows], Y[rows], np.mean(errors[rows] ** 2, axis=0)
+    errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
+    Z, Y, own = Z[rows], Y[rows], np.mean(errors**2, axis=0)
     h = np.sqrt(5 * cdist(Z, Z, "sqeuclidean") / Z.shape[1])
     fits, misses = [], []
     for r in (h / length for length in _LENGTHS):
         values, axes = np.linalg.eigh((1 + r + r * r / 3) * np.exp(-r) + 1 + Z @ Z.T / Z.shape[1])
         turned = axes.T @ Y
-        for spectrum in values.clip(0) + _NUGGETS[:, None]:
-            weights = turned / spectrum[:, None]
-            squares = np.sum(turned * weights, axis=0) + 1e-300
-            fits.append(-(len(Z) * np.log(squares) + np.log(spectrum).sum()) / 2)
-            left_out = axes @ weights / (axes**2 @ (1 / spectrum))[:, None]
-            misses.append(np.mean(left_out**2, axis=0))
+        inverses = 1 / (values.clip(0) + _NUGGETS[:, None])
+        squares = inverses @ turned**2 + 1e-300
+        fits += list((np.log(inverses).sum(axis=1)[:, None] - len(Z) * np.log(squares)) / 2)
+        left_out = axes @ (turned * inverses[..., None]) / (inverses @ axes.T**2)[..., None]
+        misses += list(np.mean(left_out**2, axis=1))
     best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
     better = np.array(misses)[best, np.arange(len(best))] < _AS_GOOD**2 * own
     return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)

@@ -1,8 +1,8 @@
 """Each group's penalised likelihood, on the host or on the device, with the descent that suits."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -26,10 +26,14 @@ from jkrig.numerics.pytree import entry
 End = tuple[float, np.ndarray]  # Of a descent: the value and the vector
 
 
-class Objective(Protocol):
+class Objective(ABC):
+    tell: Callable[[], None] = staticmethod(lambda: None)  # Of each evaluation, to show progress
+
+    @abstractmethod
     def __call__(self, vector: np.ndarray) -> tuple:
         """The value, infinite where there is none, and what `descend` needs to go on from there."""
 
+    @abstractmethod
     def descend(
         self, vector: np.ndarray, first: tuple, tolerance: float, steps: int, known: Sequence[End]
     ) -> End: ...
@@ -55,7 +59,7 @@ def objectives(
         yield OnDevice(*fixed, targets, space, restricted)
 
 
-class OnHost:
+class OnHost(Objective):
     """Newton's steps with the average information, which need a fifth of L-BFGS's evaluations."""
 
     def __init__(
@@ -67,6 +71,7 @@ class OnHost:
         self.places = [np.flatnonzero(space.select(name)) for name in names]
 
     def __call__(self, vector: np.ndarray) -> newton.Evaluation:
+        self.tell()
         lengths, logit, directions, nugget, variance = self.places
         natural, free = np.exp(vector), self.free
         roughness = 1 / (1 + 1 / natural[logit[0]]) if len(logit) else 0.0
@@ -92,12 +97,13 @@ class OnHost:
         return newton.descend(self, vector, first, tolerance=tolerance, steps=steps, known=known)
 
 
-class OnDevice:
+class OnDevice(Objective):
     def __init__(self, *arguments: object) -> None:
         """Those of `cost`, after the vector."""
         self.arguments = arguments
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        self.tell()
         value, gradient = _cost_and_gradient(vector, *self.arguments)
         value, gradient = float(value), np.asarray(gradient)
         return value if np.isfinite(value + gradient.sum()) else np.inf, gradient

@@ -11,13 +11,12 @@ from jkrig.kriging.data import Data, Scaling, read_data
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.hyperspace import Space
 from jkrig.kriging.fitting.objectives import cost
-from jkrig.kriging.fitting.search import Search, space_and_prior
-from jkrig.kriging.kernels import BY_NAME, hyperparameters
+from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.model import Model
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.numerics.precision import call_in_float64, is_traced
-from jkrig.numerics.pytree import entry, with_fields
+from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Tabular
 
 
@@ -45,7 +44,7 @@ def refit(model: Model, X: Tabular, y: Tabular, *, noise: Tabular | None = None)
         Blondel and others (2022), "Efficient and Modular Implicit Differentiation".
     """
     space, prior, starts = search_state(model)
-    old = inner(model)
+    old = inner(model).exact()
     data, _ = read_data(X, y, noise, labels=old.labels)
     if (noise is None) != (old.data.noise is None):
         raise ValueError("give `noise` exactly if the model has known noise")
@@ -66,12 +65,8 @@ def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, inner(model).hyper)
     groups = [entry(hyper, group) for group in range(len(hyper.nugget))]
-    usual = groups[0].kernel
-    if type(usual) in BY_NAME.values():  # The prior is centred on the defaults, as in `fit`.
-        defaults = hyperparameters(type(usual)(usual.lengths))
-        usual = with_fields(usual, **{n: v for n, v in defaults.items() if n != "directions"})
-    search, levels = Search(estimate_noise=bool(hyper.nugget.all())), inner(model).scaling.levels
-    space, prior = space_and_prior(usual, hyper.variance is not None, search, levels)
+    search = Search(estimate_noise=bool(hyper.nugget.all()))
+    space, prior = prior_like(groups[0], search, inner(model).scaling.levels)
     return space, prior, np.array([space.encode(group) for group in groups])
 
 

@@ -1,5 +1,6 @@
 """The search for hyperparameters: good starts, then descent on the penalised likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.fitting.hyperspace import Space
 from jkrig.kriging.fitting.objectives import End, Objective, objectives
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
 from jkrig.numerics.pattern import pattern_search
@@ -35,6 +36,11 @@ class Search:
     length_width: float = 3.0  # Of the prior on ln(length)
     steps: int = 200
     tolerance: float = 1e-4  # The gain in log likelihood, for each row, that ends a descent
+    watch: Callable[[str], None] | None = None  # Told the stage at each evaluation
+
+    def tell(self, rows: int, group: int, groups: int) -> None:
+        if self.watch:
+            self.watch(f"{rows:,} rows" + f", output {group + 1} of {groups}" * (groups > 1))
 
 
 def usual_length(inputs: int) -> float:
@@ -54,6 +60,15 @@ def space_and_prior(
     lengths = np.full(columns, usual_length(len(levels) or columns))
     usual = _usual_hyper(with_fields(kernel, lengths=lengths))
     return space, space.prior(usual, _NOISY_WIDTH if search.estimate_noise else search.length_width)
+
+
+def prior_like(hyper: Hyper, search: Search, levels: tuple[int, ...]) -> tuple[Space, tuple]:
+    """`space_and_prior` of the search that found one group's `hyper`."""
+    usual = hyper.kernel
+    if type(usual) in BY_NAME.values():  # The prior is centred on the defaults.
+        defaults = hyperparameters(type(usual)(usual.lengths))
+        usual = with_fields(usual, **{n: v for n, v in defaults.items() if n != "directions"})
+    return space_and_prior(usual, hyper.variance is not None, search, levels)
 
 
 @np.errstate(all="ignore")  # A trial may overflow, and then has no value.
@@ -76,6 +91,7 @@ def find_hyper(
     found = []
     warm = jax.tree.map(np.asarray, warm)
     for group, objective in enumerate(objectives(*parts)):
+        objective.tell = partial(search.tell, rows, group, groups)
         known = [] if warm is None else [space.encode(entry(warm, group))]
         # What suited other points may be poor on these, so the usual starts compete with it.
         known += cold() if warm is None or search.starts != 1 else []

@@ -68,7 +68,7 @@ def _checked(model: Model, *, plain: bool = True) -> Kriging:
     own = inner(model)
     if plain and (own.data.direction is not None or own.hyper.variance is not None):
         raise ValueError("this needs a model without gradients, known noise or a given variance")
-    return own
+    return own.exact()
 
 
 def aicc(model: Model) -> Array:

@@ -168,7 +168,7 @@ def bayesian(model: Model, *, draws: int = 32, warmup: int = 200, seed: int = 0)
             f"draws must be at least 2 and warmup at least 1, not {draws} and {warmup}"
         )
     space, prior, starts = search_state(model)
-    own = inner(model)
+    own = inner(model).exact()
     data = own.data.unpadded()  # NUTS evaluates thousands of times, and padding would cost.
     inputs = Sites.of(data, own.scaling), own.trend, None
     targets = Targets.grouped(data, own.scaling, len(starts))

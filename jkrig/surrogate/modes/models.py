@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jkrig.kriging.censoring import propagated
 from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.fitting.fit import fit_data
+from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.metric import all_directions, with_directions
 from jkrig.kriging.kernels import Blend
 from jkrig.kriging.posterior import UNFACTORISED, Kriging

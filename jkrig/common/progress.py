@@ -3,18 +3,19 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 Show = Callable[[int, str], None]  # Finished calls, and the answer so far
+_PATIENCE = 3.0  # Seconds
 
 
 @contextmanager
-def progress_line(wanted: bool | None, budget: float) -> Iterator[Show]:
+def progress_line(wanted: bool | None, budget: float, unit: str = "calls") -> Iterator[Show]:
     """None shows progress only where a person is watching; True also writes it to a log."""
     total = budget if budget < float("inf") else None
 
     def text(calls: int, answer: str) -> str:
-        return f"{calls}{f'/{total:g}' if total else ''} calls  {answer}"
+        return f"{calls}{f'/{total:g}' if total else ''} {unit}  {answer}"
 
     if wanted is not False and _in_notebook():
         from IPython.display import Pretty, display
@@ -37,6 +38,24 @@ def progress_line(wanted: bool | None, budget: float) -> Iterator[Show]:
         )
     else:
         yield lambda calls, answer: None
+
+
+@contextmanager
+def late_progress(wanted: bool | None, unit: str) -> Iterator[Callable[[str], None]]:
+    """It counts the times that it is told a stage. Unless `wanted`, it waits before it shows."""
+    due, count = time.monotonic() + _PATIENCE * (not wanted), 0
+    shows: list[Show] = []
+    with ExitStack() as stack:
+
+        def tell(stage: str) -> None:
+            nonlocal count
+            count += 1
+            if not shows and time.monotonic() >= due:
+                shows.append(stack.enter_context(progress_line(wanted, float("inf"), unit)))
+            for show in shows:
+                show(count, stage)
+
+        yield tell
 
 
 def _in_notebook() -> bool:

@@ -1,0 +1,172 @@
+"""From checked data to an exact model: the trend, the kernel, and the stages of its search."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jkrig.kriging import kernels
+from jkrig.kriging.columns import NO_LABELS, Labels
+from jkrig.kriging.conditioning import check_kernel, grouped_kernel
+from jkrig.kriging.correlations import rescaled
+from jkrig.kriging.data import (
+    Data,
+    Scaling,
+    capacity_for,
+)
+from jkrig.kriging.fitting.dynamic import select_terms
+from jkrig.kriging.fitting.hyperspace import latent_entries
+from jkrig.kriging.fitting.metric import (
+    better_outputs,
+    direction_count,
+    latent_start,
+    oblique_start,
+    with_directions,
+)
+from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
+from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.memory import require_memory
+from jkrig.kriging.posterior import UNFACTORISED, Kriging
+from jkrig.kriging.system import Hyper
+from jkrig.kriging.trends import (
+    Quadratic,
+    Trend,
+    TrendChoice,
+    independent_terms,
+    named_terms,
+    require_rows,
+)
+from jkrig.numerics.pytree import entry
+from jkrig.numerics.types import Rng
+
+_BLENDS = "auto", "blend", "learned_metric"
+_LARGE = 600  # Rows from which a fit to a third of them is the better start
+
+
+def fit_data(
+    data: Data,
+    *,
+    kernel: str | Kernel,
+    trend: TrendChoice,
+    search: Search,
+    rng: Rng,
+    shared: bool = False,
+    warm_start: Kriging | None = None,
+    warp: np.ndarray | None = None,
+    vector: bool = False,
+    labels: Labels = NO_LABELS,
+    capacity: int = 0,
+    scaling: Scaling | None = None,
+) -> Kriging:
+    """`fit` for checked data. It needs float64 on. A subset is given the whole's `scaling`."""
+    rows, inputs = data.X.shape
+    outputs = data.y.shape[1]
+    groups = 1 if shared else outputs
+    if groups < outputs and data.noise is not None:
+        raise ValueError("shared=True cannot take known noise, which differs between outputs")
+    if trend == "dynamic" and groups > 1:
+        raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
+    require_memory(rows, groups)
+    scaling = scaling or Scaling.of(data, warp, labels.levels)
+    if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
+        # A third of the rows finds nearly the same hyperparameters at a tenth of the cost.
+        part = data.rows(rng.permutation(rows)[: rows // 3])
+        same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
+        warm_start = fit_data(part, search=search, rng=rng, scaling=scaling, **same)
+        capacity = max(capacity, capacity_for(rows))
+    terms = _first_trend(trend, data, scaling)
+    previous = warm_start.shape[0] if warm_start else 0
+    data = data.padded(capacity_for(rows, max(previous, capacity)))
+
+    def build(kernel: Kernel, terms: Trend, warm: Hyper | None, search: Search = search) -> Kriging:
+        hyper = find_hyper(kernel, data, scaling, terms, groups, search, rng, warm)
+        parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(outputs)
+        return Kriging(*parts, search.restricted, vector, labels).factorised()
+
+    start = _first_kernel(kernel, scaling, outputs, warm_start)
+    model = build(start, terms, _warm_hyper(warm_start, start, data, scaling, groups))
+    if trend == "dynamic":
+        model = build(start, select_terms(model, rng), None)
+
+    def learned(plain: Kriging, begin: Hyper) -> Kriging:
+        usual = with_directions(start, direction_count(begin.kernel))
+        return build(usual, plain.trend, begin, replace(search, starts=1))
+
+    latent = len(latent_entries(labels.levels))
+    if kernel in _BLENDS and direction_count(start) < latent:
+        model = better_outputs(model, learned(model, latent_start(model)))
+    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * len(scaling.scale)
+    if (worth_trying or kernel == "learned_metric") and direction_count(start) <= latent:
+        oblique = learned(model, oblique_start(model))
+        return better_outputs(model, oblique) if worth_trying else oblique
+    return model
+
+
+def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
+    rows, inputs = data.X.shape
+    chosen = trend
+    if trend in ("auto", "dynamic"):
+        enough = data.is_value.sum() >= 4 * (inputs + 1)
+        chosen = "linear" if trend == "auto" and enough else "constant"
+    # A term for each label would make the model certain of those that it has seen once, or never.
+    numeric = scaling.numeric
+    every = named_terms(chosen, inputs)
+    terms = [tuple(numeric[i] for i in term) for term in every if set(term) <= numeric.keys()]
+    require_rows(rows, len(terms))
+    # Room for the terms that growing data, or a changing choice, may add without compiling.
+    capacity, degree = len(every), 1
+    if isinstance(trend, Quadratic):
+        squares = len(every) - inputs - 1
+        capacity = inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (squares - 1).bit_length())
+        degree = 2
+    elif chosen != trend:
+        capacity = inputs + 1
+    return Trend.of(independent_terms(terms, scaling.inputs(data.X, np)), capacity, degree)
+
+
+def require_kernel(kernel: object) -> None:
+    names = ["auto", *kernels.BY_NAME]
+    if not isinstance(kernel, Kernel) and kernel not in names:
+        raise ValueError(f"kernel must be one of {names} or a kernel object, not {kernel!r}")
+
+
+def _first_kernel(
+    kernel: str | Kernel, scaling: Scaling, outputs: int, warm: Kriging | None
+) -> Kernel:
+    """One group's kernel in standardised units."""
+    inputs = len(scaling.scale)
+    if isinstance(kernel, str):
+        require_kernel(kernel)
+        lengths = np.full(inputs, usual_length(scaling.warp.shape[1]))
+        if kernel not in _BLENDS:
+            return kernels.BY_NAME[kernel](lengths)
+        count = direction_count(warm.hyper.kernel) if warm else 0
+        if count and (kernel != "blend" or count == len(latent_entries(scaling.levels))):
+            return with_directions(Blend(lengths), count)
+        return Blend(lengths)  # A learned metric grows out of a fitted blend.
+    check_kernel(kernel, inputs, outputs)
+    grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
+    return entry(rescaled(grouped, 1 / scaling.scale), 0)
+
+
+def _warm_hyper(
+    warm: Kriging | None, kernel: Kernel, data: Data, scaling: Scaling, groups: int
+) -> Hyper | None:
+    if warm is None:
+        return None
+    hyper, old = jax.tree.map(np.asarray, (warm.hyper, warm.scaling))
+    start = hyper.kernel
+    if type(kernel) is LearnedMetric and type(start) is Blend:
+        start = with_directions(start, direction_count(kernel))
+    wanted = groups, len(scaling.scale)
+    if start.lengths.shape != wanted or type(start) is not type(kernel):
+        raise ValueError(
+            f"warm_start has a {type(start).__name__} kernel with lengths {start.lengths.shape}, "
+            f"but this fit needs {type(kernel).__name__} with {wanted}"
+        )
+    # Under another warp the units differ, and the standardised lengths are the better guess.
+    same = (old.warp == scaling.warp).all(axis=0)[scaling.owners]
+    factor = np.where(same, old.scale / scaling.scale, 1.0)
+    start = rescaled(start, np.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
+    nugget = np.where(hyper.nugget > 0, hyper.nugget, USUAL_NUGGET)
+    return Hyper(start, nugget, np.ones(groups) if hyper.variance is None else hyper.variance)

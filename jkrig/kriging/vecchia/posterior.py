@@ -1,0 +1,165 @@
+"""Predictions from each query's nearest rows."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
+
+from jkrig.kriging import system
+from jkrig.kriging.correlations import correlation_matrix
+from jkrig.kriging.factors import by_output, over_groups
+from jkrig.kriging.memory import require_memory
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.numerics.linalg import plain_cholesky
+from jkrig.numerics.neighbours import Cells
+from jkrig.numerics.precision import call_in_float64, on_host, with_float64
+from jkrig.numerics.pytree import Pytree, entry, with_fields
+from jkrig.numerics.tiles import tiled
+from jkrig.numerics.types import Floats
+
+NEIGHBOURS = 96  # Cost grows with their square, and on smooth data the error falls about as fast.
+_SAMPLED = 2048  # Rows that judge a model: its 95 % coverage is then known to half a per cent.
+
+
+class Local(Pytree):
+    """What one group keeps in place of a factorisation."""
+
+    cells: Cells
+    metric: Floats  # (inputs, features): neighbours are nearest in the points times this
+    coefficients: Floats  # Of the trend, which counts as known
+    variance: Floats
+    jitter: Floats
+
+
+class Neighbourhood(NamedTuple):
+    """One query's rows, and their weights in its mean."""
+
+    Z: Array
+    weights: Array
+    rows: Array
+    noise: Array  # Each row's, over the process variance
+    residual: Array  # The query's, from the trend
+    unit_variance: Array
+
+
+def in_batches(function: Callable[..., PyTree], *columns: Array) -> PyTree:
+    """Row by row, with so many small systems at once as a CPU's cache holds, or a GPU."""
+    size = 32 if jax.default_backend() == "cpu" else 4096
+
+    def batch(places: Array) -> PyTree:
+        return jax.vmap(function)(*jax.tree.map(lambda column: column[places], columns))
+
+    return tiled(batch, jnp.arange(len(jax.tree.leaves(columns)[0])), size)
+
+
+class Vecchia(Kriging):
+    factors: Local  # type: ignore[assignment]
+
+    def observed(self, group: Array, rows: Array, real: Array) -> tuple[Array, Targets]:
+        """The rows' standardised points, and what the trend leaves of one group's outputs."""
+        data = jax.tree.map(lambda column: jnp.asarray(column)[rows], self.data)
+        data = with_fields(data, mask=real)
+        targets = entry(Targets.grouped(data, self.scaling, len(self.hyper.nugget)), group)
+        Z = self.scaling.inputs(data.X)
+        trend = self.trend.basis(Z) @ jnp.asarray(self.factors.coefficients)[group]
+        return Z, with_fields(targets, Y=targets.Y - trend * real[:, None])
+
+    def _near(
+        self, group: Array, hyper: Hyper, cells: Cells, z: Array, skip: Array | int = -1
+    ) -> Neighbourhood:
+        rows, real = cells.nearest(
+            z @ jnp.asarray(self.factors.metric)[group], NEIGHBOURS, skip=skip
+        )
+        Z, targets = self.observed(group, rows, real)
+        # Close points far from the origin would lose their distances to rounding.
+        sites = Sites(Z - Z[0], real, real, None)
+        K = system.covariance(hyper, sites, targets)
+        L, _ = plain_cholesky(K)
+        whitened = solve_triangular(L, sites.cross(hyper.kernel, z - Z[:1]), lower=True)
+        weights = solve_triangular(L, whitened, lower=True, trans=1)[:, 0]
+        variance = 1 - jnp.sum(whitened**2)
+        variance -= jax.lax.stop_gradient(jnp.minimum(variance, 0))
+        return Neighbourhood(Z, weights, rows, jnp.diag(K) - 1, weights @ targets.Y, variance)
+
+    def _over_groups(self, function: Callable[[Array, Hyper, Cells], PyTree]) -> PyTree:
+        groups = jnp.arange(len(self.hyper.nugget))
+        return over_groups(function, groups, self.hyper, self.factors.cells)
+
+    def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        return self._moments(X, jnp.full(len(X), -1))
+
+    def _moments(self, X: Array, skipped: Array) -> tuple[Array, Array]:
+        Z = self.scaling.inputs(X)
+
+        def one(*group: PyTree) -> tuple[Array, Array]:
+            residual, unit = in_batches(
+                lambda z, skip: self._near(*group, z, skip)[-2:], Z, skipped
+            )  # type: ignore[call-arg]
+            return residual, jnp.broadcast_to(unit[:, None], residual.shape)
+
+        residual, unit = map(by_output, self._over_groups(one))
+        mean = residual + by_output(self.trend.basis(Z) @ self.factors.coefficients)
+        return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
+
+    def unit_covariance(self, X: Array) -> Array:
+        """That of the errors of the local means, whose diagonal is the variance of `moments`."""
+        Z = self.scaling.inputs(X)
+
+        def one(group: Array, hyper: Hyper, cells: Cells) -> Array:
+            near = in_batches(lambda z: self._near(group, hyper, cells, z), Z)
+            points = jnp.concatenate([Z[:, None], near.Z], axis=1)
+            signs = jnp.column_stack([jnp.ones(len(Z)), -near.weights])
+
+            def pair(a: Array, b: Array) -> Array:
+                R = correlation_matrix(hyper.kernel, points[a] - Z[a], points[b] - Z[a])
+                shared = (near.rows[a, :, None] == near.rows[b]) * near.noise[b]
+                return signs[a] @ R @ signs[b] + near.weights[a] @ shared @ near.weights[b]
+
+            places = jnp.arange(len(Z))
+            return jax.lax.map(lambda a: in_batches(lambda b: pair(a, b), places), places)
+
+        grouped = self._over_groups(one)
+        grouped = (grouped + grouped.mT) / 2
+        return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.left_out(jnp.arange(self.shape[0]))
+
+    def left_out(self, rows: Array) -> tuple[Array, Array]:
+        mean, variance = self._moments(jnp.asarray(self.data.X)[rows], rows)
+        known = 0.0 if self.data.noise is None else jnp.asarray(self.data.noise)[rows]
+        estimated = (self.hyper.nugget + self.factors.jitter) * self.output_variance
+        return mean, variance + estimated + known * self.inflation
+
+    def judged_rows(self) -> np.ndarray:
+        rows = self.value_rows()
+        return rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:_SAMPLED])]
+
+    def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = jax.device_get(call_in_float64(Vecchia.left_out, self, rows))
+        return np.asarray(self.data.y)[rows] - mean, variance
+
+    @with_float64
+    def factorised(self, **changes: PyTree) -> "Vecchia":
+        """With the cells of its rows. It runs on the host."""
+        model = jax.tree.map(np.asarray, with_fields(self, **changes))
+        Z = model.scaling.inputs(model.X, np)
+        grouped = [Cells.of(Z @ metric, model.shape[0]) for metric in model.factors.metric]
+        cells = jax.tree.map(lambda *leaves: np.stack(leaves), *grouped)
+        # A float32 leaf would look like a model that a float32 program has cut.
+        cells = with_fields(
+            cells, points=cells.points.astype(float), boxes=cells.boxes.astype(float)
+        )
+        return jax.device_put(with_fields(model, factors=with_fields(model.factors, cells=cells)))
+
+    @on_host
+    def exact(self) -> Kriging:
+        require_memory(len(self.X), len(self.hyper.nugget))
+        return Kriging(*(getattr(self, field.name) for field in fields(self))).factorised()
