@@ -5,6 +5,9 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,11 +38,12 @@ def make_data():
     )
 
 
-def in_process(*task, limit=LIMIT):
+def in_process(*task, limit=LIMIT, **variables):
     """What `speed_tasks.py` has printed by the time it ends or is stopped."""
     # These variables hold some OpenBLAS builds to old kernels, and a cache would hide compiling.
     hidden = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    environment |= {"JKRIG_CACHE": "off"} | variables
     command = [sys.executable, Path(__file__).with_name("speed_tasks.py"), *map(str, task)]
     try:
         run = subprocess.run(command, capture_output=True, timeout=limit, env=environment)
@@ -122,7 +126,8 @@ def simulator():
 
 def scale():
     rows = [
-        {"rows": n} | in_process("scale_fit", n, limit=10 * LIMIT) for n in (100, 900, 1800, 9000)
+        {"rows": n} | in_process("scale_fit", n, limit=10 * LIMIT)
+        for n in (100, 900, 1800, 3000, 6000, 9000)
     ]
     report("scale_rows", rows)
     report(
@@ -148,6 +153,38 @@ def engine():
         print("skipped the B777 engine table: it ships with smt")
 
 
+def outputs():
+    report("speed_outputs", [in_process("outputs", limit=3 * LIMIT)])
+
+
+def waiting():
+    """The README's example and the demo, with an empty cache and then with what that left."""
+    rows = []
+    with tempfile.TemporaryDirectory() as cache:
+        for process in ("first", "second"):
+            row = in_process("example", JKRIG_CACHE=cache)
+            rows.append({"what": "the README's example", "process": process} | row)
+    with tempfile.TemporaryDirectory() as cache:
+        for process in ("first", "second"):
+            options = {"cwd": cache, "env": os.environ | {"JKRIG_CACHE": cache}, "check": True}
+            _, seconds = timed(subprocess.run, [sys.executable, "-m", "jkrig", "demo"], **options)
+            rows.append({"what": "the demo", "process": process, "seconds": seconds})
+    report("speed_waiting", rows)
+
+
+def together():
+    """Two studies at once, as they come and with one BLAS thread each."""
+    rows = []
+    with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(2) as pool:
+        run = partial(in_process, "study", limit=3 * LIMIT, JKRIG_CACHE=cache)
+        run()
+        for threads in ({}, {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}):
+            pair = [pool.submit(run, **threads) for _ in range(2)]
+            seconds = [own.result()["seconds"] for own in pair]
+            rows.append({"BLAS threads": "one" if threads else "default", "seconds": seconds})
+    report("speed_together", rows)
+
+
 def start_up():
     def seconds(code):
         return min(
@@ -163,7 +200,18 @@ def start_up():
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (compare, gradient, growing, simulator, start_up, engine, scale)
+        for part in (
+            compare,
+            gradient,
+            growing,
+            outputs,
+            waiting,
+            together,
+            simulator,
+            start_up,
+            engine,
+            scale,
+        )
     }
     options = arguments(__doc__, parts=tuple(parts))
     os.environ["JKRIG_BENCH_DEVICE"] = options.device

@@ -1,4 +1,4 @@
-"""Each library's kriging with a Gaussian kernel, on inputs that are already standardised.
+"""jkrig with no options, and each peer's kriging with a Gaussian kernel, on standardised inputs.
 
 `fit(X, y, previous)` returns a model, warm-started where the library can; `predict` gives the
 mean and the variance. The trend is linear where the library has trends.
@@ -30,9 +30,7 @@ def linear(X):
 def fit_jkrig(X, y, previous):
     import jkrig
 
-    return jkrig.fit(
-        X, y, kernel="gaussian", trend="linear" if linear(X) else "constant", warm_start=previous
-    )
+    return jkrig.fit(X, y, warm_start=previous)
 
 
 def fit_libkriging(X, y, previous):

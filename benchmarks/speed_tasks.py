@@ -6,6 +6,7 @@ import json
 import os
 import resource
 import sys
+from pathlib import Path
 
 import numpy as np
 from harness import timed
@@ -50,6 +51,10 @@ def compare(name):
     (mean, _), seconds = timed(peer.predict, model, queries)
     emit({"RMSE / σ": error(mean, truth), "first predict, s": seconds})
     emit({"predict, s": warm(peer.predict, model, queries, repeats=7 if seconds < 2 else 1)})
+    if name == "jkrig":
+        rounded = model.predict(queries)[1]
+        with sys.modules["jax"].default_matmul_precision("highest"):
+            emit({"variance's rounding": float(abs(rounded / model.predict(queries)[1] - 1).max())})
     if first < 5 or name == "tinygp":  # The others compile nothing.
         emit({"fit, s": warm(peer.fit, X, y, None, repeats=3 if first < 5 else 1)})
 
@@ -68,16 +73,6 @@ def engine(name):
             "RMSE / σ": error(PEERS[name].predict(model, X[ROWS:])[0], y[ROWS:]),
         }
     )
-    if name == "jkrig":
-        import jkrig
-
-        model, seconds = timed(jkrig.fit, X[:ROWS], y[:ROWS])
-        emit(
-            {
-                "defaults: first fit, s": seconds,
-                "defaults: RMSE / σ": error(model.mean(X[ROWS:]), y[ROWS:]),
-            }
-        )
 
 
 def growing(name):
@@ -113,18 +108,18 @@ def gradient():
     from jkrig.estimation.integrand import Integrand
     from jkrig.estimation.sample_average import SampleAverage
     from jkrig.estimation.screening import Screened
-    from jkrig.kriging.fitting import search
     from jkrig.problem.outputs import Output
     from jkrig.sampling.densities import Mixture
+    from jkrig.surrogate.sources import Source
     from jkrig.surrogate.surrogate import Surrogate
 
     X, y, *_ = split()
     x = np.zeros(4)
     rng = np.random.default_rng(0)
-    model = jkrig.fit(X, y, kernel="gaussian", trend="linear")
+    model = jkrig.fit(X, y)
     random = inner(jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})).random
     surrogate = Surrogate(
-        inner(model), random, np.ones(1), None, tuple(range(19)), (Output("z", True),)
+        inner(model), random, np.ones(1), None, tuple(range(19)), (Output("z", True),), (Source(0),)
     )
     integrand = Integrand.of(surrogate, jkrig.Fragility({"z": 1.0}, dispersion=0.05))
     densities = {
@@ -158,18 +153,6 @@ def gradient():
                 ),
             }
         )
-    original = search._cost_and_gradient
-    for kernel in ("gaussian", "power_exponential"):
-        times = []
-
-        def clocked(*args, times=times):
-            result, seconds = timed(original, *args)
-            times.append(seconds)
-            return result
-
-        search._cost_and_gradient = clocked
-        jkrig.fit(X, y, kernel=kernel, trend="linear")
-        emit({f"one likelihood evaluation, {kernel}, s": float(np.median(times))})
 
 
 def botorch_gradient():
@@ -244,9 +227,39 @@ def simulator():
     )
 
 
+def outputs():
+    """Oscillations that decay, each output at another time."""
+    jkrig, rng = importlib.import_module("jkrig"), np.random.default_rng(0)
+    X, times = rng.random((1100, 5)), np.linspace(0.1, 3, 200)
+    a, b, c, d, e = X.T[..., None]
+    Y = (1 + a) * np.exp(-b * times) * np.cos((1 + c) * times + d) + 0.2 * e * times
+    model, first = timed(jkrig.fit, X[:100], Y[:100])
+    emit({"first fit, s": first, "RMSE / σ": error(model.mean(X[100:]), Y[100:].ravel())})
+    emit({"fit, s": warm(jkrig.fit, X[:100], Y[:100], repeats=1)})
+
+
+def example():
+    """The README's."""
+    del os.environ["JAX_ENABLE_X64"]
+    code = (Path(__file__).parents[1] / "README.md").read_text().split("```")[3]
+    code = compile(code.removeprefix("python"), "README.md", "exec")
+    importlib.import_module("jkrig")
+    emit({"seconds": timed(exec, code, {})[1]})
+    emit({"again, s": timed(exec, code, {})[1]})
+
+
+def study():
+    import jkrig
+    from jkrig.examples import half_car
+
+    problem, risk = half_car.problem(), half_car.objectives()[0]
+    emit({"seconds": timed(jkrig.minimize, problem, risk, budget=250, progress=False)[1]})
+
+
 def scale_fit(rows):
     X, y, queries, truth = split(int(rows))
     model, first = timed(loaded("jkrig").fit, X, y, None)
+    emit({"method": model.method})
     emit(
         {
             "first fit, s": first,

@@ -15,6 +15,7 @@ from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.performance import Failure, Performance
 from jkrig.estimation.tails import Tail
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import on_device
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
@@ -48,7 +49,7 @@ class Integrand(Pytree):
         scale = np.append(scale, [1.0] * (own.crashes is not None))
         performance, zero = performance_of(measure).near(plain), np.zeros(())
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
-        return jax.device_put(cls(*parts, with_error))
+        return on_device(cls(*parts, with_error))
 
     def exceeding(self, threshold: float, unit: float) -> "Integrand":
         """Of a tail's measure: the event that its quantity, of about this `unit`, is beyond."""

@@ -50,8 +50,10 @@ def observed_terms(
     values = data.columns(outputs)
     logged = np.array([float(output.lognormal) for output in outputs])
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
-    failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
     terms = in_chunks(partial(_terms, performance, logged), values)
+    if not data.failed.any():
+        return terms
+    failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
     return np.where(data.failed[:, None], failed, terms)
 
 

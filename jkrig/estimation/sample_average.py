@@ -32,7 +32,7 @@ class Linearisation(NamedTuple):
     deviations: np.ndarray  # (samples, outputs): the kriging error there
 
 
-@host_jit
+@partial(host_jit, hot=True)
 def terms_and_jacobian(
     integrand: Integrand, x: Array, u: Array, random_part: Array | None, weights: Array
 ) -> tuple[Array, Array]:

@@ -16,10 +16,9 @@ from jkrig.numerics.stored_code import Program, program_for
 
 # Elementwise loops may use the widest vectors that the processor has.
 _CPU_OPTIONS: dict = {"xla_cpu_prefer_vector_width": 512}
-# This halves the time to compile, and on some processors the speed of elementwise loops. So it is
-# for calls whose arrays all have fewer elements than `_LARGE`.
+# This halves the time to compile, and the speed of elementwise loops on large arrays.
 _QUICK_TO_COMPILE: dict = {"xla_cpu_use_fusion_emitters": False}
-_LARGE = 2**15
+_LARGE = 2**16  # Elements
 _CROWDED = 0.7  # The rest is room for one step's compilations.
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"  # These need `jit` itself.
 
@@ -42,9 +41,9 @@ def release_if_crowded() -> None:
         gc.collect()
 
 
-def compiler_options(large: bool) -> dict:
+def compiler_options(fast: bool) -> dict:
     """Those of the options that this version of XLA knows."""
-    wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _QUICK_TO_COMPILE
+    wanted = _CPU_OPTIONS if fast else _CPU_OPTIONS | _QUICK_TO_COMPILE
     return dict(filter(_is_known, wanted.items())) if jax.default_backend() == "cpu" else {}
 
 
@@ -58,11 +57,11 @@ def _is_known(option: tuple[str, PyTree]) -> bool:
 
 
 def host_jit(
-    function: Callable[..., PyTree], static: tuple[int, ...] = ()
+    function: Callable[..., PyTree], static: tuple[int, ...] = (), hot: bool = False
 ) -> Callable[..., PyTree]:
     """The result cannot be called inside another `jit`; its `__wrapped__` can.
 
-    On one CPU, the code is kept on disk.
+    On one CPU, the code is kept on disk. A `hot` function may run for longer than it compiles.
     """
     caller = sys._getframe(1)  # noqa: SLF001 - documented, and `inspect.stack` reads every file
     module = caller.f_globals["__name__"]
@@ -72,7 +71,7 @@ def host_jit(
 
     @cache
     def jitted() -> Callable[..., PyTree]:
-        return jax.jit(function, static_argnums=static, compiler_options=compiler_options(True))
+        return jax.jit(function, static_argnums=static, compiler_options=compiler_options(hot))
 
     @wraps(function)
     def call(*args: PyTree) -> PyTree:
@@ -87,7 +86,9 @@ def host_jit(
             lower = partial(
                 _lowered, function, dict(zip(static, held, strict=True)), structure, leaves
             )
-            options = partial(compiler_options, any(np.size(leaf) >= _LARGE for leaf in leaves))
+            options = partial(
+                compiler_options, hot and any(np.size(leaf) >= _LARGE for leaf in leaves)
+            )
             program = program_for(place and (place, signature), lower, options)
             _programs[function, signature] = program
         return program.results.unflatten(program.compiled(*leaves))

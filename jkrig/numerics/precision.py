@@ -57,6 +57,15 @@ def is_concrete(tree: PyTree) -> bool:
     return not is_traced(tree) and not _inside_jit()
 
 
+def on_device(tree: T) -> T:
+    """As `jax.device_put`, which spends as long on an array that is there already."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten(
+        [own if isinstance(own, jax.Array) else next(moved) for own in leaves]
+    )
+
+
 def host_float64(leaf: ArrayLike) -> np.ndarray:
     values = np.asarray(leaf)
     return values.astype(np.float64, copy=False) if is_float(values) else values
@@ -125,7 +134,7 @@ def _widened(
     return function(*jax.tree.unflatten(structure, wide), **dict(static))
 
 
-_direct = host_jit(_widened, static=(0, 1, 2))
+_direct = host_jit(_widened, static=(0, 1, 2), hot=True)
 
 
 @lru_cache(maxsize=512)

@@ -47,8 +47,10 @@ class _Trials:
         if (key := shares.tobytes()) not in self.seen:
             point = self.box.place(np.clip(shares, 0, 1))
             values, gradients = zip(*(f(point) for f in self.functions), strict=True)
-            slopes = np.nan_to_num(gradients) * (self.box.upper - self.box.lower)
-            self.seen[key] = np.nan_to_num(values, nan=1e30), slopes, point
+            own, slopes = np.array(values), np.array(gradients)
+            if not np.isfinite(own.sum() + slopes.sum()):
+                own, slopes = np.nan_to_num(own, nan=1e30), np.nan_to_num(slopes)
+            self.seen[key] = own, slopes * (self.box.upper - self.box.lower), point
         return self.seen[key][:2]
 
     def best(self) -> Solution:

@@ -20,7 +20,7 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.tiles import in_chunks
-from jkrig.numerics.types import Floats
+from jkrig.numerics.types import Floats, Namespace
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Event
@@ -48,9 +48,9 @@ class Prediction(NamedTuple):
         return jnp.where(self.logged > 0, jnp.log(jnp.maximum(threshold, 1e-300)), threshold)
 
 
-def unlogged(values: Floats, logged: Floats) -> Array:
+def unlogged(values: Floats, logged: Floats, xp: Namespace = jnp) -> Array:
     """Values of a model's outputs in the responses' scales."""
-    return jnp.where(logged > 0, jnp.exp(jnp.minimum(values * logged, 300)), values)
+    return xp.where(logged > 0, xp.exp(xp.minimum(values * logged, 300)), values)
 
 
 class Surrogate(Pytree):

@@ -31,7 +31,7 @@ SEARCH = Search(restricted=True, length_width=1.5)
 # Beyond this many rows fits are dear.
 MANY_ROWS = 200
 # Few sizes, since each compiles all of a strategy's functions again.
-_CAPACITIES = (64, 128, 256, 448, 640, 896)
+_CAPACITIES = (64, 128, 256, 512, 896, 1280)
 
 
 def capacity_of(rows: int) -> int:

@@ -113,7 +113,9 @@ def fit(
     data = merge_repeats(given, noisy=bool(choice))
     warn_if_degenerate(data, labels)
     approximate = _approximates(method, data, 1 if shared else data.y.shape[1])
-    tolerance = 3e-3 if len(data.X) > 512 else 1e-4  # With many rows the last steps change nothing.
+    tolerance = (
+        3e-3 if len(data.X) > 512 else Search.tolerance
+    )  # With many rows the last steps change nothing.
     exact_fit = partial(
         fit_data,
         kernel=kernel,

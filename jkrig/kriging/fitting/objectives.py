@@ -111,7 +111,8 @@ class OnDevice(Objective):
     def descend(
         self, vector: np.ndarray, first: tuple, tolerance: float, steps: int, known: Sequence[End]
     ) -> End:
-        return lbfgs.descend(self, vector, first, tolerance=tolerance, steps=steps)
+        # Its steps gain little long before the end, where Newton's would still promise much.
+        return lbfgs.descend(self, vector, first, tolerance=tolerance / 10, steps=steps)
 
 
 def cost(
@@ -134,7 +135,7 @@ def cost(
     return space.penalty(vector, *prior) - fit
 
 
-_cost_and_gradient = host_jit(jax.value_and_grad(cost), static=(4, 5))
+_cost_and_gradient = host_jit(jax.value_and_grad(cost), static=(4, 5), hot=True)
 
 
 @partial(host_jit, static=(3,))

@@ -23,6 +23,8 @@ USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
 # Noisy data say little of each length, and fit their noise unless the prior is this firm.
 _NOISY_WIDTH = 1.0
 _OTHER_NUGGETS = np.array([1e-6, 1.0])
+# After so many outputs, one's optimum is the next one's only start if it beats so many usual ones.
+_APART, _RIVALS = 4, 3
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Search:
     method: str = "gradient"
     length_width: float = 3.0  # Of the prior on ln(length)
     steps: int = 200
-    tolerance: float = 1e-4  # The gain in log likelihood, for each row, that ends a descent
+    tolerance: float = 1e-3  # The log likelihood, for each row, that a descent may leave ungained
     watch: Callable[[str], None] | None = None  # Told the stage at each evaluation
 
     def tell(self, rows: int, group: int, groups: int) -> None:
@@ -87,8 +89,9 @@ def find_hyper(
     parts = kernel, data, scaling, trend, groups, space, prior, search.restricted
     rows = int(np.sum(np.asarray(data.mask)))
     starts = search.starts or (3 if rows <= _SMALL and warm is None else 1)
-    cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, starts, rng)
-    found = []
+    scattered = (starts > 1) * starts * (4 if warm is None else 1)
+    cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, scattered, rng)
+    found: list[np.ndarray] = []
     warm = jax.tree.map(np.asarray, warm)
     for group, objective in enumerate(objectives(*parts)):
         objective.tell = partial(search.tell, rows, group, groups)
@@ -98,8 +101,13 @@ def find_hyper(
         # Zero directions are a saddle point, so they are nudged.
         nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
         known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
-        ends = _descents(objective, known, starts, rows, search)
-        if not ends and warm is not None:  # What suited other points may be singular on these.
+        ends = []
+        if group >= _APART and search.method == "gradient" and (search.starts or 1) == 1:
+            # Many outputs are mostly alike, as the points of a curve are.
+            rival = min(objective(vector)[0] for vector in known[:_RIVALS])
+            ends = _descents(objective, found[-1:], 1, rows, search, below=rival)
+        ends = ends or _descents(objective, known, starts, rows, search)
+        if not ends and warm is not None:  # It may even be singular on them.
             ends = _descents(objective, [v + nudge for v in cold()], starts, rows, search)
         if search.estimate_noise and warm is None:
             # Much noise on a smooth model, and little on a rough one, are optima of their own.
@@ -111,13 +119,12 @@ def find_hyper(
                 "the likelihood or its gradient is not finite at any start; check that the kernel "
                 "is positive definite, and differentiable at zero offset"
             )
-        best = min(ends, key=lambda end: end[0])[1]
-        found.append(space.decode(best, np))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        found.append(min(ends, key=lambda end: end[0])[1])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(space.decode(v, np) for v in found))
 
 
 def _cold_starts(
-    space: Space, base: np.ndarray, rows: int, starts: int, rng: Rng
+    space: Space, base: np.ndarray, rows: int, scattered: int, rng: Rng
 ) -> list[np.ndarray]:
     lengths = space.select("lengths")
     smooth = -12.0 * space.select("roughness")
@@ -125,13 +132,13 @@ def _cold_starts(
     shortest = np.log(2 * rows) / lengths.sum() + 0.7
     shifts = np.linspace(0.7, -shortest, 6 if rows <= _SMALL else 3)
     vectors = [base + shift * lengths for shift in shifts]
-    if starts == 1:
+    if not scattered:
         return vectors
     # A smooth model may be an optimum of its own.
     if smooth.any():
         vectors += [vector + smooth for vector in vectors[:4]]
-    levels = rng.uniform(-shortest, 0.7, (4 * starts, 1))
-    return vectors + list(base + lengths * rng.normal(levels, 1, (4 * starts, len(base))))
+    levels = rng.uniform(-shortest, 0.7, (scattered, 1))
+    return vectors + list(base + lengths * rng.normal(levels, 1, (scattered, len(base))))
 
 
 def _descents(
@@ -140,11 +147,12 @@ def _descents(
     starts: int,
     rows: int,
     search: Search,
+    below: float = np.inf,
 ) -> list[End]:
-    """From the best `starts` of the candidates at which the objective is finite."""
+    """From the best `starts` of the candidates at which the objective is `below`."""
     best: list[tuple[tuple, np.ndarray]] = []
     for vector in candidates:  # One at a time, since an evaluation holds on to its matrices.
-        if np.isfinite((first := objective(vector))[0]):
+        if (first := objective(vector))[0] < below:
             best = sorted([*best, (first, vector)], key=lambda pair: pair[0][0])[:starts]
     if search.method == "pattern":
         return [pattern_search(lambda v: objective(v)[0], vector) for _, vector in best]

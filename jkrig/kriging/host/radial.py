@@ -46,14 +46,21 @@ class Radial(NamedTuple):
         if self.kind is kernels.Matern32:
             decay = np.exp(-(h := np.sqrt(3 * squared)))
             return (1 + h) * decay, -1.5 * decay
-        decay = np.exp(-(h := np.sqrt(5 * squared)))
-        falling = (1 + h) * decay
-        rough = falling + 5 / 3 * squared * decay
+        # In place where it can be, since this is a third of a likelihood's cost.
+        falling = np.sqrt(5 * squared)
+        rough = np.exp(-falling)
+        falling += 1
+        falling *= rough
+        rough *= 5 / 3 * squared
+        rough += falling
         if self.kind is kernels.Matern52:
             return rough, -5 / 6 * falling
         smooth, share = np.exp(-0.5 * squared), self.roughness
-        gap = rough - smooth
-        return smooth + share * gap, (share - 1) / 2 * smooth - 5 / 6 * share * falling, gap
+        rough -= smooth
+        falling *= -5 / 6 * share
+        falling += (share - 1) / 2 * smooth
+        smooth += share * rough
+        return smooth, falling, rough
 
     def triangles(self, features: np.ndarray) -> list[np.ndarray]:
         """`profile` for all pairs, in LAPACK's order. Only what is below the diagonal counts."""

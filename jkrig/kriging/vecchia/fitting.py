@@ -87,7 +87,7 @@ def _terms(model: Vecchia, group: Array, cells: Cells, points: Array, rows: Arra
     return in_batches(one, points, rows)
 
 
-@partial(host_jit, static=(2,))
+@partial(host_jit, static=(2,), hot=True)
 def _predicted(vector: Array, terms: Term, space: Space) -> tuple[Array, ...]:
     """Each term's errors e and unit variance v, and the vectors a and b of `_slopes`."""
     hyper = space.decode(vector)
@@ -106,7 +106,7 @@ def _predicted(vector: Array, terms: Term, space: Space) -> tuple[Array, ...]:
     return in_batches(one, terms)
 
 
-@partial(host_jit, static=(3,))
+@partial(host_jit, static=(3,), hot=True)
 def _slopes(vector: Array, terms: Term, lifted: Array, space: Space) -> Array:
     """Each term's dv = aᵀ dK a and −d|e| = bᵀ dK a, which need no factorisation's derivative."""
 

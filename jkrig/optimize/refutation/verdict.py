@@ -45,7 +45,7 @@ def verdict(
     mean, variance, logged, crash = surrogate.of_responses(predicted(surrogate, X), "random")
     bands = mean + np.multiply.outer([-SURE, 0, SURE], np.sqrt(variance))
     sources = surrogate.without_scatter().sources
-    low, middle, high = response_bands(sources, np.array(unlogged(bands, logged)))
+    low, middle, high = response_bands(sources, np.array(unlogged(bands, logged, np)))
     observed = results.columns(outputs)
     surprise = (observed < low) | (observed > high)
     names = (output.response for output in outputs)

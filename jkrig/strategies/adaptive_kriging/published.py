@@ -65,7 +65,7 @@ class Published(Method[AdaptiveKriging, State]):
     """The paper's nine steps, to the letter."""
 
     # Eq. 12, from a cold and from a warm start: no prior on the lengths, and steps to spare.
-    searches: ClassVar = (Search(length_width=np.inf, tolerance=1e-3),) * 2
+    searches: ClassVar = (Search(length_width=np.inf, tolerance=1e-2),) * 2
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
         budget = data.proposed + data.remaining

@@ -13,6 +13,7 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.performance import Mean
 from jkrig.estimation.scales import LinearScale
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import on_device
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
@@ -111,14 +112,14 @@ class Acquisition:
     def best(self, rng: Rng) -> tuple[np.ndarray, float]:
         """The best design, and the logarithm of its criterion."""
         space, (objective, *constraints) = self.subproblem.task.space, self.subproblem.criteria
-        fixed = jax.device_put((self._factors(), self.subproblem.surrogate.crashes, space.columns))
+        fixed = on_device((self._factors(), self.subproblem.surrogate.crashes, space.columns))
         explicit = [c.score(self.leaders[0], 1, rng) for c in constraints if not c.integrand]
         priced = not objective.integrand and self.incumbent is not None
         cost = objective.estimator(1, rng) if priced else None
 
         def loss(unit: np.ndarray) -> tuple[float, np.ndarray]:
             x = space.from_unit(unit)
-            value, gradient = jax.device_get(_with_gradient(x, *fixed))
+            value, gradient = map(np.asarray, _with_gradient(x, *fixed))
             if cost:
                 price = cost.with_gradient(x)
                 saving, slope = self._log_saving(np.array(price.value))
