@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -88,7 +87,6 @@ def _parser() -> argparse.ArgumentParser:
         help="auto, gaussian, matern32, matern52, power_exponential, ...",
     )
     add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
-    add("--method", default="auto", help="auto, exact, or vecchia for many rows")
     add("--noise", help="'auto', 'estimate', or the noise variance")
     add("--seed", type=int, default=0)
     add(
@@ -98,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B",
         help="inputs whose numbers are labels too, as text is",
     )
+    add("--method", default="auto", help="auto, exact, or vecchia for many rows")
     add = command(models.predict, table=True, output=to_file)
     add("model", type=Path, help="a file from `jkrig fit`")
     add("points", type=Path, help="a table with the model's input columns")
@@ -116,13 +115,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _keep_compiled_code() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkrig"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
 def _plain(value: PyTree) -> Json:
     """For JSON, which has no arrays and no NaN."""
     if isinstance(value, dict):
@@ -136,7 +128,6 @@ def _plain(value: PyTree) -> Json:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    _keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names in tables outlive an ASCII locale.
         sys.stdout.reconfigure(encoding="utf-8")
     try:

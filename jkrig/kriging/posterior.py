@@ -188,4 +188,4 @@ def _factorised_on_host(model: Kriging) -> Kriging | None:
     parts = model.hyper, model.data, model.scaling, model.trend
     with blas_threads_for(model.shape[0]):
         factors = host.factorise(*parts, restricted=model.restricted)
-    return factors and jax.device_put(with_fields(model, factors=factors))
+    return None if factors is None else jax.device_put(with_fields(model, factors=factors))

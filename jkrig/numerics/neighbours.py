@@ -45,8 +45,8 @@ class Cells(Pytree):
         point = jax.lax.stop_gradient(point).astype(jnp.float32)[:, None]
         least, mean, greatest = (jnp.asarray(part, jnp.float32) for part in self.boxes)
         outside = jnp.sum((point - jnp.clip(point, least, greatest)) ** 2, axis=0)
-        # A cell's centre tells best what it holds, but a wide cell around the point must be seen.
-        far = jnp.where(outside > 0, outside + jnp.sum((point - mean) ** 2, axis=0), 0)
+        # A cell's centre tells best what it holds, but a wide cell beside the point must be seen.
+        far = jnp.sqrt(outside) * jnp.linalg.norm(point - mean, axis=0)
         cells = jax.lax.top_k(-far, min(_SEARCHED, len(far)))[1]
         rows = jnp.asarray(self.rows)[cells].ravel()
         squares = jnp.sum((jnp.asarray(self.points, jnp.float32)[cells] - point) ** 2, axis=1)

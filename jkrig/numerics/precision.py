@@ -61,8 +61,8 @@ def on_device(tree: T) -> T:
     """As `jax.device_put`, which spends as long on an array that is there already."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten(
-        [own if isinstance(own, jax.Array) else next(moved) for own in leaves]
+    return jax.tree.unflatten(
+        structure, [own if isinstance(own, jax.Array) else next(moved) for own in leaves]
     )
 
 

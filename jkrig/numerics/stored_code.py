@@ -15,7 +15,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, NotImplementedType
 from typing import NamedTuple
 
 import jax
@@ -48,7 +48,7 @@ def program_for(
     # What JAX's cache has loaded cannot be stored again, so where that is set, it alone serves.
     disk = None if jax.config.values["jax_compilation_cache_dir"] else configured_cache()
     settings = _machine() + repr(sorted(jax.config.values.items())).encode()
-    known = disk and description and _described((_sources(), description))
+    known = _described((_sources(), description)) if disk and description else None
     if disk and known and (pointer := disk.read(settings + known)):
         key, skeleton = pickle.loads(pointer)
         if compiled := _loaded(disk, key):
@@ -91,7 +91,7 @@ def _link_lapack() -> None:
 
 
 class _Describer(pickle.Pickler):
-    def reducer_override(self, value: object) -> object:
+    def reducer_override(self, value: object) -> NotImplementedType:
         named = value if isinstance(value, type | FunctionType) else type(value)
         if (named.__module__ or "").partition(".")[0] not in _VERSIONED:
             raise pickle.PicklingError(f"{named} has no version")

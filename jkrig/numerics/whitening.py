@@ -4,7 +4,8 @@ It is twice as fast in float32. That is used for large products, where its round
 1 − |W c|² right to 1 %. `jax.default_matmul_precision("highest")` keeps to float64.
 """
 
-from functools import partial
+from collections.abc import Iterable
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,10 @@ def _column_sums(rows: Array) -> Array:
     return jnp.ones(len(rows)) @ rows  # XLA's product is faster than its sum.
 
 
+def _total(parts: Iterable[Array]) -> Array:
+    return reduce(jnp.add, parts)
+
+
 def _padded(rows: Array, count: int) -> Array:
     return jnp.pad(rows, ((0, count - len(rows)), (0, 0)))
 
@@ -38,8 +43,9 @@ def _padded(rows: Array, count: int) -> Array:
 def _exact(blocks: Blocks, columns: Array, pull: bool = False) -> tuple[Array, ...]:
     """|W c|², and if asked Wᵀ W c."""
     parts = [block @ columns[: block.shape[1]] for block in blocks]
+    total = _total(_column_sums(part**2) for part in parts)
     pulled = (_padded(b.T @ part, len(columns)) for b, part in zip(blocks, parts, strict=True))
-    return sum(_column_sums(part**2) for part in parts), *([sum(pulled)] if pull else [])  # type: ignore[return-value]
+    return (total, _total(pulled)) if pull else (total,)
 
 
 def _rounded(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
@@ -64,15 +70,15 @@ def _rounded(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
     if not pull:
         return scale, total
     pulled = (_padded(product(own.T, part), len(columns)) for own, part in parts)
-    return scale, total, sum(pulled).astype(jnp.float64)
+    return scale, total, _total(pulled).astype(jnp.float64)
 
 
 def _checked(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
     narrow, wide = (partial(way, blocks, columns, pull) for way in (_rounded, _exact))
-    # The mean precision of a row given the others tells how small most variances will be.
-    typical = len(columns) / sum(jnp.vdot(block, block) for block in blocks)
+    # A try that fails is wasted. The least variance is about a fifth of a row's given the others.
+    least = len(columns) / 5 / sum(jnp.vdot(block, block) for block in blocks)
     unknown = tuple(jnp.full(part.shape, jnp.nan) for part in jax.eval_shape(narrow))
-    scale, *tried = jax.lax.cond(_ALLOWED * typical > _ROUNDING, narrow, lambda: unknown)
+    scale, *tried = jax.lax.cond(_ALLOWED * least > _ROUNDING, narrow, lambda: unknown)
     holds = _ROUNDING * scale < _ALLOWED * (1 - tried[0])
     return jax.lax.cond(holds.all(), lambda: tuple(tried), wide)
 
@@ -85,7 +91,7 @@ def _quick(blocks: Blocks, columns: Array) -> Array:
 @partial(_quick.defjvp, symbolic_zeros=True)
 def _quick_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     if all(isinstance(block, SymbolicZero) for block in tangents[0]):
-        value, pulled = _checked(*primals, pull=True)
+        value, pulled = _checked(primals[0], primals[1], pull=True)
         return value, 2 * jnp.sum(pulled * tangents[1], axis=0)
     moved = jax.tree.map(lambda t: t if isinstance(t, Array) else jnp.zeros(t.shape), tangents)
     return jax.jvp(lambda *own: _exact(*own)[0], primals, moved)

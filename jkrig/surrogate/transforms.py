@@ -56,6 +56,6 @@ def reaching_zero(task: Task) -> set[str]:
     """Responses with a threshold at or below zero, which a logarithm could never cross."""
     events = [part for measure in task.measures for part in components_of(measure)]
     means = [c.measure for c in task.constraints if c.limit <= 0]
-    return {event.response for event in events if limit_state(event)[1] <= 0} | {
+    return {event.response for event in events if np.asarray(limit_state(event)[1]) <= 0} | {
         mean.quantity.responses[0] for mean in means if isinstance(mean, Statistic)
     }

@@ -175,7 +175,7 @@ def test_bad_input_names_its_cause(call, message):
 
 def test_too_many_rows_are_refused_at_once():
     with pytest.raises(MemoryError, match="subset of at most"):
-        jkrig.fit(np.arange(5e5), np.arange(5e5))
+        jkrig.fit(np.arange(5e5), np.arange(5e5), method="exact")
 
 
 def test_growing_data_compile_a_few_times():

@@ -71,8 +71,8 @@ def factorise(
     rows, capacity, groups = len(data.mask), len(trend.mask), []
     for group, seen in enumerate(Observations.grouped(data, scaling, trend, len(hyper.nugget))):
         kernel, extra = Radial.of(hyper.kernel, group), 0.0
-        given = np.nan if hyper.variance is None else hyper.variance[group]
-        added, features = seen.added(hyper.nugget[group], given), kernel.features(seen.Z)
+        given = np.nan if hyper.variance is None else float(hyper.variance[group])
+        added, features = seen.added(float(hyper.nugget[group]), given), kernel.features(seen.Z)
         while not (solution := solve(kernel.triangles(features)[0], added + extra, seen)):
             if (extra := max(10 * extra, FIRST_JITTER)) > 1:
                 return None

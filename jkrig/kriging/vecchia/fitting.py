@@ -4,6 +4,7 @@ With the rows in a random order, each term is the density of one row given its n
 before it. A few thousand terms fix the hyperparameters, however many rows there are.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -48,7 +49,8 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia
     jitter = np.full(groups, jitter_for(NEIGHBOURS))
     local = Local(cast(Cells, None), np.empty(0), factors.coefficients, factors.variance, jitter)
     shuffled = data.rows(rng.permutation(count))
-    model = Vecchia(**vars(start) | {"data": jax.device_put(shuffled), "factors": local})
+    parts: dict = vars(start) | {"data": jax.device_put(shuffled), "factors": local}
+    model = Vecchia(**parts)
     Z = jax.device_get(model.scaling).inputs(shuffled.X, np)
     rows = rng.permutation(count)[:_TERMS]
     space, prior = prior_like(entry(hyper, 0), search, model.scaling.levels)
@@ -120,7 +122,8 @@ def _slopes(vector: Array, terms: Term, lifted: Array, space: Space) -> Array:
     return in_batches(one, terms, lifted)
 
 
-class _Objective(NamedTuple):
+@dataclass(frozen=True)
+class _Objective:
     space: Space
     prior: HostPrior
     terms: Term

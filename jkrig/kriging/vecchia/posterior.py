@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -49,7 +50,7 @@ class Neighbourhood(NamedTuple):
     unit_variance: Array
 
 
-def in_batches(function: Callable[..., PyTree], *columns: Array) -> PyTree:
+def in_batches(function: Callable[..., PyTree], *columns: PyTree) -> PyTree:
     """Row by row, with so many small systems at once as a CPU's cache holds, or a GPU."""
     size = 32 if jax.default_backend() == "cpu" else 4096
 
@@ -98,10 +99,9 @@ class Vecchia(Kriging):
     def _moments(self, X: Array, skipped: Array) -> tuple[Array, Array]:
         Z = self.scaling.inputs(X)
 
-        def one(*group: PyTree) -> tuple[Array, Array]:
-            residual, unit = in_batches(
-                lambda z, skip: self._near(*group, z, skip)[-2:], Z, skipped
-            )  # type: ignore[call-arg]
+        def one(group: Array, hyper: Hyper, cells: Cells) -> tuple[Array, Array]:
+            near = partial(self._near, group, hyper, cells)
+            residual, unit = in_batches(lambda z, skip: near(z, skip)[-2:], Z, skipped)
             return residual, jnp.broadcast_to(unit[:, None], residual.shape)
 
         residual, unit = map(by_output, self._over_groups(one))

@@ -124,7 +124,7 @@ class Acquisition:
                 price = cost.with_gradient(x)
                 saving, slope = self._log_saving(np.array(price.value))
                 value, gradient = value + saving, gradient + slope * price.gradient
-            return -value, -space.unit_gradient(gradient, x)
+            return -float(value), -space.unit_gradient(gradient, x)
 
         units = self._candidates(rng)
         xs = space.from_unit(units)
