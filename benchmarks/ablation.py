@@ -48,7 +48,9 @@ def run(names, problem, seed):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, parts=(*NEUTRAL, "half-car"), seeds=4, optional=("half-car",))
+    options = arguments(
+        __doc__, parts=(*NEUTRAL, "half-car"), seeds=4, optional=("half-car",), cached=False
+    )
     names = [name for name in options.only if name in NEUTRAL]
     # The half-car is dear, so there the constants named are all made neutral at once.
     groups, problems = (

@@ -112,5 +112,5 @@ def as_training_data(seeds=20):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (evenness, as_training_data, speed)}
-    for part in arguments(__doc__, parts=tuple(parts)).only:
+    for part in arguments(__doc__, parts=tuple(parts), cached=False).only:
         parts[part]()

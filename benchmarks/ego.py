@@ -158,7 +158,7 @@ def regret(optimiser, case, seed):
 
 if __name__ == "__main__":
     optimisers = {"jkrig": by_jkrig, "egobox": by_egobox, "botorch": by_botorch, "smt": by_smt}
-    options = arguments(__doc__, seeds=20, parts=tuple(optimisers))
+    options = arguments(__doc__, seeds=20, parts=tuple(optimisers), cached=False)
     summary = []
     warnings.simplefilter("ignore")
     for case in CASES:

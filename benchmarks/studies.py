@@ -200,6 +200,6 @@ def resume(_):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (resume, workers, clock)}
-    options = arguments(__doc__, parts=tuple(parts), seeds=3)
+    options = arguments(__doc__, parts=tuple(parts), seeds=3, cached=False)
     for part in options.only:
         parts[part](options)
