@@ -23,11 +23,15 @@ def loo_densities(model: Kriging) -> np.ndarray:
     return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 
-def loo_score(model: Kriging) -> np.ndarray:
-    """Each output's leave-one-out log predictive density, at the best scale of the variance."""
+def loo_score(model: Kriging, enough: float = 0.0) -> np.ndarray:
+    """Each output's leave-one-out log predictive density, at the best scale of the variance.
+
+    Errors below the share `enough` of the output's deviation earn nothing more.
+    """
     error, variance = loo_errors(model)
     ratio = np.maximum(np.mean(error**2 / variance, axis=0), 1e-300)
-    return -0.5 * np.sum(np.log(variance) + np.log(ratio), axis=0)
+    floor = (enough * np.asarray(model.scaling.y_scale)) ** 2 / ratio
+    return -0.5 * np.sum(np.log(variance + floor) + np.log(ratio), axis=0)
 
 
 def _tuned(model: Kriging) -> np.ndarray:

@@ -29,6 +29,8 @@ from jkrig.surrogate.transforms import input_warp, reaching_zero
 
 # The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
 _WORTH_A_LOGARITHM = 3.0
+# Errors below this share of a response's deviation are no reason to risk one in the tails.
+_EXACT = 1e-4
 # Choosing transforms takes trial fits, so it waits until the rows have grown by this factor.
 _GROWTH = 1.4
 # Below this many rows the likelihood has several optima, and starts cost little.
@@ -122,7 +124,7 @@ class Fitter:
             trial = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
             # The Jacobian puts densities of a response and of its logarithm on one scale.
             price = trial.model.y.sum(axis=0) + _WORTH_A_LOGARITHM
-            scores.append(loo_score(trial.model) - trial.logged * may_log * price)
+            scores.append(loo_score(trial.model, _EXACT) - trial.logged * may_log * price)
         table = np.reshape(scores, (len(self.warps), len(logs), -1))
         by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
         best = np.argmax(by_warp)
