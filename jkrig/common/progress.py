@@ -56,6 +56,8 @@ def late_progress(wanted: bool | None, unit: str) -> Iterator[Callable[[str], No
                 show(count, stage)
 
         yield tell
+        for show in shows:
+            show(count, "done")
 
 
 def _in_notebook() -> bool:

@@ -92,7 +92,12 @@ class Model(Predictor[Kriging]):
                 f"input column {np.argmax(ignored)} was constant, so the model has no length for "
                 "it; fit again with the new rows"
             )
-        data = merge_repeats(old.joined(new), noisy=bool(np.all(np.asarray(model.hyper.nugget))))
+        try:
+            data = merge_repeats(
+                old.joined(new), noisy=bool(np.all(np.asarray(model.hyper.nugget)))
+            )
+        except ValueError as error:
+            raise ValueError(f"{error}. The added rows count from {len(old.X)}") from None
         data = data.padded(capacity_for(len(data.X), model.shape[0]))
         return Model(model.factorised(data=data))
 
@@ -139,7 +144,7 @@ class Model(Predictor[Kriging]):
         if is_traced(model) or np.ndim(model.inflation) != 1:
             return {"arrays": "traced or stacked"}
         errors = np.sqrt(np.mean(loo_errors(model)[0] ** 2, axis=0))
-        approximate = {"method": f"vecchia: from the {NEIGHBOURS} nearest rows"}
+        approximate = {"method": f"vecchia: from {NEIGHBOURS} rows around each query"}
         return (
             outline(model)
             | (approximate if self.method == "vecchia" else {})

@@ -10,6 +10,8 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.vecchia.posterior import Vecchia
 from jkrig.numerics.precision import as_device_float64
 
+_ROUNDED = 100  # Times the jitter
+
 
 def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     """(points, outputs) leave-one-out errors, true minus predicted, and their variances."""
@@ -46,6 +48,14 @@ def fair_score(model: Kriging) -> np.ndarray:
     return loo_score(model) - _tuned(model)
 
 
+def _process_variance(model: Kriging) -> np.ndarray:
+    """`output_variance` on the host."""
+    variance, inflation, unit = map(
+        np.asarray, (model.factors.variance, model.inflation, model.scaling.y_scale)
+    )
+    return variance.ravel() * inflation * unit**2
+
+
 def calibrated(model: Kriging) -> Kriging:
     """The model with its variance scaled to the leave-one-out errors.
 
@@ -54,14 +64,19 @@ def calibrated(model: Kriging) -> Kriging:
     also shrink the variance itself, and held-out coverage is right with the factor squared.
     """
     error, variance = loo_errors(model)
+    # Where the jitter makes up a row's variance, as on a grid, a small error says nothing of the
+    # errors between the rows.
+    mute = _ROUNDED * np.asarray(model.factors.jitter) * _process_variance(model)
+    ratios = np.maximum(error**2 / variance, (error**2 + mute) / (variance + mute))
     if isinstance(model, Vecchia):
         # Among so many errors a few wild ones would decide the mean, and widen every interval.
-        ratio = np.quantile(error**2 / variance, 0.95, axis=0) / ndtri(0.975) ** 2
+        ratio = np.quantile(ratios, 0.95, axis=0) / ndtri(0.975) ** 2
+        ratio = np.maximum(ratio, np.median(mute / (variance + mute), axis=0))
         return replace(
             model, inflation=as_device_float64(np.asarray(model.inflation) * ratio.clip(1e-300))
         )
     # Three pseudo-errors of the expected size steady the ratio when points are few.
-    ratio = (np.sum(error**2 / variance, axis=0) + 3) / (len(error) + 3)
+    ratio = (np.sum(ratios, axis=0) + 3) / (len(error) + 3)
     share = np.minimum(_tuned(model) / np.asarray(model.data.mask).sum(), 0.5)
     inflation = np.asarray(model.inflation) * ratio * ((1 + share) / (1 - share)) ** 2
     return replace(model, inflation=as_device_float64(inflation))

@@ -1,5 +1,8 @@
 """Nearest neighbours under `jit`, by searching only the cells of a k-d tree that lie near."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,9 @@ from jkrig.numerics.types import Floats
 
 _CELL = 64  # The most points in one
 _SEARCHED = 64  # Cells
+# On a grid, in a cluster or along a track, the nearest points may all lie to one side. So some come
+# from thinner samples: for each, its share of them, one in how many it holds, and its least size.
+_THINNED = (1 / 6, 48, 64), (1 / 8, 768, 32)
 
 
 class Cells(Pytree):
@@ -42,15 +48,49 @@ class Cells(Pytree):
         self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
     ) -> tuple[Array, Array]:
         """Rows, and 1 for each that is real. They are below `before`, and none is `skip`."""
-        point = jax.lax.stop_gradient(point).astype(jnp.float32)[:, None]
-        least, mean, greatest = (jnp.asarray(part, jnp.float32) for part in self.boxes)
-        outside = jnp.sum((point - jnp.clip(point, least, greatest)) ** 2, axis=0)
+        return self._nearest(point, count, partial(_allowed, before, skip))[:2]
+
+    def around(
+        self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
+    ) -> tuple[Array, Array]:
+        """As `nearest`, but with some from farther and farther out."""
+        allowed, size = partial(_allowed, before, skip), self.rows.size
+        thinned = _THINNED if size > 2 * count else ()
+        parts = [self._nearest(point, count - sum(int(count * t[0]) for t in thinned), allowed)]
+        for share, stride, least in thinned:
+            places = np.linspace(0, size - 1, max(size // stride, least)).astype(int)
+            cells, slots = np.divmod(places, self.rows.shape[1])
+            rows, points = jnp.asarray(self.rows)[cells, slots], jnp.asarray(self.points)
+            squares = _squares(points[cells, :, slots].T, point)
+            # Rounding must not let a row in twice.
+            beyond = squares > 1.001 * jnp.max(jnp.array([part[2] for part in parts]))
+            parts.append(_least(rows, squares, allowed(rows) & beyond, int(count * share)))
+        return jnp.concatenate([p[0] for p in parts]), jnp.concatenate([p[1] for p in parts])
+
+    def _nearest(
+        self, point: Array, count: int, allowed: Callable[[Array], Array]
+    ) -> tuple[Array, Array, Array]:
+        least, mean, greatest = jnp.asarray(self.boxes, jnp.float32)
+        inside = jnp.clip(point.astype(jnp.float32)[:, None], least, greatest)
         # A cell's centre tells best what it holds, but a wide cell beside the point must be seen.
-        far = jnp.sqrt(outside) * jnp.linalg.norm(point - mean, axis=0)
-        cells = jax.lax.top_k(-far, min(_SEARCHED, len(far)))[1]
+        far = jnp.sqrt(_squares(inside, point)) * jnp.sqrt(_squares(mean, point))
+        cells = jax.lax.top_k(-jax.lax.stop_gradient(far), min(_SEARCHED, len(far)))[1]
         rows = jnp.asarray(self.rows)[cells].ravel()
-        squares = jnp.sum((jnp.asarray(self.points, jnp.float32)[cells] - point) ** 2, axis=1)
-        allowed = (rows >= 0) & (rows != skip) & (True if before is None else rows < before)
-        closeness = jnp.where(allowed, -jnp.minimum(squares.ravel(), 1e38), -jnp.inf)
-        best = jax.lax.top_k(closeness, min(count, len(rows)))[1]
-        return jnp.maximum(rows[best], 0), 1.0 * allowed[best]
+        squares = _squares(jnp.asarray(self.points, jnp.float32)[cells], point).ravel()
+        return _least(rows, squares, allowed(rows), count)
+
+
+def _allowed(before: Array | None, skip: Array | int, rows: Array) -> Array:
+    return (rows >= 0) & (rows != skip) & (True if before is None else rows < before)
+
+
+def _squares(points: Array, point: Array) -> Array:
+    """Distances to (..., features, count) points."""
+    offsets = points.astype(jnp.float32) - point.astype(jnp.float32)[:, None]
+    return jnp.minimum(jnp.sum(jax.lax.stop_gradient(offsets) ** 2, axis=-2), 1e38)
+
+
+def _least(rows: Array, squares: Array, allowed: Array, count: int) -> tuple[Array, Array, Array]:
+    """Rows, 1 for the real ones, and the greatest of their squared distances."""
+    best = jax.lax.top_k(jnp.where(allowed, -squares, -jnp.inf), min(count, len(rows)))[1]
+    return jnp.maximum(rows[best], 0), 1.0 * allowed[best], jnp.max(squares[best] * allowed[best])

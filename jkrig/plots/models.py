@@ -47,7 +47,8 @@ def plot_model(
         else:
             _diagnostics(own, model, index, names[index])
     if kind == "slices":
-        grid[0].legend(fontsize=8, frameon=False)
+        entries = grid[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
     if too_many:
         figure.suptitle(f"The first of {len(names)} outputs; `output=` shows another", fontsize=10)
     return figure

@@ -271,3 +271,10 @@ def test_a_warm_start_keeps_its_number_of_directions():
     old = jkrig.condition(kernels.LearnedMetric([1.0, 1.0], directions=[[0.1, 0.1]]), X, y)
     model = jkrig.fit(X, y, warm_start=old)
     np.testing.assert_allclose(model.mean(X / 2 + 0.2), wave(X / 2 + 0.2), atol=0.01)
+
+
+def test_errors_of_the_size_of_rounding_do_not_narrow_the_intervals():
+    X, queries = np.split(np.random.default_rng(0).random((1000, 3)), [600])
+    y, truth = (np.sin(6 * own[:, 0]) * own[:, 1] + own[:, 2] ** 2 for own in (X, queries))
+    mean, variance = jkrig.fit(X, y).predict(queries)
+    assert np.mean((mean - truth) ** 2 < 1.96**2 * variance) > 0.9

@@ -181,3 +181,18 @@ def test_a_stored_model_of_version_3_still_predicts():
     X = np.array([0.5, 1.5, 2.5])
     assert model.method == "vecchia"
     np.testing.assert_allclose(model.mean(X), np.sin(X), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["grid", "clusters"])
+def test_neighbours_reach_across_gaps(layout):
+    def smooth(X):
+        return np.sin(6 * X[:, 0]) * X[:, 1] + X[:, 2] ** 2
+
+    X = np.stack(np.meshgrid(*[np.linspace(0, 1, 20)] * 3), -1).reshape(-1, 3)
+    if layout == "clusters":
+        X = sample(70)[0].repeat(100, 0) + np.random.default_rng(0).normal(0, 0.005, (7000, 3))
+    queries, _ = sample(500, 1)
+    model = jkrig.fit(X, smooth(X))
+    assert model.method == "vecchia"
+    assert np.std(model.mean(queries) - smooth(queries)) < 0.01

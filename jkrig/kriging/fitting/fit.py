@@ -81,10 +81,10 @@ def fit(
         warm_start: An earlier model, whose hyperparameters start the search.
         seed: For the random starts.
         method: "exact", or "vecchia", which conditions on nearest neighbours and whose cost grows
-            only as the rows do. "auto" takes that from 6,000 rows, or from 3,000 with several
-            outputs, unless there are gradients. `model.method` tells which it was.
+            only as the rows do. "auto" takes that above 6,000 rows, or with many outputs above
+            3,000, unless there are gradients. `model.method` tells which it was.
         progress: By default a fit that takes over three seconds shows a line in a terminal or a
-            notebook. True also writes it to a log, and False never shows it.
+            notebook. True also writes it to standard error, and False never shows it.
 
     Returns:
         The model.
@@ -104,6 +104,8 @@ def fit(
         raise ValueError(f"search must be 'gradient' or 'pattern', not {search!r}")
     if starts is not None and starts < 1:
         raise ValueError(f"starts must be at least 1, not {starts}")
+    if progress not in (None, True, False):
+        raise ValueError(f"progress must be True, False or None, not {progress!r}")
     if not isinstance(warm_start, Model | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
     choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
@@ -142,7 +144,7 @@ def fit(
         )
 
     threads = blas_threads_for(_START_ROWS if approximate else len(data.X))
-    with threads, late_progress(progress, "likelihoods") as watch:
+    with threads, late_progress(progress, "tried") as watch:
         model = fitted(estimate=bool(choice))
         if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
             exact = fitted(estimate=False)

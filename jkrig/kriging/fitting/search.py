@@ -23,8 +23,9 @@ USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
 # Noisy data say little of each length, and fit their noise unless the prior is this firm.
 _NOISY_WIDTH = 1.0
 _OTHER_NUGGETS = np.array([1e-6, 1.0])
-# After so many outputs, one's optimum is the next one's only start if it beats so many usual ones.
-_APART, _RIVALS = 4, 3
+# After so many outputs, one's optimum is the next one's only start if it beats so many usual ones,
+# and if the two correlate so well.
+_APART, _RIVALS, _ALIKE = 4, 3, 0.9
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Search:
 
     def tell(self, rows: int, group: int, groups: int) -> None:
         if self.watch:
-            self.watch(f"{rows:,} rows" + f", output {group + 1} of {groups}" * (groups > 1))
+            self.watch(
+                f"fitting {rows:,} rows" + f", output {group + 1} of {groups}" * (groups > 1)
+            )
 
 
 def usual_length(inputs: int) -> float:
@@ -92,7 +95,7 @@ def find_hyper(
     scattered = (starts > 1) * starts * (4 if warm is None else 1)
     cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, scattered, rng)
     found: list[np.ndarray] = []
-    warm = jax.tree.map(np.asarray, warm)
+    warm, Y = jax.tree.map(np.asarray, warm), np.asarray(data.y)[np.asarray(data.mask) > 0]
     for group, objective in enumerate(objectives(*parts)):
         objective.tell = partial(search.tell, rows, group, groups)
         known = [] if warm is None else [space.encode(entry(warm, group))]
@@ -102,8 +105,8 @@ def find_hyper(
         nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
         known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
         ends = []
-        if group >= _APART and search.method == "gradient" and (search.starts or 1) == 1:
-            # Many outputs are mostly alike, as the points of a curve are.
+        alike = group >= _APART and abs(np.corrcoef(Y[:, group - 1 : group + 1].T)[0, 1]) > _ALIKE
+        if alike and search.method == "gradient" and (search.starts or 1) == 1:  # As along a curve
             rival = min(objective(vector)[0] for vector in known[:_RIVALS])
             ends = _descents(objective, found[-1:], 1, rows, search, below=rival)
         ends = ends or _descents(objective, known, starts, rows, search)

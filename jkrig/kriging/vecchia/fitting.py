@@ -81,7 +81,7 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia
 @host_jit
 def _terms(model: Vecchia, group: Array, cells: Cells, points: Array, rows: Array) -> Term:
     def one(point: Array, row: Array) -> Term:
-        given, real = cells.nearest(point, _GIVEN, before=row)
+        given, real = cells.around(point, _GIVEN, before=row)
         real = jnp.append(real, 1.0)
         Z, targets = model.observed(group, jnp.append(given, row), real)
         return Term(Sites(Z - Z[-1], real, real, None), targets)

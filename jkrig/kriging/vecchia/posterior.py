@@ -75,7 +75,7 @@ class Vecchia(Kriging):
     def _near(
         self, group: Array, hyper: Hyper, cells: Cells, z: Array, skip: Array | int = -1
     ) -> Neighbourhood:
-        rows, real = cells.nearest(
+        rows, real = cells.around(
             z @ jnp.asarray(self.factors.metric)[group], NEIGHBOURS, skip=skip
         )
         Z, targets = self.observed(group, rows, real)
