@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
+from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.correlations import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
 from jkrig.kriging.factors import over_groups
@@ -138,6 +139,8 @@ def check_kernel(kernel: Kernel, inputs: int, outputs: int) -> None:
         raise TypeError(
             f"kernel must be an object such as jkrig.kernels.Gaussian(lengths), not {kernel!r}"
         )
+    if isinstance(kernel, Coregional):
+        raise TypeError("this kernel ties several fidelities; give one of its `parts`")
     shape = np.shape(kernel.lengths)
     if shape not in ((), (1,), (inputs,), (outputs, inputs)):
         raise ValueError(

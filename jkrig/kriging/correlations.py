@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jkrig.kriging import kernels, profiles
+from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats, Namespace
@@ -27,6 +28,8 @@ def _built_in(kernel: Kernel) -> Kernel | None:
 
 
 def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
+    if isinstance(kernel, Coregional):
+        return between_levels(kernel, A, B, None, None)
     match _built_in(kernel):
         case kernels.Gaussian():
             return profiles.gaussian(_squared_distances(kernel, A, B))
@@ -44,6 +47,17 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
     return jax.lax.map(row, A, batch_size=32)
 
 
+def between_levels(
+    kernel: Kernel, A: Points, B: Points, of_a: Floats | None, of_b: Floats | None
+) -> Matrix:
+    """Covariances over the full simulator's variance. With no levels, points are its own."""
+    if not isinstance(kernel, Coregional):
+        return correlation_matrix(kernel, A, B)
+    weighted = zip(kernel.parts, kernel.of_level(of_a).T, kernel.of_level(of_b).T, strict=True)
+    first, *others = (a[:, None] * b * correlation_matrix(part, A, B) for part, a, b in weighted)
+    return sum(others, first)
+
+
 def is_separable(kernel: Kernel) -> bool:
     """Whether the kernel is a product over inputs."""
     own = _built_in(kernel)
@@ -53,6 +67,8 @@ def is_separable(kernel: Kernel) -> bool:
 
 def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
     """The same kernel for inputs multiplied by `factor`."""
+    if isinstance(kernel, Coregional):
+        kernel = with_fields(kernel, parts=tuple(rescaled(part, factor) for part in kernel.parts))
     if isinstance(kernel, kernels.LearnedMetric):
         kernel = with_fields(kernel, directions=kernel.directions / factor)
     return with_fields(kernel, lengths=kernel.lengths * factor)

@@ -26,11 +26,17 @@ class Data(Pytree):
     mask: Floats  # (rows,): 0 for padding
     noise: Floats | None = None  # (rows, outputs): known variances
     direction: Floats | None = None  # (rows, inputs): all zero for a value
+    level: Floats | None = None  # (rows,): whole numbers; 0 for the full simulator
 
     @property
     def is_value(self) -> Floats:
         """1 for real rows that observe a value."""
         return self.mask if self.direction is None else self.mask * ~self.direction.any(axis=1)
+
+    @property
+    def is_full(self) -> Floats:
+        """1 for those of them that the full simulator gave."""
+        return self.is_value if self.level is None else self.is_value * (self.level == 0)
 
     def rows(self, index: Floats) -> "Data":
         return jax.tree.map(lambda column: np.asarray(column)[index], self)
@@ -214,7 +220,9 @@ def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
 
 def merge_repeats(data: Data, *, noisy: bool) -> Data:
     """Drop exact repeats, and refuse contradictions unless noise can explain them."""
-    place = data.X if data.direction is None else np.hstack([data.X, data.direction])
+    place = np.column_stack(
+        [own for own in (data.X, data.direction, data.level) if own is not None]
+    )
     exact = np.ones(len(place), bool) if data.noise is None else ~data.noise.all(axis=1)
     tolerance = 1e-12 * np.abs(data.y - data.y[0]).max(axis=0)
     seen: dict[bytes, list[int]] = {}

@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from jkrig.kriging import system
+from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
@@ -27,15 +28,19 @@ class Factors(Pytree):
     trend_whitener: Array  # R⁻ᵀ
     variance: Array
     jitter: Array
+    loading: Array | None = None  # With several fidelities, the weights of the queries' trend terms
+
+    def _loaded(self, basis: Array) -> Array:
+        return basis if self.loading is None else basis * self.loading
 
     def mean(self, cross: Array, basis: Array) -> Array:
-        return (self.weights.T @ cross).T + basis @ self.coefficients
+        return (self.weights.T @ cross).T + self._loaded(basis) @ self.coefficients
 
     def _explained(self, cross: Array) -> list[Array]:
         return [block @ cross[: block.shape[1]] for block in self.whitener]
 
     def _trend_error(self, cross: Array, basis: Array) -> Array:
-        return self.projector @ cross - self.trend_whitener @ basis.T
+        return self.projector @ cross - self.trend_whitener @ self._loaded(basis).T
 
     def unit_variance(self, cross: Array, basis: Array) -> Array:
         """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
@@ -83,21 +88,25 @@ def factorise(
     hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, *, restricted: bool
 ) -> Factors:
     sites = Sites.of(data, scaling)
-    F = sites.observe(trend.basis)
+    F, terms = sites.observe(trend.basis), len(trend.mask)
     freedom = system.degrees_of_freedom(sites, trend, restricted)
 
     def one(hyper: Hyper, targets: Targets) -> Factors:
         K = system.covariance(hyper, sites, targets)
-        solution = system.solve(K, F, targets.Y, trend.mask)
+        own, loading = F, None
+        if isinstance(kernel := hyper.kernel, Coregional):
+            own, loading = F * kernel.of_terms(data.level, terms), kernel.of_terms(None, terms)
+        solution = system.solve(K, own, targets.Y, trend.mask)
         W = linalg.invert_lower(solution.L)
         return Factors(
             whitener=linalg.row_blocks(W),
             weights=solve_triangular(solution.L, solution.residual, lower=True, trans=1),
             coefficients=solution.coefficients,
             projector=solution.Q.T @ W,
-            trend_whitener=solve_triangular(solution.R, jnp.eye(F.shape[1]), trans=1),
+            trend_whitener=solve_triangular(solution.R, jnp.eye(terms), trans=1),
             variance=system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom),
             jitter=sites.jitter() + solution.extra_jitter,
+            loading=loading,
         )
 
     return over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.kernel.lengths)))
@@ -105,9 +114,9 @@ def factorise(
 
 def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
     """One group's standardised errors and variances when each point in turn is left out."""
-    if data.direction is None:
+    if data.direction is None and data.level is None:
         return leave_values_out(factors)
-    # A point leaves together with its derivatives.
+    # A point leaves together with its derivatives, and with its runs at other fidelities.
     together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
     inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(1 - data.mask))
     return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance

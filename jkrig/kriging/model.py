@@ -83,6 +83,8 @@ class Model(Predictor[Kriging]):
             raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {old.y.shape[1]}")
         if old.direction is not None and new.direction is None:
             new = replace(new, direction=np.zeros_like(new.X))
+        if old.level is not None:
+            new = replace(new, level=np.zeros(len(new.X), old.level.dtype))
         ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
         idle = np.ravel((np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0))
         columns = [own for own, column in model.scaling.numeric.items() if idle[column]]
@@ -160,8 +162,11 @@ class Model(Predictor[Kriging]):
 
 
 def outline(model: Kriging) -> dict[str, object]:
+    data = model.data.unpadded()
+    cheap = {} if data.level is None else {"cheaper points": np.bincount(data.level)[1:].tolist()}
     return {
         "points": len(model.X),
+        **cheap,
         "inputs": model.labels.inputs or model.shape[1],
         "outputs": model.labels.outputs or model.data.y.shape[1],
         "kernel": type(model.hyper.kernel).__name__,

@@ -11,7 +11,8 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jkrig.kriging.columns import NO_LABELS, Labels
-from jkrig.kriging.correlations import correlation_matrix, rescaled
+from jkrig.kriging.coregional import Coregional
+from jkrig.kriging.correlations import between_levels, rescaled
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import (
     Factors,
@@ -97,15 +98,26 @@ class Kriging(Pytree):
         mean, unit = map(by_output, over_groups(one, self.hyper.kernel, self.factors, split))
         return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
 
-    def unit_covariance(self, X: Array) -> Array:
-        """(outputs, q, q), over each output's process variance."""
+    def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
+        """(outputs, q, q), over each output's process variance.
+
+        With `levels`, some queries are cheap runs. These tell nothing to a model of one fidelity.
+        """
         Z = self.scaling.inputs(X)
         sites = self.sites
         basis = self.trend.basis(Z)
 
         def one(kernel: Kernel, factors: Factors) -> Array:
-            prior = correlation_matrix(kernel, Z, Z)
-            return factors.unit_covariance(prior, sites.cross(kernel, Z), basis)
+            prior, cross = (
+                between_levels(kernel, Z, Z, levels, levels),
+                sites.cross(kernel, Z, levels),
+            )
+            if levels is None:
+                return factors.unit_covariance(prior, cross, basis)
+            if not isinstance(kernel, Coregional):
+                return factors.unit_covariance(prior, cross, basis) * jnp.outer(*[levels == 0] * 2)
+            factors = with_fields(factors, loading=kernel.of_terms(levels, basis.shape[1]))
+            return factors.unit_covariance(prior + jnp.diag(kernel.noise[levels]), cross, basis)
 
         grouped = over_groups(one, self.hyper.kernel, self.factors)
         return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
@@ -136,7 +148,8 @@ class Kriging(Pytree):
 
     def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the host, for some rows: true less predicted values, and their variances."""
-        if self.data.direction is not None or jax.default_backend() != "cpu":
+        mixed = self.data.direction is not None or self.data.level is not None
+        if mixed or jax.default_backend() != "cpu":
             mean, variance = jax.device_get(call_in_float64(Kriging.leave_one_out, self))
             return (np.asarray(self.data.y) - mean)[rows], variance[rows]
         factors, unit = jax.tree.map(np.asarray, (self.factors, self.scaling.y_scale))
@@ -144,7 +157,9 @@ class Kriging(Pytree):
         return error * unit, variance * unit**2 * np.asarray(self.inflation)
 
     def exact(self) -> "Kriging":
-        """For what needs the whole factorisation."""
+        """For what needs the whole factorisation, of one simulator's rows."""
+        if self.data.level is not None:
+            raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")
         return self
 
     def user_kernel(self) -> Kernel:
@@ -164,8 +179,8 @@ class Kriging(Pytree):
         return with_fields(done, vector=self.vector, labels=self.labels)
 
     def value_rows(self) -> np.ndarray:
-        """The rows that are neither padding nor derivatives."""
-        return np.flatnonzero(jax.tree.map(np.asarray, self.data).is_value)
+        """The rows that are neither padding nor derivatives, nor cheap runs."""
+        return np.flatnonzero(jax.tree.map(np.asarray, self.data).is_full)
 
     @property
     def X(self) -> np.ndarray:

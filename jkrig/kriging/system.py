@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
-from jkrig.kriging.correlations import correlation_matrix, gram
+from jkrig.kriging.coregional import Coregional
+from jkrig.kriging.correlations import between_levels, gram
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.trends import Trend
@@ -34,13 +35,19 @@ class Sites(Pytree):
     mask: Floats
     is_value: Floats
     direction: Array | None
+    level: Floats | None = None
 
     @classmethod
     def of(cls, data: Data, scaling: Scaling) -> "Sites":
         if data.direction is None:
-            return cls(scaling.inputs(data.X), data.mask, data.mask, None)
+            return cls(scaling.inputs(data.X), data.mask, data.mask, None, data.level)
         Z, direction = jax.jvp(scaling.inputs, (data.X,), (data.direction * _step(data, scaling),))
-        return cls(Z, data.mask, data.is_value, direction)
+        return cls(Z, data.mask, data.is_value, direction, data.level)
+
+    @property
+    def alike(self) -> bool:
+        """Whether all rows are values of one simulator, and so have one variance."""
+        return self.direction is None and self.level is None
 
     def observe(self, function: Callable[[Array], Array]) -> Array:
         """Apply each row's observation to that row of `function(Z)`."""
@@ -49,13 +56,13 @@ class Sites(Pytree):
         value, slope = jax.jvp(function, (self.Z,), (self.direction,))
         return value * self.is_value[:, None] + slope * self.mask[:, None]
 
-    def cross(self, kernel: Kernel, queries: Array) -> Array:
+    def cross(self, kernel: Kernel, queries: Array, levels: Floats | None = None) -> Array:
         """(rows, queries) correlations."""
-        return self.observe(lambda Z: correlation_matrix(kernel, Z, queries))
+        return self.observe(lambda Z: between_levels(kernel, Z, queries, self.level, levels))
 
     def gram(self, kernel: Kernel, cache: Array | None) -> Array:
-        if self.direction is not None:
-            return self.observe(lambda Z: self.cross(kernel, Z).T)
+        if not self.alike:
+            return self.observe(lambda Z: self.cross(kernel, Z, self.level).T)
         R = gram(kernel, self.Z, cache) * self.mask * self.mask[:, None]
         # The diagonal is exact, whatever the rounding in the distances.
         return jnp.where(jnp.eye(len(R), dtype=bool), self.mask, R)
@@ -103,7 +110,9 @@ def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Array | None
     noise = hyper.nugget + (
         0.0 if targets.noise is None else targets.noise / cast(Array, hyper.variance)
     )
-    size = 1.0 if sites.direction is None else jnp.diag(R)
+    if isinstance(hyper.kernel, Coregional):
+        noise = jnp.where(sites.level == 0, noise, jnp.asarray(hyper.kernel.noise)[sites.level])
+    size = 1.0 if sites.alike else jnp.diag(R)
     added = jnp.where(sites.mask > 0, noise + sites.jitter() * size, 1.0)
     return R + added * jnp.eye(len(R))
 

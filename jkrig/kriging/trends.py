@@ -50,6 +50,13 @@ class Trend(Pytree):
             row[: len(term)] = np.add(term, 1)
         return cls(factors, (np.arange(capacity) < len(terms)) * 1.0)
 
+    @classmethod
+    def side_by_side(cls, trends: Sequence["Trend"]) -> "Trend":
+        """In equal blocks."""
+        size, degree = np.max([np.shape(trend.factors) for trend in trends], axis=0)
+        blocks = [cls.of(trend.terms(), size, degree) for trend in trends]
+        return cls(np.vstack([b.factors for b in blocks]), np.hstack([b.mask for b in blocks]))
+
     def terms(self) -> list[Term]:
         used = np.asarray(self.factors)[np.asarray(self.mask) > 0]
         return [tuple(int(index) - 1 for index in row if index) for row in used]

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
+from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors
 from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
@@ -26,21 +27,30 @@ from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
 
-# Version 2 adds categories and `Additive`, and 3 Vecchia's models. Each model is written in the
-# earliest that holds it, so that the most releases read it.
-FORMAT, FORMAT_VERSION = "jkrig-model", 3
+# Version 2 adds categories and `Additive`, 3 Vecchia's models, and 4 several fidelities. Each
+# model is written in the earliest that holds it, so that the most releases read it.
+FORMAT, FORMAT_VERSION = "jkrig-model", 4
 
 # The file's names are spelt out here, so that renaming a field cannot change the format.
 _FIELDS = {
-    "data": ("X", "y", "mask", "noise", "direction"),
+    "data": ("X", "y", "mask", "noise", "direction", "level"),
     "frame": ("warp", "centre", "scale", "y_centre", "y_scale"),
     "trend": ("factors", "mask"),
     "hyper": ("nugget", "variance"),
-    "factors": ("weights", "coefficients", "projector", "trend_whitener", "variance", "jitter"),
+    "factors": (
+        "weights",
+        "coefficients",
+        "projector",
+        "trend_whitener",
+        "variance",
+        "jitter",
+        "loading",
+    ),
     "local": ("metric", "coefficients", "variance", "jitter"),
     "cells": ("rows", "points", "boxes"),
 }
-_OPTIONAL = {"data.noise", "data.direction", "hyper.variance"}
+_KERNELS = BY_NAME | {"coregional": Coregional}
+_OPTIONAL = {"data.noise", "data.direction", "data.level", "hyper.variance", "factors.loading"}
 
 
 def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
@@ -61,29 +71,26 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     ensemble = isinstance(model, Ensemble)
     own = inner(model).members if isinstance(model, Ensemble) else inner(model)
     kernel = own.hyper.kernel
-    parameters = hyperparameters(kernel)
     parts: dict = {"data": own.data, "frame": own.scaling, "trend": own.trend, "hyper": own.hyper}
     if isinstance(own, Vecchia):
         version, whitener = 3, tuple[jax.Array, ...]()
         parts |= {"local": own.factors, "cells": own.factors.cells}
     else:
         version = 2 if own.labels.categories or type(kernel) is Additive else 1
+        version = 4 if isinstance(kernel, Coregional) else version
         whitener, parts["factors"] = own.factors.whitener, own.factors
     arrays = {
         f"{prefix}.{name}": getattr(part, name)
         for prefix, part in parts.items()
         for name in _FIELDS[prefix]
     }
-    arrays |= {f"kernel.{name}": value for name, value in parameters.items()}
     arrays |= {f"whitener.{index}": block for index, block in enumerate(whitener)}
-    names = {kind: name for name, kind in BY_NAME.items()}
     header = {
         "format": FORMAT,
         "version": version,
         "method": "vecchia" if isinstance(own, Vecchia) else "exact",
         "ensemble": ensemble,
-        "kernel": names.get(type(kernel), f"own:{type(kernel).__name__}"),
-        "kernel_settings": {n: v for n, v in vars(kernel).items() if n not in parameters},
+        **_described(kernel, "kernel.", arrays),
         "whitener_blocks": len(whitener),
         "restricted": bool(own.restricted),
         "vector": bool(own.vector),
@@ -93,6 +100,28 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
     }
     arrays |= {"inflation": own.inflation, "header": json.dumps(header)}
     write_arrays(path, {name: np.asarray(a) for name, a in arrays.items() if a is not None})
+
+
+def _described(kernel: Kernel, prefix: str, arrays: dict) -> Json:
+    """For the header. Its hyperparameters go into `arrays`."""
+    parameters = hyperparameters(kernel)
+    settings = {name: value for name, value in vars(kernel).items() if name not in parameters}
+    names = {kind: name for name, kind in _KERNELS.items()}
+    header: Json = {"kernel": names.get(type(kernel), f"own:{type(kernel).__name__}")}
+    if isinstance(kernel, Coregional):
+        del parameters["parts"]
+        parts = enumerate(kernel.parts)
+        header["parts"] = [_described(part, f"part{i}.", arrays) for i, part in parts]
+    arrays |= {prefix + name: value for name, value in parameters.items()}
+    return header | {"kernel_settings": settings}
+
+
+def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kernel]]) -> Kernel:
+    own: dict = {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+    if "parts" in header:
+        parts = enumerate(header["parts"])
+        own["parts"] = tuple(_kernel(part, f"part{i}.", arrays, known) for i, part in parts)
+    return known[header["kernel"]](**own, **header["kernel_settings"])
 
 
 @with_float64
@@ -129,11 +158,12 @@ def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Mo
                 f"{path} has format version {header['version']}, and this jkrig reads up to "
                 f"{FORMAT_VERSION}; upgrade jkrig"
             )
-        known = BY_NAME | {f"own:{kind.__name__}": kind for kind in kernels}
-        if header["kernel"] not in known:
-            name = header["kernel"].removeprefix("own:")
-            raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
-        model = jax.device_put(_model(header, arrays, known[header["kernel"]]))
+        known = _KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
+        for own in header.get("parts", [header]):
+            if own["kernel"] not in known:
+                name = own["kernel"].removeprefix("own:")
+                raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
+        model = jax.device_put(_model(header, arrays, _kernel(header, "kernel.", arrays, known)))
         _require_fitting(model, bool(header["ensemble"]))
         return Ensemble(KrigingMixture(model)) if header["ensemble"] else Model(model)
     except KeyError as error:
@@ -156,14 +186,11 @@ def _require_fitting(model: Kriging, ensemble: bool) -> None:
     jax.eval_shape(jax.vmap(predict) if ensemble else predict, model)
 
 
-def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> Kriging:
+def _model(header: Json, arrays: dict[str, np.ndarray], kernel: Kernel) -> Kriging:
     def fields(part: str) -> dict[str, PyTree]:
         keys = {name: f"{part}.{name}" for name in _FIELDS[part]}
         return {n: arrays.get(key) if key in _OPTIONAL else arrays[key] for n, key in keys.items()}
 
-    parameters = {
-        k.removeprefix("kernel."): a for k, a in arrays.items() if k.startswith("kernel.")
-    }
     whitener: tuple = tuple(
         arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
     )
@@ -178,7 +205,7 @@ def _model(header: Json, arrays: dict[str, np.ndarray], kind: type[Kernel]) -> K
         else Factors(whitener, **fields("factors"))
     )
     return (Vecchia if approximate else Kriging)(
-        Hyper(kind(**parameters, **header["kernel_settings"]), **fields("hyper")),
+        Hyper(kernel, **fields("hyper")),
         Data(**fields("data")),
         Scaling(**fields("frame"), levels=labels.levels),
         Trend(**fields("trend")),

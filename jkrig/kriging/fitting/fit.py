@@ -1,5 +1,6 @@
 """`fit`: from the user's data to a model."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,11 +16,12 @@ from jkrig.kriging.data import (
     read_data,
     warn_if_degenerate,
 )
+from jkrig.kriging.fitting.cheaper import read_levels, with_cheaper
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.noise import prefers_noise, warn_if_noisy
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.memory import most_rows
+from jkrig.kriging.memory import most_rows, require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import (
@@ -56,6 +58,7 @@ def fit(
     seed: int = 0,
     method: str = "auto",
     progress: bool | None = None,
+    cheaper: Sequence[tuple[Tabular, Tabular]] = (),
 ) -> Model:
     """Fit a universal kriging model. The data need no scaling.
 
@@ -85,6 +88,9 @@ def fit(
             3,000, unless there are gradients. `model.method` tells which it was.
         progress: By default a fit that takes over three seconds shows a line in a terminal or a
             notebook. True also writes it to standard error, and False never shows it.
+        cheaper: A pair (X, y) for each cheaper simulator of the same outputs, at any points and in
+            any order. The model is of the full one. Data that do not help it are left out, with a
+            warning.
 
     Returns:
         The model.
@@ -114,7 +120,12 @@ def fit(
     given, vector = read_data(X, y, None if choice else noise, gradients, labels)
     data = merge_repeats(given, noisy=bool(choice))
     warn_if_degenerate(data, labels)
-    approximate = _approximates(method, data, 1 if shared else data.y.shape[1])
+    cheap = read_levels(cheaper, data, labels)
+    if cheap and (shared or method == "vecchia" or warm_start):
+        raise ValueError("`cheaper` goes with none of shared, warm_start and method='vecchia'")
+    approximate = _approximates(method, data, 1 if shared else data.y.shape[1]) and not cheap
+    if cheap:
+        require_memory(sum(len(own.X) for own in (data, *cheap)), data.y.shape[1])
     tolerance = (
         3e-3 if len(data.X) > 512 else Search.tolerance
     )  # With many rows the last steps change nothing.
@@ -149,7 +160,12 @@ def fit(
         if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
             exact = fitted(estimate=False)
             model = model if prefers_noise(exact, model) else exact
-        elif noise is None:
+        if cheap:
+            how = Search(restricted=True, starts=starts, method=search, watch=watch)
+            model = with_cheaper(
+                model, cheap, partial(exact_fit, rng=np.random.default_rng(seed)), how
+            )
+        if noise is None and model.data.level is None:
             warn_if_noisy(model, np.asarray(given.X))
     return Model(model)
 

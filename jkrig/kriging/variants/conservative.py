@@ -65,10 +65,10 @@ def _importance(model: Kriging) -> tuple[Array, Array]:
 def _checked(model: Model, *, plain: bool = True) -> Kriging:
     if not isinstance(model, Model):
         raise TypeError(f"this needs a jkrig.Model, not {type(model).__name__}")
-    own = inner(model)
+    own = inner(model).exact()
     if plain and (own.data.direction is not None or own.hyper.variance is not None):
         raise ValueError("this needs a model without gradients, known noise or a given variance")
-    return own.exact()
+    return own
 
 
 def aicc(model: Model) -> Array:

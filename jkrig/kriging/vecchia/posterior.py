@@ -108,7 +108,7 @@ class Vecchia(Kriging):
         mean = residual + by_output(self.trend.basis(Z) @ self.factors.coefficients)
         return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
 
-    def unit_covariance(self, X: Array) -> Array:
+    def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
         """That of the errors of the local means, whose diagonal is the variance of `moments`."""
         Z = self.scaling.inputs(X)
 
