@@ -15,6 +15,7 @@ from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.variants.conservative import aicc, conservative, sample_importance
 from jkrig.kriging.variants.ensemble import bayesian
 from jkrig.problem.expectations import Expected, MeanPlusDeviations
+from jkrig.problem.fidelity import Fidelity
 from jkrig.problem.probabilities import Fragility, Probability
 from jkrig.problem.problem import Problem
 from jkrig.problem.quantiles import Quantile, Superquantile
@@ -32,6 +33,7 @@ __all__ = [
     "Choice",
     "Command",
     "Expected",
+    "Fidelity",
     "Fragility",
     "Front",
     "Integer",

@@ -37,7 +37,7 @@ def run(arguments: Namespace) -> Printout:
     if isinstance(result, jkrig.Spread):
         record["table"] = result.table()
         record["sobol"] = {name: own._asdict() for name, own in result.sobol.items()}
-    record["checks"] = result.checks._asdict()
+    record |= {"cost": result.cost, "checks": result.checks._asdict()}
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)
     front = "\n\n" + csv_text(result.table()) if isinstance(result, jkrig.Front) else ""
@@ -59,6 +59,7 @@ def status(arguments: Namespace) -> Printout:
     record: Json = {
         "kind": definition["kind"],
         "calls": ledger.calls(),
+        **({"cost": ledger.cost()} if len(ledger.costs) > 1 else {}),
         "succeeded": states.pop(OK, 0),
         "pending": states.pop(PENDING, 0),
         "failed": sum(states.values()),

@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 _OPTIONS = ("budget", "seed", "retries", "workers")
 _SECTIONS = (
     "simulator",
+    "cheaper",
     "design",
     "uncertain",
     "correlation",
@@ -110,15 +111,21 @@ def _strategy(given: Json) -> Strategy | str | None:
     return dataclasses.replace(preset, **settings)
 
 
+def _command(table: Json, base: Path, extra: Sequence[str] = ()) -> "jkrig.Command":
+    known = "command", "template", "output", "patterns", "timeout"
+    settings = keys(table, [*known, *extra], ["command", *extra])
+    keys(settings.get("patterns", {}))
+    options = {name: settings[name] for name in known[1:] if name in settings}
+    return jkrig.Command(settings["command"], base=base, **options)
+
+
 def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
     with within("[simulator]"):
-        settings = keys(
-            study["simulator"],
-            ("command", "template", "output", "patterns", "timeout"),
-            ["command"],
-        )
-        keys(settings.get("patterns", {}))
-        command = jkrig.Command(settings.pop("command"), base=base, **settings)
+        command = _command(study["simulator"], base)
+    with within("[[cheaper]]"):
+        # A level says only how it differs from the simulator.
+        tables = [study["simulator"] | keys(own) for own in listed(study.get("cheaper", []))]
+        cheaper = [jkrig.Fidelity(_command(t, base, ["cost"]), cost=t["cost"]) for t in tables]
     uncertain = {}
     correlation = {}
     for name, table in keys(study.get("uncertain", {})).items():
@@ -135,6 +142,7 @@ def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
         correlation=correlation,
         inputs=study.get("inputs"),
         noise=study.get("noise"),
+        cheaper=cheaper,
     )
 
 

@@ -37,9 +37,10 @@ def stopped(answer: Answer, reason: str, advice: str = "") -> Answer:
 
 def at_call_limit(answer: Answer, data: Simulations, limit: int) -> Answer | None:
     """The last answer of a study with no budget that has reached its strategy's own `limit`."""
-    if np.isfinite(data.remaining) or data.proposed + len(data.running) < limit:
+    if np.isfinite(data.remaining) or data.spent < limit:
         return None
-    reason = f"not converged in {data.proposed} calls, and a `budget` allows more"
+    calls = sum(level.proposed for level in data.levels)
+    reason = f"not converged in {calls} calls, and a `budget` allows more"
     advice = "check that the responses are smooth functions of the problem's `inputs`"
     advice += ", and noise-free unless it has `noise`" * (
         not getattr(answer.surrogate, "noise", None)

@@ -1,6 +1,6 @@
 """The user's simulator, design variables and uncertain inputs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import jax
@@ -11,6 +11,7 @@ from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.problem.axes import axis_of, in_users_terms
+from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
 from jkrig.problem.followers import Maker, follower
 from jkrig.problem.lattice import Lattice
 from jkrig.problem.space import InputSpace
@@ -26,8 +27,6 @@ from jkrig.sampling.marginals.reading import (
 from jkrig.sampling.marginals.tables import is_made_by_jax
 from jkrig.sampling.statistics import Z_95
 
-# From named inputs to named responses, or to those and their derivatives
-Simulator = Callable[[dict], Mapping | tuple[Mapping, Mapping] | None]
 Noise = Literal["random", "numerical"] | None
 
 _KINDS = LogRange, Integer, Choice
@@ -54,6 +53,8 @@ class Problem(Displayed, Facade[InputSpace]):
             `derivatives[response][input]` may leave out the unknown ones.
         noise: If repeated runs differ. With "random" the scatter is real, and counts in every
             measure. With "numerical" it is the solver's error, and measures leave it out.
+        cheaper: A `Fidelity` for each cheaper simulator, in any order. The default strategies use
+            those that prove to help. The answer is about `simulator` alone.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -81,9 +82,9 @@ class Problem(Displayed, Facade[InputSpace]):
         vectorized: bool = False,
         gradients: bool = False,
         noise: Noise = None,
+        cheaper: Sequence[Fidelity] = (),
     ) -> None:
-        if simulator is not None and not callable(simulator):
-            raise TypeError(f"the simulator must be callable, not {type(simulator).__name__}")
+        require_simulator(simulator)
         given = {"design": design, "uncertain": uncertain, "correlation": correlation}
         for role, example in _EXAMPLES.items():
             if not isinstance(given[role], Mapping | None):
@@ -98,6 +99,7 @@ class Problem(Displayed, Facade[InputSpace]):
         self.vectorized = vectorized
         self.gradients = gradients
         self.noise = noise
+        self.cheaper = checked_levels(cheaper)
         axes = {name: axis_of(name, given) for name, given in (design or {}).items()}
         self.design: dict[str, Variable] = {
             name: given if isinstance(given, _KINDS) else (axes[name].low, axes[name].high)
@@ -156,7 +158,14 @@ class Problem(Displayed, Facade[InputSpace]):
         for (name, given), (low, median, high) in zip(self.uncertain.items(), ranges, strict=True):
             kind = "at the middle design" if _is_function(given) else kind_of(given)
             summary[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
+        if self.cheaper:
+            summary["(cheaper)"] = "at costs of " + ", ".join(f"{f.cost:g}" for f in self.cheaper)
         return summary | ({"(noise)": self.noise} if self.noise else {})
+
+
+def simulators_of(problem: Problem) -> tuple[Simulator | None, ...]:
+    """By level."""
+    return problem.simulator, *(level.simulator for level in problem.cheaper)
 
 
 def _is_function(given: object) -> bool:

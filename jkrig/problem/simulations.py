@@ -32,19 +32,22 @@ class Request(NamedTuple):
 class Simulations:
     """One row for each point tried; a retry replaces its first attempt.
 
-    A row keeps its place from step to step. New ones follow, in the order proposed.
+    A row keeps its place from step to step. New ones follow, in the order proposed. All rows are
+    of one fidelity, so whatever does not look at `cheaper` speaks of the full simulator alone.
     """
 
     points: np.ndarray  # (rows, design variables + uncertain inputs)
     responses: dict[str, np.ndarray]
     failed: np.ndarray
-    remaining: float = np.inf  # Calls left in the budget, once the running ones are paid for
+    remaining: float = np.inf  # Full runs left in the budget, once the running ones are paid for
     proposed: int = 0  # The study's own rows, which follow those that the user gave as `data`
     # In an asynchronous study: the points that are still out; the share of a batch that has come
     # in since the last step; and how many more are likely to while this one computes.
     running: np.ndarray = field(default_factory=lambda: NO_POINTS)
     progress: float = 1.0
     ahead: int = 0
+    cost: float = 1.0  # Of one run
+    cheaper: tuple["Simulations", ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -63,6 +66,30 @@ class Simulations:
     def succeeded(self) -> "Simulations":
         return self[~self.failed]
 
+    @property
+    def levels(self) -> tuple["Simulations", ...]:
+        return self, *self.cheaper
+
+    @property
+    def total(self) -> int:
+        """Finished runs of all levels."""
+        return sum(map(len, self.levels))
+
+    @property
+    def out(self) -> int:
+        """Running ones of all levels."""
+        return sum(len(level.running) for level in self.levels)
+
+    @property
+    def worth(self) -> int:
+        """Their cost in full runs, the user's old ones included."""
+        return int(sum(len(level) * level.cost for level in self.levels))
+
+    @property
+    def spent(self) -> float:
+        """The cost of the study's own points, finished or not."""
+        return sum((level.proposed + len(level.running)) * level.cost for level in self.levels)
+
     def affordable(self, count: float) -> int:
         return int(max(0, min(count, self.remaining)))
 
@@ -78,7 +105,7 @@ class Simulations:
 
     def vacancies(self, batch: int) -> int:
         """How many new points keep a `batch` of workers busy."""
-        return max(batch + self.ahead - len(self.running), 0)
+        return max(batch + self.ahead - self.out, 0)
 
     def rows_of(self, request: Request) -> np.ndarray:
         """For each point that was asked for its row, or −1."""

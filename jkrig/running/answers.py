@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jkrig.common.display import brief
+from jkrig.kriging.fitting.fidelities import levels_used
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.statistics import STATISTICS, for_responses
@@ -85,20 +86,29 @@ def progress_text(headline: Json) -> str:
 
 def build_result(task: Task, answer: Answer, history: list[Entry], ledger: Ledger) -> Reported:
     status = ledger.column("status")
-    failed = int(np.sum((status != OK) & (status != PENDING)))
-    message = answer.message
-    if failed:
-        message += f"; {failed} of {len(status)} simulations failed"
-        if any(isinstance(measure, ProbabilityMeasure) for measure in task.measures):
+    failed, message = (status != OK) & (status != PENDING), answer.message
+    data = ledger.simulations(ledger.finished(), 0)
+    if failed.any():
+        message += f"; {failed.sum()} of {len(status)} simulations failed"
+        if data.cheaper:
+            message += f", {np.sum(failed & (ledger.column('levels') == 0))} of them full runs"
+        risks = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
+        if risks and (data.failed.any() or not data.cheaper):
             message += ", and where they fail counts as unsafe"
+    used = levels_used(answer.surrogate.model) if answer.surrogate else []
+    for level, own in enumerate(data.cheaper, start=1):
+        if len(own) and level not in used:
+            cause = "its runs failed" if own.failed.all() else "it did not prove to help"
+            message += f"; cheaper[{level - 1}] was left out, as {cause}"
     return _RESULTS[task.kind](
         Findings(
             _completed(task, answer),
             replace(answer, message=message),
-            ledger.simulations(ledger.finished(), 0),
+            data,
         ),
         nfev=ledger.calls(),
         njev=_calls_with_derivatives(task, ledger),
+        cost=ledger.cost(),
         history=[_iteration(task, *entry) for entry in history],
         simulations=in_users_terms(ledger.table(), task.space.axes),
     )

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
 from jkrig.problem.probabilities import Event
-from jkrig.problem.problem import Problem
+from jkrig.problem.problem import Problem, simulators_of
 from jkrig.problem.task import Limit, Objective
 from jkrig.problem.variables import Design
 from jkrig.running.dispatch import run
@@ -72,7 +72,8 @@ def minimize(
             that must not be positive.
         start: A first guess, by name.
         strategy: An object or a name from `jkrig.strategies`; by default chosen for the problem.
-        budget: A hard limit on simulator calls, failed ones and retries included.
+        budget: A hard limit on simulator calls, failed ones and retries included. A cheap run
+            counts by its cost.
         seed: The same seed gives the same result.
         data: Existing simulations to start from, at no cost to the budget: columns by name, the
             path of a table, or a list of paths of tables with the same rows.
@@ -231,8 +232,9 @@ def _run(problem: Problem, objective: PyTree, *, options: PyTree, **question: Py
         raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
-    if isinstance(problem, Problem) and problem.simulator is None:
-        raise ValueError("this problem has no simulator; use jkrig.Study to ask and tell")
+    if isinstance(problem, Problem) and None in simulators_of(problem):
+        whose = "this problem" if problem.simulator is None else "one of the `cheaper` levels"
+        raise ValueError(f"{whose} has no simulator; use jkrig.Study to ask and tell")
     workers = None if workers is None else whole_number("workers", workers, 1)
     study = Study(problem, objective, **question, **options)
     return run(inner(study), executor, workers, timeout, progress)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
-from jkrig.problem.problem import Simulator
+from jkrig.problem.fidelity import Simulator
 from jkrig.problem.simulations import derivative_name, is_derivative
 from jkrig.running.command import Command, NotFinished
 from jkrig.storage.inbox import Inbox
@@ -88,9 +88,9 @@ def read_responses(
 
 @dataclass(frozen=True)
 class Call:
-    """All that a worker needs to run simulations."""
+    """All that a worker needs to run simulations. Their orders are all of one level."""
 
-    simulator: Simulator
+    simulators: tuple[Simulator, ...]  # By level
     names: tuple[str, ...]
     needed: list[str]
     vectorized: bool
@@ -101,33 +101,41 @@ class Call:
     inbox: Inbox | None
     axes: Mapping[str, Axis]
 
-    def __call__(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
+    def simulator_of(self, orders: np.ndarray) -> Simulator:
+        return self.simulators[int(orders[0, len(self.names) :].sum())]
+
+    @property
+    def has_functions(self) -> bool:
+        """A `Command` ends its own program in time; only a worker's death ends a function."""
+        return not all(isinstance(simulator, Command) for simulator in self.simulators)
+
+    def __call__(self, ids: np.ndarray, orders: np.ndarray) -> Outcome:
         if not self.inbox:
-            return self._timed(ids, points)
+            return self._timed(ids, orders)
         with self.inbox.claimed(ids[0]):
             if not (outcome := self._left(ids)):
-                self.inbox.leave(outcome := self._timed(ids, points))
+                self.inbox.leave(outcome := self._timed(ids, orders))
         return outcome
 
     def _left(self, ids: np.ndarray) -> Outcome | None:
         outcome = self.inbox.take(ids[0]) if self.inbox else None
         return outcome if outcome and np.array_equal(outcome.ids, ids) else None
 
-    def salvaged(self, ids: np.ndarray, points: np.ndarray) -> Outcome | None:
+    def salvaged(self, ids: np.ndarray, orders: np.ndarray) -> Outcome | None:
         """What a worker that died has left, or its solver still gives. Nothing is started."""
-        if (outcome := self._left(ids)) or not isinstance(self.simulator, Command):
+        if (outcome := self._left(ids)) or not isinstance(self.simulator_of(orders), Command):
             return outcome
         with suppress(NotFinished):
-            return self._guarded(ids, points, start=False)
+            return self._guarded(ids, orders, start=False)
         return None
 
-    def _timed(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
-        if self.timeout is None or isinstance(self.simulator, Command):
-            return self._guarded(ids, points)
+    def _timed(self, ids: np.ndarray, orders: np.ndarray) -> Outcome:
+        if self.timeout is None or isinstance(self.simulator_of(orders), Command):
+            return self._guarded(ids, orders)
         # In someone else's worker a hung call cannot be ended, only left behind.
         finished: list[Outcome] = []
         thread = threading.Thread(
-            target=lambda: finished.append(self._guarded(ids, points)), daemon=True
+            target=lambda: finished.append(self._guarded(ids, orders)), daemon=True
         )
         thread.start()
         thread.join(self.timeout)
@@ -136,18 +144,19 @@ class Call:
     def timed_out(self, ids: np.ndarray) -> Outcome:
         return failure(ids, "timeout", f"no result within {self.timeout:g} s")
 
-    def _guarded(self, ids: np.ndarray, points: np.ndarray, start: bool = True) -> Outcome:
+    def _guarded(self, ids: np.ndarray, orders: np.ndarray, start: bool = True) -> Outcome:
+        simulator, points = self.simulator_of(orders), orders[:, : len(self.names)]
         inputs: dict = values_by_name(self.names, self.axes, points[0])
-        if self.vectorized:
+        if self.vectorized and not isinstance(simulator, Command):
             inputs = in_users_terms(dict(zip(self.names, points.T.copy(), strict=True)), self.axes)
         try:
             with jax.enable_x64(self.float64):
-                if isinstance(self.simulator, Command) and self.folder:
+                if isinstance(simulator, Command) and self.folder:
                     folder = self.folder / f"{ids[0]:06d}"
-                    program = inner(self.simulator)
+                    program = inner(simulator)
                     returned: object = program.run(inputs, folder, self.timeout, start)
                 else:
-                    returned = self.simulator(inputs)
+                    returned = simulator(inputs)
             return read_responses(ids, returned, self.needed, self.gradients)
         except NotFinished:
             raise

@@ -13,7 +13,8 @@ import numpy as np
 
 from jkrig.common.errors import SimulatorError
 from jkrig.common.progress import progress_line
-from jkrig.problem.problem import Simulator
+from jkrig.problem.fidelity import Simulator
+from jkrig.problem.problem import simulators_of
 from jkrig.running.answers import progress_text
 from jkrig.running.calling import Call
 from jkrig.running.command import Command
@@ -22,7 +23,7 @@ from jkrig.running.executors import size_of
 from jkrig.running.pools import Job, pool_of
 from jkrig.running.results import Reported
 from jkrig.storage.directory import RUNS
-from jkrig.storage.ledger import MALFORMED, Ledger, Outcome
+from jkrig.storage.ledger import MALFORMED, Ledger, Outcome, with_levels
 
 # Rows for one call of a vectorised simulator: what an exception or a kill can cost at most.
 _LARGEST_CALL = 4096
@@ -45,16 +46,18 @@ def run(
     parallel = max(known or _UNKNOWN_WORKERS, loop.method.workers or 1) if executor else known
     with (
         driver.opened(to_run=True),
-        progress_line(progress, loop.budget) as show,
+        progress_line(progress, loop.budget, "in cost" if len(call.simulators) > 1 else "calls") as show,
         pool_of(call, executor, workers, lambda outcome: record(outcome)) as pool,
     ):
         answer, started = "", set[int]()
 
         def record(outcome: Outcome) -> None:
             driver.record(outcome)
-            show(driver.ledger.calls(), answer)
-            if outcome.status[0] == MALFORMED and not driver.ledger.has_success():
-                raise SimulatorError(outcome.causes[0])
+            show(int(driver.ledger.cost()), answer)
+            if outcome.status[0] == MALFORMED:
+                level = driver.ledger.column("levels")[outcome.ids[0]]
+                if not driver.ledger.successes(level):
+                    raise SimulatorError(f"cheaper[{level - 1}]: " * bool(level) + outcome.causes[0])
 
         if driver.inbox:
             with suppress(OSError):
@@ -65,7 +68,7 @@ def run(
         while True:
             before, ids = loop.position, driver.advance()
             answer = progress_text(driver.headline())
-            show(driver.ledger.calls(), answer)
+            show(int(driver.ledger.cost()), answer)
             if not len(ids):
                 break
             if loop.position is not before:
@@ -75,7 +78,7 @@ def run(
                 loop.ahead = min(*lately, cast(int, parallel))
             new = np.setdiff1d(ids, list(started)).astype(int)
             started = set(ids.tolist())
-            pool.start(_jobs(driver.ledger, new, cast(int, parallel) if call.vectorized else None))
+            pool.start(_jobs(driver.ledger, new, call, cast(int, parallel)))
             pool.collect(every=not loop.method.asynchronous)
         if driver.inbox and not len(driver.ledger.pending()):
             driver.inbox.clear()
@@ -86,23 +89,23 @@ def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
     """A program that has run is paid for, even if the budget has been lowered since."""
     ledger, pending = driver.ledger, driver.ledger.pending()
     lowered = len(ledger.running(driver.loop.budget)) < len(pending)
-    if lowered and isinstance(call.simulator, Command):
-        points = ledger.column("points")
-        for ids in pending[:, None]:
-            if outcome := call.salvaged(ids, points[ids]):
-                yield outcome
+    for ids in pending[:, None] if lowered else ():
+        orders = ledger.orders(ids)
+        if isinstance(call.simulator_of(orders), Command) and (outcome := call.salvaged(ids, orders)):
+            yield outcome
 
 
 def _call(driver: Driver, timeout: float | None) -> Call:
     task, problem = driver.task, driver.task.problem
     folder = driver.directory / RUNS if driver.directory else None
-    if folder is None and isinstance(problem.simulator, Command):
+    simulators = cast(tuple[Simulator, ...], simulators_of(problem))
+    if folder is None and any(isinstance(simulator, Command) for simulator in simulators):
         folder = Path(tempfile.mkdtemp(prefix="jkrig-"))
     return Call(
-        cast(Simulator, problem.simulator),
+        simulators,
         task.space.names,
         task.responses,
-        problem.vectorized and not isinstance(problem.simulator, Command),
+        problem.vectorized,
         problem.gradients,
         bool(jax.enable_x64.value),
         folder,
@@ -112,15 +115,16 @@ def _call(driver: Driver, timeout: float | None) -> Call:
     )
 
 
-def _jobs(ledger: Ledger, ids: np.ndarray, parts: int | None) -> list[Job]:
-    """With `parts`, the runs of a batch go together in that many vectorised calls."""
+def _jobs(ledger: Ledger, ids: np.ndarray, call: Call, parts: int) -> list[Job]:
+    """A vectorised simulator gets its runs of a batch together, in so many `parts`."""
     jobs = []
     for batch in (b for b in ledger.batches if len(ids) and b.first + len(b.points) > ids[0]):
-        own = np.intersect1d(ids, batch.ids)
-        count = len(own)
-        # Retries go one by one, since one bad point fails a whole vectorised call.
-        if parts and batch.kind != "retry":
-            count = max(min(parts, count), -(-count // _LARGEST_CALL))
-        shares = np.array_split(own, count) if count else []
-        jobs += [(share, batch.points[share - batch.first]) for share in shares]
+        for level, simulator in enumerate(call.simulators):
+            own = np.intersect1d(ids, batch.ids[batch.levels == level]) - batch.first
+            count = len(own)
+            # Retries go one by one, since one bad point fails a whole vectorised call.
+            if call.vectorized and not isinstance(simulator, Command) and batch.kind != "retry":
+                count = max(min(parts, count), -(-count // _LARGEST_CALL))
+            for rows in np.array_split(own, count) if count else []:
+                jobs.append((batch.ids[rows], with_levels(batch.points[rows], batch.levels[rows])))
     return jobs

@@ -13,6 +13,9 @@ from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
+from jkrig.problem.fidelity import Simulator, costs_of
+from jkrig.problem.problem import simulators_of
+from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, headline
 from jkrig.running.command import Command
@@ -32,19 +35,15 @@ class Driver:
     ) -> None:
         self.task = task = loop.method.task
         self.loop, self.directory = loop, directory
-        self.ledger = Ledger(task.space.names)
+        self._layout = task.space.names, costs_of(task.problem.cheaper)
+        self.ledger = Ledger(*self._layout)
         self.inbox = inbox.Inbox(directory / inbox.FOLDER) if directory else None
         self._history: list[Entry] = []
         self._store: Store | None = None
         self._known: tuple | None = None  # The stamp of the state file that the loop is at
-        command = None
-        if isinstance(task.problem.simulator, Command):
-            inner(task.problem.simulator).check(
-                task.space.by_name(with_float64(task.space.quantiles)([0.0])[0])
-            )
-            command = inner(task.problem.simulator).description()
+        commands = [_described(simulator, task) for simulator in simulators_of(task.problem)]
         if directory:
-            self._definition = with_float64(describe)(task, command)
+            self._definition = with_float64(describe)(task, commands)
             self._claim(directory, same_simulator)
         if seeds:
             self._begin_with(seeds)
@@ -58,7 +57,7 @@ class Driver:
                     options = {"mendable": mendable, "same_simulator": same_simulator}
                     prepare(directory, self._definition, **options)
             with closing(Store(directory)) as store:
-                self.ledger = store.load(self.ledger.names)
+                self.ledger = store.load(*self._layout)
 
     def _begin_with(self, seeds: Batch) -> None:
         if not self.ledger.batches:
@@ -87,7 +86,7 @@ class Driver:
         with self._connected(
             directory, *([locks.running(directory)] if to_run else by_hand)
         ) as store:
-            self.ledger, self._history = store.load(self.ledger.names), store.history()
+            self.ledger, self._history = store.load(*self._layout), store.history()
             path = directory / snapshot.FILE
             if (stamp := _stamp(path)) != self._known:
                 self.loop.resume(snapshot.read_snapshot(path, self.loop.method), self.ledger)
@@ -140,11 +139,12 @@ class Driver:
     def headline(self) -> Json:
         return headline(self.loop, self.ledger)
 
-    def ask(self) -> dict[int, dict[str, Value]]:
+    def ask(self) -> list[tuple[int, dict[str, Value], int]]:
+        """Ids, inputs and levels."""
         with self.opened():
             ids = self.advance()
-        points = self.ledger.column("points")
-        return {run: self.task.space.by_name(points[run]) for run in ids.tolist()}
+        points, levels = self.ledger.column("points"), self.ledger.column("levels").tolist()
+        return [(run, self.task.space.by_name(points[run]), levels[run]) for run in ids.tolist()]
 
     def tell(self, outcome: Outcome) -> None:
         """It waits for no step of another process."""
@@ -162,15 +162,22 @@ class Driver:
             self.advance()
         position = loop.position
         whole = (b.kind == "proposal" and b.finished == len(b.points) for b in ledger.batches)
-        if not position.answer and any(whole) and ledger.has_success():
+        if not position.answer and any(whole) and ledger.successes():
             # The state is gone while runs are out. With no calls to spend, a step must answer.
-            position = loop.stepped(ledger, ledger.calls())
+            position = loop.stepped(ledger, ledger.cost())
         if not position.answer:
             raise ValueError("there is no answer yet: tell the results of the first trials")
         answer = position.answer
         if not loop.has_ended(ledger):
             answer = replace(answer, success=False, message="the study is not finished")
         return build_result(self.task, answer, _with_latest(self._history, position), ledger)
+
+
+def _described(simulator: Simulator | None, task: Task) -> Json:
+    if not isinstance(simulator, Command):
+        return None
+    inner(simulator).check(task.space.by_name(with_float64(task.space.quantiles)([0.0])[0]))
+    return inner(simulator).description()
 
 
 def _with_latest(history: list[Entry], position: Position) -> list[Entry]:

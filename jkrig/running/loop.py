@@ -15,7 +15,7 @@ from jkrig.optimize.answer import Answer, no_design
 from jkrig.optimize.noise_checks import undeclared_noise, vetted
 from jkrig.optimize.stopping import stopped
 from jkrig.problem.simulations import NO_POINTS, Simulations
-from jkrig.storage.ledger import OK, Batch, Ledger
+from jkrig.storage.ledger import OK, Batch, Ledger, with_levels
 from jkrig.strategies.method import Method, Step
 
 # A fault in the set-up fails everywhere, so this many retries are enough to tell.
@@ -35,7 +35,7 @@ class Position:
     answer: Answer | None = None
     answered_at: int = 0  # Calls
     ended: bool = False
-    # What it asks for, until the ledger has more than `booked` runs. So a kill between storing
+    # The orders that it gives, until the ledger has more than `booked` runs. So a kill between storing
     # the one and the other changes nothing.
     points: np.ndarray = field(default_factory=lambda: NO_POINTS)
     booked: int = 0
@@ -74,32 +74,32 @@ class Loop:
     def next_batch(self, ledger: Ledger) -> Batch | None:
         """What can be booked without a step."""
         position, running = self.position, len(ledger.running(self.budget))
-        room = int(np.clip(ledger.room(self.budget), 0, 2**62))
-        if len(ledger) == position.booked and len(points := position.points[:room]):
-            batch = ledger.new_batch("proposal", self.budget, points)
-        elif running and not (self.method.asynchronous and ledger.has_success()):
+        count = ledger.affordable(position.points, self.budget)
+        if len(ledger) == position.booked and count:
+            batch = ledger.new_batch("proposal", self.budget, position.points[:count])
+        elif running and not (self.method.asynchronous and ledger.successes()):
             return None
-        elif len(runs := self._failures(ledger, room)):
-            points, originals = ledger.column("points"), ledger.column("originals")
-            batch = ledger.new_batch("retry", self.budget, points[runs], originals[runs])
+        elif len(runs := self._failures(ledger)):
+            originals = ledger.column("originals")[runs]
+            batch = ledger.new_batch("retry", self.budget, ledger.orders(runs), originals)
         else:
             return None
         self._has_proposed = True
         return batch
 
-    def _failures(self, ledger: Ledger, room: int) -> np.ndarray:
+    def _failures(self, ledger: Ledger) -> np.ndarray:
         runs = ledger.worth_retrying(self._unseen(ledger), self.retries)
-        if ledger.calls() and not ledger.has_success():
+        if hopeless := ledger.calls() and not ledger.successes():
             # A resumed study may have been mended, and tries all its points again.
-            runs = (
-                runs[:_SET_UP_RETRIES] if self._has_proposed else ledger.latest(ledger.finished())
-            )
-            if not len(runs[:room]):
-                causes = [cause for cause in ledger.column("causes") if cause]
-                raise SimulatorError(
-                    f"all {len(causes)} simulations failed. The last: {causes[-1]}"
-                )
-        return runs[:room]
+            every = ledger.latest(ledger.finished())
+            runs = runs[:_SET_UP_RETRIES] if self._has_proposed else every
+            runs = runs[ledger.column("status")[runs] != OK]
+        runs = runs[: ledger.affordable(ledger.orders(runs), self.budget)]
+        if hopeless and not len(runs):
+            causes = [c for c in ledger.column("causes")[ledger.column("levels") == 0] if c]
+            kind = "full " * (len(ledger.costs) > 1)
+            raise SimulatorError(f"all {len(causes)} {kind}simulations failed. The last: {causes[-1]}")
+        return runs
 
     def _unseen(self, ledger: Ledger) -> np.ndarray:
         return np.setdiff1d(ledger.finished(), self.position.rows)
@@ -118,7 +118,7 @@ class Loop:
         if not self.method.asynchronous or ledger.room(self.budget) < 1:
             return False
         free = running < (self.method.workers or np.inf) + self.ahead
-        enough = np.sum(ledger.column("status") == OK) >= _LEAST_RESULTS
+        enough = ledger.successes() >= _LEAST_RESULTS
         return bool(free and enough and len(self._arrived(ledger)))
 
     @with_float64
@@ -127,29 +127,28 @@ class Loop:
         old, task, arrived = self.position, self.method.task, self._arrived(ledger)
         rows = np.append(old.rows, arrived)
         data = ledger.simulations(rows, budget)
-        if out := len(data.running):
+        if out := data.out:
             data = replace(data, progress=len(arrived) / (len(arrived) + out), ahead=self.ahead)
         new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))
         new = replace(new, search=self.method.search, budget=budget)
-        if len(old.owed) and (count := data.affordable(len(old.owed))):
+        if count := ledger.affordable(old.owed, budget):
             return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
         refusals = 0  # Steps in a row that asked only for what has been simulated
         while True:
             if starts := new.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
             else:
-                rng = np.random.default_rng([task.seed, len(data), refusals])
-                with blas_threads_for(len(data)):
+                rng = np.random.default_rng([task.seed, data.total, refusals])
+                with blas_threads_for(data.total):
                     step = self.method.step(new.state, data, rng)
-            asked = admitted(task, step.points, rng)
-            asked = asked if step.sampled else asked[are_new(task, asked, data)]
-            refusals += len(asked) == 0 < len(step.points)
-            points, owed = np.split(asked, [data.affordable(2**62)])
+            asked = self._orders(step, data, rng)
+            refusals += len(asked) == 0 and any(map(len, (step.points, *step.cheaper)))
+            points, owed = np.split(asked, [ledger.affordable(asked, budget)])
             if refusals > _REFUSALS and (latest := step.answer or new.answer):
                 step = Step.last(step.state, stopped(latest, "it asks only for runs that it has"))
             if not step.final and data.remaining < 1:
                 if step.answer:
-                    reason = f"the budget of {budget:g} calls ran out"
+                    reason = f"the budget of {budget:g} {'full runs' if data.cheaper else 'calls'} ran out"
                     step = Step.last(step.state, stopped(step.answer, reason))
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
@@ -164,6 +163,14 @@ class Loop:
             new = replace(new, state=step.state, points=points, owed=owed, ended=False)
             if len(points) or (out and not starts):
                 return new
+
+    def _orders(self, step: Step, data: Simulations, rng: Rng) -> np.ndarray:
+        """What is allowed and new of a step's points. The full runs, which take longest, lead."""
+        task, parts = self.method.task, []
+        for points, done in zip((step.points, *step.cheaper), data.levels, strict=False):
+            points = admitted(task, points, rng).reshape(-1, data.points.shape[1])
+            parts.append(points if step.sampled else points[are_new(task, points, done)])
+        return with_levels(np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts))))
 
     def _warn_of_noise(self, answer: Answer, data: Simulations) -> None:
         """Once, and long before such a study would end, since it does not converge."""

@@ -12,12 +12,11 @@ import numpy as np
 
 from jkrig.common.errors import SimulatorError
 from jkrig.running.calling import Call, failure
-from jkrig.running.command import Command
 from jkrig.running.executors import Submit, in_place_of_forks, submitter, warn_if_empty
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
-Job = tuple[np.ndarray, np.ndarray]  # Run ids and their points
+Job = tuple[np.ndarray, np.ndarray]  # Run ids and their orders
 Record = Callable[[Outcome], None]
 _PATIENCE = 60.0  # Seconds without a result, after which it looks whether any worker is left
 
@@ -97,7 +96,7 @@ def pool_of(
         stalled = partial(warn_if_empty, executor)
         with closing(AtOnce(submitter(executor, call), record, stalled)) as pool:
             yield pool
-    elif own or workers or (call.timeout and not isinstance(call.simulator, Command)):
+    elif own or workers or (call.timeout and call.has_functions):
         with (
             closing(own or Workers(call, workers or 1)) as local,
             closing(AtOnce(local.submit, record)) as pool,

@@ -51,6 +51,7 @@ class Reported(Displayed, Facade[Findings]):
     njev: int
     history: list[Iteration]
     simulations: dict[str, np.ndarray]
+    cost: float
 
     @property
     def x(self) -> dict:
@@ -80,7 +81,11 @@ class Reported(Displayed, Facade[Findings]):
 
     def _tail(self) -> dict[str, object]:
         verdict = {"success": self.success, "message": self.message}
-        return {"nfev": self.nfev, "checks": str(self.checks)} | verdict
+        calls: dict[str, object] = {"nfev": self.nfev}
+        if self._inner.data.cheaper:
+            each = " + ".join(str(level.proposed) for level in self._inner.data.levels)
+            calls["cost"] = f"{self.cost:g} full runs; points by fidelity: {each}"
+        return calls | {"checks": str(self.checks)} | verdict
 
 
 class _Answer(Reported, Generic[Number]):
@@ -134,7 +139,8 @@ class Result(_Optimum[float]):
     """The answer of `minimize`.
 
     Besides the properties below it has `nfev` (simulator calls), `njev` (those that gave
-    derivatives), `history`, and `simulations` (all runs, as columns by name).
+    derivatives), `cost` (that of the calls, in full runs), `history`,
+    and `simulations` (all runs, as columns by name).
 
     Example:
         >>> problem = jkrig.Problem(

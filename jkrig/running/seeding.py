@@ -15,10 +15,11 @@ from jkrig.kriging.data import require_finite
 from jkrig.numerics.types import Columns, Floats
 from jkrig.optimize.noise_checks import differing_repeats
 from jkrig.problem.axes import Axis, Labelled
+from jkrig.problem.fidelity import FIDELITY, costs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
-from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger
+from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger, with_levels
 from jkrig.storage.tables import read_tables, simulations_of
 
 Place = str | os.PathLike
@@ -49,6 +50,21 @@ def _numbers(name: str, column: ArrayLike, axis: Axis | None) -> Floats:
         except ValueError as error:
             raise ValueError(f"data[{name!r}] in row {row} {error}") from None
     return np.array(numbers)
+
+
+def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
+    """From the last column that is named as in an export, which gives way to the user's names."""
+    columns, cheaper = list(table.keys()), len(task.problem.cheaper)
+    name = FIDELITY
+    while name in (*task.space.names, *task.responses) or f"{name}_" in columns:
+        name += "_"
+    # Without cheap levels, only an export's column is known not to be a response.
+    if name not in columns or not (cheaper or NOTES[0] in columns[: columns.index(name)]):
+        return np.zeros(count, int)
+    levels = np.ravel(numeric(f"data[{name!r}]", table[name]))
+    if cheaper and not (len(levels) == count and np.isin(levels, range(cheaper + 1)).all()):
+        raise ValueError(f"data[{name!r}] must be 0 for each full run, or 1 to {cheaper} for `cheaper`")
+    return np.asarray(levels != 0 if not cheaper else levels, int)
 
 
 def seed_batch(task: Task, given: Old) -> Batch | None:
@@ -82,23 +98,27 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
                 raise ValueError(f"data[{name!r}] must be positive, since its range spans decades")
         if name in space.inputs:
             require_finite(f"data[{name!r}]", points[:, index])
-    skipped = {*space.names, *NOTES} - set(task.responses)
+    levels = _levels(task, table, count)
+    if not task.problem.cheaper and levels.any():
+        warnings.warn("the cheap runs of `data` are left out: there is no `cheaper`", stacklevel=3)
+        keep &= levels == 0
+    skipped = {*space.names, *NOTES, *[FIDELITY] * bool(task.problem.cheaper)} - set(task.responses)
     responses = {
         n: np.ravel(table[n])[keep]
         for n in columns
         if n not in skipped and np.size(table[n]) == count
     }
-    points = points[keep]
-    ledger = Ledger(space.names)
+    points, levels = points[keep], levels[keep]
+    ledger = Ledger(space.names, costs_of(task.problem.cheaper))
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     # With noise each is a run of its own.
     _, firsts, places = np.unique(
-        points[:, space.columns], axis=0, return_index=True, return_inverse=True
+        with_levels(points[:, space.columns], levels), axis=0, return_index=True, return_inverse=True
     )
     originals = None if task.problem.noise else firsts[places.ravel()]
-    ledger.batches.append(ledger.new_batch("seed", np.inf, points, originals))
+    ledger.batches.append(ledger.new_batch("seed", np.inf, with_levels(points, levels), originals))
     ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))
     every = Simulations(points, ledger.responses(), ledger.column("status") != OK)
-    if note := differing_repeats(task, every):
+    if note := differing_repeats(task, every[levels == 0]):
         warnings.warn(f"in `data`, {note}", stacklevel=3)
     return ledger.batches[0]

@@ -25,11 +25,19 @@ from jkrig.strategies.choice import choose
 from jkrig.strategies.settings import Strategy
 
 
-class Trial(NamedTuple):
-    """A simulation that a study asks for."""
-
+class _Pair(NamedTuple):
     id: int
     inputs: dict[str, Value]
+
+
+class Trial(_Pair):
+    """A simulation that a study asks for. It unpacks as its `id` and `inputs`."""
+
+    fidelity: int = 0  # 0 for the full simulator, 1 for `cheaper[0]`, and so on
+
+    def __repr__(self) -> str:
+        level = f", fidelity={self.fidelity}" * bool(self.fidelity)
+        return f"Trial(id={self.id}, inputs={self.inputs}{level})"
 
 
 class Study(Facade[Driver]):
@@ -93,9 +101,14 @@ class Study(Facade[Driver]):
 
         Returns:
             The trials that are waited for, each with an `id` and `inputs`; none once it has ended.
-            An asynchronous strategy adds new ones to those that are still out.
+            An asynchronous strategy adds new ones to those that are still out. A trial's
+            `fidelity` is 0 for the full simulator, 1 for `cheaper[0]`, and so on.
         """
-        return [Trial(*pair) for pair in self._inner.ask().items()]
+        trials = []
+        for run, inputs, level in self._inner.ask():
+            trials.append(Trial(run, inputs))
+            trials[-1].fidelity = level
+        return trials
 
     def tell(
         self, id: int, responses: Mapping | tuple | None = None, *, error: str | None = None

@@ -1,8 +1,10 @@
 """What makes two calls the same study, so that a changed problem is refused.
 
 How it is searched is no part of that: the simulations stay true under any strategy, start or seed,
-and whatever is said of their noise.
+and whatever is said of their noise or their cost. Cheaper levels may be added, after the others.
 """
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jkrig.numerics.types import Json
 from jkrig.problem.axes import WHOLE_NUMBERS, Axis, axis_of, described
 from jkrig.problem.expectations import Statistic
 from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.fidelity import costs_of
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, System
 from jkrig.problem.space import InputSpace
@@ -28,6 +31,7 @@ SIMULATOR = {
     "patterns": "the command's patterns",
     "parser": "the command's parser",
 }
+CHEAPER = "cheaper"  # The same for each cheap level, or None for a function
 
 
 def _spread(count: int) -> np.ndarray:
@@ -57,9 +61,9 @@ def _quantity(quantity: Quantity) -> Json:
     return own
 
 
-def describe(task: Task, command: Json = None) -> Json:
-    """`command` describes an external program, by the keys of `SIMULATOR`."""
-    space = task.space
+def describe(task: Task, commands: Sequence[Json] = (None,)) -> Json:
+    """By level, `commands` describe external programs, by the keys of `SIMULATOR`."""
+    space, (command, *cheaper) = task.space, commands
     designs = len(space.design)
     x = _designs(space)
     u = 4 * _spread(len(space.uncertain)) - 2
@@ -73,6 +77,8 @@ def describe(task: Task, command: Json = None) -> Json:
         "objectives": [_quantity(objective) for objective in task.objectives],
         "constraints": [[_quantity(c.measure), c.limit, c.sign] for c in task.constraints],
         "start or x": task.start.tolist() if task.is_fixed else None,
+        "costs": list(costs_of(task.problem.cheaper)),
+        CHEAPER: cheaper,
     } | (command or dict.fromkeys(SIMULATOR))
 
 
@@ -98,9 +104,13 @@ def changes(stored: Json, current: Json) -> dict[str, str]:
     """By key, each difference in words."""
     if stored["kind"] in ("minimize", "pareto"):  # Format 1 kept the start here.
         stored = stored | {"start or x": None}
-    changed = {}
+    changed, levels = {}, len(stored.get(CHEAPER, ()))
+    if len(current[CHEAPER]) < levels:
+        return {"levels": f"`cheaper`, which had {levels} level{'s' * (levels > 1)}"}
+    current = current | {"costs": stored.get("costs"), CHEAPER: current[CHEAPER][:levels]}
     for key in (key for key in current if key in stored and not _same(stored[key], current[key])):
-        changed[key] = SIMULATOR.get(key, key.removeprefix("start or "))
+        names = SIMULATOR | {CHEAPER: "a cheaper level's command", "start or x": "x"}
+        changed[key] = names.get(key, key)
         if key in SIMULATOR and key != "command":
             changed[key] += f" (from {stored[key]!r} to {current[key]!r})"
     return changed

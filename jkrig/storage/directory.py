@@ -7,11 +7,15 @@ from pathlib import Path
 from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
 from jkrig.storage import inbox, snapshot
-from jkrig.storage.definition import SIMULATOR, changes
+from jkrig.storage.definition import CHEAPER, SIMULATOR, changes
 from jkrig.storage.ledger import OK, PENDING, Ledger
 from jkrig.storage.store import FILE, Store
 
 RUNS = "runs"  # The folders of a command's runs
+
+
+def _runs(store: Store, definition: Json) -> Ledger:
+    return store.load(tuple(definition["names"]), definition.get("costs", [1.0]))
 
 
 def holds(directory: Path, definition: Json) -> bool:
@@ -19,7 +23,7 @@ def holds(directory: Path, definition: Json) -> bool:
     with closing(Store(directory)) as store:
         stored = store.definition()
         complete = stored is not None and store.is_current() and definition.keys() <= stored.keys()
-        return complete and not changes(stored, definition)
+        return complete and stored["costs"] == definition["costs"] and not changes(stored, definition)
 
 
 def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator: bool) -> None:
@@ -27,9 +31,9 @@ def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator
     with closing(Store(directory)) as store:
         if (stored := store.definition()) is None:
             return store.define(definition)
-        status = set(store.load(tuple(stored["names"])).column("status"))
+        status = set(_runs(store, stored).column("status"))
         changed = changes(stored, definition)
-        only_simulator = changed.keys() <= set(SIMULATOR)
+        only_simulator = changed.keys() <= {*SIMULATOR, CHEAPER}
         if not changed or (same_simulator and only_simulator):
             return store.define(definition)
     if not mendable or OK in status or status == {PENDING}:
@@ -68,7 +72,7 @@ def read_study(directory: Path) -> tuple[Json, Ledger, Json]:
     with closing(Store(directory)) as store:
         if (definition := store.definition()) is None:
             raise missing
-        ledger = store.load(tuple(definition["names"]))
+        ledger = _runs(store, definition)
         for outcome in inbox.Inbox(directory / inbox.FOLDER).waiting(ledger.pending()):
             ledger.record(outcome)
         return definition, ledger, store.note("answer")

@@ -2,11 +2,13 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.problem.fidelity import FIDELITY
 from jkrig.problem.simulations import Simulations
 
 PENDING, OK = "pending", "ok"
@@ -14,6 +16,7 @@ NOTES = ("run", "status", "cause")  # The columns of a table that are no inputs 
 MALFORMED = "malformed"  # The set-up is at fault, and not the point
 # Failures of one kind that recurred on retry this often, and never passed, are not retried again.
 _HOPELESS = 3
+_DIGITS = 9  # Of a sum of costs, so that ten runs at 0.1 cost one
 
 
 class Outcome(NamedTuple):
@@ -32,6 +35,11 @@ def require_pending(run: int, status: str | None) -> None:
         raise ValueError(f"trial {run} already has its result")
 
 
+def with_levels(points: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Orders: the points, and in one more column their levels if any is a cheap one."""
+    return np.column_stack([points, levels]) if levels.any() else points
+
+
 @dataclass
 class Batch:
     """Runs asked for together: by the strategy, as retries, or given by the user as seeds."""
@@ -41,6 +49,7 @@ class Batch:
     first: int  # The id of its first run
     points: np.ndarray
     originals: np.ndarray  # Each run's first attempt
+    levels: np.ndarray  # 0 for the full simulator
     responses: dict[str, np.ndarray] = field(default_factory=dict)
     status: np.ndarray = field(init=False)
     causes: np.ndarray = field(init=False)
@@ -56,18 +65,25 @@ class Batch:
 
 
 class Ledger:
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names = names
+    def __init__(self, names: tuple[str, ...], costs: Sequence[float] = (1.0,)) -> None:
+        self.names, self.costs = names, np.array(costs)
         self.batches: list[Batch] = []
 
     def __len__(self) -> int:
         return sum(len(batch.points) for batch in self.batches)
 
+    def _levels_of(self, orders: np.ndarray) -> np.ndarray:
+        return orders[:, len(self.names) :].sum(axis=1).astype(int)
+
     def new_batch(
-        self, kind: str, budget: float, points: np.ndarray, originals: np.ndarray | None = None
+        self, kind: str, budget: float, orders: np.ndarray, originals: np.ndarray | None = None
     ) -> Batch:
-        ids = len(self) + np.arange(len(points))
-        return Batch(kind, budget, len(self), points, ids if originals is None else originals)
+        originals = len(self) + np.arange(len(orders)) if originals is None else originals
+        points = orders[:, : len(self.names)]
+        return Batch(kind, budget, len(self), points, originals, self._levels_of(orders))
+
+    def orders(self, runs: np.ndarray) -> np.ndarray:
+        return with_levels(self.column("points")[runs], self.column("levels")[runs])
 
     def batch_of(self, run: int) -> Batch:
         return next(batch for batch in reversed(self.batches) if batch.first <= run)
@@ -83,7 +99,7 @@ class Ledger:
             batch.responses[name][rows] = values
 
     def column(self, name: str) -> np.ndarray:
-        empty = Batch("", 0, 0, np.empty((0, len(self.names))), np.empty(0, dtype=int))
+        empty = Batch("", 0, 0, np.empty((0, len(self.names))), *np.empty((2, 0), dtype=int))
         return np.concatenate([getattr(batch, name) for batch in (empty, *self.batches)])
 
     def responses(self) -> dict[str, np.ndarray]:
@@ -102,6 +118,11 @@ class Ledger:
         """Finished simulator calls; seeds were paid for elsewhere."""
         return sum(batch.finished for batch in self.batches if batch.kind != "seed")
 
+    def cost(self) -> float:
+        """Of those calls, in full runs."""
+        paid = (self.column("status") != PENDING)[self.seeds :]
+        return round(float(paid @ self.costs[self.column("levels")[self.seeds :]]), _DIGITS)
+
     @property
     def seeds(self) -> int:
         """They have the first ids."""
@@ -109,13 +130,22 @@ class Ledger:
 
     def running(self, budget: float) -> np.ndarray:
         """The pending runs, less those that a lowered budget no longer allows."""
-        return self.pending()[: int(np.clip(budget - self.calls(), 0, len(self)))]
+        pending = self.pending()
+        return pending[: self._covered(self.column("levels")[pending], budget - self.cost())]
+
+    def _covered(self, levels: np.ndarray, room: float) -> int:
+        return int(np.sum(np.cumsum(self.costs[levels]).round(_DIGITS) <= round(room, _DIGITS)))
 
     def room(self, budget: float) -> float:
-        return budget - self.calls() - len(self.running(budget))
+        out = self.costs[self.column("levels")[self.running(budget)]].sum()
+        return round(budget - self.cost() - float(out), _DIGITS)
 
-    def has_success(self) -> bool:
-        return any(OK in batch.status for batch in self.batches)
+    def affordable(self, orders: np.ndarray, budget: float) -> int:
+        """How many of them, from the first on."""
+        return self._covered(self._levels_of(orders), self.room(budget))
+
+    def successes(self, level: int = 0) -> int:
+        return int(np.sum((self.column("status") == OK) & (self.column("levels") == level)))
 
     def finished(self) -> np.ndarray:
         """The first attempts that have a result. Each stands for its point."""
@@ -130,9 +160,15 @@ class Ledger:
 
     def simulations(self, firsts: np.ndarray, budget: float) -> Simulations:
         points, failed = self.column("points"), self.column("status") != OK
-        own, running = int(np.sum(firsts >= self.seeds)), points[self.running(budget)]
-        every = Simulations(points, self.responses(), failed, self.room(budget), own, running)
-        return every[self.latest(firsts)]
+        levels, running = self.column("levels"), self.running(budget)
+        every = Simulations(points, self.responses(), failed, self.room(budget))
+
+        def of(level: int) -> Simulations:
+            own, out = (runs[levels[runs] == level] for runs in (firsts, running))
+            proposed, cost = int(np.sum(own >= self.seeds)), float(self.costs[level])
+            return replace(every[self.latest(own)], proposed=proposed, running=points[out], cost=cost)
+
+        return replace(of(0), cheaper=tuple(map(of, range(1, len(self.costs)))))
 
     def digest(self, firsts: np.ndarray) -> str:
         """Of these runs' points and results, to know them by in another copy of the study."""
@@ -161,6 +197,7 @@ class Ledger:
         """All runs by column. A name that is taken gets an underscore, so that nothing is lost."""
         table = dict(zip(self.names, self.column("points").T, strict=True))
         notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
+        notes |= {FIDELITY: self.column("levels")} if len(self.costs) > 1 else {}
         for name, values in (*self.responses().items(), *notes.items()):
             while name in table:
                 name += "_"

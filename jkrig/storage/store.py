@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -13,9 +13,9 @@ import numpy as np
 from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pending
+from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pending, with_levels
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE = "study.sqlite"
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
@@ -36,6 +36,7 @@ _SCHEMAS = (
         "CREATE TABLE history (calls INTEGER PRIMARY KEY, answer TEXT NOT NULL,"
         " checksum INTEGER NOT NULL)",
     ),
+    (),  # A point may end in its level, which an earlier release would take for an input.
 )
 
 
@@ -156,9 +157,10 @@ class Store:
                 "INSERT INTO batches VALUES (?, ?, ?, ?)",
                 [batch.first, len(batch.points), batch.kind, budget],
             )
+            orders = with_levels(batch.points, batch.levels)
             for row, run in enumerate(batch.ids):
                 responses = {name: float(values[row]) for name, values in batch.responses.items()}
-                own = batch.originals[row], batch.points[row], batch.status[row], batch.causes[row]
+                own = batch.originals[row], orders[row], batch.status[row], batch.causes[row]
                 database.execute(_SET_RUN, _row(run, *own, responses))
 
     def record(self, outcome: Outcome) -> None:
@@ -174,7 +176,7 @@ class Store:
                 own = np.array(json.loads(old[2])), outcome.status[row], outcome.causes[row]
                 database.execute(_SET_RUN, _row(run, old[1], *own, responses))
 
-    def load(self, names: tuple[str, ...]) -> Ledger:
+    def load(self, names: tuple[str, ...], costs: Sequence[float]) -> Ledger:
         with self._transaction("DEFERRED") as database:
             if (verdict := self._pragma("quick_check")) != "ok":
                 raise self._damaged(verdict.splitlines()[-1])
@@ -185,7 +187,7 @@ class Store:
                     raise self._damaged(f"run {index} fails its checksum")
             if sum(size for _, size, _, _ in batches) != len(runs):
                 raise self._damaged("runs are missing")
-        ledger = Ledger(names)
+        ledger = Ledger(names, costs)
         for first, size, kind, budget in batches:
             _, originals, points, *_ = zip(*runs[first : first + size], strict=True)
             table = np.array([json.loads(point) for point in points])
