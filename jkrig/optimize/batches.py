@@ -7,11 +7,14 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
+from jkrig.optimize.levels import Allowance, Runs, open_levels
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
+from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import resample
 from jkrig.surrogate.sources import governing_chances
 from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
@@ -20,12 +23,42 @@ from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
 CANDIDATES = 512
 # Of those, where a response has modes; and their scatter, in standard normal deviations
 _NEAR_MODES, _SCATTER = 160, 0.7
+_FEW = 16  # Candidates that are not padded to so many
+# The variance cannot tell how little is known of the full simulator's own part, so that gets at
+# least this share of a study's cost.
+_FULL_SHARE = 1 / 3
 
 
 @host_jit
-def _covariance(surrogate: Surrogate, X: Array) -> Array:
-    covariance = surrogate.by_column(lambda m, X: jnp.moveaxis(m.unit_covariance(X), 0, -1), X)
-    return jnp.moveaxis(covariance, -1, 0)
+def _covariance(surrogate: Surrogate, X: Array, levels: Array | None) -> Array:
+    def of(model: Kriging, X: Array) -> Array:
+        return jnp.moveaxis(model.unit_covariance(X, levels), 0, -1)
+
+    return jnp.moveaxis(surrogate.by_column(of, X), -1, 0)
+
+
+def _between_runs(surrogate: Surrogate, X: np.ndarray, levels: list[int]) -> np.ndarray:
+    """(columns, runs, runs), where the runs are all of `X` at one level after the other."""
+    padded = pad_rows(X, CANDIDATES if len(X) > _FEW else _FEW)
+    real = np.flatnonzero(np.tile(np.arange(len(padded)) < len(X), len(levels)))
+    each = np.repeat(levels, len(padded)) if any(levels) else None
+    covariance = np.asarray(_covariance(surrogate, np.tile(padded, (len(levels), 1)), each))
+    return (
+        covariance[:, real[:, None], real]
+        if any(levels)
+        else covariance[:, : len(X), : len(X)].copy()
+    )
+
+
+def _working(
+    space: InputSpace, surrogate: Surrogate, X: np.ndarray, own: Simulations
+) -> np.ndarray:
+    """Where a cheap level has not been seen to fail."""
+    if not own.failed.any():
+        return np.ones(len(X))
+    warp = np.asarray(surrogate.model.scaling.warp)
+    boundary = train(space.model_inputs(own.points), own.failed, warp, space.labels.levels)
+    return 1.0 * (boundary.decisions(X) < 0)
 
 
 def with_mode_candidates(
@@ -68,53 +101,76 @@ def _noise(surrogate: Surrogate, prediction: Prediction) -> np.ndarray | float:
 
 
 def greedy_batch(
+    space: InputSpace,
     surrogate: Surrogate,
-    X: np.ndarray,
+    points: np.ndarray,
     importance: np.ndarray,
-    count: int,
-    running: np.ndarray,
+    allowance: Allowance,
+    data: Simulations,
     acquisition: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
-) -> np.ndarray:
-    """Indices of rows of `X` that most reduce the variance that the `running` inputs leave there.
+) -> Runs:
+    """Those of the points that most reduce, for their cost, the variance left at all of them.
 
     `importance`, (candidates, outputs), weighs each one's relative reduction. An `acquisition`
     may score candidates instead, from the shares of their deviations that are left, and their rows.
     """
-    running = running[-CANDIDATES // 2 :]
-    kept = np.sort(np.argsort(-importance.sum(axis=1))[: CANDIDATES - len(running)])
-    X, out = np.vstack([running, X[kept]]), len(running)
-    importance, size = np.pad(importance[kept], ((out, 0), (0, 0))), len(X)
-    covariance = np.array(
-        np.asarray(_covariance(surrogate, pad_rows(X, CANDIDATES)))[:, :size, :size]
+    levels = open_levels(surrogate, data)[: None if allowance.cheap else 1]
+    awaited = [data.levels[level].awaited[-CANDIDATES // 2 // len(levels) :] for level in levels]
+    out = sum(map(len, awaited))
+    kept = np.sort(np.argsort(-importance.sum(axis=1))[: CANDIDATES - out])
+    points, importance = (
+        np.vstack([*awaited, points[kept]]),
+        np.pad(importance[kept], ((out, 0), (0, 0))),
     )
+    X, size = space.model_inputs(points), len(points)
+    covariance = _between_runs(surrogate, X, levels)
     # A variance below this is rounding.
     floor = 10 * surrogate.gathered(lambda model: model.factors.jitter).max()
-    first = np.maximum(np.einsum("cii->ci", covariance), floor)
+    first = np.maximum(np.einsum("cii->ci", covariance)[:, :size], floor)
     # Where nothing is important, or no run would succeed, the variance alone decides.
     weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()
     prediction = predicted(surrogate, X)
     success = 1.0 if prediction.crash is None else ndtr(-prediction.crash)
     usable = success * governing_chances(surrogate.sources, *prediction[:2]) + 1e-3
-    noise = _noise(surrogate, prediction)
-    chosen: list[int] = []
-    for turn in range(out + count if surrogate.noise else min(out + count, size)):
+    cheap = [usable * _working(space, surrogate, X, data.levels[level]) for level in levels[1:]]
+    usable, noise = np.hstack([usable, *cheap]), np.zeros(covariance.shape[:2])
+    noise[:, :size] = _noise(surrogate, prediction)
+    costs = np.repeat([data.levels[level].cost for level in levels], size)
+    is_full, free = np.arange(len(costs)) < size, np.tile(np.arange(size) >= out, len(levels))
+
+    def observe(run: int) -> None:
         variance = np.maximum(np.einsum("cii->ci", covariance), floor)
-        if turn < out:
-            gains = 1.0 * (np.arange(size) == turn)
-        elif acquisition:
-            left = np.sqrt(np.average(variance / first, axis=0, weights=weights))
-            gains = np.zeros(len(kept) + out)
-            gains[out:] = acquisition(left[out:], kept)
-            gains = gains * np.average(usable, axis=0, weights=weights)
-        else:
-            removed = np.einsum("ci,cij,cij->cj", weights / first, covariance, covariance)
-            gains = np.sum(usable * removed / (variance + noise), axis=0)
-        gains[
-            chosen[: out if surrogate.noise else None]
-        ] = -np.inf  # With noise, a repeat may be best.
-        chosen.append(best := int(np.argmax(gains)))
-        column = covariance[:, best] / np.sqrt((variance + noise)[:, best, None])
+        column = covariance[:, run] / np.sqrt((variance + noise)[:, run, None])
         # With no variance left, rounding could break this bound, and the errors would then grow.
         column = np.clip(column, -np.sqrt(variance), np.sqrt(variance))
-        covariance -= column[:, :, None] * column[:, None]
-    return kept[np.array(chosen[out:], dtype=int) - out]
+        for own, part in zip(covariance, column, strict=True):
+            own -= part[:, None] * part
+
+    def best_of(allowed: np.ndarray) -> int:
+        variance = np.maximum(np.einsum("cii->ci", covariance), floor)
+        removed = np.einsum("ci,cij,cij->cj", weights / first, *[covariance[:, :size]] * 2)
+        # A cheap run that only rounding tells from the known would win by its price.
+        tells = is_full | (variance > 10 * floor)
+        gains = np.sum(tells * usable * removed / (variance + noise), axis=0) / costs
+        if acquisition:  # It chooses the point, and the variance only its level.
+            left = np.sqrt(np.average(variance[:, :size] / first, axis=0, weights=weights))
+            scores = np.append(np.zeros(out), acquisition(left[out:], kept))
+            scores *= np.average(usable[:, :size], axis=0, weights=weights)
+            place = np.argmax(np.where(allowed.reshape(-1, size).any(axis=0), scores, -np.inf))
+            allowed = allowed & (np.arange(len(costs)) % size == place)
+        return int(np.argmax(np.where(allowed, gains, -np.inf)))
+
+    for run in np.arange(out) + size * np.repeat(np.arange(len(levels)), list(map(len, awaited))):
+        observe(run)
+    chosen: list[int] = []
+    while len(chosen) < allowance.runs:
+        spent, full = costs[chosen].sum(), data.proposed + len(data.running) + is_full[chosen].sum()
+        allowed = free & (is_full | (full >= _FULL_SHARE * (data.spent + spent)))
+        # Cheap runs must not fill a batch only because no full one fits any more.
+        if not allowed.any() or spent + costs[run := best_of(allowed)] > allowance.cost + 1e-9:
+            break
+        chosen.append(run)
+        free[run] = bool(surrogate.noise)  # With noise, a repeat may be best.
+        observe(run)
+    place, row = np.divmod(np.array(chosen, int), size)
+    return tuple(points[row[np.array(levels)[place] == level]] for level in range(len(data.levels)))

@@ -7,6 +7,7 @@ import numpy as np
 from jkrig.estimation.model_error import ScorePosterior
 from jkrig.numerics.types import Rng
 from jkrig.optimize.batches import CANDIDATES, greedy_batch, with_mode_candidates
+from jkrig.optimize.levels import Allowance, Runs
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
@@ -17,12 +18,17 @@ Needs = Iterable[tuple[ScorePosterior, np.ndarray]]
 
 
 def refinement(
-    subproblem: Subproblem, units: np.ndarray, needs: Needs, data: Simulations, count: int, rng: Rng
-) -> np.ndarray:
+    subproblem: Subproblem,
+    units: np.ndarray,
+    needs: Needs,
+    data: Simulations,
+    allowance: Allowance,
+    rng: Rng,
+) -> Runs:
     space, surrogate = subproblem.task.space, subproblem.surrogate
     designs, u, contributions = _pool(subproblem, units, needs)
     total = contributions.sum(axis=1)
-    batches = [np.empty((0, len(space.names)))]
+    batches, count = [tuple(level.points[:0] for level in data.levels)], allowance.runs
     # A large batch is chosen in parts, so that each has several candidates for every choice.
     for size in np.diff([*range(0, count, CANDIDATES // 4), count]):
         order = rng.permutation(len(total))
@@ -31,9 +37,9 @@ def refinement(
         points = space.at(designs[rows], u[rows])
         importance = contributions[rows] * (repeats / total[rows])[:, None]
         points, importance = with_mode_candidates(space, surrogate, data, points, importance, rng)
-        X, running = map(space.model_inputs, (points, data.awaited))
-        batches.append(points[greedy_batch(surrogate, X, importance, size, running)])
-    return np.vstack(batches)
+        part = allowance._replace(cost=allowance.cost * size / count, runs=size)
+        batches.append(greedy_batch(space, surrogate, points, importance, part, data))
+    return tuple(map(np.vstack, zip(*batches, strict=True)))
 
 
 def _pool(

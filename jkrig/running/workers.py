@@ -59,8 +59,6 @@ class Workers:
 
     def __init__(self, call: Call, count: int, prepare: Callable[[], object] | None = None) -> None:
         self._call, self._prepare = call, prepare
-        # A command has a supervisor, which keeps its time and outlives the study.
-        self._limit = None if isinstance(call.simulator, Command) else call.timeout
         self._threads = futures.ThreadPoolExecutor(count)
         self._idle: queue.SimpleQueue["ProcessPoolExecutor"] = queue.SimpleQueue()
         self._pools: list["ProcessPoolExecutor"] = []
@@ -75,7 +73,7 @@ class Workers:
         try:
             return self._idle.get_nowait()
         except queue.Empty:
-            watch = os.getpid(), self._limit is not None
+            watch = os.getpid(), bool(self._call.timeout) and self._call.has_functions
             pool = ProcessPoolExecutor(1, initializer=_exit_with, initargs=watch)
         self._pools.append(pool)
         try:
@@ -85,7 +83,9 @@ class Workers:
         return pool
 
     def _run(self, ids: np.ndarray, points: np.ndarray) -> Outcome:
-        pool, call, limit = self._pool(), self._call, self._limit
+        pool, call = self._pool(), self._call
+        # A command has a supervisor, which keeps its time and outlives the study.
+        limit = None if isinstance(call.simulator_of(points), Command) else call.timeout
         task = (_within, limit, call) if limit else (call,)
         try:
             outcome = pool.submit(*task, ids, points).result(limit)

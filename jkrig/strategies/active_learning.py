@@ -12,7 +12,7 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.batches import CANDIDATES, greedy_batch, with_mode_candidates
-from jkrig.optimize.filling import first_design
+from jkrig.optimize.levels import Allowance, Runs, completion, first_runs, joined
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
 from jkrig.optimize.refutation.stencil import stencil
@@ -94,16 +94,19 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
     adjustable = (*STEERING, "limit", "tolerance", "criterion")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        wanted = self.settings.initial or self.first_batch(
-            max(12, 2 * len(self.space.uncertain) + 2)
-        )
-        return Step(_State(self.settings.samples), first_design(self.task, wanted, data, rng))
+        return Step.of(_State(self.settings.samples), first_runs(self.task, self._first, data, rng))
+
+    @property
+    def _first(self) -> int:
+        return self.settings.initial or self.first_batch(max(12, 2 * len(self.space.uncertain) + 2))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task = self.settings, self.task
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
+        if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
+            return Step(state._replace(warm=warm, refutation=refutation), rest)
         points = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
         if len(points) and state.warm and data.remaining >= 1:
@@ -137,10 +140,11 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             return Step.last(state, final)
         # Runs that are out will put a settled answer to its second test.
         count = 0 if settled.passes and len(data.running) else self._vacancies(fitted, len(points))
-        if count:
-            fitted = replace(fitted, running=np.vstack([data.awaited, points]))
-            points = np.vstack([points, self._batch(limit, fitted, count, rng)])
-        return Step(state, points, answer)
+        if not count:
+            return Step(state, points, answer)
+        fitted = replace(fitted, running=np.vstack([data.awaited, points]))
+        more = self._batch(limit, fitted, self.allowance(count, data, settled), rng)
+        return Step.of(state, joined(points, more), answer)
 
     def _vacancies(self, data: Simulations, taken: int) -> int:
         """Beside checks, only workers that would stand idle get more."""
@@ -149,10 +153,10 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         return (
             0
             if taken
-            else data.vacancies(max(2, len(data) // (5 if self.task.problem.noise else 10)))
+            else data.vacancies(max(2, data.worth // (5 if self.task.problem.noise else 10)))
         )
 
-    def _batch(self, limit: LimitState, data: Simulations, size: int, rng: Rng) -> np.ndarray:
+    def _batch(self, limit: LimitState, data: Simulations, allowance: Allowance, rng: Rng) -> Runs:
         space, surrogate = self.space, limit.integrand.surrogate
         mass = limit.samples.weights * limit.misclassification
         distance = np.abs(limit.margins.system())
@@ -162,7 +166,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         points = space.points(limit.x, limit.samples.u[rows])
         # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
         edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
-        share = size * repeats[edge].sum() / CANDIDATES
+        share = int(allowance.cost) * repeats[edge].sum() / CANDIDATES
         # Rounding up would give the edge all of a run of single points.
         share = int(np.ceil(share) if data.progress == 1 else share + rng.random())
         at_edge = points[rng.permutation(edge)[:share]]
@@ -179,10 +183,10 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             points, importance = with_mode_candidates(
                 space, surrogate, data, points, importance, rng
             )
-        X, running = map(space.model_inputs, (points, data.awaited))
-        chosen = greedy_batch(surrogate, X, importance, size - share, running, acquisition)
-        batch = np.vstack([points[chosen], at_edge])
-        return batch if surrogate.noise else np.unique(batch, axis=0)
+        left = allowance._replace(cost=allowance.cost - share, runs=allowance.runs - share)
+        full, *cheap = greedy_batch(space, surrogate, points, importance, left, data, acquisition)
+        full = np.vstack([full, at_edge])
+        return full if surrogate.noise else np.unique(full, axis=0), *cheap
 
     def _conclusion(self, answer: Answer, upper: float, data: Simulations, sampler: str) -> Answer:
         if upper >= NEGLIGIBLE:

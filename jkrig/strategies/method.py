@@ -8,6 +8,9 @@ import numpy as np
 
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
+from jkrig.optimize.levels import Allowance, Runs
+from jkrig.optimize.stopping import Streak
+from jkrig.problem.fidelity import costs_of
 from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import NO_POINTS, Simulations
 from jkrig.problem.task import Kind, Task
@@ -24,7 +27,10 @@ DISCRETE_DESIGNS = "Integer or Choice variables"
 DISCRETE_INPUTS = "discrete uncertain inputs"
 RANDOM_NOISE, NUMERICAL_NOISE = "noise='random'", "noise='numerical'"
 TAILS = "Quantile or Superquantile"
-EVERYTHING = frozenset([DISCRETE_DESIGNS, DISCRETE_INPUTS, RANDOM_NOISE, NUMERICAL_NOISE, TAILS])
+FIDELITIES = "`cheaper` simulators"
+EVERYTHING = frozenset(
+    [DISCRETE_DESIGNS, DISCRETE_INPUTS, RANDOM_NOISE, NUMERICAL_NOISE, TAILS, FIDELITIES]
+)
 # Averaging noise takes this many times the runs, in a first design and in all.
 _NOISY_START, _NOISY_LIMIT = 2, 3
 
@@ -36,6 +42,7 @@ def features_of(task: Task) -> list[str]:
         RANDOM_NOISE: task.problem.noise == "random",
         NUMERICAL_NOISE: task.problem.noise == "numerical",
         TAILS: any(isinstance(measure, TailMeasure) for measure in task.measures),
+        FIDELITIES: task.problem.cheaper,
     }
     return [feature for feature, present in has.items() if present]
 
@@ -46,6 +53,11 @@ class Step(NamedTuple, Generic[State]):
     answer: Answer | None = None  # The best so far
     final: bool = False
     sampled: bool = False  # The points are a random sample, whose repeats count.
+    cheaper: Runs = ()  # More points, for each of the cheap levels
+
+    @staticmethod
+    def of(state: State, runs: Runs, answer: Answer | None = None) -> "Step[State]":
+        return Step(state, runs[0], answer, cheaper=runs[1:])
 
     @staticmethod
     def last(state: State, answer: Answer) -> "Step[State]":
@@ -92,7 +104,7 @@ class Method(Generic[Settings, State]):
     def search(self) -> dict[str, str]:
         """All that steers the search, as text that is the same in any process."""
         own = {"strategy": type(self.settings).__name__, "seed": self.task.seed, "x": self.task.x}
-        own["noise"] = self.task.problem.noise
+        own |= {"noise": self.task.problem.noise, "costs": costs_of(self.task.problem.cheaper)}
         pairs = (own | vars(self.settings)).items()
         return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in pairs}
 
@@ -105,6 +117,10 @@ class Method(Generic[Settings, State]):
             return usual
         # The first step comes when a worker is free, and should know half of the usual points.
         return max(usual, batch + usual // 2) if self.asynchronous else -(-usual // batch) * batch
+
+    def allowance(self, count: int, data: Simulations, settled: Streak) -> Allowance:
+        """For a batch of that size. Only the full simulator can confirm an answer."""
+        return Allowance.of(count, data, workers=bool(self.workers), cheap=not settled.passes)
 
     def call_limit(self, given: int | None, usual: int) -> int:
         return given or usual * (_NOISY_LIMIT if self.task.problem.noise else 1)

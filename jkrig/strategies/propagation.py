@@ -10,7 +10,7 @@ from jkrig.estimation.model_error import score_posterior
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
-from jkrig.optimize.filling import first_design
+from jkrig.optimize.levels import completion, first_runs, joined
 from jkrig.optimize.refinement import refinement
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
@@ -87,8 +87,11 @@ class PropagationMethod(Method[Propagation, _State]):
     adjustable = (*STEERING, "limit", "tolerance")
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        usual = self.first_batch(max(12, 4 * len(self.space.uncertain)))
-        return Step(_State(), first_design(self.task, self.settings.initial or usual, data, rng))
+        return Step.of(_State(), first_runs(self.task, self._first, data, rng))
+
+    @property
+    def _first(self) -> int:
+        return self.settings.initial or self.first_batch(max(12, 4 * len(self.space.uncertain)))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, names = self.settings, self._responses(data)
@@ -98,6 +101,8 @@ class PropagationMethod(Method[Propagation, _State]):
         fitted = refutation.fitted(data)
         rival = "additive" if settings.kernel == "auto" else None
         surrogate, warm = Fitter(task, settings.kernel, rival=rival).fit(fitted, state.warm, rng)
+        if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
+            return Step(state._replace(warm=warm, refutation=refutation), rest)
 
         # The statistics are those of the response where the simulator gives one.
         subproblem = Subproblem.of(task, replace(surrogate, crashes=None), fitted, state.densities)
@@ -129,13 +134,14 @@ class PropagationMethod(Method[Propagation, _State]):
         if final := at_call_limit(answer, data, limit):
             return Step.last(state, final)
         size = data.vacancies(
-            settings.batch or max(2, len(fitted) // (10 if settled.passes else 4))
+            settings.batch or max(2, fitted.worth // (10 if settled.passes else 4))
         )
         count = 0 if settled.passes and len(data.running) else max(size - len(points), 0)
         priorities = zip(posteriors, needs.clip(0.01, _GREATEST_NEED)[:, None], strict=True)
         subproblem = replace(subproblem, surrogate=surrogate)
-        more = refinement(subproblem, unit[None], priorities, fitted, data.affordable(count), rng)
-        return Step(state, np.vstack([points, more]), answer)
+        allowance = self.allowance(data.affordable(count), data, settled)
+        more = refinement(subproblem, unit[None], priorities, fitted, allowance, rng)
+        return Step.of(state, joined(points, more), answer)
 
     def _final(
         self, answer: Answer, subproblem: Subproblem, allowed: np.ndarray, rng: Rng

@@ -15,6 +15,7 @@ from jkrig.kriging.validation import calibrated, fair_score, loo_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.levels import WarmLevels, leading, with_levels
 from jkrig.surrogate.modes.splitting import Splits, with_modes
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import (
@@ -47,6 +48,8 @@ class WarmStart(NamedTuple):
     chosen_at: int  # The number of rows from which the transforms were chosen
     splits: Splits
     rival: Kriging | None = None
+    levels: WarmLevels = WarmLevels()
+    lead: int = 0  # The fidelity whose rows those were
 
 
 class Fitter:
@@ -76,24 +79,34 @@ class Fitter:
         self, data: Simulations, warm: WarmStart | None, rng: Rng
     ) -> tuple[Surrogate, WarmStart]:
         good, outputs = data.succeeded, self.trainer.outputs
-        X = self.space.model_inputs(good.points)
-        enough = self.trend == "constant" or suits_linear_trend(X)
-        fit = partial(self.trainer.fit, data, rng, capacity=capacity_of(len(X)), noisy_guesses=True)
-        fit = partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
+        fit, lead = self._fitting(data, rng), leading(data, warm.levels if warm else None)
+        judge = data.levels[lead]
         lognormal = np.array([output.lognormal for output in outputs])
         free = np.array([output.response not in self.never_logged for output in outputs])
-        may_log = free & ~lognormal & np.all(good.columns(outputs) > 0, axis=0)
+        values = np.vstack([own.succeeded.columns(outputs) for own in (data, judge)])
+        may_log = free & ~lognormal & np.all(values > 0, axis=0)
         stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
-        if warm is None or stale or _GROWTH * warm.chosen_at <= len(good) <= MANY_ROWS:
-            chosen_at, previous = len(good), None
-            warp, logged = self._best_transforms(fit, may_log)
+        rows, levels = len(judge.succeeded), WarmLevels()
+        if (
+            warm is None
+            or stale
+            or lead != warm.lead
+            or _GROWTH * warm.chosen_at <= rows <= MANY_ROWS
+        ):
+            chosen_at, previous = rows, None
+            warp, logged = self._best_transforms(self._fitting(judge, rng), may_log)
             had_trials = len(self.warps) > 1 or may_log.any()
             search = replace(SEARCH, starts=1) if had_trials and len(data) >= _FEW_ROWS else SEARCH
         else:
-            previous, logged, chosen_at, *_ = warm
+            previous, logged, chosen_at, levels = (
+                warm.model,
+                warm.logged,
+                warm.chosen_at,
+                warm.levels,
+            )
             warp, search = np.asarray(previous.scaling.warp), warm_search(len(good))
         fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
-        following = WarmStart(fitted.model, np.asarray(fitted.logged), chosen_at, {})
+        following = WarmStart(fitted.model, np.asarray(fitted.logged), chosen_at, {}, lead=lead)
         if self.rival:
             begin = warm.rival if warm and previous else None
             other = fit(
@@ -101,15 +114,30 @@ class Fitter:
             )
             following = following._replace(rival=other.model)
             fitted = max(fitted, other, key=lambda own: fair_score(own.model).sum())
+        model, joint = fitted.model, None
         if noise := self.task.problem.noise:
-            model, scatter = heteroscedastic(fitted.model, warm_search(len(good)), rng)
-            return fitted.with_scatter(calibrated(model), scatter, noise), following
-        surrogate, splits = replace(fitted, model=calibrated(fitted.model)), Splits()
+            model, scatter = heteroscedastic(model, warm_search(len(good)), rng)
+        if data.cheaper:
+
+            def cheap(own: Simulations, **options: object) -> Kriging:
+                return self._fitting(own, rng)(warp=warp, logged=fitted.logged, **options).model
+
+            joint, levels = with_levels(model, data, cheap, self.kernel, levels, rng)
+        model, following = joint or calibrated(model), following._replace(levels=levels)
+        if noise:
+            return fitted.with_scatter(model, scatter, noise), following
+        surrogate, splits = replace(fitted, model=model), Splits()
         if self.modes:
             surrogate, splits = with_modes(
                 self.task, surrogate, good, warm.splits if warm else {}, rng
             )
         return surrogate, following._replace(splits=splits)
+
+    def _fitting(self, data: Simulations, rng: Rng) -> Callable[..., Surrogate]:
+        X = self.space.model_inputs(data.succeeded.points)
+        enough = self.trend == "constant" or suits_linear_trend(X)
+        fit = partial(self.trainer.fit, data, rng, capacity=capacity_of(len(X)), noisy_guesses=True)
+        return partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
 
     def _best_transforms(
         self, fit: Callable[..., Surrogate], may_log: np.ndarray

@@ -144,6 +144,13 @@ class Acquisition:
             return units[best_spread], -np.inf  # A repeat would teach nothing.
         return found.point, -found.value
 
+    def chance(self, unit: np.ndarray) -> float:
+        """That the design is feasible and better than the incumbent."""
+        space = self.subproblem.task.space
+        factors = [factor._replace(sign=factor.sign or 1.0) for factor in self._factors()]
+        fixed = on_device((factors, self.subproblem.surrogate.crashes, space.columns))
+        return float(np.exp(_with_gradient(space.from_unit(unit), *fixed)[0]))
+
     def _is_taken(self, units: np.ndarray) -> np.ndarray:
         return np.abs(self.taken - units[:, None]).max(axis=2).min(axis=1) < 1e-9
 

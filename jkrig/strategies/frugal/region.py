@@ -1,5 +1,6 @@
 """The simulations and the designs that stand for the trust region."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,9 @@ _LEAST_CURVATURE = 0.08
 
 def nearby(space: InputSpace, data: Simulations, centre: np.ndarray, width: float) -> Simulations:
     """The points near the region, once they suffice: far ones then only distort the fit."""
+    data = replace(data, cheaper=tuple(nearby(space, own, centre, width) for own in data.cheaper))
+    if data.failed.all():
+        return data
     distance = np.nan_to_num(np.abs(space.units(data.points) - centre)).max(axis=1)
     enough = max(100, 10 * len(space.inputs))  # The usual rule of ten for each input
     if np.sum((distance <= width) & ~data.failed) < enough and len(data) < 2 * enough:

@@ -9,7 +9,7 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
-from jkrig.optimize.filling import first_design
+from jkrig.optimize.levels import completion, first_runs, joined
 from jkrig.optimize.refinement import refinement
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
@@ -114,11 +114,8 @@ class FrugalMethod(Method[Frugal, _State]):
             raise ValueError(
                 f"`check` corrects averages of the runs, and not {TAILS} or {NUMERICAL_NOISE}"
             )
-        usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
-        points = first_design(
-            self.task, self.settings.initial or self.first_batch(usual), data, rng
-        )
-        return Step(_State(self.first_centre(data)), points)
+        runs = first_runs(self.task, self._first, data, rng)
+        return Step.of(_State(self.first_centre(data)), runs)
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         if state.check and len(data.running):
@@ -136,9 +133,11 @@ class FrugalMethod(Method[Frugal, _State]):
         # Fit, and find the surrogate's optimum.
         discrete = bool(self.space.lattice.steps)  # Its rivals may lie anywhere.
         local = fitted if discrete else nearby(self.space, fitted, state.centre, state.width)
-        everywhere = len(local) == len(fitted)
+        everywhere = local.total == fitted.total
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
         surrogate, warm = fitter.fit(local, state.warm, rng)
+        if (rest := completion(self.task, self._first, surrogate, data, rng)) is not None:
+            return Step(state._replace(warm=warm, refutation=refutation), rest)
         points = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
         if len(points) and state.warm and self._room(data) >= 1:
@@ -153,7 +152,7 @@ class FrugalMethod(Method[Frugal, _State]):
             starts = [start, *subproblem.promising(box, rng, leads)]
             start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)
-        samples = self._samples(len(local), state.settled)
+        samples = self._samples(local.total, state.settled)
         if discrete:
             found = [
                 s.point
@@ -178,7 +177,7 @@ class FrugalMethod(Method[Frugal, _State]):
         )
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
-        count = data.vacancies(self._batch(len(fitted), settled))
+        count = data.vacancies(self._batch(fitted.worth, settled))
         count = int(max(0, min(count, self._room(data))))
         wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
         nearer = towards_crashes(subproblem, fitted, centre, wanted, rng)
@@ -201,8 +200,9 @@ class FrugalMethod(Method[Frugal, _State]):
             # Runs that are out will put a settled answer to its second test.
             count = 0 if settled.passes and len(data.running) else max(count - len(first), 0)
             needs = zip(comparison.posteriors, comparison.priorities(), strict=True)
-            more = refinement(subproblem, comparison.designs, needs, local, count, rng)
-            return Step(state, np.vstack([first, more]), answer)
+            allowance = self.allowance(count, local, settled)
+            more = refinement(subproblem, comparison.designs, needs, local, allowance, rng)
+            return Step.of(state, joined(first, more), answer)
         if len(data.running):
             return Step.last(state, final)
         if check := Check.of(self.task, final, data, self.settings.check, self._goal, rng):
@@ -216,6 +216,11 @@ class FrugalMethod(Method[Frugal, _State]):
             return None
         done = state.settled.complete and not state.refutation.pending
         return self._ending(check.answer, done, data) and check.applied(self.task, data, rng)
+
+    @property
+    def _first(self) -> int:
+        usual = max(12, 4 * len(self.space.inputs)) // (2 if self.task.problem.gradients else 1)
+        return self.settings.initial or self.first_batch(usual)
 
     @property
     def _goal(self) -> tuple:
@@ -238,13 +243,13 @@ class FrugalMethod(Method[Frugal, _State]):
 
     def _room(self, data: Simulations) -> float:
         """The calls left, less those kept for the check, which must not starve the search."""
-        budget = data.proposed + len(data.running) + data.remaining
+        budget = data.spent + data.remaining
         return data.remaining - min(self.settings.check, np.floor(budget / 2))
 
     def _ending(self, answer: Answer, done: bool, data: Simulations) -> Answer | None:
         if done:
             return converged(answer, "no further gain is likely beyond the tolerance")
-        if self.settings.check and self._room(data) <= 0:
+        if self.settings.check and self._room(data) < 1:
             return stopped(answer, "the budget, less the check's share, ran out")
         limit = self.call_limit(self.settings.limit, 100 + 60 * len(self.space.inputs))
         return at_call_limit(answer, data, limit)

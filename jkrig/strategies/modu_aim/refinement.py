@@ -8,9 +8,10 @@ from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.population import Population
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import are_new
-from jkrig.optimize.batches import CANDIDATES
+from jkrig.optimize.batches import CANDIDATES, greedy_batch
 from jkrig.optimize.filling import farthest_from
 from jkrig.optimize.fronts import dominated, representatives, spans, tchebycheff_weights
+from jkrig.optimize.levels import Allowance, Runs, open_levels
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import sobol
@@ -60,13 +61,14 @@ def refined_front(
     predictive: Predictive,
     data: Simulations,
     sampling: str,
-    count: int,
     rng: Rng,
+    allowance: Allowance,
     front: Designs,
     moving: np.ndarray,
-) -> np.ndarray:
+) -> Runs:
     """The third of the candidates with the largest predicted error, thinned by clustering."""
     subproblem, space = predictive.subproblem, predictive.subproblem.task.space
+    surrogate, count = subproblem.surrogate, int(allowance.cost)
     size = max(CANDIDATES, 12 * count)
     if sampling == "around":
         units, members = _around(front, moving, size, rng)
@@ -87,12 +89,15 @@ def refined_front(
         )
         error = pointwise(population.integrand, space.model_inputs(points[own]))[1].sum(axis=1)
         priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)  # Ranks, free of units
-    if crashes := subproblem.surrogate.crashes:
+    if crashes := surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0
     priority -= 2 * ~are_new(subproblem.task, points, data)
     points = points[np.argsort(-priority)[: size // 3]]
-    if len(data.running):  # Clusters know nothing of them.
-        return farthest_from(space, points, data, count)
+    if allowance.cheap and len(open_levels(surrogate, data)) > 1:  # Clusters know no prices.
+        importance = np.ones((len(points), len(surrogate.sources)))
+        return greedy_batch(space, surrogate, points, importance, allowance, data)
+    if len(data.running):  # Nor do they know of those.
+        return (farthest_from(space, points, data, count),)
     chosen = points[representatives(space.spaced(points), count, rng)]
     # Where there are few designs, noise is averaged by repeating them.
-    return np.resize(chosen, (count, chosen.shape[1])) if subproblem.surrogate.noise else chosen
+    return (np.resize(chosen, (count, chosen.shape[1])) if surrogate.noise else chosen,)

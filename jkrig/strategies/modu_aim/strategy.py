@@ -17,8 +17,9 @@ from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.criteria import Criterion
-from jkrig.optimize.filling import filling_points, first_design, first_size
+from jkrig.optimize.filling import filling_points, first_size
 from jkrig.optimize.fronts import dominated, maximum_spread, representatives, spans
+from jkrig.optimize.levels import Runs, completion, first_runs, joined
 from jkrig.optimize.refutation.probes import Claim
 from jkrig.optimize.refutation.record import Refutation
 from jkrig.optimize.refutation.stencil import stencil
@@ -132,7 +133,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         first = first_size(task, settings.initial or usual, data)
         # A slack makes the test easier to pass by chance, so it must then pass twice.
         state = _State(first, Streak(2 if settings.slack else 1))
-        return Step(state, first_design(task, first, data, rng))
+        return Step.of(state, first_runs(task, first, data, rng))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, old = self.settings, self.task, state.front
@@ -141,6 +142,8 @@ class ModuAimMethod(Method[ModuAim, _State]):
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, self._kernel, modes=True).fit(fitted, state.warm, rng)
+        if (rest := completion(task, state.first, surrogate, data, rng)) is not None:
+            return Step(state._replace(warm=warm, refutation=refutation), rest)
         if refutation.contradictions:
             state = state._replace(settled=state.settled.after(False))
         probes = stencil(self.space, data, warm.splits)
@@ -149,7 +152,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data.asked) < 3 * state.first and data.remaining > state.first
-        smooth = surrogate.modes is None and not surrogate.noise
+        smooth = surrogate.modes is None and not surrogate.noise and not warm.levels.used
         if may_grow and smooth and _explained(surrogate.model) < settings.accuracy:
             more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
             return Step(state._replace(warm=warm), more)
@@ -160,12 +163,16 @@ class ModuAimMethod(Method[ModuAim, _State]):
         previous = old.units if old else sobol(8, len(self.space.design), rng)
         predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
         batch = data.vacancies(settings.batch or max(8, 4 * len(self.space.inputs)))
-        refined = partial(refined_front, predictive, data, settings.sampling, batch, rng)
+        refined = partial(refined_front, predictive, data, settings.sampling, rng)
         # Fronts that a few runs divide would agree by default. So an iteration takes a whole batch.
         progress = state.progress + data.progress
         if old and progress < 1 and not state.settled.complete and not len(probes):
             state = state._replace(warm=warm, refutation=refutation, progress=progress)
-            return Step(state, refined(predictive(old.units), np.zeros(len(old.units), bool)))
+            allowance, still = (
+                self.allowance(batch, data, state.settled),
+                np.zeros(len(old.units), bool),
+            )
+            return Step.of(state, refined(allowance, predictive(old.units), still))
         front = self._search(predictive, previous, rng)
 
         # Step 6: convergence, and then our attempt to refute the ends of the front.
@@ -199,11 +206,11 @@ class ModuAimMethod(Method[ModuAim, _State]):
         if old:
             then = replace(predictive, populations=state.populations)(front.units)
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
-        points = probes
+        runs: Runs = (probes,)
         if not settled.complete:  # The test must pass again, on a model that has learnt more.
-            points = np.vstack([probes, refined(front, moving)])
+            runs = joined(probes, refined(self.allowance(batch, data, settled), front, moving))
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
-        return Step(following, points, refutation.reported(task, answer, data, warm.splits))
+        return Step.of(following, runs, refutation.reported(task, answer, data, warm.splits))
 
     @property
     def _kernel(self) -> str | Kernel:
