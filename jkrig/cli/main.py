@@ -97,6 +97,14 @@ def _parser() -> argparse.ArgumentParser:
         help="inputs whose numbers are labels too, as text is",
     )
     add("--method", default="auto", help="auto, exact, or vecchia for many rows")
+    add(
+        "--cheaper",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="TABLE",
+        help="runs of cheaper simulators, a table for each, with the same columns",
+    )
     add = command(models.predict, table=True, output=to_file)
     add("model", type=Path, help="a file from `jkrig fit`")
     add("points", type=Path, help="a table with the model's input columns")

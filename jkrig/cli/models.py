@@ -19,7 +19,7 @@ from jkrig.kriging.categories import Declared, encoded
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.validation import loo_errors
 from jkrig.storage.ledger import OK
-from jkrig.storage.tables import Table, read_tables, simulations_of
+from jkrig.storage.tables import Table, fidelities_of, read_tables, simulations_of
 from jkrig.storage.text import parse_number
 
 
@@ -27,6 +27,16 @@ def _table(paths: list[Path], arguments: Namespace) -> Table:
     return read_tables(
         paths, encoding=arguments.encoding, decimal=arguments.decimal, sheet=arguments.sheet
     )
+
+
+def _levels(arguments: Namespace) -> list[Table]:
+    """The runs that worked, by fidelity. A study's export may hold several."""
+    paths = [arguments.data, *([path] for path in arguments.cheaper)]
+    first, *others = (_table(own, arguments) for own in paths)
+    return [
+        *(simulations_of(first, OK.__eq__, level) for level in fidelities_of(first)),
+        *(simulations_of(own, OK.__eq__) for own in others),
+    ]
 
 
 def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
@@ -63,8 +73,8 @@ def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
 
 def fit(arguments: Namespace) -> Printout:
     """Fit a kriging model to a table, and report its leave-one-out error."""
-    require_writable(arguments.output, *arguments.data)
-    table = simulations_of(_table(arguments.data, arguments), lambda status: status == OK)
+    require_writable(arguments.output, *arguments.data, *arguments.cheaper)
+    table, *coarse = _levels(arguments)
     inputs, outputs = _columns(table, arguments)
     noise = arguments.noise
     if noise not in (None, "auto", "estimate") and (noise := parse_number(noise)) is None:
@@ -81,10 +91,13 @@ def fit(arguments: Namespace) -> Printout:
         raise ValueError(f"{error}{next(hints, '')}") from None
     X = {name: Declared(columns[name]) if name in declared else columns[name] for name in inputs}
     y = np.column_stack([columns[name] for name in outputs])
+    cheaper = [(_read(own, inputs, labelled), own.numbers(outputs)) for own in coarse]
     try:
         with warnings.catch_warnings(record=True) as caught:
             options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
-            model = jkrig.fit(X, y, noise=noise, method=arguments.method, **options)
+            model = jkrig.fit(
+                X, y, noise=noise, method=arguments.method, cheaper=cheaper, **options
+            )
     except ValueError as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
             raise ValueError(_in_table_terms(str(error), table, outputs)) from None

@@ -115,7 +115,9 @@ class Kriging(Pytree):
             if levels is None:
                 return factors.unit_covariance(prior, cross, basis)
             if not isinstance(kernel, Coregional):
-                return factors.unit_covariance(prior, cross, basis) * jnp.outer(*[levels == 0] * 2)
+                return factors.unit_covariance(prior, cross, basis) * (
+                    levels[:, None] + levels == 0
+                )
             factors = with_fields(factors, loading=kernel.of_terms(levels, basis.shape[1]))
             return factors.unit_covariance(prior + jnp.diag(kernel.noise[levels]), cross, basis)
 

@@ -95,11 +95,11 @@ def build_result(task: Task, answer: Answer, history: list[Entry], ledger: Ledge
         risks = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
         if risks and (data.failed.any() or not data.cheaper):
             message += ", and where they fail counts as unsafe"
-    used = levels_used(answer.surrogate.model) if answer.surrogate else []
+    used = levels_used(answer.surrogate.model) if answer.surrogate else np.empty(0)
     for level, own in enumerate(data.cheaper, start=1):
         if len(own) and level not in used:
-            cause = "its runs failed" if own.failed.all() else "it did not prove to help"
-            message += f"; cheaper[{level - 1}] was left out, as {cause}"
+            cause = "its runs failed" if own.failed.all() else "it does not improve it"
+            message += f"; the last model leaves out cheaper[{level - 1}], as {cause}"
     return _RESULTS[task.kind](
         Findings(
             _completed(task, answer),

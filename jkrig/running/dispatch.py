@@ -46,7 +46,9 @@ def run(
     parallel = max(known or _UNKNOWN_WORKERS, loop.method.workers or 1) if executor else known
     with (
         driver.opened(to_run=True),
-        progress_line(progress, loop.budget, "in cost" if len(call.simulators) > 1 else "calls") as show,
+        progress_line(
+            progress, loop.budget, "in cost" if len(call.simulators) > 1 else "calls"
+        ) as show,
         pool_of(call, executor, workers, lambda outcome: record(outcome)) as pool,
     ):
         answer, started = "", set[int]()
@@ -57,7 +59,9 @@ def run(
             if outcome.status[0] == MALFORMED:
                 level = driver.ledger.column("levels")[outcome.ids[0]]
                 if not driver.ledger.successes(level):
-                    raise SimulatorError(f"cheaper[{level - 1}]: " * bool(level) + outcome.causes[0])
+                    raise SimulatorError(
+                        f"cheaper[{level - 1}]: " * bool(level) + outcome.causes[0]
+                    )
 
         if driver.inbox:
             with suppress(OSError):
@@ -91,7 +95,9 @@ def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
     lowered = len(ledger.running(driver.loop.budget)) < len(pending)
     for ids in pending[:, None] if lowered else ():
         orders = ledger.orders(ids)
-        if isinstance(call.simulator_of(orders), Command) and (outcome := call.salvaged(ids, orders)):
+        if isinstance(call.simulator_of(orders), Command) and (
+            outcome := call.salvaged(ids, orders)
+        ):
             yield outcome
 
 

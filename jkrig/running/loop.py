@@ -98,7 +98,9 @@ class Loop:
         if hopeless and not len(runs):
             causes = [c for c in ledger.column("causes")[ledger.column("levels") == 0] if c]
             kind = "full " * (len(ledger.costs) > 1)
-            raise SimulatorError(f"all {len(causes)} {kind}simulations failed. The last: {causes[-1]}")
+            raise SimulatorError(
+                f"all {len(causes)} {kind}simulations failed. The last: {causes[-1]}"
+            )
         return runs
 
     def _unseen(self, ledger: Ledger) -> np.ndarray:
@@ -170,7 +172,9 @@ class Loop:
         for points, done in zip((step.points, *step.cheaper), data.levels, strict=False):
             points = admitted(task, points, rng).reshape(-1, data.points.shape[1])
             parts.append(points if step.sampled else points[are_new(task, points, done)])
-        return with_levels(np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts))))
+        return with_levels(
+            np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        )
 
     def _warn_of_noise(self, answer: Answer, data: Simulations) -> None:
         """Once, and long before such a study would end, since it does not converge."""

@@ -20,14 +20,19 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.running.calling import read_responses
 from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger, with_levels
-from jkrig.storage.tables import read_tables, simulations_of
+from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
+
+_LEFT_OUT = "the cheap runs of `data` are left out, since the problem has no `cheaper`"
 
 Place = str | os.PathLike
 Old = Columns | Place | Sequence[Place]
 
 
 def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
-    table = simulations_of(read_tables([Path(path) for path in paths]), lambda own: own != PENDING)
+    table = read_tables([Path(path) for path in paths])
+    if len(fidelities_of(table)) > 1 and not task.problem.cheaper:
+        warnings.warn(_LEFT_OUT, stacklevel=4)
+    table = simulations_of(table, PENDING.__ne__, None if task.problem.cheaper else "0")
     needed = [*task.space.inputs, *task.responses]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
@@ -63,7 +68,9 @@ def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
         return np.zeros(count, int)
     levels = np.ravel(numeric(f"data[{name!r}]", table[name]))
     if cheaper and not (len(levels) == count and np.isin(levels, range(cheaper + 1)).all()):
-        raise ValueError(f"data[{name!r}] must be 0 for each full run, or 1 to {cheaper} for `cheaper`")
+        raise ValueError(
+            f"data[{name!r}] must be 0 for each full run, or 1 to {cheaper} for `cheaper`"
+        )
     return np.asarray(levels != 0 if not cheaper else levels, int)
 
 
@@ -100,7 +107,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
             require_finite(f"data[{name!r}]", points[:, index])
     levels = _levels(task, table, count)
     if not task.problem.cheaper and levels.any():
-        warnings.warn("the cheap runs of `data` are left out: there is no `cheaper`", stacklevel=3)
+        warnings.warn(_LEFT_OUT, stacklevel=3)
         keep &= levels == 0
     skipped = {*space.names, *NOTES, *[FIDELITY] * bool(task.problem.cheaper)} - set(task.responses)
     responses = {
@@ -113,7 +120,10 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     # With noise each is a run of its own.
     _, firsts, places = np.unique(
-        with_levels(points[:, space.columns], levels), axis=0, return_index=True, return_inverse=True
+        with_levels(points[:, space.columns], levels),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
     )
     originals = None if task.problem.noise else firsts[places.ravel()]
     ledger.batches.append(ledger.new_batch("seed", np.inf, with_levels(points, levels), originals))

@@ -21,9 +21,10 @@ def _runs(store: Store, definition: Json) -> Ledger:
 def holds(directory: Path, definition: Json) -> bool:
     """Whether the study is there, and needs nothing of `prepare`."""
     with closing(Store(directory)) as store:
-        stored = store.definition()
-        complete = stored is not None and store.is_current() and definition.keys() <= stored.keys()
-        return complete and stored["costs"] == definition["costs"] and not changes(stored, definition)
+        if (stored := store.definition()) is None or not store.is_current():
+            return False
+    complete = definition.keys() <= stored.keys() and stored["costs"] == definition["costs"]
+    return complete and not changes(stored, definition)
 
 
 def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator: bool) -> None:

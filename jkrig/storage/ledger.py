@@ -166,7 +166,9 @@ class Ledger:
         def of(level: int) -> Simulations:
             own, out = (runs[levels[runs] == level] for runs in (firsts, running))
             proposed, cost = int(np.sum(own >= self.seeds)), float(self.costs[level])
-            return replace(every[self.latest(own)], proposed=proposed, running=points[out], cost=cost)
+            return replace(
+                every[self.latest(own)], proposed=proposed, running=points[out], cost=cost
+            )
 
         return replace(of(0), cheaper=tuple(map(of, range(1, len(self.costs)))))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jkrig.common import limits
 from jkrig.common.names import unknown
+from jkrig.problem.fidelity import FIDELITY
 from jkrig.storage.cells import Row, looks_numeric, text_rows
 from jkrig.storage.layout import Layout, layout
 from jkrig.storage.ledger import NOTES
@@ -198,9 +199,27 @@ def read_tables(
     return Table(columns, has_header, decimal)
 
 
-def simulations_of(table: Table, keep: Callable[[str], bool]) -> Table:
-    """Of a study's export, the rows whose status is to `keep`, without the notes on each run."""
+def _fidelity(table: Table) -> Column | None:
+    """An export of several fidelities has this one after the notes."""
+    after_notes = set(NOTES) < set(table.names) and table.names[-2] == NOTES[-1]
+    return table.columns[-1] if after_notes and table.names[-1].rstrip("_") == FIDELITY else None
+
+
+def fidelities_of(table: Table) -> list[str]:
+    """As they are written, the full simulator's first."""
+    cells = own.cells if (own := _fidelity(table)) else []
+    return ["0", *sorted(set(cells) - {"0"})]
+
+
+def simulations_of(table: Table, keep: Callable[[str], bool], level: str | None = None) -> Table:
+    """Of a study's export, the rows whose status is to `keep`, without the notes on each run.
+
+    With a `level` from `fidelities_of` they are of that alone, and its column goes too.
+    """
     if not set(NOTES) < set(table.names):
         return table
     rows = [i for i, cell in enumerate(table.columns[table.index("status")].cells) if keep(cell)]
-    return replace(table, columns=[c.take(rows) for c in table.columns if c.name not in NOTES])
+    columns = table.columns
+    if level is not None and (own := _fidelity(table)):
+        rows, columns = [row for row in rows if own.cells[row] == level], columns[:-1]
+    return replace(table, columns=[c.take(rows) for c in columns if c.name not in NOTES])

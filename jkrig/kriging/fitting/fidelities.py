@@ -69,7 +69,7 @@ def fused(
 def _predictions(stages: Sequence[_Stage], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(rows, outputs, stages) means and variances."""
     own = [in_chunks(lambda x, s=s: _moments(s.rest, x), X, size=64) for s in stages]
-    means, variances = np.moveaxis(own, 0, -1)
+    means, variances = np.stack(own, axis=-1)
     shares = _shares(stages)
     return np.einsum("nop,osp->nos", means, shares), np.einsum("nop,osp->nos", variances, shares**2)
 
@@ -137,9 +137,9 @@ def _joined(
     capacity: Callable[[int], int],
 ) -> Kriging:
     shares, full = _shares(stages), jax.device_get(alone[0])
-    used = shares[:, -1].any(axis=0)
+    used = np.flatnonzero(shares[:, -1].any(axis=0))
     shares = shares[:, used][..., used]
-    stages = [jax.device_get(stage) for stage, own in zip(stages, used, strict=True) if own]
+    stages = [jax.device_get(stages[place]) for place in used]
     scaling = replace(frame, y_centre=full.scaling.y_centre, y_scale=full.scaling.y_scale)
     variances = np.column_stack([stage.rest.output_variance for stage in stages])
     total = np.sum(shares[:, -1] ** 2 * variances, axis=1)
