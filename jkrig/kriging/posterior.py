@@ -160,9 +160,12 @@ class Kriging(Pytree):
 
     def exact(self) -> "Kriging":
         """For what needs the whole factorisation, of one simulator's rows."""
+        self.require_one_fidelity()
+        return self
+
+    def require_one_fidelity(self) -> None:
         if self.data.level is not None:
             raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")
-        return self
 
     def user_kernel(self) -> Kernel:
         """In the inputs' units, and without the axis of groups if there is only one."""

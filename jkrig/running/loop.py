@@ -35,8 +35,8 @@ class Position:
     answer: Answer | None = None
     answered_at: int = 0  # Calls
     ended: bool = False
-    # The orders that it gives, until the ledger has more than `booked` runs. So a kill between storing
-    # the one and the other changes nothing.
+    # The orders that it gives, until the ledger has more than `booked` runs. So a kill between
+    # storing the one and the other changes nothing.
     points: np.ndarray = field(default_factory=lambda: NO_POINTS)
     booked: int = 0
     # What the budget cut off. A larger one runs it first, as if the study had never stopped.
@@ -150,7 +150,8 @@ class Loop:
                 step = Step.last(step.state, stopped(latest, "it asks only for runs that it has"))
             if not step.final and data.remaining < 1:
                 if step.answer:
-                    reason = f"the budget of {budget:g} {'full runs' if data.cheaper else 'calls'} ran out"
+                    unit = "full runs" if data.cheaper else "calls"
+                    reason = f"the budget of {budget:g} {unit} ran out"
                     step = Step.last(step.state, stopped(step.answer, reason))
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")

@@ -23,21 +23,30 @@ from jkrig.common import limits
 from jkrig.storage.tables import read_tables
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=300)
-MODEL = (ROOT / "tests/stored/model-1.npz").read_bytes()
+MODELS = [path.read_bytes() for path in sorted(ROOT.glob("tests/stored/model-*.npz"))]
 STUDY = {
     "budget": 5,
-    "inputs": ["a", "b", "c"],
+    "inputs": ["a", "b", "c", "d", "n", "r"],
     "simulator": {"command": ["echo"], "patterns": {"g": "(.+)"}, "timeout": 5, "output": "o"},
-    "design": {"a": [0, 3]},
+    "cheaper": [{"command": ["echo", "1"], "cost": 0.1}],
+    "noise": "random",
+    "design": {
+        "a": [0, 3],
+        "n": {"integer": [1, 4]},
+        "r": {"log": [0.1, 10]},
+        "k": {"choice": ["x", "y"], "price": [1, 2]},
+    },
     "uncertain": {
         "b": {"distribution": "normal", "mean": "a", "deviation": 0.2},
         "c": {"distribution": "uniform", "low": 0, "high": 1},
+        "d": {"distribution": "scipy.genextreme", "c": 0.1, "loc": "price", "scale": 2},
     },
     "correlation": [{"between": ["b", "c"], "value": 0.3}],
     "objective": [{"formula": "2 * a"}, {"expected": "g", "deviations": 1}],
     "constraint": [
         {"any": [{"probability": "g", "below": 0}], "at_most": 0.01},
         {"fragility": {"g": 2}, "dispersion": 0.1, "at_most": 0.5},
+        {"quantile": "g", "level": 0.9, "at_most": 3},
     ],
     "start": {"a": 1},
     "strategy": {"name": "modu_aim", "batch": 4},
@@ -178,6 +187,11 @@ def as_file(study):
     return "\n".join(f"{key} = {toml(value)}" for key, value in study.items()).encode()
 
 
+def test_the_study_that_is_damaged_below_is_sound(path):
+    path.write_bytes(as_file(STUDY))
+    assert callable(read_study_file(path))
+
+
 @pytest.mark.slow
 @SEEDED
 @given(changed(STUDY).filter(lambda s: isinstance(s, dict)).map(as_file) | spliced(as_file(STUDY)))
@@ -188,7 +202,7 @@ def test_any_study_file(path, raw):
 
 
 @SEEDED
-@given(damaged(MODEL))
+@given(st.sampled_from(MODELS).flatmap(damaged))
 def test_any_model_file(path, raw):
     path.write_bytes(raw)
     with read_or_refused():
@@ -198,7 +212,7 @@ def test_any_model_file(path, raw):
 def lying_model():
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
     np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
-    return zipped(unzipped(MODEL) | {"data.X.npy": buffer.getvalue()})
+    return zipped(unzipped(MODELS[0]) | {"data.X.npy": buffer.getvalue()})
 
 
 def costing(text):
@@ -217,7 +231,11 @@ def costing(text):
         ("run {}", costing("9**9**9**9"), "no finite, real number"),
         ("run {}", costing("-" * 9999 + "a"), "levels of operations"),
         ("design 100000 3", bytes, "over 30,000"),
-        ("predict {} x.csv", lambda: zipped(unzipped(MODEL) | {"a": bytes(10**7)}), "unpack to"),
+        (
+            "predict {} x.csv",
+            lambda: zipped(unzipped(MODELS[0]) | {"a": bytes(10**7)}),
+            "unpack to",
+        ),
         ("predict {} x.csv", lying_model, "shape .1000000, 1000000."),
     ],
 )

@@ -191,3 +191,18 @@ def test_direct_sampling_finds_its_own_runs_behind_others_and_extends_them(tmp_p
     assert whole.probability == np.mean(whole.simulations["g"][6:] < 0)
     (tmp_path / snapshot.FILE).unlink()
     assert repr(run(999, direct)) == repr(whole)
+
+
+def test_a_stored_study_of_format_3_keeps_its_levels(tmp_path):
+    path = shutil.copy(STORED / "study-3.sqlite", tmp_path / "study.sqlite")
+    before, coarse = (
+        rows(path),
+        jkrig.Fidelity(lambda p: {"loss": 2 * parabola(p)["loss"]}, cost=0.1),
+    )
+    result = jkrig.minimize(tracking(cheaper=[coarse]), "loss", directory=tmp_path)
+    assert result.success and result.x["a"] == pytest.approx(1, abs=0.02)
+    runs = result.simulations
+    np.testing.assert_allclose(runs["loss"], parabola(runs)["loss"] * (1 + runs["fidelity"]))
+    assert runs["fidelity"][: len(before[0])].sum() >= 8
+    for old, new in zip(before, rows(path), strict=True):
+        assert new[: len(old)] == old

@@ -3,6 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from conservative import true_percentages
 from helpers import FAILS, WINDOW, resistance, sized, tracked, tracking, window, window_risk
 from scipy.optimize import brentq
 from scipy.stats import norm
@@ -139,8 +140,10 @@ def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely()
     for result in results:
         visited = np.column_stack([result.simulations["X1"], result.simulations["X2"]])
         assert np.linalg.norm(visited - [5.19, 0.74], axis=1).min() < 0.1
-        assert result.success and true_chances(case, result.x).max() < 1.03 * 0.02275
-    assert -1.908 < np.median([result.fun for result in results]) < -1.89
+        # The margin covers the model's error, and not the half per cent of sampling.
+        assert result.success and max(true_percentages(result.x)) < 1.005 * 2.275
+        assert true_chances(case, result.x).max() < 1.03 * 0.02275
+    assert case.best_cost <= round(np.median([result.fun for result in results]), 3) < -1.89
     plain = solve(strategy=strategies.ConservativeRBDO(surrogate="mean"))
     assert plain.fun == pytest.approx(case.best_cost, rel=0.015)
     column = rbdo.short_column()

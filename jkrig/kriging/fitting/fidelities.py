@@ -139,7 +139,7 @@ def _joined(
     shares, full = _shares(stages), jax.device_get(alone[0])
     used = np.flatnonzero(shares[:, -1].any(axis=0))
     shares = shares[:, used][..., used]
-    stages = [jax.device_get(stages[place]) for place in used]
+    stages = [jax.device_get(stages[place]) for place in map(int, used)]
     scaling = replace(frame, y_centre=full.scaling.y_centre, y_scale=full.scaling.y_scale)
     variances = np.column_stack([stage.rest.output_variance for stage in stages])
     total = np.sum(shares[:, -1] ** 2 * variances, axis=1)

@@ -61,6 +61,7 @@ def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
     """The space and prior of the search that made `model`, and each group's point in it."""
     if not isinstance(model, Model) or is_traced(model):
         raise TypeError("this starts from a fitted jkrig.Model that no transformation traces")
+    inner(model).require_one_fidelity()
     if inner(model).data.direction is not None:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, inner(model).hyper)
