@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import textwrap
 import tokenize
 import zipfile
 import zlib
@@ -36,8 +37,9 @@ def read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
             if unpacked > _MOST_COMPRESSION * size + _SPARE_BYTES:
                 raise ValueError(f"its {size:,} bytes would unpack to {unpacked:,}")
             return {e.filename.removesuffix(".npy"): _array(archive, e) for e in entries}
-    except (*_UNREADABLE, OSError, RuntimeError, TypeError) as error:
-        raise ValueError(str(error)) from None
+    except (*_UNREADABLE, OSError, RuntimeError, TypeError, ValueError) as error:
+        # A library's message may quote the damaged bytes.
+        raise ValueError(textwrap.shorten(str(error), 200)) from None
 
 
 def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
