@@ -19,11 +19,11 @@ VARIANTS = {
 }
 
 
-def car_run(index, seed, variant="default", budget=None):
+def car_run(index, seed, variant="default", budget=None, problem=PROBLEM):
     objective = half_car.objectives()[0]
     result, seconds = timed(
         jkrig.minimize,
-        PROBLEM,
+        problem,
         objective,
         start=half_car.STARTS[index],
         seed=5 * seed + index,
@@ -36,6 +36,7 @@ def car_run(index, seed, variant="default", budget=None):
         "start": index + 1,
         "seed": 5 * seed + index,
         "calls": result.nfev,
+        "cost": result.cost,
         "H / H*": true / best_objective(),
         "reported / true": result.fun / true,
         "standard errors off": (result.fun - true) / result.error,
