@@ -82,7 +82,9 @@ def test_sobol_indices_of_ishigami():
 def test_the_optimum_follows_a_limit_along_a_bound():
     """The short column keeps h at its upper bound."""
     problem, cost, constraints, _ = rbdo.short_column()
-    result = jkrig.minimize(problem, cost, constraints=constraints)
+    # The study refines only at its own limit, so a large first design must serve the new one.
+    strategy = jkrig.strategies.Frugal(initial=120)
+    result = jkrig.minimize(problem, cost, constraints=constraints, strategy=strategy)
     x = result.optimum(measure=FAILS <= 1e-3)
     assert x["h"] == pytest.approx(25)
     g = problem.simulator(problem.sample(2_000_000, x=x))["g"]
