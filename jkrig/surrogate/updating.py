@@ -150,10 +150,19 @@ class Fitter:
         scores = []
         for warp, logged in product(self.warps, logs):
             trial = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
-            # The Jacobian puts densities of a response and of its logarithm on one scale.
-            price = trial.model.y.sum(axis=0) + _WORTH_A_LOGARITHM
+            price = _log_jacobian(trial.model.y) + _WORTH_A_LOGARITHM
             scores.append(loo_score(trial.model, _EXACT) - trial.logged * may_log * price)
         table = np.reshape(scores, (len(self.warps), len(logs), -1))
         by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
         best = np.argmax(by_warp)
         return self.warps[best], may_log * table[best].argmax(axis=0)
+
+
+def _log_jacobian(logs: np.ndarray) -> np.ndarray:
+    """It puts densities of a response and of its logarithm on one scale.
+
+    Values that count as zero earn no more, or those near a minimum of zero would decide alone.
+    """
+    top = logs.max(axis=0)
+    least = top + np.log(_EXACT * np.exp(logs - top).std(axis=0) + 1e-300)
+    return np.maximum(logs, least).sum(axis=0)

@@ -57,8 +57,12 @@ def test_a_risk_from_the_simulators_own_scatter_alone():
 
 @slow
 def test_stochastic_resistance_and_load():
-    run = noisy.risk(0)
-    assert abs(run["error, %"]) < 15 and run["interval holds"]
+    """One interval in twenty misses by right, and two of three once in 140."""
+    runs = [noisy.risk(seed) for seed in range(2)]
+    if not all(run["interval holds"] for run in runs):
+        runs.append(noisy.risk(2))
+    assert all(abs(run["error, %"]) < 15 for run in runs)
+    assert sum(run["interval holds"] for run in runs) == 2
 
 
 @slow

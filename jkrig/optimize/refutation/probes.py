@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri
 
 from jkrig.estimation.integrand import Integrand, margins_at, pointwise
@@ -206,17 +207,25 @@ def other_basins(
 
 
 def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
-    """Whether an objective is level over many of the simulated designs, and so points nowhere."""
-    space = subproblem.task.space
+    """Whether an objective is level over much of the design space, and so points nowhere.
+
+    Each simulated design speaks for those nearest to it, so that a cluster counts as one.
+    """
+    task, space = subproblem.task, subproblem.task.space
     units = np.unique(np.nan_to_num(space.units(data.points), nan=0.5), axis=0)
-    scattered = units[farthest_points(units, units[:0], 12)]
-    X = space.model_inputs(space.at(scattered, np.zeros((len(scattered), len(space.uncertain)))))
-    for criterion in subproblem.criteria[: len(subproblem.task.objectives)]:
+    rng = np.random.default_rng(task.seed)  # The same designs each time, or the answer would waver
+    everywhere = admissible_units(task, Box.whole(len(space.design)), _CANDIDATES, rng)
+    nearest = cdist(*map(space.lattice.embedded, (everywhere, units))).argmin(axis=1)
+    rows, counts = np.unique(nearest, return_counts=True)
+    if not len(rows):
+        return False
+    X = space.model_inputs(space.at(units[rows], np.zeros((len(rows), len(space.uncertain)))))
+    for criterion in subproblem.criteria[: len(task.objectives)]:
         if criterion.integrand and not criterion.is_probability:
             h = pointwise(criterion.integrand, X)[0]
             level = np.abs(h - h[:, None]) <= _LEVEL * np.ptp(h) / 2
             # Any bowl is level at its bottom.
             above = (h - h.min() > 2 * _LEVEL * np.ptp(h)) | (np.ptp(h) == 0)
-            if np.any(above & (level.mean(axis=1) >= _PLATEAU)):
+            if np.any(above & (level @ counts >= _PLATEAU * counts.sum())):
                 return True
     return False
