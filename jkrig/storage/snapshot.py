@@ -26,6 +26,7 @@ from jkrig.storage.archive import read_arrays, write_arrays
 FILE = "state.npz"
 _PACKAGE = Path(__file__).parent.parent
 _SEQUENCES = {"tuple": tuple, "list": list}
+_BASES = tuple, list, dict, str  # A record that extends one of these is what that holds.
 Given = dict[str, object]  # What belongs to the user, by its place
 
 
@@ -89,11 +90,8 @@ class _Writer:
         name = self.places.get(id(kind), f"{kind.__module__}:{kind.__name__}")
         if isinstance(value, Enum):
             return ["record", name, value.value]
-        return [
-            "record",
-            name,
-            self.node(tuple(value) if isinstance(value, tuple) else vars(value)),
-        ]
+        base: PyTree = next((base for base in _BASES if isinstance(value, base)), vars)
+        return ["record", name, self.node(base(value))]
 
     def array(self, value: PyTree) -> Json:
         """By its content, since a state holds one model in several places."""
@@ -133,10 +131,10 @@ class _Reader:
         kind: PyTree = self.given.get(name) or vars(sys.modules[module])[own]
         if not isinstance(kind, type) or not (name in self.given or _is_ours(kind)):
             raise TypeError(f"{name} is no record of jkrig's")
-        if issubclass(kind, Enum):
-            return kind(fields)
         if issubclass(kind, tuple):
             return tuple.__new__(kind, fields)
+        if issubclass(kind, (Enum, *_BASES)):
+            return kind(fields)
         record: object = object.__new__(kind)
         vars(record).update(fields)
         return record
