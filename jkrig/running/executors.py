@@ -1,5 +1,6 @@
 """The user's executors: those of `concurrent.futures`, Dask and submitit."""
 
+import pickle
 import secrets
 import threading
 import warnings
@@ -56,18 +57,25 @@ def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
 def submitter(executor: PyTree, call: Call) -> Submit:
     if _is_dask(executor):
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        return lambda *job: pool.submit(_only_once, f"jkrig-{secrets.token_hex(8)}", call, *job)
+        return lambda *job: pool.submit(_only_once, secrets.token_hex(8), call, *job)
     return lambda *job: _as_future(executor.submit(call, *job))
 
 
 def _only_once(token: str, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
-    """Dask runs a dead worker's jobs again, uncounted. Its scheduler remembers that one began."""
-    from distributed import Event
+    """Dask runs a dead worker's jobs again, uncounted, even those whose results it still held.
 
-    if (begun := Event(token)).is_set():
+    So the scheduler remembers that a job began, and then its outcome.
+    """
+    from distributed import get_client
+
+    client, key = get_client(), ["jkrig", token]
+    if stored := client.get_metadata(key, default=None):
+        return pickle.loads(stored)
+    if stored is not None:
         return call.salvaged(ids, points) or failure(ids, "lost", "the Dask worker died")
-    begun.set()
-    return call(ids, points)
+    client.set_metadata(key, b"")
+    client.set_metadata(key, pickle.dumps(outcome := call(ids, points)))
+    return outcome
 
 
 def _as_future(job: PyTree) -> Future:

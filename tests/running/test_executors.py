@@ -12,6 +12,7 @@ from helpers import tracking
 from slurm import local_slurm
 
 import jkrig
+from jkrig.running import executors
 from jkrig.strategies import Frugal
 
 pytestmark = pytest.mark.slow
@@ -51,6 +52,12 @@ def test_a_dask_worker_that_dies_costs_one_counted_call(client, asynchronous, tm
     assert result.nfev == len((tmp_path / "calls").read_text()) == 18
     assert list(result.simulations["status"]).count("lost") == 2
     assert result.x["a"] == pytest.approx(1, abs=0.03)
+
+
+def test_a_finished_job_that_dask_runs_again_keeps_its_outcome(client):
+    """As it does if the worker dies before the outcome has been fetched."""
+    job = executors._only_once, "token", lambda ids, points: os.urandom(8), [0], None  # noqa: SLF001
+    assert client.submit(*job, pure=False).result() == client.submit(*job, pure=False).result()
 
 
 @pytest.fixture(scope="module")
