@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkrig.examples.half_car import static_sag
+from jkrig.numerics.tiles import in_chunks
+
 WAVENUMBERS = 2 * np.pi * np.arange(3, 401, 4)[:, None] / 200
 # The mean square of four waves for unit roughness, as in docs/half-car.md
 POWERS = WAVENUMBERS ** np.where(WAVENUMBERS < 1, -2.0, -1.5) / 200
@@ -21,8 +24,7 @@ def _responses(p):
     share = jnp.stack([1 + p["e_x"], 1 - p["e_x"]])[:, None]
     arm = 4.0 * jnp.stack([share[1], -share[0]])
     linear, cubic, load = axles("Kl_"), axles("Kn_"), p["m_c"] * 9.81 * share / 2
-    width = jnp.sqrt(linear / (3 * cubic))
-    sag = 2 * width * jnp.sinh(jnp.arcsinh(1.5 * load / (linear * width)) / 3)
+    sag = static_sag(linear, cubic, load)
     stiffness, s = linear + 3 * cubic * sag**2, 1j * WAVENUMBERS * p["v"]
 
     # With the wheels eliminated, an axle's force is `own` × body − `driven`, on a unit road.
@@ -44,11 +46,10 @@ def _responses(p):
 
 def linear_car(inputs):
     """Vectorised, as the full simulator is."""
-    count = len(inputs["v"])
-    padded = {name: np.resize(column, -(-count // 128) * 128) for name, column in inputs.items()}
+
+    def chunk(*columns):
+        responses = _responses(dict(zip(inputs, columns, strict=True)))
+        return dict(zip(("rms_acc", "rms_front", "rms_rear"), responses, strict=True))
+
     with jax.enable_x64(True):
-        parts = [
-            _responses({name: column[first : first + 128] for name, column in padded.items()})
-            for first in range(0, count, 128)
-        ]
-    return dict(zip(("rms_acc", "rms_front", "rms_rear"), np.hstack(parts)[:, :count], strict=True))
+        return in_chunks(chunk, *inputs.values(), size=128)

@@ -137,7 +137,7 @@ def _road(steps: int, delay: float) -> np.ndarray:
     return profile.transpose(2, 0, 1)[half_steps]
 
 
-def _sag(linear: Array, cubic: Array, load: Array) -> Array:
+def static_sag(linear: Array, cubic: Array, load: Array) -> Array:
     """The real root of linear·δ + cubic·δ³ = load."""
     width = jnp.sqrt(linear / (3 * cubic))
     return 2 * width * jnp.sinh(jnp.arcsinh(1.5 * load / (linear * width)) / 3)
@@ -181,7 +181,7 @@ def simulate(
     arm = _HALF_BASE * jnp.stack([share[1], -share[0]])
     load = p["m_c"] * _GRAVITY * share / 2
     linear, cubic, tyre, tyre_damping = map(axles, ("Kl_", "Kn_", "K_t", "C_t"))
-    sag = _sag(linear, cubic, load)
+    sag = static_sag(linear, cubic, load)
     per_wheel_mass = 1 / axles("m_t")
     first, second = map(axles, ("Ct_", "Cs_") if damper == "skyhook" else ("C_", "r_"))
     # How each axle's force accelerates the body above each axle, through heave and pitch.

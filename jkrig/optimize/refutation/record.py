@@ -116,7 +116,8 @@ class Refutation:
         if not task.is_fixed:
             points, open_share = other_basins(claims, data, max(quota - count, _ELSEWHERE), rng)
             # Unless it is level somewhere, the objective's own slopes lead to its basins.
-            open_share *= has_plateau(subproblem, self.fitted(data))
+            if now.rounds and open_share:  # The first round is due in any case.
+                open_share *= has_plateau(subproblem, self.fitted(data))
             parts += [points] * now.is_due(open_share, wary=True)
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
