@@ -11,7 +11,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-all: test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m slow --durations=20
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstrings' examples."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -14,8 +15,10 @@ def pytest_configure(config):
         os.environ["JKRIG_CACHE_MB"] = "2000"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["MPLBACKEND"] = "Agg"
-    # Idle BLAS threads spin, and would starve the other test worker.
-    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    # Each worker has one core. Idle threads of BLAS and XLA spin, and would starve the other.
+    os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "PJRT_NPROC"), "1"))
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+    gc.set_threshold(50_000)  # Tracing makes millions of objects, and few cycles.
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,20 @@ _COHERENT = 0.25
 _COVERED = 3.0
 # Joint posterior draws, and the samples at which they are made. Their cost is the samples' cube.
 _DRAWS, _DRAWN_AT = 400, 512
+
+
+class _Normals(NamedTuple):
+    """Behind the joint draws. NumPy makes them, since JAX's generator takes seconds to compile."""
+
+    joint: np.ndarray  # (draws, samples, columns)
+    common: np.ndarray  # (draws, 1, columns)
+    crash: np.ndarray  # (draws,)
+
+    @classmethod
+    def drawn(cls, columns: int, rng: Rng) -> "_Normals":
+        shapes = (_DRAWS, _DRAWN_AT, columns), (_DRAWS, 1, columns), (_DRAWS,)
+        # From a child, so that the size of the surrogate does not move the parent's later draws.
+        return cls(*map(np.random.default_rng(rng.integers(2**31)).standard_normal, shapes))
 
 
 @dataclass(frozen=True)
@@ -94,8 +109,8 @@ class LimitState:
         changes = np.zeros(_DRAWS)
         if mass.any():
             rows = resample(mass, _DRAWN_AT, rng)
-            key = jax.random.key(rng.integers(2**31))
-            drawn = _drawn_margins(self.integrand, self.x, self.samples.u[rows], key)
+            normals = _Normals.drawn(len(self.integrand.surrogate.sources), rng)
+            drawn = _drawn_margins(self.integrand, self.x, self.samples.u[rows], normals)
             means, variances = (np.reshape(p, (_DRAWS * _DRAWN_AT, -1)) for p in drawn[:2])
             drawn = Margins(means, variances, drawn.structure)
             random = self.integrand.surrogate.noise == "random"
@@ -109,15 +124,12 @@ class LimitState:
 
 
 @host_jit
-def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Margins:
+def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) -> Margins:
     """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
     X = integrand.surrogate.inputs(x, u)
     prediction = integrand.predict(X)
-    first, second, third = jax.random.split(key, 3)
-    normals = jax.random.normal(first, (_DRAWS, *prediction.mean.shape))
-    errors = integrand.surrogate.by_column(Kriging.errors, X, normals)
-    bias = _COHERENT * jax.random.normal(third, (_DRAWS, 1, prediction.mean.shape[1]))
-    errors += bias * jnp.sqrt(prediction.variance)
+    errors = integrand.surrogate.by_column(Kriging.errors, X, normals.joint)
+    errors += _COHERENT * normals.common * jnp.sqrt(prediction.variance)
     # With noise, most of the error is that of averaging it, of which the posterior is a fair judge.
     errors *= 1.0 if integrand.surrogate.noise else _CAUTION**0.5
     prediction = prediction._replace(variance=0 * prediction.variance)
@@ -126,4 +138,4 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, key: Array) -> Marg
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
         return integrand.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
 
-    return jax.vmap(drawn)(errors, jax.random.normal(second, (_DRAWS,)))
+    return jax.vmap(drawn)(errors, normals.crash)

@@ -102,7 +102,9 @@ def test_a_hidden_mode_is_not_missed_in_a_tail():
 
 @slow
 def test_a_front_with_a_tail():
-    front = jkrig.pareto(PROBLEM, [jkrig.Superquantile("stress", 0.9), lambda x: x["area"]])
+    objectives = jkrig.Superquantile("stress", 0.9), lambda x: x["area"]
+    strategy = jkrig.strategies.ModuAim(population=30, generations=10)
+    front = jkrig.pareto(PROBLEM, objectives, strategy=strategy)
     true = exact(LOAD, jkrig.Superquantile("stress", 0.9)) / front.x["area"]
     assert front.success and np.ptp(front.x["area"]) > 7.9
     np.testing.assert_allclose(front.fun[:, 0], true, rtol=0.01)

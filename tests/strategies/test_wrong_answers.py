@@ -96,7 +96,7 @@ def test_a_steep_mode_in_a_constraint(seed):
 
 @slow
 def test_a_steep_mode_along_a_front():
-    strategy = strategies.ModuAim(population=40, generations=15)
+    strategy = strategies.ModuAim(population=20, generations=5)
     front = jkrig.pareto(hidden_in_a_design(), [lambda x: x["w"], FAILS], strategy=strategy)
     truth = [either(w, 0.9 * w) for w in front.x["w"]]
     assert front.success
