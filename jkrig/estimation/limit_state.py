@@ -37,15 +37,16 @@ _DRAWS, _DRAWN_AT = 400, 512
 class _Normals(NamedTuple):
     """Behind the joint draws. NumPy makes them, since JAX's generator takes seconds to compile."""
 
-    joint: np.ndarray  # (draws, samples, columns)
-    common: np.ndarray  # (draws, 1, columns)
-    crash: np.ndarray  # (draws,)
+    joint: Array  # (draws, samples, columns)
+    common: Array  # (draws, 1, columns)
+    crash: Array  # (draws,)
 
     @classmethod
     def drawn(cls, columns: int, rng: Rng) -> "_Normals":
         shapes = (_DRAWS, _DRAWN_AT, columns), (_DRAWS, 1, columns), (_DRAWS,)
         # From a child, so that the size of the surrogate does not move the parent's later draws.
-        return cls(*map(np.random.default_rng(rng.integers(2**31)).standard_normal, shapes))
+        child = np.random.default_rng(rng.integers(2**31))
+        return cls(*jax.device_put([child.standard_normal(shape) for shape in shapes]))
 
 
 @dataclass(frozen=True)
