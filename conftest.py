@@ -4,6 +4,7 @@ import gc
 import os
 import shutil
 import tempfile
+from collections import Counter
 
 import pytest
 
@@ -23,8 +24,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    cases = Counter()
     for item in items:
-        if isinstance(item, pytest.DoctestItem):  # Most compile a study of their own.
+        cases[test := item.nodeid.partition("[")[0]] += 1
+        quick = item.get_closest_marker("slow_after")
+        is_example = isinstance(item, pytest.DoctestItem)  # Most compile a study of their own.
+        if is_example or (quick and cases[test] > quick.args[0]):
             item.add_marker(pytest.mark.slow)
 
 

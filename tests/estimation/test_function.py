@@ -25,6 +25,7 @@ def test_the_objective_is_a_pure_function_of_design_and_distribution(flag):
     assert curvature[0, 0] == pytest.approx(2, rel=0.03) and gradient.dtype == point.dtype
 
 
+@pytest.mark.slow
 def test_a_probability_is_differentiable_in_its_threshold():
     result = sized()
 

@@ -27,6 +27,7 @@ def exact(frozen, measure):
 @pytest.mark.parametrize("kind", [jkrig.Quantile, jkrig.Superquantile])
 @pytest.mark.parametrize("level", [0.02, 0.5, 0.95, 1 - 1e-6])
 @pytest.mark.parametrize("logged", [0.0, 1.0])
+@pytest.mark.slow_after(4)
 def test_samples_with_a_normal_error_each(float64, kind, level, logged):
     u, weights, _ = Mixture.normal(1, 2.5).draw(8192, np.random.default_rng(0))
     true = exact(stats.lognorm(0.5, scale=np.e) if logged else stats.norm(1, 0.5), kind("y", level))

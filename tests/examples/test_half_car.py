@@ -26,6 +26,7 @@ def test_the_median_car_matches_the_converged_values(damper, design, converged):
 @pytest.mark.parametrize(
     ("damper", "design", "physical"), [("skyhook", SKYHOOK, False), ("bilinear", BILINEAR, True)]
 )
+@pytest.mark.slow_after(1)
 def test_a_random_car_agrees_with_an_adaptive_solver(damper, design, physical):
     road = {"axle_delay": True, "amplitude": 1.0} if physical else {}
     problem = half_car.problem(damper, **road)

@@ -50,6 +50,7 @@ def test_new_data_are_matched_by_name(model):
     np.testing.assert_array_equal([again.X, again.y], [X, Y])
 
 
+@pytest.mark.slow
 def test_noise_and_gradients_follow_their_columns():
     noise = pd.DataFrame({"gap": np.zeros(20), "sum": np.ones(20)})
     noisy = jkrig.condition(jkrig.kernels.Matern52(0.5), X, Y, noise=noise, variance=1.0)

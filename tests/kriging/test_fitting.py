@@ -34,6 +34,7 @@ class Quadric(kernels.Kernel):
     ["auto", "gaussian", "matern32", "matern52", "power_exponential", Quadric(0.5)],
     ids=str,
 )
+@pytest.mark.slow_after(2)
 def test_every_kernel_fits_and_its_kernel_rebuilds_the_model(kernel):
     model = jkrig.fit(X, y, kernel=kernel, trend="linear")
     assert error(model) < 0.06
@@ -210,6 +211,7 @@ def test_the_metric_is_learned_only_where_it_helps():
     assert errors[0][0] < errors[1][0] / 10 and errors[0][1] < 1.1 * errors[1][1]
 
 
+@pytest.mark.slow
 def test_gradients_are_interpolated_and_help():
     slopes = np.column_stack([4 * np.cos(4 * X[:8, 0]), 2 * X[:8, 1]])
     model = jkrig.fit(X[:8] * 1e3, y[:8], gradients=slopes / 1e3)
@@ -255,6 +257,7 @@ def test_a_subclass_of_a_built_in_kernel_is_fitted_with_its_own_correlation(floa
     )
 
 
+@pytest.mark.slow
 def test_a_warm_start_that_does_not_factorise_on_the_new_points_is_given_up():
     class Stable(kernels.Kernel):
         power: float = 0.8  # Above 1 it is not positive definite.
@@ -273,6 +276,7 @@ def test_a_warm_start_keeps_its_number_of_directions():
     np.testing.assert_allclose(model.mean(X / 2 + 0.2), wave(X / 2 + 0.2), atol=0.01)
 
 
+@pytest.mark.slow
 def test_errors_of_the_size_of_rounding_do_not_narrow_the_intervals():
     X, queries = np.split(np.random.default_rng(0).random((1000, 3)), [600])
     y, truth = (np.sin(6 * own[:, 0]) * own[:, 1] + own[:, 2] ** 2 for own in (X, queries))

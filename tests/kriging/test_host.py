@@ -44,6 +44,7 @@ def both(kernel, X, y, nugget, noise, restricted, monkeypatch):
 
 
 @pytest.mark.parametrize(("kernel", "rows", "outputs", "nugget", "known", "restricted"), CASES)
+@pytest.mark.slow_after(1)
 def test_the_likelihood_and_its_gradient_are_those_of_autodiff(
     kernel, rows, outputs, nugget, known, restricted, float64, monkeypatch
 ):
@@ -74,6 +75,7 @@ def test_the_information_is_near_the_curvature_where_the_model_is_true(float64, 
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.01}, {"shared": True, "noise": "estimate"}])
+@pytest.mark.slow
 def test_the_factors_and_the_left_out_errors_are_the_twins(options, float64):
     X, y, rng = table(70, 2)
     model = inner(jkrig.fit(X, y, kernel="matern52", trend="linear", **options))

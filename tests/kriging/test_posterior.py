@@ -94,6 +94,7 @@ def test_agrees_with_scikit_learn(kernel, peer):
 
 
 @pytest.mark.parametrize("trend", TRENDS, ids=str)
+@pytest.mark.slow_after(2)
 def test_agrees_with_the_bordered_system(trend):
     peer = peers.Matern(LENGTHS, nu=2.5)
     F, f = (np.column_stack(TRENDS[trend](*points.T)) for points in (X, QUERIES))
@@ -198,6 +199,7 @@ def test_leave_one_out_equals_refits_and_add_undoes_it():
 
 
 @pytest.mark.parametrize("kernel", KERNELS[:5], ids=lambda kernel: type(kernel).__name__)
+@pytest.mark.slow_after(1)
 def test_a_query_at_a_training_point(kernel):
     model = jkrig.condition(kernel, X, y)
     mean, variance = model.predict(X)
@@ -220,6 +222,7 @@ def test_samples_pass_through_the_data_and_have_the_covariance():
     np.testing.assert_allclose(np.cov(draws[:, :7].T), covariance, atol=0.04 * covariance.max())
 
 
+@pytest.mark.slow
 def test_tiles_and_blocks_change_nothing_and_keep_memory_flat():
     points, values = sample(300)
     peer = peers.Matern(LENGTHS, nu=1.5)

@@ -42,6 +42,7 @@ def large():
     return jkrig.fit(*sample(7000))
 
 
+@pytest.mark.slow
 def test_with_fewer_rows_than_neighbours_it_is_exact(float64):
     (X, y), (queries, _) = sample(50), sample(5, 1)
     noise = np.linspace(1e-4, 1e-2, 50)

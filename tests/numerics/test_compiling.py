@@ -24,6 +24,7 @@ print(kept - before, maps() - before)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="Linux alone has this limit")
+@pytest.mark.slow
 def test_compiled_code_is_released_only_when_the_memory_maps_run_short():
     kept, left = map(int, python(CODE).split())
     assert kept > 40 and left < kept / 4

@@ -62,6 +62,7 @@ ORDERS = [
     ORDERS,
     ids=lambda o: "-".join(f.__name__ for f in o) if isinstance(o, tuple) else "",
 )
+@pytest.mark.slow_after(4)
 def test_every_order_of_transformations(order, degree, flag):
     function = score
     expected = reference(degree)

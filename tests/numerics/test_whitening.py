@@ -19,6 +19,7 @@ def in_float64(function, *args):
 
 
 @pytest.mark.parametrize("inputs", [2, 6])
+@pytest.mark.slow_after(1)
 def test_variances_are_right_to_one_per_cent_however_ill_conditioned(inputs):
     for length in (0.05, 0.3, 1.0, 5.0):
         model, queries = model_and_queries(inputs, length)
@@ -29,6 +30,7 @@ def test_variances_are_right_to_one_per_cent_however_ill_conditioned(inputs):
 
 
 @with_float64
+@pytest.mark.slow
 def test_rounded_variances_have_the_slopes_of_exact_ones():
     model, queries = model_and_queries(6, 0.5)
     rounding = np.abs(model.predict(queries)[1] / in_float64(model.predict, queries)[1] - 1).max()

@@ -81,6 +81,7 @@ def test_nothing_is_simulated_where_no_design_keeps_them(front):
     assert result.nfev == 0 and not result.success and "no feasible design" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_box_without_admissible_designs_is_widened():
     problem = jkrig.Problem(lambda p: {"f": (p["a"] - 0.1) ** 2}, design={"a": (0, 1)})
     strategy = strategies.Sequential(

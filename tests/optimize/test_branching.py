@@ -25,6 +25,7 @@ def best(design, objective, *limits):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow_after(1)
 def test_it_finds_what_enumeration_does(seed):
     rng = np.random.default_rng(seed)
     sizes = np.round(np.cumsum(rng.uniform(0.5, 3, 7)), 2).tolist()

@@ -22,6 +22,7 @@ def same_runs(first, second):
         np.testing.assert_allclose(first.simulations[name], second.simulations[name], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_vectorised_threaded_and_worker_runs_agree():
     def in_worker(p):
         return {"loss": (p["a"] - p["b"]) ** 2 + 1, "process": os.getpid()}

@@ -26,6 +26,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(("make", "peer"), PAIRS, ids=[peer.dist.name for _, peer in PAIRS])
+@pytest.mark.slow_after(3)
 def test_quantiles_agree_with_scipy_in_both_tails(make, peer):
     u = np.linspace(-8, 8, 33)
     marginal = checked_marginal("a", make())

@@ -61,6 +61,7 @@ def test_an_open_study_asks_for_the_same_trials_without_a_step(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize("loss", ["missing", "cut", "another release", "another study"])
+@pytest.mark.slow_after(1)
 def test_without_its_state_a_study_goes_on_from_every_run(loss, tmp_path, monkeypatch):
     calls, state = [], tmp_path / snapshot.FILE
     jkrig.minimize(counted(calls), "loss", directory=tmp_path, budget=14)
@@ -108,6 +109,7 @@ def test_a_search_that_would_have_stopped_earlier_still_sees_the_later_runs(tmp_
     ],
     ids=["settings", "asynchronous", "strategy", "seed and start"],
 )
+@pytest.mark.slow_after(1)
 def test_how_a_study_is_searched_may_change(change, tmp_path):
     calls = []
     jkrig.minimize(counted(calls), "loss", directory=tmp_path, budget=13)
@@ -125,6 +127,7 @@ def test_how_a_study_is_searched_may_change(change, tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.slow_after(1)
 def test_a_changed_command_is_refused_until_it_is_called_harmless(change, message, tmp_path):
     def run(budget, program="echo", argument="coarse", pattern=r"f=([\d.e-]+)", **options):
         argv = [program, "f={{a}} ", argument]
@@ -187,6 +190,7 @@ def test_programs_that_finished_alone_count_beyond_a_lowered_budget(tmp_path):
     assert list(result.simulations["status"]) == ["ok"] * 5 + ["pending"]
 
 
+@pytest.mark.slow
 def test_direct_sampling_finds_its_own_runs_behind_others_and_extends_them(tmp_path):
     def run(budget, strategy):
         options = {"strategy": strategy, "budget": budget, "directory": tmp_path}
@@ -203,6 +207,7 @@ def test_direct_sampling_finds_its_own_runs_behind_others_and_extends_them(tmp_p
     assert repr(run(999, direct)) == repr(whole)
 
 
+@pytest.mark.slow
 def test_a_stored_study_of_format_3_keeps_its_levels(tmp_path):
     path = shutil.copy(STORED / "study-3.sqlite", tmp_path / "study.sqlite")
     before, coarse = (

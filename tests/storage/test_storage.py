@@ -93,6 +93,7 @@ def test_ctrl_c_then_resume_then_extend(tmp_path):
     assert longer.success and len(calls) == longer.nfev > 8
 
 
+@pytest.mark.slow
 def test_ask_and_tell_in_part_out_of_order_and_elsewhere(tmp_path):
     study = jkrig.Study(tracking(None), "loss", directory=tmp_path)
     first = study.ask()

@@ -29,6 +29,7 @@ def branin(p):
     }
 
 
+@pytest.mark.slow
 def test_log_expected_improvement_far_below_the_incumbent(float64):
     for z in (2.0, -5.0, -19.9, -20.1, -300.0):
         scaled = quad(
@@ -57,6 +58,7 @@ def test_ego_on_branin(strategy):
     ],
     ids=lambda value: str(value)[:12],
 )
+@pytest.mark.slow_after(1)
 def test_a_known_cost_under_a_simulated_constraint(strategy, accuracy):
     result = jkrig.minimize(BOWL, cost, constraints=NEAR, strategy=strategy)
     assert result.success and result.fun == pytest.approx(BEST, abs=accuracy)

@@ -30,6 +30,7 @@ def test_the_front_is_the_closed_form(tmp_path):
 @pytest.mark.parametrize(
     "options", [{"solver": "epsilon"}, {"sampling": "non_dominated", "polish": 3}], ids=str
 )
+@pytest.mark.slow
 def test_a_constraint_cuts_the_front(options):
     limit = jkrig.Expected("near") <= 0.4
     front = jkrig.pareto(

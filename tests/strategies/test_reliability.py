@@ -34,6 +34,7 @@ def test_four_separate_regions(criterion):
     assert np.median([risk.nfev for risk in risks]) < (70 if criterion == "variance" else 150)
 
 
+@pytest.mark.slow
 def test_a_parallel_system():
     problem = jkrig.Problem(dict, uncertain=plane(None).uncertain)
     both = jkrig.Probability("u", above=2.0) & jkrig.Probability("v", below=-1.5)
@@ -74,6 +75,7 @@ def test_samplers_on_the_simulator_itself(sampler):
 
 
 @pytest.mark.parametrize("estimator", ["classifier", "kriging"])
+@pytest.mark.slow
 def test_the_classifier_guides_reliability(estimator):
     g = (
         (lambda u, v: 1.0 - 2 * (u + v > 2))

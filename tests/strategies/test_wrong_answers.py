@@ -199,6 +199,7 @@ def test_an_error_counts_the_model_of_a_rough_response(strategy):
         assert abs(result.fun - truth) < 3.5 * result.error < 2
 
 
+@slow
 def test_sobol_indices_are_those_of_a_response_that_is_modelled_by_its_logarithm(tmp_path):
     uncertain = {"a": dist.LogNormal(0, 0.8), "b": dist.LogNormal(0, 0.4)}
     problem = jkrig.Problem(lambda p: {"s": p["a"] * p["b"]}, uncertain=uncertain)
