@@ -54,12 +54,12 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def python(code, *arguments, **options):
+def python(code, *arguments, timeout=400, **options):
     run = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments)],
         capture_output=True,
         text=True,
-        timeout=400,
+        timeout=timeout,
         **options,
     )
     assert run.returncode == 0, run.stderr

@@ -1,7 +1,11 @@
 """The main example's optimum, judged on the simulator."""
 
+import json
+import os
+
 import pytest
 from half_car_truth import PROBLEM, best_objective, true_objective
+from helpers import python
 
 import jkrig
 from jkrig.examples import half_car
@@ -10,10 +14,18 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_default_finds_the_half_cars_optimum():
-    result = jkrig.minimize(PROBLEM, half_car.objectives()[0], start=half_car.STARTS[0])
-    true, _ = true_objective(result.x)
-    assert result.success and result.nfev < 1300
-    assert true < 1.07 * best_objective() and result.fun == pytest.approx(true, rel=0.25)
+    """With XLA's usual threads. Rounding moves the path, and some paths meet the call limit."""
+    code = """
+import json, jkrig
+from jkrig.examples import half_car
+result = jkrig.minimize(half_car.problem(), half_car.objectives()[0], start=half_car.STARTS[0])
+print(json.dumps([result.x, result.fun, result.success, result.nfev]))
+"""
+    usual = {k: v for k, v in os.environ.items() if k not in ("PJRT_NPROC", "XLA_FLAGS")}
+    x, fun, success, calls = json.loads(python(code, env=usual, timeout=1200))
+    true, _ = true_objective(x)
+    assert success and calls < 1300
+    assert true < 1.07 * best_objective() and fun == pytest.approx(true, rel=0.25)
     assert best_objective() == pytest.approx(6.07e-4, rel=0.03)  # By plain Monte Carlo
 
 
