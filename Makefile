@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint wheel notebooks peers bench
+.PHONY: demo test test-all targets lint wheel notebooks peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-test
 
 test-all: test
 	$(BIN)/pytest -n 2 -m slow --durations=20
+
+targets: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 benchmarks/test_targets.py
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -89,6 +89,15 @@ def plane(g, **options):
     )
 
 
+def hidden_in_a_design():
+    def simulator(p):
+        w, a, b, c, d = p.values()
+        return {"g": min(w - a, 30 * (0.9 * w + (b + c - d) / 3**0.5))}
+
+    uncertain = dict.fromkeys("abcd", dist.Normal())
+    return jkrig.Problem(simulator, design={"w": (2, 6)}, uncertain=uncertain)
+
+
 def surrogate_of(problem, measure, rows=16):
     """On a first design. It needs float64 on."""
     rng, space = np.random.default_rng(0), inner(problem)

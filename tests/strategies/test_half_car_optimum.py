@@ -4,11 +4,8 @@ import json
 import os
 
 import pytest
-from half_car_truth import PROBLEM, best_objective, true_objective
+from half_car_truth import best_objective, true_objective
 from helpers import python
-
-import jkrig
-from jkrig.examples import half_car
 
 pytestmark = pytest.mark.slow
 
@@ -27,11 +24,3 @@ print(json.dumps([result.x, result.fun, result.success, result.nfev]))
     assert success and calls < 1300
     assert true < 1.07 * best_objective() and fun == pytest.approx(true, rel=0.25)
     assert best_objective() == pytest.approx(6.07e-4, rel=0.03)  # By plain Monte Carlo
-
-
-def test_adaptive_kriging_matches_its_paper():
-    objective, start = half_car.objectives()[0], half_car.STARTS[1]
-    result = jkrig.minimize(PROBLEM, objective, start=start, strategy="ake")
-    true, _ = true_objective(result.x)
-    assert result.success and result.nfev < 7100
-    assert true < 1.06 * best_objective() and result.fun == pytest.approx(true, rel=0.1)

@@ -3,7 +3,6 @@
 from itertools import product
 
 import jax
-import mixed
 import numpy as np
 import pytest
 from scipy import stats
@@ -55,19 +54,6 @@ def test_a_design_exactly_on_a_known_limit_is_allowed(strategy):
     limit = lambda x: x["a"] + 2 * x["b"] - 7  # noqa: E731
     result = jkrig.minimize(problem, "f", constraints=[limit], strategy=strategy)
     assert result.success and result.x == {"a": 1, "b": 3} and limit(result.simulations).max() == 0
-
-
-@slow
-def test_the_pressure_vessel():
-    run = mixed.solve_vessel(0)
-    assert run["feasible"] and run["above the optimum, %"] < 1
-
-
-@slow
-def test_a_reliable_joint_is_the_best_of_all():
-    run = mixed.solve_joint(0)
-    assert run["success"] and run["is the best"]
-    assert run["reported"] == pytest.approx(run["true risk"], rel=0.1)
 
 
 @slow

@@ -1,6 +1,5 @@
 """Simulators that scatter."""
 
-import noisy
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,16 +52,6 @@ def test_a_risk_from_the_simulators_own_scatter_alone():
     )
     risk = jkrig.failure_probability(problem, FAILS, x={"d": 1.5}, budget=120)
     assert risk.interval[0] < stats.norm.sf(1.5) < risk.interval[1] < 0.15
-
-
-@slow
-def test_stochastic_resistance_and_load():
-    """One interval in twenty misses by right, and two of three once in 140."""
-    runs = [noisy.risk(seed) for seed in range(2)]
-    if not all(run["interval holds"] for run in runs):
-        runs.append(noisy.risk(2))
-    assert all(abs(run["error, %"]) < 15 for run in runs)
-    assert sum(run["interval holds"] for run in runs) == 2
 
 
 @slow

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import propagation
 import pytest
 from scipy import stats
 
@@ -53,15 +52,6 @@ def test_every_response_gets_its_distribution(spread, tmp_path):
     assert len(spread.plot().axes) == 6 and len(spread.plot(output="sum").axes) == 2
     with pytest.raises(ValueError, match="did you mean 'sum'"):
         spread.quantile("sun", 0.5)
-
-
-@slow
-@pytest.mark.parametrize("name", propagation.CASES)
-def test_borehole_and_ishigami_with_honest_errors(name):
-    values, errors, _ = propagation.by_jkrig(name, 0)
-    true = propagation.truth(name)
-    np.testing.assert_allclose(values, true, rtol=3e-3)
-    assert np.all(np.abs(values - true) < 3 * errors)
 
 
 @slow
