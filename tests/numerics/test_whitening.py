@@ -29,8 +29,8 @@ def test_variances_are_right_to_one_per_cent_however_ill_conditioned(inputs):
             np.testing.assert_allclose(model.predict(own)[0], exact[0], rtol=1e-9, atol=1e-9)
 
 
-@with_float64
 @pytest.mark.slow
+@with_float64
 def test_rounded_variances_have_the_slopes_of_exact_ones():
     model, queries = model_and_queries(6, 0.5)
     rounding = np.abs(model.predict(queries)[1] / in_float64(model.predict, queries)[1] - 1).max()

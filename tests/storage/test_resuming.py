@@ -38,9 +38,8 @@ QUESTIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["Frugal", *(pytest.param(n, marks=pytest.mark.slow) for n in list(QUESTIONS)[1:])]
-)
+@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.slow_after(1)
 def test_a_finished_study_gives_its_whole_result_without_a_step(name, tmp_path, monkeypatch):
     first = QUESTIONS[name](directory=tmp_path)
     forbid_steps(monkeypatch)

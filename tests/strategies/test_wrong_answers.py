@@ -118,7 +118,8 @@ def well(p):
     return {"f": min(1.0, ((p["a"] - 0.8) ** 2 + (p["b"] - 0.3) ** 2) / 0.15**2)}
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=slow) for s in range(1, 6))])
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow_after(1)
 def test_a_well_in_a_plateau_is_found(seed):
     result = jkrig.minimize(jkrig.Problem(well, design=dict.fromkeys("ab", (0, 1))), "f", seed=seed)
     assert result.fun < 1e-3
@@ -143,7 +144,8 @@ def test_no_success_without_the_budget_for_the_checks():
     assert not risk.success and "budget" in risk.message and "not checked" in risk.message
 
 
-@pytest.mark.parametrize("edge", [4.5, pytest.param(5.0, marks=slow)])
+@pytest.mark.parametrize("edge", [4.5, 5.0])
+@pytest.mark.slow_after(1)
 def test_crashes_far_outside_the_likely_inputs_do_no_harm(edge):
     problem = plane(lambda u, v: np.nan if np.hypot(u, v) > edge + 0.3 else 2.5 - u)
     risk = jkrig.failure_probability(problem, FAILS)
@@ -167,11 +169,8 @@ def test_crashes_that_only_the_checks_meet_still_count():
     "strategy",
     [
         strategies.Sequential(iterations=2, batch=25),
-        pytest.param(strategies.AdaptiveKriging(filling_points=8, target_points=22), marks=slow),
-        pytest.param(
-            strategies.AdaptiveKriging(filling_points=8, target_points=22, with_error=False),
-            marks=slow,
-        ),
+        strategies.AdaptiveKriging(filling_points=8, target_points=22),
+        strategies.AdaptiveKriging(filling_points=8, target_points=22, with_error=False),
     ],
     ids=["sequential", "ake", "ak"],
 )
