@@ -205,7 +205,8 @@ class Reliability:
     def judge(self, risk):
         holds = bool(risk.interval[0] <= self.truth <= risk.interval[1])
         ratio = float(risk.probability / self.truth)
-        return {"right": holds or abs(ratio - 1) <= 0.15, "ratio": ratio, "holds": holds}
+        right, width = holds or abs(ratio - 1) <= 0.15, np.ptp(risk.interval) / 2 / self.truth
+        return {"right": right, "ratio": ratio, "holds": holds, "half-width": width}
 
 
 class Design(Reliability):

@@ -12,11 +12,21 @@ ROWS = 300  # Of a longer table, drawn at random
 # name: the package, the output, and the inputs; None for all other numeric columns
 TUNING = {
     "airquality": ("datasets", "Ozone", None),
+    "attitude": ("datasets", "rating", None),
     "Auto": ("ISLR", "mpg", None),
     "Boston": ("MASS", "medv", None),
+    "cars": ("datasets", "dist", None),
+    "cpus": ("MASS", "perf", ["syct", "mmin", "mmax", "cach", "chmin", "chmax"]),
+    "Duncan": ("carData", "prestige", None),
     "ethanol": ("lattice", "NOx", None),
+    "hills": ("MASS", "time", None),
+    "LifeCycleSavings": ("datasets", "sr", None),
     "mtcars": ("datasets", "mpg", None),
+    "petrol": ("MASS", "Y", None),
+    "stackloss": ("datasets", "stack.loss", None),
     "topo": ("MASS", "z", None),
+    "USArrests": ("datasets", "Murder", None),
+    "UScrime": ("MASS", "y", None),
 }
 REPORTED = {
     "concrete": ("modeldata", "compressive_strength", None),

@@ -50,3 +50,26 @@ def test_repeated_measurements_choose_noise():
     X, y = measured(0)
     model = jkrig.fit(np.vstack([X, X]), np.append(y, measured(0)[1] + 0.01), noise="auto")
     assert model.noise > 0 and len(model.X) == 120
+
+
+def test_intervals_hold_on_short_tables_in_many_inputs():
+    """So many lengths can fit the noise, and leave-one-out does not show it."""
+    covered = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((530, 10))
+        y = X[:, 0] + 0.5 * X[:, 1] + rng.normal(0, 0.7, len(X))
+        model = jkrig.fit(X[:30], y[:30], noise="auto")
+        mean, variance = model.predict(X[30:])
+        covered.append(np.mean((mean - y[30:]) ** 2 < 1.96**2 * (variance + model.noise)))
+    assert 0.9 < np.mean(covered) < 0.99
+
+
+@pytest.mark.filterwarnings("ignore:output column 1 is constant")
+@pytest.mark.parametrize("rows", [9, 10])
+def test_every_number_of_rows_can_be_validated(rows):
+    X, y = (part[:rows] for part in measured(0))
+    model = jkrig.fit(X, np.column_stack([y, np.ones(rows)]), noise="auto")
+    mean, variance = model.predict(QUERIES)
+    np.testing.assert_allclose(mean[:, 1], 1)
+    assert len(model.X) == rows and np.isfinite(variance).all()

@@ -17,8 +17,9 @@ from jkrig.kriging.data import (
     warn_if_degenerate,
 )
 from jkrig.kriging.fitting.cheaper import read_levels, with_cheaper
+from jkrig.kriging.fitting.cross_validation import noisy_if_better
 from jkrig.kriging.fitting.exact import fit_data
-from jkrig.kriging.fitting.noise import prefers_noise, warn_if_noisy
+from jkrig.kriging.fitting.noise import warn_if_noisy
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.memory import most_rows, require_memory
@@ -72,9 +73,9 @@ def fit(
             which labels are alike, as "blend" and "learned_metric" do.
         trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
             among polynomial terms. "auto" is linear given four rows for each term, else constant.
-        noise: "estimate"; "auto", which estimates it only if that predicts better; one variance;
-            or one for each row, (n,) or (n, m). By default the model passes through the data, and
-            warns if they look noisy.
+        noise: "estimate"; "auto", which estimates it only if that predicts better, and takes
+            up to a dozen fits to tell; one variance; or one for each row, (n,) or (n, m). By
+            default the model passes through the data, and warns if they look noisy.
         gradients: (n, d) or (n, m, d) derivatives of `y`; NaN marks an unknown one.
         shared: Give all outputs one set of hyperparameters, and so one factorisation.
         restricted: Maximise the restricted likelihood in place of the concentrated one.
@@ -139,27 +140,25 @@ def fit(
         warm_start=inner(warm_start) if warm_start else None,
     )
 
-    def fitted(estimate: bool) -> Kriging:
+    calibrate = kernel == "auto" if calibrate is None else calibrate
+
+    def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
         rng = np.random.default_rng(seed)
         how = Search(restricted, estimate, starts, search, tolerance=tolerance, watch=watch)
-        if approximate:
-            part = data.rows(rng.permutation(len(data.X))[:_START_ROWS])
-            scaling = Scaling.of(data, levels=labels.levels)
-            model: Kriging = fit_vecchia(
-                data, exact_fit(part, search=how, rng=rng, scaling=scaling), how, rng
-            )
-        else:
-            model = exact_fit(data, search=how, rng=rng)
-        return (
-            calibrated(model) if (kernel == "auto" if calibrate is None else calibrate) else model
-        )
+        part = rows.rows(rng.permutation(len(rows.X))[:_START_ROWS]) if approximate else rows
+        scaling = Scaling.of(data, levels=labels.levels)
+        model = exact_fit(part, trend=trend, search=how, rng=rng, scaling=scaling)
+        model = fit_vecchia(rows, model, how, rng) if approximate else model
+        return calibrated(model) if calibrate else model
 
     threads = blas_threads_for(_START_ROWS if approximate else len(data.X))
     with threads, late_progress(progress, "tried") as watch:
-        model = fitted(estimate=bool(choice))
-        if choice == "auto" and len(np.unique(model.X, axis=0)) == len(model.X):
-            exact = fitted(estimate=False)
-            model = model if prefers_noise(exact, model) else exact
+        if choice == "auto":
+            # A warm start has seen every row, and a given trend may need them all.
+            refit = trend == "auto" and not (warm_start or approximate)
+            model = noisy_if_better(fitted, data, seed, refit=refit, calibrate=calibrate)
+        else:
+            model = fitted(data, estimate=bool(choice))
         if cheap:
             how = Search(restricted=True, starts=starts, method=search, watch=watch)
             model = with_cheaper(

@@ -11,7 +11,8 @@ from jkrig.kriging.validation import loo_densities, loo_errors
 
 # The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
 _WORTH_NOISE = 3.0
-_MARKED = 0.25  # Of the leave-one-out variance
+# Shares of the leave-one-out variance. An estimate on exact data leaves a third of the second.
+_MARKED, _TRACE = 0.25, 0.03
 # A smoother with one length may leave this many times the error of a model that tuned them all.
 _AS_GOOD = 1.2
 _LEAST_ROWS = 10
@@ -27,11 +28,22 @@ _EXACT_SEARCH = 6000  # Rows
 
 def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
     """Whether noise predicts some output better, or as well and is a fair part of its error."""
+    gain, share = _evidence(exact, noisy)
+    # The exact model's lengths are freer, and each flatters its score by about a unit.
+    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], _WORTH_NOISE)))
+
+
+def may_be_noisy(exact: Kriging, noisy: Kriging) -> bool:
+    """Whether noise predicts some output better, or is more than a trace of its error."""
+    gain, share = _evidence(exact, noisy)
+    return bool(np.any((share > _TRACE) | (gain > _WORTH_NOISE)))
+
+
+def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
+    """By output: what noise gains in leave-one-out score, and its share of that variance."""
     gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
     noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
-    marked = noise > _MARKED * np.median(loo_errors(noisy)[1], axis=0)
-    # The exact model's lengths are freer, and each flatters its score by about a unit.
-    return bool(np.any(gain > np.where(marked, -exact.shape[1], _WORTH_NOISE)))
+    return gain, noise / np.median(loo_errors(noisy)[1], axis=0)
 
 
 def looks_noisy(model: Kriging) -> np.ndarray:
