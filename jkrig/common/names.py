@@ -4,8 +4,15 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 
+def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The name that was probably meant. Case counts for nothing, which matters in short names."""
+    folded = {own.casefold(): own for own in known}
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     known = list(known)
-    close = get_close_matches(str(name), known, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"the known ones are {known}"
+    close = nearest(str(name), known)
+    hint = f"did you mean {close!r}?" if close else f"the known ones are {known}"
     return f"unknown {kind} {name!r}; {hint}"

@@ -1,5 +1,6 @@
 """Data with named columns: data frames, their rows, and dicts. Names are matched, never places."""
 
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -50,6 +51,19 @@ def names_of(table: PyTree) -> Names:
 
 def labels_of(X: Tabular, y: Tabular) -> Labels:
     return Labels(names_of(X), names_of(y))
+
+
+def warn_if_reordered(X: Tabular, y: Tabular) -> None:
+    """Rows are paired by place, where pandas would pair them by their index."""
+    first, second = (getattr(table, "index", None) for table in (X, y))
+    if first is None or second is None or not all(hasattr(own, "isin") for own in (first, second)):
+        return
+    if len(first) == len(second) and first.isin(second).all() and not first.equals(second):
+        warnings.warn(
+            "X and y have the same index in different orders, but their rows are paired by place; "
+            "to pair them by the index, pass y.loc[X.index]",
+            stacklevel=5,
+        )
 
 
 def numeric(role: str, values: PyTree) -> Floats:

@@ -12,7 +12,15 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jkrig.kriging.categories import encoded
-from jkrig.kriging.columns import Labels, Names, by_name, labels_of, names_of, numeric
+from jkrig.kriging.columns import (
+    Labels,
+    Names,
+    by_name,
+    labels_of,
+    names_of,
+    numeric,
+    warn_if_reordered,
+)
 from jkrig.numerics.precision import is_traced
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace, Tabular
@@ -154,6 +162,7 @@ def read_data(
 ) -> tuple[Data, bool]:
     """Check shapes and values. Also says whether `y` came as a vector."""
     labels = labels_of(X, y) if labels is None else labels
+    warn_if_reordered(X, y)
     noise = _aligned("noise", noise, labels.outputs)
     gradients = _aligned("gradients", gradients, labels.inputs)
     X = numeric("X", _aligned("X", encoded("X", X, labels), labels.inputs))

@@ -52,7 +52,9 @@ class Model(Predictor[Kriging]):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> "Model":
-        """Add rows, and keep the hyperparameters. It runs outside `jit`.
+        """Add rows, and keep the kernel. It runs outside `jit`.
+
+        The trend and the process variance follow the new rows, and estimated noise keeps its share.
 
         Args:
             X: One point or several, as in `predict`.
@@ -65,7 +67,11 @@ class Model(Predictor[Kriging]):
         """
         model = self._inner
         if (noise is None) != (model.data.noise is None):
-            raise ValueError("give `noise` for the new rows exactly if the model has known noise")
+            raise ValueError(
+                "this model has known noise, so give `noise` for the new rows too"
+                if noise is None
+                else "this model was fitted without known noise, so leave `noise` out"
+            )
         if gradients is not None and model.data.direction is None:
             raise ValueError("this model was fitted without gradients; fit again to use them")
         X, single = checked_queries(model, X)

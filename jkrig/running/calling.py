@@ -5,7 +5,6 @@ import traceback
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.common.facade import inner
-from jkrig.common.names import unknown
+from jkrig.common.names import nearest, unknown
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
 from jkrig.problem.fidelity import Simulator
 from jkrig.problem.simulations import derivative_name, is_derivative
@@ -76,7 +75,7 @@ def read_responses(
     causes = np.full(len(ids), "", dtype=object)
     for name in needed:
         if name not in responses:
-            misspelt = get_close_matches(name, responses.keys() - needed, cutoff=0.8)
+            misspelt = nearest(name, responses.keys() - needed, cutoff=0.8)
             status[:] = MALFORMED if misspelt else "missing"
             causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break

@@ -171,6 +171,11 @@ class Loop:
         """What is allowed and new of a step's points. The full runs, which take longest, lead."""
         task, parts = self.method.task, []
         for points, done in zip((step.points, *step.cheaper), data.levels, strict=False):
+            if len(points) and np.shape(points)[1:] != data.points.shape[1:]:
+                raise ValueError(
+                    f"{type(self.method).__name__} asked for points of shape {np.shape(points)}, "
+                    f"but each needs a row of {list(task.space.names)}"
+                )
             points = admitted(task, points, rng).reshape(-1, data.points.shape[1])
             parts.append(points if step.sampled else points[are_new(task, points, done)])
         return with_levels(

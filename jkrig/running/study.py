@@ -113,7 +113,7 @@ class Study(Facade[Driver]):
     def tell(
         self, id: int, responses: Mapping | tuple | None = None, *, error: str | None = None
     ) -> None:
-        """Give one trial's result, in any order.
+        """Give one trial's result, in any order. It cannot be changed afterwards.
 
         Args:
             id: The trial's.
@@ -129,7 +129,9 @@ class Study(Facade[Driver]):
             task = self._inner.task
             outcome = read_responses(ids, responses, task.responses, task.problem.gradients)
             if outcome.status[0] in ("missing", MALFORMED):
-                raise ValueError(outcome.causes[0])
+                raise ValueError(
+                    f"trial {ids[0]} needs all of {task.responses}: {outcome.causes[0]}"
+                )
         self._inner.tell(outcome)
 
     def result(self) -> Result | Front | Risk | Spread:

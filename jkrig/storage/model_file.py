@@ -140,6 +140,9 @@ def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Mo
         >>> round(float(jkrig.load("model.npz").mean([0.5])), 6)
         3.0
     """
+    kernels = [kernels] if isinstance(kernels, type) else list(kernels)
+    if not all(isinstance(kind, type) and issubclass(kind, Kernel) for kind in kernels):
+        raise TypeError(f"kernels must be a list of kernel classes, not {kernels!r:.80}")
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise StorageError(f"{path} is not a jkrig model file")

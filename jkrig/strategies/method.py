@@ -136,4 +136,7 @@ class Method(Generic[Settings, State]):
 @singledispatch
 def method_of(strategy: Strategy, task: Task) -> Method:
     """Each method registers itself for its class of settings."""
+    if isinstance(strategy, Strategy):
+        name = type(strategy).__name__
+        raise TypeError(f"{name} has no method; give one the decorator @method_of.register({name})")
     raise TypeError(f"strategy must be a name or an object from jkrig.strategies, not {strategy!r}")

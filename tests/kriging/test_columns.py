@@ -61,6 +61,11 @@ def test_noise_and_gradients_follow_their_columns():
     np.testing.assert_allclose(jax.grad(sloped.mean)(POINTS[0]), [1, 10], rtol=1e-3)
 
 
+def test_rows_whose_indexes_disagree_get_a_warning():
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        jkrig.fit(X, Y.iloc[::-1], noise="estimate")
+
+
 def test_a_classifier_matches_by_name():
     boundary = jkrig.classify(X, X.a > 0.4)
     assert (boundary.decision(QUERY) > 0).tolist() == [True, False]
