@@ -125,7 +125,9 @@ def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kerne
 
 
 @with_float64
-def load(path: str | os.PathLike, *, kernels: Sequence[type[Kernel]] = ()) -> Model | Ensemble:
+def load(
+    path: str | os.PathLike, *, kernels: type[Kernel] | Sequence[type[Kernel]] = ()
+) -> Model | Ensemble:
     """Read a model that any release saved.
 
     Args:
