@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -114,6 +115,8 @@ def owners_of(levels: tuple[int, ...]) -> np.ndarray:
 
 def warped(X: Floats, warp: Floats, xp: Namespace) -> Array:
     origin, width = warp
+    if xp is np and not np.any(width):
+        return cast(Array, X)
     inner = xp.where(width > 0, X - origin, 0.0) / xp.where(width > 0, width, 1.0)
     sign = xp.where(inner < 0, -1.0, 1.0)  # XLA's own arcsinh takes two logarithms.
     return xp.where(width > 0, sign * xp.log(sign * inner + xp.sqrt(inner**2 + 1)), X)

@@ -6,7 +6,9 @@ from numpy.typing import ArrayLike
 from jkrig.estimation.observed import observed_terms
 from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.box import Box
+from jkrig.problem.expectations import Expected
 from jkrig.problem.measures import Measure
+from jkrig.problem.outputs import outputs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Quantity, Task
 from jkrig.surrogate.surrogate import Surrogate
@@ -22,6 +24,8 @@ def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarr
     xs = task.space.designs(data.points)
 
     def observed(q: Quantity) -> ArrayLike:
+        if type(q) is Expected and q.quantity.is_response:
+            return np.where(data.failed, np.nan, data.columns(outputs_of(q))[:, 0])
         return observed_terms(q, data)[:, 0] if isinstance(q, Measure) else list(map(q, xs))
 
     values = np.column_stack(list(map(observed, task.quantities)))

@@ -68,6 +68,7 @@ class Ledger:
     def __init__(self, names: tuple[str, ...], costs: Sequence[float] = (1.0,)) -> None:
         self.names, self.costs = names, np.array(costs)
         self.batches: list[Batch] = []
+        self._empty = Batch("", 0, 0, np.empty((0, len(names))), *np.empty((2, 0), dtype=int))
 
     def __len__(self) -> int:
         return sum(len(batch.points) for batch in self.batches)
@@ -99,8 +100,7 @@ class Ledger:
             batch.responses[name][rows] = values
 
     def column(self, name: str) -> np.ndarray:
-        empty = Batch("", 0, 0, np.empty((0, len(self.names))), *np.empty((2, 0), dtype=int))
-        return np.concatenate([getattr(batch, name) for batch in (empty, *self.batches)])
+        return np.concatenate([getattr(batch, name) for batch in (self._empty, *self.batches)])
 
     def responses(self) -> dict[str, np.ndarray]:
         names = dict.fromkeys(name for batch in self.batches for name in batch.responses)

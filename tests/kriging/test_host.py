@@ -9,7 +9,7 @@ from jkrig import kernels
 from jkrig.common.facade import inner
 from jkrig.kriging import posterior
 from jkrig.kriging.data import Scaling, read_data
-from jkrig.kriging.fitting import objectives
+from jkrig.kriging.fitting import metric, objectives
 from jkrig.kriging.fitting.search import Search, space_and_prior
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.validation import loo_errors
@@ -84,6 +84,15 @@ def test_the_factors_and_the_left_out_errors_are_the_twins(options, float64):
         np.testing.assert_allclose(own, other, rtol=1e-4, atol=1e-7)
     mean, variance = (part[:70] for part in twin.leave_one_out())
     np.testing.assert_allclose(loo_errors(model), (y - mean, variance), rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("kernel", ["learned_metric", "blend"])
+@pytest.mark.slow_after(1)
+def test_the_moments_of_the_slopes_are_those_of_autodiff(kernel, float64):
+    X, y, _ = table(150, 2)
+    model = inner(jkrig.fit(X, y, kernel=kernel, noise=1e-4))
+    twin = metric._slope_moments(model)
+    np.testing.assert_allclose(metric._slope_moments_on_host(model), twin, rtol=1e-6, atol=1e-9)
 
 
 def test_a_fit_with_the_usual_kernels_compiles_no_likelihood(monkeypatch):

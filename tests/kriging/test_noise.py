@@ -73,3 +73,17 @@ def test_every_number_of_rows_can_be_validated(rows):
     mean, variance = model.predict(QUERIES)
     np.testing.assert_allclose(mean[:, 1], 1)
     assert len(model.X) == rows and np.isfinite(variance).all()
+
+
+def test_growing_data_are_judged_again_once_they_have_grown_by_a_share():
+    rng = np.random.default_rng(0)
+    X = rng.random((90, 2))
+    y = X[:, 0] + np.sin(3 * X[:, 1]) + 0.3 * rng.standard_normal(90)
+    with pytest.warns(UserWarning, match="look noisy"):
+        first = jkrig.fit(X[:72], y[:72])
+    with warnings.catch_warnings(action="error"):
+        jkrig.fit(X[:73], y[:73], warm_start=first)
+        smooth = jkrig.fit(X[:72], y[:72], noise="estimate")
+    for rows, start in (slice(90), first), (slice(73), smooth), (slice(1, 74), first):
+        with pytest.warns(UserWarning, match="look noisy"):
+            jkrig.fit(X[rows], y[rows], warm_start=start)

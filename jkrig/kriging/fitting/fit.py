@@ -130,6 +130,7 @@ def fit(
     tolerance = (
         3e-3 if len(data.X) > 512 else Search.tolerance
     )  # With many rows the last steps change nothing.
+    earlier = inner(warm_start) if warm_start else None
     exact_fit = partial(
         fit_data,
         kernel=kernel,
@@ -137,7 +138,7 @@ def fit(
         shared=shared,
         vector=vector,
         labels=labels,
-        warm_start=inner(warm_start) if warm_start else None,
+        warm_start=earlier,
     )
 
     calibrate = kernel == "auto" if calibrate is None else calibrate
@@ -165,7 +166,7 @@ def fit(
                 model, cheap, partial(exact_fit, rng=np.random.default_rng(seed)), how
             )
         if noise is None and model.data.level is None:
-            warn_if_noisy(model, np.asarray(given.X))
+            warn_if_noisy(model, np.asarray(given.X), earlier)
     return Model(model)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.fitting.hyperspace import latent_entries
+from jkrig.kriging.host.radial import Radial, suits_host
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
@@ -59,11 +60,23 @@ def _slope_moments(model: Kriging) -> jax.Array:
     return over_groups(one, model.hyper.kernel, model.factors)
 
 
+def _slope_moments_on_host(model: Kriging) -> np.ndarray:
+    """Its twin, since compiling that takes as long as many small fits."""
+    model = jax.tree.map(np.asarray, model)
+    real = model.data.mask > 0
+    Z, factors = model.scaling.inputs(model.data.X[real], np), model.factors
+    weights = factors.weights[:, real, 0] / np.sqrt(factors.variance[:, :1])
+    kernels = (Radial.of(model.hyper.kernel, group) for group in range(len(weights)))
+    slopes = np.array([own.slopes(Z, row) for own, row in zip(kernels, weights, strict=True)])
+    return slopes.mT @ slopes / len(Z)
+
+
 def oblique_start(model: Kriging) -> Hyper:
     """Directions along which the plain model varies most. Zero ones would be a local optimum."""
     kernel = with_directions(model.hyper.kernel, all_directions(model))
     count, directions = min(_OBLIQUE, model.shape[1]), np.array(kernel.directions)
-    moments, axes = np.linalg.eigh(np.asarray(_slope_moments(model)))
+    on_host = suits_host(model.hyper.kernel, model.data)
+    moments, axes = np.linalg.eigh((_slope_moments_on_host if on_host else _slope_moments)(model))
     steepest = (axes * np.sqrt(np.maximum(moments, 0))[:, None]).mT[:, ::-1]
     directions[:, -count:] = steepest[:, :count]
     return replace(

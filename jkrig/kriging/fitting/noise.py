@@ -24,6 +24,8 @@ _STEEP = 20.0
 # They must also be this much closer than most, or the response may just be steep there.
 _CLOSE = 0.05
 _EXACT_SEARCH = 6000  # Rows
+# Growing data are smoothed again at each such factor, since that costs as much as a warm fit.
+_GROWTH = 1.25
 
 
 def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
@@ -53,8 +55,11 @@ def looks_noisy(model: Kriging) -> np.ndarray:
     return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
 
 
-def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
-    """`given` are the inputs as the user passed them, by whose places rows are named."""
+def warn_if_noisy(model: Kriging, given: np.ndarray, earlier: Kriging | None = None) -> None:
+    """`given` are the inputs as the user passed them, by whose places rows are named.
+
+    `earlier` is a warm start, whose own fit may have judged most of these rows.
+    """
     X, Y = model.X, model.y
     if len(X) < _LEAST_ROWS:
         return
@@ -70,12 +75,23 @@ def warn_if_noisy(model: Kriging, given: np.ndarray) -> None:
                 stacklevel=4,
             )
             return
+    if earlier and _adds_little(model, earlier):
+        return
     if noisy := list(compress(names, _smoother_wins(model, Z))):
         warnings.warn(
             f"the data look noisy ({', '.join(noisy[:5])}), but this model passes through every "
             f"row; for measurements, {remedy}. Exact data that look so need more rows",
             stacklevel=4,
         )
+
+
+def _adds_little(model: Kriging, earlier: Kriging) -> bool:
+    """Whether `earlier` passes through the first rows, and the others end no stage of growth."""
+    old, new = earlier.y, model.y
+    exact = earlier.data.noise is None and not np.asarray(earlier.hyper.nugget).any()
+    stages = np.log([len(old), len(new)]) // np.log(_GROWTH)
+    grown = _LEAST_ROWS <= len(old) < len(new) and np.array_equal(old, new[: len(old)])
+    return exact and grown and stages[0] == stages[1]
 
 
 def _clashes(Z: np.ndarray, Y: np.ndarray) -> list[tuple[int, int] | None]:

@@ -62,6 +62,18 @@ class Radial(NamedTuple):
         smooth += share * rough
         return smooth, falling, rough
 
+    def slopes(self, Z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(rows, inputs): at each row, the gradient of the weighted correlations with all rows."""
+        from scipy.spatial.distance import cdist
+
+        features, height = self.features(Z), max(4, _BLOCK // len(Z))
+        weighted = weights[:, None] * np.hstack([np.ones((len(Z), 1)), features])
+        blocks = (features[start : start + height] for start in range(0, len(Z), height))
+        sums = np.vstack(
+            [self.profile(cdist(block, features, "sqeuclidean"))[1] @ weighted for block in blocks]
+        )
+        return 2 * (sums[:, :1] * features - sums[:, 1:]) @ self.features(np.eye(Z.shape[1])).T
+
     def triangles(self, features: np.ndarray) -> list[np.ndarray]:
         """`profile` for all pairs, in LAPACK's order. Only what is below the diagonal counts."""
         rows, norms = len(features), np.einsum("ij,ij->i", features, features)
