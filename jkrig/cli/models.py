@@ -98,7 +98,7 @@ def fit(arguments: Namespace) -> Printout:
             model = jkrig.fit(
                 X, y, noise=noise, method=arguments.method, cheaper=cheaper, **options
             )
-    except ValueError as error:
+    except (ValueError, MemoryError) as error:
         if not (rows := re.match(r"rows (\d+) and (\d+)", str(error))):
             raise ValueError(_in_table_terms(str(error), table, outputs)) from None
         first, second = (table.lines[int(row)] for row in rows.groups())
@@ -143,6 +143,7 @@ def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
     message = message.replace(" of X has", f" of {table.source} has")
     message = message.replace("; leave it out.", "; leave it out with --inputs.")
     message = message.replace('pass noise="auto" to `fit`', "use --noise auto")
+    message = message.replace("use method='vecchia'", "use --method vecchia")
     return re.sub(r"output (\d+)", lambda place: repr(outputs[int(place[1])]), message)
 
 

@@ -78,6 +78,8 @@ def _opened(place: str, megabytes: str) -> DiskCache | None:
         # It holds machine code, which others must not be able to replace.
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             raise PermissionError("others can write to it")
+        if not os.access(folder, os.W_OK):
+            raise PermissionError("it is read-only")
     except OSError as error:
         if place:
             warnings.warn(f"JKRIG_CACHE={place!r} is not used: {error}", stacklevel=2)

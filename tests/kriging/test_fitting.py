@@ -282,3 +282,23 @@ def test_errors_of_the_size_of_rounding_do_not_narrow_the_intervals():
     y, truth = (np.sin(6 * own[:, 0]) * own[:, 1] + own[:, 2] ** 2 for own in (X, queries))
     mean, variance = jkrig.fit(X, y).predict(queries)
     assert np.mean((mean - truth) ** 2 < 1.96**2 * variance) > 0.9
+
+
+def test_a_warm_start_that_does_not_suit_the_data_names_the_cause():
+    x, label = np.linspace(0, 1, 12), list("pqr") * 4
+    old = jkrig.fit({"x": x, "label": label}, np.sin(6 * x), kernel="gaussian")
+    cases = {
+        "2 inputs, but X has 1": (x, old.y, "gaussian"),
+        "for 1 outputs, but this fit needs 2": (old.X, np.c_[x, x**2], "gaussian"),
+        "knows 3 labels, but X has 0": (old.X, old.y, "gaussian"),
+        "3 labels, but X has 4": ({"x": x, "label": list("pqrs") * 3}, old.y, "gaussian"),
+        "the same `kernel`": ({"x": x, "label": label}, old.y, "auto"),
+    }
+    for message, (X, y, kernel) in cases.items():
+        with pytest.raises(ValueError, match=message):
+            jkrig.fit(X, y, kernel=kernel, warm_start=old)
+
+
+def test_text_for_a_flag_is_warned_of():
+    with pytest.warns(UserWarning, match="shared='no' counts as True"):
+        jkrig.fit(x := np.linspace(0, 1, 12), np.sin(x), shared="no")

@@ -82,6 +82,13 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
         assert configured_cache() is None
 
 
+def test_a_read_only_folder_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda *_: False)  # Root may write anywhere.
+    monkeypatch.setenv("JKRIG_CACHE", str(tmp_path / "own"))
+    with pytest.warns(UserWarning, match="read-only"):
+        assert configured_cache() is None
+
+
 def test_blas_threads_are_limited_for_small_matrices_and_then_restored():
     def threads():
         return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}

@@ -162,7 +162,8 @@ def _warm_hyper(
     if start.lengths.shape != wanted or type(start) is not type(kernel):
         raise ValueError(
             f"warm_start has a {type(start).__name__} kernel with lengths {start.lengths.shape}, "
-            f"but this fit needs {type(kernel).__name__} with {wanted}"
+            f"but this fit needs {type(kernel).__name__} with {wanted}; "
+            "give the same `kernel` and columns as for that model"
         )
     # Under another warp the units differ, and the standardised lengths are the better guess.
     same = (old.warp == scaling.warp).all(axis=0)[scaling.owners]

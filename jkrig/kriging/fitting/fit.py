@@ -1,5 +1,6 @@
 """`fit`: from the user's data to a model."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 from jkrig.common.facade import inner
 from jkrig.common.progress import late_progress
 from jkrig.kriging.categories import categories_of
-from jkrig.kriging.columns import labels_of
+from jkrig.kriging.columns import Labels, labels_of
 from jkrig.kriging.data import (
     Data,
     Scaling,
@@ -82,7 +83,8 @@ def fit(
         calibrate: Scale the variance to the leave-one-out errors. On with `kernel="auto"`.
         search: "gradient" (Newton's or L-BFGS steps) or "pattern" (generalised pattern search).
         starts: Local searches for each output; by default 3 up to 256 rows, else 1.
-        warm_start: An earlier model, whose hyperparameters start the search.
+        warm_start: An earlier model, whose hyperparameters start the search. It passes on no
+            option, so give the same `kernel` and `noise` again.
         seed: For the random starts.
         method: "exact", or "vecchia", which conditions on nearest neighbours and whose cost grows
             only as the rows do. "auto" takes that above 6,000 rows, or with many outputs above
@@ -115,6 +117,9 @@ def fit(
         raise ValueError(f"progress must be True, False or None, not {progress!r}")
     if not isinstance(warm_start, Model | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
+    for name, flag in {"shared": shared, "restricted": restricted, "calibrate": calibrate}.items():
+        if isinstance(flag, str) and flag:
+            warnings.warn(f"{name}={flag!r} counts as True; give True or False", stacklevel=3)
     choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
     labels = labels_of(X, y)
     labels = labels._replace(categories=categories_of(X, labels.inputs))
@@ -131,6 +136,8 @@ def fit(
         3e-3 if len(data.X) > 512 else Search.tolerance
     )  # With many rows the last steps change nothing.
     earlier = inner(warm_start) if warm_start else None
+    if earlier:
+        _require_same_columns(earlier, data, labels, shared)
     exact_fit = partial(
         fit_data,
         kernel=kernel,
@@ -168,6 +175,23 @@ def fit(
         if noise is None and model.data.level is None:
             warn_if_noisy(model, np.asarray(given.X), earlier)
     return Model(model)
+
+
+def _require_same_columns(earlier: Kriging, data: Data, labels: Labels, shared: bool) -> None:
+    inputs, groups = earlier.X.shape[1], len(earlier.hyper.nugget)
+    if inputs != data.X.shape[1]:
+        raise ValueError(f"warm_start has {inputs} inputs, but X has {data.X.shape[1]}")
+    if groups != (wanted := 1 if shared else data.y.shape[1]):
+        raise ValueError(
+            f"warm_start has hyperparameters for {groups} outputs, but this fit needs {wanted}; "
+            "give as many outputs and the same `shared`"
+        )
+    if sum(earlier.labels.levels) != sum(labels.levels):
+        raise ValueError(
+            f"warm_start knows {sum(earlier.labels.levels)} labels, but X has "
+            f"{sum(labels.levels)}. Give them as text, since `model.X` holds only their places; "
+            "after a new label, fit without warm_start"
+        )
 
 
 def _approximates(method: str, data: Data, groups: int) -> bool:
