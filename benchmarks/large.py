@@ -12,7 +12,7 @@ from tables import table
 
 import jkrig
 
-ROWS, QUERIES = 100_000, 5000
+ROWS, QUERIES, ESTIMATED_ON = 100_000, 5000, 10_000
 
 
 def robot_arm(*inputs):
@@ -45,20 +45,23 @@ def by_jkrig(X, y):
 
 
 def by_gpboost(X, y):
-    """A length for each input, and its default of 20 neighbours, on standardised data."""
+    """A length for each input, and its default of 20 neighbours, on standardised data.
+
+    Its parameters are estimated on some of the rows, since all of them take over a quarter of an
+    hour. It predicts from all.
+    """
     import gpboost
 
     centre, scale = X.mean(axis=0), X.std(axis=0)
-    model = gpboost.GPModel(
-        gp_coords=(X - centre) / scale,
-        cov_function="matern_ard",
-        cov_fct_shape=2.5,
-        gp_approx="vecchia",
-    )
-    model.fit(y=(y - y.mean()) / y.std())
+    Z, z = (X - centre) / scale, (y - y.mean()) / y.std()
+    options = {"cov_function": "matern_ard", "cov_fct_shape": 2.5, "gp_approx": "vecchia"}
+    part = gpboost.GPModel(gp_coords=Z[:ESTIMATED_ON], **options)
+    part.fit(y=z[:ESTIMATED_ON])
+    known = {"y": z, "cov_pars": np.asarray(part.get_cov_pars()).ravel(), "predict_var": True}
+    model = gpboost.GPModel(gp_coords=Z, **options)
 
     def predict(queries):
-        found = model.predict(gp_coords_pred=(queries - centre) / scale, predict_var=True)
+        found = model.predict(gp_coords_pred=(queries - centre) / scale, **known)
         return found["mu"] * y.std() + y.mean(), found["var"] * y.var()
 
     return predict
