@@ -36,7 +36,7 @@ from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Tabular
 
 METHODS = "auto", "exact", "vecchia"
-# An exact fit of one output with so many rows takes about a minute on two cores. With under half
+# An exact fit of one output with so many rows takes up to a minute on two cores. With under half
 # as many it is never much slower than the approximation, however many outputs there are.
 _EXACT_ROWS = 6000
 _START_ROWS = 600  # An exact fit to so many chooses the approximation's kernel and trend.
