@@ -55,6 +55,7 @@ def in_a_terminal(code):
     context.set_forkserver_preload(["jkrig", "optax", "scipy.stats", "pytest"])
     paths = [str(ROOT / "tests"), os.path.dirname(__file__)]
     source = f"import os, sys; os.setsid(); sys.path[:0] = {paths}\nfrom test_signals import *\n"
+    source += "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"  # The tests may run under nohup.
     process = context.Process(target=exec, args=(source + code, {}))
     process.start()
     return process
