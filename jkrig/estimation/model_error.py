@@ -69,6 +69,16 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     return ScorePosterior(list(estimates), scores, covariance, u, contributions, noise)
 
 
+def refined(posterior: ScorePosterior, finer: Score, units: np.ndarray, rng: Rng) -> ScorePosterior:
+    """With more samples for the first design's deviation, and for the designs that seem better."""
+    first, scores = score_posterior(finer, units[:1], rng), posterior.scores.copy()
+    better = np.flatnonzero(scores < scores[0])
+    scores[better] = scores[0] + finer.at(units[better]) - first.scores[0]
+    # A few heavy samples inflate the deviation at all designs that share them.
+    factor = first.deviations[0] / posterior.deviations[0] if posterior.deviations[0] else 1.0
+    return posterior._replace(scores=scores, covariance=factor**2 * posterior.covariance)
+
+
 def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, float]:
     """The sampling error and the kriging error of a score's difference between two designs.
 

@@ -16,7 +16,7 @@ from jkrig.common.facade import inner
 from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins, Structure
-from jkrig.estimation.model_error import score_posterior
+from jkrig.estimation.model_error import refined, score_posterior
 from jkrig.estimation.quantile import MarginQuantile, quantile
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.score_function import ScoreFunction
@@ -139,3 +139,22 @@ def test_the_model_error_of_a_quantile_is_that_of_the_response_at_near_and_far_d
     np.testing.assert_allclose(
         deviations, np.sqrt(variance[:, 0]), rtol=0.3, atol=float(rounding[0])
     )
+
+
+def test_more_samples_correct_the_designs_that_seem_better_and_the_deviation():
+    """g = 1.3 + exp(−(a − 1)²) / 5 − b, so the probit of failure is −1.5 − exp(−(a − 1)²)."""
+    problem = tracking(lambda p: {"g": 1.3 + np.exp(-((p["a"] - 1) ** 2)) / 5 - p["b"]})
+    surrogate, rng = surrogate_of(problem, FAILS, 40), np.random.default_rng(0)
+    a = np.array([1.3, 1.0, 1.6, 2.0])
+    units = a[:, None] / 3
+    criterion = Criterion.of(inner(problem), FAILS, None, None, surrogate)
+    finer = criterion.adapted(units[0], None, rng).score(units[0], 4096, rng)
+    right = score_posterior(finer, units, rng)
+    misled = right._replace(
+        scores=np.array([-2.0, -3.0, -2.5, 0.0]), covariance=25 * right.covariance
+    )
+    mended = refined(misled, finer, units, rng)
+    true = -np.exp(-((a - 1) ** 2))
+    np.testing.assert_allclose(mended.scores[:3] + 2, true[:3] - true[0], atol=0.01)
+    assert mended.scores[3] == 0
+    np.testing.assert_allclose(mended.deviations, right.deviations, rtol=0.3)

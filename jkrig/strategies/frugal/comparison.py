@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtri
 
-from jkrig.estimation.model_error import ScorePosterior, plug_in_gap, score_posterior
+from jkrig.estimation.model_error import ScorePosterior, plug_in_gap, refined, score_posterior
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at
@@ -15,7 +15,7 @@ from jkrig.optimize.box import Box
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
 from jkrig.problem.measures import NEGLIGIBLE
 
-_FINER = 8  # Times the samples, to place a discrete design against its limits
+_FINER = 8  # Times the samples, for what is asked of a few designs only
 # In tolerances: no deviation need be below this share of the noise, or of a risk if that is less.
 _NOISE_SHARE = 10
 _LEADS = 3
@@ -28,7 +28,9 @@ _GAP = 1.8
 # Of that gap, this share is taken off a reported objective. It grows with the variance, which is
 # calibrated to be cautious. On the half-car, the truth lies near the plug-in end.
 _CAUTIOUS_SHARE = 0.75
-_DEAR_ROWS = 256  # From here on, a probability gets no more samples than an expectation.
+# From here on, a probability gets no more samples than an expectation at all designs, and more
+# at the best few, since a batch that sampling noise asks for is then large.
+_DEAR_ROWS = 256
 # A constraint's side is known once its score is this many deviations from zero.
 _SURE = 4
 # Of an expectation's spread over all simulations, this much counts as 100 %.
@@ -72,12 +74,14 @@ class Comparison:
         tolerance: float,
         rng: Rng,
     ) -> "Comparison":
-        cheap = subproblem.surrogate.model.shape[0] < _DEAR_ROWS
-        posteriors = []
+        cheap, posteriors = _is_cheap(subproblem), []
         for criterion in subproblem.criteria:
             count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
             score = criterion.score(designs[0], count, rng)
             posteriors.append(score_posterior(score, designs, rng))
+        if (first := subproblem.criteria[0]).is_probability and not cheap:
+            finer_score = first.score(designs[0], _FINER * ROUGH_SAMPLES, rng)
+            posteriors[0] = refined(posteriors[0], finer_score, designs, rng)
         objective, *constraints = (posterior.draws(_DRAWS, rng) for posterior in posteriors)
         violation = np.zeros_like(objective)
         for criterion, posterior, draws in zip(
@@ -101,7 +105,8 @@ class Comparison:
         answer = answer_at(self.subproblem, self.designs[0], region, count, rng, deviations)
         objective, gap = self.subproblem.criteria[0], 0.0
         if objective.is_probability:
-            gap = plug_in_gap(cast(SampleAverage, objective.estimator(count // 2, rng)), answer.x)
+            count = count // 2 if _is_cheap(self.subproblem) else _FINER * ROUGH_SAMPLES
+            gap = plug_in_gap(cast(SampleAverage, objective.estimator(count, rng)), answer.x)
             gap = np.clip(gap, answer.values[0] - 1, answer.values[0])  # It is of other samples.
         slope = objective.scale.slope(self.posteriors[0].estimates[0])
         values = np.append(answer.values[0] - _CAUTIOUS_SHARE * gap, answer.values[1:])
@@ -175,3 +180,7 @@ class Comparison:
             if index:  # A constraint matters where it may be active.
                 need *= np.exp(-((posterior.scores / (deviations + _ACTIVE)) ** 2) / 8) + 1e-3
             yield shares * need
+
+
+def _is_cheap(subproblem: Subproblem) -> bool:
+    return subproblem.surrogate.model.shape[0] < _DEAR_ROWS

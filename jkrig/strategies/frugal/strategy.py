@@ -197,8 +197,9 @@ class FrugalMethod(Method[Frugal, _State]):
         if not (final := self._ending(answer, settled.complete and not len(points), data)):
             first = np.vstack([points, nearer])
             first = first[: int(min(self._room(data), 2**31))] if self.settings.check else first
-            # Runs that are out will put a settled answer to its second test.
-            count = 0 if settled.passes and len(data.running) else max(count - len(first), 0)
+            # Probes, or runs that are out, will put a settled answer to its next test.
+            tested = len(data.running) or (len(points) and not self.settings.batch)
+            count = 0 if settled.passes and tested else max(count - len(first), 0)
             needs = zip(comparison.posteriors, comparison.priorities(), strict=True)
             allowance = self.allowance(count, local, settled)
             more = refinement(subproblem, comparison.designs, needs, local, allowance, rng)
@@ -233,9 +234,9 @@ class FrugalMethod(Method[Frugal, _State]):
         return 1e-3 if alone and isinstance(self.task.objectives[0], ProbabilityMeasure) else 1e-4
 
     def _samples(self, rows: int, settled: Streak) -> int:
-        """For the search; more once its answer may be the last."""
+        """For the search; more once its answer may be the last, or a batch is large."""
         usual = 2048 if self.task.constraints else 1024
-        return usual if not settled.passes else usual * (4 if rows < _MANY else 2)
+        return 4 * usual if settled.passes or rows >= _ROUGH.stop else usual
 
     def _batch(self, points: int, settled: Streak) -> int:
         part = 10 if settled.passes else 3 if points in _ROUGH else 5
