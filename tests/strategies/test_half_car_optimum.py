@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_default_finds_the_half_cars_optimum():
-    """With XLA's usual threads. Rounding moves the path, and some paths meet the call limit."""
+    """With XLA's usual threads. Rounding moves the path, and with it the number of calls."""
     code = """
 import json, jkrig
 from jkrig.examples import half_car
