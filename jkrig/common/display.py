@@ -6,17 +6,13 @@ from functools import singledispatch
 from html import escape
 from importlib import import_module
 from textwrap import indent
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PyTree
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @singledispatch
-def draw(subject: object, **options: object) -> "Figure":
+def draw(subject: object, **options: object) -> PyTree:
     """`jkrig.plots` registers a picture for each type."""
     raise TypeError(f"{type(subject).__name__} has no plot")
 
@@ -51,19 +47,27 @@ class Displayed:
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 
-    def plot(self, **options: object) -> "Figure":
+    def plot(self, **options: object) -> PyTree:
         """Draw a model's slices, densities, a search's path, a front or a limit state.
 
+        | Of | `kind` | Also takes |
+        |---|---|---|
+        | A model | "slices" (the default) or "loo" | `output`, `inputs`, and the point `at` |
+        | A `Problem` | | `inputs` |
+        | A `Result` | "path", "convergence" or "constraints" | |
+        | A `Front` | | The places of two `objectives` |
+        | A `Risk` | "limit_state" or "convergence" | The two `inputs` of its plane |
+        | A `Spread` | "density" or "sobol" | `output` |
+
         Args:
-            options: A model takes `kind="slices"` (through the point `at`) or `"loo"`, and one
-                `output`. A `Risk` takes the two `inputs` whose plane it shows, and a `Spread`
-                one `output`.
+            options: Those of the table, which choose panels. `ax` is matplotlib's `Axes` to draw
+                one panel on, or a list with one for each.
 
         Returns:
-            The matplotlib figure, which you can resize, edit or save.
+            What it drew on: `ax`, or else a new matplotlib figure.
         """
         import_module("jkrig.plots")  # On first use: matplotlib is slow to import.
         _, *known = inspect.signature(draw.dispatch(type(self))).parameters
         if stray := [name for name in options if name not in known]:
-            raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known or 'none'}")
+            raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known}")
         return draw(self, **options)

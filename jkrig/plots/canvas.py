@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from typing import cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ticks
 from matplotlib.axis import XAxis
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from jkrig.common.names import unknown
 from jkrig.problem.axes import Axis, Labelled, Steps
@@ -17,15 +19,56 @@ from jkrig.problem.lattice import Lattice
 _MOST_TICKS = 12
 _SPARE = np.array([[-0.06], [0.06]])  # So that the first and last values are off the frame
 _CROWDED = 30  # Characters along one panel
+_ROUNDING, _LEVEL = 1e-9, 0.05
+PANEL = 4.0, 3.3  # Inches
 CALLS = "simulator calls"
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#8a8a8a"
 
+Panels = Axes | Sequence[Axes] | np.ndarray
+Drawn = Figure | Panels
 
-def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
-    columns = min(count, columns)
-    rows = -(-count // columns)
+
+class Canvas:
+    """The panels of one picture: those of a new figure, or the caller's own."""
+
+    def __init__(self, count: int, columns: int, ax: Panels | None, remedy: str = "") -> None:
+        """The `remedy` names the options that make the picture one panel."""
+        self.given, self.figure = ax, None
+        if ax is None:
+            self.figure, self.panels = _new_figure(count, min(count, columns))
+            return
+        self.panels = list(np.ravel(np.asarray(ax, dtype=object)))
+        if not all(isinstance(axes, Axes) for axes in self.panels):
+            raise TypeError(f"ax must be matplotlib's Axes, or a list of them; not {ax!r:.80}")
+        if len(self.panels) != count:
+            advice = f", or choose one with {remedy}" * bool(remedy and count > 1)
+            raise ValueError(
+                f"this plot has {count} panel{'s' * (count > 1)}, and `ax` {len(self.panels)}: "
+                f"give as many{advice}"
+            )
+
+    def legend(self, columns: int) -> None:
+        """The first panel's, for all of them."""
+        entries = self.panels[0].get_legend_handles_labels()
+        if self.figure:
+            place: dict = {"loc": "outside lower center", "ncols": columns}
+            self.figure.legend(*entries, fontsize=8, frameon=False, **place)
+        else:
+            self.panels[0].legend(*entries, fontsize=8)
+
+    def note(self, text: str) -> None:
+        if self.figure:
+            self.figure.suptitle(text, fontsize=10)
+
+    @property
+    def drawn(self) -> Drawn:
+        return cast(Drawn, self.figure or self.given)
+
+
+def _new_figure(count: int, columns: int) -> tuple[Figure, list[Axes]]:
+    rows, (width, height) = -(-count // columns), PANEL
     figure, grid = plt.subplots(
-        rows, columns, figsize=(4.0 * columns, 3.3 * rows), layout="constrained", squeeze=False
+        rows, columns, figsize=(width * columns, height * rows), layout="constrained", squeeze=False
     )
     if "matplotlib_inline" in sys.modules:
         plt.close(figure)  # A notebook shows the returned figure, and would show an open one again.
@@ -36,13 +79,28 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
-def label(axes: Axes, x: object, y: object, title: str = "") -> None:
-    """Users' names are text, never TeX."""
+def kinds_shown(kind: str | None, kinds: tuple[str, ...]) -> tuple[str, ...]:
+    if kind is not None and kind not in kinds:
+        raise ValueError(f"kind must be one of {list(kinds)}, not {kind!r}")
+    return (kind,) if kind else kinds
+
+
+def label(axes: Axes, x: object, y: object, title: str = "", rounding: float = _ROUNDING) -> None:
+    """The last touch. Users' names are text, never TeX, and ticks are whole values.
+
+    A range below the share `rounding` of its values is noise, and is drawn as level.
+    """
     axes.set_xlabel(str(x), parse_math=False)
     axes.set_ylabel(str(y), parse_math=False)
     if x is CALLS:
         axes.locator_params(axis="x", integer=True)
     axes.set_title(title, fontsize=10, parse_math=False)
+    for ticks, limit in ((axes.xaxis, axes.set_xlim), (axes.yaxis, axes.set_ylim)):
+        if isinstance(formatter := ticks.get_major_formatter(), ScalarFormatter):
+            formatter.set_useOffset(False)
+            low, high = ticks.get_data_interval()
+            if 0 <= high - low < rounding * abs(high):
+                limit(high - _LEVEL * abs(high), high + _LEVEL * abs(high))
 
 
 def dot_size(count: int) -> float:
@@ -52,11 +110,21 @@ def dot_size(count: int) -> float:
 
 def pick(names: Sequence[str], given: int | str, kind: str) -> int:
     """The position of a name, or a position as it is."""
-    if isinstance(given, int) and 0 <= given < len(names):
-        return given
+    if isinstance(given, int | np.integer) and 0 <= given < len(names):
+        return int(given)
     if given not in names:
         raise ValueError(unknown(kind, given, names))
     return names.index(given)
+
+
+def picks(
+    names: Sequence[str], given: Sequence[int | str] | int | str | None, kind: str
+) -> list[int]:
+    """Of one or several, and by default of all."""
+    listed = range(len(names)) if given is None else np.ravel(np.array(given, object))
+    if not len(listed):
+        raise ValueError(f"choose at least one {kind} of {list(names)}")
+    return list(dict.fromkeys(pick(names, own, kind) for own in listed))
 
 
 def name_ticks(axis: Ticks, labels: Sequence[object]) -> None:

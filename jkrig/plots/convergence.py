@@ -1,46 +1,58 @@
 """How a study's estimates moved with the calls."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, CALLS, ORANGE, label
 from jkrig.problem.measures import NEGLIGIBLE, ProbabilityMeasure
-from jkrig.problem.task import Quantity
-from jkrig.running.results import Result, Risk
+from jkrig.running.results import Iteration, Result, Risk
 from jkrig.sampling.statistics import Z_95
 
 _LONGEST_LABEL = 32
+_SOLVED = 1e-4  # Of a value: a search's answers differ by this much at one optimum.
 
 
-def _short(quantity: Quantity, otherwise: str) -> str:
-    return str(quantity) if len(str(quantity)) < _LONGEST_LABEL else otherwise
+def _short(name: object, otherwise: str) -> str:
+    return str(name) if len(str(name)) < _LONGEST_LABEL else otherwise
 
 
 def _log_axis(axes: Axes, probabilities: np.ndarray) -> None:
     axes.set(yscale="log", ylim=(probabilities.min() / 3, min(3 * probabilities.max(), 1.5)))
 
 
-def draw_objective(axes: Axes, result: Result | Risk) -> None:
-    history, objective = result.history, inner(result).task.objectives[0]
+def draw_estimates(axes: Axes, history: Sequence[Iteration], name: str, probability: bool) -> None:
     calls, values = np.array([(step.nfev, step.fun) for step in history]).T
     bands = [h.interval or (h.fun - Z_95 * h.error, h.fun + Z_95 * h.error) for h in history]
     lower, upper = np.array(bands).T
     axes.fill_between(calls, lower, upper, color=BLUE, alpha=0.2, lw=0)
     axes.plot(calls, values, "o-", ms=3, color=BLUE)
-    if isinstance(objective, ProbabilityMeasure) and values.min() > 0:
+    if probability and values.min() > 0:
         _log_axis(axes, values)
     title = "Convergence, with 95 % band" if np.any(upper > lower) else "Convergence"
-    label(axes, CALLS, _short(objective, "objective"), title)
+    label(axes, CALLS, _short(name, "objective"), title, _SOLVED)
+
+
+def draw_limited(
+    axes: Axes, history: Sequence[Iteration], index: int, name: str, probability: bool, limit: float
+) -> None:
+    calls, values = np.array([(step.nfev, step.constraints[index]) for step in history]).T
+    if probability:
+        values = np.maximum(values, NEGLIGIBLE)
+        _log_axis(axes, np.append(np.nan_to_num(values, nan=limit), limit))
+    axes.axhline(limit, color=ORANGE, lw=1, ls="--")
+    axes.plot(calls, values, "o-", ms=3, color=BLUE)
+    label(axes, CALLS, _short(name, "value"), f"Constraint {index + 1}, and its limit", _SOLVED)
+
+
+def draw_objective(axes: Axes, result: Result | Risk) -> None:
+    objective = inner(result).task.objectives[0]
+    draw_estimates(axes, result.history, str(objective), isinstance(objective, ProbabilityMeasure))
 
 
 def draw_constraint(axes: Axes, result: Result, index: int) -> None:
-    constraint = inner(result).task.constraints[index]
-    calls, values = np.array([(step.nfev, step.constraints[index]) for step in result.history]).T
-    if isinstance(constraint.measure, ProbabilityMeasure):
-        values = np.maximum(values, NEGLIGIBLE)
-        _log_axis(axes, np.append(values, constraint.limit))
-    axes.axhline(constraint.limit, color=ORANGE, lw=1, ls="--")
-    axes.plot(calls, values, "o-", ms=3, color=BLUE)
-    name = _short(constraint.measure, "value")
-    label(axes, CALLS, name, f"Constraint {index + 1}, and its limit")
+    own = inner(result).task.constraints[index]
+    probability = isinstance(own.measure, ProbabilityMeasure)
+    draw_limited(axes, result.history, index, str(own.measure), probability, own.limit)

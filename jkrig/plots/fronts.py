@@ -1,46 +1,59 @@
 """Pictures of a Pareto front."""
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jkrig.common.facade import inner
-from jkrig.plots.canvas import BLUE, label, panels
+from jkrig.plots.canvas import BLUE, Canvas, Drawn, Panels, label, pick
 from jkrig.problem.measures import NEGLIGIBLE
-from jkrig.running.results import Front
+from jkrig.running.results import Front, Iteration
 
 
-def plot_front(front: Front) -> Figure:
+def plot_front(
+    front: Front, *, objectives: Sequence[int] | None = None, ax: Panels | None = None
+) -> Drawn:
     """For each pair of objectives, the front with its errors over the earlier fronts."""
-    objectives = inner(front).task.objectives
-    pairs = list(combinations(range(len(objectives)), 2))
-    figure, grid = panels(len(pairs))
-    for axes, (i, j) in zip(grid, pairs, strict=True):
-        if not len(front.fun):
-            axes.text(0.5, 0.5, "no feasible design was found", ha="center")
-            axes.set(xticks=[], yticks=[])
-        else:
-            _draw_pair(axes, front, i, j)
-        label(axes, objectives[i], objectives[j], "Pareto front, with standard errors")
+    names = list(map(str, inner(front).task.objectives))
+    pairs: list[Sequence[int]] = list(combinations(range(len(names)), 2))
+    if objectives is not None:
+        if np.shape(objectives) != (2,) or objectives[0] == objectives[1]:
+            raise ValueError(f"objectives must be two places, such as (0, 1); not {objectives!r}")
+        pairs = [[pick(names, place, "objective") for place in objectives]]
+    canvas = Canvas(len(pairs), 3, ax, "`objectives`")
+    for axes, pair in zip(canvas.panels, pairs, strict=True):
+        draw_front(axes, front.history, pair, names, inner(front).logarithmic())
     if len(front.fun):
-        grid[0].legend(fontsize=8, frameon=False)
-    return figure
+        canvas.panels[0].legend(fontsize=8, frameon=False)
+    return canvas.drawn
 
 
-def _draw_pair(axes: Axes, front: Front, i: int, j: int) -> None:
-    for age, earlier in enumerate(front.history[:-1]):
-        shade = str(0.85 - 0.5 * age / len(front.history))
-        name = None if age else "earlier fronts"
-        fun = np.asarray(earlier.fun)
-        axes.scatter(fun[:, i], fun[:, j], s=5, color=shade, label=name)
-    values, errors = front.fun.T, front.error.T
+def draw_front(
+    axes: Axes,
+    history: Sequence[Iteration],
+    pair: Sequence[int],
+    names: Sequence[str],
+    logarithmic: np.ndarray,
+) -> None:
+    (i, j), (*earlier, last) = pair, history
+    values, errors = np.transpose(last.fun), np.transpose(last.error)
+    if not values.size:
+        axes.text(0.5, 0.5, "no feasible design was found", ha="center")
+        axes.set(xticks=[], yticks=[])
+        return label(axes, names[i], names[j], "Pareto front")
+    for age, step in enumerate(earlier):
+        shade, fun = str(0.85 - 0.5 * age / len(history)), np.asarray(step.fun)
+        axes.scatter(
+            fun[:, i], fun[:, j], s=5, color=shade, label=None if age else "earlier fronts"
+        )
     style: dict = {"fmt": "o", "ms": 2.5, "lw": 0.4, "color": BLUE}
     axes.errorbar(
-        values[i], values[j], errors[j], errors[i], label=f"after {front.nfev} calls", **style
+        values[i], values[j], errors[j], errors[i], label=f"after {last.nfev} calls", **style
     )
     for side, index in (("x", i), ("y", j)):
-        if inner(front).logarithmic()[index]:
+        if logarithmic[index]:
             low, high = np.maximum([values[index].min(), values[index].max()], NEGLIGIBLE)
             axes.set(**{f"{side}scale": "log", f"{side}lim": (low / 3, 3 * high)})
+    return label(axes, names[i], names[j], "Pareto front, with standard errors")

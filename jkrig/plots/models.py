@@ -1,10 +1,10 @@
 """Pictures of a kriging model."""
 
+from collections.abc import Sequence
 from typing import TypeGuard, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from jkrig.common.facade import inner
@@ -14,7 +14,18 @@ from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.types import Floats, Tabular
-from jkrig.plots.canvas import BLUE, GREY, ORANGE, dot_size, label, name_ticks, panels, pick
+from jkrig.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Drawn,
+    Panels,
+    dot_size,
+    label,
+    name_ticks,
+    picks,
+)
 from jkrig.sampling.statistics import Z_95
 
 _MOST_PANELS = 16
@@ -28,30 +39,37 @@ def plot_model(
     kind: str = "slices",
     output: int | str | None = None,
     at: Tabular | None = None,
-) -> Figure:
+    inputs: Sequence[int | str] | int | str | None = None,
+    ax: Panels | None = None,
+) -> Drawn:
     """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
     if kind not in ("slices", "loo"):
         raise ValueError(f"kind must be 'slices' or 'loo', not {kind!r}")
     posterior = cast(Posterior, inner(model))
     vector, labels = posterior.vector, posterior.labels
     names = labels.outputs or (["y"] if vector else [f"y{i}" for i in range(model.y.shape[1])])
-    each = model.X.shape[1] if kind == "slices" else 2
-    shown = list(range(len(names))) if output is None else [pick(names, output, "output")]
+    columns = picks(_input_names(posterior), inputs, "input")
+    each = len(columns) if kind == "slices" else 2
+    shown = picks(names, output, "output")
     too_many = len(shown) > 1 and len(shown) * each > _MOST_PANELS
     shown = shown[:1] if too_many else shown
-    figure, grid = panels(len(shown) * each, each if 1 < each < 4 else 4)
+    remedy = "`output` and `inputs`" * (kind == "slices")
+    canvas = Canvas(len(shown) * each, each if 1 < each < 4 else 4, ax, remedy)
     for place, index in enumerate(shown):
-        own = grid[place * each : (place + 1) * each]
+        own = canvas.panels[place * each : (place + 1) * each]
         if kind == "slices":
-            _slices(own, model, index, names[index], at)
+            _slices(dict(zip(columns, own, strict=True)), model, index, names[index], at)
         else:
             _diagnostics(own, model, index, names[index])
     if kind == "slices":
-        entries = grid[0].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=8, frameon=False)
+        canvas.legend(3)
     if too_many:
-        figure.suptitle(f"The first of {len(names)} outputs; `output=` shows another", fontsize=10)
-    return figure
+        canvas.note(f"The first of {len(names)} outputs; `output=` shows another")
+    return canvas.drawn
+
+
+def _input_names(posterior: Posterior) -> Sequence[str]:
+    return posterior.labels.inputs or [f"x{column}" for column in range(posterior.shape[1])]
 
 
 def _column(values: Floats, index: int) -> np.ndarray:
@@ -68,16 +86,15 @@ def _is_logged(model: Model | Ensemble, column: int) -> bool:
 
 
 def _slices(
-    grid: list[Axes], model: Model | Ensemble, index: int, name: str, at: Tabular | None
+    panels: dict[int, Axes], model: Model | Ensemble, index: int, name: str, at: Tabular | None
 ) -> None:
     X, y, posterior = model.X, _column(model.y, index), cast(Posterior, inner(model))
     centre = (
         np.median(X, axis=0) if at is None else np.asarray(checked_queries(posterior, at)[0])[0]
     )
-    categories = posterior.labels.categories or [None] * len(grid)
+    categories = posterior.labels.categories or [None] * X.shape[1]
     for column in (column for column, own in enumerate(categories) if own and at is None):
         centre[column] = np.argmax(np.bincount(X[:, column].astype(int)))
-    inputs = posterior.labels.inputs or [f"x{column}" for column in range(len(grid))]
     shown = inner(model).judged_rows() if _is_large(model) else np.arange(len(X))
     dots: dict = {
         "color": GREY,
@@ -86,9 +103,9 @@ def _slices(
         "lw": 0,
         "label": "data, projected" + f" ({len(shown):,} of {len(X):,})" * (len(shown) < len(X)),
     }
-    if len(grid) == 1:
+    if X.shape[1] == 1:
         dots = {"color": ORANGE, "label": "data"}
-    for column, axes in enumerate(grid):
+    for column, axes in panels.items():
         own, low, high = categories[column], X[:, column].min(), X[:, column].max()
         along = np.arange(len(own)) if own else np.linspace(low, high, _LINE)
         if _is_logged(model, column) and 0 < _DECADES * low < high:
@@ -106,7 +123,7 @@ def _slices(
             axes.fill_between(along, mean - band, mean + band, **shade)
             axes.plot(along, mean, color=BLUE, label="mean")
         axes.scatter(X[shown, column], y[shown], **dots)
-        label(axes, inputs[column], name)
+        label(axes, _input_names(posterior)[column], name)
 
 
 def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: str) -> None:
@@ -117,10 +134,7 @@ def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: st
         mean = y - errors
     else:
         y, mean, variance = (_column(part, index) for part in (model.y, *model.leave_one_out()))
-    agreement.errorbar(y, mean, Z_95 * np.sqrt(variance), fmt="o", ms=3, lw=0.6, color=BLUE)
-    agreement.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
-    error = np.sqrt(np.mean((y - mean) ** 2))
-    label(agreement, name, "predicted without the point", f"RMSE {error:.3g}")
+    draw_agreement(agreement, y, mean, np.sqrt(variance), name)
 
     scores = np.sort((y - mean) / np.sqrt(variance))
     quantiles.scatter(ndtri((np.arange(len(y)) + 0.5) / len(y)), scores, s=10, color=BLUE)
@@ -131,4 +145,14 @@ def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: st
         "normal quantile",
         "standardised error",
         f"95 % intervals hold {100 * held:.0f} %",
+    )
+
+
+def draw_agreement(
+    axes: Axes, y: np.ndarray, mean: np.ndarray, deviation: np.ndarray, name: str
+) -> None:
+    axes.errorbar(y, mean, Z_95 * deviation, fmt="o", ms=3, lw=0.6, color=BLUE)
+    axes.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
+    label(
+        axes, name, "predicted without the point", f"RMSE {np.sqrt(np.mean((y - mean) ** 2)):.3g}"
     )

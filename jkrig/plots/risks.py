@@ -5,13 +5,12 @@ from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jkrig.common.facade import inner
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.observed import observed_terms
 from jkrig.numerics.precision import with_float64
-from jkrig.plots.canvas import BLUE, ORANGE, label, panels, pick
+from jkrig.plots.canvas import BLUE, ORANGE, Canvas, Drawn, Panels, kinds_shown, label, pick
 from jkrig.plots.convergence import draw_objective
 from jkrig.running.results import Risk
 
@@ -20,14 +19,29 @@ _GRID = 128
 
 
 @with_float64
-def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> Figure:
+def plot_risk(
+    risk: Risk,
+    *,
+    inputs: Sequence[int | str] | None = None,
+    kind: str | None = None,
+    ax: Panels | None = None,
+) -> Drawn:
     """The limit state with the simulations, in the plane of two `inputs`; and the convergence."""
+    # With no uncertain inputs, all scatter is the simulator's own.
+    kinds = kinds_shown(
+        kind, ("limit_state",) * bool(inner(risk).task.space.uncertain) + ("convergence",)
+    )
+    canvas = Canvas(len(kinds), 3, ax, "`kind`")
+    if "limit_state" in kinds:
+        _plane(canvas.panels[0], risk, inputs)
+    if "convergence" in kinds:
+        draw_objective(canvas.panels[-1], risk)
+    return canvas.drawn
+
+
+def _plane(plane: Axes, risk: Risk, inputs: Sequence[int | str] | None) -> None:
     task, data = inner(risk).task, inner(risk).data
     space, names = task.space, list(task.space.uncertain)
-    if not names:  # All scatter is the simulator's own.
-        figure, (last,) = panels(1)
-        draw_objective(last, risk)
-        return figure
     fails = observed_terms(task.measures[0], data)[:, 0] > 0.5
     u = space.normals(data.points)
     # The plane passes through the likeliest failure seen, along the inputs that drive it.
@@ -38,7 +52,6 @@ def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> Figur
             raise ValueError(f"inputs must be two of {names}, not {inputs!r}")
         shown = [pick(names, name, "uncertain input") for name in inputs]
 
-    figure, (plane, last) = panels(2)
     sides = [(names[index], data.points[:, len(space.design) + index]) for index in shown]
     if len(shown) == 1:
         sides.append((task.responses[0], data.responses[task.responses[0]]))
@@ -56,8 +69,6 @@ def plot_risk(risk: Risk, *, inputs: Sequence[int | str] | None = None) -> Figur
             )
     label(plane, across, up, "Limit state" + " (a slice; samples projected)" * (len(names) > 2))
     plane.legend(fontsize=8)
-    draw_objective(last, risk)
-    return figure
 
 
 def _limit_state(

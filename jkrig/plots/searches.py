@@ -1,11 +1,23 @@
 """Pictures of the search for one design."""
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from jkrig.common.facade import inner
-from jkrig.plots.canvas import BLUE, CALLS, GREEN, GREY, ORANGE, dot_size, label, panels, show_range
+from jkrig.plots.canvas import (
+    BLUE,
+    CALLS,
+    GREEN,
+    GREY,
+    ORANGE,
+    Canvas,
+    Drawn,
+    Panels,
+    dot_size,
+    kinds_shown,
+    label,
+    show_range,
+)
 from jkrig.plots.convergence import draw_constraint, draw_objective
 from jkrig.problem.axes import Labelled
 from jkrig.running.results import Result
@@ -13,24 +25,26 @@ from jkrig.running.results import Result
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
 
 
-def plot_result(result: Result) -> Figure:
+def plot_result(result: Result, *, kind: str | None = None, ax: Panels | None = None) -> Drawn:
     """The path and its trust regions for pairs of design variables, and the convergence."""
     names = list(result.x)[:_MOST_VARIABLES]
     # An odd variable out is paired with the one before it.
     pairs = [names[: i + 2][-2:] for i in range(0, len(names), 2)]
-    constraints = min(len(result.constraints), _MOST_CONSTRAINTS)
-    figure, grid = panels(len(pairs) + 1 + constraints)
-    if len(names) == 1:
-        _path_over_calls(grid[0], result, names[0])
-    else:
-        for axes, (a, b) in zip(grid, pairs, strict=False):
-            _path_in_plane(axes, result, a, b)
-        entries = grid[0].get_legend_handles_labels()
-        figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
-    draw_objective(grid[len(pairs)], result)
-    for index, axes in enumerate(grid[len(pairs) + 1 :]):
-        draw_constraint(axes, result, index)
-    return figure
+    path = _path_in_plane if len(names) > 1 else _path_over_calls
+    constraints = range(len(result.constraints))[:_MOST_CONSTRAINTS]
+    drawings: dict[str, list[tuple]] = {
+        "path": [(path, *pair) for pair in pairs],
+        "convergence": [(draw_objective,)],
+        "constraints": [(draw_constraint, index) for index in constraints],
+    }
+    kinds = kinds_shown(kind, tuple(name for name, own in drawings.items() if own))
+    shown = [drawing for name in kinds for drawing in drawings[name]]
+    canvas = Canvas(len(shown), 3, ax, "`kind`" * (not kind))
+    for axes, (draw, *arguments) in zip(canvas.panels, shown, strict=True):
+        draw(axes, result, *arguments)
+    if "path" in kinds and len(names) > 1:
+        canvas.legend(4)
+    return canvas.drawn
 
 
 def _path(result: Result, name: str) -> list[float]:

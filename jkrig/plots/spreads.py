@@ -1,11 +1,24 @@
 """Pictures of the responses' distributions."""
 
+from itertools import product
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from jkrig.common.facade import inner
 from jkrig.estimation.sobol import SobolIndices
-from jkrig.plots.canvas import BLUE, GREY, ORANGE, label, name_ticks, panels, pick
+from jkrig.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Drawn,
+    Panels,
+    kinds_shown,
+    label,
+    name_ticks,
+    picks,
+)
 from jkrig.running.spread import Spread
 from jkrig.sampling.statistics import Z_95
 
@@ -13,25 +26,30 @@ _SAMPLES, _BINS = 2**16, 60
 _MOST_RESPONSES, _MOST_INPUTS = 6, 10
 
 
-def plot_spread(spread: Spread, *, output: int | str | None = None) -> Figure:
+def plot_spread(
+    spread: Spread,
+    *,
+    output: int | str | None = None,
+    kind: str | None = None,
+    ax: Panels | None = None,
+) -> Drawn:
     """For each response, its density with the mean and the 1 % tails, and its Sobol' indices."""
-    names, table, sample = list(spread.mean), spread.table(), spread.sample(_SAMPLES)
-    rows = (
-        range(len(names))[:_MOST_RESPONSES] if output is None else [pick(names, output, "output")]
-    )
-    each = 2 if len(spread.sobol[names[0]].first) > 1 else 1
-    figure, grid = panels(each * len(rows), 2)
-    for place, row in enumerate(rows):
-        own = {statistic: column[row] for statistic, column in table.items()}
-        _density(grid[each * place], sample[names[row]], own)
-        if each > 1:
-            _indices(grid[each * place + 1], spread.sobol[names[row]], names[row])
-    for axes in grid[:each]:
+    names, table = list(spread.mean), spread.table()
+    rows = picks(names, output, "output")[:_MOST_RESPONSES]
+    several = len(inner(spread).task.space.uncertain) > 1
+    kinds = kinds_shown(kind, ("density",) + ("sobol",) * several)
+    canvas = Canvas(len(kinds) * len(rows), 2, ax, "`kind` and `output`")
+    sample = spread.sample(_SAMPLES) if "density" in kinds else {}
+    for axes, (row, own) in zip(canvas.panels, product(rows, kinds), strict=True):
+        if own == "density":
+            _density(axes, sample[names[row]], {key: column[row] for key, column in table.items()})
+        else:
+            _indices(axes, spread.sobol[names[row]], names[row])
+    for axes in canvas.panels[: len(kinds)]:
         axes.legend(fontsize=8, frameon=False)
     if output is None and len(names) > len(rows):
-        title = f"The first {len(rows)} of {len(names)} responses; `output=` shows another"
-        figure.suptitle(title, fontsize=10)
-    return figure
+        canvas.note(f"The first {len(rows)} of {len(names)} responses; `output=` shows another")
+    return canvas.drawn
 
 
 def _density(axes: Axes, values: np.ndarray, statistics: dict) -> None:

@@ -1,9 +1,11 @@
 import io
 from dataclasses import replace
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import linear_risk, sample, sized, tracked, tracking, traded
+from matplotlib.figure import Figure
 
 import jkrig
 from jkrig.common.facade import inner
@@ -40,8 +42,52 @@ def test_all_outputs_constraints_and_inputs_are_drawn():
     assert limit.get_ydata()[0] == 0.00135 and path.get_ydata()[-1] == sized().constraints[0]
     peak = drawn(tracking().plot())[0].collections[0].get_paths()[0].vertices[:, 1].max()
     assert peak == pytest.approx(1 / (0.2 * np.sqrt(2 * np.pi)), rel=1e-3)
-    with pytest.raises(TypeError, match=r"no option 'ax'; it takes \['inputs'\]"):
-        linear_risk().plot(ax=None)
+    with pytest.raises(TypeError, match=r"no option 'axes'; it takes \['inputs', 'kind', 'ax'\]"):
+        linear_risk().plot(axes=None)
+
+
+@pytest.mark.parametrize(
+    ("subject", "options", "across"),
+    [
+        (lambda: jkrig.fit(*sample()), {"inputs": 1}, "x1"),
+        (tracking, {}, "b"),
+        (tracked, {"kind": "convergence"}, "simulator calls"),
+        (sized, {"kind": "constraints"}, "simulator calls"),
+        (traded, {}, "E[near]"),
+        (traded, {"objectives": (1, 0)}, "E[far]"),
+        (linear_risk, {"kind": "limit_state"}, "u"),
+    ],
+)
+def test_one_panel_goes_on_the_callers_axes(subject, options, across):
+    figure, before = Figure(), plt.get_fignums()
+    other, axes = figure.subplots(1, 2)
+    assert subject().plot(ax=axes, **options) is axes
+    assert axes.get_xlabel() == across and axes.has_data() and not other.has_data()
+    assert plt.get_fignums() == before and not figure.legends
+
+
+def test_several_panels_need_as_many_axes():
+    grid = Figure().subplots(1, 2)
+    assert linear_risk().plot(ax=grid) is grid and all(axes.has_data() for axes in grid)
+    with pytest.raises(ValueError, match="has 2 panels, and `ax` 1: .* choose one with `kind`"):
+        linear_risk().plot(ax=grid[0])
+    with pytest.raises(TypeError, match="ax must be matplotlib's Axes"):
+        linear_risk().plot(ax=Figure())
+    with pytest.raises(ValueError, match=r"kind must be one of \['path', 'convergence'\]"):
+        tracked().plot(kind="constraints")
+
+
+@pytest.mark.parametrize("wobble", [0.0, 1e-15, 1e-7, 1e-3])
+def test_axes_show_whole_values_and_no_rounding_noise(wobble):
+    steps = [
+        step._replace(fun=0.042 * (1 + wobble * (-1) ** place), error=0.0)
+        for place, step in enumerate(tracked().history)
+    ]
+    (axes,) = drawn(replace(tracked(), history=steps).plot(kind="convergence"))
+    assert not axes.yaxis.get_offset_text().get_text()
+    ticks = [text.get_text() for text in axes.get_yticklabels()]
+    assert all(len(tick) < 9 and float(tick) == pytest.approx(0.042, rel=0.1) for tick in ticks)
+    assert (np.ptp(axes.get_ylim()) < 1e-3) == (wobble == 1e-3)
 
 
 def test_results_read_well():
