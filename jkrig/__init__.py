@@ -1,6 +1,7 @@
 """Design under uncertainty with differentiable kriging.
 
-`__all__` and the modules `kernels`, `strategies` and `examples` are public; all else is private.
+`__all__` and the modules `kernels`, `strategies`, `examples` and `sklearn` are public; all else is
+private.
 """
 
 from jkrig import kernels, strategies

@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT
 
 import jkrig
+import jkrig.sklearn
 from jkrig.cli.main import _parser
 from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
@@ -18,7 +19,7 @@ from jkrig.running.api import Options
 from jkrig.sampling.classifier import Classifier
 from jkrig.strategies.choice import BY_NAME
 
-MODULES = jkrig, jkrig.kernels, jkrig.strategies, half_car, rbdo, reliability
+MODULES = jkrig, jkrig.kernels, jkrig.sklearn, jkrig.strategies, half_car, rbdo, reliability
 RETURNED = Classifier, Conservative, DesignFunction, Ensemble
 
 
@@ -28,6 +29,12 @@ def call(name, function):
         return name
     bare = [inspect.Parameter(p.name, p.kind) for p in parameters if p.name != "self"]
     return f"{name}{inspect.Signature(bare)}"
+
+
+def is_ours(kind, member):
+    """Public, and not scikit-learn's to promise."""
+    borrowed = kind.__module__ == "jkrig.sklearn" and member not in ("fit", "predict")
+    return (not member.startswith("_") or member == "__call__") and not borrowed
 
 
 def entries(name, subject):
@@ -42,7 +49,7 @@ def entries(name, subject):
     )
     for member in sorted({*dir(subject), *fields} - set(inspect.signature(subject).parameters)):
         value = getattr(subject, member, None)
-        if not member.startswith("_") or member == "__call__":
+        if is_ours(subject, member):
             yield call(f"{name}.{member}", value) if callable(value) else f"{name}.{member}"
     if name in ("jkrig.Result", "jkrig.Front", "jkrig.Risk", "jkrig.Spread"):
         yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
@@ -79,7 +86,7 @@ def documented():
             yield name, subject
         if inspect.isclass(subject) and not issubclass(subject, tuple | Exception):
             for member, method in inspect.getmembers(subject, inspect.isfunction):
-                if not member.startswith("_") or member == "__call__":
+                if is_ours(subject, member):
                     yield f"{name}.{member}()", method
 
 

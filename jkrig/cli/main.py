@@ -65,8 +65,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
     add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
     add("--same-simulator", action="store_true", help="resume although the command has changed")
-    for add in (command(studies.status), command(studies.export, output=to_file)):
+    for add in (
+        command(studies.status),
+        command(studies.export, output=to_file),
+        command(studies.report, output="the page (default: STUDY.html, in this folder)"),
+    ):
         add("study", type=Path, help="a study's directory, or its TOML file")
+    add("--title", help="the page's heading")
     add = command(models.fit, table=True, output="save the model to this file")
     add(
         "data",

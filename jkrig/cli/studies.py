@@ -1,4 +1,4 @@
-"""The commands on studies: run, status and export."""
+"""The commands on studies: run, status, export and report."""
 
 from argparse import Namespace
 from collections import Counter
@@ -78,3 +78,16 @@ def export(arguments: Namespace) -> Printout:
     require_writable(arguments.output, arguments.study, directory / FILE)
     definition, ledger, _ = read_study(directory)
     return as_table(in_users_terms(ledger.table(), axes_of(definition)), arguments.output)
+
+
+def report(arguments: Namespace) -> Printout:
+    """Write a study's answer and evidence as one HTML file, even while it runs."""
+    from jkrig.report.page import write_report  # On first use: matplotlib is slow to import.
+    from jkrig.report.record import Record
+
+    directory = _directory(arguments.study)
+    record = Record.of_directory(directory)
+    path = arguments.output or Path(f"{directory.resolve().name.removesuffix('.jkrig')}.html")
+    require_writable(path, arguments.study, directory / FILE)
+    write_report(record, path, arguments.title)
+    return {"file": str(path)}, f"wrote {path}"

@@ -6,8 +6,8 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jkrig.common.display import Displayed
-from jkrig.common.facade import Facade
+from jkrig.common.display import Displayed, brief
+from jkrig.common.facade import Facade, inner
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.problem.axes import axis_of, in_users_terms
@@ -147,20 +147,25 @@ class Problem(Displayed, Facade[InputSpace]):
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
         return in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
 
-    @with_float64
     def _summary(self) -> dict[str, object]:
-        """Each input's range is spelt out, since that shows a slip in units or parameters."""
-        ranges = self._inner.quantiles([-Z_95, 0.0, Z_95]).T[len(self.design) :]
-        summary: dict[str, object] = {
-            name: given if isinstance(given, tuple) else repr(given)
-            for name, given in self.design.items()
-        }
-        for (name, given), (low, median, high) in zip(self.uncertain.items(), ranges, strict=True):
-            kind = "at the middle design" if _is_function(given) else kind_of(given)
-            summary[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
+        summary: dict[str, object] = {**inputs_in_words(self)}
         if self.cheaper:
             summary["(cheaper)"] = "at costs of " + ", ".join(f"{f.cost:g}" for f in self.cheaper)
         return summary | ({"(noise)": self.noise} if self.noise else {})
+
+
+@with_float64
+def inputs_in_words(problem: Problem) -> dict[str, str]:
+    """Each input's range is spelt out, since that shows a slip in units or parameters."""
+    ranges = inner(problem).quantiles([-Z_95, 0.0, Z_95]).T[len(problem.design) :]
+    words = {
+        name: brief(given) if isinstance(given, tuple) else repr(given)
+        for name, given in problem.design.items()
+    }
+    for (name, given), (low, median, high) in zip(problem.uncertain.items(), ranges, strict=True):
+        kind = "at the middle design" if _is_function(given) else kind_of(given)
+        words[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
+    return words
 
 
 def simulators_of(problem: Problem) -> tuple[Simulator | None, ...]:

@@ -1,5 +1,6 @@
 """From the loop's answers to what the user is given."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +10,11 @@ from jkrig.kriging.fitting.fidelities import levels_used
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.statistics import STATISTICS, for_responses
-from jkrig.problem.axes import in_users_terms
+from jkrig.problem.axes import Axis, in_users_terms, values_by_name
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import derivative_name
 from jkrig.problem.task import Task
-from jkrig.running.findings import Findings
+from jkrig.running.findings import Findings, Run
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Iteration, Reported, Result, Risk
 from jkrig.running.spread import Spread
@@ -28,20 +29,28 @@ _RESULTS: dict[str, type[Reported]] = {
 }
 
 
-def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
-    space, count = task.space, len(task.objectives)
-    if task.kind == "pareto":
-        x = in_users_terms(dict(zip(space.design, answer.x.T, strict=True)), space.axes)
+def iteration_of(kind: str, objectives: int, design: Mapping[str, Axis], entry: Entry) -> Iteration:
+    """Without its region. It needs no more than a stored study tells of its problem."""
+    calls, answer = entry
+    if kind == "pareto":
+        x = in_users_terms(dict(zip(design, answer.x.T, strict=True)), design)
     else:
-        x = space.named(answer.x)
-    count = len(answer.values) if task.kind == "propagate" else count
-    single = task.kind in ("minimize", "failure_probability")
+        x = values_by_name(list(design), design, answer.x)
+    count = len(answer.values) if kind == "propagate" else objectives
+    single = kind in ("minimize", "failure_probability")
     fun, error = (float(a[0]) if single else a[..., :count] for a in (answer.values, answer.errors))
+    return Iteration(calls, x, fun, error, None, answer.interval, answer.values[..., count:])
+
+
+def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
+    space = task.space
+    design = dict(zip(space.design, space.lattice.axes, strict=True))
+    plain = iteration_of(task.kind, len(task.objectives), design, Entry(calls, answer))
     region = None
     if answer.region:
         lower, upper = (space.from_unit(edge).tolist() for edge in answer.region)
         region = dict(zip(space.design, zip(lower, upper, strict=True), strict=True))
-    return Iteration(calls, x, fun, error, region, answer.interval, answer.values[..., count:])
+    return plain._replace(region=region)
 
 
 def _completed(task: Task, answer: Answer) -> Task:
@@ -84,10 +93,17 @@ def progress_text(headline: Json) -> str:
     return brief(best) + (f" at {brief(design)}" if design else "")
 
 
-def build_result(task: Task, answer: Answer, history: list[Entry], ledger: Ledger) -> Reported:
-    status = ledger.column("status")
-    failed, message = (status != OK) & (status != PENDING), answer.message
+def findings_of(loop: Loop, answer: Answer, ledger: Ledger) -> Findings:
+    outcomes = ledger.column("status"), ledger.column("causes")
+    run = Run(loop.method, loop.budget, loop.has_ended(ledger), *outcomes)
     data = ledger.simulations(ledger.finished(), 0)
+    return Findings(_completed(loop.method.task, answer), answer, data, run)
+
+
+def build_result(loop: Loop, answer: Answer, history: list[Entry], ledger: Ledger) -> Reported:
+    task, findings = loop.method.task, findings_of(loop, answer, ledger)
+    status, data = findings.run.status, findings.data
+    failed, message = (status != OK) & (status != PENDING), answer.message
     if failed.any():
         message += f"; {failed.sum()} of {len(status)} simulations failed"
         if data.cheaper:
@@ -101,11 +117,7 @@ def build_result(task: Task, answer: Answer, history: list[Entry], ledger: Ledge
             cause = "its runs failed" if own.failed.all() else "it does not improve it"
             message += f"; the last model leaves out cheaper[{level - 1}], as {cause}"
     return _RESULTS[task.kind](
-        Findings(
-            _completed(task, answer),
-            replace(answer, message=message),
-            data,
-        ),
+        replace(findings, answer=replace(answer, message=message)),
         nfev=ledger.calls(),
         njev=_calls_with_derivatives(task, ledger),
         cost=ledger.cost(),

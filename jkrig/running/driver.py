@@ -13,20 +13,23 @@ from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
+from jkrig.optimize.answer import Answer
 from jkrig.problem.fidelity import Simulator, costs_of
 from jkrig.problem.problem import simulators_of
 from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
-from jkrig.running.answers import build_result, headline
+from jkrig.running.answers import build_result, findings_of, headline
+from jkrig.running.assessment import assessment
 from jkrig.running.command import Command
 from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Reported
+from jkrig.running.statement import statement
 from jkrig.storage import inbox, locks, snapshot
 from jkrig.storage.definition import describe
 from jkrig.storage.directory import holds, prepare
 from jkrig.storage.history import Entry
 from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending
-from jkrig.storage.store import Store
+from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, Store
 
 
 class Driver:
@@ -116,7 +119,9 @@ class Driver:
         if position.answer and position.answer is not last:
             self._history = _with_latest(self._history, position)
             if self._store:
-                self._store.add_answer(self._history[-1], self.headline())
+                self._store.add_notes(self._notes(position.answer), self._history[-1])
+        elif self._store and not self._history:
+            self._store.add_notes({STATEMENT: statement(loop.method, loop.budget)})
         if self.directory:
             path = self.directory / snapshot.FILE
             try:
@@ -126,6 +131,16 @@ class Driver:
                 warnings.warn(note, stacklevel=1)
                 path.unlink(missing_ok=True)
             self._known = _stamp(path)
+
+    def _notes(self, answer: Answer) -> dict[str, Json]:
+        """For `jkrig status` and `jkrig report`, which do not have the problem."""
+        loop, evidence = self.loop, None
+        try:
+            evidence = assessment(findings_of(loop, answer, self.ledger))
+        except Exception as error:  # A report is not worth a study.
+            warnings.warn(f"a report on this study will lack its evidence: {error!r}", stacklevel=1)
+        stated = statement(loop.method, loop.budget)
+        return {ANSWER: self.headline(), STATEMENT: stated, ASSESSMENT: evidence}
 
     def advance(self) -> np.ndarray:
         """The ids of the runs that are out or wait, with any that the method now asks for."""
@@ -170,7 +185,7 @@ class Driver:
         answer = position.answer
         if not loop.has_ended(ledger):
             answer = replace(answer, success=False, message="the study is not finished")
-        return build_result(self.task, answer, _with_latest(self._history, position), ledger)
+        return build_result(loop, answer, _with_latest(self._history, position), ledger)
 
 
 def _described(simulator: Simulator | None, task: Task) -> Json:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jkrig.numerics.precision import on_host, with_float64
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.fronts import log_probability, scaled
 from jkrig.optimize.optimum import NonlinearProgram
 from jkrig.optimize.statistics import accurate
 from jkrig.problem.axes import Labelled, in_users_terms
@@ -25,12 +26,25 @@ from jkrig.problem.outputs import outputs_of
 from jkrig.problem.quantiles import Quantile
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.strategies.method import Method
 from jkrig.surrogate.surrogate import Surrogate, predicted, unlogged
 
 # A step has no derivative, so it is smoothed by this share of the margin's deviation in the tail.
 # At a probability of 1e-3 that adds about 1 %.
 _BANDWIDTH = 0.05
 _ERROR_SAMPLES = 1024
+# On a straight front the scaled objectives add up to 1, give or take the estimates' noise.
+_BULGING = 0.95
+
+
+class Run(NamedTuple):
+    """How the study was run, and how each simulation ended."""
+
+    method: Method
+    budget: float
+    ended: bool
+    status: np.ndarray
+    causes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +52,7 @@ class Findings:
     task: Task
     answer: Answer
     data: Simulations
+    run: Run
 
     def criterion(self, index: int) -> Criterion:
         task, answer = self.task, self.answer
@@ -65,15 +80,19 @@ class Findings:
         return NonlinearProgram.of(self.task, self.answer.x, self.answer.values, self.function)
 
     @with_float64
-    def sensitivity(self) -> dict[str, float]:
+    def sensitivity(self, index: int, x: np.ndarray | None = None) -> dict[str, float]:
+        """Of all inputs over the last region, or of the uncertain ones at the design `x`."""
         if self.answer.surrogate is None:
             return {}
-        space, criterion = self.task.space, self.criterion(self.task.index_of(None))
+        task, space, criterion = self.task, self.task.space, self.criterion(index)
         region = self.answer.region or Box.whole(len(space.design))
+        if x is not None:
+            region = Box(unit := space.to_unit(x), unit)
         integrand = cast(Integrand, criterion.integrand)
         if criterion.rarity:
-            integrand = criterion.exceeding(self.answer.values[self.task.index_of(None)])
-        return ranking(space, integrand, criterion.proposal, region.place, self.task.seed)
+            integrand = criterion.exceeding(float(np.median(self.answer.values[..., index])))
+        ranked = ranking(space, integrand, criterion.proposal, region.place, task.seed)
+        return {n: v for n, v in ranked.items() if x is None or n not in space.design}
 
     @cached_property
     def _quantiles(self) -> dict[tuple[str, float], tuple[float, float]]:
@@ -126,3 +145,15 @@ class Findings:
         values = self.answer.values[:, : len(self.task.objectives)]
         wide = values.max(axis=0, initial=0) > 100 * values.min(axis=0, initial=1)
         return wide & [isinstance(q, ProbabilityMeasure) for q in self.task.objectives]
+
+    def scaled_front(self) -> np.ndarray:
+        if not len(values := self.answer.values[:, : len(self.task.objectives)]):
+            raise ValueError(f"the front is empty: {self.answer.message}")
+        values = np.where(self.logarithmic(), log_probability(values), values)
+        return scaled(values, values)
+
+    def knee(self) -> np.intp:
+        unit = self.scaled_front()
+        total = unit.sum(axis=1)
+        # On a straight or concave front nothing bulges, and the most balanced design stands in.
+        return np.argmin(total if total.min() < _BULGING else unit.max(axis=1))

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -16,16 +17,12 @@ from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
 from jkrig.optimize.answer import Checks
-from jkrig.optimize.fronts import log_probability, scaled
 from jkrig.optimize.optimum import optimum
 from jkrig.problem.measures import Constraint, Measure
 from jkrig.problem.variables import Value
 from jkrig.running.findings import Findings
 from jkrig.sampling.marginals.reading import Distribution
 from jkrig.storage.export import write_csv
-
-# On a straight front the scaled objectives add up to 1, give or take the estimates' noise.
-_BULGING = 0.95
 
 Number = TypeVar("Number", float, np.ndarray)
 
@@ -78,6 +75,16 @@ class Reported(Displayed, Facade[Findings]):
         """The last kriging model: from the problem's `inputs` to the responses or their logs."""
         surrogate = self._inner.answer.surrogate
         return Model(surrogate.model) if surrogate else None
+
+    def report(self, path: str | os.PathLike, *, title: str | None = None) -> None:
+        """Write the answer and the evidence for it as one HTML file, which needs no network.
+
+        Args:
+            path: The file, which is written whole or not at all.
+            title: Its heading; by default the kind of study.
+        """
+        record = import_module("jkrig.report.record").Record.of_result(self)  # On first use
+        import_module("jkrig.report.page").write_report(record, path, title)
 
     def _tail(self) -> dict[str, object]:
         verdict = {"success": self.success, "message": self.message}
@@ -159,7 +166,7 @@ class Result(_Optimum[float]):
 
         A design variable's is against a uniform density over the trust region.
         """
-        return self._inner.sensitivity()
+        return self._inner.sensitivity(self._inner.task.index_of(None))
 
     @property
     def conservative(self) -> dict[str, Callable]:
@@ -215,12 +222,6 @@ class Front(_Optimum[np.ndarray]):
         ['a', 'objective 1: E[loss]', 'error 1']
     """
 
-    def _scaled(self) -> np.ndarray:
-        if not len(self.fun):
-            raise ValueError(f"the front is empty: {self.message}")
-        values = np.where(self._inner.logarithmic(), log_probability(self.fun), self.fun)
-        return scaled(values, values)
-
     def _design(self, row: np.intp) -> dict[str, Value]:
         return self._inner.task.space.named(self._inner.answer.x[row])
 
@@ -232,10 +233,7 @@ class Front(_Optimum[np.ndarray]):
         Returns:
             The design by name.
         """
-        unit = self._scaled()
-        total = unit.sum(axis=1)
-        # On a straight or concave front nothing bulges, and the most balanced design stands in.
-        return self._design(np.argmin(total if total.min() < _BULGING else unit.max(axis=1)))
+        return self._design(self._inner.knee())
 
     def compromise(self, weights: ArrayLike) -> dict[str, Value]:
         """The design whose largest weighted, scaled objective is least (Tchebycheff).
@@ -246,7 +244,7 @@ class Front(_Optimum[np.ndarray]):
         Returns:
             The design by name.
         """
-        unit = self._scaled()
+        unit = self._inner.scaled_front()
         weights = np.asarray(weights, dtype=float)
         if weights.shape != unit.shape[1:] or not (weights >= 0).all() or not weights.any():
             raise ValueError(

@@ -9,7 +9,7 @@ from jkrig.numerics.types import Json
 from jkrig.storage import inbox, snapshot
 from jkrig.storage.definition import CHEAPER, SIMULATOR, changes
 from jkrig.storage.ledger import OK, PENDING, Ledger
-from jkrig.storage.store import FILE, Store
+from jkrig.storage.store import ANSWER, FILE, Store
 
 RUNS = "runs"  # The folders of a command's runs
 
@@ -76,4 +76,4 @@ def read_study(directory: Path) -> tuple[Json, Ledger, Json]:
         ledger = _runs(store, definition)
         for outcome in inbox.Inbox(directory / inbox.FOLDER).waiting(ledger.pending()):
             ledger.record(outcome)
-        return definition, ledger, store.note("answer")
+        return definition, ledger, store.note(ANSWER)

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -17,9 +17,11 @@ from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pendin
 
 FORMAT_VERSION = 3
 FILE = "study.sqlite"
+ANSWER, STATEMENT, ASSESSMENT = "answer", "statement", "assessment"  # Notes
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
 _SET_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?)"
+_SET_ENTRY = "INSERT OR REPLACE INTO history VALUES (?, ?, ?)"
 _SET_RUN = "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)"
 # What each version adds to the one before
 _SCHEMAS = (
@@ -135,13 +137,19 @@ class Store:
             row = self._connection.execute(query, [key]).fetchone()
             return None if row is None else json.loads(row[0])
 
-    def add_answer(self, entry: Entry, headline: Json) -> None:
-        fields = entry.calls, json.dumps(entry.plain())
+    def add_notes(self, notes: Mapping[str, Json], entry: Entry | None = None) -> None:
+        """With the history's `entry` that they speak of."""
         with self._transaction() as database:
-            database.execute(
-                "INSERT OR REPLACE INTO history VALUES (?, ?, ?)", [*fields, _checksum(fields)]
-            )
-            database.execute(_SET_NOTE, ["answer", json.dumps(headline)])
+            database.executemany(_SET_NOTE, [(key, json.dumps(own)) for key, own in notes.items()])
+            if entry:
+                fields = entry.calls, json.dumps(entry.plain())
+                database.execute(_SET_ENTRY, [*fields, _checksum(fields)])
+
+    def progress(self) -> tuple[list[Entry], dict[str, Json]]:
+        """The history and the notes, as they were at one moment."""
+        with self._transaction("DEFERRED") as database:
+            notes = {key: json.loads(own) for key, own in database.execute("SELECT * FROM notes")}
+            return self.history() if self._pragma("user_version") > 1 else [], notes
 
     def history(self) -> list[Entry]:
         with self._guard():

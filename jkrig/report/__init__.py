@@ -1,0 +1,1 @@
+"""A study as one HTML file. The first report imports this, which brings in matplotlib."""

@@ -1,0 +1,121 @@
+"""A report's charts. Each is a picture of its own, so that a narrow page can stack them."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jkrig.optimize.statistics import STATISTICS
+from jkrig.plots.canvas import BLUE, CALLS, PANEL, label, name_ticks
+from jkrig.plots.convergence import draw_estimates, draw_limited
+from jkrig.plots.fronts import draw_front
+from jkrig.plots.models import draw_agreement
+from jkrig.report.record import Record
+from jkrig.running.results import Iteration
+
+_MOST_CHARTS, _MOST_BARS, _LONGEST_NAME = 12, 12, 24
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# The browser sets the text, since it has fonts for every script. The salt keeps files repeatable.
+_STYLE: dict = {"svg.fonttype": "none", "svg.hashsalt": "jkrig", "font.size": 9}
+
+
+class Chart(NamedTuple):
+    source: str  # A data URL
+    description: str
+    points: list[list[float]]  # Where its marks are, in % from the left and the top
+
+
+def _chart(
+    description: str, draw: Callable[..., None], *arguments: object, marks: np.ndarray | None = None
+) -> Chart:
+    with matplotlib.rc_context(matplotlib.rcParamsDefault | _STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=PANEL, layout="constrained")
+        axes = figure.subplots()
+        axes.spines[["top", "right"]].set_visible(False)
+        draw(axes, *arguments)
+        figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None})
+        places = np.empty((0, 2))
+        if marks is not None:
+            inside = marks.clip(*np.transpose([axes.get_xlim(), axes.get_ylim()]))
+            places = (axes.transData + figure.transFigure.inverted()).transform(inside)
+    picture = base64.b64encode(text.getvalue().encode()).decode()
+    points = (100 * np.abs([0, 1] - places)).round(2).tolist()
+    return Chart(f"data:image/svg+xml;base64,{picture}", description, points)
+
+
+def _name(text: str, longest: int = 2 * _LONGEST_NAME) -> str:
+    text = _NOT_XML.sub("\ufffd", " ".join(text.split()))
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"
+
+
+def fronts(record: Record) -> Iterator[Chart]:
+    names = [_name(own["symbol"]) for own in record.statement["objectives"]]
+    logarithmic, values = record.assessment["logarithmic"], np.asarray(record.history[-1].fun)
+    for i, j in list(combinations(range(len(names)), 2))[:_MOST_CHARTS]:
+        arguments = record.history[-1:], (i, j), names, logarithmic
+        yield _chart(
+            f"{names[j]} against {names[i]}", draw_front, *arguments, marks=values[:, [i, j]]
+        )
+
+
+def convergence(record: Record) -> Iterator[Chart]:
+    stated, history = record.statement, record.history
+    series: list[tuple[str, bool, list[Iteration]]] = []
+    if record.kind == "propagate":
+        for place, name in enumerate(record.assessment["responses"]):
+            steps = [step for step in history if np.shape(step.fun) == np.shape(history[-1].fun)]
+            for own, statistic in enumerate(("mean", "deviation"), start=len(STATISTICS) * place):
+                series.append((f"{statistic} of {name}", False, [_one(s, own) for s in steps]))
+    elif record.kind == "pareto":
+        for place, own in enumerate(stated["objectives"]):
+            steps = [_least(step, place) for step in history if np.size(step.fun)]
+            series += [(f"least {own['symbol']}", own["probability"], steps)] * bool(steps)
+    else:
+        series = [(own["symbol"], own["probability"], history) for own in stated["objectives"]]
+    for name, probability, steps in series[:_MOST_CHARTS]:
+        name = _name(name, _LONGEST_NAME + 7)
+        yield _chart(f"{name} against {CALLS}", draw_estimates, steps, name, probability)
+    for place, own in enumerate(
+        stated["constraints"][: _MOST_CHARTS * (record.kind == "minimize")]
+    ):
+        arguments = history, place, _name(own["symbol"]), own["probability"], own["limit"]
+        yield _chart(f"{own['symbol']} against {CALLS}", draw_limited, *arguments)
+
+
+def _one(step: Iteration, index: int | tuple) -> Iteration:
+    return step._replace(fun=np.asarray(step.fun)[index], error=np.asarray(step.error)[index])
+
+
+def _least(step: Iteration, objective: int) -> Iteration:
+    return _one(step, (np.argmin(np.asarray(step.fun)[:, objective]), objective))
+
+
+def validation(record: Record) -> Iterator[Chart]:
+    for own in record.assessment["validation"][:_MOST_CHARTS]:
+        name, points = _name(own["name"]), np.array(own["points"])
+        yield _chart(f"{name} as predicted and as simulated", draw_agreement, *points, name)
+
+
+def sensitivity(record: Record) -> Iterator[Chart]:
+    unit = "total Sobol' index" if record.kind == "propagate" else "relative entropy"
+    for own in record.assessment["sensitivity"]:
+        ranked = sorted(own["values"].items(), key=lambda item: -item[1])[:_MOST_BARS]
+        listed = ", ".join(f"{name} {value:.2g}" for name, value in ranked)
+        yield _chart(f"{unit} for {own['of']}: {listed}", _bars, ranked[::-1], unit, own["of"])
+
+
+def _bars(axes: Axes, ranked: list[tuple[str, float]], unit: str, title: str) -> None:
+    names, values = zip(*ranked, strict=True)
+    axes.barh(range(len(names)), values, 0.6, color=BLUE)
+    name_ticks(axes.yaxis, [_name(name, _LONGEST_NAME) for name in names])
+    axes.set(xlim=(0, None), ylim=(len(names) - max(len(names), 4) - 0.5, len(names) - 0.5))
+    label(axes, unit, "", _name(title))

@@ -1,0 +1,43 @@
+"""The report's page. Jinja escapes all text, and the page may load and run nothing but its own."""
+
+import base64
+import hashlib
+import os
+from importlib.resources import files
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from jkrig.report import charts, tables, verdict
+from jkrig.report.record import Record
+from jkrig.storage.export import write_atomically
+
+_TITLES = {
+    "minimize": "Design study",
+    "pareto": "Trade-off study",
+    "failure_probability": "Failure probability",
+    "propagate": "Propagation of uncertainty",
+}
+
+
+def _asset(name: str) -> str:
+    return files("jkrig.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def write_report(record: Record, path: str | os.PathLike, title: str | None = None) -> None:
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    script = _asset("page.js")
+    page = environment.from_string(_asset("page.html")).render(
+        title=title or _TITLES[record.kind],
+        record=record,
+        answered=bool(record.history and record.statement and record.assessment),
+        charts=charts,
+        tables=tables,
+        verdict=verdict,
+        style=Markup(_asset("page.css")),
+        script=Markup(script),
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    write_atomically(path, page.encode(errors="replace"))

@@ -1,0 +1,85 @@
+"""All that a report shows, from a result or from a study's directory."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jkrig.common.facade import inner
+from jkrig.numerics.types import Json
+from jkrig.problem.axes import in_users_terms
+from jkrig.running.answers import iteration_of
+from jkrig.running.assessment import assessment
+from jkrig.running.results import Iteration, Reported
+from jkrig.running.statement import statement
+from jkrig.storage.definition import axes_of
+from jkrig.storage.directory import read_study
+from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, Store
+
+
+@dataclass(frozen=True)
+class Record:
+    kind: str
+    design: list[str]
+    statement: Json  # Both are None in a study that an earlier release has stored.
+    assessment: Json
+    history: list[Iteration]
+    best: Json  # The latest answer in short, where there is no history
+    ended: bool
+    success: bool
+    message: str
+    simulations: dict[str, np.ndarray]
+    status: np.ndarray
+    causes: np.ndarray
+    calls: int
+    cost: float
+
+    @classmethod
+    def of_result(cls, result: Reported) -> "Record":
+        findings = inner(result)
+        run = findings.run
+        return cls(
+            findings.task.kind,
+            list(findings.task.space.design),
+            statement(run.method, run.budget),
+            assessment(findings),
+            result.history,
+            {},
+            run.ended,
+            result.success,
+            result.message,
+            result.simulations,
+            run.status,
+            run.causes,
+            result.nfev,
+            result.cost,
+        )
+
+    @classmethod
+    def of_directory(cls, directory: Path) -> "Record":
+        """It takes no lock, so the study may be running."""
+        definition, ledger, _ = read_study(directory)
+        with closing(Store(directory)) as store:
+            entries, notes = store.progress()
+        kind, axes, answer = definition["kind"], axes_of(definition), notes.get(ANSWER, {})
+        design = {name: axes[name] for name in definition["names"][: len(definition["design"])]}
+        count = len(definition["objectives"])
+        # Runs after the last answer mean that the study has been taken up again.
+        ended = answer.get("ended", False) and all(e.calls >= ledger.calls() for e in entries[-1:])
+        return cls(
+            kind,
+            list(design),
+            notes.get(STATEMENT),
+            notes.get(ASSESSMENT),
+            [iteration_of(kind, count, design, entry) for entry in entries],
+            answer.get("best", {}),
+            ended,
+            ended and answer["success"],
+            answer["message"] if ended else "",
+            in_users_terms(ledger.table(), axes),
+            ledger.column("status"),
+            ledger.column("causes"),
+            ledger.calls(),
+            ledger.cost(),
+        )

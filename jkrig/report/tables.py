@@ -1,0 +1,164 @@
+"""A report's tables, as text."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.common.display import brief
+from jkrig.optimize.statistics import STATISTICS
+from jkrig.report.record import Record
+from jkrig.report.verdict import with_error
+from jkrig.storage.ledger import OK, PENDING
+
+MOST_RUNS = 5000  # A browser sorts so many in a second or two.
+_MOST_CAUSES, _MOST_IDS = 50, 12
+_HEADINGS = "Mean", "Standard deviation", "1 % quantile", "99 % quantile"
+_NOISE = {
+    "random": "random: its scatter is real, and counts in every measure",
+    "numerical": "numerical: its scatter is the solver's error, and measures leave it out",
+    None: "none: the same inputs give the same responses",
+}
+
+
+class Table(NamedTuple):
+    head: Sequence[str]  # Empty where each row begins with its name
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, head: Sequence[str], rows: Iterable[Iterable[object]]) -> "Table":
+        return cls(head, [list(map(_cell, row)) for row in rows])
+
+    @property
+    def numeric(self) -> list[bool]:
+        """By column: whether it is aligned and sorted as numbers."""
+        return [all(map(_is_number, column)) for column in zip(*self.rows, strict=True)]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return "" if np.isnan(float(value)) else f"{value:.6g}"
+    return "" if value is None else str(value)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text.partition(" ± ")[0] or 0)))
+    except ValueError:
+        return False
+
+
+def design(record: Record) -> Table:
+    shown = record.history[-1].x if record.history and record.kind != "pareto" else {}
+    return Table.of(["Design variable", "Value"], shown.items())
+
+
+def _limit(constraint: dict) -> str:
+    return f"{'at most' if constraint['sign'] > 0 else 'at least'} {constraint['limit']:g}"
+
+
+def constraints(record: Record) -> Table:
+    errors = record.assessment["constraint errors"]
+    rows = zip(record.statement["constraints"], record.history[-1].constraints, errors, strict=True)
+    return Table.of(
+        ["Constraint", "Estimate", "Must be"],
+        ([own["words"], with_error(value, error), _limit(own)] for own, value, error in rows),
+    )
+
+
+def statistics(record: Record) -> Table:
+    last = record.history[-1]
+    cells = np.reshape(
+        list(map(with_error, np.ravel(last.fun), np.ravel(last.error))), (-1, len(STATISTICS))
+    )
+    rows = zip(record.assessment["responses"], cells.tolist(), strict=True)
+    return Table.of(["Response", *_HEADINGS], ([name, *own] for name, own in rows))
+
+
+def front(record: Record) -> Table:
+    last, stated = record.history[-1], record.statement
+    names = [own["symbol"] for own in (*stated["objectives"], *stated["constraints"])]
+    values = [
+        map(with_error, *pair)
+        for pair in zip(np.transpose(last.fun), np.transpose(last.error), strict=True)
+    ]
+    numbers = range(1, len(np.asarray(last.fun)) + 1)
+    columns = numbers, *last.x.values(), *values, *last.constraints.T
+    return Table.of(["Design", *last.x, *names], zip(*columns, strict=True))
+
+
+def question(record: Record) -> Table:
+    stated = record.statement
+    verb = "Estimate" if record.kind == "failure_probability" else "Minimise"
+    rows = [[verb, own["words"]] for own in stated["objectives"]]
+    rows += [["Subject to", f"{own['words']}: {_limit(own)}"] for own in stated["constraints"]]
+    rows = rows or [["Estimate", "the distribution of each response"]]
+    rows += [["Simulator", stated["simulator"]], ["Its noise", _NOISE[stated["noise"]]]]
+    rows += [["Cheaper", f"{name}, at a cost of {cost:g}"] for name, cost in stated["cheaper"]]
+    rows += [["Correlation", f"{a} and {b}: {value:g}"] for a, b, value in stated["correlation"]]
+    return Table.of([], rows)
+
+
+def inputs(record: Record) -> Table:
+    return Table.of(
+        ["Input", "Role", "Range or distribution"],
+        (
+            [name, "design" if name in record.design else "uncertain", text]
+            for name, text in record.statement["inputs"].items()
+        ),
+    )
+
+
+def checks(record: Record) -> Table:
+    own = record.assessment["checks"]
+    names = {
+        "simulations": "Simulations chosen to contradict the surrogate",
+        "agreed": "Agreed with it",
+        "contradicted": "Contradicted it, and reopened the search",
+        "failed": "Gave no result",
+    }
+    return Table.of([], ([text, own[key]] for key, text in names.items()))
+
+
+def validation(record: Record) -> Table:
+    def row(own: dict) -> list[object]:
+        share = f"{100 * own['error'] / own['spread']:.3g}" if own["spread"] else ""
+        return [own["name"], own["runs"], f"{own['error']:.3g}", share, f"{100 * own['held']:.0f}"]
+
+    head = ["Output", "Runs", "RMS error", "% of its deviation", "% within the 95 % interval"]
+    return Table.of(head, map(row, record.assessment["validation"]))
+
+
+def failures(record: Record) -> Table:
+    """The commonest causes first."""
+    runs = defaultdict(list)
+    for run in np.flatnonzero((record.status != OK) & (record.status != PENDING)).tolist():
+        runs[record.status[run], record.causes[run]].append(run)
+    ranked = sorted(runs.items(), key=lambda item: -len(item[1]))
+    rows = [
+        [len(ids), ", ".join(map(str, ids[:_MOST_IDS])) + ", …" * (len(ids) > _MOST_IDS), *cause]
+        for cause, ids in ranked[:_MOST_CAUSES]
+    ]
+    if rest := sum(len(ids) for _, ids in ranked[_MOST_CAUSES:]):
+        rows.append([rest, "", "", "other causes, as in the table of simulations"])
+    return Table.of(["Count", "Runs", "Kind", "Cause"], rows)
+
+
+def simulations(record: Record) -> Table:
+    columns = (column[:MOST_RUNS].tolist() for column in record.simulations.values())
+    return Table.of(list(record.simulations), zip(*columns, strict=True))
+
+
+def provenance(record: Record) -> Table:
+    stated = record.statement
+    settings = ", ".join(f"{name}={value}" for name, value in stated["settings"].items())
+    rows = [
+        ["Strategy", f"{stated['strategy']}({settings})"],
+        ["Seed", stated["seed"]],
+        ["Budget", "none" if stated["budget"] is None else stated["budget"]],
+        ["Simulator calls", record.calls],
+    ]
+    rows += [["Their cost in full runs", brief(record.cost)]] * bool(stated["cheaper"])
+    return Table.of([], [*rows, *stated["versions"].items()])

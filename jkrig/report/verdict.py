@@ -1,0 +1,92 @@
+"""What a report opens with: the answer, its error and whether to trust it, in plain words."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.common.display import brief
+from jkrig.report.record import Record
+from jkrig.sampling.statistics import Z_95
+from jkrig.storage.ledger import OK, PENDING
+
+
+class Trust(NamedTuple):
+    grade: str  # "good", "doubtful" or "bad"
+    title: str
+    reasons: list[str]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def rounded(value: float, error: float = 0.0) -> str:
+    """To two digits of its error, within three to six of its own."""
+    if not math.isfinite(value):
+        return "unknown"
+    ratio = abs(value) / error if error > 0 else 0
+    digits = min(max(math.floor(math.log10(ratio)) + 2, 3), 6) if 0 < ratio < math.inf else 5
+    return f"{value:.{digits}g}"
+
+
+def with_error(value: float, error: float) -> str:
+    return rounded(value, error) + f" ± {error:.2g}" * bool(error > 0)
+
+
+def sentence(text: str) -> str:
+    """Users' names keep their case, since a message never begins with one unquoted."""
+    return f"{text[:1].upper()}{text[1:]}."
+
+
+def answer(record: Record) -> list[str]:
+    if not (record.history and record.statement):
+        return [sentence(f"the latest answer is {brief(record.best)}")] if record.best else []
+    last, objectives = record.history[-1], record.statement["objectives"]
+    so_far = "" if record.ended else " so far"
+    if record.kind == "propagate":
+        return [f"The responses scatter as follows, by the simulations{so_far}."]
+    if record.kind == "pareto":
+        goals = " against ".join(own["words"] for own in objectives)
+        if not len(np.asarray(last.fun)):
+            return [f"No design{so_far} keeps the constraints."]
+        count = counted(len(np.asarray(last.fun)), "design")
+        return [f"The front{so_far} has {count}, which trade {goals}."]
+    value, error, words = float(last.fun), float(last.error), objectives[0]["words"]
+    odds = f", or about 1 in {float(f'{1 / value:.2g}'):,.0f}" if 1e-12 < value < 0.2 else ""
+    claim = f"{words} is {rounded(value, error)}{odds * objectives[0]['probability']}"
+    if record.kind == "minimize":
+        claim = f"at the best design{so_far}, {claim}"
+    if not error > 0 and not last.interval:
+        return (
+            [sentence(claim), "That value is exact for this design."]
+            if error == 0
+            else [sentence(claim)]
+        )
+    low, high = last.interval or (value - Z_95 * error, value + Z_95 * error)
+    low = max(low, 0.0) if objectives[0]["probability"] else low
+    return [
+        sentence(claim),
+        f"With 95 % confidence it lies between {rounded(low, error)} and {rounded(high, error)}.",
+    ]
+
+
+def trust(record: Record) -> Trust:
+    checks = record.assessment["checks"] if record.assessment else None
+    failed = int(np.sum((record.status != OK) & (record.status != PENDING)))
+    notes = [f"{counted(failed, 'simulation')} gave no result."] * bool(failed)
+    if not record.ended:
+        waiting = int(np.sum(record.status == PENDING))
+        state = f"It has finished {counted(record.calls, 'simulation')}, and waits for {waiting}."
+        title = "Any answer is provisional" if record.history or record.best else "No answer yet"
+        return Trust("doubtful", f"{title}: the study is not finished", [state, *notes])
+    notes.insert(0, f"The study ended with the message: {record.message}.")
+    if not record.success:
+        return Trust("bad", "Do not rely on this answer", notes)
+    if not checks or not checks["simulations"]:
+        reason = "No simulation is on record that was chosen to contradict it."
+        return Trust("doubtful", "This answer has converged, but is unchecked", [reason, *notes])
+    reason = (
+        f"It stood after {counted(checks['simulations'], 'simulation')} that sought to refute it."
+    )
+    return Trust("good", "This answer has converged and passed its checks", [reason, *notes])

@@ -1,0 +1,53 @@
+"""A study as it was stated, in plain types, for a reader who does not have its program."""
+
+import platform
+from importlib.metadata import version
+
+from jkrig.numerics.precision import with_float64
+from jkrig.numerics.types import Json
+from jkrig.problem.fidelity import Simulator
+from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.problem import inputs_in_words
+from jkrig.problem.task import Quantity
+from jkrig.problem.wording import in_words
+from jkrig.running.command import Command
+from jkrig.strategies.method import Method
+
+_PACKAGES = "jkrig", "jax", "numpy", "scipy", "numpyro"
+
+
+@with_float64
+def statement(method: Method, budget: float) -> Json:
+    task, problem = method.task, method.task.problem
+    constraints = [
+        _quantity(own.measure) | {"limit": own.limit, "sign": own.sign} for own in task.constraints
+    ]
+    settings = {name: method.search[name] for name in vars(method.settings)}
+    return {
+        "simulator": _simulator(problem.simulator),
+        "cheaper": [[_simulator(level.simulator), level.cost] for level in problem.cheaper],
+        "noise": problem.noise,
+        "inputs": inputs_in_words(problem),
+        "correlation": [[*pair, float(value)] for pair, value in problem.correlation.items()],
+        "objectives": [] if task.kind == "propagate" else list(map(_quantity, task.objectives)),
+        "constraints": constraints,
+        "strategy": type(method.settings).__name__,
+        "settings": settings,
+        "seed": task.seed,
+        "budget": None if budget == float("inf") else budget,
+        "versions": {name: version(name) for name in _PACKAGES}
+        | {"Python": platform.python_version()},
+    }
+
+
+def _quantity(quantity: Quantity) -> Json:
+    probability = isinstance(quantity, ProbabilityMeasure)
+    return {"symbol": str(quantity), "words": in_words(quantity), "probability": probability}
+
+
+def _simulator(simulator: Simulator | None) -> str:
+    if simulator is None:
+        return "run by hand"
+    if isinstance(simulator, Command):
+        return repr(simulator)
+    return f"the Python function {getattr(simulator, '__name__', type(simulator).__name__)}"
