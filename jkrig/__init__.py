@@ -8,13 +8,13 @@ from jkrig import kernels, strategies
 from jkrig.common.errors import SimulatorError, StorageError
 from jkrig.estimation.sobol import sobol_indices
 from jkrig.kriging.conditioning import condition, log_likelihood
+from jkrig.kriging.fitting.bayesian import bayesian
 from jkrig.kriging.fitting.fit import fit
 from jkrig.kriging.fitting.refit import refit
 from jkrig.kriging.fragility import fragility
 from jkrig.kriging.model import Model
 from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.variants.conservative import aicc, conservative, sample_importance
-from jkrig.kriging.variants.ensemble import bayesian
 from jkrig.problem.expectations import Expected, MeanPlusDeviations
 from jkrig.problem.fidelity import Fidelity
 from jkrig.problem.probabilities import Fragility, Probability

@@ -135,17 +135,17 @@ class Model(Predictor[Kriging]):
     @property
     def variance(self) -> Array:
         """Each output's process variance."""
-        return to_caller_precision(call_in_float64(_scales, self._inner))[0]
+        return to_caller_precision(call_in_float64(scales_of, self._inner))[0]
 
     @property
     def noise(self) -> Array:
         """Each output's estimated noise variance; zero unless `fit` has estimated it."""
-        return to_caller_precision(call_in_float64(_scales, self._inner))[1]
+        return to_caller_precision(call_in_float64(scales_of, self._inner))[1]
 
     @property
     def jitter(self) -> Array:
         """What was added to the diagonal of each output's correlation matrix."""
-        return to_caller_precision(call_in_float64(_scales, self._inner))[2]
+        return to_caller_precision(call_in_float64(scales_of, self._inner))[2]
 
     def _summary(self) -> dict[str, object]:
         model = self._inner
@@ -179,7 +179,7 @@ def outline(model: Kriging) -> dict[str, object]:
     }
 
 
-def _scales(model: Kriging) -> tuple[Array, ...]:
+def scales_of(model: Kriging) -> tuple[Array, ...]:
     variance = model.output_variance
     jitter = jnp.broadcast_to(model.factors.jitter, variance.shape)
     scales = variance, variance * model.hyper.nugget, jitter

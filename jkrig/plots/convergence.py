@@ -29,6 +29,8 @@ def draw_estimates(axes: Axes, history: Sequence[Iteration], name: str, probabil
     lower, upper = np.array(bands).T
     axes.fill_between(calls, lower, upper, color=BLUE, alpha=0.2, lw=0)
     axes.plot(calls, values, "o-", ms=3, color=BLUE)
+    # The last answer may be the only one whose error is known.
+    axes.vlines(calls[-1], lower[-1], upper[-1], color=BLUE, alpha=0.5)
     if probability and values.min() > 0:
         _log_axis(axes, values)
     title = "Convergence, with 95 % band" if np.any(upper > lower) else "Convergence"

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from jkrig.common.facade import inner
 from jkrig.common.progress import late_progress
 from jkrig.kriging.categories import categories_of
 from jkrig.kriging.columns import Labels, labels_of
@@ -30,6 +29,7 @@ from jkrig.kriging.trends import (
     TrendChoice,
 )
 from jkrig.kriging.validation import calibrated
+from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.kriging.vecchia.fitting import fit_vecchia
 from jkrig.numerics.precision import is_traced, with_float64
 from jkrig.numerics.threads import blas_threads_for
@@ -56,7 +56,7 @@ def fit(
     calibrate: bool | None = None,
     search: str = "gradient",
     starts: int | None = None,
-    warm_start: Model | None = None,
+    warm_start: Model | Ensemble | None = None,
     seed: int = 0,
     method: str = "auto",
     progress: bool | None = None,
@@ -115,7 +115,7 @@ def fit(
         raise ValueError(f"starts must be at least 1, not {starts}")
     if progress not in (None, True, False):
         raise ValueError(f"progress must be True, False or None, not {progress!r}")
-    if not isinstance(warm_start, Model | None):
+    if not isinstance(warm_start, Model | Ensemble | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
     for name, flag in {"shared": shared, "restricted": restricted, "calibrate": calibrate}.items():
         if isinstance(flag, str) and flag:
@@ -135,7 +135,7 @@ def fit(
     tolerance = (
         3e-3 if len(data.X) > 512 else Search.tolerance
     )  # With many rows the last steps change nothing.
-    earlier = inner(warm_start) if warm_start else None
+    earlier = member_of(warm_start) if warm_start else None
     if earlier:
         _require_same_columns(earlier, data, labels, shared)
     exact_fit = partial(

@@ -1,6 +1,7 @@
 """The hyperparameter search as a differentiable function of the data."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,24 +16,28 @@ from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.model import Model
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
+from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
 from jkrig.numerics.precision import call_in_float64, is_traced
-from jkrig.numerics.pytree import entry
-from jkrig.numerics.types import Tabular
+from jkrig.numerics.pytree import entry, with_fields
+from jkrig.numerics.types import Floats, Tabular
+
+Fitted = TypeVar("Fitted", Model, Ensemble)
 
 
-def refit(model: Model, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> Model:
+def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> Fitted:
     """Fit again to nearby data, from the hyperparameters of `model`, under any JAX transformation.
 
     Derivatives in `X` and `y` pass through the hyperparameters by implicit differentiation.
 
     Args:
-        model: From `fit`. It is closed over, not passed as a traced argument.
+        model: From `fit` or `bayesian`. It is closed over, not passed as a traced argument.
         X: Inputs, with the columns of the model's.
         y: Outputs, with the columns of the model's.
         noise: Their variances, if the model has known noise.
 
     Returns:
-        The model at the local optimum of the likelihood.
+        The model at the local optimum of the likelihood. An ensemble's draws all move as that
+        optimum does, and keep their scatter; `bayesian` draws them anew.
 
     Example:
         >>> X = np.linspace(0, 3, 8)
@@ -44,7 +49,7 @@ def refit(model: Model, X: Tabular, y: Tabular, *, noise: Tabular | None = None)
         Blondel and others (2022), "Efficient and Modular Implicit Differentiation".
     """
     space, prior, starts = search_state(model)
-    old = inner(model).exact()
+    old = member_of(model).exact()
     data, _ = read_data(X, y, noise, labels=old.labels)
     if (noise is None) != (old.data.noise is None):
         raise ValueError("give `noise` exactly if the model has known noise")
@@ -52,23 +57,47 @@ def refit(model: Model, X: Tabular, y: Tabular, *, noise: Tabular | None = None)
         raise ValueError(
             f"X {data.X.shape} and y {data.y.shape} must have the columns of the model's data"
         )
-    parts = starts, prior, data, old.scaling.warp, old.trend
-    hyper, scaling = call_in_float64(_search, *parts, space=space, restricted=old.restricted)
-    return Model(old.factorised(hyper=hyper, data=data, scaling=scaling))
+
+    def optimum(starts: Floats, rows: Data) -> tuple[Array, Scaling]:
+        parts = starts, prior, rows, old.scaling.warp, old.trend
+        return call_in_float64(_search, *parts, space=space, restricted=old.restricted)
+
+    if isinstance(model, Model):
+        vectors, scaling = optimum(starts, data)
+        hyper = call_in_float64(_decoded, vectors, space=space)
+        return Model(old.factorised(hyper=hyper, data=data, scaling=scaling))
+    hypers = jax.tree.map(np.asarray, inner(model).members.hyper)
+    draws = np.array([_encoded(space, entry(hypers, draw)) for draw in range(len(hypers.nugget))])
+    before, _ = optimum(np.median(draws, axis=0), old.data.unpadded())
+    after, scaling = optimum(before, data)
+    moved = call_in_float64(_moved, draws, before, after, space=space)
+    return Ensemble(call_in_float64(mixture, with_fields(old, data=data, scaling=scaling), moved))
 
 
-def search_state(model: Model) -> tuple[Space, tuple, np.ndarray]:
+def search_state(model: Model | Ensemble) -> tuple[Space, tuple, np.ndarray]:
     """The space and prior of the search that made `model`, and each group's point in it."""
-    if not isinstance(model, Model) or is_traced(model):
+    if is_traced(model):
         raise TypeError("this starts from a fitted jkrig.Model that no transformation traces")
-    inner(model).require_one_fidelity()
-    if inner(model).data.direction is not None:
+    own = member_of(model)
+    own.require_one_fidelity()
+    if own.data.direction is not None:
         raise ValueError("this takes no model with gradients")
-    hyper = jax.tree.map(np.asarray, inner(model).hyper)
-    groups = [entry(hyper, group) for group in range(len(hyper.nugget))]
+    hyper = jax.tree.map(np.asarray, own.hyper)
     search = Search(estimate_noise=bool(hyper.nugget.all()))
-    space, prior = prior_like(groups[0], search, inner(model).scaling.levels)
-    return space, prior, np.array([space.encode(group) for group in groups])
+    space, prior = prior_like(entry(hyper, 0), search, own.scaling.levels)
+    return space, prior, _encoded(space, hyper)
+
+
+def _encoded(space: Space, hyper: Hyper) -> np.ndarray:
+    return np.array([space.encode(entry(hyper, group)) for group in range(len(hyper.nugget))])
+
+
+def _decoded(vectors: Array, *, space: Space) -> Hyper:
+    return jax.vmap(space.decode)(vectors)
+
+
+def _moved(draws: Array, before: Array, after: Array, *, space: Space) -> Hyper:
+    return jax.vmap(jax.vmap(space.decode))(draws + after - before)
 
 
 def _search(
@@ -87,9 +116,9 @@ def _search(
         prior, sites, trend, targets = parameters
         return cost(vector, prior, (sites, trend, None), targets, space, restricted)
 
-    def one(start: Array, targets: Targets) -> Hyper:
+    def one(start: Array, targets: Targets) -> Array:
         parameters = prior, Sites.of(data, scaling), trend, targets
-        return space.decode(_local_minimum(objective, start, parameters))
+        return _local_minimum(objective, start, parameters)
 
     return over_groups(one, starts, Targets.grouped(data, scaling, len(starts))), scaling
 

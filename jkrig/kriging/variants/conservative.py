@@ -4,10 +4,14 @@ Leaving a sample out keeps the correlation's parameters, and estimates the trend
 variance again.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy.special import ndtri
 
 from jkrig.common.facade import inner
@@ -17,13 +21,16 @@ from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.system import Targets
+from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
-from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.tiles import tile_size, tiled
 from jkrig.numerics.types import Tabular
 
 CONSERVATIVE_METHODS = ("weighted", "bound", "margin")
+
+Fitted = Kriging | KrigingMixture
 
 
 def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
@@ -57,28 +64,33 @@ def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
     return criterion(squares, volume, n)[0], criterion(without, volumes, n - 1), ratio, precision
 
 
-def _importance(model: Kriging) -> tuple[Array, Array]:
-    whole, without, _, _ = _leave_one_out(model)
+def _over_draws(function: Callable[..., PyTree], model: Fitted, *arrays: Array) -> PyTree:
+    """With a leading axis of draws, on `arrays` too. One model is a single draw."""
+    if isinstance(model, KrigingMixture):
+        return jax.lax.map(lambda own: function(*own), (model.members, *arrays))
+    return jax.tree.map(lambda leaf: leaf[None], function(model, *entry(arrays, 0)))
+
+
+def _importance(model: Fitted) -> tuple[Array, Array]:
+    whole, without = (part.mean(axis=0) for part in _over_draws(_leave_one_out, model)[:2])
     return whole, jnp.abs(whole - without) / jnp.maximum(jnp.abs(whole), 1e-12)
 
 
-def _checked(model: Model, *, plain: bool = True) -> Kriging:
-    if not isinstance(model, Model):
-        raise TypeError(f"this needs a jkrig.Model, not {type(model).__name__}")
-    own = inner(model).exact()
+def _checked(model: Model | Ensemble, *, plain: bool = True) -> Fitted:
+    own = member_of(model).exact()
     if plain and (own.data.direction is not None or own.hyper.variance is not None):
         raise ValueError("this needs a model without gradients, known noise or a given variance")
-    return own
+    return inner(model) if isinstance(model, Ensemble) else own
 
 
-def aicc(model: Model) -> Array:
+def aicc(model: Model | Ensemble) -> Array:
     """The corrected Akaike criterion, with k the number of inputs.
 
     Args:
         model: One without gradients, known noise or a given variance.
 
     Returns:
-        One number for each output; the smaller the better.
+        One number for each output; the smaller the better. An ensemble's is its draws' mean.
 
     Example:
         >>> X = np.linspace(0, 1, 7)
@@ -94,7 +106,7 @@ def aicc(model: Model) -> Array:
     return value[0] if own.vector else value
 
 
-def sample_importance(model: Model) -> Array:
+def sample_importance(model: Model | Ensemble) -> Array:
     """The relative change in `aicc` when each row is left out.
 
     Args:
@@ -113,7 +125,9 @@ def sample_importance(model: Model) -> Array:
         Kriging Variance for Sampling-Based RBDO", Eq. 18.
     """
     own = _checked(model)
-    values = to_caller_precision(call_in_float64(_importance, own))[1][own.value_rows()]
+    values = to_caller_precision(call_in_float64(_importance, own))[1][
+        member_of(model).value_rows()
+    ]
     return values[:, 0] if own.vector else values
 
 
@@ -130,11 +144,11 @@ class Conservative(Pytree):
         Kriging Variance for Sampling-Based RBDO".
     """
 
-    _model: Kriging
+    _model: Fitted
     _shift: Array  # (outputs,): the constant margin
     _deviations: Array
-    _variance_weight: Array  # The factor on the model's variance
-    _row_weights: Array  # (rows, outputs): the factors on the squared kriging weights
+    _variance_weight: Array  # (draws, outputs): the factor on the model's variance
+    _row_weights: Array  # (draws, rows, outputs): the factors on the squared kriging weights
     _weighted: bool = eqx.field(static=True)
 
     def __call__(self, X: Tabular) -> Array:
@@ -157,50 +171,53 @@ class Conservative(Pytree):
         return values[0] if single else values
 
     def _tile(self, X: Array) -> Array:
-        model = self._model
-        mean, variance = model.moments(X)
-        variance *= self._variance_weight
-        if self._weighted:
-            # Without row i the variance grows by that row's kriging weight squared over P_ii.
-            Z = model.scaling.inputs(X)
-            sites = model.sites
+        def moments(model: Kriging, weight: Array, row_weights: Array) -> tuple[Array, Array]:
+            mean, variance = model.moments(X)
+            added = _added_variance(model, X, row_weights) if self._weighted else 0.0
+            return mean, weight * variance + added
 
-            def one(kernel: Kernel, factors: Factors) -> Array:
-                return factors.row_weights(sites.cross(kernel, Z), model.trend.basis(Z)) ** 2
-
-            squares = over_groups(one, model.hyper.kernel, model.factors)
-            variance += jnp.sum(squares.T * self._row_weights, axis=1)
+        weights = self._variance_weight, self._row_weights
+        mean, variance = mixed(*_over_draws(moments, self._model, *weights))
         return mean + self._shift + self._deviations * deviation_of(variance)
 
 
-def _parts(model: Kriging, level: float, deviations: float, sign: float, *, method: str) -> tuple:
-    data = model.data
-    zero = jnp.zeros(data.y.shape[1])
-    rows = jnp.zeros(data.y.shape)
+def _added_variance(model: Kriging, X: Array, row_weights: Array) -> Array:
+    """Without row i the variance grows by that row's kriging weight squared over P_ii."""
+    Z, sites = model.scaling.inputs(X), model.sites
+
+    def one(kernel: Kernel, factors: Factors) -> Array:
+        return factors.row_weights(sites.cross(kernel, Z), model.trend.basis(Z)) ** 2
+
+    return jnp.sum(over_groups(one, model.hyper.kernel, model.factors).T * row_weights, axis=1)
+
+
+def _parts(model: Fitted, level: float, deviations: float, sign: float, *, method: str) -> tuple:
+    every = _over_draws(lambda own: own.data, model)
+    data, rows = entry(every, 0), jnp.zeros(every.y.shape)
+    zero, real = jnp.zeros(data.y.shape[1]), data.mask[:, None]
     if method == "bound":
-        return zero, sign * deviations, zero + 1, rows
+        return zero, sign * deviations, rows[:, 0] + 1, rows
     if method == "margin":
-        errors = jnp.where(
-            data.mask[:, None] > 0, sign * (data.y - model.leave_one_out()[0]), jnp.nan
-        )
-        return sign * jnp.maximum(jnp.nanquantile(errors, level, axis=0), 0), 0 * sign, zero, rows
-    _, _, ratio, precision = _leave_one_out(model)
-    importance = _importance(model)[1] * data.mask[:, None]
+        errors = jnp.where(real > 0, sign * (data.y - model.leave_one_out()[0]), jnp.nan)
+        shift = sign * jnp.maximum(jnp.nanquantile(errors, level, axis=0), 0)
+        return shift, 0 * sign, rows[:, 0], rows
+    _, _, ratio, precision = _over_draws(_leave_one_out, model)
+    importance = _importance(model)[1] * real
     # Eq. 20 divides by the importance, so one near zero would take all the weight.
-    floor = 0.1 * importance.sum(axis=0) / data.mask.sum() + 1e-300
-    weights = data.mask[:, None] * floor / jnp.maximum(importance, floor)
+    floor = 0.1 * importance.sum(axis=0) / real.sum() + 1e-300
+    weights = real * floor / jnp.maximum(importance, floor)
     weights = ratio * weights / weights.sum(axis=0)
-    rows = weights / precision * model.output_variance
-    return zero, sign * deviations, weights.sum(axis=0), rows
+    rows = weights / precision * _over_draws(lambda own: own.output_variance, model)[:, None]
+    return zero, sign * deviations, weights.sum(axis=1), rows
 
 
 def conservative(
-    model: Model, *, method: str = "weighted", level: float = 0.9, side: str = "above"
+    model: Model | Ensemble, *, method: str = "weighted", level: float = 0.9, side: str = "above"
 ) -> Conservative:
     """A differentiable surrogate that stays on one side of the truth.
 
     Args:
-        model: A fitted model.
+        model: A fitted model, or an ensemble, whose variances include the scatter of its draws.
         method: "bound" adds Φ⁻¹(level) prediction deviations (Eq. 15). "margin" adds that quantile
             of the leave-one-out errors (Eq. 17). "weighted" uses the leave-one-out variances,
             averaged by inverse importance (Eqs. 18–21), which do not vanish at the samples.

@@ -1,4 +1,4 @@
-"""Fully Bayesian kriging: hyperparameters sampled by NUTS, and their predictions averaged."""
+"""Models with sampled hyperparameters, whose predictions are averaged."""
 
 from dataclasses import replace
 
@@ -9,15 +9,17 @@ from jax import Array
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
-from jkrig.kriging.factors import over_groups
-from jkrig.kriging.fitting.objectives import cost
-from jkrig.kriging.fitting.refit import search_state
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.model import Model, outline
+from jkrig.kriging.model import Model, outline, scales_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import Predictor
-from jkrig.kriging.system import Hyper, Sites, Targets
-from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision, with_float64
+from jkrig.kriging.system import Hyper
+from jkrig.numerics.precision import (
+    as_device_float64,
+    call_in_float64,
+    is_traced,
+    to_caller_precision,
+)
 from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.types import Tabular
 
@@ -41,10 +43,13 @@ class KrigingMixture(Pytree):
 
     @property
     def first(self) -> Kriging:
-        return call_in_float64(entry, self.members, index=0)
+        if is_traced(self):
+            return call_in_float64(entry, self.members, index=0)
+        # On the host, so that it stays concrete inside the caller's own `jit`
+        return jax.tree.map(lambda leaf: as_device_float64(np.asarray(leaf)[0]), self.members)
 
     def moments(self, X: Array) -> tuple[Array, Array]:
-        return _mixed(*jax.lax.map(lambda member: member.moments(X), self.members))
+        return mixed(*jax.lax.map(lambda member: member.moments(X), self.members))
 
     def covariance(self, X: Array) -> Array:
         means, covariances = jax.lax.map(lambda m: (m.moments(X)[0], m.covariance(X)), self.members)
@@ -58,10 +63,13 @@ class KrigingMixture(Pytree):
         return draws[members, jnp.arange(count)]
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        return _mixed(*jax.lax.map(Kriging.leave_one_out, self.members))
+        return mixed(*jax.lax.map(Kriging.leave_one_out, self.members))
 
     def user_kernel(self) -> Kernel:
         return jax.vmap(Kriging.user_kernel)(self.members)
+
+    def scales(self) -> tuple[Array, ...]:
+        return jax.vmap(scales_of)(self.members)
 
 
 class Ensemble(Predictor[KrigingMixture]):
@@ -92,13 +100,33 @@ class Ensemble(Predictor[KrigingMixture]):
         """The sampled kernels, with a leading axis of draws."""
         return to_caller_precision(call_in_float64(KrigingMixture.user_kernel, self._inner))
 
+    @property
+    def method(self) -> str:
+        """Always "exact"."""
+        return "exact"
+
+    @property
+    def variance(self) -> Array:
+        """Each output's process variance, with a leading axis of draws."""
+        return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[0]
+
+    @property
+    def noise(self) -> Array:
+        """Each output's estimated noise variance, with a leading axis of draws."""
+        return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[1]
+
+    @property
+    def jitter(self) -> Array:
+        """What was added to each output's correlations, with a leading axis of draws."""
+        return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[2]
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """As `Model.leave_one_out`, averaged over the draws.
 
         Returns:
             The means and the variances, shaped as `y`.
         """
-        rows = self._inner.first.value_rows()
+        rows = slice(None) if is_traced(self) else self._inner.first.value_rows()
         columns = 0 if self._inner.vector else slice(None)
         mean, variance = to_caller_precision(
             call_in_float64(KrigingMixture.leave_one_out, self._inner)
@@ -117,7 +145,7 @@ class Ensemble(Predictor[KrigingMixture]):
             A new ensemble.
         """
         grown = inner(Model(self._inner.first).add(X, y, noise=noise))
-        return Ensemble(call_in_float64(_mixture, grown, self._inner.members.hyper))
+        return Ensemble(call_in_float64(mixture, grown, self._inner.members.hyper))
 
     def _summary(self) -> dict[str, object]:
         if is_traced(self):
@@ -127,60 +155,21 @@ class Ensemble(Predictor[KrigingMixture]):
         return outline(self._inner.first) | drawn
 
 
-def _mixed(means: Array, variances: Array) -> tuple[Array, Array]:
+def mixed(means: Array, variances: Array) -> tuple[Array, Array]:
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
 
 
-def _mixture(model: Kriging, hypers: Hyper) -> KrigingMixture:
+def mixture(model: Kriging, hypers: Hyper) -> KrigingMixture:
     plain = replace(model, inflation=jnp.ones_like(model.inflation), restricted=True)
     return KrigingMixture(jax.lax.map(lambda hyper: plain.factorised(hyper=hyper), hypers))
 
 
-@with_float64
-def bayesian(model: Model, *, draws: int = 32, warmup: int = 200, seed: int = 0) -> Ensemble:
-    """Sample a model's hyperparameters by NUTS, and average its predictions over them.
+def require_model(given: object) -> None:
+    if not isinstance(given, Model | Ensemble):
+        raise TypeError(f"this needs a jkrig.Model or an ensemble, not {type(given).__name__}")
 
-    The trend and the process variance are integrated out. The prior is the weak one of `fit`.
 
-    Args:
-        model: From `fit`.
-        draws: How many to keep. Memory grows with them, since each holds a factorisation.
-        warmup: Steps that tune the sampler.
-        seed: For the sampler.
-
-    Returns:
-        An ensemble, which predicts as a model does.
-
-    Example:
-        >>> X = np.linspace(0, 1, 7)
-        >>> ensemble = jkrig.bayesian(jkrig.fit(X, np.sin(7 * X), kernel="matern52"), draws=8)
-        >>> round(float(ensemble.mean([0.5])), 2)
-        -0.35
-
-    Source:
-        Hoffman and Gelman (2014), "The No-U-Turn Sampler: Adaptively Setting Path Lengths in
-        Hamiltonian Monte Carlo".
-    """
-    from numpyro.infer import MCMC, NUTS
-
-    if draws < 2 or warmup < 1:
-        raise ValueError(
-            f"draws must be at least 2 and warmup at least 1, not {draws} and {warmup}"
-        )
-    space, prior, starts = search_state(model)
-    own = inner(model).exact()
-    data = own.data.unpadded()  # NUTS evaluates thousands of times, and padding would cost.
-    inputs = Sites.of(data, own.scaling), own.trend, None
-    targets = Targets.grouped(data, own.scaling, len(starts))
-
-    def group_cost(vector: Array, group: Targets) -> Array:
-        return cost(vector, prior, inputs, group, space, restricted=True)
-
-    def potential(vectors: Array) -> Array:
-        return over_groups(group_cost, vectors, targets).sum()
-
-    sampler = NUTS(potential_fn=potential, max_tree_depth=6)
-    chain = MCMC(sampler, num_warmup=warmup, num_samples=4 * draws, thinning=4, progress_bar=False)
-    chain.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    hypers = jax.vmap(jax.vmap(space.decode))(chain.get_samples())
-    return Ensemble(call_in_float64(_mixture, own, hypers))
+def member_of(model: Model | Ensemble) -> Kriging:
+    """The model itself, or an ensemble's first draw, which has the data and the form of all."""
+    require_model(model)
+    return inner(model).first if isinstance(model, Ensemble) else inner(model)
