@@ -118,6 +118,7 @@ def fit(arguments: Namespace) -> Printout:
     lines |= (
         {"method": "vecchia, an approximation for many rows"} if model.method == "vecchia" else {}
     )
+    lines |= {} if model.basis is None else {"components": len(model.basis)}
     lines |= {f"labels of {name}": ", ".join(own) for name, own in model.categories.items()}
     lines |= {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "

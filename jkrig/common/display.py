@@ -52,7 +52,7 @@ class Displayed:
 
         | Of | `kind` | Also takes |
         |---|---|---|
-        | A model | "slices" (the default) or "loo" | `output`, `inputs`, and the point `at` |
+        | A model | "slices", "loo" or "curve" | `output`, `inputs`, and the point `at` |
         | A `Problem` | | `inputs` |
         | A `Result` | "path", "convergence" or "constraints" | |
         | A `Front` | | The places of two `objectives` |

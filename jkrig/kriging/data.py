@@ -257,7 +257,7 @@ def merge_repeats(data: Data, *, noisy: bool) -> Data:
     return data.rows(keep)
 
 
-def warn_if_degenerate(data: Data, labels: Labels) -> None:
+def warn_if_degenerate(data: Data, labels: Labels, *, outputs: bool = True) -> None:
     values = data.rows(data.is_value > 0)
     if len(data.X) == 1:
         warnings.warn("a single row: the model is constant, its variance meaningless", stacklevel=4)
@@ -266,7 +266,7 @@ def warn_if_degenerate(data: Data, labels: Labels) -> None:
     for kind, table, names, effect in (
         ("input", values.X, labels.inputs, "the model ignores it"),
         ("output", values.y, labels.outputs, "the model predicts that constant"),
-    ):
+    )[: 1 + outputs]:
         for column in np.flatnonzero((table == table[0]).all(axis=0)):
             name = repr(names[column]) if names else f"column {column}"
             warnings.warn(f"{kind} {name} is constant: {effect}", stacklevel=4)

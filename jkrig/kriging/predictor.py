@@ -30,6 +30,11 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
         pairs = enumerate(labels.categories or ())
         return {labels.inputs[i] if labels.inputs else i: own for i, own in pairs if own}
 
+    @property
+    def basis(self) -> np.ndarray | None:
+        """(components, outputs), if very many outputs are modelled through a few components."""
+        return None
+
     def predict(self, X: Tabular) -> tuple[Array, Array]:
         """Predict the noise-free response.
 

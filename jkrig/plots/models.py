@@ -11,8 +11,9 @@ from jkrig.common.facade import inner
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.reduced.model import latent_of
 from jkrig.kriging.validation import loo_errors
-from jkrig.kriging.variants.ensemble import Ensemble
+from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import (
     BLUE,
@@ -22,6 +23,7 @@ from jkrig.plots.canvas import (
     Drawn,
     Panels,
     dot_size,
+    kinds_shown,
     label,
     name_ticks,
     picks,
@@ -29,22 +31,26 @@ from jkrig.plots.canvas import (
 from jkrig.sampling.statistics import Z_95
 
 _MOST_PANELS = 16
-_LINE = 200
+_LINE, _CURVES = 200, 30
 _DECADES = 100
 
 
 def plot_model(
     model: Model | Ensemble,
     *,
-    kind: str = "slices",
+    kind: str | None = None,
     output: int | str | None = None,
     at: Tabular | None = None,
     inputs: Sequence[int | str] | int | str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
     """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
-    if kind not in ("slices", "loo"):
-        raise ValueError(f"kind must be 'slices' or 'loo', not {kind!r}")
+    whole = model.basis is not None and output is None and inputs is None
+    (kind,) = kinds_shown(kind or ("curve" if whole else "slices"), ("slices", "loo", "curve"))
+    if kind == "curve":
+        canvas = Canvas(1, 1, ax)
+        _curve(canvas.panels[0], model, at)
+        return canvas.drawn
     posterior = cast(Posterior, inner(model))
     vector, labels = posterior.vector, posterior.labels
     names = labels.outputs or (["y"] if vector else [f"y{i}" for i in range(model.y.shape[1])])
@@ -82,19 +88,37 @@ def _is_large(model: Model | Ensemble) -> TypeGuard[Model]:
 
 
 def _is_logged(model: Model | Ensemble, column: int) -> bool:
-    return isinstance(model, Model) and bool(np.asarray(inner(model).scaling.warp)[1, column])
+    return bool(np.asarray(member_of(latent_of(model)).scaling.warp)[1, column])
+
+
+def _centre(model: Model | Ensemble, at: Tabular | None) -> np.ndarray:
+    X, posterior = model.X, cast(Posterior, inner(model))
+    if at is not None:
+        return np.asarray(checked_queries(posterior, at)[0])[0]
+    centre = np.median(X, axis=0)
+    for column in (column for column, own in enumerate(posterior.labels.categories or ()) if own):
+        centre[column] = np.argmax(np.bincount(X[:, column].astype(int)))
+    return centre
+
+
+def _curve(axes: Axes, model: Model | Ensemble, at: Tabular | None) -> None:
+    """All outputs at one point, over some of the rows."""
+    mean, variance = map(np.ravel, model.predict(_centre(model, at)[None]))
+    rows = axes.plot(model.y.reshape(-1, len(mean))[:_CURVES].T, color=GREY, alpha=0.3, lw=0.5)
+    rows[0].set_label("some of the data")
+    band = Z_95 * np.sqrt(variance)
+    shade: dict = {"color": BLUE, "alpha": 0.3, "lw": 0, "zorder": 2, "label": "95 % band"}
+    axes.fill_between(range(len(mean)), mean - band, mean + band, **shade)
+    axes.plot(mean, color=BLUE, label="mean")
+    axes.legend(fontsize=8, frameon=False)
+    label(axes, "output", "y", "At the median inputs" if at is None else "")
 
 
 def _slices(
     panels: dict[int, Axes], model: Model | Ensemble, index: int, name: str, at: Tabular | None
 ) -> None:
     X, y, posterior = model.X, _column(model.y, index), cast(Posterior, inner(model))
-    centre = (
-        np.median(X, axis=0) if at is None else np.asarray(checked_queries(posterior, at)[0])[0]
-    )
-    categories = posterior.labels.categories or [None] * X.shape[1]
-    for column in (column for column, own in enumerate(categories) if own and at is None):
-        centre[column] = np.argmax(np.bincount(X[:, column].astype(int)))
+    centre, categories = _centre(model, at), posterior.labels.categories or [None] * X.shape[1]
     shown = inner(model).judged_rows() if _is_large(model) else np.arange(len(X))
     dots: dict = {
         "color": GREY,

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from jkrig.kriging.factors import Factors
 from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reduced.basis import Basis
+from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
+from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
@@ -27,9 +31,9 @@ from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
 
-# Version 2 adds categories and `Additive`, 3 Vecchia's models, and 4 several fidelities. Each
-# model is written in the earliest that holds it, so that the most releases read it.
-FORMAT, FORMAT_VERSION = "jkrig-model", 4
+# Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, and 5
+# components. Each model is written in the earliest that holds it, so that the most releases read it.
+FORMAT, FORMAT_VERSION = "jkrig-model", 5
 
 # The file's names are spelt out here, so that renaming a field cannot change the format.
 _FIELDS = {
@@ -47,6 +51,7 @@ _FIELDS = {
         "loading",
     ),
     "local": ("metric", "coefficients", "variance", "jitter"),
+    "basis": ("centre", "unit", "vectors", "truncation"),
     "cells": ("rows", "points", "boxes"),
 }
 _KERNELS = BY_NAME | {"coregional": Coregional}
@@ -68,6 +73,8 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
             f"save takes a jkrig.Model and then a path, not {type(model).__name__}; a result has "
             "its `.model`, and `directory=` keeps a whole study"
         )
+    whole = reduced_of(model) if isinstance(model, ReducedModel) else None
+    model = latent_of(model)
     ensemble = isinstance(model, Ensemble)
     own = inner(model).members if isinstance(model, Ensemble) else inner(model)
     kernel = own.hyper.kernel
@@ -79,6 +86,8 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
         version = 2 if own.labels.categories or type(kernel) is Additive else 1
         version = 4 if isinstance(kernel, Coregional) else version
         whitener, parts["factors"] = own.factors.whitener, own.factors
+    if whole:
+        version, parts["basis"] = 5, whole.basis
     arrays = {
         f"{prefix}.{name}": getattr(part, name)
         for prefix, part in parts.items()
@@ -95,10 +104,14 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
         "restricted": bool(own.restricted),
         "vector": bool(own.vector),
         "inputs": own.labels.inputs,
-        "outputs": own.labels.outputs,
+        "outputs": (whole or own).labels.outputs,
         "categories": own.labels.categories,
     }
-    arrays |= {"inflation": own.inflation, "header": json.dumps(header)}
+    arrays |= {
+        "entries": whole and whole.y,
+        "inflation": own.inflation,
+        "header": json.dumps(header),
+    }
     write_arrays(path, {name: np.asarray(a) for name, a in arrays.items() if a is not None})
 
 
@@ -169,6 +182,8 @@ def load(
                 name = own["kernel"].removeprefix("own:")
                 raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
         model = jax.device_put(_model(header, arrays, _kernel(header, "kernel.", arrays, known)))
+        if "entries" in arrays:
+            return _reduced(model, bool(header["ensemble"]), arrays)
         _require_fitting(model, bool(header["ensemble"]))
         return Ensemble(KrigingMixture(model)) if header["ensemble"] else Model(model)
     except KeyError as error:
@@ -176,6 +191,18 @@ def load(
     except (TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
         cause = str(error).partition("\n")[0]
         raise StorageError(f"{path} is damaged: its parts do not fit ({cause})") from None
+
+
+def _reduced(model: Kriging, ensemble: bool, arrays: dict[str, np.ndarray]) -> Model:
+    latent = replace(model, labels=model.labels._replace(outputs=None))
+    _require_fitting(latent, ensemble)
+    basis = Basis(*(arrays[f"basis.{name}"] for name in _FIELDS["basis"]))
+    own = KrigingMixture(latent) if ensemble else latent
+    whole = ReducedModel(jax.device_put(Reduced(own, basis, arrays["entries"], model.labels)))
+    shape = jax.eval_shape(Reduced.moments, reduced_of(whole), whole.X)[1].shape
+    if shape != whole.y.shape or len(model.labels.outputs or whole.y.T) != shape[1]:
+        raise ValueError(f"outputs of shape {whole.y.shape} where it predicts {shape}")
+    return whole
 
 
 def _require_fitting(model: Kriging, ensemble: bool) -> None:

@@ -8,6 +8,7 @@ from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.objectives import cost
 from jkrig.kriging.fitting.refit import search_state
 from jkrig.kriging.model import Model
+from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Sites, Targets
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
 from jkrig.numerics.precision import call_in_float64, with_float64
@@ -16,7 +17,7 @@ from jkrig.numerics.precision import call_in_float64, with_float64
 @with_float64
 def bayesian(
     model: Model | Ensemble, *, draws: int = 32, warmup: int = 200, seed: int = 0
-) -> Ensemble:
+) -> Ensemble | Model:
     """Sample a model's hyperparameters by NUTS, and average its predictions over them.
 
     The trend and the process variance are integrated out. The prior is the weak one of `fit`.
@@ -28,7 +29,8 @@ def bayesian(
         seed: For the sampler.
 
     Returns:
-        An ensemble, which predicts as a model does.
+        An ensemble, which serves wherever a model does. Of a model with components, one whose
+        components are an ensemble.
 
     Example:
         >>> X = np.linspace(0, 1, 7)
@@ -46,6 +48,9 @@ def bayesian(
         raise ValueError(
             f"draws must be at least 2 and warmup at least 1, not {draws} and {warmup}"
         )
+    if isinstance(model, ReducedModel):
+        latent = bayesian(latent_of(model), draws=draws, warmup=warmup, seed=seed)
+        return with_latent(model, latent, reduced_of(model).y)
     space, prior, starts = search_state(model)
     own = member_of(model).exact()
     data = own.data.unpadded()  # NUTS evaluates thousands of times, and padding would cost.

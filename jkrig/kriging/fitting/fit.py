@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.memory import most_rows, require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reduced.fitting import fit_reduced
+from jkrig.kriging.reduced.model import ReducedModel, latent_of
 from jkrig.kriging.trends import (
     TrendChoice,
 )
@@ -39,6 +42,7 @@ METHODS = "auto", "exact", "vecchia"
 # An exact fit of one output with so many rows takes up to a minute on two cores. With under half
 # as many it is never much slower than the approximation, however many outputs there are.
 _EXACT_ROWS = 6000
+_MANY_OUTPUTS = 256
 _START_ROWS = 600  # An exact fit to so many chooses the approximation's kernel and trend.
 
 
@@ -61,6 +65,7 @@ def fit(
     method: str = "auto",
     progress: bool | None = None,
     cheaper: Sequence[tuple[Tabular, Tabular]] = (),
+    components: int | str | None = "auto",
 ) -> Model:
     """Fit a universal kriging model. The data need no scaling.
 
@@ -94,6 +99,10 @@ def fit(
         cheaper: A pair (X, y) for each cheaper simulator of the same outputs, at any points and in
             any order. The model is of the full one. Data that do not help it are left out, with a
             warning.
+        components: Model the outputs through so many principal components, and count what those
+            leave out in the variance. None gives each output a model of its own. "auto" reduces
+            over 256 outputs, unless another option speaks of single ones, to as many components
+            as improve the leave-one-out error.
 
     Returns:
         The model.
@@ -125,56 +134,82 @@ def fit(
     labels = labels._replace(categories=categories_of(X, labels.inputs))
     given, vector = read_data(X, y, None if choice else noise, gradients, labels)
     data = merge_repeats(given, noisy=bool(choice))
-    warn_if_degenerate(data, labels)
+    by_output = {
+        "known noise": data.noise is not None,
+        "gradients": gradients is not None,
+        "`cheaper`": bool(cheaper),
+        "`shared`": shared,
+        "a kernel object": isinstance(kernel, Kernel),
+        "a warm start without components": bool(warm_start)
+        and not isinstance(warm_start, ReducedModel),
+    }
+    reduces = _reduces(components, data, [name for name, given in by_output.items() if given])
+    warn_if_degenerate(data, labels, outputs=not reduces)
     cheap = read_levels(cheaper, data, labels)
     if cheap and (shared or method == "vecchia" or warm_start):
         raise ValueError("`cheaper` goes with none of shared, warm_start and method='vecchia'")
-    approximate = _approximates(method, data, 1 if shared else data.y.shape[1]) and not cheap
     if cheap:
         require_memory(sum(len(own.X) for own in (data, *cheap)), data.y.shape[1])
-    tolerance = (
-        3e-3 if len(data.X) > 512 else Search.tolerance
-    )  # With many rows the last steps change nothing.
-    earlier = member_of(warm_start) if warm_start else None
-    if earlier:
-        _require_same_columns(earlier, data, labels, shared)
-    exact_fit = partial(
-        fit_data,
-        kernel=kernel,
-        trend=trend,
-        shared=shared,
-        vector=vector,
-        labels=labels,
-        warm_start=earlier,
-    )
-
+    # With many rows the last steps change nothing.
+    tolerance = 3e-3 if len(data.X) > 512 else Search.tolerance
+    earlier = member_of(latent_of(warm_start)) if warm_start else None
     calibrate = kernel == "auto" if calibrate is None else calibrate
 
-    def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
-        rng = np.random.default_rng(seed)
-        how = Search(restricted, estimate, starts, search, tolerance=tolerance, watch=watch)
-        part = rows.rows(rng.permutation(len(rows.X))[:_START_ROWS]) if approximate else rows
-        scaling = Scaling.of(data, levels=labels.levels)
-        model = exact_fit(part, trend=trend, search=how, rng=rng, scaling=scaling)
-        model = fit_vecchia(rows, model, how, rng) if approximate else model
-        return calibrated(model) if calibrate else model
+    def model_of(data: Data, labels: Labels) -> Kriging:
+        approximate = _approximates(method, data, 1 if shared else data.y.shape[1]) and not cheap
+        if earlier:
+            _require_same_columns(earlier, data, labels, shared)
+        same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
+        exact_fit = partial(fit_data, vector=vector, warm_start=earlier, **same)
 
-    threads = blas_threads_for(_START_ROWS if approximate else len(data.X))
-    with threads, late_progress(progress, "tried") as watch:
-        if choice == "auto":
-            # A warm start has seen every row, and a given trend may need them all.
-            refit = trend == "auto" and not (warm_start or approximate)
-            model = noisy_if_better(fitted, data, seed, refit=refit, calibrate=calibrate)
-        else:
-            model = fitted(data, estimate=bool(choice))
-        if cheap:
-            how = Search(restricted=True, starts=starts, method=search, watch=watch)
-            model = with_cheaper(
-                model, cheap, partial(exact_fit, rng=np.random.default_rng(seed)), how
-            )
-        if noise is None and model.data.level is None:
+        def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
+            rng = np.random.default_rng(seed)
+            how = Search(restricted, estimate, starts, search, tolerance=tolerance, watch=watch)
+            part = rows.rows(rng.permutation(len(rows.X))[:_START_ROWS]) if approximate else rows
+            scaling = Scaling.of(data, levels=labels.levels)
+            model = exact_fit(part, trend=trend, search=how, rng=rng, scaling=scaling)
+            model = fit_vecchia(rows, model, how, rng) if approximate else model
+            return calibrated(model) if calibrate else model
+
+        with blas_threads_for(_START_ROWS if approximate else len(data.X)):
+            if choice == "auto":
+                # A warm start has seen every row, and a given trend may need them all.
+                refit = trend == "auto" and not (warm_start or approximate)
+                model = noisy_if_better(fitted, data, seed, refit=refit, calibrate=calibrate)
+            else:
+                model = fitted(data, estimate=bool(choice))
+            if cheap:
+                how = Search(restricted=True, starts=starts, method=search, watch=watch)
+                level_fit = partial(exact_fit, rng=np.random.default_rng(seed))
+                model = with_cheaper(model, cheap, level_fit, how)
+        return model
+
+    with late_progress(progress, "tried") as watch:
+        if reduces:
+            count = earlier.data.y.shape[1] if earlier else None
+            count = count if components == "auto" else cast(int, components)
+            return ReducedModel(cast(Kriging, fit_reduced(data, labels, count, model_of)))
+        model = model_of(data, labels)
+    if noise is None and model.data.level is None:
+        with blas_threads_for(_START_ROWS):
             warn_if_noisy(model, np.asarray(given.X), earlier)
     return Model(model)
+
+
+def _reduces(components: object, data: Data, obstacles: list[str]) -> bool:
+    if components is None or isinstance(components, str) and components == "auto":
+        return bool(components) and data.y.shape[1] > _MANY_OUTPUTS and not obstacles
+    if (
+        isinstance(components, bool)
+        or not isinstance(components, int | np.integer)
+        or components < 1
+    ):
+        raise ValueError(f"components must be 'auto', None or a count, not {components!r}")
+    if obstacles := [own for own in obstacles if own not in ("`shared`", "a kernel object")]:
+        raise ValueError(f"`components` does not go with {obstacles[0]}")
+    if data.y.shape[1] == 1:
+        raise ValueError("`components` needs several outputs")
+    return True
 
 
 def _require_same_columns(earlier: Kriging, data: Data, labels: Labels, shared: bool) -> None:

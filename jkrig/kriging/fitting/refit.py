@@ -1,7 +1,7 @@
 """The hyperparameter search as a differentiable function of the data."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from jkrig.kriging.fitting.hyperspace import Space
 from jkrig.kriging.fitting.objectives import cost
 from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.model import Model
+from jkrig.kriging.reduced.basis import Basis
+from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
@@ -37,7 +39,8 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
 
     Returns:
         The model at the local optimum of the likelihood. An ensemble's draws all move as that
-        optimum does, and keep their scatter; `bayesian` draws them anew.
+        optimum does, and keep their scatter; `bayesian` draws them anew. Components keep their
+        basis.
 
     Example:
         >>> X = np.linspace(0, 3, 8)
@@ -48,15 +51,29 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
     Source:
         Blondel and others (2022), "Efficient and Modular Implicit Differentiation".
     """
-    space, prior, starts = search_state(model)
-    old = member_of(model).exact()
-    data, _ = read_data(X, y, noise, labels=old.labels)
+    latent, whole = latent_of(model), reduced_of(model) if isinstance(model, ReducedModel) else None
+    search_state(latent)
+    old = member_of(latent)
+    data, _ = read_data(X, y, noise, labels=(whole or old).labels)
     if (noise is None) != (old.data.noise is None):
         raise ValueError("give `noise` exactly if the model has known noise")
-    if (data.X.shape[1], data.y.shape[1]) != (old.shape[1], old.data.y.shape[1]):
+    if (data.X.shape[1], data.y.shape[1]) != (old.shape[1], (whole or old.data).y.shape[1]):
         raise ValueError(
             f"X {data.X.shape} and y {data.y.shape} must have the columns of the model's data"
         )
+    if not whole:
+        return _refitted(model, data)
+    scores, entries = call_in_float64(_projected, whole.basis, data.y)
+    new = _refitted(latent, with_fields(data, y=scores))
+    return cast(Fitted, with_latent(cast(ReducedModel, model), new, entries))
+
+
+def _projected(basis: Basis, y: Array) -> tuple[Floats, Array]:
+    return basis.coefficients(y), y.astype(float)
+
+
+def _refitted(model: Fitted, data: Data) -> Fitted:
+    (space, prior, starts), old = search_state(model), member_of(model).exact()
 
     def optimum(starts: Floats, rows: Data) -> tuple[Array, Scaling]:
         parts = starts, prior, rows, old.scaling.warp, old.trend

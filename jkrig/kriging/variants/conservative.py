@@ -20,6 +20,9 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.reduced.basis import Basis
+from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
+from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.system import Targets
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
@@ -77,6 +80,7 @@ def _importance(model: Fitted) -> tuple[Array, Array]:
 
 
 def _checked(model: Model | Ensemble, *, plain: bool = True) -> Fitted:
+    model = latent_of(model)
     own = member_of(model).exact()
     if plain and (own.data.direction is not None or own.hyper.variance is not None):
         raise ValueError("this needs a model without gradients, known noise or a given variance")
@@ -90,7 +94,7 @@ def aicc(model: Model | Ensemble) -> Array:
         model: One without gradients, known noise or a given variance.
 
     Returns:
-        One number for each output; the smaller the better. An ensemble's is its draws' mean.
+        One number for each output, or component; the smaller the better. An ensemble's is its draws' mean.
 
     Example:
         >>> X = np.linspace(0, 1, 7)
@@ -113,7 +117,7 @@ def sample_importance(model: Model | Ensemble) -> Array:
         model: As in `aicc`.
 
     Returns:
-        An array shaped as `model.y`.
+        An array shaped as `model.y`, or with a column for each component.
 
     Example:
         >>> X = np.linspace(0, 1, 7)
@@ -126,7 +130,7 @@ def sample_importance(model: Model | Ensemble) -> Array:
     """
     own = _checked(model)
     values = to_caller_precision(call_in_float64(_importance, own))[1][
-        member_of(model).value_rows()
+        member_of(latent_of(model)).value_rows()
     ]
     return values[:, 0] if own.vector else values
 
@@ -145,6 +149,7 @@ class Conservative(Pytree):
     """
 
     _model: Fitted
+    _basis: Basis | None
     _shift: Array  # (outputs,): the constant margin
     _deviations: Array
     _variance_weight: Array  # (draws, outputs): the factor on the model's variance
@@ -178,6 +183,8 @@ class Conservative(Pytree):
 
         weights = self._variance_weight, self._row_weights
         mean, variance = mixed(*_over_draws(moments, self._model, *weights))
+        if self._basis:
+            mean, variance = self._basis.moments(mean, variance)
         return mean + self._shift + self._deviations * deviation_of(variance)
 
 
@@ -191,15 +198,26 @@ def _added_variance(model: Kriging, X: Array, row_weights: Array) -> Array:
     return jnp.sum(over_groups(one, model.hyper.kernel, model.factors).T * row_weights, axis=1)
 
 
-def _parts(model: Fitted, level: float, deviations: float, sign: float, *, method: str) -> tuple:
+def _parts(
+    model: Fitted,
+    whole: Reduced | None,
+    level: float,
+    deviations: float,
+    sign: float,
+    *,
+    method: str,
+) -> tuple:
     every = _over_draws(lambda own: own.data, model)
     data, rows = entry(every, 0), jnp.zeros(every.y.shape)
-    zero, real = jnp.zeros(data.y.shape[1]), data.mask[:, None]
+    zero, real = jnp.zeros(()), data.mask[:, None]
     if method == "bound":
         return zero, sign * deviations, rows[:, 0] + 1, rows
     if method == "margin":
-        errors = jnp.where(real > 0, sign * (data.y - model.leave_one_out()[0]), jnp.nan)
-        shift = sign * jnp.maximum(jnp.nanquantile(errors, level, axis=0), 0)
+        if whole:
+            errors = whole.y - whole.leave_one_out()[0]
+        else:
+            errors = jnp.where(real > 0, data.y - model.leave_one_out()[0], jnp.nan)
+        shift = sign * jnp.maximum(jnp.nanquantile(sign * errors, level, axis=0), 0)
         return shift, 0 * sign, rows[:, 0], rows
     _, _, ratio, precision = _over_draws(_leave_one_out, model)
     importance = _importance(model)[1] * real
@@ -245,5 +263,6 @@ def conservative(
         raise ValueError(f"level must be at least 0.5 and below 1, not {level}")
     numbers = np.array([level, ndtri(level), 1.0 if side == "above" else -1.0])
     own = _checked(model, plain=method != "bound")
-    parts = call_in_float64(_parts, own, *numbers, method=method)
-    return Conservative(own, *parts, method == "weighted")  # type: ignore[call-arg]
+    whole = reduced_of(model) if isinstance(model, ReducedModel) else None
+    parts = call_in_float64(_parts, own, whole, *numbers, method=method)
+    return Conservative(own, whole and whole.basis, *parts, method == "weighted")  # type: ignore[call-arg]

@@ -1,0 +1,83 @@
+"""The principal components of some rows, and what a truncated set of them leaves out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
+
+_FOLDS = 10
+# A Gram matrix squares the singular values, so below this share of the largest they are rounding.
+_ROUNDING = 1e-7
+
+
+class Basis(Pytree):
+    centre: Floats  # (entries,)
+    unit: Floats  # (entries,): in which the vectors are orthonormal
+    vectors: Floats  # (components, entries)
+    truncation: Floats  # (entries,): the variance that they leave in a new row
+
+    def coefficients(self, rows: Floats) -> Floats:
+        return (rows - self.centre) / self.unit @ self.vectors.T
+
+    def expanded(self, coefficients: Floats) -> Floats:
+        return coefficients @ self.vectors * self.unit + self.centre
+
+    def spread(self, variances: Floats) -> Floats:
+        """The entries' variances from those of independent components."""
+        return variances @ self.vectors**2 * self.unit**2
+
+    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        return self.expanded(mean), self.spread(variance) + self.truncation
+
+
+def _principal(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows, the strongest first. An SVD of 10⁵ columns takes many times as long."""
+    wide = rows.shape[0] < rows.shape[1]
+    values, axes = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    kept = np.flatnonzero(values > _ROUNDING**2 * values[-1])[::-1]
+    if not wide:
+        return axes[:, kept].T
+    vectors = axes[:, kept].T @ rows / np.sqrt(values[kept, None])
+    # The weakest have lost their right angles to rounding.
+    return np.linalg.solve(np.linalg.cholesky(vectors @ vectors.T), vectors)
+
+
+@dataclass(frozen=True)
+class Components:
+    """All of them."""
+
+    centre: np.ndarray
+    unit: np.ndarray
+    vectors: np.ndarray
+    scores: np.ndarray  # (rows, components)
+
+    @classmethod
+    def of(cls, rows: np.ndarray, unit: np.ndarray | float = 1.0) -> "Components":
+        centre = rows[0] + np.mean(rows - rows[0], axis=0)  # Exact for a constant entry
+        offsets = (rows - centre) / unit
+        size = np.abs(offsets).max() or 1.0  # Squares of huge or tiny units would overflow.
+        vectors = _principal(offsets := offsets / size)
+        return cls(centre, unit * np.full(len(centre), size), vectors, offsets @ vectors.T)
+
+    @property
+    def rank(self) -> int:
+        return len(self.vectors)
+
+    def first(self, count: int) -> np.ndarray:
+        """Their scores. Beyond the rank they are zero."""
+        return np.pad(self.scores[:, :count], ((0, 0), (0, max(count - self.rank, 0))))
+
+    def basis(self, count: int) -> Basis:
+        """Its truncation is that of held-out rows, since its own rows flatter a basis."""
+        folds, squares = np.arange(len(self.scores)) % _FOLDS, np.zeros(len(self.centre))
+        for fold in np.unique(folds) if self.rank else ():
+            others = self.scores[folds != fold]
+            own, axes = (
+                self.scores[folds == fold] - others.mean(axis=0),
+                _principal(others - others.mean(axis=0))[:count],
+            )
+            squares += np.sum(((own - own @ axes.T @ axes) @ self.vectors) ** 2, axis=0)
+        vectors = np.pad(self.vectors[:count], ((0, max(count - self.rank, 0)), (0, 0)))
+        return Basis(self.centre, self.unit, vectors, squares / len(folds) * self.unit**2)

@@ -1,0 +1,62 @@
+"""How many components are worth a model."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reduced.basis import Components
+from jkrig.kriging.reduced.posterior import Reduced
+from jkrig.kriging.validation import loo_errors
+
+_FIRST = 4
+# More components must promise to remove this share of the leave-one-out squared error.
+_WORTH = 0.05
+
+
+def doubling(most: int, first: int = _FIRST) -> Iterator[int]:
+    while first < most:
+        yield first
+        first *= 2
+    yield max(most, 1)
+
+
+def validated(
+    components: Components, fit: Callable[[np.ndarray], Kriging], counts: Iterable[int]
+) -> Kriging:
+    """The model of the first of the `counts` beyond which little is left to learn."""
+    variances = np.mean(components.scores**2, axis=0)
+    error, before = np.inf, 0
+    *earlier, last = counts
+    for count in (*earlier, last):
+        # A count is skipped if it leaves out more than a model is likely to miss.
+        if count < last and variances[count:].sum() > error / 2 and count < 4 * before:
+            continue
+        model = fit(components.first(count))
+        misses, rest = np.mean(loo_errors(model)[0] ** 2, axis=0), variances[count:].sum()
+        error, latest = misses.sum() + rest, slice(count // 2, min(count, len(variances)))
+        if min(rest, np.sum(variances[latest] - misses[latest])) <= _WORTH * error:
+            break
+        before = count
+    return model
+
+
+def fit_reduced(
+    data: Data, labels: Labels, count: int | None, fit: Callable[[Data, Labels], Kriging]
+) -> Reduced:
+    """Named outputs each have their own unit. Those of an array share one."""
+    y = np.asarray(data.y)
+    components = Components.of(
+        y, np.where(np.ptp(y, axis=0), y.std(axis=0), 1.0) if labels.outputs else 1.0
+    )
+    counts = [min(count, components.rank) or 1] if count else doubling(components.rank)
+
+    def latent(scores: np.ndarray) -> Kriging:
+        return fit(replace(data, y=scores), labels._replace(outputs=None))
+
+    model = validated(components, latent, counts)
+    return jax.device_put(Reduced(model, components.basis(model.data.y.shape[1]), y, labels))

@@ -1,0 +1,121 @@
+"""A model of very many outputs, as users hold it."""
+
+from dataclasses import replace
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.common.facade import inner
+from jkrig.kriging.columns import by_name
+from jkrig.kriging.data import Data, merge_repeats, read_data
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.model import Model, outline, scales_of
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.reduced.posterior import Reduced
+from jkrig.kriging.variants.ensemble import Ensemble
+from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision, with_float64
+from jkrig.numerics.types import Tabular
+
+
+class ReducedModel(Model):
+    """Its `kernel` and `jitter` are those of the components."""
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        moments = call_in_float64(Reduced.leave_one_out, reduced_of(self))
+        return cast(tuple[Array, Array], to_caller_precision(moments))
+
+    def add(
+        self,
+        X: Tabular,
+        y: Tabular,
+        *,
+        noise: Tabular | None = None,
+        gradients: Tabular | None = None,
+    ) -> "Model":
+        """It keeps its basis too."""
+        if noise is not None or gradients is not None:
+            raise ValueError("a model with `components` takes no known noise and no gradients")
+        own, latent = reduced_of(self), latent_of(self)
+        X, single = checked_queries(own, X)
+        y = by_name("y", y, own.labels.outputs)
+        new, _ = read_data(X, y.reshape(1, -1) if single else y, labels=own.labels)
+        if new.y.shape[1] != (count := own.y.shape[1]):
+            raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {count}")
+        rows = Data(self.X, self.y, np.ones(len(self.X))).joined(new)
+        rows = merge_repeats(rows, noisy=bool(np.all(np.asarray(latent.noise))))
+        added = rows.rows(np.arange(len(self.X), len(rows.X)))
+        if not len(added.X):
+            return self
+        grown = latent.add(added.X, jax.device_get(own.basis).coefficients(added.y))
+        return with_latent(self, grown, with_float64(jax.device_put)(rows.y))
+
+    @property
+    def X(self) -> np.ndarray:
+        return latent_of(self).X
+
+    @property
+    def y(self) -> np.ndarray:
+        return np.asarray(reduced_of(self).y)
+
+    @property
+    def basis(self) -> np.ndarray:
+        basis = jax.device_get(reduced_of(self).basis)
+        return basis.vectors * basis.unit
+
+    @property
+    def method(self) -> str:
+        return latent_of(self).method
+
+    @property
+    def kernel(self) -> Kernel:
+        return latent_of(self).kernel
+
+    @property
+    def variance(self) -> Array:
+        return to_caller_precision(call_in_float64(_scales, reduced_of(self)))[0]
+
+    @property
+    def noise(self) -> Array:
+        return to_caller_precision(call_in_float64(_scales, reduced_of(self)))[1]
+
+    @property
+    def jitter(self) -> Array:
+        return latent_of(self).jitter
+
+    def _summary(self) -> dict[str, object]:
+        own = reduced_of(self)
+        if is_traced(own) or np.ndim(own.y) != 2:
+            return {"arrays": "traced or stacked"}
+        errors = own.errors_left_out(own.judged_rows())[0]
+        return outline(own.latent if isinstance(own.latent, Kriging) else own.latent.first) | {
+            "outputs": own.y.shape[1],
+            "components": len(own.basis.vectors),
+            "leave-one-out RMSE": np.sqrt(np.mean(errors**2)),
+            "truncation RMSE": np.sqrt(np.mean(np.asarray(own.basis.truncation))),
+        }
+
+
+def reduced_of(model: ReducedModel) -> Reduced:
+    return cast(Reduced, inner(model))
+
+
+def latent_of(model: Model | Ensemble) -> Model | Ensemble:
+    """The model of the components, if it has any, and else itself."""
+    if not isinstance(model, ReducedModel):
+        return model
+    latent = reduced_of(model).latent
+    return Model(latent) if isinstance(latent, Kriging) else Ensemble(latent)
+
+
+def with_latent(model: ReducedModel, latent: Model | Ensemble, y: Tabular) -> ReducedModel:
+    return ReducedModel(cast(Kriging, replace(reduced_of(model), latent=inner(latent), y=y)))
+
+
+def _scales(own: Reduced) -> tuple[Array, ...]:
+    latent = own.latent
+    scales = scales_of(latent) if isinstance(latent, Kriging) else latent.scales()
+    return tuple(jnp.asarray(own.basis.spread(scale)) for scale in scales[:2])

@@ -1,0 +1,62 @@
+"""The posterior of all outputs from that of their components."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reduced.basis import Basis
+from jkrig.kriging.variants.ensemble import KrigingMixture
+from jkrig.numerics.precision import call_in_float64
+from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.types import Floats
+
+
+class Reduced(Pytree):
+    """A `Posterior`. The truncation's error counts as independent between points and entries."""
+
+    latent: Kriging | KrigingMixture
+    basis: Basis
+    y: Floats  # (rows, entries), with no padding
+    labels: Labels = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.latent.shape
+
+    @property
+    def vector(self) -> bool:
+        return False
+
+    def moments(self, X: Array) -> tuple[Floats, Floats]:
+        return self.basis.moments(*self.latent.moments(X))
+
+    def covariance(self, X: Array) -> Array:
+        own = jnp.eye(len(X))[..., None] * self.basis.truncation
+        return self.basis.spread(self.latent.covariance(X)) + own
+
+    def draws(self, X: Array, key: Array, count: int) -> Array:
+        first, second = jax.random.split(key)
+        draws = self.basis.expanded(self.latent.draws(X, first, count))
+        return draws + jnp.sqrt(self.basis.truncation) * jax.random.normal(second, draws.shape)
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Padding comes last."""
+        return self.basis.moments(*(part[: len(self.y)] for part in self.latent.leave_one_out()))
+
+    def judged_rows(self) -> np.ndarray:
+        latent = self.latent
+        return latent.judged_rows() if isinstance(latent, Kriging) else np.arange(len(self.y))
+
+    def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As that of `Kriging`."""
+        if isinstance(latent := self.latent, Kriging):
+            errors, variance = latent.errors_left_out(rows)
+            moments = jax.device_get(self.basis).moments(latent.y[rows] - errors, variance)
+        else:
+            every = jax.device_get(call_in_float64(Reduced.leave_one_out, self))
+            moments = every[0][rows], every[1][rows]
+        return np.asarray(self.y)[rows] - moments[0], np.asarray(moments[1])
