@@ -28,6 +28,7 @@ _OPERATORS: dict[type, Callable] = {
 _FUNCTIONS: dict[str, Callable] = {
     name: getattr(jnp, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan")
 } | {"min": jnp.minimum, "max": jnp.maximum}
+_REDUCTIONS: dict[str, Callable] = {n: getattr(jnp, n) for n in ("min", "max", "sum", "mean")}
 # A number, so that its exponent is no name; a name in backticks; a plain name
 _WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
 
@@ -98,10 +99,16 @@ class _Parser:
                 name := self.words.get(key, "")
             ) in _FUNCTIONS and len(arguments) == (2 if name in ("min", "max") else 1):
                 function = _FUNCTIONS[name]
+            case ast.Call(ast.Name(id=key), [_] as arguments, []) if (
+                self.names is None and (name := self.words.get(key, "")) in _REDUCTIONS
+            ):
+                function = _REDUCTIONS[name]
             case _:
                 raise ValueError(
                     f"{self._quoted(node)} is not allowed; use numbers, names, + - * / ** "
                     f"and {', '.join(_FUNCTIONS)}"
+                    + "; of an array, min, max, sum and mean"
+                    * (self.names is None)
                 )
         parts = list(map(self.build, arguments))
         if not any(map(callable, parts)):

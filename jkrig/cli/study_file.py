@@ -112,9 +112,10 @@ def _strategy(given: Json) -> Strategy | str | None:
 
 
 def _command(table: Json, base: Path, extra: Sequence[str] = ()) -> "jkrig.Command":
-    known = "command", "template", "output", "patterns", "timeout"
+    known = "command", "template", "output", "patterns", "arrays", "timeout"
     settings = keys(table, [*known, *extra], ["command", *extra])
     keys(settings.get("patterns", {}))
+    keys(settings.get("arrays", {}))
     options = {name: settings[name] for name in known[1:] if name in settings}
     return jkrig.Command(settings["command"], base=base, **options)
 

@@ -57,7 +57,7 @@ class Displayed:
         | A `Result` | "path", "convergence" or "constraints" | |
         | A `Front` | | The places of two `objectives` |
         | A `Risk` | "limit_state" or "convergence" | The two `inputs` of its plane |
-        | A `Spread` | "density" or "sobol" | `output` |
+        | A `Spread` | "distribution" or "sobol" | `output` |
 
         Args:
             options: Those of the table, which choose panels. `ax` is matplotlib's `Axes` to draw

@@ -11,6 +11,7 @@ STUDY_NESTING = 32
 FORMULA_LENGTH = 20_000
 FORMULA_NESTING = 300  # Each term of a sum counts.
 ANNEALED_POINTS = 30_000  # Their distances take 7 GB.
+ARRAY_ENTRIES = 10**5
 DESIGN_CELLS = 10**8
 
 

@@ -26,6 +26,7 @@ from jkrig.numerics.types import Floats
 from jkrig.problem.axes import Labelled
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
+from jkrig.problem.readings import Reading, in_readings
 from jkrig.problem.space import require_names
 from jkrig.sampling.densities import Samples
 from jkrig.sampling.marginals.of_scipy import is_scipys
@@ -51,10 +52,14 @@ class PureEstimator(Pytree):
     uncertain: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[Output, ...] = eqx.field(static=True)
     labelled: tuple[tuple[str, Labelled], ...] = eqx.field(static=True)
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    readings: tuple[Reading, ...] = eqx.field(static=True)
 
     def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
         if not isinstance(measure, Measure | None):
             raise TypeError(f"measure must be one such as jkrig.Probability(...), not {measure!r}")
+        if measure is not None:
+            measure = in_readings(measure, dict(self.shapes), self.readings)
         if measure is not None and outputs_of(measure) != self.outputs:
             raise ValueError(f"{measure} must use the same responses as the study's own measure")
         for name in set(uncertain or ()) - set(self.uncertain):
@@ -66,7 +71,7 @@ class PureEstimator(Pytree):
         surrogate, performance = self.integrand.surrogate, self.integrand.performance
         random = surrogate.random.swapped([uncertain.get(name) for name in self.uncertain])
         if measure is not None:
-            performance = performance_of(measure).near(surrogate.without_scatter())
+            performance = performance_of(measure).near(surrogate.collapsed())
         surrogate = replace(surrogate, random=random)
         integrand = replace(self.integrand, surrogate=surrogate, performance=performance)
         design = jnp.asarray(x, dtype=float)

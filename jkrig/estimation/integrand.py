@@ -44,7 +44,7 @@ class Integrand(Pytree):
         with_error: bool = True,
     ) -> "Integrand":
         own = surrogate.only(measure)
-        plain = own.without_scatter()
+        plain = own.collapsed()
         scale = plain.gathered(lambda model: model.scaling.y_scale)
         scale = np.append(scale, [1.0] * (own.crashes is not None))
         performance, zero = performance_of(measure).near(plain), np.zeros(())

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jkrig.estimation.bands import Bands
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.model_error import plug_in_gap, score_posterior, with_model_error
 from jkrig.estimation.sample_average import SampleAverage
@@ -55,6 +56,7 @@ class Answer:
     interval: tuple[float, float] | None = None
     boundary: Boundary | None = None  # Of pass and fail, where that stands for a surrogate
     conservative: Mapping[str, Callable] = field(default_factory=dict)  # By event
+    bands: Mapping[str, Bands] = field(default_factory=dict)  # Of `propagate`, by array
     checks: Checks = Checks()
     fault: str = ""  # What keeps it from being a success, even if the search has converged
     success: bool = False

@@ -16,7 +16,7 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import resample
-from jkrig.surrogate.sources import governing_chances
+from jkrig.surrogate.sources import Role, governing_chances
 from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
 
 # Their joint covariance is held, and updated for each choice.
@@ -78,7 +78,7 @@ def with_mode_candidates(
     runs = data.succeeded.points
     mean, variance, *_ = predicted(surrogate, space.model_inputs(runs))
     seen = governing_chances(surrogate.sources, mean, variance) > 0.5
-    seen = seen[[bool(source.role) for source in surrogate.sources]]
+    seen = seen[[source.role not in (Role.WHOLE, Role.COMPONENT) for source in surrogate.sources]]
     shares = np.sum(seen / seen.sum(axis=1, keepdims=True).clip(1), axis=0) + 1e-9
     ends = points[rng.integers(len(points), size=_NEAR_MODES)]
     starts = runs[resample(shares, _NEAR_MODES, rng)]

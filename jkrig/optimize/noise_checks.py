@@ -33,7 +33,7 @@ def differing_repeats(task: Task, data: Simulations) -> str:
     X = task.space.model_inputs(good.points)
     _, firsts, places = np.unique(X, axis=0, return_index=True, return_inverse=True)
     for name in task.responses if len(good) and not task.problem.noise else ():
-        y = good.responses[name]
+        y = good.responses.get(name, np.zeros(len(good)))  # An array is judged by its readings.
         if np.abs(y - y[firsts[places.ravel()]]).max() > _REPEATABLE * np.ptp(y):
             return f"{name!r} differs between runs with the same inputs: {_REMEDY}"
     return ""
@@ -46,8 +46,8 @@ def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
     if note := differing_repeats(task, data):
         return note
     names = [output.response for output in surrogate.outputs]
-    # Modes that the search trusts explain what one smooth model takes for noise.
-    if surrogate.modes is None or not answer.success:
+    # Modes or components that the search trusts explain what one smooth model takes for noise.
+    if len(surrogate.sources) == len(names) or not answer.success:
         # Noise seldom gives one value twice, as steps and plateaus do.
         distinct = [
             len(np.unique(y := data.succeeded.responses[n])) > _DISTINCT * len(y) for n in names

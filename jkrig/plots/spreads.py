@@ -19,6 +19,7 @@ from jkrig.plots.canvas import (
     name_ticks,
     picks,
 )
+from jkrig.running.assessment import outline
 from jkrig.running.spread import Spread
 from jkrig.sampling.statistics import Z_95
 
@@ -33,39 +34,51 @@ def plot_spread(
     kind: str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """For each response, its density with the mean and the 1 % tails, and its Sobol' indices."""
-    names, table = list(spread.mean), spread.table()
-    rows = picks(names, output, "output")[:_MOST_RESPONSES]
-    several = len(inner(spread).task.space.uncertain) > 1
-    kinds = kinds_shown(kind, ("density",) + ("sobol",) * several)
-    canvas = Canvas(len(kinds) * len(rows), 2, ax, "`kind` and `output`")
-    sample = spread.sample(_SAMPLES) if "density" in kinds else {}
-    for axes, (row, own) in zip(canvas.panels, product(rows, kinds), strict=True):
-        if own == "density":
-            _density(axes, sample[names[row]], {key: column[row] for key, column in table.items()})
+    """Each response's density, or an array's bands; and its Sobol' indices."""
+    findings, names = inner(spread), list(spread.mean)
+    shown = [names[row] for row in picks(names, output, "output")[:_MOST_RESPONSES]]
+    kinds = kinds_shown(
+        kind, ("distribution",) + ("sobol",) * (len(findings.task.space.uncertain) > 1)
+    )
+    canvas = Canvas(len(kinds) * len(shown), 2, ax, "`kind` and `output`")
+    sample = findings.sample(_SAMPLES, 0, arrays=False) if "distribution" in kinds else {}
+    for axes, (name, own) in zip(canvas.panels, product(shown, kinds), strict=True):
+        if own == "sobol":
+            _indices(axes, spread.sobol[name], name)
+        elif name in sample:
+            _density(axes, sample[name], spread, name)
         else:
-            _indices(axes, spread.sobol[names[row]], names[row])
+            draw_bands(axes, *outline(findings, name), name)
     for axes in canvas.panels[: len(kinds)]:
         axes.legend(fontsize=8, frameon=False)
-    if output is None and len(names) > len(rows):
-        canvas.note(f"The first {len(rows)} of {len(names)} responses; `output=` shows another")
+    if output is None and len(names) > len(shown):
+        canvas.note(f"The first {len(shown)} of {len(names)} responses; `output=` shows another")
     return canvas.drawn
 
 
-def _density(axes: Axes, values: np.ndarray, statistics: dict) -> None:
+def draw_bands(
+    axes: Axes, entries: np.ndarray, mean: np.ndarray, low: np.ndarray, high: np.ndarray, name: str
+) -> None:
+    axes.fill_between(entries, low, high, color=BLUE, alpha=0.3, lw=0, label="1 % to 99 %")
+    axes.plot(entries, mean, color=ORANGE, lw=1, label="mean")
+    label(axes, "entry", name, "Mean, and 1 % to 99 %")
+
+
+def _density(axes: Axes, values: np.ndarray, spread: Spread, name: str) -> None:
     low, high = np.quantile(values, [0.001, 0.999])
     spare = 1e-6 * max(abs(low), abs(high)) or 1.0  # For a constant
     counts, edges = np.histogram(values, _BINS, (low - spare, high + spare))
     axes.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
-    for name, colour, legend in (
-        ("mean", ORANGE, "mean"),
-        ("1 %", GREY, "1 % tails"),
-        ("99 %", GREY, None),
+    tails = [(spread.quantile(name, q), spread.quantile_error(name, q)) for q in (0.01, 0.99)]
+    for value, error, colour, legend in (
+        (spread.mean[name], spread.mean_error[name], ORANGE, "mean"),
+        (*tails[0], GREY, "1 % tails"),
+        (*tails[1], GREY, None),
     ):
-        value, reach = statistics[name], Z_95 * statistics[f"{name} error"]
+        value, reach = float(value), Z_95 * float(error)
         axes.axvline(value, color=colour, lw=1, label=legend)
         axes.axvspan(value - reach, value + reach, color=colour, alpha=0.25, lw=0)
-    label(axes, statistics["response"], "density", "Distribution, with 95 % bands")
+    label(axes, name, "density", "Distribution, with 95 % bands")
 
 
 def _indices(axes: Axes, indices: SobolIndices, response: str) -> None:

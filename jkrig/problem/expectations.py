@@ -26,6 +26,7 @@ class ResponseFunction:
     function: OfResponses | None
     responses: tuple[str, ...]
     sign: float = 1.0
+    needs_arrays: bool = False  # It fails on numbers, so `responses` may lack its later ones.
 
     @property
     def is_response(self) -> bool:
@@ -56,14 +57,15 @@ class Statistic(Measure):
         if isinstance(quantity, str):
             self.quantity = ResponseFunction(None, (quantity,))
         else:
-            self.quantity = ResponseFunction(quantity, _responses_read_by(quantity))
+            self.quantity = _traced(quantity)
 
 
 class Expected(Statistic):
     """The mean of a response. To maximise it, minimise `-Expected(...)`.
 
     Args:
-        quantity: A response's name, or a JAX function of the responses by name.
+        quantity: A response's name, or a JAX function of the responses by name. Those may be
+            arrays, of which it gives one number.
 
     Example:
         >>> jkrig.Expected(lambda r: r["force"] / r["area"]) <= 250
@@ -122,7 +124,7 @@ class Deviation(Statistic):
         return f"sd[{self.quantity}]"
 
 
-def _responses_read_by(function: OfResponses) -> tuple[str, ...]:
+def _traced(function: OfResponses) -> ResponseFunction:
     if not callable(function):
         raise TypeError(f"give a response's name or a function of the responses, not {function!r}")
     read: dict[str, None] = {}
@@ -139,8 +141,12 @@ def _responses_read_by(function: OfResponses) -> tuple[str, ...]:
             "a function of the responses must use jax.numpy (jnp.where for `if`, jnp.maximum for "
             "`max`), or else be computed by the simulator as a response of its own"
         ) from error
+    except (IndexError, TypeError, ValueError):
+        if not read:
+            raise
+        return ResponseFunction(function, tuple(read), needs_arrays=True)
     if not read or shape.shape != ():
         raise ValueError(
             "the function must read responses by name, r['stress'], and give one number"
         )
-    return tuple(read)
+    return ResponseFunction(function, tuple(read))

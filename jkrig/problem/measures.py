@@ -89,6 +89,6 @@ def checked_number(
 def number(value: Floats | float) -> str:
     """A threshold or a limit as people write it."""
     if is_traced(value) or np.ndim(value):
-        return str(value)
+        return str(value) if np.size(value) < 5 else "its limits"
     exact = float(value)
     return f"{exact:g}" if float(f"{exact:g}") == exact else repr(exact)

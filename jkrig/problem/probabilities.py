@@ -67,7 +67,8 @@ class Event(ProbabilityMeasure):
 class Probability(Event):
     """The probability that a response passes a threshold.
 
-    `a | b` is the probability that either fails, and `a & b` that both do.
+    `a | b` is the probability that either fails, and `a & b` that both do. An array fails if any
+    of its entries does, and may have a threshold for each.
 
     Args:
         response: Its name.

@@ -48,15 +48,18 @@ class Simulations:
     ahead: int = 0
     cost: float = 1.0  # Of one run
     cheaper: tuple["Simulations", ...] = ()
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # Columns of arrays, or of None
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Simulations":
-        responses = {name: values[rows] for name, values in self.responses.items()}
-        return replace(
-            self, points=self.points[rows], responses=responses, failed=self.failed[rows]
+        responses, arrays = (
+            {name: values[rows] for name, values in own.items()}
+            for own in (self.responses, self.arrays)
         )
+        own: dict = {"points": self.points[rows], "failed": self.failed[rows]}
+        return replace(self, responses=responses, arrays=arrays, **own)
 
     def columns(self, outputs: Sequence[Output]) -> np.ndarray:
         """(rows, outputs) responses, on their own scales."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import jax
@@ -16,6 +16,7 @@ from jkrig.problem.measures import Constraint, Measure
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem
+from jkrig.problem.readings import Reading, Shapes, in_readings
 from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
 
@@ -34,6 +35,9 @@ class Task:
     constraints: tuple[Constraint, ...]
     x: np.ndarray | None  # The start, or the design that is asked about
     seed: int
+    # Once the simulator has returned arrays: what the measures read of them, and all shapes
+    readings: tuple[Reading, ...] = ()
+    shapes: Shapes = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -122,9 +126,13 @@ class Task:
         if isinstance(which, int | np.integer):
             found = [int(which)] if which in places else []
         elif isinstance(which, str):
-            found = [i for i, m in places.items() if which in {o.response for o in outputs_of(m)}]
+            names = {which, *(own.name for own in self.readings if which in own.responses)}
+            found = [i for i, m in places.items() if names & {o.response for o in outputs_of(m)}]
         else:
-            found = _most_alike(places, which.measure if isinstance(which, Constraint) else which)
+            given = which.measure if isinstance(which, Constraint) else which
+            if isinstance(given, Measure):
+                given = in_readings(given, self.shapes, self.readings)
+            found = _most_alike(places, given)
         if len(found) != 1:
             raise ValueError(
                 f"{which!r} must pick out one of the study's measures; by index they are {places}"

@@ -18,6 +18,7 @@ from jkrig.plots.canvas import BLUE, CALLS, PANEL, label, name_ticks
 from jkrig.plots.convergence import draw_estimates, draw_limited
 from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
+from jkrig.plots.spreads import draw_bands
 from jkrig.report.record import Record
 from jkrig.running.results import Iteration
 
@@ -64,6 +65,14 @@ def fronts(record: Record) -> Iterator[Chart]:
         arguments = record.history[-1:], (i, j), names, logarithmic
         yield _chart(
             f"{names[j]} against {names[i]}", draw_front, *arguments, marks=values[:, [i, j]]
+        )
+
+
+def bands(record: Record) -> Iterator[Chart]:
+    for own in record.assessment["bands"][:_MOST_CHARTS]:
+        name = _name(own["name"])
+        yield _chart(
+            f"The mean of {name} with its band", draw_bands, *np.array(own["outline"]), name
         )
 
 

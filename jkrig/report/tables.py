@@ -147,8 +147,16 @@ def failures(record: Record) -> Table:
 
 
 def simulations(record: Record) -> Table:
-    columns = (column[:MOST_RUNS].tolist() for column in record.simulations.values())
-    return Table.of(list(record.simulations), zip(*columns, strict=True))
+    columns = []
+    for name, own in ((name, column[:MOST_RUNS]) for name, column in record.simulations.items()):
+        entries = tuple(range(1, own.ndim))
+        extremes = [
+            (f"{pick.__name__}({name})", pick(own, entries)) for pick in (np.min, np.max) if entries
+        ]
+        columns += extremes or [(name, own)]
+    return Table.of(
+        [name for name, _ in columns], zip(*(own.tolist() for _, own in columns), strict=True)
+    )
 
 
 def provenance(record: Record) -> Table:

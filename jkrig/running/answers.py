@@ -10,6 +10,7 @@ from jkrig.kriging.fitting.fidelities import levels_used
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.statistics import STATISTICS, for_responses
+from jkrig.problem.arrays import with_readings
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import derivative_name
@@ -55,9 +56,9 @@ def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
 
 def _completed(task: Task, answer: Answer) -> Task:
     """`propagate` may have learnt its responses from the simulator."""
-    if task.kind != "propagate" or not answer.surrogate:
+    if task.kind != "propagate":
         return task
-    return for_responses(task, [output.response for output in answer.surrogate.outputs])
+    return for_responses(task, [own.response for own in getattr(answer.surrogate, "outputs", ())])
 
 
 def headline(loop: Loop, ledger: Ledger) -> Json:
@@ -96,7 +97,7 @@ def progress_text(headline: Json) -> str:
 def findings_of(loop: Loop, answer: Answer, ledger: Ledger) -> Findings:
     outcomes = ledger.column("status"), ledger.column("causes")
     run = Run(loop.method, loop.budget, loop.has_ended(ledger), *outcomes)
-    data = ledger.simulations(ledger.finished(), 0)
+    data = with_readings(loop.method.task, ledger.simulations(ledger.finished(), 0))
     return Findings(_completed(loop.method.task, answer), answer, data, run)
 
 

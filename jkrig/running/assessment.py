@@ -2,24 +2,29 @@
 
 import numpy as np
 
-from jkrig.estimation.sobol import sobol_indices
-from jkrig.kriging.model import Model
 from jkrig.kriging.validation import loo_errors
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.problem.measures import Measure
 from jkrig.running.findings import Findings
 from jkrig.sampling.statistics import Z_95
+from jkrig.surrogate.sources import Role
 from jkrig.surrogate.surrogate import Surrogate
 
-_MOST_POINTS, _MOST_MEASURES = 300, 6  # That are drawn
+_MOST_POINTS, _MOST_ENTRIES, _MOST_MEASURES = 300, 1000, 6  # That are drawn
+_PARTS = {Role.WHOLE: None, Role.SCATTER: None, Role.COMPONENT: "components"}
 _SOBOL_SAMPLES = 4096
 
 
 @with_float64
 def assessment(findings: Findings) -> Json:
     task, answer = findings.task, findings.answer
-    own: Json = {"checks": answer.checks._asdict(), "validation": [], "sensitivity": []}
+    own: Json = {
+        "checks": answer.checks._asdict(),
+        "validation": [],
+        "sensitivity": [],
+        "bands": [],
+    }
     if task.kind == "minimize":
         own["constraint errors"] = answer.errors[1:].tolist()
     if task.kind == "propagate":
@@ -29,14 +34,26 @@ def assessment(findings: Findings) -> Json:
         own["knee"] = int(findings.knee()) if len(answer.x) else None
     if answer.surrogate:
         own["validation"] = _validation(answer.surrogate)
-        own["sensitivity"] = _sensitivity(findings, answer.surrogate) if answer.values.size else []
+    for name, bands in answer.bands.items():
+        own["validation"] += _validation(bands.curve.surrogate)[:1]
+        own["bands"].append({"name": name, "outline": outline(findings, name).tolist()})
+    if answer.bands or answer.surrogate and answer.values.size:
+        own["sensitivity"] = _sensitivity(findings)
     return own
+
+
+def outline(findings: Findings, name: str) -> np.ndarray:
+    """As many of an array's entries as can be drawn, with means and 1 % and 99 % quantiles."""
+    mean = findings.answer.bands[name].mean
+    entries = np.unique(np.linspace(0, len(mean) - 1, _MOST_ENTRIES).astype(int))
+    tails = (findings.band(name, level, entries)[0] for level in (0.01, 0.99))
+    return np.array([entries, mean[entries], *tails])
 
 
 def _validation(surrogate: Surrogate) -> list[Json]:
     model, outputs = surrogate.model, []
     errors, variances = loo_errors(model)
-    split = {source.output for source in surrogate.without_scatter().sources if source.role}
+    roles = dict(surrogate.sources)
     rows = np.unique(np.linspace(0, len(errors) - 1, _MOST_POINTS).astype(int))
     names = model.labels.outputs or [output.response for output in surrogate.outputs]
     for place, name in enumerate(names):
@@ -48,25 +65,20 @@ def _validation(surrogate: Surrogate) -> list[Json]:
                 "error": float(np.sqrt(np.mean(error**2))),
                 "spread": float(y.std()),
                 "held": float(np.mean(np.abs(error) <= Z_95 * deviation)),
-                "modes": place in split,
+                "parts": _PARTS.get(roles[place], "failure modes"),
                 "points": np.array([y, y - error, deviation])[:, rows].tolist(),
             }
         )
     return outputs
 
 
-def _sensitivity(findings: Findings, surrogate: Surrogate) -> list[Json]:
+def _sensitivity(findings: Findings) -> list[Json]:
     task = findings.task
     if task.kind == "propagate":
-        x, model = task.space.named(findings.answer.x), Model(surrogate.model)
-        if not task.space.uncertain:
-            return []
-        total = sobol_indices(
-            model, task.problem, x=x, samples=_SOBOL_SAMPLES, seed=task.seed
-        ).total
+        indices = findings.sobol(_SOBOL_SAMPLES) if task.space.uncertain else {}
         return [
-            {"of": response, "values": {name: float(own[place]) for name, own in total.items()}}
-            for place, response in enumerate(task.responses[:_MOST_MEASURES])
+            {"of": response, "values": {name: float(index) for name, index in own.total.items()}}
+            for response, own in list(indices.items())[:_MOST_MEASURES]
         ]
     measures = [(i, q) for i, q in enumerate(task.quantities) if isinstance(q, Measure)]
     x = findings.answer.x[findings.knee()] if task.kind == "pareto" else findings.answer.x

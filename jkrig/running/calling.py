@@ -2,10 +2,12 @@
 
 import threading
 import traceback
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +15,18 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.common.facade import inner
+from jkrig.common.limits import ARRAY_ENTRIES
 from jkrig.common.names import nearest, unknown
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
+from jkrig.problem.expectations import Statistic
 from jkrig.problem.fidelity import Simulator
 from jkrig.problem.simulations import derivative_name, is_derivative
+from jkrig.problem.task import Task
 from jkrig.running.command import Command, NotFinished
 from jkrig.storage.inbox import Inbox
-from jkrig.storage.ledger import MALFORMED, OK, Outcome
+from jkrig.storage.ledger import MALFORMED, OK, Ledger, Outcome
+
+MISSHAPEN = "wrong shape"
 
 
 def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
@@ -30,27 +37,57 @@ class Malformed(TypeError, ValueError):
     """What a simulator returned would be wrong at any point."""
 
 
-def _column(name: str, given: ArrayLike, count: int) -> np.ndarray:
-    problem = f"response {name!r} must be one real number for each simulation"
+class Wanted(NamedTuple):
+    """What a study needs of each run."""
+
+    needed: Sequence[str] = ()  # If none is named, all are.
+    arrays: Collection[str] = ()  # Those of them that may be arrays
+    more_arrays: bool = False  # Whether arrays of other names may be read too
+    gradients: bool = False
+
+    @classmethod
+    def of(cls, task: Task) -> "Wanted":
+        functions = [m.quantity for m in task.measures if isinstance(m, Statistic)]
+        plain = {own.responses[0] for own in functions if not own.function}
+        arrays = set(task.responses) - (set() if task.kind == "propagate" else plain)
+        more = not task.responses or any(own.needs_arrays for own in functions)
+        return cls(task.responses, arrays, more, task.problem.gradients)
+
+
+def _column(name: str, given: ArrayLike, count: int, *, array: bool, stacked: bool) -> np.ndarray:
+    """`stacked` values have a leading axis of runs."""
+    problem = (
+        f"response {name!r} must be one real number{' or an array' * array} for each simulation"
+    )
     try:
         if np.iscomplexobj(given):
             raise TypeError
-        values = np.asarray(given, dtype=float).reshape(-1)
+        values = np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{problem}, not {given!r:.80}") from None
-    if len(values) != count:
+    if values.size == count:
+        return values.reshape(-1)
+    values = values if stacked else values[None]
+    if values.ndim < 2 or len(values) != count or not values.size:
         raise Malformed(f"{problem}, but has the shape {np.shape(given)} for {count}")
+    if not array:
+        raise Malformed(
+            f"{problem}, but has the shape {np.shape(given)} for {count}. Of an array, take a "
+            f"function, as in Expected(lambda r: jnp.max(r[{name!r}]))"
+        )
+    if values[0].size > ARRAY_ENTRIES:
+        raise Malformed(
+            f"response {name!r} has over {ARRAY_ENTRIES:,} entries, which is jkrig's limit"
+        )
     return values
 
 
 def read_responses(
-    ids: np.ndarray, returned: PyTree, needed: list[str], gradients: bool
+    ids: np.ndarray, returned: PyTree, wanted: Wanted, *, stacked: bool = False
 ) -> Outcome:
-    """Check what a simulator returned. It raises if that is not responses at all.
-
-    If none is `needed` by name, all are.
-    """
-    if gradients and isinstance(returned, tuple) and len(returned) == 2:
+    """Check what a simulator returned. It raises if that is not responses at all."""
+    needed = wanted.needed
+    if wanted.gradients and isinstance(returned, tuple) and len(returned) == 2:
         returned, slopes = returned
         named = {derivative_name(r, n): v for r, row in slopes.items() for n, v in row.items()}
         returned = {**returned, **named}
@@ -61,16 +98,19 @@ def read_responses(
             f"the simulator must return a dict of responses, such as {{{example!r}: 1.0}}, "
             f"not {type(returned).__name__}"
         )
-    responses = {}
+    responses, read = {}, partial(_column, count=len(ids), stacked=stacked)
     for name in returned.keys():  # noqa: SIM118 - a data frame's rows are not its keys
         if name in needed:
-            responses[name] = _column(name, returned[name], len(ids))
+            responses[name] = read(name, returned[name], array=name in wanted.arrays)
         else:  # It may be a constant, or a label or a whole field, which are not kept.
             with suppress(TypeError, ValueError):
-                spread = np.broadcast_to(np.ravel(returned[name]), ids.shape)
-                responses[str(name)] = _column(name, spread, len(ids))
-    if not (needed := needed or [name for name in responses if not is_derivative(name)]):
-        raise Malformed(f"no response is one real number: {returned!r:.80}")
+                own, array = returned[name], wanted.more_arrays and not is_derivative(str(name))
+                own = np.broadcast_to(np.ravel(own), ids.shape) if np.size(own) == 1 else own
+                responses[str(name)] = read(name, own, array=array)
+    given = [name for name in responses if not is_derivative(name)]
+    # An array that nobody has named may well have gaps.
+    if not (needed := needed or [n for n in given if responses[n].ndim == 1] or given):
+        raise Malformed(f"no response is one real number or an array: {returned!r:.80}")
     status = np.full(len(ids), OK, dtype=object)
     causes = np.full(len(ids), "", dtype=object)
     for name in needed:
@@ -79,10 +119,27 @@ def read_responses(
             status[:] = MALFORMED if misspelt else "missing"
             causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break
-        for row in np.flatnonzero(~np.isfinite(responses[name])):
+        values, verb = (
+            responses[name].reshape(len(ids), -1),
+            "is" if responses[name].ndim == 1 else "holds",
+        )
+        for row in np.flatnonzero(~np.isfinite(values).all(axis=1)):
             status[row] = "not finite"
-            causes[row] = f"response {name!r} is {responses[name][row]}"
+            causes[row] = f"response {name!r} {verb} {values[row][~np.isfinite(values[row])][0]}"
     return Outcome(ids, responses, list(status), list(causes))
+
+
+def with_shapes_checked(outcome: Outcome, names: Sequence[str], ledger: Ledger) -> Outcome:
+    """A run fails if one of the `names` has another shape than in the runs before it."""
+    if OK not in outcome.status:
+        return outcome
+    run, batch = outcome.ids[0], ledger.batch_of(outcome.ids[0])
+    shapes = ledger.shapes(batch.levels[run - batch.first])
+    for name in names:
+        if (own := outcome.responses[name].shape[1:]) != shapes.get(name, own):
+            cause = f"response {name!r} has the shape {own}, but earlier runs gave {shapes[name]}"
+            return failure(outcome.ids, MISSHAPEN, cause)._replace(responses=outcome.responses)
+    return outcome
 
 
 @dataclass(frozen=True)
@@ -91,9 +148,8 @@ class Call:
 
     simulators: tuple[Simulator, ...]  # By level
     names: tuple[str, ...]
-    needed: list[str]
+    wanted: Wanted
     vectorized: bool
-    gradients: bool
     float64: bool  # The user's own JAX setting
     folder: Path | None
     timeout: float | None
@@ -146,7 +202,7 @@ class Call:
     def _guarded(self, ids: np.ndarray, orders: np.ndarray, start: bool = True) -> Outcome:
         simulator, points = self.simulator_of(orders), orders[:, : len(self.names)]
         inputs: dict = values_by_name(self.names, self.axes, points[0])
-        if self.vectorized and not isinstance(simulator, Command):
+        if stacked := self.vectorized and not isinstance(simulator, Command):
             inputs = in_users_terms(dict(zip(self.names, points.T.copy(), strict=True)), self.axes)
         try:
             with jax.enable_x64(self.float64):
@@ -156,7 +212,7 @@ class Call:
                     returned: object = program.run(inputs, folder, self.timeout, start)
                 else:
                     returned = simulator(inputs)
-            return read_responses(ids, returned, self.needed, self.gradients)
+            return read_responses(ids, returned, self.wanted, stacked=stacked)
         except NotFinished:
             raise
         except Malformed as error:

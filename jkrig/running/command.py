@@ -14,6 +14,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
@@ -38,7 +41,8 @@ class Program:
     templates: dict[str, str]
     output: str
     patterns: dict[str, re.Pattern]
-    parser: Callable[[Path], Mapping[str, float]] | None
+    arrays: dict[str, re.Pattern]
+    parser: Callable[[Path], Mapping[str, ArrayLike]] | None
     timeout: float | None
 
     def check(self, example: Mapping[str, Value]) -> None:
@@ -57,12 +61,13 @@ class Program:
             "arguments": self.given[1:],
             "output": self.output,
             "patterns": sorted([name, own.pattern] for name, own in self.patterns.items()),
+            "arrays": sorted([name, own.pattern] for name, own in self.arrays.items()) or None,
             "parser": self.parser and getattr(self.parser, "__name__", type(self.parser).__name__),
         }
 
     def run(
         self, inputs: Mapping[str, Value], folder: Path, timeout: float | None, start: bool = True
-    ) -> Mapping[str, float]:
+    ) -> Mapping[str, ArrayLike]:
         """Without `start`, it only collects what an earlier process has started."""
         if not (start or folder.exists()):
             raise NotFinished
@@ -88,21 +93,27 @@ class Program:
             raise RuntimeError(f"{self.given[0]} ended with code {code} in {folder}: {tail}")
         return self.parser(folder) if self.parser else self._read(folder / self.output)
 
-    def _read(self, path: Path) -> Mapping[str, float]:
+    def _read(self, path: Path) -> Mapping[str, ArrayLike]:
         if not path.is_file():
             raise FileNotFoundError(f"{self.given[0]} did not write {path}")
         text = decode(path.read_bytes())
-        if not self.patterns:
+        if not self.patterns and not self.arrays:
             try:
                 return json.loads(text)
             except json.JSONDecodeError as error:
                 raise ValueError(f"{path} is not JSON: {error}") from None
-        responses = {}
+        responses: dict[str, ArrayLike] = {}
         for name, pattern in self.patterns.items():
             matches = pattern.findall(text)
             if not matches or (value := parse_number(matches[-1])) is None:
                 raise ValueError(f"the pattern for {name!r} finds no number in {path}")
             responses[name] = value
+        for name, pattern in self.arrays.items():
+            values = list(map(parse_number, matches := pattern.findall(text)))
+            if not values or None in values:
+                found = f"{matches[values.index(None)]!r:.40}, which is " if values else ""
+                raise ValueError(f"the pattern for {name!r} finds {found}no number in {path}")
+            responses[name] = np.array(values)
         return responses
 
 
@@ -118,6 +129,7 @@ class Command(Facade[Program]):
         output: The file that holds the responses: a JSON object, unless there are `patterns`.
         patterns: For each response, a regular expression whose group is its number. The last
             match in `output` counts.
+        arrays: The same for arrays, where each match is an entry. In JSON an array is a list.
         parser: Or a function from the run's folder to the responses.
         timeout: Seconds after which the program and all its children are ended.
         base: The folder that relative paths start from.
@@ -136,9 +148,10 @@ class Command(Facade[Program]):
         template: str | os.PathLike | Sequence[str | os.PathLike] = (),
         output: str = "responses.json",
         patterns: Mapping[str, str] | None = None,
-        parser: Callable[[Path], Mapping[str, float]] | None = None,
+        parser: Callable[[Path], Mapping[str, ArrayLike]] | None = None,
         timeout: float | None = None,
         base: str | os.PathLike = ".",
+        arrays: Mapping[str, str] | None = None,
     ) -> None:
         if isinstance(argv, str) or not argv:
             raise ValueError(
@@ -157,10 +170,12 @@ class Command(Facade[Program]):
         full = [str(root / a) if a not in own and os.path.isfile(root / a) else a for a in given]
         if not shutil.which(full[0]):
             raise FileNotFoundError(f"the program {given[0]!r} is missing or not executable")
-        compiled = {name: _pattern(name, text) for name, text in (patterns or {}).items()}
-        self._inner = Program(given, full, templates, output, compiled, parser, timeout)
+        numbers, lists = (
+            {n: _pattern(n, text) for n, text in (own or {}).items()} for own in (patterns, arrays)
+        )
+        self._inner = Program(given, full, templates, output, numbers, lists, parser, timeout)
 
-    def __call__(self, inputs: Mapping[str, Value]) -> Mapping[str, float]:
+    def __call__(self, inputs: Mapping[str, Value]) -> Mapping[str, ArrayLike]:
         """Run once, in a temporary folder that is kept only if the run fails.
 
         Args:

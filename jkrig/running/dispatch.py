@@ -16,7 +16,7 @@ from jkrig.common.progress import progress_line
 from jkrig.problem.fidelity import Simulator
 from jkrig.problem.problem import simulators_of
 from jkrig.running.answers import progress_text
-from jkrig.running.calling import Call
+from jkrig.running.calling import Call, Wanted
 from jkrig.running.command import Command
 from jkrig.running.driver import Driver
 from jkrig.running.executors import size_of
@@ -110,9 +110,8 @@ def _call(driver: Driver, timeout: float | None) -> Call:
     return Call(
         simulators,
         task.space.names,
-        task.responses,
+        Wanted.of(task),
         problem.vectorized,
-        problem.gradients,
         bool(jax.enable_x64.value),
         folder,
         timeout,

@@ -20,6 +20,7 @@ from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, findings_of, headline
 from jkrig.running.assessment import assessment
+from jkrig.running.calling import MISSHAPEN, with_shapes_checked
 from jkrig.running.command import Command
 from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Reported
@@ -90,6 +91,7 @@ class Driver:
             directory, *([locks.running(directory)] if to_run else by_hand)
         ) as store:
             self.ledger, self._history = store.load(*self._layout), store.history()
+            self.loop.learn_shapes(self.ledger)
             path = directory / snapshot.FILE
             if (stamp := _stamp(path)) != self._known:
                 self.loop.resume(snapshot.read_snapshot(path, self.loop.method), self.ledger)
@@ -108,9 +110,11 @@ class Driver:
         self.ledger.batches.append(batch)
 
     def record(self, outcome: Outcome) -> None:
+        outcome = with_shapes_checked(outcome, self.task.responses, self.ledger)
         if self._store:
             self._store.record(outcome)
         self.ledger.record(outcome)
+        self.loop.learn_shapes(self.ledger)
 
     def _step(self) -> None:
         loop, last = self.loop, self.loop.position.answer
@@ -163,12 +167,18 @@ class Driver:
 
     def tell(self, outcome: Outcome) -> None:
         """It waits for no step of another process."""
+        (run,), status = outcome.ids, self.ledger.column("status")
+        if known := run < len(status):  # Else another process has asked for it.
+            outcome = with_shapes_checked(outcome, self.task.responses, self.ledger)
+            if outcome.status[0] == MISSHAPEN:
+                raise ValueError(f"trial {run}: {outcome.causes[0]}")
         if self.directory:
             with self._connected(self.directory, locks.visiting(self.directory)) as store:
-                return store.record(outcome)
-        (run,), status = outcome.ids, self.ledger.column("status")
-        require_pending(run, status[run] if run < len(status) else None)
-        return self.record(outcome)
+                store.record(outcome)
+        else:
+            require_pending(run, status[run] if known else None)
+        if known:
+            self.ledger.record(outcome)
 
     def result(self) -> Reported:
         """Inside `opened`."""

@@ -1,7 +1,8 @@
 """What a study has found, and what its result computes from that on demand."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import NamedTuple, cast
 
 import jax
@@ -13,6 +14,8 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.model_error import score_posterior, with_model_error
 from jkrig.estimation.quantile import localised
 from jkrig.estimation.sensitivity import ranking
+from jkrig.estimation.sobol import SobolIndices, sobol_indices
+from jkrig.kriging.model import Model
 from jkrig.numerics.precision import on_host, with_float64
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
@@ -73,7 +76,8 @@ class Findings:
             integrand = replace(integrand, bandwidth=np.array(_BANDWIDTH))
         labelled = tuple((n, a) for n, a in space.axes.items() if isinstance(a, Labelled))
         names = space.design, space.uncertain, outputs_of(measure), labelled
-        return jax.device_put(PureEstimator(integrand, samples, *names))
+        arrays = tuple(self.task.shapes.items()), self.task.readings
+        return jax.device_put(PureEstimator(integrand, samples, *names, *arrays))
 
     @cached_property
     def program(self) -> NonlinearProgram:
@@ -123,22 +127,58 @@ class Findings:
         return self._quantiles[key]
 
     @with_float64
-    def sample(self, count: int, seed: int) -> dict[str, np.ndarray]:
+    def band(self, response: str, level: float, entries: np.ndarray | None = None) -> np.ndarray:
+        """(2, entries): an array's quantiles and their errors."""
+        key, rng = (
+            (response, float(Quantile(response, level).level)),
+            np.random.default_rng(self.task.seed),
+        )
+        if entries is not None:
+            return self.answer.bands[response].quantile(self.task.space, level, rng, entries)
+        if key not in self._bands:
+            self._bands[key] = self.answer.bands[response].quantile(self.task.space, level, rng)
+        return self._bands[key]
+
+    @cached_property
+    def _bands(self) -> dict[tuple[str, float], np.ndarray]:
+        return {}
+
+    @with_float64
+    def sobol(self, samples: int) -> dict[str, SobolIndices]:
+        """An array's are those of its components, weighted by their variances."""
+        task, answer, found = self.task, self.answer, {}
+        options: dict = {"x": task.space.named(answer.x), "samples": samples, "seed": task.seed}
+        if answer.surrogate:
+            indices = sobol_indices(Model(answer.surrogate.model), task.problem, **options)
+            for place, name in enumerate(task.responses):
+                found[name] = jax.tree.map(itemgetter(place), indices)
+        for name, own in answer.bands.items():
+            indices = sobol_indices(Model(own.curve.surrogate.model), task.problem, **options)
+            found[name] = jax.tree.map(partial(np.dot, own.shares), indices)
+        order = task.space.uncertain  # JAX has sorted the names.
+        return {
+            n: SobolIndices(*({i: kind[i] for i in order} for kind in own))
+            for n, own in found.items()
+        }
+
+    @with_float64
+    def sample(self, count: int, seed: int, arrays: bool = True) -> dict[str, np.ndarray]:
         """Inputs at the answer's design, and the surrogate's responses."""
-        space, surrogate = self.task.space, cast(Surrogate, self.answer.surrogate)
+        space = self.task.space
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"count must be a whole number of at least 1, not {count!r}")
         rng = np.random.default_rng(seed)
         points = space.points(self.answer.x, rng.standard_normal((count, len(space.uncertain))))
-        prediction = predicted(surrogate, space.model_inputs(points))
-        mean, scatter, logged, _ = surrogate.of_responses(
-            prediction._replace(variance=0 * prediction.mean)
-        )
-        values = np.asarray(
-            unlogged(mean + np.sqrt(scatter) * rng.standard_normal(mean.shape), logged)
-        )
-        inputs = in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
-        return inputs | dict(zip(self.task.responses, values.T, strict=True))
+        X, table = space.model_inputs(points), dict(zip(space.names, points.T, strict=True))
+        table = in_users_terms(table, space.axes)
+        if surrogate := self.answer.surrogate:
+            prediction = predicted(surrogate, X)
+            mean, scatter, logged, _ = surrogate.of_responses(
+                prediction._replace(variance=0 * prediction.mean)
+            )
+            values = unlogged(mean + np.sqrt(scatter) * rng.standard_normal(mean.shape), logged)
+            table |= zip(self.task.responses, np.asarray(values).T, strict=True)
+        return table | {n: own.sample(X, rng) for n, own in self.answer.bands.items() if arrays}
 
     def logarithmic(self) -> np.ndarray:
         """Which objectives of a front are probabilities that span more than two decades."""

@@ -14,6 +14,7 @@ from jkrig.optimize.admissible import admitted, are_new, leaves_room
 from jkrig.optimize.answer import Answer, no_design
 from jkrig.optimize.noise_checks import undeclared_noise, vetted
 from jkrig.optimize.stopping import stopped
+from jkrig.problem.arrays import for_shapes, with_readings
 from jkrig.problem.simulations import NO_POINTS, Simulations
 from jkrig.storage.ledger import OK, Batch, Ledger, with_levels
 from jkrig.strategies.method import Method, Step
@@ -52,9 +53,17 @@ class Loop:
         self.method, self.budget, self.retries = method, budget, retries
         self.position = Position()
         self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
-        self._has_proposed = False
+        self._has_proposed = self._knows_shapes = False
         self._next_look: float = _FIRST_LOOK
         release_if_crowded()
+
+    def learn_shapes(self, ledger: Ledger) -> None:
+        """The first result tells which responses are arrays. The method gets their readings."""
+        if not self._knows_shapes and (shapes := ledger.shapes()):
+            task = with_float64(for_shapes)(self.method.task, shapes)
+            if task is not self.method.task:
+                self.method = type(self.method)(self.method.settings, task)
+            self._knows_shapes = True
 
     def resume(self, stored: Position | None, ledger: Ledger) -> None:
         """From a stored position if it fits, and else from the simulations alone."""
@@ -126,9 +135,10 @@ class Loop:
     @with_float64
     def stepped(self, ledger: Ledger, budget: float) -> Position:
         """After steps until the method ends, waits, or asks for what the `budget` allows."""
+        self.learn_shapes(ledger)
         old, task, arrived = self.position, self.method.task, self._arrived(ledger)
         rows = np.append(old.rows, arrived)
-        data = ledger.simulations(rows, budget)
+        data = with_readings(task, ledger.simulations(rows, budget))
         if out := data.out:
             data = replace(data, progress=len(arrived) / (len(arrived) + out), ahead=self.ahead)
         new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))

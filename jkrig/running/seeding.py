@@ -1,8 +1,10 @@
 """Existing simulations as the start of a study."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
+from math import prod
 from pathlib import Path
 from typing import cast
 
@@ -18,11 +20,13 @@ from jkrig.problem.axes import Axis, Labelled
 from jkrig.problem.fidelity import FIDELITY, costs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
-from jkrig.running.calling import read_responses
+from jkrig.running.calling import Wanted, read_responses
+from jkrig.storage.export import entry_names
 from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger, with_levels
 from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
 
 _LEFT_OUT = "the cheap runs of `data` are left out, since the problem has no `cheaper`"
+_ENTRY = re.compile(r"([^\[]+)((?:\[\d{1,6}\]){1,8})")
 
 Place = str | os.PathLike
 Old = Columns | Place | Sequence[Place]
@@ -33,7 +37,8 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     if len(fidelities_of(table)) > 1 and not task.problem.cheaper:
         warnings.warn(_LEFT_OUT, stacklevel=4)
     table = simulations_of(table, PENDING.__ne__, None if task.problem.cheaper else "0")
-    needed = [*task.space.inputs, *task.responses]
+    arrays = _array_columns(table.names)
+    needed = [*task.space.inputs, *(name for name in task.responses if name not in arrays)]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
@@ -41,7 +46,21 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     labels = [name for name in needed if isinstance(task.space.axes.get(name), Labelled)]
     names = [name for name in [*needed, *others] if name not in labels]
     values = table.numbers(names, gaps=set(names) - set(task.space.inputs))
-    return dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
+    columns = dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
+    for name, shape in arrays.items():
+        if set(entries := entry_names(name, shape)) <= columns.keys() - set(needed):
+            columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
+    return columns
+
+
+def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    """The shapes of arrays whose entries have a column each, as in an export."""
+    last: dict[str, list[int]] = {}
+    for match in filter(None, map(_ENTRY.fullmatch, names)):
+        index = list(map(int, re.findall(r"\d+", match[2])))
+        last[match[1]] = max(index, last.get(match[1], index))
+    shapes = {name: tuple(place + 1 for place in index) for name, index in last.items()}
+    return {n: shape for n, shape in shapes.items() if n not in names and prod(shape) <= len(names)}
 
 
 def _numbers(name: str, column: ArrayLike, axis: Axis | None) -> Floats:
@@ -55,6 +74,14 @@ def _numbers(name: str, column: ArrayLike, axis: Axis | None) -> Floats:
         except ValueError as error:
             raise ValueError(f"data[{name!r}] in row {row} {error}") from None
     return np.array(numbers)
+
+
+def _rows(column: ArrayLike) -> np.ndarray:
+    """A data frame holds arrays as objects."""
+    rows = np.atleast_1d(column)
+    if rows.dtype == object and len({np.shape(own) for own in rows}) == 1 and np.ndim(rows[0]):
+        return np.stack(list(rows))
+    return rows
 
 
 def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
@@ -87,7 +114,8 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     for name in (*space.inputs, *task.responses):
         if name not in columns:
             raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
-    lengths = {name: np.size(table[name]) for name in (*space.inputs, *task.responses)}
+    rows = {name: _rows(table[name]) for name in columns}
+    lengths = {name: len(rows[name]) for name in (*space.inputs, *task.responses)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
     count = lengths[space.inputs[0]]
@@ -110,11 +138,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
         warnings.warn(_LEFT_OUT, stacklevel=3)
         keep &= levels == 0
     skipped = {*space.names, *NOTES, *[FIDELITY] * bool(task.problem.cheaper)} - set(task.responses)
-    responses = {
-        n: np.ravel(table[n])[keep]
-        for n in columns
-        if n not in skipped and np.size(table[n]) == count
-    }
+    responses = {n: own[keep] for n, own in rows.items() if n not in skipped and len(own) == count}
     points, levels = points[keep], levels[keep]
     ledger = Ledger(space.names, costs_of(task.problem.cheaper))
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
@@ -127,7 +151,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     )
     originals = None if task.problem.noise else firsts[places.ravel()]
     ledger.batches.append(ledger.new_batch("seed", np.inf, with_levels(points, levels), originals))
-    ledger.record(read_responses(np.arange(len(points)), responses, task.responses, False))
+    ledger.record(read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True))
     every = Simulations(points, ledger.responses(), ledger.column("status") != OK)
     if note := differing_repeats(task, every[levels == 0]):
         warnings.warn(f"in `data`, {note}", stacklevel=3)

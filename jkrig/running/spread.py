@@ -2,25 +2,26 @@
 
 import os
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from jkrig.common.names import unknown
-from jkrig.estimation.sobol import SobolIndices, sobol_indices
-from jkrig.kriging.model import Model
+from jkrig.estimation.sobol import SobolIndices
 from jkrig.optimize.statistics import STATISTICS
 from jkrig.running.results import Reported, with_error
-from jkrig.storage.export import write_csv
+from jkrig.storage.export import entry_names, write_csv
 
 _SAMPLES = 2**16
+
+Value = float | np.ndarray
 
 
 class Spread(Reported):
     """The answer of `propagate`. Errors are standard errors, of the surrogate and the sampling.
 
     It also has `x`, `nfev`, `history` and `simulations`, as a `Result` does. In `history`, `fun`
-    holds each response's mean, deviation, and 1 % and 99 % quantiles in turn.
+    holds each response's mean, deviation, and 1 % and 99 % quantiles in turn, for those that are
+    one number. An array's statistics are arrays, with those of each entry.
 
     Example:
         >>> problem = jkrig.Problem(lambda p: {"y": 2 * p["a"]}, uncertain={"a": dist.Normal(1, 3)})
@@ -29,36 +30,43 @@ class Spread(Reported):
         (2.0, 6.0)
     """
 
-    def _by_response(self, numbers: np.ndarray, statistic: str) -> dict[str, float]:
-        own = numbers[list(STATISTICS).index(statistic) :: len(STATISTICS)]
-        return dict(zip(self._inner.task.responses, own.tolist(), strict=True))
+    def _by_response(self, statistic: str, *, errors: bool = False) -> dict[str, Value]:
+        answer = self._inner.answer
+        numbers = (answer.errors if errors else answer.values).reshape(-1, len(STATISTICS))
+        own = numbers[:, list(STATISTICS).index(statistic)].tolist()
+        field = statistic + "_error" * errors
+        arrays = {n: getattr(b, field).reshape(b.curve.shape) for n, b in answer.bands.items()}
+        return dict(zip(self._inner.task.responses, own, strict=True)) | arrays
 
     @property
-    def mean(self) -> dict[str, float]:
+    def mean(self) -> dict[str, Value]:
         """By response."""
-        return self._by_response(self._inner.answer.values, "mean")
+        return self._by_response("mean")
 
     @property
-    def mean_error(self) -> dict[str, float]:
+    def mean_error(self) -> dict[str, Value]:
         """By response."""
-        return self._by_response(self._inner.answer.errors, "mean")
+        return self._by_response("mean", errors=True)
 
     @property
-    def std(self) -> dict[str, float]:
+    def std(self) -> dict[str, Value]:
         """The standard deviation, by response."""
-        return self._by_response(self._inner.answer.values, "std")
+        return self._by_response("std")
 
     @property
-    def std_error(self) -> dict[str, float]:
+    def std_error(self) -> dict[str, Value]:
         """By response."""
-        return self._by_response(self._inner.answer.errors, "std")
+        return self._by_response("std", errors=True)
 
-    def _quantile(self, response: str, level: float) -> tuple[float, float]:
+    def _quantile(self, response: str, level: float) -> tuple[Value, Value]:
+        if bands := self._inner.answer.bands.get(response):
+            value, error = self._inner.band(response, level).reshape(2, *bands.curve.shape)
+            return value.copy(), error.copy()
         if response not in self._inner.task.responses:
-            raise ValueError(unknown("response", response, self._inner.task.responses))
+            raise ValueError(unknown("response", response, self.mean))
         return self._inner.quantile(response, level)
 
-    def quantile(self, response: str, level: float) -> float:
+    def quantile(self, response: str, level: float) -> Value:
         """The value that a response stays below with a given probability.
 
         The runs were chosen for levels from 0.01 to 0.99. For a rare event, use
@@ -73,7 +81,7 @@ class Spread(Reported):
         """
         return self._quantile(response, level)[0]
 
-    def quantile_error(self, response: str, level: float) -> float:
+    def quantile_error(self, response: str, level: float) -> Value:
         """The standard error of a `quantile`.
 
         Args:
@@ -87,14 +95,11 @@ class Spread(Reported):
 
     @cached_property
     def sobol(self) -> dict[str, SobolIndices]:
-        """By response, the `first` and `total` indices of each uncertain input; noise aside."""
-        task = self._inner.task
-        model = cast(Model, self.model)
-        indices = sobol_indices(model, task.problem, x=self.x, samples=_SAMPLES, seed=task.seed)
-        return {
-            response: SobolIndices(*({n: v[place] for n, v in kind.items()} for kind in indices))
-            for place, response in enumerate(task.responses)
-        }
+        """By response, the `first` and `total` indices of each uncertain input; noise aside.
+
+        An array's are shares of its entries' variances in all.
+        """
+        return self._inner.sobol(_SAMPLES)
 
     def sample(self, count: int, *, seed: int = 0) -> dict[str, np.ndarray]:
         """Draw the inputs, and predict the responses there; with their noise, if that is random.
@@ -109,19 +114,21 @@ class Spread(Reported):
         return self._inner.sample(count, seed)
 
     def table(self) -> dict[str, np.ndarray]:
-        """A row for each response, with its mean, deviation, 1 % and 99 % quantiles, and errors.
+        """A row for each response or entry: mean, deviation, 1 % and 99 % quantiles, and errors.
 
         Returns:
             Columns by name, ready for `pandas.DataFrame`.
         """
-        table, answer = (
-            {"response": np.array(self._inner.task.responses, object)},
-            self._inner.answer,
+        answer, names = self._inner.answer, list(self._inner.task.responses)
+        rows = [np.column_stack([answer.values, answer.errors]).reshape(-1, 2 * len(STATISTICS))]
+        for name, own in answer.bands.items():
+            names += entry_names(name, own.curve.shape)
+            tails = (part for level in (0.01, 0.99) for part in self._inner.band(name, level))
+            rows.append(np.column_stack([own.mean, own.mean_error, own.std, own.std_error, *tails]))
+        heads = [head for name in STATISTICS for head in (name, f"{name} error")]
+        return {"response": np.array(names, object)} | dict(
+            zip(heads, np.vstack(rows).T, strict=True)
         )
-        for place, name in enumerate(STATISTICS):
-            table[name] = answer.values[place :: len(STATISTICS)]
-            table[f"{name} error"] = answer.errors[place :: len(STATISTICS)]
-        return table
 
     def to_csv(self, path: str | os.PathLike) -> None:
         """Write `table` to a file.
@@ -132,12 +139,15 @@ class Spread(Reported):
         write_csv(self.table(), path)
 
     def _summary(self) -> dict[str, object]:
-        table = self.table()
-        rows = {
-            f"response {name}": ", ".join(
-                f"{own} {with_error(table[own][row], table[f'{own} error'][row])}"
-                for own in STATISTICS
+        answer, rows = self._inner.answer, dict[str, object]()
+        cells = np.reshape(
+            list(map(with_error, answer.values, answer.errors)), (-1, len(STATISTICS))
+        )
+        for name, own in zip(self._inner.task.responses, cells, strict=True):
+            rows[f"response {name}"] = ", ".join(map("{} {}".format, STATISTICS, own))
+        for name, bands in answer.bands.items():
+            rows[f"response {name}"] = (
+                f"shape {bands.curve.shape}, means {bands.mean.min():.4g} to {bands.mean.max():.4g}"
+                f", std up to {with_error(bands.std.max(), bands.std_error[bands.std.argmax()])}"
             )
-            for row, name in enumerate(table["response"])
-        }
         return rows | self._tail()

@@ -14,7 +14,7 @@ from jkrig.common.facade import Facade
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Limit, Objective, Task
 from jkrig.problem.variables import Design, Value
-from jkrig.running.calling import failure, read_responses
+from jkrig.running.calling import Wanted, failure, read_responses
 from jkrig.running.driver import Driver
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Result, Risk
@@ -127,7 +127,7 @@ class Study(Facade[Driver]):
             outcome = failure(ids, "error", str(error))
         else:
             task = self._inner.task
-            outcome = read_responses(ids, responses, task.responses, task.problem.gradients)
+            outcome = read_responses(ids, responses, Wanted.of(task))
             if outcome.status[0] in ("missing", MALFORMED):
                 raise ValueError(
                     f"trial {ids[0]} needs all of {task.responses}: {outcome.causes[0]}"

@@ -29,6 +29,7 @@ SIMULATOR = {
     "arguments": "the command's arguments",
     "output": "the command's output file",
     "patterns": "the command's patterns",
+    "arrays": "the command's arrays",
     "parser": "the command's parser",
 }
 CHEAPER = "cheaper"  # The same for each cheap level, or None for a function
@@ -51,11 +52,15 @@ def _quantity(quantity: Quantity) -> Json:
     own: Json = {
         "measure": type(quantity).__name__,
         "responses": [output.response for output in outputs_of(quantity)],
-        "numbers": [float(leaf) for leaf in jax.tree.leaves(quantity)],
+        "numbers": [
+            float(n) for leaf in jax.tree.leaves(quantity) for n in np.ravel(np.asarray(leaf))
+        ],
     }
     if isinstance(quantity, Probability):
         own["side"] = "above" if quantity.below is None else "below"
-    if isinstance(quantity, Statistic) and not quantity.quantity.is_response:
+    if isinstance(quantity, Statistic) and not (
+        quantity.quantity.is_response or quantity.quantity.needs_arrays
+    ):
         rows = jnp.asarray(10 ** (4 * _spread(len(quantity.quantity.responses)) - 1))
         own["values"] = [float(quantity.quantity(row)) for row in rows]
     return own

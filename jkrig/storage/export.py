@@ -7,6 +7,8 @@ import secrets
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from jkrig.common.errors import StorageError
 
 
@@ -36,8 +38,25 @@ def _cell(value: object) -> object:
     return value.item() if hasattr(value, "item") else value
 
 
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{']['.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def flattened(table: Mapping[str, Iterable]) -> dict[str, Iterable]:
+    """With a column for each entry of an array."""
+    flat: dict[str, Iterable] = {}
+    for name, column in table.items():
+        if isinstance(column, np.ndarray) and column.ndim > 1:
+            flat |= zip(
+                entry_names(name, column.shape[1:]), column.reshape(len(column), -1).T, strict=True
+            )
+        else:
+            flat[name] = column
+    return flat
+
+
 def csv_text(table: Mapping[str, Iterable]) -> str:
-    text = io.StringIO()
+    text, table = io.StringIO(), flattened(table)
     # Quoting all text keeps a semicolon or a tab inside it from starting a new cell.
     risky = any(
         isinstance(cell, str) and set(cell) & set(";\t\r")

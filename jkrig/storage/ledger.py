@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     """The results of some runs. A status is "ok", or the kind of failure."""
 
     ids: np.ndarray
-    responses: dict[str, np.ndarray]
+    responses: dict[str, np.ndarray]  # (runs,), or (runs, ...) for an array
     status: list[str]
     causes: list[str]
 
@@ -51,6 +51,7 @@ class Batch:
     originals: np.ndarray  # Each run's first attempt
     levels: np.ndarray  # 0 for the full simulator
     responses: dict[str, np.ndarray] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # Of objects, None where missing
     status: np.ndarray = field(init=False)
     causes: np.ndarray = field(init=False)
     finished: int = 0
@@ -62,6 +63,10 @@ class Batch:
     @property
     def ids(self) -> np.ndarray:
         return self.first + np.arange(len(self.points))
+
+    def responses_of(self, row: int) -> dict[str, np.ndarray]:
+        every = self.responses.items(), self.arrays.items()
+        return {name: own[row] for items in every for name, own in items if own[row] is not None}
 
 
 class Ledger:
@@ -95,21 +100,36 @@ class Ledger:
         batch.finished += int(np.sum(batch.status[rows] == PENDING))
         batch.status[rows], batch.causes[rows] = outcome.status, outcome.causes
         for name, values in outcome.responses.items():
-            if name not in batch.responses:
-                batch.responses[name] = np.full(len(batch.points), np.nan)
-            batch.responses[name][rows] = values
+            if np.ndim(values) > 1:
+                column = batch.arrays.setdefault(name, np.full(len(batch.points), None))
+                for row, own in zip(rows, values, strict=True):
+                    column[row] = own
+            else:
+                batch.responses.setdefault(name, np.full(len(batch.points), np.nan))[rows] = values
 
     def column(self, name: str) -> np.ndarray:
         return np.concatenate([getattr(batch, name) for batch in (self._empty, *self.batches)])
 
+    def _joined(self, kind: str, missing: float | None) -> dict[str, np.ndarray]:
+        parts = [
+            (getattr(batch, kind), np.full(len(batch.points), missing)) for batch in self.batches
+        ]
+        names = dict.fromkeys(name for own, _ in parts for name in own)
+        return {name: np.concatenate([own.get(name, gap) for own, gap in parts]) for name in names}
+
     def responses(self) -> dict[str, np.ndarray]:
-        names = dict.fromkeys(name for batch in self.batches for name in batch.responses)
-        return {
-            name: np.concatenate(
-                [b.responses.get(name, np.full(len(b.points), np.nan)) for b in self.batches]
-            )
-            for name in names
-        }
+        """Those that are one number."""
+        return self._joined("responses", np.nan)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self._joined("arrays", None)
+
+    def shapes(self, level: int = 0) -> dict[str, tuple[int, ...]]:
+        """Of the responses of the level's first run that succeeded."""
+        for batch in self.batches:
+            for row in np.flatnonzero((batch.status == OK) & (batch.levels == level)):
+                return {name: np.shape(own) for name, own in batch.responses_of(row).items()}
+        return {}
 
     def pending(self) -> np.ndarray:
         return np.flatnonzero(self.column("status") == PENDING)
@@ -161,7 +181,9 @@ class Ledger:
     def simulations(self, firsts: np.ndarray, budget: float) -> Simulations:
         points, failed = self.column("points"), self.column("status") != OK
         levels, running = self.column("levels"), self.running(budget)
-        every = Simulations(points, self.responses(), failed, self.room(budget))
+        every = Simulations(
+            points, self.responses(), failed, self.room(budget), arrays=self.arrays()
+        )
 
         def of(level: int) -> Simulations:
             own, out = (runs[levels[runs] == level] for runs in (firsts, running))
@@ -177,7 +199,11 @@ class Ledger:
         rows = self.latest(firsts)
         columns = [values[rows] for _, values in sorted(self.responses().items())]
         known = (values[~np.isnan(values)].tobytes() for values in columns)
-        return hashlib.sha256(b"".join([self.column("points")[rows].tobytes(), *known])).hexdigest()
+        digest = hashlib.sha256(b"".join([self.column("points")[rows].tobytes(), *known]))
+        for _, column in sorted(self.arrays().items()):
+            for own in column[rows]:
+                digest.update(b"" if own is None else own.tobytes())
+        return digest.hexdigest()
 
     def worth_retrying(self, firsts: np.ndarray, retries: int) -> np.ndarray:
         """Those of these runs that failed, and have attempts left and a hope of passing."""
@@ -200,8 +226,17 @@ class Ledger:
         table = dict(zip(self.names, self.column("points").T, strict=True))
         notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
         notes |= {FIDELITY: self.column("levels")} if len(self.costs) > 1 else {}
-        for name, values in (*self.responses().items(), *notes.items()):
+        shapes = self.shapes()
+        arrays = {name: _stacked(own, shapes.get(name)) for name, own in self.arrays().items()}
+        for name, values in (*self.responses().items(), *arrays.items(), *notes.items()):
             while name in table:
                 name += "_"
             table[name] = values
         return table
+
+
+def _stacked(column: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
+    """NaN for a run that gave no array, or one of another shape."""
+    shape = shape or next(own.shape for own in column if own is not None)
+    gap = np.full(shape, np.nan)
+    return np.stack([own if np.shape(own) == shape else gap for own in column])

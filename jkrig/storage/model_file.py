@@ -32,7 +32,7 @@ from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
 
 # Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, and 5
-# components. Each model is written in the earliest that holds it, so that the most releases read it.
+# components. Each model is written in the earliest that holds it, so that most releases read it.
 FORMAT, FORMAT_VERSION = "jkrig-model", 5
 
 # The file's names are spelt out here, so that renaming a field cannot change the format.

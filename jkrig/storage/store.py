@@ -15,13 +15,14 @@ from jkrig.numerics.types import Json
 from jkrig.storage.history import Entry
 from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pending, with_levels
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE = "study.sqlite"
 ANSWER, STATEMENT, ASSESSMENT = "answer", "statement", "assessment"  # Notes
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
 _SET_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?)"
 _SET_ENTRY = "INSERT OR REPLACE INTO history VALUES (?, ?, ?)"
+_SET_ARRAY = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?)"
 _SET_RUN = "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)"
 # What each version adds to the one before
 _SCHEMAS = (
@@ -39,22 +40,36 @@ _SCHEMAS = (
         " checksum INTEGER NOT NULL)",
     ),
     (),  # A point may end in its level, which an earlier release would take for an input.
+    (
+        "CREATE TABLE arrays (run INTEGER NOT NULL, name TEXT NOT NULL, shape TEXT NOT NULL,"
+        " entries BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (run, name))",
+    ),
 )
 
 
-def _row(
-    run: int, original: int, point: np.ndarray, status: str, cause: str, responses: dict
-) -> tuple:
+def _write_run(
+    database: sqlite3.Connection,
+    run: int,
+    original: int,
+    point: np.ndarray,
+    status: str,
+    cause: str,
+    responses: Mapping[str, np.ndarray],
+) -> None:
     cause = cause.encode(errors="replace").decode()
-    fields = (
-        int(run),
-        int(original),
-        json.dumps(point.tolist()),
-        status,
-        cause,
-        json.dumps(responses),
-    )
-    return *fields, _checksum(fields)
+    numbers = json.dumps(_numbers(responses))
+    fields = int(run), int(original), json.dumps(point.tolist()), status, cause, numbers
+    database.execute(_SET_RUN, [*fields, _checksum(fields)])
+    for name, own in ((name, own) for name, own in responses.items() if np.ndim(own)):
+        head, entries = (
+            (int(run), json.dumps(name), json.dumps(own.shape)),
+            own.astype("<f8").tobytes(),
+        )
+        database.execute(_SET_ARRAY, [*head, entries, zlib.crc32(entries, _checksum(head))])
+
+
+def _numbers(responses: Mapping[str, np.ndarray]) -> dict[str, float]:
+    return {name: float(own) for name, own in responses.items() if not np.ndim(own)}
 
 
 def _checksum(fields: tuple) -> int:
@@ -167,22 +182,21 @@ class Store:
             )
             orders = with_levels(batch.points, batch.levels)
             for row, run in enumerate(batch.ids):
-                responses = {name: float(values[row]) for name, values in batch.responses.items()}
                 own = batch.originals[row], orders[row], batch.status[row], batch.causes[row]
-                database.execute(_SET_RUN, _row(run, *own, responses))
+                _write_run(database, run, *own, batch.responses_of(row))
 
     def record(self, outcome: Outcome) -> None:
         """One transaction sees that the runs still wait and fills them in, whoever else tells."""
-        first = {name: float(values[0]) for name, values in outcome.responses.items()}
+        first = _numbers({name: values[0] for name, values in outcome.responses.items()})
         with self._transaction(unsaved=f" Not stored: run {outcome.ids[0]}, {first}") as database:
             for row, run in enumerate(outcome.ids.tolist()):
                 old = database.execute("SELECT * FROM runs WHERE id = ?", [run]).fetchone()
                 if old and _checksum(old[:-1]) != old[-1]:
                     raise self._damaged(f"run {run} fails its checksum")
                 require_pending(run, old and old[3])
-                responses = {name: float(values[row]) for name, values in outcome.responses.items()}
+                responses = {name: values[row] for name, values in outcome.responses.items()}
                 own = np.array(json.loads(old[2])), outcome.status[row], outcome.causes[row]
-                database.execute(_SET_RUN, _row(run, old[1], *own, responses))
+                _write_run(database, run, old[1], *own, responses)
 
     def load(self, names: tuple[str, ...], costs: Sequence[float]) -> Ledger:
         with self._transaction("DEFERRED") as database:
@@ -195,6 +209,7 @@ class Store:
                     raise self._damaged(f"run {index} fails its checksum")
             if sum(size for _, size, _, _ in batches) != len(runs):
                 raise self._damaged("runs are missing")
+            arrays = self._arrays() if self._pragma("user_version") > 3 else {}
         ledger = Ledger(names, costs)
         for first, size, kind, budget in batches:
             _, originals, points, *_ = zip(*runs[first : first + size], strict=True)
@@ -203,7 +218,16 @@ class Store:
             ledger.batches.append(ledger.new_batch(kind, budget, table, np.array(originals)))
             for run, _, _, status, cause, responses, _ in runs[first : first + size]:
                 if status != PENDING:
-                    ledger.record(
-                        Outcome(np.array([run]), json.loads(responses), [status], [cause])
-                    )
+                    own = json.loads(responses) | arrays.get(run, {})
+                    ledger.record(Outcome(np.array([run]), own, [status], [cause]))
         return ledger
+
+    def _arrays(self) -> dict[int, dict[str, np.ndarray]]:
+        """By run, as in an `Outcome`."""
+        arrays: dict[int, dict[str, np.ndarray]] = {}
+        for run, name, shape, entries, checksum in self._connection.execute("SELECT * FROM arrays"):
+            if zlib.crc32(entries, _checksum((run, name, shape))) != checksum:
+                raise self._damaged(f"an array of run {run} fails its checksum")
+            own = np.frombuffer(entries, "<f8").reshape(1, *json.loads(shape))
+            arrays.setdefault(run, {})[json.loads(name)] = own
+        return arrays

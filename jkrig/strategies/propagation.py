@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jkrig.estimation.model_error import score_posterior
+from jkrig.estimation.model_error import ScorePosterior, score_posterior
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import Answer
+from jkrig.optimize.answer import Answer, Checks
+from jkrig.optimize.curves import Curves
 from jkrig.optimize.levels import completion, first_runs, joined
 from jkrig.optimize.refinement import refinement
 from jkrig.optimize.refutation.probes import Claim
@@ -17,6 +18,7 @@ from jkrig.optimize.refutation.record import Refutation
 from jkrig.optimize.statistics import STATISTICS, all_accurate, far_share, for_responses
 from jkrig.optimize.stopping import Streak, at_call_limit, converged
 from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.arrays import alike, with_arrays_alike
 from jkrig.problem.simulations import Simulations, is_derivative
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import normal_points
@@ -42,7 +44,8 @@ class Propagation(Strategy):
     Args:
         tolerance: It stops when the standard errors of each response's mean and deviation are
             below this share of that deviation, and those of its 1 % and 99 % quantiles below three
-            times as much.
+            times as much. For an array they are those of each entry's mean and deviation, as a
+            share of its greatest deviation.
         initial: The first batch; by default 4 for each random input, and at least 12.
         batch: Later batches; by default a quarter of the points so far.
         kernel: As in `fit`. "auto" also tries "additive".
@@ -78,6 +81,21 @@ class _State(NamedTuple):
     densities: Densities = ()
     settled: Streak = Streak(2)
     refutation: Refutation = Refutation()
+    curves: Curves = Curves()
+
+
+class _Numbers(NamedTuple):
+    """What a step knows of the responses that are one number."""
+
+    surrogate: Surrogate
+    subproblem: Subproblem  # Without crashes: the statistics are those of the runs with a result.
+    posteriors: list[ScorePosterior]
+    answer: Answer
+    allowed: np.ndarray
+
+    @property
+    def needs(self) -> np.ndarray:
+        return self.answer.errors / self.allowed
 
 
 @method_of.register(Propagation)
@@ -94,41 +112,51 @@ class PropagationMethod(Method[Propagation, _State]):
         return self.settings.initial or self.first_batch(max(12, 4 * len(self.space.uncertain)))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
-        settings, names = self.settings, self._responses(data)
-        state = state if state.responses == names else _State(names)
-        task, unit = for_responses(self.task, names), self.space.to_unit(self.task.start)
-        refutation = state.refutation.judged(task, data)
-        fitted = refutation.fitted(data)
-        rival = "additive" if settings.kernel == "auto" else None
-        surrogate, warm = Fitter(task, settings.kernel, rival=rival).fit(fitted, state.warm, rng)
-        if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
-            return Step(state._replace(warm=warm, refutation=refutation), rest)
+        settings, (names, arrays) = self.settings, self._responses(data)
+        if state.responses != (*names, *arrays):
+            state = _State((*names, *arrays))
+        task, data = for_responses(self.task, names), with_arrays_alike(data, arrays)
+        state = state._replace(refutation=state.refutation.judged(task, data))
+        fitted, numbers = state.refutation.fitted(data), None
+        if names:
+            rival = "additive" if settings.kernel == "auto" else None
+            fitter = Fitter(task, settings.kernel, rival=rival)
+            surrogate, warm = fitter.fit(fitted, state.warm, rng)
+            state = state._replace(warm=warm)
+            if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
+                return Step(state, rest)
+            numbers = self._numbers(task, surrogate, state, data, rng)
+            state = state._replace(densities=numbers.subproblem.densities)
+        curves = state.curves.judged(task, data).updated(task, arrays, fitted, settings.kernel, rng)
+        needs = curves.needs(settings.tolerance, _NOISE)
+        needs |= zip(map(str, task.objectives), numbers.needs if numbers else (), strict=True)
 
-        # The statistics are those of the response where the simulator gives one.
-        subproblem = Subproblem.of(task, replace(surrogate, crashes=None), fitted, state.densities)
-        subproblem = subproblem.adapted(unit, rng)
-        scores = [criterion.score(unit, _SAMPLES, rng) for criterion in subproblem.criteria]
-        posteriors = [score_posterior(score, unit[None], rng) for score in scores]
-        values = np.array([posterior.estimates[0].value for posterior in posteriors])
-        units = [1 / s.scale.slope(p.estimates[0]) for s, p in zip(scores, posteriors, strict=True)]
-        errors, noise = np.transpose([(p.deviations[0], p.noise) for p in posteriors]) * units
-        allowed = self._allowed(task, data, values, noise)
-        needs = errors / allowed
-
-        settled = state.settled.after(np.all(needs <= 1) and not refutation.contradictions)
+        refutation, worst = state.refutation, max(needs, key=needs.__getitem__)
+        contradicted = refutation.contradictions or curves.contradicted
+        settled = state.settled.after(
+            all(need <= 1 for need in needs.values()) and not contradicted
+        )
         points = data.points[:0]
+        if settled.passes and numbers:
+            checked = Subproblem.of(task, numbers.surrogate, fitted, state.densities)
+            claim = Claim(checked, task.start, numbers.answer.values)
+            refutation, points = refutation.probing([claim], data, rng)
         if settled.passes:
-            checked = Subproblem.of(task, surrogate, fitted, subproblem.densities)
-            refutation, points = refutation.probing([Claim(checked, task.start, values)], data, rng)
-        state = _State(names, warm, subproblem.densities, settled, refutation)
-        done, worst = settled.complete and not len(points), task.objectives[np.argmax(needs)]
+            curves, more = curves.probing(task, data, rng)
+            points = np.vstack([points, more])
+        state = state._replace(settled=settled, refutation=refutation, curves=curves)
+        done = settled.complete and not len(points) and not curves.probes
         note = "" if settled.passes else f"the least certain is {worst}"
-        answer = Answer(task.start, values, errors, surrogate, subproblem.densities, message=note)
-        answer = replace(answer, fault=self._crash_note(surrogate, rng))
+        answer = numbers.answer if numbers else Answer(task.start, np.empty(0), np.empty(0))
+        any_surrogate = answer.surrogate or curves.bands[arrays[0]].curve.surrogate
+        answer = replace(
+            answer, bands=curves.bands, message=note, fault=self._crash_note(any_surrogate, rng)
+        )
         limit = self.call_limit(settings.limit, 100 + 30 * len(self.space.uncertain))
-        if done or data.remaining < 1 or at_call_limit(answer, data, limit):
-            answer = self._final(answer, subproblem, allowed, rng)
+        if numbers and (done or data.remaining < 1 or at_call_limit(answer, data, limit)):
+            answer = self._final(answer, numbers.subproblem, numbers.allowed, rng)
         answer = refutation.reported(self.task, answer, data, {})
+        answer = replace(answer, checks=Checks(*np.add(answer.checks, curves.checks).tolist()))
         if done:
             return Step.last(state, converged(answer, "the errors are within the tolerance"))
         if final := at_call_limit(answer, data, limit):
@@ -137,11 +165,31 @@ class PropagationMethod(Method[Propagation, _State]):
             settings.batch or max(2, fitted.worth // (10 if settled.passes else 4))
         )
         count = 0 if settled.passes and len(data.running) else max(size - len(points), 0)
-        priorities = zip(posteriors, needs.clip(0.01, _GREATEST_NEED)[:, None], strict=True)
-        subproblem = replace(subproblem, surrogate=surrogate)
-        allowance = self.allowance(data.affordable(count), data, settled)
-        more = refinement(subproblem, unit[None], priorities, fitted, allowance, rng)
-        return Step.of(state, joined(points, more), answer)
+        count = data.affordable(count)
+        if worst in arrays or not numbers:
+            more = curves.refinement(task, worst, count, fitted, rng)
+            return Step(state, np.vstack([points, more]), answer)
+        unit, allowance = self.space.to_unit(task.start), self.allowance(count, data, settled)
+        shares = numbers.needs.clip(0.01, _GREATEST_NEED)[:, None]
+        priorities = zip(numbers.posteriors, shares, strict=True)
+        subproblem = replace(numbers.subproblem, surrogate=numbers.surrogate)
+        runs = refinement(subproblem, unit[None], priorities, fitted, allowance, rng)
+        return Step.of(state, joined(points, runs), answer)
+
+    def _numbers(
+        self, task: Task, surrogate: Surrogate, state: _State, data: Simulations, rng: Rng
+    ) -> _Numbers:
+        unit, fitted = self.space.to_unit(task.start), state.refutation.fitted(data)
+        subproblem = Subproblem.of(task, replace(surrogate, crashes=None), fitted, state.densities)
+        subproblem = subproblem.adapted(unit, rng)
+        scores = [criterion.score(unit, _SAMPLES, rng) for criterion in subproblem.criteria]
+        posteriors = [score_posterior(score, unit[None], rng) for score in scores]
+        values = np.array([posterior.estimates[0].value for posterior in posteriors])
+        units = [1 / s.scale.slope(p.estimates[0]) for s, p in zip(scores, posteriors, strict=True)]
+        errors, noise = np.transpose([(p.deviations[0], p.noise) for p in posteriors]) * units
+        answer = Answer(task.start, values, errors, surrogate, subproblem.densities)
+        allowed = self._allowed(task, data, values, noise)
+        return _Numbers(surrogate, subproblem, posteriors, answer, allowed)
 
     def _final(
         self, answer: Answer, subproblem: Subproblem, allowed: np.ndarray, rng: Rng
@@ -160,13 +208,15 @@ class PropagationMethod(Method[Propagation, _State]):
         fault = "; ".join(filter(None, [answer.fault, *notes]))
         return replace(answer, values=exact, errors=np.hypot(answer.errors, sampling), fault=fault)
 
-    def _responses(self, data: Simulations) -> tuple[str, ...]:
-        """Those that were asked for, or else all that every run has given."""
-        given = data.succeeded.responses.items()
-        every = (name for name, y in given if np.isfinite(y).all() and not is_derivative(name))
-        if not (names := tuple(self.task.responses or every)):
+    def _responses(self, data: Simulations) -> tuple[list[str], list[str]]:
+        """Numbers and arrays: those that were asked for, or else all that every run has given."""
+        good = data.succeeded
+        every = [name for name, y in good.responses.items() if np.isfinite(y).all()]
+        every += [name for name, column in good.arrays.items() if alike(column).all()]
+        if not (names := self.task.responses or [n for n in every if not is_derivative(n)]):
             raise ValueError("no response was given by every run; name some as `responses`")
-        return names
+        arrays = [name for name in names if name in good.arrays and alike(good.arrays[name]).any()]
+        return [name for name in names if name not in arrays], arrays
 
     def _allowed(
         self, task: Task, data: Simulations, values: np.ndarray, noise: np.ndarray

@@ -21,6 +21,7 @@ class Role(IntEnum):
     BRANCH = 2
     GATE = 3
     SCATTER = 4  # The logarithm of its noise's variance
+    COMPONENT = 5  # An output of its readout's model
 
 
 class Source(NamedTuple):

@@ -1,7 +1,8 @@
 """A kriging model of a problem's responses over design and random inputs together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,7 @@ from jkrig.problem.problem import Noise
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.surrogate.modes.stack import Stack
+from jkrig.surrogate.readout import Readout
 from jkrig.surrogate.sources import Role, Source
 
 # The standard deviation of the boundary of failed simulations, in units of the classifier's
@@ -54,7 +56,7 @@ def unlogged(values: Floats, logged: Floats, xp: Namespace = jnp) -> Array:
 
 
 class Surrogate(Pytree):
-    """The columns of its predictions are the model's outputs, and then the modes or the scatter."""
+    """Its predictions' columns are the model's outputs, then modes and components, or scatter."""
 
     model: Kriging
     random: RandomInputs
@@ -66,6 +68,17 @@ class Surrogate(Pytree):
     modes: Stack | None = None
     scatter: Kriging | None = None  # Of a noisy simulator: by output, ln of the noise's variance
     noise: Noise = eqx.field(static=True, default=None)
+    readouts: tuple[Readout, ...] = ()
+
+    def with_readouts(self, readouts: Mapping[int, Readout]) -> "Surrogate":
+        """By output."""
+        added = [
+            Source(i, Role.COMPONENT) for i, own in readouts.items() for _ in range(own.columns)
+        ]
+        logged = np.append(self.logged, np.zeros(len(added)))
+        return replace(
+            self, readouts=tuple(readouts.values()), sources=(*self.sources, *added), logged=logged
+        )
 
     def with_scatter(self, model: Kriging, scatter: Kriging, noise: Noise) -> "Surrogate":
         sources = (*self.sources, *(Source(own.output, Role.SCATTER) for own in self.sources))
@@ -74,17 +87,30 @@ class Surrogate(Pytree):
             self, model=model, scatter=scatter, noise=noise, sources=sources, logged=logged
         )
 
-    def without_scatter(self) -> "Surrogate":
-        if self.scatter is None:
+    def collapsed(self) -> "Surrogate":
+        """With the columns of `of_responses`."""
+        count = sum(source.role not in (Role.SCATTER, Role.COMPONENT) for source in self.sources)
+        if count == len(self.sources):
             return self
-        count = len(self.sources) // 2
         own: dict = {"sources": self.sources[:count], "logged": self.logged[:count]}
-        return replace(self, scatter=None, noise=None, **own)
+        return replace(self, scatter=None, noise=None, readouts=(), **own)
+
+    def _read_out(self, prediction: Prediction) -> Prediction:
+        count = first = len(self.sources) - sum(own.columns for own in self.readouts)
+        moments = jnp.stack(prediction[:2])
+        for readout in self.readouts:
+            column = self.sources.index(Source(self.sources[first].output))
+            own = jnp.stack(readout.moments(*moments[..., first : first + readout.columns]))
+            # A function may have no value at an array that is predicted badly.
+            own = jnp.where(jnp.isfinite(own[0]), own, moments[..., column])
+            moments, first = moments.at[..., column].set(own), first + readout.columns
+        mean, variance = moments[..., :count]
+        return Prediction(mean, variance, prediction.logged[:count], prediction.crash)
 
     def of_responses(self, prediction: Prediction, noise: Noise = None) -> Prediction:
-        """Without the scatter's columns. Noise that is "random" adds to the variance."""
+        """Without components and scatter. Noise that is "random" adds to the variance."""
         if self.scatter is None:
-            return prediction
+            return self._read_out(prediction) if self.readouts else prediction
         count = len(self.sources) // 2
         mean, variance = prediction.mean[..., :count], prediction.variance[..., :count]
         logged = prediction.logged[:count]
@@ -103,18 +129,24 @@ class Surrogate(Pytree):
     def by_column(self, function: Callable[..., PyTree], X: Array, *arrays: Array) -> PyTree:
         """`function(model, X, *arrays)` for all models, with columns on the arrays' last axis."""
         own = sum(not source.role for source in self.sources)
-        parts = [function(self.model, X, *(array[..., :own] for array in arrays))] if own else []
+        blocks = [(partial(function, self.model), own)] * bool(own)
         if self.modes is not None:
-            parts.append(self.modes.by_column(function, X, *(array[..., own:] for array in arrays)))
+            blocks.append((partial(self.modes.by_column, function), len(self.modes.in_scores)))
         if self.scatter is not None:
-            parts.append(function(self.scatter, X, *(array[..., own:] for array in arrays)))
+            blocks.append((partial(function, self.scatter), own))
+        blocks += [(partial(function, each.model), each.columns) for each in self.readouts]
+        ends = np.cumsum([count for _, count in blocks]).tolist()
+        parts = [
+            apply(X, *(array[..., end - count : end] for array in arrays))
+            for (apply, count), end in zip(blocks, ends, strict=True)
+        ]
         return jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), *parts)
 
     def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
         """On the host, a number that the models hold for each column."""
         own = np.resize(part(self.model), sum(not source.role for source in self.sources))
-        others = self.modes.models if self.modes else self.scatter
-        return own if others is None else np.append(own, np.asarray(part(others)))
+        others = self.modes and self.modes.models, self.scatter, *(r.model for r in self.readouts)
+        return np.concatenate([own, *(np.ravel(part(model)) for model in others if model)])
 
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""
@@ -132,20 +164,27 @@ class Surrogate(Pytree):
     def columns_of(self, measure: Measure) -> list[tuple[int, int]]:
         """The columns that a measure reads, in order, each with its place in `outputs_of`.
 
-        An event reads an output's modes, if it has any.
+        An event reads an output's modes in its place, if it has any. All read its components.
         """
         pairs = []
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
-            read = own if self.scatter else isinstance(measure, Event) and own[1:] or own[:1]
+            whole = self.sources[own[-1]].role in (Role.SCATTER, Role.COMPONENT)
+            read = own if whole else isinstance(measure, Event) and own[1:] or own[:1]
             pairs += [(column, place) for column in read]
-        return sorted(pairs, key=lambda pair: bool(self.sources[pair[0]].role))
+        roles = [source.role for source in self.sources]
+        return sorted(
+            pairs, key=lambda pair: bool(roles[pair[0]]) + (roles[pair[0]] == Role.COMPONENT)
+        )
 
     def only(self, measure: Measure) -> "Surrogate":
         """The surrogate of its columns alone, without names, so that compiled code is shared."""
         pairs, count = self.columns_of(measure), len(self.outputs)
         columns = np.array([column for column, _ in pairs])
         whole, split = columns[columns < count], columns[columns >= count] - count
+        split = split[split < len(self.sources) - count - sum(own.columns for own in self.readouts)]
+        read = dict.fromkeys(own.output for own in self.sources if own.role == Role.COMPONENT)
+        readouts = dict(zip(read, self.readouts, strict=True))
         model = replace(self.model, labels=NO_LABELS)
         modes = self.modes.take(split) if self.modes and len(split) else None
         if modes and not len(whole):  # It is not read then, and a mode's shape changes less often.
@@ -158,6 +197,7 @@ class Surrogate(Pytree):
             modes=modes,
             scatter=self.scatter and _select_outputs(self.scatter, split),
             logged=np.asarray(self.logged)[columns],
+            readouts=tuple(readouts[column] for column in whole.tolist() if column in readouts),
             outputs=(),
             sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
         )
@@ -172,7 +212,7 @@ class Surrogate(Pytree):
     def separable(self) -> bool:
         """Whether correlations split into a part in the design and a part in the random inputs."""
         plain = self.model.data.direction is None and not self.random.follow_design
-        plain &= self.modes is None and self.scatter is None
+        plain &= self.modes is None and self.scatter is None and not self.readouts
         return plain and is_separable(self.model.hyper.kernel)
 
     def correlation_part(self, X: Array, designs: int, *, of_design: bool) -> Array:

@@ -15,6 +15,7 @@ from jkrig.kriging.validation import calibrated, fair_score, loo_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.components import WarmReadouts, readouts
 from jkrig.surrogate.levels import WarmLevels, leading, with_levels
 from jkrig.surrogate.modes.splitting import Splits, with_modes
 from jkrig.surrogate.surrogate import Surrogate
@@ -50,6 +51,7 @@ class WarmStart(NamedTuple):
     rival: Kriging | None = None
     levels: WarmLevels = WarmLevels()
     lead: int = 0  # The fidelity whose rows those were
+    readouts: WarmReadouts = {}
 
 
 class Fitter:
@@ -63,7 +65,8 @@ class Fitter:
         modes: bool = False,
         rival: str | None = None,
     ) -> None:
-        """With `modes`, a response that an event reads may be split into failure modes.
+        """With `modes`, a response that an event reads may be split into failure modes, and a
+        reading of arrays may be predicted through their components.
 
         A `rival` kernel is fitted too, and taken if it predicts better.
         """
@@ -126,12 +129,16 @@ class Fitter:
         model, following = joint or calibrated(model), following._replace(levels=levels)
         if noise:
             return fitted.with_scatter(model, scatter, noise), following
-        surrogate, splits = replace(fitted, model=model), Splits()
-        if self.modes:
-            surrogate, splits = with_modes(
-                self.task, surrogate, good, warm.splits if warm else {}, rng
-            )
-        return surrogate, following._replace(splits=splits)
+        surrogate, kept, readable = replace(fitted, model=model), {}, WarmReadouts()
+        if not self.modes:
+            return surrogate, following
+        if not joint:
+            last = warm.readouts if warm and previous else {}
+            kept, readable = readouts(self.task, surrogate, good, last, rng)
+        known = warm.splits if warm else {}
+        surrogate, splits = with_modes(self.task, surrogate, good, known, rng, kept)
+        surrogate = surrogate.with_readouts(kept) if kept else surrogate
+        return surrogate, following._replace(splits=splits, readouts=readable)
 
     def _fitting(self, data: Simulations, rng: Rng) -> Callable[..., Surrogate]:
         X = self.space.model_inputs(data.succeeded.points)

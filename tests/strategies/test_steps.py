@@ -12,7 +12,7 @@ from scipy.stats import norm
 import jkrig
 from jkrig import strategies
 from jkrig.common.facade import inner
-from jkrig.running.calling import read_responses
+from jkrig.running.calling import Wanted, read_responses
 from jkrig.running.dispatch import run
 from jkrig.storage.ledger import Ledger
 from jkrig.storage.snapshot import read_snapshot, write_snapshot
@@ -115,7 +115,7 @@ def test_it_goes_on_from_points_that_it_did_not_choose(
         for rows in np.split(np.arange(42), batches):
             ledger.batches.append(batch := ledger.new_batch("proposal", np.inf, points[rows]))
             ledger.record(
-                read_responses(rows, {n: v[rows] for n, v in responses.items()}, [], False)
+                read_responses(rows, {n: v[rows] for n, v in responses.items()}, Wanted())
             )
             store.add(batch)
         store.close()

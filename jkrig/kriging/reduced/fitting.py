@@ -18,11 +18,11 @@ _FIRST = 4
 _WORTH = 0.05
 
 
-def doubling(most: int, first: int = _FIRST) -> Iterator[int]:
-    while first < most:
-        yield first
-        first *= 2
-    yield max(most, 1)
+def doubling(needed: int, first: int = 0) -> Iterator[int]:
+    """Powers of two, since each count compiles, from `first` until one is as many as `needed`."""
+    yield (count := max(first, _FIRST))
+    while count < needed:
+        yield (count := 2 * count)
 
 
 def validated(
@@ -37,7 +37,10 @@ def validated(
         if count < last and variances[count:].sum() > error / 2 and count < 4 * before:
             continue
         model = fit(components.first(count))
-        misses, rest = np.mean(loo_errors(model)[0] ** 2, axis=0), variances[count:].sum()
+        misses, rest = (
+            np.mean(loo_errors(model)[0][:, :count] ** 2, axis=0),
+            variances[count:].sum(),
+        )
         error, latest = misses.sum() + rest, slice(count // 2, min(count, len(variances)))
         if min(rest, np.sum(variances[latest] - misses[latest])) <= _WORTH * error:
             break
@@ -53,7 +56,9 @@ def fit_reduced(
     components = Components.of(
         y, np.where(np.ptp(y, axis=0), y.std(axis=0), 1.0) if labels.outputs else 1.0
     )
-    counts = [min(count, components.rank) or 1] if count else doubling(components.rank)
+    counts = [
+        min(own, components.rank) or 1 for own in ([count] if count else doubling(components.rank))
+    ]
 
     def latent(scores: np.ndarray) -> Kriging:
         return fit(replace(data, y=scores), labels._replace(outputs=None))

@@ -94,7 +94,8 @@ def aicc(model: Model | Ensemble) -> Array:
         model: One without gradients, known noise or a given variance.
 
     Returns:
-        One number for each output, or component; the smaller the better. An ensemble's is its draws' mean.
+        One number for each output, or component; the smaller the better. An ensemble's is its
+        draws' mean.
 
     Example:
         >>> X = np.linspace(0, 1, 7)

@@ -44,7 +44,7 @@ def verdict(
     X = subproblem.task.space.model_inputs(results.points)
     mean, variance, logged, crash = surrogate.of_responses(predicted(surrogate, X), "random")
     bands = mean + np.multiply.outer([-SURE, 0, SURE], np.sqrt(variance))
-    sources = surrogate.without_scatter().sources
+    sources = surrogate.collapsed().sources
     low, middle, high = response_bands(sources, np.array(unlogged(bands, logged, np)))
     observed = results.columns(outputs)
     surprise = (observed < low) | (observed > high)

@@ -152,7 +152,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), probes)
         may_grow = not old and len(data.asked) < 3 * state.first and data.remaining > state.first
-        smooth = surrogate.modes is None and not surrogate.noise and not warm.levels.used
+        smooth = len(surrogate.sources) == len(surrogate.outputs) and not warm.levels.used
         if may_grow and smooth and _explained(surrogate.model) < settings.accuracy:
             more = filling_points(replace(task, x=None), -(-state.first // 2), rng)
             return Step(state._replace(warm=warm), more)

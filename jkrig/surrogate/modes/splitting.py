@@ -1,5 +1,6 @@
 """Splitting the responses that events read into their modes, where that predicts them better."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -61,8 +62,14 @@ class _View(NamedTuple):
 
 
 def with_modes(
-    task: Task, surrogate: Surrogate, data: Simulations, last: Splits, rng: Rng
+    task: Task,
+    surrogate: Surrogate,
+    data: Simulations,
+    last: Splits,
+    rng: Rng,
+    skipped: Container[int] = (),
 ) -> tuple[Surrogate, Splits]:
+    """The `skipped` outputs stay whole."""
     model, splits, marginals = surrogate.model, Splits(), _non_normal(task)
     events = {part.response: part for measure in task.measures for part in components_of(measure)}
     X, members, sources = model.X, list[Member](), list[Source]()
@@ -71,7 +78,7 @@ def with_modes(
     }
     for name, event in events.items():
         column, old = surrogate.outputs.index(Output(name)), last.get(name, Split({}))
-        if len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
+        if column in skipped or len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
             continue
         y, threshold = model.y[:, column], float(limit_state(event)[1])
         if surrogate.logged[column]:
