@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all targets lint wheel notebooks peers bench
+.PHONY: demo test test-all targets lint wheel docs notebooks peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
@@ -24,6 +24,9 @@ lint: $(VENV)/.installed-lint
 
 wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 notebooks: $(VENV)/.installed-test
 	$(BIN)/python notebooks/refresh.py

@@ -1,11 +1,12 @@
-import os
 import pkgutil
 import re
 
 import nbformat
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT
 from nbclient import NotebookClient
+
+import jkrig
 
 PAGES = [
     path
@@ -49,8 +50,6 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     assert pictures(NotebookClient(notebook, timeout=400).execute()) == stored > 0, "make notebooks"
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    written = python(
-        (ROOT / "docs" / "make_reference.py").read_text(), env=os.environ | {"PYTHONUTF8": "1"}
-    )
-    assert written == (ROOT / "docs" / "reference.md").read_text(), "run docs/make_reference.py"
+def test_the_reference_lists_all_that_is_public():
+    listed = re.findall(r"^::: jkrig\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(jkrig.__all__)

@@ -24,6 +24,7 @@ _HALF_BASE = 4.0
 _GRAVITY = 9.81
 _ROAD_LENGTH = 200.0
 _BATCH = 128
+_PLACES = 1000
 
 _LOGNORMAL = {  # median, coefficient of variation
     "m_c": (580.0, 0.2),
@@ -143,7 +144,7 @@ def static_sag(linear: Array, cubic: Array, load: Array) -> Array:
     return 2 * width * jnp.sinh(jnp.arcsinh(1.5 * load / (linear * width)) / 3)
 
 
-@partial(jax.jit, static_argnames=("damper", "steps", "axle_delay"))
+@partial(jax.jit, static_argnames=("damper", "steps", "axle_delay", "history"))
 def simulate(
     inputs: Mapping[str, Floats],
     *,
@@ -151,6 +152,7 @@ def simulate(
     steps: int = 4000,
     axle_delay: bool = False,
     amplitude: float = 0.5,
+    history: bool = False,
 ) -> dict[str, Array]:
     """Drive the car over the road, by RK4 in distance.
 
@@ -160,6 +162,7 @@ def simulate(
         steps: Along the road.
         axle_delay: The rear axle meets the road later, as it physically does.
         amplitude: The factor on the road's height; 1 is the physical road.
+        history: Also give "acc", the body's acceleration at 1,000 places along the road.
 
     Returns:
         The RMS acceleration, and the RMS damper (skyhook) or tyre (bilinear) force of each axle.
@@ -205,13 +208,14 @@ def simulate(
         watched = jnp.concatenate([heave, damping if damper == "skyhook" else grip])
         return jnp.stack([body_speed, wheel_speed, lift, (force - grip) * per_wheel_mass]), watched
 
-    def step(carried: tuple[Array, Array], road: Array) -> tuple[tuple[Array, Array], None]:
+    def step(carried: tuple[Array, Array], road: Array) -> tuple[tuple, Array | None]:
         state, squares = carried
         k1, watched = rates(state, road[0])
         k2, _ = rates(state + dt / 2 * k1, road[1])
         k3, _ = rates(state + dt / 2 * k2, road[1])
         k4, _ = rates(state + dt * k3, road[2])
-        return (state + dt / 6 * (k1 + 2 * (k2 + k3) + k4), squares + watched**2), None
+        state = state + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return (state, squares + watched**2), -watched[0] if history else None
 
     road = jnp.asarray(_road(steps, 2 * _HALF_BASE * axle_delay), dtype=height.dtype)
     level = road[0, 0, 0].reshape(2, *[1] * height.ndim) * height
@@ -219,8 +223,11 @@ def simulate(
         jnp.stack([level, level, 0 * level, 0 * level]),
         jnp.zeros((3, *height.shape), height.dtype),
     )
-    (_, squares), _ = jax.lax.scan(step, start, road)
-    return dict(zip(_RESPONSES, jnp.sqrt(squares / steps), strict=True))
+    (_, squares), every = jax.lax.scan(step, start, road)
+    responses = dict(zip(_RESPONSES, jnp.sqrt(squares / steps), strict=True))
+    if every is not None:
+        responses["acc"] = jnp.moveaxis(every[np.arange(_PLACES) * steps // _PLACES], 0, -1)
+    return responses
 
 
 def _simulate_in_batches(options: dict, inputs: Mapping[str, Floats]) -> dict[str, np.ndarray]:
@@ -243,4 +250,8 @@ def _simulate_in_batches(options: dict, inputs: Mapping[str, Floats]) -> dict[st
     first, *others = np.split(columns, columns.shape[1] // size, axis=1)
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         parts = [run(first), *threads.map(run, others)]
-    return {n: np.concatenate([p[n] for p in parts])[:count].reshape(shape) for n in _RESPONSES}
+    joined = {
+        n: np.concatenate([p[n] for p in parts])[:count]
+        for n in dict.fromkeys((*_RESPONSES, *parts[0]))
+    }
+    return {name: own.reshape(shape + own.shape[1:]) for name, own in joined.items()}

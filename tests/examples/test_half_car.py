@@ -46,3 +46,12 @@ def test_it_is_differentiable():
     assert force(1600.0)[1] == pytest.approx(
         float(force(1601.0)[0] - force(1599.0)[0]) / 2, rel=1e-5
     )
+
+
+@pytest.mark.slow
+def test_the_history_has_the_rms_that_is_reported():
+    problem = half_car.problem(history=True)
+    responses = problem.simulator(problem.sample(3, x=half_car.STARTS[0]))
+    assert responses["acc"].shape == (3, 1000)
+    rms = np.sqrt(np.mean(responses["acc"] ** 2, axis=1))
+    np.testing.assert_allclose(rms, responses["rms_acc"], rtol=0.01)

@@ -61,7 +61,8 @@ def test_old_runs_carry_their_arrays(tmp_path, form):
 @pytest.mark.slow
 def test_a_stored_study_of_format_4_goes_on_and_then_resumes_for_nothing(tmp_path):
     shutil.copy(ROOT / "tests" / "stored" / "study-4.sqlite", tmp_path / "study.sqlite")
-    before = read_study(tmp_path)[1].table()["u"]
+    runs = read_study(tmp_path)[1].table()
+    before = runs["u"][runs["status"] == "ok"]
     risk = jkrig.failure_probability(problem(), EVENT, directory=tmp_path)
     assert risk.success and risk.probability == pytest.approx(6.21e-3, rel=0.04)
     np.testing.assert_array_equal(risk.simulations["u"][: len(before)], before)
