@@ -36,7 +36,7 @@ class Bands(NamedTuple):
     @classmethod
     def of(cls, curve: Curve, space: InputSpace, x: np.ndarray, rng: Rng) -> "Bands":
         basis, sets = curve.basis, [_inputs(space, x, _SAMPLES, rng) for _ in range(_SCRAMBLINGS)]
-        means, deviations, vectors = [], [], basis.vectors * basis.unit
+        means, deviations, vectors = [], [], np.asarray(basis.vectors * basis.unit)
         for X in sets:
             scores, variance, noise = curve.components(X)
             own = np.mean(variance + noise * (curve.surrogate.noise == "random"), axis=0)
@@ -60,7 +60,8 @@ class Bands(NamedTuple):
             basis.spread(noise.mean(axis=0)) + basis.truncation * bool(curve.surrogate.noise)
         )
         shares = scores.var(axis=0) / (scores.var(axis=0).sum() or 1.0)
-        return cls(curve, x, mean, std, *np.sqrt(sampling + [of_mean, of_std]), noise, shares)
+        mean_error, std_error = np.sqrt(sampling + [of_mean, of_std])
+        return cls(curve, x, mean, std, mean_error, std_error, noise, shares)
 
     def quantile(
         self, space: InputSpace, level: float, rng: Rng, entries: np.ndarray | None = None

@@ -48,7 +48,7 @@ def plot_spread(
         elif name in sample:
             _density(axes, sample[name], spread, name)
         else:
-            draw_bands(axes, *outline(findings, name), name)
+            draw_bands(axes, outline(findings, name), name)
     for axes in canvas.panels[: len(kinds)]:
         axes.legend(fontsize=8, frameon=False)
     if output is None and len(names) > len(shown):
@@ -56,9 +56,8 @@ def plot_spread(
     return canvas.drawn
 
 
-def draw_bands(
-    axes: Axes, entries: np.ndarray, mean: np.ndarray, low: np.ndarray, high: np.ndarray, name: str
-) -> None:
+def draw_bands(axes: Axes, outline: np.ndarray, name: str) -> None:
+    entries, mean, low, high = outline
     axes.fill_between(entries, low, high, color=BLUE, alpha=0.3, lw=0, label="1 % to 99 %")
     axes.plot(entries, mean, color=ORANGE, lw=1, label="mean")
     label(axes, "entry", name, "Mean, and 1 % to 99 %")

@@ -72,7 +72,7 @@ def bands(record: Record) -> Iterator[Chart]:
     for own in record.assessment["bands"][:_MOST_CHARTS]:
         name = _name(own["name"])
         yield _chart(
-            f"The mean of {name} with its band", draw_bands, *np.array(own["outline"]), name
+            f"The mean of {name} with its band", draw_bands, np.array(own["outline"]), name
         )
 
 

@@ -147,7 +147,7 @@ def failures(record: Record) -> Table:
 
 
 def simulations(record: Record) -> Table:
-    columns = []
+    columns: list[tuple[str, np.ndarray]] = []
     for name, own in ((name, column[:MOST_RUNS]) for name, column in record.simulations.items()):
         entries = tuple(range(1, own.ndim))
         extremes = [

@@ -127,7 +127,7 @@ class Ledger:
     def shapes(self, level: int = 0) -> dict[str, tuple[int, ...]]:
         """Of the responses of the level's first run that succeeded."""
         for batch in self.batches:
-            for row in np.flatnonzero((batch.status == OK) & (batch.levels == level)):
+            for row in np.flatnonzero((batch.status == OK) & (batch.levels == level)).tolist():
                 return {name: np.shape(own) for name, own in batch.responses_of(row).items()}
         return {}
 

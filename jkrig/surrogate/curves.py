@@ -28,7 +28,7 @@ class Curve(NamedTuple):
 
     def components(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their means, kriging variances, and variances of noise."""
-        mean, variance, *_ = predicted(self.surrogate, X)
+        mean, variance = map(np.asarray, predicted(self.surrogate, X)[:2])
         count = len(self.basis.vectors)
         noise = np.exp(mean[:, count:]) if self.surrogate.scatter else 0 * variance
         return mean[:, :count], variance[:, :count], noise

@@ -18,6 +18,7 @@ from jkrig.problem.task import Task
 from jkrig.surrogate.components import WarmReadouts, readouts
 from jkrig.surrogate.levels import WarmLevels, leading, with_levels
 from jkrig.surrogate.modes.splitting import Splits, with_modes
+from jkrig.surrogate.readout import Readout
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import (
     MANY_ROWS,
@@ -129,7 +130,11 @@ class Fitter:
         model, following = joint or calibrated(model), following._replace(levels=levels)
         if noise:
             return fitted.with_scatter(model, scatter, noise), following
-        surrogate, kept, readable = replace(fitted, model=model), {}, WarmReadouts()
+        surrogate, kept, readable = (
+            replace(fitted, model=model),
+            dict[int, Readout](),
+            WarmReadouts(),
+        )
         if not self.modes:
             return surrogate, following
         if not joint:

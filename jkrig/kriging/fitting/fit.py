@@ -1,7 +1,7 @@
 """`fit`: from the user's data to a model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import cast
 
@@ -160,7 +160,9 @@ def fit(
         if earlier:
             _require_same_columns(earlier, data, labels, shared)
         same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
-        exact_fit = partial(fit_data, vector=vector, warm_start=earlier, **same)
+        exact_fit: Callable[..., Kriging] = partial(
+            fit_data, vector=vector, warm_start=earlier, **same
+        )
 
         def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
             rng = np.random.default_rng(seed)

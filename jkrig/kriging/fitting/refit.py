@@ -64,7 +64,7 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
     if not whole:
         return _refitted(model, data)
     scores, entries = call_in_float64(_projected, whole.basis, data.y)
-    new = _refitted(latent, with_fields(data, y=scores))
+    new = _refitted(cast(Model, latent), with_fields(data, y=scores))
     return cast(Fitted, with_latent(cast(ReducedModel, model), new, entries))
 
 

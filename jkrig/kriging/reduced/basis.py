@@ -1,11 +1,14 @@
 """The principal components of some rows, and what a truncated set of them leaves out."""
 
 from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
+
+Values = TypeVar("Values", bound=Floats)
 
 _FOLDS = 10
 # A Gram matrix squares the singular values, so below this share of the largest they are rounding.
@@ -18,18 +21,18 @@ class Basis(Pytree):
     vectors: Floats  # (components, entries)
     truncation: Floats  # (entries,): the variance that they leave in a new row
 
-    def coefficients(self, rows: Floats) -> Floats:
-        return (rows - self.centre) / self.unit @ self.vectors.T
+    def coefficients(self, rows: Values) -> Values:
+        return cast(Values, (rows - self.centre) / self.unit @ self.vectors.T)
 
-    def expanded(self, coefficients: Floats) -> Floats:
-        return coefficients @ self.vectors * self.unit + self.centre
+    def expanded(self, coefficients: Values) -> Values:
+        return cast(Values, coefficients @ self.vectors * self.unit + self.centre)
 
-    def spread(self, variances: Floats) -> Floats:
+    def spread(self, variances: Values) -> Values:
         """The entries' variances from those of independent components."""
-        return variances @ self.vectors**2 * self.unit**2
+        return cast(Values, variances @ self.vectors**2 * self.unit**2)
 
-    def moments(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        return self.expanded(mean), self.spread(variance) + self.truncation
+    def moments(self, mean: Values, variance: Values) -> tuple[Values, Values]:
+        return self.expanded(mean), cast(Values, self.spread(variance) + self.truncation)
 
 
 def _principal(rows: np.ndarray) -> np.ndarray:

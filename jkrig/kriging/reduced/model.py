@@ -1,10 +1,8 @@
 """A model of very many outputs, as users hold it."""
 
-from dataclasses import replace
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,6 +16,7 @@ from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision, with_float64
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Tabular
 
 
@@ -112,10 +111,10 @@ def latent_of(model: Model | Ensemble) -> Model | Ensemble:
 
 
 def with_latent(model: ReducedModel, latent: Model | Ensemble, y: Tabular) -> ReducedModel:
-    return ReducedModel(cast(Kriging, replace(reduced_of(model), latent=inner(latent), y=y)))
+    return ReducedModel(cast(Kriging, with_fields(reduced_of(model), latent=inner(latent), y=y)))
 
 
 def _scales(own: Reduced) -> tuple[Array, ...]:
     latent = own.latent
     scales = scales_of(latent) if isinstance(latent, Kriging) else latent.scales()
-    return tuple(jnp.asarray(own.basis.spread(scale)) for scale in scales[:2])
+    return tuple(own.basis.spread(scale) for scale in scales[:2])

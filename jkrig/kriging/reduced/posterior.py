@@ -31,7 +31,7 @@ class Reduced(Pytree):
     def vector(self) -> bool:
         return False
 
-    def moments(self, X: Array) -> tuple[Floats, Floats]:
+    def moments(self, X: Array) -> tuple[Array, Array]:
         return self.basis.moments(*self.latent.moments(X))
 
     def covariance(self, X: Array) -> Array:
@@ -43,7 +43,7 @@ class Reduced(Pytree):
         draws = self.basis.expanded(self.latent.draws(X, first, count))
         return draws + jnp.sqrt(self.basis.truncation) * jax.random.normal(second, draws.shape)
 
-    def leave_one_out(self) -> tuple[Floats, Floats]:
+    def leave_one_out(self) -> tuple[Array, Array]:
         """Padding comes last."""
         return self.basis.moments(*(part[: len(self.y)] for part in self.latent.leave_one_out()))
 
@@ -58,5 +58,5 @@ class Reduced(Pytree):
             moments = jax.device_get(self.basis).moments(latent.y[rows] - errors, variance)
         else:
             every = jax.device_get(call_in_float64(Reduced.leave_one_out, self))
-            moments = every[0][rows], every[1][rows]
+            moments = np.asarray(every[0])[rows], np.asarray(every[1])[rows]
         return np.asarray(self.y)[rows] - moments[0], np.asarray(moments[1])

@@ -266,4 +266,4 @@ def conservative(
     own = _checked(model, plain=method != "bound")
     whole = reduced_of(model) if isinstance(model, ReducedModel) else None
     parts = call_in_float64(_parts, own, whole, *numbers, method=method)
-    return Conservative(own, whole and whole.basis, *parts, method == "weighted")  # type: ignore[call-arg]
+    return Conservative(own, whole.basis if whole else None, *parts, method == "weighted")  # type: ignore[call-arg]
