@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import numpyro.distributions as dist
 from harness import RESULTS, arguments, figure, report, run_all, stored, timed
+from moocore import hv_contributions
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.indicators.hv import HV
@@ -165,6 +166,20 @@ def distances(a, b):
     return (a[:, None] - CORNERS[:, 0]) ** 2 + (b[:, None] - CORNERS[:, 1]) ** 2
 
 
+@cache
+def exact_front(name, size):
+    """So many designs of the true Pareto set. Each of 20,000 is let in, and the least useful goes."""
+    rng = np.random.default_rng(0)
+    values = distances(*(rng.dirichlet([0.7] * 3, 20_000) @ CORNERS).T)
+    if name == "constrained":
+        values = distances(rng.random(20_000), np.full(20_000, 0.3))[:, :2]
+    units, kept = scaled(values, values), np.arange(size)
+    for row in range(size, len(values)):
+        kept = np.append(kept, row)
+        kept = np.delete(kept, np.argmin(hv_contributions(units[kept], ref=1.1)))
+    return values[kept], values
+
+
 def closed_form_run(name, polish, seed):
     """Expected squared distances from a scattered point to corners: the distance squared + 0.02.
 
@@ -182,18 +197,16 @@ def closed_form_run(name, polish, seed):
     problem = jkrig.Problem(simulator, design=design, uncertain=noise, vectorized=True)
     count = 3
     limits = []
-    best = np.random.default_rng(0).dirichlet([0.7] * 3, 3000) @ CORNERS
     if name == "constrained":
         count = 2
         limits = [jkrig.Probability("y", below=0.1) <= ndtr(-2)]
-        best = np.column_stack([np.linspace(0, 1, 1000), np.full(1000, 0.3)])
     front = jkrig.pareto(
         problem, list("fgh"[:count]), constraints=limits, strategy=ModuAim(polish=polish), seed=seed
     )
     ours = distances(*front.x.values())[:, :count]
-    truth = distances(*best.T)[:, :count]
+    exact, truth = exact_front(name, len(ours))
     chance = ndtr((0.1 - front.x["b"].min()) / 0.1) / ndtr(-2) if limits else None
-    share = 100 * hypervolume(ours, truth) / hypervolume(truth, truth)
+    share = 100 * hypervolume(ours, truth) / hypervolume(exact, truth)
     return {
         "problem": name,
         "polish": str(polish),
@@ -204,10 +217,10 @@ def closed_form_run(name, polish, seed):
 
 
 def closed_forms(options):
-    summary = []
+    summary, seeds = [], range(options.seeds)
     for name in ("three objectives", "constrained"):
-        for polish in (None, 20):
-            runs = run_all(closed_form_run, [(name, polish, s) for s in range(3)], options.jobs)
+        for polish in (0, 20):
+            runs = run_all(closed_form_run, [(name, polish, s) for s in seeds], options.jobs)
             shares = [run["hypervolume"] for run in runs]
             summary.append(
                 {

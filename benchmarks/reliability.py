@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from harness import arguments, report, run_all, stored, timed
+from scipy.special import ndtr
 
 import jkrig
 from jkrig.common.facade import inner
 from jkrig.examples import rbdo
 from jkrig.examples.reliability import CASES
 
-DESIGN_CASES = ("zhao", "youn_choi", "short_column")
+DESIGN_CASES = ("zhao", "youn_choi", "short_column", "welded_beam")
 
 
 def standard(g, inputs, probability):
@@ -33,8 +34,47 @@ HARD = {
 }
 
 
+def welded_beam():
+    """Of Lee and Lee (2005), in N and mm. Each response is a demand over its capacity."""
+    load, span, young, shear = 26_688, 355.6, 2.0685e5, 8.274e4
+
+    def simulator(p):
+        h, length, t, b = (p[name] for name in "HLTB")
+        radius = np.hypot(length, h + t) / 2
+        inertia = 2**0.5 * h * length * (length**2 / 12 + (h + t) ** 2 / 4)
+        direct, twist = load / (2**0.5 * h * length), load * (span + length / 2) * radius / inertia
+        critical = 4.013 * t * b**3 * (young * shear) ** 0.5 / (6 * span**2)
+        return {
+            "shear": np.sqrt(direct**2 + direct * twist * length / radius + twist**2) / 93.77,
+            "bending": 6 * load * span / (t**2 * b) / 206.85,
+            "weld": h / b,
+            "deflection": 4 * load * span**3 / (young * t**3 * b) / 6.35,
+            "buckling": load / (critical * (1 - t * (young / shear) ** 0.5 / (4 * span))),
+        }
+
+    def cost(x):
+        return 6.74135e-5 * x["h"] ** 2 * x["l"] + 2.93585e-6 * x["t"] * x["b"] * (span + x["l"])
+
+    deviations = {"h": 0.1693, "l": 0.1693, "t": 0.0107, "b": 0.0107}
+    problem = jkrig.Problem(
+        simulator,
+        design={"h": (3.175, 50.8), "l": (1, 254), "t": (1, 254), "b": (1, 50.8)},
+        uncertain={
+            name.upper(): lambda x, name=name: dist.Normal(x[name], deviations[name])
+            for name in deviations
+        },
+        inputs=list("HLTB"),
+        vectorized=True,
+    )
+    names = "shear", "bending", "weld", "deflection", "buckling"
+    limits = [jkrig.Probability(name, above=1.0) <= ndtr(-3) for name in names]
+    return rbdo.Case(problem, cost, limits, 2.5914)
+
+
 @cache
 def case(name):
+    if name == "welded_beam":
+        return welded_beam()
     if name in HARD:
         return HARD[name]()
     return CASES[name]() if name in CASES else getattr(rbdo, name)()

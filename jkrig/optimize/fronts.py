@@ -1,12 +1,17 @@
 """Pareto dominance, and the measures of a front's convergence."""
 
+from functools import reduce
+
 import numpy as np
 
 from jkrig.numerics.types import Rng
 from jkrig.problem.measures import NEGLIGIBLE
+from jkrig.sampling.densities import normal_points
 
 # The utopia point lies this share of each range beyond the front, which keeps weights finite.
 _UTOPIA = 0.02
+_REFERENCE = 1.1  # Of a hypervolume, in each range: the usual choice, which rewards the extremes
+_RAYS = 4096  # Forty for each design of a usual front
 
 
 def log_probability(values: np.ndarray) -> np.ndarray:
@@ -41,6 +46,28 @@ def tchebycheff_weights(front: np.ndarray) -> np.ndarray:
     """The weights for which each design solves Eq. 9: they make its weighted distances equal."""
     inverse = 1 / (scaled(front, front) + _UTOPIA)
     return inverse / inverse.sum(axis=1, keepdims=True)
+
+
+def greatest_hypervolume(points: np.ndarray, front: np.ndarray, count: int, rng: Rng) -> np.ndarray:
+    """Indices of the extremes, and then of those that each add most: `count` in all at most.
+
+    The volume is summed over rays from the reference point, which works for any number of
+    objectives (Deng and Zhang 2019). The `front` gives their ranges.
+    """
+    objectives = points.shape[1]
+    rays = np.abs(normal_points(_RAYS, objectives, rng)).astype(np.float32) + 1e-6
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    room = np.maximum(_REFERENCE - scaled(points, front), 0).astype(np.float32)
+    volumes = reduce(np.minimum, map(np.divide.outer, room.T, rays.T)) ** objectives
+    chosen = list(dict.fromkeys(np.argmin(points, axis=0)))
+    covered, bounds = volumes[chosen].max(axis=0), volumes.sum(axis=1)
+    # Gains only fall, so only the leader's needs to be found again.
+    while len(chosen) < count and bounds[best := np.argmax(bounds)] > 0:
+        bounds[best] = np.maximum(volumes[best] - covered, 0).sum()
+        if bounds[best] > 0 and best == np.argmax(bounds):
+            chosen.append(best)
+            covered = np.maximum(covered, volumes[best])
+    return np.array(chosen)
 
 
 def representatives(points: np.ndarray, count: int, rng: Rng) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from jkrig.estimation.estimate import Estimate
 from jkrig.numerics.types import Rng
 from jkrig.optimize.branching import best_allowed
+from jkrig.optimize.fronts import greatest_hypervolume
 from jkrig.optimize.solver import FEASIBLE, shifted, solver_of
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import sobol
@@ -23,12 +24,13 @@ def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: 
     size = predictive.size
     count = predictive.count
     dimension = previous.shape[1]
+    tried = list[Designs]()
 
     class OnSurrogate(Problem):
         def _evaluate(
             self, units: np.ndarray, out: dict[str, np.ndarray], *_: object, **__: object
         ) -> None:
-            designs = predictive(units)
+            tried.append(designs := predictive(units))
             out["F"] = predictive.objectives(designs)
             out["G"] = predictive.violation(designs)
 
@@ -49,7 +51,18 @@ def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: 
         return predictive.front(predictive(lattice.with_ranks(0 * ranks, ranks)))
     method = NSGA2(size, sampling=first, **({"repair": Allowed()} if lattice.steps else {}))
     found = minimize(problem, method, ("n_gen", generations), seed=seed).pop.get("X")
-    return predictive.front(predictive(np.vstack([found, previous]) if lattice.steps else found))
+    front = predictive.front(predictive(np.vstack([found, previous]) if lattice.steps else found))
+    # Crowding distances spread a curve well, but not a surface (Kukkonen and Deb 2006).
+    return _chosen_by_volume(predictive, front, tried, rng) if count > 2 else front
+
+
+def _chosen_by_volume(
+    predictive: Predictive, front: Designs, tried: list[Designs], rng: Rng
+) -> Designs:
+    pool = Designs(*map(np.vstack, zip(front, *tried, strict=True)))
+    pool = pool.take(predictive.violation(pool) <= predictive.violation(front).max())
+    objectives = map(predictive.objectives, (pool, front))
+    return predictive.front(pool.take(greatest_hypervolume(*objectives, predictive.size, rng)))
 
 
 class Descent:
