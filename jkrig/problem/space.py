@@ -166,10 +166,10 @@ class InputSpace:
         mixing = np.asarray(self.random.mixing)
         return np.linalg.solve(mixing, scores.T).T if scores.size else scores
 
-    def quantiles(self, scores: ArrayLike) -> np.ndarray:
-        """Points at the middle design, with all inputs at each of the normal `scores` in turn."""
+    def quantiles(self, scores: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
+        """Points at `x` or the middle design, with all inputs at each normal score in turn."""
         rows = np.outer(np.asarray(scores), np.ones(len(self.uncertain)))
-        return self.points(self.centre, self.from_scores(rows))
+        return self.points(self.centre if x is None else x, self.from_scores(rows))
 
     def _convert(self, method: Callable[..., Array], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """A method of the random inputs, on each row at its own design."""

@@ -9,14 +9,25 @@ from jkrig.problem.task import Task
 
 # A normal's range over ±4 deviations is 4 times that over ±1. Four times as much is a heavy tail.
 _HEAVY_TAIL = 16
-# An input that comes nearer to zero than this share of its median would be stretched too far.
+# An input that comes nearer to zero than this share of its median may be stretched too far.
 _NEAR_ZERO = 0.01
 # The least range of logarithms that counts as the bulk of a fragility's response.
 _LEAST_BULK = 0.25
 
 
-def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
-    """Straighten skewed and heavy-tailed random inputs; with `logarithmic`, all positive inputs."""
+def input_warps(space: InputSpace) -> list[np.ndarray]:
+    """Those worth a trial: with no logarithms, with the harmless ones, and with all there are."""
+    warps = [input_warp(space, logarithmic=False)]
+    for near_zero in (_NEAR_ZERO, 0.0):
+        warp = input_warp(space, logarithmic=True, near_zero=near_zero)
+        warps += [] if np.array_equal(warp, warps[-1]) else [warp]
+    return warps
+
+
+def input_warp(
+    space: InputSpace, *, logarithmic: bool, near_zero: float = _NEAR_ZERO
+) -> np.ndarray:
+    """Straighten skewed and heavy-tailed random inputs; with `logarithmic`, positive inputs too."""
     far_low, low, median, high, far_high = space.quantiles([-4.0, -1.0, 0.0, 1.0, 4.0])
     designs = len(space.design)
     far_low[:designs], far_high[:designs] = space.lower, space.upper
@@ -24,7 +35,10 @@ def input_warp(space: InputSpace, *, logarithmic: bool) -> np.ndarray:
     heavy = far_high - far_low > _HEAVY_TAIL * (high - low)
     heavy[:designs] = False
     heavy[[designs + i for i, m in space.random.discrete.items() if not m.ordered]] = False
-    positive = (far_low > 0) & ~follows & (heavy | (logarithmic & (far_low > _NEAR_ZERO * median)))
+    if logarithmic and follows.any():  # The design may take them much nearer to zero.
+        lows = [space.quantiles([-4.0], corner)[0] for corner in (space.lower, space.upper)]
+        far_low = np.where(follows, np.min([far_low, *lows], axis=0), far_low)
+    positive = (far_low > 0) & (heavy & ~follows | logarithmic & (far_low > near_zero * median))
     positive[space.columns] &= np.array(space.labels.levels or 0) == 0
     positive[:designs] |= space.lattice.logarithmic
     origin = np.where(positive | ~heavy, 0.0, median)

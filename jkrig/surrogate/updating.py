@@ -28,7 +28,7 @@ from jkrig.surrogate.training import (
     suits_linear_trend,
     warm_search,
 )
-from jkrig.surrogate.transforms import input_warp, reaching_zero
+from jkrig.surrogate.transforms import input_warps, reaching_zero
 
 # The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
 _WORTH_A_LOGARITHM = 3.0
@@ -75,8 +75,7 @@ class Fitter:
         self.trainer = Trainer(task.problem, task.measures)
         self.kernel, self.rival = kernel, rival
         self.trend = trend
-        plain, logarithmic = (input_warp(task.space, logarithmic=log) for log in (False, True))
-        self.warps = [plain] if np.array_equal(plain, logarithmic) else [plain, logarithmic]
+        self.warps = input_warps(task.space)
         self.never_logged = reaching_zero(task)
 
     def fit(
