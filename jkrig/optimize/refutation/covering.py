@@ -4,6 +4,7 @@ The kriging variance cannot warn of such a region: where the simulations lie on 
 zero everywhere. So regions are drawn at random, and those that hold a simulation are ruled out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,21 +36,30 @@ def _cover(seen: np.ndarray, inside: np.ndarray, chances: np.ndarray) -> Cover:
 
 
 def failure_modes(
-    index: float, safe: np.ndarray, candidates: np.ndarray, chances: np.ndarray, rng: Rng
+    index: float,
+    safe: np.ndarray,
+    candidates: np.ndarray,
+    chances_at: Callable[[np.ndarray], np.ndarray],
+    rng: Rng,
 ) -> Cover:
-    """Half-spaces and paraboloids at this reliability index, in standard normal space."""
+    """Half-spaces and paraboloids at this reliability index, in standard normal space.
+
+    `chances_at` gives the surrogate's probability that points are safe.
+    """
     dimension = candidates.shape[1]
     axes = rng.standard_normal((_REGIONS, dimension))
     axes[: int(_SPARSE * _REGIONS)] **= 5
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    bends = rng.uniform(-_CURVATURE, _CURVATURE, (_REGIONS, 1)).clip(0) / max(dimension - 1, 1)
+    # A mode whose likeliest point is already predicted to fail would add too little to matter.
+    axes = axes[chances_at(index * axes) > 0.5]
+    bends = rng.uniform(-_CURVATURE, _CURVATURE, (len(axes), 1)).clip(0) / max(dimension - 1, 1)
 
     def inside(regions: np.ndarray | slice, u: np.ndarray) -> np.ndarray:
         along = axes[regions] @ u.T
         return along - bends[regions] * (np.sum(u**2, axis=1) - along**2) > index
 
     seen = np.asarray(inside(slice(None), safe).any(axis=1))
-    return _cover(seen, inside(~seen, candidates), chances)
+    return _cover(seen, inside(~seen, candidates), chances_at(candidates))
 
 
 def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:

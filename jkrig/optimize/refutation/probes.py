@@ -1,7 +1,7 @@
 """Where to probe: towards unseen failure, among predicted failures, and away from an optimum."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -113,14 +113,16 @@ class Claim:
                 fails = 1.0 * ~(event.signs[0] * (fails - float(event.thresholds[0])) <= 0)
             if len(near.running):
                 fails = np.append(fails, pointwise(integrand, space.model_inputs(near.running))[0])
-            margins = margins_at(integrand, self.x, u)
-            chances = np.asarray(margins.terms())[:, 1]
+            chances = partial(self._chances_of_safety, integrand)
             covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
         open_share = max(cover.open_share for cover in covers)
         chosen = u[greedy_cover(covers, count)]
         safe = u[np.min([cover.chances for cover in covers], axis=0) > 0.5]
         gaps = farthest_points(safe, np.vstack([simulated, chosen]), _LEAST - len(chosen))
         return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
+
+    def _chances_of_safety(self, integrand: Integrand, u: np.ndarray) -> np.ndarray:
+        return np.asarray(margins_at(integrand, self.x, u).terms())[:, 1]
 
     def _candidates(self, indices: list[float], retreats: int, rng: Rng) -> np.ndarray:
         dimension = len(self.subproblem.task.space.uncertain)
