@@ -125,7 +125,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         narrow = upper - lower <= 2 * allowed and uncertain <= 1
         more = error > _SAMPLING_SHARE * allowed and uncertain < 2
         samples = min(4 * state.samples, 16 * settings.samples) if more else state.samples
-        refuted = len(points) or refutation.contradictions
+        refuted = len(points) or refutation.contradicted
         settled = state.settled.after((narrow or upper < NEGLIGIBLE) and not refuted)
         if settled.passes:
             subproblem = Subproblem.of(task, surrogate, fitted, (failures,))

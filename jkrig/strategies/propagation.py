@@ -132,7 +132,7 @@ class PropagationMethod(Method[Propagation, _State]):
         needs |= zip(map(str, task.objectives), numbers.needs if numbers else (), strict=True)
 
         refutation, worst = state.refutation, max(needs, key=needs.__getitem__)
-        contradicted = refutation.contradictions or curves.contradicted
+        contradicted = refutation.contradicted or curves.contradicted
         settled = state.settled.after(
             all(need <= 1 for need in needs.values()) and not contradicted
         )

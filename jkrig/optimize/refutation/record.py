@@ -51,15 +51,17 @@ class Refutation:
     checks: Checks = Checks()
     aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
     retreats: int = 0  # Rounds in which those crashed the simulator
-    rounds: int = 0  # Begun since the last contradiction, at the `designs`
+    rounds: int = 0  # Begun since something hidden last showed, at the `designs`
     designs: np.ndarray | None = None
-    contradictions: tuple[int, ...] = ()  # The rows, among those just judged
+    contradicted: bool = False  # By any of the rows just judged
+    revelations: tuple[int, ...] = ()  # Those of them that point to something hidden
+    wary: bool = False  # Whether any ever did
     crashed: np.ndarray | None = None  # Far points that gave no result, until probes follow them up
     pending: tuple[_Round, ...] = ()
 
     def judged(self, task: Task, data: Simulations) -> "Refutation":
         """With the results that have come in. Probes that are still out stay pending."""
-        now = replace(self, pending=(), contradictions=())
+        now = replace(self, pending=(), contradicted=False, revelations=())
         for probes in self.pending:
             rows = data.rows_of(probes.request)
             out = places(probes.request.points, data.running) >= 0
@@ -76,21 +78,23 @@ class Refutation:
     ) -> "Refutation":
         (request, surrogate, far, elsewhere, _, tails), results = probes, data[rows]
         subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
-        contradicts, informs, crashes = verdict(subproblem, results, elsewhere, tails)
+        contradicts, reveals, informs, crashes = verdict(subproblem, results, elsewhere, tails)
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
-        contradicts = contradicts | crashes & ~far & ~elsewhere
+        revealed = reveals | crashes & ~far & ~elsewhere
         # One retreat answers all crashes of the probes that were chosen before it.
         retreats = max(self.retreats, (probes.retreats + 1) * bool(crashed.any()))
-        anew = contradicts.any() or retreats > self.retreats
+        anew = revealed.any() or retreats > self.retreats
         return replace(
             self,
             checks=Checks(*np.add(self.checks, counts).tolist()),
             aside=(*self.aside, *rows[far & ~informs].tolist()),
             retreats=retreats,
             rounds=0 if anew else self.rounds,
-            contradictions=(*self.contradictions, *rows[contradicts].tolist()),
+            contradicted=self.contradicted or bool(np.any(contradicts | revealed)),
+            revelations=(*self.revelations, *rows[revealed].tolist()),
+            wary=self.wary or bool(reveals.any()),
             crashed=results.points[crashed] if crashed.any() else self.crashed,
         )
 
@@ -110,7 +114,8 @@ class Refutation:
         moved = self.designs is None or not _near(task, designs, self.designs).all()
         now = replace(self, rounds=0, designs=designs) if moved else self
         quota = 2 * len(space.uncertain) + _SPARE
-        parts = [now.at_design(claim, data, quota, rng) for claim in claims]
+        far_out = -(-(quota - _FAILURES - _ELSEWHERE * (not task.is_fixed)) // len(claims))
+        parts = [now.at_design(claim, data, far_out, rng) for claim in claims]
         far = [claim.is_far(points) for claim, points in zip(claims, parts, strict=True)]
         count = sum(map(len, parts))
         if not task.is_fixed:
@@ -131,14 +136,13 @@ class Refutation:
         pending = (*now.pending, probes)
         return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
 
-    def at_design(self, claim: Claim, data: Simulations, quota: int, rng: Rng) -> np.ndarray:
+    def at_design(self, claim: Claim, data: Simulations, count: int, rng: Rng) -> np.ndarray:
         task = claim.subproblem.task
         centre = task.space.to_unit(claim.x)[None]
         done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
         near = replace(data[done], running=data.awaited[out])
-        count = quota - _FAILURES - _ELSEWHERE * (not task.is_fixed)
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
-        wary = bool(self.checks.contradicted) or claim.rests_on_modes
+        wary = self.wary or claim.rests_on_modes
         parts = [unseen if self.is_due(open_share, wary) else unseen[:0]]
         if not self.rounds:
             parts.append(claim.predicted_failures(near, _FAILURES * (1 + wary), rng))

@@ -96,7 +96,7 @@ class EGOMethod(Method[EGO, _State]):
         subproblem = Subproblem.of(task, surrogate, data)
         acquisition = present = Acquisition.of(subproblem, data, best)
         unit, log_gain = acquisition.best(rng)
-        small = np.exp(log_gain) <= settings.tolerance and not refutation.contradictions
+        small = np.exp(log_gain) <= settings.tolerance and not refutation.contradicted
         state = _State(warm, state.settled.after(small), refutation)
         known = sum(len(data.levels[level]) for level in (0, *warm.levels.used))
         exhausted = log_gain == -np.inf and self.space.lattice.size < np.inf

@@ -40,7 +40,7 @@ def nearby(space: InputSpace, data: Simulations, centre: np.ndarray, width: floa
 
 
 def promising_runs(
-    subproblem: Subproblem, data: Simulations, contradictions: Simulations
+    subproblem: Subproblem, data: Simulations, revelations: Simulations
 ) -> np.ndarray:
     """Designs whose runs hint at a basin too narrow for scattered designs to find."""
     objective, good = subproblem.criteria[0], data.succeeded
@@ -48,7 +48,7 @@ def promising_runs(
     if objective.integrand and not objective.is_probability:
         values = observed_terms(cast(Measure, objective.quantity), good)[:, 0]
         best = good.points[np.argsort(values)[:_LEADS]]
-    units = subproblem.task.space.units(np.vstack([best, contradictions.points[:_LEADS]]))
+    units = subproblem.task.space.units(np.vstack([best, revelations.points[:_LEADS]]))
     return np.nan_to_num(units, nan=0.5).clip(0, 1)
 
 

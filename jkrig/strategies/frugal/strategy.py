@@ -123,12 +123,13 @@ class FrugalMethod(Method[Frugal, _State]):
         if checked := self._checked(state, data, rng):
             return Step.last(state, checked)
 
-        # A contradiction reopens the whole design space.
+        # Something hidden reopens the whole design space.
         refutation = state.refutation.judged(self.task, data)
         fitted = refutation.fitted(data)
-        contradictions = data[np.array(refutation.contradictions, int)]
-        if len(contradictions):
-            state = state._replace(width=_WIDEST, settled=state.settled.after(False))
+        revelations = data[np.array(refutation.revelations, int)]
+        if refutation.contradicted:
+            width = _WIDEST if len(revelations) else state.width
+            state = state._replace(width=width, settled=state.settled.after(False))
 
         # Fit, and find the surrogate's optimum.
         discrete = bool(self.space.lattice.steps)  # Its rivals may lie anywhere.
@@ -148,8 +149,8 @@ class FrugalMethod(Method[Frugal, _State]):
         subproblem = subproblem.adapted(state.centre, rng)
         box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
         start, rivals = state.centre, list[np.ndarray]()
-        if everywhere and (len(fitted) < _MANY or len(contradictions) or discrete):
-            leads = promising_runs(subproblem, fitted, contradictions)
+        if everywhere and (len(fitted) < _MANY or len(revelations) or discrete):
+            leads = promising_runs(subproblem, fitted, revelations)
             starts = [start, *subproblem.promising(box, rng, leads)]
             start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)

@@ -43,10 +43,10 @@ class ModuAim(Strategy):
     """One kriging model of all simulations, refined around the designs that have not converged.
 
     Args:
-        initial: The first batch; by default 6 for each input.
+        initial: The first batch; by default 4 for each input, and at least 16.
         accuracy: That batch grows until cross-validation explains this share of each response's
             variance, to three times its size at most.
-        batch: Later batches; by default 4 for each input.
+        batch: Later batches; by default a quarter of the points so far, but 2 to 4 for each input.
         solver: "nsga2", or "epsilon" for ε-constraints on gradients with two objectives.
         population: NSGA-II's population; the ε-constraint solver finds a fifth as many designs.
         generations: NSGA-II's generations.
@@ -129,7 +129,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         settings, task = self.settings, self.task
         if settings.solver == "epsilon" and len(task.objectives) != 2:
             raise ValueError("the ε-constraint solver takes exactly two objectives")
-        usual = self.first_batch(max(16, 6 * len(self.space.inputs)))
+        usual = self.first_batch(max(16, 4 * len(self.space.inputs)))
         first = first_size(task, settings.initial or usual, data)
         # A slack makes the test easier to pass by chance, so it must then pass twice.
         state = _State(first, Streak(2 if settings.slack else 1))
@@ -144,7 +144,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         surrogate, warm = Fitter(task, self._kernel, modes=True).fit(fitted, state.warm, rng)
         if (rest := completion(task, state.first, surrogate, data, rng)) is not None:
             return Step(state._replace(warm=warm, refutation=refutation), rest)
-        if refutation.contradictions:
+        if refutation.contradicted:
             state = state._replace(settled=state.settled.after(False))
         probes = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
@@ -162,7 +162,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         subproblem = self._adapted(subproblem, old, rng) if old else subproblem
         previous = old.units if old else sobol(8, len(self.space.design), rng)
         predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
-        batch = data.vacancies(settings.batch or max(8, 4 * len(self.space.inputs)))
+        batch = data.vacancies(self._batch(fitted.worth))
         refined = partial(refined_front, predictive, data, settings.sampling, rng)
         # Fronts that a few runs divide would agree by default. So an iteration takes a whole batch.
         progress = state.progress + data.progress
@@ -211,6 +211,10 @@ class ModuAimMethod(Method[ModuAim, _State]):
             runs = joined(probes, refined(self.allowance(batch, data, settled), front, moving))
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step.of(following, runs, refutation.reported(task, answer, data, warm.splits))
+
+    def _batch(self, points: int) -> int:
+        inputs = len(self.space.inputs)
+        return self.settings.batch or max(8, int(np.clip(points // 4, 2 * inputs, 4 * inputs)))
 
     @property
     def _kernel(self) -> str | Kernel:
