@@ -168,7 +168,7 @@ def distances(a, b):
 
 @cache
 def exact_front(name, size):
-    """So many designs of the true Pareto set. Each of 20,000 is let in, and the least useful goes."""
+    """So many designs of the true Pareto set. Each of 20,000 comes in, and the worst goes."""
     rng = np.random.default_rng(0)
     values = distances(*(rng.dirichlet([0.7] * 3, 20_000) @ CORNERS).T)
     if name == "constrained":

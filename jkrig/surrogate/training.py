@@ -29,7 +29,7 @@ from jkrig.surrogate.transforms import bounded_logarithm
 # With the few points of a study, a firmer prior on the lengths than `fit` has pays.
 SEARCH = Search(restricted=True, length_width=1.5)
 # Beyond this many rows fits are dear.
-MANY_ROWS = 200
+_MANY_ROWS = 200
 # Few sizes, since each compiles all of a strategy's functions again.
 _CAPACITIES = (64, 128, 256, 512, 896, 1280)
 
@@ -45,9 +45,9 @@ def suits_linear_trend(X: np.ndarray) -> bool:
 
 def warm_search(rows: int) -> Search:
     """With few rows the optimum still jumps. With many it only drifts, and steps are dear."""
-    if rows <= MANY_ROWS / 2:
+    if rows <= _MANY_ROWS / 2:
         return replace(SEARCH, starts=2)
-    return replace(SEARCH, steps=30 if rows < 2 * MANY_ROWS else 15)
+    return replace(SEARCH, steps=30 if rows < 2 * _MANY_ROWS else 15)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from jkrig.problem.task import Task
 _HEAVY_TAIL = 16
 # An input that comes nearer to zero than this share of its median may be stretched too far.
 _NEAR_ZERO = 0.01
+# A damping or a thickness that starts at zero acts on top of one that is there anyway. Its
+# logarithm is therefore of it and about this share of its range.
+_OFFSET = 0.1
 # The least range of logarithms that counts as the bulk of a fragility's response.
 _LEAST_BULK = 0.25
 
@@ -44,6 +47,10 @@ def input_warp(
     origin = np.where(positive | ~heavy, 0.0, median)
     # Far above its width, asinh is a logarithm.
     width = np.where(positive, 1e-3 * far_low, np.where(heavy, high - low, 0.0))
+    if logarithmic and not near_zero:
+        from_zero = np.arange(len(width)) < designs
+        from_zero &= (far_low == 0) & ~np.pad(space.lattice.labelled, (0, len(space.uncertain)))
+        width = np.where(from_zero, _OFFSET * far_high, width)
     return np.stack([origin, width])[:, space.columns]
 
 

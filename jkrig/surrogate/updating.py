@@ -21,7 +21,6 @@ from jkrig.surrogate.modes.splitting import Splits, with_modes
 from jkrig.surrogate.readout import Readout
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import (
-    MANY_ROWS,
     SEARCH,
     Trainer,
     capacity_of,
@@ -34,8 +33,9 @@ from jkrig.surrogate.transforms import input_warps, reaching_zero
 _WORTH_A_LOGARITHM = 3.0
 # Errors below this share of a response's deviation are no reason to risk one in the tails.
 _EXACT = 1e-4
-# Choosing transforms takes trial fits, so it waits until the rows have grown by this factor.
-_GROWTH = 1.4
+# Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
+# Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
+_GROWTH = 1.25
 # Below this many rows the likelihood has several optima, and starts cost little.
 _FEW_ROWS = 64
 # A rough optimum is enough to rank transforms.
@@ -90,12 +90,7 @@ class Fitter:
         may_log = free & ~lognormal & np.all(values > 0, axis=0)
         stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
         rows, levels = len(judge.succeeded), WarmLevels()
-        if (
-            warm is None
-            or stale
-            or lead != warm.lead
-            or _GROWTH * warm.chosen_at <= rows <= MANY_ROWS
-        ):
+        if warm is None or stale or lead != warm.lead or rows >= _GROWTH * warm.chosen_at:
             chosen_at, previous = rows, None
             warp, logged = self._best_transforms(self._fitting(judge, rng), may_log)
             had_trials = len(self.warps) > 1 or may_log.any()

@@ -22,7 +22,7 @@ _LEADS = 3
 _DRAWS = 1000  # They resolve a design's probability of being the best to about 1 %.
 # The kriging deviations that are allowed, in tolerances. The optimum's place is known long before
 # its value, since errors at near designs cancel; a constraint's error moves the design itself.
-_OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 9, 3
+_OBJECTIVE_ERROR, _CONSTRAINT_ERROR = 6, 3
 # The plug-in gap may be this many times the objective's deviation, since only half of it is error.
 _GAP = 1.8
 # Of that gap, this share is taken off a reported objective. It grows with the variance, which is
@@ -74,7 +74,7 @@ class Comparison:
         tolerance: float,
         rng: Rng,
     ) -> "Comparison":
-        cheap, posteriors = _is_cheap(subproblem), []
+        cheap, posteriors = is_cheap(subproblem), []
         for criterion in subproblem.criteria:
             count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
             score = criterion.score(designs[0], count, rng)
@@ -105,7 +105,7 @@ class Comparison:
         answer = answer_at(self.subproblem, self.designs[0], region, count, rng, deviations)
         objective, gap = self.subproblem.criteria[0], 0.0
         if objective.is_probability:
-            count = count // 2 if _is_cheap(self.subproblem) else _FINER * ROUGH_SAMPLES
+            count = count // 2 if is_cheap(self.subproblem) else _FINER * ROUGH_SAMPLES
             gap = plug_in_gap(cast(SampleAverage, objective.estimator(count, rng)), answer.x)
             gap = np.clip(gap, answer.values[0] - 1, answer.values[0])  # It is of other samples.
         slope = objective.scale.slope(self.posteriors[0].estimates[0])
@@ -141,30 +141,38 @@ class Comparison:
         order = 1 + np.argsort(-self.wins[1:])[:_LEADS]
         return tuple(self.designs[order[self.wins[order] > 0]])
 
-    def suffices(self, error: float, gap: float) -> bool:
-        """Whether more simulations would change the answer by less than the tolerance."""
+    def shortfall(self, gap: float) -> float:
+        """The greatest of the criteria's errors, each over what it is allowed."""
         objective, *constraints = self.posteriors
-        allowed = self._allowed(0)
-        negligible = self.subproblem.criteria[0].is_probability and objective.scores[0] < _NIL
-        known = objective.deviations[0] <= allowed and gap <= _GAP * allowed
-        small = max(self.tolerance * self._unit(0), min(error, allowed) / 2)
-        if not negligible and not (known and self.gain <= small):
-            return False
+        ratios = [max(objective.deviations[0], gap / _GAP) / self._allowed(0)]
         for index, constraint in enumerate(constraints, start=1):
             deviation = constraint.deviations[0]
-            if deviation > self._allowed(index) and abs(constraint.scores[0]) < _SURE * deviation:
-                return False
+            active = abs(constraint.scores[0]) < _SURE * deviation
+            ratios.append(active * deviation / self._allowed(index))
+        return float(np.max(ratios[self._is_negligible :], initial=0))
+
+    @property
+    def _is_negligible(self) -> bool:
+        objective = self.subproblem.criteria[0]
+        return bool(objective.is_probability and self.posteriors[0].scores[0] < _NIL)
+
+    def suffices(self, error: float, gap: float) -> bool:
+        """Whether more simulations would change the answer by less than the tolerance."""
+        constraints = self.posteriors[1:]
+        small = max(self.tolerance * self._unit(0), min(error, self._allowed(0)) / 2)
+        if not (self.shortfall(gap) <= 1 and (self._is_negligible or self.gain <= small)):
+            return False
         # A design that breaks a constraint stands only if no other could keep them all.
         broken = any(constraint.scores[0] > _ACTIVE for constraint in constraints)
         possible = np.all([c.scores < _SURE * c.deviations for c in constraints], axis=0)
         return not (broken and possible.any())
 
-    def growth(self, blocked: bool) -> float:
+    def growth(self) -> float:
         """The factor on the region: it grows while the optimum may lie at its edge."""
         near = np.isfinite(self.radii)
         at_edge = self.wins[near & (self.radii > _EDGE)].sum() / max(self.wins[near].sum(), 1e-9)
         rough = self.posteriors[0].deviations[0] > self._allowed(0)
-        if blocked or at_edge > _LIKELY:
+        if at_edge > _LIKELY:
             return _GROWTH
         return 1.0 if at_edge > _UNLIKELY else _SHRINK_IF_ROUGH if rough else _SHRINK
 
@@ -182,5 +190,5 @@ class Comparison:
             yield shares * need
 
 
-def _is_cheap(subproblem: Subproblem) -> bool:
+def is_cheap(subproblem: Subproblem) -> bool:
     return subproblem.surrogate.model.shape[0] < _DEAR_ROWS

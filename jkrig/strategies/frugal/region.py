@@ -1,6 +1,5 @@
-"""The simulations and the designs that stand for the trust region."""
+"""The designs that stand for the trust region."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -12,31 +11,15 @@ from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import ROUGH_SAMPLES, Subproblem
 from jkrig.problem.measures import Measure
 from jkrig.problem.simulations import Simulations
-from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
 from jkrig.strategies.frugal.contenders import contenders
 
-# A local fit keeps at least this share of all points.
-_KEPT = 0.7
 # Designs anywhere, which let a basin compete that the surrogate has wrong.
 _GLOBAL_DESIGNS = 8
 _LEADS = 4
 _CONTENDERS = 20  # At least
 # The region is at most 1/√this times as long as it is wide.
 _LEAST_CURVATURE = 0.08
-
-
-def nearby(space: InputSpace, data: Simulations, centre: np.ndarray, width: float) -> Simulations:
-    """The points near the region, once they suffice: far ones then only distort the fit."""
-    data = replace(data, cheaper=tuple(nearby(space, own, centre, width) for own in data.cheaper))
-    if data.failed.all():
-        return data
-    distance = np.nan_to_num(np.abs(space.units(data.points) - centre)).max(axis=1)
-    enough = max(100, 10 * len(space.inputs))  # The usual rule of ten for each input
-    if np.sum((distance <= width) & ~data.failed) < enough and len(data) < 2 * enough:
-        return data
-    reach = np.sort(distance[~data.failed])[: max(enough, int(_KEPT * len(data)))][-1]
-    return data[distance <= max(width, reach)]
 
 
 def promising_runs(
@@ -57,14 +40,13 @@ def rival_designs(
     centre: np.ndarray,
     width: float,
     basins: list[np.ndarray],
-    everywhere: bool,
     rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Designs to compare, `centre` first, and each one's radius in the region (inf outside)."""
     dimension = len(centre)
     count = 16 * -(-(2 * dimension + 22) // 16)  # Few sizes, since each compiles
     far = [basin for basin in basins if np.abs(basin - centre).max() > width / 4]
-    far += list(sobol(_GLOBAL_DESIGNS * everywhere, dimension, rng))
+    far += list(sobol(_GLOBAL_DESIGNS, dimension, rng))
     spare = count - 1 - 2 * dimension - len(far)
     directions = rng.standard_normal((spare // 2, dimension))
     radii = np.linspace(0.15, 0.8, len(directions))[:, None]  # From near the centre to the edge

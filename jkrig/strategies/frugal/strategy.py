@@ -19,9 +19,9 @@ from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.measures import ProbabilityMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.strategies.frugal.checking import Check
-from jkrig.strategies.frugal.comparison import Comparison
+from jkrig.strategies.frugal.comparison import Comparison, is_cheap
 from jkrig.strategies.frugal.crashes import towards_crashes
-from jkrig.strategies.frugal.region import allowed_rivals, nearby, promising_runs, rival_designs
+from jkrig.strategies.frugal.region import allowed_rivals, promising_runs, rival_designs
 from jkrig.strategies.method import (
     EVERYTHING,
     NUMERICAL_NOISE,
@@ -38,9 +38,9 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 _NARROWEST, _WIDEST = 0.05, 1.0  # The trust region, as a share of each range
 # Beyond this many points, evaluations are dear, and the search stays in its basin.
 _MANY = 200
-# Between these numbers of points a model of many inputs is still rough, and larger batches save
-# fits at the cost of few calls.
-_ROUGH = range(80, 450)
+# From this many points on, and while the error is so many times what is allowed, larger batches
+# save fits and cannot overshoot.
+_SOME, _FAR_OFF = 80, 1.4
 # Each round halves the gap to the simulator's failures, so that this many leave a thousandth.
 _CRASH_ROUNDS = 10
 
@@ -133,11 +133,8 @@ class FrugalMethod(Method[Frugal, _State]):
 
         # Fit, and find the surrogate's optimum.
         discrete = bool(self.space.lattice.steps)  # Its rivals may lie anywhere.
-        whole = discrete or self.task.problem.noise  # Far runs help to average noise.
-        local = fitted if whole else nearby(self.space, fitted, state.centre, state.width)
-        everywhere = local.total == fitted.total
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
-        surrogate, warm = fitter.fit(local, state.warm, rng)
+        surrogate, warm = fitter.fit(fitted, state.warm, rng)
         if (rest := completion(self.task, self._first, surrogate, data, rng)) is not None:
             return Step(state._replace(warm=warm, refutation=refutation), rest)
         points = stencil(self.space, data, warm.splits)
@@ -145,16 +142,15 @@ class FrugalMethod(Method[Frugal, _State]):
         if len(points) and state.warm and self._room(data) >= 1:
             unsettled = state.settled.after(False)
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
-        subproblem = Subproblem.of(self.task, surrogate, local, state.densities)
+        subproblem = Subproblem.of(self.task, surrogate, fitted, state.densities)
         subproblem = subproblem.adapted(state.centre, rng)
-        box = Box.whole(len(state.centre)) if everywhere else Box.around(state.centre, state.width)
-        start, rivals = state.centre, list[np.ndarray]()
-        if everywhere and (len(fitted) < _MANY or len(revelations) or discrete):
+        box, start, rivals = Box.whole(len(state.centre)), state.centre, list[np.ndarray]()
+        if len(fitted) < _MANY or len(revelations) or discrete:
             leads = promising_runs(subproblem, fitted, revelations)
             starts = [start, *subproblem.promising(box, rng, leads)]
             start, *rivals = subproblem.rough_optima(box, starts, rng)
             subproblem = subproblem.adapted(start, rng)
-        samples = self._samples(local.total, state.settled)
+        samples = self._samples(subproblem, state.settled)
         if discrete:
             found = [
                 s.point
@@ -168,18 +164,15 @@ class FrugalMethod(Method[Frugal, _State]):
             centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[
                 0
             ].point
-            designs = rival_designs(subproblem, centre, state.width, rivals, everywhere, rng)
+            designs = rival_designs(subproblem, centre, state.width, rivals, rng)
 
         # Compare it with other designs under the posterior, and test for convergence.
         comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
         answer, error, gap = comparison.answer(Box.around(centre, state.width), 2 * samples, rng)
-        blocked = box.blocks(centre)
-        settled = state.settled.after(
-            comparison.suffices(error, gap) and not blocked and not len(points)
-        )
+        settled = state.settled.after(comparison.suffices(error, gap) and not len(points))
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
-        count = data.vacancies(self._batch(fitted.worth, settled))
+        count = data.vacancies(self._batch(fitted.worth, settled, comparison.shortfall(gap)))
         count = int(max(0, min(count, self._room(data))))
         wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
         nearer = towards_crashes(subproblem, fitted, centre, wanted, rng)
@@ -191,7 +184,7 @@ class FrugalMethod(Method[Frugal, _State]):
             refutation, points = refutation.probing([claim], data, rng)
         answer = refutation.reported(self.task, answer, data, warm.splits)
 
-        growth = comparison.growth(blocked) ** data.progress
+        growth = comparison.growth() ** data.progress
         width = float(np.clip(state.width * growth, _NARROWEST, _WIDEST))
         rounds = state.crash_rounds + bool(len(nearer)) * data.progress
         state = _State(centre, width, warm, subproblem.densities, settled, rounds, refutation)
@@ -203,8 +196,8 @@ class FrugalMethod(Method[Frugal, _State]):
             tested = len(data.running) or (len(points) and not self.settings.batch)
             count = 0 if settled.passes and tested else max(count - len(first), 0)
             needs = zip(comparison.posteriors, comparison.priorities(), strict=True)
-            allowance = self.allowance(count, local, settled)
-            more = refinement(subproblem, comparison.designs, needs, local, allowance, rng)
+            allowance = self.allowance(count, fitted, settled)
+            more = refinement(subproblem, comparison.designs, needs, fitted, allowance, rng)
             return Step.of(state, joined(first, more), answer)
         if len(data.running):
             return Step.last(state, final)
@@ -235,13 +228,13 @@ class FrugalMethod(Method[Frugal, _State]):
         alone = len(self.task.quantities) == 1
         return 1e-3 if alone and isinstance(self.task.objectives[0], ProbabilityMeasure) else 1e-4
 
-    def _samples(self, rows: int, settled: Streak) -> int:
+    def _samples(self, subproblem: Subproblem, settled: Streak) -> int:
         """For the search; more once its answer may be the last, or a batch is large."""
         usual = 2048 if self.task.constraints else 1024
-        return 4 * usual if settled.passes or rows >= _ROUGH.stop else usual
+        return 4 * usual if settled.passes or not is_cheap(subproblem) else usual
 
-    def _batch(self, points: int, settled: Streak) -> int:
-        part = 10 if settled.passes else 3 if points in _ROUGH else 5
+    def _batch(self, points: int, settled: Streak, shortfall: float) -> int:
+        part = 10 if settled.passes else 3 if points >= _SOME and shortfall > _FAR_OFF else 5
         return self.settings.batch or max(2, points // part)
 
     def _room(self, data: Simulations) -> float:
