@@ -208,6 +208,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
         runs: Runs = (probes,)
         if not settled.complete:  # The test must pass again, on a model that has learnt more.
+            batch = batch // 2 if len(probes) and not settings.batch else batch
             runs = joined(probes, refined(self.allowance(batch, data, settled), front, moving))
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step.of(following, runs, refutation.reported(task, answer, data, warm.splits))
