@@ -88,7 +88,7 @@ class ModuAim(Strategy):
     generations: int = 40
     polish: int | None = 0
     convergence: float = 0.9
-    slack: float = 0.005
+    slack: float = 0.01
     sampling: str = "around"
     clusters: int = 4
     samples: int = 2048
@@ -180,7 +180,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         covers = state.settled.complete or (old and self._covers(predictive, old, front))
         settled = state.settled.after(bool(covers) and not len(probes))
         if settled.passes and not predictive.violation(front).any():
-            ends = front.take(np.unique(np.argmin(predictive.objectives(front), axis=0)))
+            ends = self._ends(predictive, front, refutation.designs)
             claims = list(
                 map(Claim, repeat(subproblem), self.space.from_unit(ends.units), ends.values)
             )
@@ -208,7 +208,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
             moving = dominated(predictive.objectives(then), predictive.objectives(old))
         runs: Runs = (probes,)
         if not settled.complete:  # The test must pass again, on a model that has learnt more.
-            batch = batch // 2 if len(probes) and not settings.batch else batch
+            batch = batch // 2 if settled.passes and not settings.batch else batch
             runs = joined(probes, refined(self.allowance(batch, data, settled), front, moving))
         answer = Answer(self.space.from_unit(front.units), front.values, np.nan * front.values)
         return Step.of(following, runs, refutation.reported(task, answer, data, warm.splits))
@@ -249,6 +249,15 @@ class ModuAimMethod(Method[ModuAim, _State]):
         lost = dominated(previous, current, self.settings.slack * spans(current))
         lost |= predictive.violation(again) > predictive.violation(front).min() + _LOST
         return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
+
+    def _ends(self, predictive: Predictive, front: Designs, checked: np.ndarray | None) -> Designs:
+        """An end wanders where its objective is flat, so those `checked` serve while they can."""
+        current = predictive.objectives(front)
+        if checked is not None:
+            ends = predictive(checked)
+            if maximum_spread(predictive.objectives(ends), current) > self.settings.convergence:
+                return ends
+        return front.take(np.unique(np.argmin(current, axis=0)))
 
     def _exact_answer(self, predictive: Predictive, front: Designs, rng: Rng) -> Answer:
         """The front with the exact variance and with its errors; empty if it is not feasible."""
