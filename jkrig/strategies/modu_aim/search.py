@@ -61,8 +61,8 @@ def _chosen_by_volume(
 ) -> Designs:
     pool = Designs(*map(np.vstack, zip(front, *tried, strict=True)))
     pool = pool.take(predictive.violation(pool) <= predictive.violation(front).max())
-    objectives = map(predictive.objectives, (pool, front))
-    return predictive.front(pool.take(greatest_hypervolume(*objectives, predictive.size, rng)))
+    points, ranges = map(predictive.objectives, (pool, front))
+    return predictive.front(pool.take(greatest_hypervolume(points, ranges, predictive.size, rng)))
 
 
 class Descent:
