@@ -33,7 +33,7 @@ class Checks(NamedTuple):
 
     simulations: int = 0
     agreed: int = 0
-    contradicted: int = 0  # These reopened the search.
+    contradicted: int = 0  # After these it had to converge again.
     failed: int = 0  # The simulator gave no result.
 
     def __str__(self) -> str:

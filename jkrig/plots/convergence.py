@@ -9,6 +9,7 @@ from jkrig.common.facade import inner
 from jkrig.plots.canvas import BLUE, CALLS, ORANGE, label
 from jkrig.problem.measures import NEGLIGIBLE, ProbabilityMeasure
 from jkrig.running.results import Iteration, Result, Risk
+from jkrig.running.statement import slack
 from jkrig.sampling.statistics import Z_95
 
 _LONGEST_LABEL = 32
@@ -38,9 +39,16 @@ def draw_estimates(axes: Axes, history: Sequence[Iteration], name: str, probabil
 
 
 def draw_limited(
-    axes: Axes, history: Sequence[Iteration], index: int, name: str, probability: bool, limit: float
+    axes: Axes,
+    history: Sequence[Iteration],
+    index: int,
+    name: str,
+    probability: bool,
+    limit: float,
+    slack: float,
 ) -> None:
     calls, values = np.array([(step.nfev, step.constraints[index]) for step in history]).T
+    values = np.where(np.abs(values - limit) <= slack, limit, values)
     if probability:
         values = np.maximum(values, NEGLIGIBLE)
         _log_axis(axes, np.append(np.nan_to_num(values, nan=limit), limit))
@@ -57,4 +65,4 @@ def draw_objective(axes: Axes, result: Result | Risk) -> None:
 def draw_constraint(axes: Axes, result: Result, index: int) -> None:
     own = inner(result).task.constraints[index]
     probability = isinstance(own.measure, ProbabilityMeasure)
-    draw_limited(axes, result.history, index, str(own.measure), probability, own.limit)
+    draw_limited(axes, result.history, index, str(own.measure), probability, own.limit, slack(own))

@@ -96,7 +96,8 @@ def convergence(record: Record) -> Iterator[Chart]:
     for place, own in enumerate(
         stated["constraints"][: _MOST_CHARTS * (record.kind == "minimize")]
     ):
-        arguments = history, place, _name(own["symbol"]), own["probability"], own["limit"]
+        limit = own["limit"], own.get("slack", 0.0)
+        arguments = history, place, _name(own["symbol"]), own["probability"], *limit
         yield _chart(f"{own['symbol']} against {CALLS}", draw_limited, *arguments)
 
 

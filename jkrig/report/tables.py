@@ -59,12 +59,17 @@ def _limit(constraint: dict) -> str:
     return f"{'at most' if constraint['sign'] > 0 else 'at least'} {constraint['limit']:g}"
 
 
+def _estimate(constraint: dict, value: float, error: float) -> str:
+    on_limit = abs(value - constraint["limit"]) < constraint.get("slack", 0.0)
+    return f"{constraint['limit']:g}, to rounding" if on_limit else with_error(value, error)
+
+
 def constraints(record: Record) -> Table:
     errors = record.assessment["constraint errors"]
     rows = zip(record.statement["constraints"], record.history[-1].constraints, errors, strict=True)
     return Table.of(
         ["Constraint", "Estimate", "Must be"],
-        ([own["words"], with_error(value, error), _limit(own)] for own, value, error in rows),
+        ([own["words"], _estimate(own, value, error), _limit(own)] for own, value, error in rows),
     )
 
 
@@ -116,7 +121,7 @@ def checks(record: Record) -> Table:
     names = {
         "simulations": "Simulations chosen to contradict the surrogate",
         "agreed": "Agreed with it",
-        "contradicted": "Contradicted it, and reopened the search",
+        "contradicted": "Contradicted it, so that it was fitted and tested again",
         "failed": "Gave no result",
     }
     return Table.of([], ([text, own[key]] for key, text in names.items()))

@@ -1,12 +1,17 @@
 """A study as it was stated, in plain types, for a reader who does not have its program."""
 
 import platform
+import shlex
 from importlib.metadata import version
+from pathlib import Path
 
+from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
+from jkrig.optimize.solver import FEASIBLE
+from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.fidelity import Simulator
-from jkrig.problem.measures import ProbabilityMeasure
+from jkrig.problem.measures import Constraint, ProbabilityMeasure
 from jkrig.problem.problem import inputs_in_words
 from jkrig.problem.task import Quantity
 from jkrig.problem.wording import in_words
@@ -20,7 +25,8 @@ _PACKAGES = "jkrig", "jax", "numpy", "scipy", "numpyro"
 def statement(method: Method, budget: float) -> Json:
     task, problem = method.task, method.task.problem
     constraints = [
-        _quantity(own.measure) | {"limit": own.limit, "sign": own.sign} for own in task.constraints
+        _quantity(own.measure) | {"limit": own.limit, "sign": own.sign, "slack": slack(own)}
+        for own in task.constraints
     ]
     settings = {name: method.search[name] for name in vars(method.settings)}
     return {
@@ -40,6 +46,12 @@ def statement(method: Method, budget: float) -> Json:
     }
 
 
+def slack(constraint: Constraint) -> float:
+    """A search cannot tell a known function from its limit within this, nor should a reader."""
+    known = constraint.measure
+    return FEASIBLE * known.spread if isinstance(known, ExplicitFunction) else 0.0
+
+
 def _quantity(quantity: Quantity) -> Json:
     probability = isinstance(quantity, ProbabilityMeasure)
     return {"symbol": str(quantity), "words": in_words(quantity), "probability": probability}
@@ -48,6 +60,7 @@ def _quantity(quantity: Quantity) -> Json:
 def _simulator(simulator: Simulator | None) -> str:
     if simulator is None:
         return "run by hand"
-    if isinstance(simulator, Command):
-        return repr(simulator)
+    if isinstance(simulator, Command):  # Its folder means nothing to another reader.
+        program, *arguments = inner(simulator).given
+        return f"the program {shlex.join([Path(program).name, *arguments])}"
     return f"the Python function {getattr(simulator, '__name__', type(simulator).__name__)}"

@@ -90,6 +90,16 @@ def test_axes_show_whole_values_and_no_rounding_noise(wobble):
     assert (np.ptp(axes.get_ylim()) < 1e-3) == (wobble == 1e-3)
 
 
+@pytest.mark.slow
+def test_a_known_constraint_on_its_limit_is_shown_there(tmp_path):
+    result = jkrig.minimize(tracking(), "loss", constraints=[lambda x: 3 - x["a"] ** 3])
+    assert result.x["a"] == pytest.approx(3 ** (1 / 3)) and result.constraints[0] != 0
+    (axes,) = (own for own in drawn(result.plot()) if "Constraint 1" in own.get_title())
+    assert np.ptp(axes.get_ylim()) > 0.01
+    result.report(tmp_path / "report.html")
+    assert "0, to rounding" in (tmp_path / "report.html").read_text()
+
+
 def test_results_read_well():
     assert "nfev" in repr(tracked())
     assert "<table>" in traded()._repr_html_()

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FAILS, resistance, tracking, traded, two_targets
+from pymoo.indicators.hv import HV
 from scipy.stats import norm
 
 import jkrig
@@ -91,3 +92,16 @@ def test_the_measures_of_a_front():
     ]
     for index, weights in enumerate(fronts.tchebycheff_weights(front)):
         assert np.argmin((weights * front).max(axis=1)) == index
+
+
+@pytest.mark.parametrize("objectives", [3, 4])
+def test_a_choice_by_hypervolume_is_as_good_as_the_exact_greedy_one(objectives):
+    rng = np.random.default_rng(objectives)
+    points = rng.dirichlet(np.ones(objectives), 150)
+    volume = HV(ref_point=np.full(objectives, 1.1))
+    units, exact = fronts.scaled(points, points), list(np.argmin(points, axis=0))
+    while len(exact) < 15:
+        exact.append(np.argmax([volume(units[[*exact, row]]) for row in range(len(units))]))
+    chosen = fronts.greatest_hypervolume(points, points, 15, rng)
+    assert len(set(chosen)) == 15 and set(exact[:objectives]) <= set(chosen)
+    assert volume(units[chosen]) > 0.985 * volume(units[exact]) > volume(units[:15])
