@@ -70,6 +70,7 @@ def by_openturns(X, Y, queries, kept):
         kernel, trend = ot.SquaredExponential([3.0] * inputs), ot.LinearBasisFactory(inputs).build()
         fitter = ot.GaussianProcessFitter(Z, scores[:, None], kernel, trend)
         fitter.setOptimizationBounds(ot.Interval([0.1] * inputs, [1e3] * inputs))
+        fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))  # Its default has 8 times the error.
         fitter.run()
         regression = ot.GaussianProcessRegression(fitter.getResult())
         regression.run()

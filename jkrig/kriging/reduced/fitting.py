@@ -30,11 +30,11 @@ def validated(
 ) -> Kriging:
     """The model of the first of the `counts` beyond which little is left to learn."""
     variances = np.mean(components.scores**2, axis=0)
-    error, before = np.inf, 0
+    misses, before = np.array([np.inf]), 0
     *earlier, last = counts
     for count in (*earlier, last):
-        # A count is skipped if it leaves out more than a model is likely to miss.
-        if count < last and variances[count:].sum() > error / 2 and count < 4 * before:
+        # A count is skipped if it leaves out more than the last model missed.
+        if count < last and variances[count:].sum() > misses.sum() and count < 4 * before:
             continue
         model = fit(components.first(count))
         misses, rest = (
