@@ -35,6 +35,7 @@ def weights_of(
     spaces += [] if metric is None else [metric[-_ROWS:]]
     distances = [np.sqrt(5) * cdist(points, points) for points in spaces]
     correlations = [(1 + h + h * h / 3) * np.exp(-h) for h in distances]
+    correlations.append(Z @ Z.T / Z.shape[1])  # A mere tilt, which those only approach
     weights, kept = np.zeros(means.shape[1]), np.flatnonzero(np.ptp(means, axis=0) > 0)
     while len(kept) and np.ptp(y):
         doubt = (variances[:, kept] / means[:, kept].var(axis=0)).sum(axis=1)
