@@ -175,6 +175,7 @@ def read_data(
     if X.ndim not in (1, 2) or y.ndim not in (1, 2) or len(X) != len(y) or not X.size * y.size:
         raise ValueError(
             f"X must be (n, d) and y (n,) or (n, m), with n ≥ 1; got X {X.shape} and y {y.shape}"
+            + "; flatten a field by y.reshape(len(y), -1)" * (y.ndim > 2)
         )
     vector = y.ndim == 1
     X, y = X.reshape(len(X), -1), y.reshape(len(y), -1)

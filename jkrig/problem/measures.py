@@ -82,7 +82,7 @@ def checked_number(
         plain = np.asarray(value)
         if not np.all(np.isfinite(plain) & (plain > least if strict else plain >= least)):
             bound = "" if least == -np.inf else " and positive" if strict else " and not negative"
-            raise ValueError(f"{name} must be finite{bound}, not {value}")
+            raise ValueError(f"{name} must be finite{bound}, not {value!s:.80}")
     return as_device_float64(value)
 
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import cast
 
 import equinox as eqx
+import numpy as np
 from numpy.typing import ArrayLike
 
+from jkrig.numerics.precision import as_device_float64, is_traced
 from jkrig.numerics.types import Floats
 from jkrig.problem.measures import Measure, ProbabilityMeasure, checked_number, number
 
@@ -97,12 +99,21 @@ class Probability(Event):
             raise ValueError("give exactly one of above= and below=; join two bounds with | or &")
         self.response = response
         self.above, self.below = (
-            None if b is None else checked_number("the threshold", b) for b in (above, below)
+            None if b is None else _threshold(b, never)
+            for b, never in ((above, np.inf), (below, -np.inf))
         )
 
     def __repr__(self) -> str:
         sign, threshold = limit_state(self)
         return f"P({self.response} {'>' if sign > 0 else '<'} {number(threshold)})"
+
+
+def _threshold(given: ArrayLike, never: float) -> Floats:
+    """Some entries of an array may have no limit."""
+    if not is_traced(given) and np.ndim(given) and not np.all(free := np.equal(given, never)):
+        finite = checked_number("the threshold", np.where(free, 0.0, given))
+        return as_device_float64(np.where(free, never, finite))
+    return checked_number("the threshold", given)
 
 
 class System(Event):

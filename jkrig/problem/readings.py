@@ -1,5 +1,6 @@
 """The one number that a measure reads of a run's arrays, which then counts as a response."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import checkify
 
 from jkrig.numerics.precision import call_in_float64, is_traced
 from jkrig.numerics.pytree import with_fields
@@ -36,7 +38,9 @@ class Reading:
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
         """Of an extreme: (rows, entries), among which it is."""
-        return (rows if self.limits is None else rows - self.limits).reshape(len(rows), -1)
+        if self.limits is None:
+            return rows.reshape(len(rows), -1)
+        return (rows - self.limits)[:, np.broadcast_to(np.isfinite(self.limits), rows.shape[1:])]
 
     def values(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """From each response's rows."""
@@ -117,13 +121,13 @@ def _of_extreme(
     if is_traced(limit):
         raise ValueError("limits for each entry cannot be traced; one limit for all can")
     try:
-        limits = np.broadcast_to(np.asarray(limit), shape)
+        np.broadcast_to(np.asarray(limit), shape)
     except ValueError:
         raise ValueError(
             f"the limits of {name!r} have the shape {np.shape(limit)}, but it has {shape}"
         ) from None
     reading = Reading(f"{extreme}({name} - limits)", (name,), sign=sign, limits=np.asarray(limit))
-    return Probability(named(reading), **{side: 0.0 * limits.flat[0]})
+    return Probability(named(reading), **{side: 0.0})
 
 
 def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
@@ -147,4 +151,13 @@ def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
             f"a function of {list(read)} gives the shape {shape}, but must give one number, as "
             "jnp.max or jnp.mean does"
         )
+    _warn_of_indices(function, shapes)
     return tuple(read)
+
+
+def _warn_of_indices(function: OfResponses, shapes: Shapes) -> None:
+    """JAX silently takes the last entry for one beyond it. A few functions mean it to."""
+    ones = {name: jnp.ones(shape) for name, shape in shapes.items()}
+    error, _ = checkify.checkify(function, errors=checkify.index_checks)(ones)
+    if note := error.get():
+        warnings.warn(f"a function of the responses has {note}", stacklevel=1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.common.display import brief
+from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.report.record import Record
 from jkrig.sampling.statistics import Z_95
 from jkrig.storage.ledger import OK, PENDING
@@ -39,13 +40,17 @@ def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}."
 
 
+def _failed(record: Record) -> int:
+    return int(np.sum((record.status != OK) & (record.status != PENDING)))
+
+
 def answer(record: Record) -> list[str]:
     if not (record.history and record.statement):
         return [sentence(f"the latest answer is {brief(record.best)}")] if record.best else []
     last, objectives = record.history[-1], record.statement["objectives"]
     so_far = "" if record.ended else " so far"
     if record.kind == "propagate":
-        return [f"The responses scatter as follows, by the simulations{so_far}."]
+        return [f"From {counted(record.calls, 'simulation')}{so_far}, the responses scatter so:"]
     if record.kind == "pareto":
         goals = " against ".join(own["words"] for own in objectives)
         if not len(np.asarray(last.fun)):
@@ -54,9 +59,17 @@ def answer(record: Record) -> list[str]:
         return [f"The front{so_far} has {count}, which trade {goals}."]
     value, error, words = float(last.fun), float(last.error), objectives[0]["words"]
     odds = f", or about 1 in {float(f'{1 / value:.2g}'):,.0f}" if 1e-12 < value < 0.2 else ""
-    claim = f"{words} is {rounded(value, error)}{odds * objectives[0]['probability']}"
+    probability, gave_up = objectives[0]["probability"], record.ended and not record.success
+    if probability and _failed(record):
+        words += ", counting as failure where the simulator gives no result,"
+    claim = f"{words} is {rounded(value, error)}{odds * probability}"
+    if unseen := probability and last.interval and last.interval[0] == 0 and value < NEGLIGIBLE:
+        claim = f"{words} is below {last.interval[1]:.2g}"
     if record.kind == "minimize":
-        claim = f"at the best design{so_far}, {claim}"
+        best = "last design of an unsuccessful search" if gave_up else "best design"
+        claim = f"at the {best}{so_far}, {claim}"
+    if unseen or (gave_up and not error > 0):
+        return [sentence(claim)]
     if not error > 0 and not last.interval:
         return (
             [sentence(claim), "That value is exact for this design."]
@@ -64,7 +77,7 @@ def answer(record: Record) -> list[str]:
             else [sentence(claim)]
         )
     low, high = last.interval or (value - Z_95 * error, value + Z_95 * error)
-    low = max(low, 0.0) if objectives[0]["probability"] else low
+    low = max(low, 0.0) if probability else low
     return [
         sentence(claim),
         f"With 95 % confidence it lies between {rounded(low, error)} and {rounded(high, error)}.",
@@ -73,7 +86,7 @@ def answer(record: Record) -> list[str]:
 
 def trust(record: Record) -> Trust:
     checks = record.assessment["checks"] if record.assessment else None
-    failed = int(np.sum((record.status != OK) & (record.status != PENDING)))
+    failed = _failed(record)
     notes = [f"{counted(failed, 'simulation')} gave no result."] * bool(failed)
     if not record.ended:
         waiting = int(np.sum(record.status == PENDING))
@@ -83,10 +96,8 @@ def trust(record: Record) -> Trust:
     notes.insert(0, f"The study ended with the message: {record.message}.")
     if not record.success:
         return Trust("bad", "Do not rely on this answer", notes)
-    if not checks or not checks["simulations"]:
-        reason = "No simulation is on record that was chosen to contradict it."
+    if not (tests := checks and checks["simulations"] - checks["failed"]):
+        reason = "No result is on record of a simulation that was chosen to contradict it."
         return Trust("doubtful", "This answer has converged, but is unchecked", [reason, *notes])
-    reason = (
-        f"It stood after {counted(checks['simulations'], 'simulation')} that sought to refute it."
-    )
+    reason = f"It stood after {counted(tests, 'simulation')} that sought to refute it."
     return Trust("good", "This answer has converged and passed its checks", [reason, *notes])

@@ -119,13 +119,13 @@ def read_responses(
             status[:] = MALFORMED if misspelt else "missing"
             causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break
-        values, verb = (
-            responses[name].reshape(len(ids), -1),
-            "is" if responses[name].ndim == 1 else "holds",
-        )
-        for row in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-            status[row] = "not finite"
-            causes[row] = f"response {name!r} {verb} {values[row][~np.isfinite(values[row])][0]}"
+        gaps = ~np.isfinite(responses[name])
+        for row in np.flatnonzero(gaps.reshape(len(ids), -1).any(axis=1)):
+            entry = np.argwhere(gaps[row])[0]
+            status[row], value = "not finite", responses[name][row, *entry]
+            causes[row] = f"response {name!r} is {value}" + f" at {entry.tolist()}" * bool(
+                len(entry)
+            )
     return Outcome(ids, responses, list(status), list(causes))
 
 

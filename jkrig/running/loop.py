@@ -16,6 +16,7 @@ from jkrig.optimize.noise_checks import undeclared_noise, vetted
 from jkrig.optimize.stopping import stopped
 from jkrig.problem.arrays import for_shapes, with_readings
 from jkrig.problem.simulations import NO_POINTS, Simulations
+from jkrig.running.calling import MISSHAPEN
 from jkrig.storage.ledger import OK, Batch, Ledger, with_levels
 from jkrig.strategies.method import Method, Step
 
@@ -136,6 +137,7 @@ class Loop:
     def stepped(self, ledger: Ledger, budget: float) -> Position:
         """After steps until the method ends, waits, or asks for what the `budget` allows."""
         self.learn_shapes(ledger)
+        _require_one_grid(ledger)
         old, task, arrived = self.position, self.method.task, self._arrived(ledger)
         rows = np.append(old.rows, arrived)
         data = with_readings(task, ledger.simulations(rows, budget))
@@ -205,3 +207,15 @@ class Loop:
         if leaves_room(task := self.method.task):
             return self.method.start(data, rng)
         return Step.last(None, stopped(no_design(task), "no design keeps the known constraints"))
+
+
+def _require_one_grid(ledger: Ledger) -> None:
+    """Where most runs differ from the first in shape, that is no failure of theirs."""
+    runs = ledger.latest(ledger.finished())
+    runs = runs[ledger.column("levels")[runs] == 0]
+    odd = runs[ledger.column("status")[runs] == MISSHAPEN]
+    if len(odd) > 2 * max(ledger.successes(), _LEAST_RESULTS):
+        raise SimulatorError(
+            f"in {len(odd)} of {len(runs)} runs {ledger.column('causes')[odd[-1]]}. Put all runs "
+            "on one grid, or raise an exception for one that ends early, and begin a new study"
+        )

@@ -67,7 +67,10 @@ def test_a_design_comes_with_its_constraints(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "verdict"),
-    [({"budget": 12}, "Do not rely on .* budget of 12"), ({"strategy": "sequential"}, "unchecked")],
+    [
+        ({"budget": 12}, "unsuccessful search.* Do not rely on .* budget of 12"),
+        ({"strategy": "sequential"}, "unchecked"),
+    ],
 )
 @pytest.mark.slow_after(1)
 def test_only_a_checked_success_is_vouched_for(tmp_path, options, verdict):
@@ -142,3 +145,13 @@ def test_a_value_shows_the_digits_that_its_error_allows():
     assert with_error(1234.5678, 0.31) == "1234.6 ± 0.31"
     assert with_error(1.23456e-3, 2e-4) == "0.00123 ± 0.0002"
     assert with_error(np.nan, np.nan) == "unknown"
+
+
+@pytest.mark.slow
+def test_a_risk_says_what_it_counts_and_is_never_zero(tmp_path):
+    safe = jkrig.failure_probability(plane(lambda u, v: 30 - u), FAILS)
+    assert "g is below 0 is below 1e-10." in of_result(safe, tmp_path)["answer"]
+    risk = jkrig.failure_probability(plane(lambda u, v: 3 - u if v < 1.5 else np.nan), FAILS)
+    text, checks = of_result(risk, tmp_path)["answer"], risk.checks
+    assert "counting as failure where the simulator gives no result, is 0.0" in text
+    assert checks.failed and f"stood after {checks.simulations - checks.failed} simul" in text

@@ -130,7 +130,7 @@ def test_a_run_of_another_shape_or_with_a_gap_fails():
     problem, event = jkrig.Problem(simulator, uncertain=NORMALS), jkrig.Probability("u", above=3.5)
     runs = jkrig.failure_probability(problem, event, budget=16).simulations
     assert runs["cause"][2] == "response 'u' has the shape (399,), but earlier runs gave (400,)"
-    assert runs["cause"][4] == "response 'u' holds inf" and np.isnan(runs["u"][2]).all()
+    assert runs["cause"][4] == "response 'u' is inf at [399]" and np.isnan(runs["u"][2]).all()
 
     study = jkrig.Study(jkrig.Problem(None, uncertain=NORMALS), event)
     first, second, *_ = study.ask()
@@ -215,3 +215,40 @@ def test_only_random_noise_widens_the_bands(noise):
     )
     expected = np.hypot(TIMES, 0.3 * (noise == "random"))
     assert np.mean(np.abs(jkrig.propagate(problem, budget=80).std["u"] - expected)) < 0.04
+
+
+def test_a_first_run_of_an_odd_shape_stops_the_study():
+    calls = []
+
+    def simulator(p):
+        calls.append(p)
+        return {"u": wave(p)["u"][: 100 if len(calls) == 1 else None]}
+
+    problem, event = jkrig.Problem(simulator, uncertain=NORMALS), jkrig.Probability("u", above=3.5)
+    with pytest.raises(jkrig.SimulatorError, match=r"11 of 12 runs .* \(400,\), but .* \(100,\)"):
+        jkrig.failure_probability(problem, event)
+
+
+def test_an_index_beyond_the_end_is_named():
+    problem = jkrig.Problem(None, design={"k": (0, 2)}, uncertain={"a": dist.Normal()})
+    study = jkrig.Study(problem, jkrig.Expected(lambda r: r["u"][500] ** 2))
+    trial = study.ask()[0]
+    with pytest.warns(UserWarning, match="index 500 is out of bounds"):
+        study.tell(trial.id, {"u": ANGLES})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", ["above", "below"])
+def test_entries_with_an_infinite_limit_never_fail(side, tmp_path):
+    sign = 1 if side == "above" else -1
+    limits = sign * np.where(np.arange(400) == 0, 3.0, np.inf)
+    problem, event = (
+        jkrig.Problem(wave, uncertain=NORMALS),
+        jkrig.Probability("u", **{side: limits}),
+    )
+    for _ in range(2):  # The second time, from the stored study
+        risk = jkrig.failure_probability(problem, event, directory=tmp_path)
+        assert risk.success and risk.probability == pytest.approx(norm.sf(3), rel=0.04)
+    for wrong in (-limits, np.full(400, sign * np.inf)):
+        with pytest.raises(ValueError, match="must be finite"):
+            jkrig.Probability("u", **{side: wrong})
