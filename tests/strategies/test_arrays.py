@@ -229,12 +229,11 @@ def test_a_first_run_of_an_odd_shape_stops_the_study():
         jkrig.failure_probability(problem, event)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_an_index_beyond_the_end_is_named():
-    problem = jkrig.Problem(None, design={"k": (0, 2)}, uncertain={"a": dist.Normal()})
-    study = jkrig.Study(problem, jkrig.Expected(lambda r: r["u"][500] ** 2))
-    trial = study.ask()[0]
-    with pytest.warns(UserWarning, match="index 500 is out of bounds"):
-        study.tell(trial.id, {"u": ANGLES})
+    problem = jkrig.Problem(tracking, design={"k": (0, 2)}, uncertain={"a": dist.Normal()})
+    with pytest.raises(UserWarning, match="index 500 is out of bounds"):
+        jkrig.minimize(problem, jkrig.Expected(lambda r: r["u"][500] ** 2))
 
 
 @pytest.mark.slow
