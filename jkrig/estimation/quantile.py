@@ -5,6 +5,7 @@ P(margin > 0) ≤ p holds exactly if the margin that is exceeded with probabilit
 probability is flat or a cliff. The kriging error is part of the margin's distribution.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -21,8 +22,9 @@ from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, Samples
 from jkrig.sampling.statistics import robust_deviation
 
-# A margin's unit is at least this share of the response's range, as where θ does not move it.
-_LEAST_SCALE = 1e-4
+# Where θ hardly moves a margin, its unit is this share of the response's range, or what this share
+# of a design variable's range moves it by, if that is less.
+RESOLUTION = 1e-4
 # Samples that hold less than this share of the density at the quantile do not move its gradient.
 _NEGLIGIBLE_SHARE = 1e-4
 # For central differences in the margin, far below any bandwidth.
@@ -49,20 +51,30 @@ def quantile(margins: Margins, weights: np.ndarray, level: float) -> float:
 
 
 def localised(
-    integrand: Integrand, x: np.ndarray, samples: Samples | None = None, level: float | None = None
+    integrand: Integrand,
+    x: np.ndarray,
+    samples: Samples | None = None,
+    level: float | None = None,
+    beside: Sequence[np.ndarray] = (),
 ) -> Integrand:
     """The integrand with margins in their own standard deviations at `x`, or in a tail's.
 
     In the tail of a `level`, which the `samples` must cover, a unit of margin is a unit of the
     reliability index. Near the end of a bounded input that is far less than a deviation.
+    The designs `beside` lie one `RESOLUTION` from `x`.
     """
     dimension = len(integrand.surrogate.random.marginals)
     margins = margins_at(integrand, x, _prior_points(dimension))
     spread = np.hypot(robust_deviation(margins.mean), np.sqrt(np.median(margins.variance, axis=0)))
-    spread = spread.clip(_LEAST_SCALE)
+    least = np.full(len(spread), RESOLUTION)
+    if len(beside) and np.any(spread < least):  # Its range may come from designs far away.
+        moved = [margins_at(integrand, own, _prior_points(dimension)).mean for own in beside]
+        changes = np.median(np.abs(np.subtract(moved, margins.mean)), axis=1).max(axis=0)
+        least = changes.clip(RESOLUTION**3, RESOLUTION)
+    spread = spread.clip(least)
 
     def in_units(units: np.ndarray) -> Integrand:
-        return replace(integrand, scale=np.asarray(integrand.scale) * units.clip(_LEAST_SCALE))
+        return replace(integrand, scale=np.asarray(integrand.scale) * units.clip(least))
 
     if samples is None or level is None:
         return in_units(spread)

@@ -9,7 +9,7 @@ from jkrig.estimation.estimate import Estimator, Exact
 from jkrig.estimation.importance import adapted_density, deviation_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
-from jkrig.estimation.quantile import MarginQuantile, localised
+from jkrig.estimation.quantile import RESOLUTION, MarginQuantile, localised
 from jkrig.estimation.sample_average import SampleAverage, sample_average
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
 from jkrig.numerics.types import Rng
@@ -127,7 +127,9 @@ class Criterion:
             return Score(self.space, self.estimator(count, rng), self.scale)
         samples, level, sign = self.proposal.draw(count, rng), self.level, self.scale.sign
         bandwidth = _CONSTRAINT_BANDWIDTH if level else _OBJECTIVE_BANDWIDTH
-        local = localised(self.integrand, self.space.from_unit(unit), samples, level)
+        steps = np.diag(np.where(unit < 0.5, RESOLUTION, -RESOLUTION))[~self.space.lattice.discrete]
+        x, *beside = self.space.from_unit(np.vstack([unit, unit + steps]))
+        local = localised(self.integrand, x, samples, level, beside)
         local = replace(local, bandwidth=np.array(bandwidth))
         if level is None:
             return Score(self.space, SampleAverage(local, samples), self.scale)

@@ -115,7 +115,8 @@ def build_result(loop: Loop, answer: Answer, history: list[Entry], ledger: Ledge
     used = levels_used(answer.surrogate.model) if answer.surrogate else np.empty(0)
     for level, own in enumerate(data.cheaper, start=1):
         if len(own) and level not in used:
-            cause = "its runs failed" if own.failed.all() else "it does not improve it"
+            last = ledger.column("causes")[ledger.column("levels") == level][-1]
+            cause = f"its runs failed ({last})" if own.failed.all() else "it does not improve it"
             message += f"; the last model leaves out cheaper[{level - 1}], as {cause}"
     return _RESULTS[task.kind](
         replace(findings, answer=replace(answer, message=message)),

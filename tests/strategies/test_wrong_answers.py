@@ -219,3 +219,20 @@ def test_the_conservative_models_that_chose_a_design_are_reachable():
         fails = model(X) < 0 if limit.measure.above is None else model(X) > 0
         assert np.mean(fails) == pytest.approx(value, abs=2.5e-4)
     assert sized().conservative == {}
+
+
+@slow
+def test_ranges_far_wider_than_the_answer_leave_it_no_idle_margin():
+    """The response spans 5e7, and scatters by 0.1 at the best design, which costs 6.418."""
+    problem = jkrig.Problem(
+        lambda p: {"g": (p["u"] - 1) * (p["v"] ** 2 + 1) / 20 - 1},
+        design=dict.fromkeys("ab", (0, 1000)),
+        uncertain={
+            "u": lambda x: dist.Normal(x["a"], 0.1),
+            "v": lambda x: dist.Normal(x["b"], 0.1),
+        },
+        inputs=["u", "v"],
+    )
+    limits = [FAILS <= 1e-3]
+    result = jkrig.minimize(problem, lambda x: x["a"] + x["b"], constraints=limits, budget=90)
+    assert 6.35 < result.fun < (6.5 if result.success else 9)

@@ -31,7 +31,8 @@ def read_levels(given: Sequence[tuple[Tabular, Tabular]], full: Data, labels: La
             data, _ = read_data(X, y, labels=labels)
             shapes = [(own.X.shape[1], own.y.shape[1]) for own in (data, full)]
             if shapes[0] != shapes[1]:
-                raise ValueError("its inputs and outputs number {}, and not {}".format(*shapes))
+                counts = "it has {} inputs and {} outputs, but the full rows have {} and {}"
+                raise ValueError(counts.format(*shapes[0], *shapes[1]))
         except ValueError as error:
             raise ValueError(f"cheaper[{place}]: {error}") from None
         levels.append(merge_repeats(data, noisy=True))
@@ -68,5 +69,5 @@ def with_cheaper(model: Kriging, levels: list[Data], fit: Fitting, search: Searc
     model = fused(alone, len(alone), rest, {})[0] or model
     for level in np.setdiff1d(list(alone), [0, *levels_used(model)]):
         note = f"cheaper[{level - 1}] is left out: it does not help to predict the rows of `y`"
-        warnings.warn(note, stacklevel=4)
+        warnings.warn(note + ", which are too few to tell" * (len(model.X) < 6), stacklevel=5)
     return model
