@@ -25,7 +25,7 @@ def loo_densities(model: Kriging) -> np.ndarray:
     return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 
-def loo_score(model: Kriging, enough: float = 0.0) -> np.ndarray:
+def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> np.ndarray:
     """Each output's leave-one-out log predictive density, at the best scale of the variance.
 
     Errors below the share `enough` of the output's deviation earn nothing more.

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from jkrig.kriging.fitting.scatter import heteroscedastic
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import calibrated, fair_score, loo_score
+from jkrig.kriging.validation import calibrated, fair_score, loo_errors, loo_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
@@ -27,12 +26,14 @@ from jkrig.surrogate.training import (
     suits_linear_trend,
     warm_search,
 )
-from jkrig.surrogate.transforms import input_warps, reaching_zero
+from jkrig.surrogate.transforms import input_warp, input_warps, reaching_zero
 
 # The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
 _WORTH_A_LOGARITHM = 3.0
 # Errors below this share of a response's deviation are no reason to risk one in the tails.
 _EXACT = 1e-4
+# A model within this share of a deviation is not worth stretching its inputs near zero for.
+_CLOSE = 0.01
 # Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
 # Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
 _GROWTH = 1.25
@@ -153,15 +154,29 @@ class Fitter:
         if len(self.warps) * len(logs) == 1:
             return self.warps[0], logs[0]
         kernel = "blend" if self.kernel == "auto" else self.kernel
-        scores = []
-        for warp, logged in product(self.warps, logs):
-            trial = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
-            price = _log_jacobian(trial.model.y) + _WORTH_A_LOGARITHM
-            scores.append(loo_score(trial.model, _EXACT) - trial.logged * may_log * price)
-        table = np.reshape(scores, (len(self.warps), len(logs), -1))
+        scores, error, harmless = [], np.inf, input_warp(self.space, logarithmic=True)
+        for warp in self.warps:
+            if error < _CLOSE and not np.array_equal(warp, harmless):
+                break
+            trials = [
+                fit(warp=warp, logged=own, kernel=kernel, search=_TRIAL_SEARCH) for own in logs
+            ]
+            scores.append([_score(trial, may_log) for trial in trials])
+            error = min(error, np.min([_error(trial.model) for trial in trials], axis=0).max())
+        table = np.array(scores)
         by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
         best = np.argmax(by_warp)
         return self.warps[best], may_log * table[best].argmax(axis=0)
+
+
+def _score(trial: Surrogate, may_log: np.ndarray) -> np.ndarray:
+    price = _log_jacobian(trial.model.y) + _WORTH_A_LOGARITHM
+    return loo_score(trial.model, _EXACT) - trial.logged * may_log * price
+
+
+def _error(model: Kriging) -> np.ndarray:
+    """The typical leave-one-out error of each output, over its deviation."""
+    return np.median(np.abs(loo_errors(model)[0]), axis=0) / np.asarray(model.scaling.y_scale)
 
 
 def _log_jacobian(logs: np.ndarray) -> np.ndarray:

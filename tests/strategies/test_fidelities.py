@@ -186,3 +186,20 @@ def test_a_study_resumes_gains_a_level_and_seeds_another(tmp_path):
     with pytest.warns(UserWarning, match="cheap runs of `data` are left out"):
         alone = jkrig.minimize(rippled(), "loss", data=result.simulations)
     assert alone.success and expected_ripples(alone.x["a"]) < BEST + 0.01
+
+
+@pytest.mark.slow
+def test_a_deterministic_search_keeps_a_good_level_and_ends_sooner_for_it():
+    def branin(p):
+        x, y = 15 * p["a"] - 5, 15 * p["b"]
+        valley = y - 5.1 / (4 * np.pi**2) * x**2 + 5 / np.pi * x - 6
+        return {"f": valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x) + 10}
+
+    level = jkrig.Fidelity(lambda p: {"f": 0.8 * branin(p)["f"] - 20 * p["a"]}, cost=0.05)
+    design = dict.fromkeys("ab", (0, 1))
+    one, two = (
+        jkrig.minimize(jkrig.Problem(branin, design=design, cheaper=own), "f")
+        for own in ([], [level])
+    )
+    assert two.success and two.fun == pytest.approx(5 / (4 * np.pi), abs=2e-3)
+    assert two.cost < 0.85 * one.cost and "leaves out" not in two.message

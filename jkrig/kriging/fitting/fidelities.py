@@ -30,6 +30,8 @@ from jkrig.numerics.tiles import in_chunks
 
 # The gain in leave-one-out log density that cheaper levels must bring: odds of 20 to 1.
 _WORTH_LEVELS = 3.0
+# Errors below this share of a deviation earn no more, or a search's cluster of rows would decide.
+_ENOUGH = 1e-3
 _NEGLIGIBLE = 1e-12  # Of a variance: the cheaper levels are then as good as known.
 
 # From a level's number, its rows, their scaling and a warm start, to its model
@@ -123,7 +125,8 @@ def _stage(
             return plain
         warm = rest(weights, warm)
     assert warm
-    helped = loo_score(warm) > loo_score(alone) + _WORTH_LEVELS
+    shrunk = np.asarray(warm.scaling.y_scale) / np.asarray(alone.scaling.y_scale)
+    helped = loo_score(warm, _ENOUGH / shrunk) > loo_score(alone, _ENOUGH) + _WORTH_LEVELS
     if not (kept := weights * helped[:, None]).any():
         return plain
     return _Stage(level, calibrated(warm if (kept == weights).all() else rest(kept, warm)), kept)

@@ -144,10 +144,18 @@ class Acquisition:
             return units[best_spread], -np.inf  # A repeat would teach nothing.
         return found.point, -found.value
 
+    def rounding(self) -> float:
+        """The expected improvement at the incumbent itself, which only the jitter leaves."""
+        if self.incumbent is None or not self.subproblem.criteria[0].integrand:
+            return 0.0
+        return self._product(self._factors(), self.leaders[0])
+
     def chance(self, unit: np.ndarray) -> float:
         """That the design is feasible and better than the incumbent."""
+        return self._product([own._replace(sign=own.sign or 1.0) for own in self._factors()], unit)
+
+    def _product(self, factors: list[_Factor], unit: np.ndarray) -> float:
         space = self.subproblem.task.space
-        factors = [factor._replace(sign=factor.sign or 1.0) for factor in self._factors()]
         fixed = on_device((factors, self.subproblem.surrogate.crashes, space.columns))
         return float(np.exp(_with_gradient(space.from_unit(unit), *fixed)[0]))
 

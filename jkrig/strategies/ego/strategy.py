@@ -23,6 +23,7 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 
 # With fewer points for each variable, a small expected improvement says little.
 _LEAST_POINTS = 5
+_ROUNDINGS = 3  # An improvement of less than so many of a model's own is not real.
 _LIKELY = 0.9  # To be feasible and better than the best
 
 
@@ -96,7 +97,9 @@ class EGOMethod(Method[EGO, _State]):
         subproblem = Subproblem.of(task, surrogate, data)
         acquisition = present = Acquisition.of(subproblem, data, best)
         unit, log_gain = acquisition.best(rng)
-        small = np.exp(log_gain) <= settings.tolerance and not refutation.contradicted
+        # More full runs would average their own jitter away, but not that of the cheap levels.
+        least = _ROUNDINGS * acquisition.rounding() if warm.levels.used else 0.0
+        small = np.exp(log_gain) <= max(settings.tolerance, least) and not refutation.contradicted
         state = _State(warm, state.settled.after(small), refutation)
         known = sum(len(data.levels[level]) for level in (0, *warm.levels.used))
         exhausted = log_gain == -np.inf and self.space.lattice.size < np.inf
