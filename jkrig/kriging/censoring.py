@@ -77,6 +77,8 @@ def censored(
         sites.append((row, value, noise))
         deviation = np.sqrt(variance[row])
         column = (covariance(row) - updates[:step, row] @ updates[:step]) / deviation
+        # With no variance left, rounding could break this bound, and the errors would then grow.
+        column = np.clip(column, -np.sqrt(variance), np.sqrt(variance))
         left[row] = False
         updates[step] = column * np.sqrt(removed)
         mean += left * column * shift / deviation

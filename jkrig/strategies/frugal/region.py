@@ -16,6 +16,7 @@ from jkrig.strategies.frugal.contenders import contenders
 
 # Designs anywhere, which let a basin compete that the surrogate has wrong.
 _GLOBAL_DESIGNS = 8
+_EARLY = 100  # Runs, at least, for which they do
 _LEADS = 4
 _CONTENDERS = 20  # At least
 # The region is at most 1/√this times as long as it is wide.
@@ -40,13 +41,17 @@ def rival_designs(
     centre: np.ndarray,
     width: float,
     basins: list[np.ndarray],
+    data: Simulations,
     rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Designs to compare, `centre` first, and each one's radius in the region (inf outside)."""
     dimension = len(centre)
     count = 16 * -(-(2 * dimension + 22) // 16)  # Few sizes, since each compiles
     far = [basin for basin in basins if np.abs(basin - centre).max() > width / 4]
-    far += list(sobol(_GLOBAL_DESIGNS, dimension, rng))
+    # A rough response leaves doubt somewhere for ever. After ten runs for each input, by the usual
+    # rule, it is for the checks to look there.
+    early = len(data) < max(_EARLY, 10 * len(subproblem.task.space.inputs))
+    far += list(sobol(_GLOBAL_DESIGNS * early, dimension, rng))
     spare = count - 1 - 2 * dimension - len(far)
     directions = rng.standard_normal((spare // 2, dimension))
     radii = np.linspace(0.15, 0.8, len(directions))[:, None]  # From near the centre to the edge

@@ -36,8 +36,6 @@ from jkrig.strategies.settings import Strategy
 from jkrig.surrogate.updating import Fitter, WarmStart
 
 _NARROWEST, _WIDEST = 0.05, 1.0  # The trust region, as a share of each range
-# Beyond this many points, evaluations are dear, and the search stays in its basin.
-_MANY = 200
 # From this many points on, and while the error is so many times what is allowed, larger batches
 # save fits and cannot overshoot.
 _SOME, _FAR_OFF = 80, 1.4
@@ -144,12 +142,10 @@ class FrugalMethod(Method[Frugal, _State]):
             return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
         subproblem = Subproblem.of(self.task, surrogate, fitted, state.densities)
         subproblem = subproblem.adapted(state.centre, rng)
-        box, start, rivals = Box.whole(len(state.centre)), state.centre, list[np.ndarray]()
-        if len(fitted) < _MANY or len(revelations) or discrete:
-            leads = promising_runs(subproblem, fitted, revelations)
-            starts = [start, *subproblem.promising(box, rng, leads)]
-            start, *rivals = subproblem.rough_optima(box, starts, rng)
-            subproblem = subproblem.adapted(start, rng)
+        box, leads = Box.whole(len(state.centre)), promising_runs(subproblem, fitted, revelations)
+        starts = [state.centre, *subproblem.promising(box, rng, leads)]
+        start, *rivals = subproblem.rough_optima(box, starts, rng)
+        subproblem = subproblem.adapted(start, rng)
         samples = self._samples(subproblem, state.settled)
         if discrete:
             found = [
@@ -164,7 +160,7 @@ class FrugalMethod(Method[Frugal, _State]):
             centre = subproblem.optima(box, [start], samples, rng, tolerance=self._accuracy)[
                 0
             ].point
-            designs = rival_designs(subproblem, centre, state.width, rivals, rng)
+            designs = rival_designs(subproblem, centre, state.width, rivals, fitted, rng)
 
         # Compare it with other designs under the posterior, and test for convergence.
         comparison = Comparison.of(subproblem, *designs, self.settings.tolerance, rng)
