@@ -32,8 +32,9 @@ from jkrig.surrogate.transforms import input_warp, input_warps, reaching_zero
 _WORTH_A_LOGARITHM = 3.0
 # Errors below this share of a response's deviation are no reason to risk one in the tails.
 _EXACT = 1e-4
-# A model within this share of a deviation is not worth stretching its inputs near zero for.
-_CLOSE = 0.01
+# Stretching inputs near zero must gain this more, as trials on a rough response do by chance. It is
+# not tried where a model is already within this share of a deviation.
+_WORTH_STRETCHING, _CLOSE = 10.0, 0.01
 # Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
 # Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
 _GROWTH = 1.25
@@ -154,19 +155,19 @@ class Fitter:
         if len(self.warps) * len(logs) == 1:
             return self.warps[0], logs[0]
         kernel = "blend" if self.kernel == "auto" else self.kernel
-        scores, error, harmless = [], np.inf, input_warp(self.space, logarithmic=True)
-        for warp in self.warps:
-            if error < _CLOSE and not np.array_equal(warp, harmless):
+        harmless, error, found = input_warp(self.space, logarithmic=True), np.inf, []
+        for place, warp in enumerate(self.warps):
+            stretches = place and not np.array_equal(warp, harmless)
+            if stretches and error < _CLOSE:
                 break
             trials = [
                 fit(warp=warp, logged=own, kernel=kernel, search=_TRIAL_SEARCH) for own in logs
             ]
-            scores.append([_score(trial, may_log) for trial in trials])
+            scores = np.array([_score(trial, may_log) for trial in trials])
+            price = _WORTH_A_LOGARITHM * place + _WORTH_STRETCHING * stretches
+            found.append((scores.max(axis=0).sum() - price, warp, may_log * scores.argmax(axis=0)))
             error = min(error, np.min([_error(trial.model) for trial in trials], axis=0).max())
-        table = np.array(scores)
-        by_warp = table.max(axis=1).sum(axis=1) - _WORTH_A_LOGARITHM * np.arange(len(table))
-        best = np.argmax(by_warp)
-        return self.warps[best], may_log * table[best].argmax(axis=0)
+        return max(found, key=lambda own: own[0])[1:]
 
 
 def _score(trial: Surrogate, may_log: np.ndarray) -> np.ndarray:
