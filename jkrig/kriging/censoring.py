@@ -39,6 +39,8 @@ def propagated(mean: np.ndarray, covariance: np.ndarray, bounds: np.ndarray, mos
     for _ in range(_SWEEPS if len(rows) else 0):
         precision = np.linalg.inv(K + np.diag(noise))
         spread = 1 / precision.diagonal()
+        if not np.all(spread > 0):  # Rounding rules, and the last values are the best there are.
+            break
         # Each row's prediction from all the others
         cavity = values - precision @ (values - prior) * spread
         value, variance = _site(cavity, (spread - noise).clip(1e-9 * spread), limits)[:2]
