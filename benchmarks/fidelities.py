@@ -7,14 +7,13 @@ import numpy as np
 from frugal import OTHERS, car_run
 from half_car_linear import linear_car
 from half_car_truth import PROBLEM
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 from scipy import optimize, stats
 
 import jkrig
 from jkrig.examples import half_car
 from jkrig.examples.reliability import CASES
 
-FIRST_SEED = 100
 COST = 0.1
 # Of mf2: full and cheap rows for a fit, and the budget of a search. Currin's is for its maximum.
 PAIRS = {
@@ -128,7 +127,7 @@ def summarised(run, cases, options):
     """Each figure's median, least and greatest over the seeds."""
     summary = []
     for case in cases:
-        seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
+        seeds = held_out(options.seeds)
         runs = run_all(run, [(*case, seed) for seed in seeds], options.jobs)
         columns = {key: [own[key] for own in runs] for key in runs[0]}
         summary.append(
@@ -154,8 +153,8 @@ def misleading(options):
     report("fidelities_misleading", summarised(misled_run, cases, options))
 
 
-def linear_car_run(start, seed):
-    return car_run(start, seed, problem=with_level(PROBLEM, linear_car, 0.05))
+def linear_car_run(seed):
+    return car_run(seed, problem=with_level(PROBLEM, linear_car, 0.05))
 
 
 def car(options):
@@ -164,7 +163,7 @@ def car(options):
         min(timed(f, cars)[1] for _ in range(5)) for f in (PROBLEM.simulator, linear_car)
     )
     print(f"the linear car takes {cheap / full:.3f} of the full one's time")
-    cases = [(start, FIRST_SEED + repeat) for repeat in range(2) for start in range(5)]
+    cases = [(seed,) for seed in held_out(options.seeds)]
     report("fidelities_half_car", run_all(linear_car_run, cases, options.jobs))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 from half_car_truth import PROBLEM, best_objective, true_objective
-from harness import RESULTS, arguments, figure, report, run_all, stored, timed
+from harness import RESULTS, arguments, figure, held_out, report, run_all, stored, timed
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
@@ -19,14 +19,14 @@ VARIANTS = {
 }
 
 
-def car_run(index, seed, variant="default", budget=None, problem=PROBLEM):
-    objective = half_car.objectives()[0]
+def car_run(seed, variant="default", budget=None, problem=PROBLEM):
+    objective, index = half_car.objectives()[0], seed % len(half_car.STARTS)
     result, seconds = timed(
         jkrig.minimize,
         problem,
         objective,
         start=half_car.STARTS[index],
-        seed=5 * seed + index,
+        seed=seed,
         strategy=VARIANTS[variant],
         budget=budget,
     )
@@ -34,7 +34,7 @@ def car_run(index, seed, variant="default", budget=None, problem=PROBLEM):
     return {
         "variant": variant,
         "start": index + 1,
-        "seed": 5 * seed + index,
+        "seed": seed,
         "calls": result.nfev,
         "cost": result.cost,
         "H / H*": true / best_objective(),
@@ -47,12 +47,12 @@ def car_run(index, seed, variant="default", budget=None, problem=PROBLEM):
 
 
 def car(options):
-    cases = [(start, repeat) for repeat in range(4) for start in range(5)]
+    cases = [(seed,) for seed in held_out(10)]
     report("half_car_default", run_all(car_run, cases, options.jobs))
 
 
 def ablation(options):
-    cases = [(start, 0, variant, 600) for variant in VARIANTS for start in range(5)]
+    cases = [(seed, variant, 600) for variant in VARIANTS for seed in held_out(5)]
     report("half_car_ablation", run_all(car_run, cases, options.jobs))
 
 
@@ -183,7 +183,7 @@ def other_run(name, seed):
 def others(options):
     summary = []
     for name in OTHERS:
-        runs = run_all(other_run, [(name, seed) for seed in range(options.seeds)], options.jobs)
+        runs = run_all(other_run, [(name, seed) for seed in held_out(options.seeds)], options.jobs)
         calls, slopes, ratios, errors, successes = (
             [run[key] for run in runs] for key in list(runs[0])[1:]
         )

@@ -48,6 +48,11 @@ def arguments(
     return options
 
 
+def held_out(count: int) -> range:
+    """The seeds to report on. Those below them are for tuning."""
+    return range(1000, 1000 + count)
+
+
 def timed(function, *args, **kwargs):
     """The result and the seconds until it is ready."""
     began = time.perf_counter()

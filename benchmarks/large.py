@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from accuracy import BOUNDS, borehole, piston
-from harness import arguments, report, timed
+from harness import arguments, held_out, report, timed
 from tables import table
 
 import jkrig
@@ -93,7 +93,7 @@ def in_new_process(*case):
 
 if __name__ == "__main__":
     options = arguments(__doc__, parts=("jkrig", "gpboost", "growth"), seeds=1, cached=False)
-    names, seeds = [*FUNCTIONS, "airfoil"], range(100, 100 + options.seeds)
+    names, seeds = [*FUNCTIONS, "airfoil"], held_out(options.seeds)
     for part in options.only:
         cases = [(name, part, ROWS, seed) for name in names for seed in seeds]
         if part == "growth":

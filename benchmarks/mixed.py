@@ -6,12 +6,11 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 from scipy import optimize, stats
 
 import jkrig
 
-FIRST_SEED = 100
 VESSEL_OPTIMUM = 6059.714
 
 
@@ -212,4 +211,4 @@ if __name__ == "__main__":
     parts |= dict.fromkeys(("branin", "cantilever", "goldstein"), against_smt)
     options = arguments(__doc__, parts=tuple(parts), seeds=10)
     for part in options.only:
-        parts[part](part, range(FIRST_SEED, FIRST_SEED + options.seeds), options.jobs)
+        parts[part](part, held_out(options.seeds), options.jobs)

@@ -1,12 +1,11 @@
 """Simulators that scatter: the stochastic R − S problem, and a robust optimum."""
 
 import numpy as np
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 from scipy import optimize, stats
 
 import jkrig
 
-FIRST_SEED = 100
 RISK = 3.154e-3
 
 
@@ -90,7 +89,7 @@ def robust(seed, noise):
 
 if __name__ == "__main__":
     options = arguments(__doc__, parts=("risk", "robust"), seeds=10)
-    seeds = range(FIRST_SEED, FIRST_SEED + options.seeds)
+    seeds = held_out(options.seeds)
     if "risk" in options.only:
         report("noisy_risk", run_all(risk, [(seed,) for seed in seeds], options.jobs))
     if "robust" in options.only:

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import numpyro.distributions as dist
-from harness import RESULTS, arguments, figure, report, run_all, stored, timed
+from harness import RESULTS, arguments, figure, held_out, report, run_all, stored, timed
 from moocore import hv_contributions
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
@@ -123,14 +123,14 @@ def car_run(label, seed):
 
 def car(options):
     reference()  # Found once, and not by each job
-    cases = [("default", seed) for seed in range(options.seeds)]
+    cases = [("default", seed) for seed in held_out(options.seeds)]
     report("pareto_half_car", run_all(car_run, cases, options.jobs))
 
 
 def paper(options):
     """The example of Zhang and Taflanidis, with their settings and with ε-constraints."""
     reference()
-    cases = [(label, seed) for label in ("paper", "epsilon") for seed in range(options.seeds)]
+    cases = [(label, seed) for label in ("paper", "epsilon") for seed in held_out(options.seeds)]
     report("pareto_paper", run_all(car_run, cases, options.jobs))
     picture(options)
 
@@ -138,7 +138,8 @@ def paper(options):
 def picture(_):
     """Their Fig. 1: each method's first front on the simulator, from the stored results."""
     parts = filter(None, map(stored, ("pareto_half_car", "pareto_paper")))
-    truth, runs = reference(), [run for part in parts for run in part["summary"] if not run["seed"]]
+    runs = [run for part in parts for run in part["summary"] if run["seed"] in held_out(1)]
+    truth = reference()
     canvas, (axes,) = figure(size=(5, 3.6))
     axes.plot(*truth[np.argsort(truth[:, 0])].T, "k-", lw=1, label="reference")
     for run in runs:
@@ -217,7 +218,7 @@ def closed_form_run(name, polish, seed):
 
 
 def closed_forms(options):
-    summary, seeds = [], range(options.seeds)
+    summary, seeds = [], held_out(options.seeds)
     for name in ("three objectives", "constrained"):
         for polish in (0, 20):
             runs = run_all(closed_form_run, [(name, polish, s) for s in seeds], options.jobs)

@@ -3,12 +3,12 @@
 from functools import cache
 
 import numpy as np
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 from scipy import stats
 
 import jkrig
 
-FIRST_SEED, BUDGET = 100, 100
+BUDGET = 100
 STATISTICS = "mean", "deviation", "99 % quantile"
 
 
@@ -116,7 +116,7 @@ def run(name, seed):
 
 if __name__ == "__main__":
     options = arguments(__doc__, parts=tuple(CASES), seeds=10)
-    seeds, summary = range(FIRST_SEED, FIRST_SEED + options.seeds), []
+    seeds, summary = held_out(options.seeds), []
     for name in options.only:
         runs = run_all(run, [(name, seed) for seed in seeds], options.jobs)
         table = {key: np.array([own[key] for own in runs]) for key in runs[0]}

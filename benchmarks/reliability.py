@@ -6,7 +6,7 @@ from functools import cache, partial
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from harness import arguments, report, run_all, stored, timed
+from harness import arguments, held_out, report, run_all, stored, timed
 from scipy.special import ndtr
 
 import jkrig
@@ -196,7 +196,7 @@ def columns(runs, name):
 
 def probabilities(options, names=CASES, title="failure_probability"):
     runs = run_all(
-        probability_run, [(n, s) for n in names for s in range(options.seeds)], options.jobs
+        probability_run, [(n, s) for n in names for s in held_out(options.seeds)], options.jobs
     )
     summary = [
         {
@@ -238,7 +238,7 @@ def peer(options):
 
 def designs(options):
     runs = run_all(
-        design_run, [(n, s) for n in DESIGN_CASES for s in range(options.seeds)], options.jobs
+        design_run, [(n, s) for n in DESIGN_CASES for s in held_out(options.seeds)], options.jobs
     )
     summary = [
         {

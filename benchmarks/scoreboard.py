@@ -1,13 +1,12 @@
-"""How often `success` is right, on generated problems. Seeds below 1,000 are for tuning."""
+"""How often `success` is right, on generated problems."""
 
 import warnings
 
 import numpy as np
 from generated import generated
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 
 BUDGET = 300
-FIRST_SEED = 1000
 
 
 def scored(case, seed):
@@ -58,5 +57,5 @@ def table(runs):
 
 if __name__ == "__main__":
     options = arguments(__doc__, seeds=200)
-    runs = run_all(run, [(FIRST_SEED + seed,) for seed in range(options.seeds)], options.jobs)
+    runs = run_all(run, [(seed,) for seed in held_out(options.seeds)], options.jobs)
     report("scoreboard", table(runs), runs)

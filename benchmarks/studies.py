@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 from ego import branin
-from harness import arguments, report, run_all, timed
+from harness import arguments, held_out, report, run_all, timed
 
 import jkrig
 from jkrig.examples import rbdo, reliability
@@ -140,7 +140,7 @@ def parallel_run(name, asynchronous, seed, real):
 
 
 def workers(options, real=True):
-    seeds = range(100, 100 + options.seeds)
+    seeds = held_out(options.seeds)
     cases = [(n, mode, s, real) for s in seeds for n in QUESTIONS for mode in (False, True)]
     report(
         "studies_workers" if real else "studies_clock", run_all(parallel_run, cases, options.jobs)
