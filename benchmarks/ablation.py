@@ -31,7 +31,7 @@ def run(names, problem, seed):
                     patch.object(importlib.import_module(f"jkrig.{module}"), constant, value)
                 )
         if problem == "half-car":
-            row = car_run(seed % 5, seed // 5)
+            row = car_run(seed)
             gap = row["H / H*"] - 1
         elif problem in OTHERS:
             row = other_run(problem, seed)
