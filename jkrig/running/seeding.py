@@ -38,7 +38,8 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
         warnings.warn(_LEFT_OUT, stacklevel=4)
     table = simulations_of(table, PENDING.__ne__, None if task.problem.cheaper else "0")
     arrays = _array_columns(table.names)
-    needed = [*task.space.inputs, *(name for name in task.responses if name not in arrays)]
+    named = [*task.space.inputs, *task.responses]
+    needed = [e for n in named for e in (entry_names(n, arrays[n]) if n in arrays else [n])]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
@@ -48,7 +49,7 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     values = table.numbers(names, gaps=set(names) - set(task.space.inputs))
     columns = dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
     for name, shape in arrays.items():
-        if set(entries := entry_names(name, shape)) <= columns.keys() - set(needed):
+        if set(entries := entry_names(name, shape)) <= columns.keys() - set(named):
             columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
     return columns
 

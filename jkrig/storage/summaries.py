@@ -36,20 +36,23 @@ def _rounding(cell: str) -> float:
 
 def _statistic(rows: list[Row], values: np.ndarray, count: int, place: int) -> str | None:
     """What a row's numbers are of the first `count` rows; "summaries" if totals and means mix."""
-    fits: dict[str, list[bool]] = {name: [] for name in _STATISTICS}
+    possible: list[str] = []
     for index in np.flatnonzero(np.isfinite(values[place])):
         own, above = values[place, index], values[:count, index]
         if len(above := above[np.isfinite(above)]) < 2 or not np.ptp(above):
             continue
         # A summary may be of more digits than the rows show.
         shown = np.median([_rounding(row.cells[index]) for row in rows[: min(count, 20)]])
+        fits = {}
         for name, statistic in _STATISTICS.items():
             slack = _rounding(rows[place].cells[index]) + shown
             # Coarse numbers, such as a factor's levels, would all be means by their rounding.
             slack = min(slack, 0.1 * above.std()) * (np.sqrt(count) if name == "totals" else 1)
-            fits[name].append(abs(statistic(above) - own) <= slack + 1e-9 * abs(own))
-    fits["summaries"] = np.logical_or(fits["totals"], fits["means"]).tolist()
-    return next((name for name, each in fits.items() if each and all(each)), None)
+            fits[name] = abs(statistic(above) - own) <= slack + 1e-9 * abs(own)
+        fits["summaries"] = fits["totals"] or fits["means"]
+        if not (possible := [name for name in possible or fits if fits[name]]):
+            break
+    return possible[0] if possible else None
 
 
 def _is_labelled(row: Row, above: list[Row]) -> bool:

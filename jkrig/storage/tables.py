@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -70,14 +71,22 @@ class Table:
     def source(self) -> str:
         return " with ".join(dict.fromkeys(str(column.path) for column in self.columns))
 
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        """By folded name, since an array may have thousands of columns."""
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            places.setdefault(_folded(name), []).append(place)
+        return places
+
     def index(self, name: str) -> int:
         """A column by its name; case and spaces may differ if that leaves no doubt."""
-        for same in (lambda text: text, lambda text: " ".join(text.casefold().split())):
-            matches = [i for i, own in enumerate(self.names) if same(own) == same(_clean(name))]
-            if len(matches) > 1:
-                raise ValueError(f"{self.source} has the column {name!r} more than once")
-            if matches:
-                return matches[0]
+        alike = self._places.get(_folded(_clean(name)), [])
+        matches = [place for place in alike if self.columns[place].name == _clean(name)] or alike
+        if len(matches) > 1:
+            raise ValueError(f"{self.source} has the column {name!r} more than once")
+        if matches:
+            return matches[0]
         raise ValueError(f"{self.source}: {unknown('column', name, self.names)}")
 
     def is_numeric(self, index: int) -> bool:
@@ -118,6 +127,10 @@ class Table:
 def _unquoted(text: str) -> str:
     """The apostrophe is how an export keeps text from being read as a formula."""
     return re.sub(r"^'(?=[-=+@])", "", text)
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
 
 
 def _clean(name: str) -> str:
@@ -187,11 +200,12 @@ def read_tables(
             )
         if labels and labels != (first_labels := first_labels or labels):
             raise ValueError(f"{path} labels its rows otherwise than {paths[0]} does")
+        earlier = {column.name: column.cells for column in columns if column.path != path}
         for place, name in enumerate(names):
             cells = [row.cells[place] for row in body]
             own = Column(_clean(name) or f"column{len(columns) + 1}", cells, lines, path, separator)
             # Both files may carry a run's number.
-            if not any((c.name, c.cells) == (own.name, cells) for c in columns if c.path != path):
+            if earlier.get(own.name) != cells:
                 columns.append(own)
     repeated = Counter(name for _, name in {(column.path, column.name) for column in columns})
     for name in (name for name, count in repeated.items() if count > 1):

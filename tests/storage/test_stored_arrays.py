@@ -58,6 +58,16 @@ def test_old_runs_carry_their_arrays(tmp_path, form):
     np.testing.assert_array_equal(read_study(tmp_path / "new")[1].table()["u"], runs["u"])
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("a,u[0],u[1]\n1,2,(3)\n", r"line 2, column 'u\[1\]'"), ("a,u[1],u[2]\n1,2,3\n", r"'u\[0\]'")],
+)
+def test_a_bad_entry_of_an_old_array_is_named(tmp_path, text, cause):
+    (path := tmp_path / "runs.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        jkrig.Study(problem(None), EVENT, data=path)
+
+
 @pytest.mark.slow
 def test_a_stored_study_of_format_4_goes_on_and_then_resumes_for_nothing(tmp_path):
     shutil.copy(ROOT / "tests" / "stored" / "study-4.sqlite", tmp_path / "study.sqlite")
