@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.kriging.fitting.fidelities import levels_used
+from jkrig.kriging.fitting.regression import weights_of
 from jkrig.numerics.types import Rng
 from jkrig.optimize.filling import filling_points, first_design, first_size
 from jkrig.problem.simulations import Simulations, places
@@ -48,14 +49,42 @@ def first_runs(task: Task, wanted: int, data: Simulations, rng: Rng) -> Runs:
 
 def completion(
     task: Task, wanted: int, surrogate: Surrogate, data: Simulations, rng: Rng
-) -> np.ndarray | None:
-    """If no cheap level helps, the rest of a usual first design; none while its start is out."""
-    if not data.cheaper or len(levels_used(surrogate.model)):
-        return None
-    if len(data.running):
-        return data.points[:0] if len(data) < _first_full(task, wanted, data) else None
-    count = first_size(task, wanted, data) - len(data)
-    return filling_points(task, count, rng) if data.affordable(count) else None
+) -> Runs | None:
+    """What must run before a search goes on without some level, if anything.
+
+    If no level helps, that is the rest of a usual first design; no points while its start is out.
+    """
+    used, none = levels_used(surrogate.model), data.points[:0]
+    if data.cheaper and not len(used):
+        if len(data.running) and len(data) < _first_full(task, wanted, data):
+            return (none,)
+        count = first_size(task, wanted, data) - len(data)
+        if not len(data.running) and data.affordable(count):
+            return (filling_points(task, count, rng),)
+    twins = [
+        none if level in used else _twins(task, surrogate, data, own)
+        for level, own in enumerate(data.cheaper, start=1)
+    ]
+    return (none, *twins) if any(map(len, twins)) else None
+
+
+def _twins(task: Task, surrogate: Surrogate, data: Simulations, level: Simulations) -> np.ndarray:
+    """The points of full runs that a level lacks, if it agrees with them where it has both.
+
+    It may have been left out for its model's errors there. With no more runs, those would stay.
+    """
+    full, cheap = data.succeeded, level.succeeded
+    rows = places(full.points, cheap.points)
+    full, cheap, lacking = full[rows >= 0], cheap[rows[rows >= 0]], full.points[rows < 0]
+    lacking = lacking[np.isfinite(lacking).all(axis=1) & (places(lacking, level.asked) < 0)]
+    stake = min(_STAKE * data.proposed - level.cost * len(full), data.remaining - 1)
+    lacking = lacking[::-1][: int(max(0, min(stake / level.cost, _MOST_ROWS - data.total)))]
+    if not (len(lacking) and len(full)):
+        return lacking[:0]
+    Z = surrogate.model.scaling.inputs(task.space.model_inputs(full.points), np)
+    pairs = zip(full.columns(surrogate.outputs).T, cheap.columns(surrogate.outputs).T, strict=True)
+    agrees = any(weights_of(Z, y, z[:, None], 0 * z[:, None], None).any() for y, z in pairs)
+    return lacking if agrees else lacking[:0]
 
 
 def open_levels(surrogate: Surrogate, data: Simulations) -> list[int]:

@@ -105,8 +105,8 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
-        if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
-            return Step(state._replace(warm=warm, refutation=refutation), rest)
+        if rest := completion(task, self._first, surrogate, fitted, rng):
+            return Step.of(state._replace(warm=warm, refutation=refutation), rest)
         points = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
         if len(points) and state.warm and data.remaining >= 1:

@@ -123,8 +123,8 @@ class PropagationMethod(Method[Propagation, _State]):
             fitter = Fitter(task, settings.kernel, rival=rival)
             surrogate, warm = fitter.fit(fitted, state.warm, rng)
             state = state._replace(warm=warm)
-            if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
-                return Step(state, rest)
+            if rest := completion(task, self._first, surrogate, data, rng):
+                return Step.of(state, rest)
             numbers = self._numbers(task, surrogate, state, data, rng)
             state = state._replace(densities=numbers.subproblem.densities)
         curves = state.curves.judged(task, data).updated(task, arrays, fitted, settings.kernel, rng)

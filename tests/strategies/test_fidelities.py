@@ -203,3 +203,22 @@ def test_a_deterministic_search_keeps_a_good_level_and_ends_sooner_for_it():
     )
     assert two.success and two.fun == pytest.approx(5 / (4 * np.pi), abs=2e-3)
     assert two.cost < 0.85 * one.cost and "leaves out" not in two.message
+
+
+def test_a_good_level_is_not_lost_to_the_errors_of_its_own_model():
+    """Currin's pair. Eight cheap runs mispredict the seventh full one, which is not their fault."""
+
+    def currin(a, b):
+        ratio = np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+        return np.expm1(-0.5 / max(b, 1e-9)) * ratio
+
+    def blurred(a, b):
+        return np.mean([currin(a + i, b + j) for i in (-0.05, 0.05) for j in (-0.05, 0.05)])
+
+    problem = jkrig.Problem(
+        lambda p: {"f": currin(**p)},
+        design=dict.fromkeys("ab", (0, 1)),
+        cheaper=[level(blurred, "f", cost=0.1)],
+    )
+    result = jkrig.minimize(problem, "f", budget=12, seed=4)
+    assert result.fun < currin(13 / 60, 0) + 0.3 and "leaves out" not in result.message

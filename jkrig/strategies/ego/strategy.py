@@ -89,8 +89,8 @@ class EGOMethod(Method[EGO, _State]):
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, dimension = self.settings, self.task, len(self.space.design)
         surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
-        if (rest := completion(task, self._first, surrogate, data, rng)) is not None:
-            return Step(state._replace(warm=warm), rest)
+        if rest := completion(task, self._first, surrogate, data, rng):
+            return Step.of(state._replace(warm=warm), rest)
         refutation, best = state.refutation.judged(task, data), incumbent(task, data, surrogate)
         answer = refutation.reported(task, best, data, warm.splits)
         final = at_call_limit(answer, data, settings.limit or 50 + 25 * dimension)

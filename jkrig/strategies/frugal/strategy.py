@@ -133,8 +133,8 @@ class FrugalMethod(Method[Frugal, _State]):
         discrete = bool(self.space.lattice.steps)  # Its rivals may lie anywhere.
         fitter = Fitter(self.task, self.settings.kernel, modes=True)
         surrogate, warm = fitter.fit(fitted, state.warm, rng)
-        if (rest := completion(self.task, self._first, surrogate, data, rng)) is not None:
-            return Step(state._replace(warm=warm, refutation=refutation), rest)
+        if rest := completion(self.task, self._first, surrogate, fitted, rng):
+            return Step.of(state._replace(warm=warm, refutation=refutation), rest)
         points = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
         if len(points) and state.warm and self._room(data) >= 1:

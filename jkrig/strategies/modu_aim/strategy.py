@@ -142,8 +142,8 @@ class ModuAimMethod(Method[ModuAim, _State]):
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, self._kernel, modes=True).fit(fitted, state.warm, rng)
-        if (rest := completion(task, state.first, surrogate, data, rng)) is not None:
-            return Step(state._replace(warm=warm, refutation=refutation), rest)
+        if rest := completion(task, state.first, surrogate, fitted, rng):
+            return Step.of(state._replace(warm=warm, refutation=refutation), rest)
         if refutation.contradicted:
             state = state._replace(settled=state.settled.after(False))
         probes = stencil(self.space, data, warm.splits)
