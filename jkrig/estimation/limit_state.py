@@ -15,6 +15,7 @@ from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand, margins_at
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Indicator
+from jkrig.estimation.quantile import localised
 from jkrig.estimation.sample_average import linearise
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
@@ -63,8 +64,11 @@ class LimitState:
     def sampled(
         cls, integrand: Integrand, x: np.ndarray, sampler: str, count: int, rng: Rng
     ) -> "LimitState":
+        # On one scale for all modes, a mild one would hide a steep one from the sampler.
+        local = localised(integrand, x)
+
         def upper_bound(u: np.ndarray) -> np.ndarray:
-            margins = margins_at(integrand, x, u)
+            margins = margins_at(local, x, u)
             upper = margins.mean + _COVERED * np.sqrt(margins.variance)
             return margins._replace(mean=upper).system()
 
