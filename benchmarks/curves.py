@@ -3,7 +3,7 @@
 import importlib.util
 
 import numpy as np
-from harness import RESULTS, arguments, report, timed
+from harness import RESULTS, arguments, held_out, report, timed
 
 import jkrig
 from jkrig.examples import half_car
@@ -90,7 +90,10 @@ def models(options):
                 # A slow peer stops after a minute.
                 while len(runs) < options.seeds and sum(run[-1] for run in runs) < 60:
                     (mean, variance, size), seconds = timed(
-                        libraries[library], *rows(count, len(runs)), queries, kept
+                        libraries[library],
+                        *rows(count, held_out(options.seeds)[len(runs)]),
+                        queries,
+                        kept,
                     )
                     error = np.sqrt(np.mean((mean - truth) ** 2) / truth.var(axis=0).mean())
                     held = (
@@ -118,7 +121,7 @@ def car(options):
     problem, truth = half_car.problem(history=True), car_rows(40_000, 99)[1]
     limit = np.quantile(truth.max(axis=1), 0.98)
     event, unit, summary = jkrig.Probability("acc", above=limit), truth.std(axis=0).max(), []
-    for seed in range(options.seeds):
+    for seed in held_out(options.seeds):
         risk = jkrig.failure_probability(problem, event, x=BEST, budget=400, seed=seed)
         spread = jkrig.propagate(problem, BEST, responses=["acc"], budget=300, seed=seed)
         pairs = {
