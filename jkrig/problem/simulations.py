@@ -83,10 +83,10 @@ class Simulations:
         """Running ones of all levels."""
         return sum(len(level.running) for level in self.levels)
 
-    @property
-    def worth(self) -> int:
-        """Their cost in full runs, the user's old ones included."""
-        return int(sum(len(level) * level.cost for level in self.levels))
+    def worth(self, used: tuple[int, ...] | None = None) -> int:
+        """Their cost in full runs, old ones included; of cheap levels, only that of the `used`."""
+        levels = self.levels if used is None else [self.levels[level] for level in (0, *used)]
+        return int(sum(len(level) * level.cost for level in levels))
 
     @property
     def spent(self) -> float:

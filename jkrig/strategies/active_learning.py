@@ -139,22 +139,20 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         if final := at_call_limit(answer, data, self.call_limit(given, settings.limit)):
             return Step.last(state, final)
         # Runs that are out will put a settled answer to its second test.
-        count = 0 if settled.passes and len(data.running) else self._vacancies(fitted, len(points))
+        waiting = settled.passes and len(data.running)
+        count = 0 if waiting else self._vacancies(fitted, warm.levels.used, len(points))
         if not count:
             return Step(state, points, answer)
         fitted = replace(fitted, running=np.vstack([data.awaited, points]))
         more = self._batch(limit, fitted, self.allowance(count, data, settled), rng)
         return Step.of(state, joined(points, more), answer)
 
-    def _vacancies(self, data: Simulations, taken: int) -> int:
+    def _vacancies(self, data: Simulations, used: tuple[int, ...], taken: int) -> int:
         """Beside checks, only workers that would stand idle get more."""
         if batch := self.settings.batch:
             return max(data.vacancies(batch) - taken, 0)
-        return (
-            0
-            if taken
-            else data.vacancies(max(2, data.worth // (5 if self.task.problem.noise else 10)))
-        )
+        usual = max(2, data.worth(used) // (5 if self.task.problem.noise else 10))
+        return 0 if taken else data.vacancies(usual)
 
     def _batch(self, limit: LimitState, data: Simulations, allowance: Allowance, rng: Rng) -> Runs:
         space, surrogate = self.space, limit.integrand.surrogate

@@ -162,7 +162,7 @@ class PropagationMethod(Method[Propagation, _State]):
         if final := at_call_limit(answer, data, limit):
             return Step.last(state, final)
         size = data.vacancies(
-            settings.batch or max(2, fitted.worth // (10 if settled.passes else 4))
+            settings.batch or max(2, fitted.worth() // (10 if settled.passes else 4))
         )
         count = 0 if settled.passes and len(data.running) else max(size - len(points), 0)
         count = data.affordable(count)

@@ -75,6 +75,14 @@ def test_an_optimum_is_that_of_the_full_simulator(cheaper, left_out):
     assert [i for i in range(2) if f"cheaper[{i}]" in result.message] == left_out
 
 
+def test_runs_of_a_useless_level_do_not_enlarge_the_batches():
+    problem = plane(margin, cheaper=[level(noise(), "g", cost=0.5)])
+    strategy = ActiveLearning(initial=38, tolerance=1e-4, limit=55)
+    risk = jkrig.failure_probability(problem, FAILS, strategy=strategy)
+    first, second = (step.nfev for step in risk.history[:2])
+    assert np.sum(risk.simulations["fidelity"][first:second] == 0) == 38 // 10
+
+
 def test_a_deterministic_optimum_is_a_full_run():
     def full(p):
         return {"f": ripples(p["a"], 1)}

@@ -168,7 +168,8 @@ class FrugalMethod(Method[Frugal, _State]):
         settled = state.settled.after(comparison.suffices(error, gap) and not len(points))
 
         # Part of the next batch tests how near to the simulator's failures the optimum may go.
-        count = data.vacancies(self._batch(fitted.worth, settled, comparison.shortfall(gap)))
+        worth = fitted.worth(warm.levels.used)
+        count = data.vacancies(self._batch(worth, settled, comparison.shortfall(gap)))
         count = int(max(0, min(count, self._room(data))))
         wanted = -(-count // 2) if state.crash_rounds < _CRASH_ROUNDS else 0
         nearer = towards_crashes(subproblem, fitted, centre, wanted, rng)

@@ -162,7 +162,7 @@ class ModuAimMethod(Method[ModuAim, _State]):
         subproblem = self._adapted(subproblem, old, rng) if old else subproblem
         previous = old.units if old else sobol(8, len(self.space.design), rng)
         predictive = Predictive.of(subproblem, previous, settings.samples, settings.population, rng)
-        batch = data.vacancies(self._batch(fitted.worth))
+        batch = data.vacancies(self._batch(fitted.worth(warm.levels.used)))
         refined = partial(refined_front, predictive, data, settings.sampling, rng)
         # Fronts that a few runs divide would agree by default. So an iteration takes a whole batch.
         progress = state.progress + data.progress
