@@ -87,13 +87,11 @@ def models(options):
         for library in filter(importlib.util.find_spec, libraries):
             for kept in shares[: 1 if library == "jkrig" else None]:
                 runs = []
-                # A slow peer stops after a minute.
-                while len(runs) < options.seeds and sum(run[-1] for run in runs) < 60:
+                for seed in held_out(options.seeds):
+                    if sum(run[-1] for run in runs) >= 60:  # A slow peer stops after a minute.
+                        break
                     (mean, variance, size), seconds = timed(
-                        libraries[library],
-                        *rows(count, held_out(options.seeds)[len(runs)]),
-                        queries,
-                        kept,
+                        libraries[library], *rows(count, seed), queries, kept
                     )
                     error = np.sqrt(np.mean((mean - truth) ** 2) / truth.var(axis=0).mean())
                     held = (
