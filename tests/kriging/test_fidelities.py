@@ -132,7 +132,7 @@ def test_a_level_that_scatters_is_smoothed_unasked():
     [
         ({"cheaper": (MANY, coarse(MANY))}, "list of pairs"),
         ({"cheaper": [(MANY, coarse(FEW))]}, r"cheaper\[0\]"),
-        ({"cheaper": [(np.c_[MANY, MANY], MANY)]}, r"cheaper\[0\]: its inputs and outputs"),
+        ({"cheaper": [(np.c_[MANY, MANY], MANY)]}, r"cheaper\[0\]: it has 2 inputs and 1 out"),
         ({"cheaper": [(MANY, np.nan * MANY)]}, r"cheaper\[0\]"),
         ({"cheaper": [(MANY, MANY)], "method": "vecchia"}, "goes with none"),
     ],
