@@ -94,11 +94,22 @@ def test_many_rows_are_approximated_better_than_a_subset_is_fitted(large):
     mean, variance = large.predict(queries)
     assert large.method == "vecchia" and "vecchia" in repr(large)
     assert np.std(mean - truth) < 0.5 * np.std(jkrig.fit(*sample(1000)).mean(queries) - truth)
-    assert 0.92 < np.mean((mean - truth) ** 2 < 1.96**2 * variance) < 0.98
+    # These errors are of the jitter's size, and calibration may not narrow intervals by such.
+    assert np.median(variance) < 10 * large.jitter * large.variance
+    assert np.mean((mean - truth) ** 2 < 1.96**2 * variance) > 0.95
     # The jitter acts as a noise of that variance.
     slack = 3 * np.sqrt(large.jitter * large.variance)
     np.testing.assert_allclose(large.mean(large.X[:50]), large.y[:50], atol=slack)
     assert slack < 1e-3
+
+
+@pytest.mark.slow
+def test_intervals_are_calibrated_where_errors_exceed_the_jitter():
+    X = np.random.default_rng(0).random((5000, 4))
+    y = np.abs(X - 0.4).sum(axis=1) * np.sin(3 * X[:, 0])
+    mean, variance = jkrig.fit(X[:3000], y[:3000], method="vecchia").predict(X[3000:])
+    # Without calibration they cover 87 %.
+    assert 0.92 < np.mean((mean - y[3000:]) ** 2 < 1.96**2 * variance) < 0.98
 
 
 @pytest.mark.slow
