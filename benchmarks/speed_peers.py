@@ -6,7 +6,7 @@ mean and the variance. The trend is linear where the library has trends.
 
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +93,7 @@ def fit_sklearn(X, y, previous):
     return GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(X, y)
 
 
-def fit_openturns(X, y, previous):
+def fit_openturns(X, y, previous, lbfgs=False):
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -106,6 +106,8 @@ def fit_openturns(X, y, previous):
     )
     fitter = ot.GaussianProcessFitter(X, y[:, None], kernel, basis)
     fitter.setOptimizationBounds(ot.Interval([0.1] * inputs, [1e3] * inputs))
+    if lbfgs:  # Its default, COBYLA, is far quicker and stops far from the best lengths.
+        fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))
     fitter.run()
     regression = ot.GaussianProcessRegression(fitter.getResult())
     regression.run()
@@ -219,6 +221,7 @@ PEERS = {
         "sklearn", fit_sklearn, lambda model, X: model.predict(X, return_std=True)
     ),
     "OpenTURNS": Peer("openturns", fit_openturns, predict_openturns),
+    "OpenTURNS, L-BFGS": Peer("openturns", partial(fit_openturns, lbfgs=True), predict_openturns),
     "BoTorch": Peer("botorch", fit_botorch, predict_botorch),
     "tinygp": Peer("tinygp", fit_tinygp, predict_tinygp),
     "SMT": Peer(
