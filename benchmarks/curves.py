@@ -80,11 +80,15 @@ def by_openturns(X, Y, queries, kept):
 
 
 def models(options):
-    cases = [("oscillator", oscillator_rows, 100, KEPT), ("half-car", car_rows, 200, (0.99,))]
     libraries, summary = {"jkrig": by_jkrig, "smt": by_smt, "openturns": by_openturns}, []
-    for name, rows, count, shares in cases:
+    cases = [
+        ("oscillator", oscillator_rows, 100, KEPT, libraries),
+        # One fit of SMT's takes over 20 minutes here.
+        ("half-car", car_rows, 200, (0.99,), ("jkrig", "openturns")),
+    ]
+    for name, rows, count, shares, entrants in cases:
         queries, truth = rows(500, 99)
-        for library in filter(importlib.util.find_spec, libraries):
+        for library in filter(importlib.util.find_spec, entrants):
             for kept in shares[: 1 if library == "jkrig" else None]:
                 runs = []
                 for seed in held_out(options.seeds):
