@@ -22,8 +22,9 @@ from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
-# Samples for the covariance, whose cost grows with their square.
-_COVARIANCE_SAMPLES = 96
+# Samples for the covariance, whose cost grows with their square. The few steer a search, but
+# where the kriging error cancels over the inputs, they give from 0 to twice the right deviation.
+_FEW, _MANY = 96, 1024
 # The share of one half's own covariance, which keeps a noisy cross-covariance from vanishing.
 _OWN_SHARE = 0.075
 
@@ -48,7 +49,7 @@ class ScorePosterior(NamedTuple):
         )
 
 
-def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior:
+def score_posterior(score: Score, units: np.ndarray, rng: Rng, count: int = _FEW) -> ScorePosterior:
     """The score's samples must suit the designs, and the first most of all."""
     xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
     if not isinstance(estimator, SampleAverage | MarginQuantile):
@@ -60,13 +61,18 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng) -> ScorePosterior
     slopes = np.nan_to_num(slopes * np.reshape(list(map(score.scale.slope, estimates)), (-1, 1, 1)))
     contributions, u = np.abs(slopes) * deviations, estimator.samples.u
     surrogate = estimator.integrand.surrogate
-    covariance = _sampled_covariance(surrogate, X, u, slopes, contributions, rng)
+    covariance = _sampled_covariance(surrogate, X, u, slopes, contributions, count, rng)
     scores = np.array(list(map(score.scale, estimates)))
     noise = 0.0
     if surrogate.scatter:
         logs = np.hsplit(predicted(surrogate, X[0]).mean, 2)[1]
         noise = float(np.sum(np.abs(np.hsplit(slopes[0], 2)[0]) * np.exp(logs / 2)))
     return ScorePosterior(list(estimates), scores, covariance, u, contributions, noise)
+
+
+def posterior_at(score: Score, unit: np.ndarray, rng: Rng) -> ScorePosterior:
+    """At one design, with a deviation that is good enough to report."""
+    return score_posterior(score, unit[None], rng, _MANY)
 
 
 def refined(posterior: ScorePosterior, finer: Score, units: np.ndarray, rng: Rng) -> ScorePosterior:
@@ -111,15 +117,16 @@ def _sampled_covariance(
     u: np.ndarray,
     slopes: np.ndarray,
     contributions: np.ndarray,
+    count: int,
     rng: Rng,
 ) -> np.ndarray:
-    """`_covariance` from a few of the samples, drawn by their contributions."""
+    """`_covariance` from `count` of the samples, drawn by their contributions."""
     # The same samples serve all designs, or their differences would drown in sampling noise.
     totals = contributions.sum(axis=(1, 2))[:, None] + 1e-150
     shares = contributions.sum(axis=2) / totals
     share = shares.mean(axis=0) + shares[0] + 1e-6 / len(u)
     order = np.argsort(u[:, 0]) if u.size else np.arange(1)
-    kept = order[resample(share[order], min(_COVARIANCE_SAMPLES, len(u)), rng)]
+    kept = order[resample(share[order], min(count, len(u)), rng)]
 
     # Two halves: their cross-covariance is free of the noise that so few samples add to each.
     halves = np.resize(kept, (-(-len(kept) // 2), 2)).T

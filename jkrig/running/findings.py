@@ -11,7 +11,7 @@ import numpy as np
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.function import PureEstimator
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.model_error import score_posterior, with_model_error
+from jkrig.estimation.model_error import posterior_at, with_model_error
 from jkrig.estimation.quantile import localised
 from jkrig.estimation.sensitivity import ranking
 from jkrig.estimation.sobol import SobolIndices, sobol_indices
@@ -119,7 +119,7 @@ class Findings:
                 unit, None, rng
             )
             value, error = accurate(criterion, x, rng)
-            posterior = score_posterior(criterion.score(unit, _ERROR_SAMPLES, rng), unit[None], rng)
+            posterior = posterior_at(criterion.score(unit, _ERROR_SAMPLES, rng), unit, rng)
             estimate = with_model_error(
                 Estimate(value, error), posterior.deviations[0], criterion.scale
             )

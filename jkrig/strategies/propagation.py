@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jkrig.estimation.model_error import ScorePosterior, score_posterior
+from jkrig.estimation.model_error import ScorePosterior, posterior_at
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, Checks
@@ -183,7 +183,7 @@ class PropagationMethod(Method[Propagation, _State]):
         subproblem = Subproblem.of(task, replace(surrogate, crashes=None), fitted, state.densities)
         subproblem = subproblem.adapted(unit, rng)
         scores = [criterion.score(unit, _SAMPLES, rng) for criterion in subproblem.criteria]
-        posteriors = [score_posterior(score, unit[None], rng) for score in scores]
+        posteriors = [posterior_at(score, unit, rng) for score in scores]
         values = np.array([posterior.estimates[0].value for posterior in posteriors])
         units = [1 / s.scale.slope(p.estimates[0]) for s, p in zip(scores, posteriors, strict=True)]
         errors, noise = np.transpose([(p.deviations[0], p.noise) for p in posteriors]) * units

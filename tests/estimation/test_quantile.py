@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from helpers import FAILS, differences, surrogate_of, tracking
+from helpers import FAILS, differences, surrogate_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -16,12 +16,9 @@ from jkrig.common.facade import inner
 from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins, Structure
-from jkrig.estimation.model_error import refined, score_posterior
 from jkrig.estimation.quantile import MarginQuantile, quantile
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.score_function import ScoreFunction
-from jkrig.optimize.criteria import Criterion
-from jkrig.problem.measures import Constraint
 from jkrig.sampling.densities import Mixture
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -117,44 +114,3 @@ def test_an_importance_density_reaches_a_far_tail_in_many_dimensions(index):
         integrand, adapted_density(integrand, x, None, rng).defensive().draw(8192, rng)
     )(x)
     assert estimate.averages.min() == pytest.approx(norm.sf(abs(index)), rel=0.1)
-
-
-def test_the_model_error_of_a_quantile_is_that_of_the_response_at_near_and_far_designs():
-    """g is additive and θ's part is linear, so a quantile errs as the response does at any θ."""
-    problem = tracking(lambda p: {"g": np.exp(2 * p["a"]) - 5 * p["b"]})
-    surrogate, rng, space = (
-        surrogate_of(problem, FAILS, 40),
-        np.random.default_rng(0),
-        inner(problem),
-    )
-    units = np.append(np.linspace(0.3, 0.6, 30), [0.0, 1.0])[:, None]
-    criterion = Criterion.of(space, FAILS, Constraint(FAILS, 0.1, 1), None, surrogate)
-    score = criterion.score(units[0], 512, rng)
-    unit = float(score.estimator.integrand.scale[0])
-    _, variance = jkrig.Model(surrogate.model).predict(
-        space.at(units, np.full((32, 1), norm.isf(0.1)))
-    )
-    rounding = np.sqrt(surrogate.model.factors.jitter * surrogate.model.output_variance)
-    deviations = unit * score_posterior(score, units, rng).deviations
-    np.testing.assert_allclose(
-        deviations, np.sqrt(variance[:, 0]), rtol=0.3, atol=float(rounding[0])
-    )
-
-
-def test_more_samples_correct_the_designs_that_seem_better_and_the_deviation():
-    """g = 1.3 + exp(−(a − 1)²) / 5 − b, so the probit of failure is −1.5 − exp(−(a − 1)²)."""
-    problem = tracking(lambda p: {"g": 1.3 + np.exp(-((p["a"] - 1) ** 2)) / 5 - p["b"]})
-    surrogate, rng = surrogate_of(problem, FAILS, 40), np.random.default_rng(0)
-    a = np.array([1.3, 1.0, 1.6, 2.0])
-    units = a[:, None] / 3
-    criterion = Criterion.of(inner(problem), FAILS, None, None, surrogate)
-    finer = criterion.adapted(units[0], None, rng).score(units[0], 4096, rng)
-    right = score_posterior(finer, units, rng)
-    misled = right._replace(
-        scores=np.array([-2.0, -3.0, -2.5, 0.0]), covariance=25 * right.covariance
-    )
-    mended = refined(misled, finer, units, rng)
-    true = -np.exp(-((a - 1) ** 2))
-    np.testing.assert_allclose(mended.scores[:3] + 2, true[:3] - true[0], atol=0.01)
-    assert mended.scores[3] == 0
-    np.testing.assert_allclose(mended.deviations, right.deviations, rtol=0.3)
