@@ -127,6 +127,7 @@ def peer_run(name, seed, calls):
         ot.MaternModel([3.0] * dimension, 2.5),
         ot.ConstantBasisFactory(dimension).build(),
     )
+    fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))  # Its default is far worse on Rastrigin.
     fitter.run()
     regression = ot.GaussianProcessRegression(fitter.getResult())
     regression.run()
