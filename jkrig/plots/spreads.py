@@ -50,7 +50,9 @@ def plot_spread(
         else:
             draw_bands(axes, outline(findings, name), name)
     for axes in canvas.panels[: len(kinds)]:
-        axes.legend(fontsize=8, frameon=False)
+        # Bands fill their panel, so their title explains them.
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize=8, frameon=False)
     if output is None and len(names) > len(shown):
         canvas.note(f"The first {len(shown)} of {len(names)} responses; `output=` shows another")
     return canvas.drawn
@@ -58,8 +60,8 @@ def plot_spread(
 
 def draw_bands(axes: Axes, outline: np.ndarray, name: str) -> None:
     entries, mean, low, high = outline
-    axes.fill_between(entries, low, high, color=BLUE, alpha=0.3, lw=0, label="1 % to 99 %")
-    axes.plot(entries, mean, color=ORANGE, lw=1, label="mean")
+    axes.fill_between(entries, low, high, color=BLUE, alpha=0.3, lw=0)
+    axes.plot(entries, mean, color=ORANGE, lw=1)
     label(axes, "entry", name, "Mean, and 1 % to 99 %")
 
 
