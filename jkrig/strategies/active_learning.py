@@ -42,7 +42,8 @@ class ActiveLearning(Strategy):
 
     Args:
         criterion: "variance" most reduces that of the probability; "u" takes the least
-            |mean| / deviation (Echard's U); "eff" the greatest expected feasibility.
+            |mean| / deviation (Echard's U); "eff" the greatest expected feasibility. The batch
+            that confirms an answer is always chosen by "variance".
         sampler: "monte_carlo", "importance" or "subset" on the surrogate, or "auto".
         tolerance: It stops when the 95 % interval is within this share of the probability.
         initial: The first batch; by default 2 for each random input and 2 more, at least 12.
@@ -140,11 +141,14 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             return Step.last(state, final)
         # Runs that are out will put a settled answer to its second test.
         waiting = settled.passes and len(data.running)
-        count = 0 if waiting else self._vacancies(fitted, warm.levels.used, len(points))
+        # Pointwise criteria ignore probability, and may never visit a mode's likeliest point.
+        criterion = "variance" if settled.passes else settings.criterion
+        taken = len(points) if settings.batch or criterion == settings.criterion else 0
+        count = 0 if waiting else self._vacancies(fitted, warm.levels.used, taken)
         if not count:
             return Step(state, points, answer)
         fitted = replace(fitted, running=np.vstack([data.awaited, points]))
-        more = self._batch(limit, fitted, self.allowance(count, data, settled), rng)
+        more = self._batch(limit, criterion, fitted, self.allowance(count, data, settled), rng)
         return Step.of(state, joined(points, more), answer)
 
     def _vacancies(self, data: Simulations, used: tuple[int, ...], taken: int) -> int:
@@ -154,7 +158,9 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         usual = max(2, data.worth(used) // (5 if self.task.problem.noise else 10))
         return 0 if taken else data.vacancies(usual)
 
-    def _batch(self, limit: LimitState, data: Simulations, allowance: Allowance, rng: Rng) -> Runs:
+    def _batch(
+        self, limit: LimitState, criterion: str, data: Simulations, allowance: Allowance, rng: Rng
+    ) -> Runs:
         space, surrogate = self.space, limit.integrand.surrogate
         mass = limit.samples.weights * limit.misclassification
         distance = np.abs(limit.margins.system())
@@ -176,7 +182,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         acquisition = {
             "u": lambda left, at: 1 / (margin[at] / (deviation[at] * left) + 1e-3),
             "eff": lambda left, at: expected_feasibility(margin[at], deviation[at] * left),
-        }.get(self.settings.criterion)
+        }.get(criterion)
         if not acquisition:
             points, importance = with_mode_candidates(
                 space, surrogate, data, points, importance, rng

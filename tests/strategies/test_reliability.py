@@ -29,10 +29,7 @@ def test_four_separate_regions(criterion):
     strategy = strategies.ActiveLearning(criterion=criterion)
     risks = [jkrig.failure_probability(*case[:2], strategy=strategy, seed=s) for s in range(6)]
     for risk in risks:
-        assert risk.success and risk.probability == pytest.approx(case.probability, rel=0.05)
-        assert abs(risk.probability - case.probability) < 3 * risk.error
-    # An exact 95 % interval misses once in six runs a quarter of the time, and twice 3 % of it.
-    assert sum(not r.interval[0] <= case.probability <= r.interval[1] for r in risks) <= 1
+        holds(risk, case.probability, 0.05)
     assert np.median([risk.nfev for risk in risks]) < 50
 
 
