@@ -22,13 +22,8 @@ def test_a_kernel_that_cannot_work_is_refused():
         conditioned(lambda offset: np.exp(-offset @ offset))
     with pytest.raises(ValueError, match=r"one number, not the shape \(2,\)"):
         conditioned(lambda offset: jnp.exp(-(offset**2)))
-
-
-def test_an_amplitude_and_a_misspelt_bound_get_warnings():
-    with pytest.warns(UserWarning) as caught:
-        conditioned(lambda offset: 2 / (1 + offset @ offset), bounds={"lenghts": (0, 1)})
-    bound, amplitude = (str(warning.message) for warning in caught)
-    assert "did you mean 'lengths'" in bound and "1 at a zero offset, not 2" in amplitude
+    with pytest.raises(ValueError, match="did you mean 'lengths'"):
+        conditioned(lambda offset: 1 / (1 + offset @ offset), bounds={"lenghts": (0, 1)})
 
 
 def test_wrong_kernels_do_not_make_a_good_file_damaged(tmp_path):

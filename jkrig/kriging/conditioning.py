@@ -1,33 +1,27 @@
 """Pure functions of a kernel and data: `jit`, `vmap` and `grad` reach both."""
 
-import math
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jkrig.common.names import unknown
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
 from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.correlations import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
+from jkrig.kriging.kernels import Kernel, hyperparameters
 from jkrig.kriging.likelihood import group_log_likelihood
 from jkrig.kriging.model import Model
+from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
 from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Floats, Namespace, Tabular
-
-# A kernel that guards a root against zero falls short of 1 there by less than this.
-_GUARD = 0.01
 
 
 def condition(
@@ -62,7 +56,7 @@ def condition(
     Source:
         Sacks, Welch, Mitchell and Wynn (1989), "Design and Analysis of Computer Experiments".
     """
-    data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
+    kernel, data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
     hyper, scaling = call_in_float64(standardise, kernel, _optional(variance), data)
     parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(data.y.shape[1])
     return Model(Kriging(*parts, restricted, vector, labels_of(X, y)).factorised())
@@ -103,7 +97,7 @@ def log_likelihood(
     Source:
         Harville (1974), "Bayesian Inference for Variance Components Using Only Error Contrasts".
     """
-    data, terms, _ = _prepare(kernel, X, y, trend, noise, variance)
+    kernel, data, terms, _ = _prepare(kernel, X, y, trend, noise, variance)
     value = call_in_float64(_total, kernel, _optional(variance), data, terms, restricted=restricted)
     return to_caller_precision(value, kernel, X, y)
 
@@ -119,9 +113,9 @@ def _prepare(
     trend: TrendChoice,
     noise: Tabular | None,
     variance: ArrayLike | None,
-) -> tuple[Data, Trend, bool]:
+) -> tuple[Kernel, Data, Trend, bool]:
     data, vector = read_data(X, y, noise)
-    check_kernel(kernel, data.X.shape[1], data.y.shape[1])
+    kernel = checked_kernel(kernel, data.X.shape[1], data.y.shape[1])
     if noise is not None and variance is None:
         raise ValueError(
             "with `noise` the process variance has no closed form: give `variance` too"
@@ -138,10 +132,11 @@ def _prepare(
     # Under a transformation the shapes are fixed anyway, and padding would only cost time.
     if not is_traced((kernel, data, variance)):
         data = data.padded(capacity_for(len(data.X)))
-    return data, Trend.of(terms), vector
+    return kernel, data, Trend.of(terms), vector
 
 
-def check_kernel(kernel: Kernel, inputs: int, outputs: int) -> None:
+def checked_kernel(kernel: Kernel, inputs: int, outputs: int) -> Kernel:
+    """The kernel as a model of so many inputs and outputs uses it."""
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be an object such as jkrig.kernels.Gaussian(lengths), not {kernel!r}"
@@ -159,29 +154,10 @@ def check_kernel(kernel: Kernel, inputs: int, outputs: int) -> None:
         if not is_traced(value) and not np.all((low <= (v := np.asarray(value))) & (v <= high)):
             limits = f"from {low} to {high}" if name in kernel.bounds else "positive"
             raise ValueError(f"the kernel's {name} must be {limits}, not {value}")
-    if type(kernel) not in BY_NAME.values() and not is_traced(kernel):
-        _check_own_kernel(entry(grouped_kernel(kernel, outputs, inputs, np), 0))
-
-
-def _check_own_kernel(kernel: Kernel) -> None:
-    name, zero = type(kernel).__name__, np.zeros(len(kernel.lengths))
-    for key in kernel.bounds.keys() - hyperparameters(kernel).keys():
-        known = hyperparameters(kernel)
-        warnings.warn(f"{name}.bounds has an {unknown('field', key, known)}", stacklevel=2)
-    try:
-        shape = jax.eval_shape(type(kernel).correlation, kernel, zero).shape
-    except jax.errors.TracerArrayConversionError:
-        raise TypeError(f"{name}.correlation must use jax.numpy, and not numpy") from None
-    if math.prod(shape) != 1:
-        raise ValueError(f"{name}.correlation must return one number, not the shape {shape}")
-    with jax.ensure_compile_time_eval():
-        own = np.asarray(kernel.correlation(jnp.asarray(zero))).item()
-    if abs(own - 1) > _GUARD:
-        warnings.warn(
-            f"{name}.correlation must be 1 at a zero offset, not {own:g}, or predictions are "
-            "wrong; leave out any amplitude, since the model has a variance of its own",
-            stacklevel=2,
-        )
+    if is_built_in(kernel):
+        return kernel
+    zeros = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), kernel)
+    return with_own_correlation(kernel, entry(grouped_kernel(zeros, outputs, inputs, np), 0))
 
 
 def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Namespace = jnp) -> Kernel:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging.kernels import Kernel, Offset
+from jkrig.kriging.own_kernels import correlation_of
 from jkrig.numerics.types import Floats
 
 
@@ -30,7 +31,7 @@ class Coregional(Kernel):
         return cls(lengths, parts, loadings, noise)
 
     def correlation(self, offset: Offset) -> Array:
-        each = [part.correlation(offset * self.lengths / part.lengths) for part in self.parts]
+        each = [correlation_of(part)(offset * self.lengths / part.lengths) for part in self.parts]
         return self.loadings[0] ** 2 @ jnp.stack(each)
 
     def of_level(self, levels: Floats | None) -> Array:

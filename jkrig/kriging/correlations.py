@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jkrig.kriging import kernels, profiles
 from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.own_kernels import correlation_of, is_built_in
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats, Namespace
 
@@ -23,8 +24,7 @@ _CACHE_BYTES = 300e6
 
 def _built_in(kernel: Kernel) -> Kernel | None:
     """None for a user's own correlation, though its class may derive from one of ours."""
-    own = (kind.correlation for kind in kernels.BY_NAME.values())
-    return kernel if type(kernel).correlation in own else None
+    return kernel if is_built_in(kernel) else None
 
 
 def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
@@ -43,7 +43,7 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
             return _power_exponential(A / kernel.lengths, B / kernel.lengths, exponent)
     A, B = A / kernel.lengths, B / kernel.lengths
     # Row by row and recomputed for derivatives, so that no rows × columns × inputs is stored.
-    row = jax.checkpoint(lambda a: jax.vmap(kernel.correlation)(a - B))
+    row = jax.checkpoint(lambda a: jax.vmap(correlation_of(kernel))(a - B))
     return jax.lax.map(row, A, batch_size=32)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jkrig.kriging import profiles
+from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import as_array
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
@@ -40,6 +41,8 @@ class Kernel(Pytree):
 
     lengths: Floats
     bounds: ClassVar[dict[str, tuple[float, float]]] = {}
+    # A user's `correlation`, as it computed when a model was made of it
+    _frozen: Frozen | None = eqx.field(static=True, default=None, init=False)
 
     def __post_init__(self) -> None:
         for name, value in hyperparameters(self).items():

@@ -34,7 +34,7 @@ class Pytree(eqx.Module):
         return with_fields(self)
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value}" for name, value in vars(self).items())
+        fields = ", ".join(f"{n}={value}" for n, value in vars(self).items() if n[0] != "_")
         return f"{type(self).__name__}({fields})"
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats
@@ -26,7 +27,12 @@ class ResponseFunction:
     function: OfResponses | None
     responses: tuple[str, ...]
     sign: float = 1.0
-    needs_arrays: bool = False  # It fails on numbers, so `responses` may lack its later ones.
+    frozen: Frozen | None = None  # The function, if it takes numbers
+
+    @property
+    def needs_arrays(self) -> bool:
+        """Whether the function fails on numbers. `responses` may then lack its later ones."""
+        return self.function is not None and self.frozen is None
 
     @property
     def is_response(self) -> bool:
@@ -34,7 +40,7 @@ class ResponseFunction:
 
     def __call__(self, values: Array) -> Array:
         named = dict(zip(self.responses, values, strict=True))
-        return self.sign * jnp.asarray(values[0] if self.function is None else self.function(named))
+        return self.sign * jnp.asarray(self.frozen(named) if self.frozen else values[0])
 
     def __neg__(self) -> Self:
         return replace(self, sign=-self.sign)
@@ -124,6 +130,14 @@ class Deviation(Statistic):
         return f"sd[{self.quantity}]"
 
 
+def with_todays_values(measure: Measure) -> Measure:
+    """The measure, with today's values of the constants that its function reads."""
+    if not (isinstance(measure, Statistic) and (old := measure.quantity).function):
+        return measure
+    now = replace(_traced(old.function), sign=old.sign)
+    return measure if now == old else with_fields(measure, quantity=now)
+
+
 def _traced(function: OfResponses) -> ResponseFunction:
     if not callable(function):
         raise TypeError(f"give a response's name or a function of the responses, not {function!r}")
@@ -144,9 +158,9 @@ def _traced(function: OfResponses) -> ResponseFunction:
     except (IndexError, TypeError, ValueError):
         if not read:
             raise
-        return ResponseFunction(function, tuple(read), needs_arrays=True)
+        return ResponseFunction(function, tuple(read))
     if not read or shape.shape != ():
         raise ValueError(
             "the function must read responses by name, r['stress'], and give one number"
         )
-    return ResponseFunction(function, tuple(read))
+    return ResponseFunction(function, tuple(read), frozen=Frozen(function, dict.fromkeys(read, 0)))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.common.names import unknown
+from jkrig.numerics.frozen import Frozen
 from jkrig.problem.axes import Axis, Labelled, Steps
 from jkrig.problem.variables import Design
 from jkrig.sampling.marginals.discrete import Discrete
@@ -41,6 +42,14 @@ class _ByCase:
             own = jnp.maximum(1 - jnp.abs(rank - np.arange(axis.count)), 0)
             weights = jnp.outer(weights, own).ravel()
         return Switched(tuple(marginal_of(self.make(x | case)) for case in self.cases), weights)
+
+
+@dataclass(frozen=True)
+class _AsMarginal:
+    make: Maker
+
+    def __call__(self, x: dict[str, Array]) -> Marginal:
+        return marginal_of(self.make(x))
 
 
 def _allowed(axis: Steps) -> np.ndarray:
@@ -77,7 +86,6 @@ def follower(
         return marginal
 
     middle, failure = checked({}), None
-    traced = {own: axis.number(centre[own]) for own, axis in axes.items()}
     for kind in (Labelled, Steps):
         keys = tuple((n, a) for n, a in axes.items() if n in read and isinstance(a, kind))
         maker: Maker = _ByCase(make, keys) if keys else make
@@ -89,8 +97,7 @@ def follower(
         for case in cast(_ByCase, maker).cases if keys else ():
             checked(case)
         try:
-            jax.eval_shape(lambda x, maker=maker: marginal_of(maker(x)), traced)
-            return maker, middle
+            return Frozen(_AsMarginal(maker), dict.fromkeys(axes, 0.0)), middle
         except TypeError as error:  # JAX's own errors of tracing derive from it.
             failure = error
     cause = (

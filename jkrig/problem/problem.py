@@ -10,6 +10,7 @@ from jkrig.common.display import Displayed, brief
 from jkrig.common.facade import Facade, inner
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import with_float64
+from jkrig.numerics.pytree import with_fields
 from jkrig.problem.axes import axis_of, in_users_terms
 from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
 from jkrig.problem.followers import Maker, follower
@@ -108,26 +109,7 @@ class Problem(Displayed, Facade[InputSpace]):
         self.uncertain = dict(uncertain or {})
         self.correlation = dict(correlation or {})
         self.inputs = _checked_inputs((*self.design, *self.uncertain), inputs)
-        self._inner = self._space(Lattice(tuple(axes.values())))
-
-    def _space(self, lattice: Lattice) -> InputSpace:
-        design, uncertain = tuple(self.design), tuple(self.uncertain)
-        axes = dict(zip(design, lattice.axes, strict=True))
-        centre = dict(zip(design, lattice.values(lattice.centre), strict=True))
-        fixed, makers, tabulates = list[Marginal | None](), list[Maker | None](), False
-        for name, given in self.uncertain.items():
-            if _is_function(given):
-                maker, middle = follower(name, given, axes, centre)
-                fixed, makers = [*fixed, None], [*makers, maker]
-                tabulates |= is_made_by_jax(middle)
-            else:
-                own = jax.tree.map(lambda a: np.asarray(a, float), checked_marginal(name, given))
-                fixed, makers = [*fixed, own], [*makers, None]
-        mixing = mixing_matrix(uncertain, self.correlation)
-        random = RandomInputs(tuple(fixed), mixing, tuple(makers), design if any(makers) else ())
-        return InputSpace(
-            design, uncertain, self.inputs, lattice, jax.device_put(random), tabulates
-        )
+        self._inner = _space_of(self, Lattice(tuple(axes.values())))
 
     def sample(
         self, count: int, *, x: Design | None = None, seed: int = 0
@@ -142,16 +124,43 @@ class Problem(Displayed, Facade[InputSpace]):
         Returns:
             An array for each name, the design's included, as a vectorised simulator takes them.
         """
-        space = self._inner
+        space = inner(as_of_now(self))
         u = np.random.default_rng(seed).standard_normal((count, len(space.uncertain)))
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
         return in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
 
     def _summary(self) -> dict[str, object]:
-        summary: dict[str, object] = {**inputs_in_words(self)}
+        summary: dict[str, object] = {**inputs_in_words(as_of_now(self))}
         if self.cheaper:
             summary["(cheaper)"] = "at costs of " + ", ".join(f"{f.cost:g}" for f in self.cheaper)
         return summary | ({"(noise)": self.noise} if self.noise else {})
+
+
+def _space_of(problem: Problem, lattice: Lattice) -> InputSpace:
+    design, uncertain = tuple(problem.design), tuple(problem.uncertain)
+    axes = dict(zip(design, lattice.axes, strict=True))
+    centre = dict(zip(design, lattice.values(lattice.centre), strict=True))
+    fixed, makers, tabulates = list[Marginal | None](), list[Maker | None](), False
+    for name, given in problem.uncertain.items():
+        if _is_function(given):
+            maker, middle = follower(name, given, axes, centre)
+            fixed, makers = [*fixed, None], [*makers, maker]
+            tabulates |= is_made_by_jax(middle)
+        else:
+            own = jax.tree.map(lambda a: np.asarray(a, float), checked_marginal(name, given))
+            fixed, makers = [*fixed, own], [*makers, None]
+    mixing = mixing_matrix(uncertain, problem.correlation)
+    random = RandomInputs(tuple(fixed), mixing, tuple(makers), design if any(makers) else ())
+    return InputSpace(design, uncertain, problem.inputs, lattice, jax.device_put(random), tabulates)
+
+
+@with_float64
+def as_of_now(problem: Problem) -> Problem:
+    """The problem with today's values of the constants that its distributions' functions read."""
+    space = inner(problem)
+    if not space.random.follow_design:
+        return problem
+    return with_fields(problem, _inner=_space_of(problem, space.lattice))
 
 
 @with_float64

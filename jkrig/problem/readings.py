@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
+from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import call_in_float64, is_traced
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import in_chunks
@@ -105,7 +106,8 @@ def _of_readings(measure: Measure, shapes: Shapes, named: Callable[[Reading], st
             if not quantity.needs_arrays and not any(map(shapes.get, quantity.responses)):
                 return measure
             read = _responses_read(function, shapes)
-            name = named(Reading(f"f({', '.join(read)})", read, function))
+            frozen = Frozen(function, {name: np.zeros(shapes[name]) for name in read})
+            name = named(Reading(f"f({', '.join(read)})", read, frozen))
             return with_fields(measure, quantity=ResponseFunction(None, (name,), quantity.sign))
     return measure
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jkrig.common.facade import inner
-from jkrig.problem.expectations import Expected
+from jkrig.problem.expectations import Expected, with_todays_values
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.measures import Constraint, Measure
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Event
-from jkrig.problem.problem import Problem
+from jkrig.problem.problem import Problem, as_of_now
 from jkrig.problem.readings import Reading, Shapes, in_readings
 from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
@@ -54,6 +54,7 @@ class Task:
             raise TypeError(f"the first argument must be a jkrig.Problem, not {problem!r}")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be a whole number, not negative; got {seed!r}")
+        problem = as_of_now(problem)
         vector: np.ndarray | None
         if kind == "failure_probability":
             if not isinstance(objectives[0], Event):
@@ -157,7 +158,7 @@ def _quantity(given: object, problem: Problem) -> Quantity:
     if isinstance(given, str):
         return Expected(given)
     if isinstance(given, Measure):
-        return given
+        return with_todays_values(given)
     if callable(given):
         return ExplicitFunction(given, inner(problem))
     raise TypeError(
@@ -167,7 +168,7 @@ def _quantity(given: object, problem: Problem) -> Quantity:
 
 def _constraint(given: object, problem: Problem) -> Constraint:
     if isinstance(given, Constraint):
-        return Constraint(given.measure, given.limit, given.sign)
+        return Constraint(_quantity(given.measure, problem), given.limit, given.sign)
     if callable(given):
         return Constraint(ExplicitFunction(given, inner(problem)), 0.0, 1)
     raise TypeError(

@@ -18,6 +18,7 @@ from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors
 from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
 from jkrig.kriging.model import Model
+from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
@@ -118,7 +119,9 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
 def _described(kernel: Kernel, prefix: str, arrays: dict) -> Json:
     """For the header. Its hyperparameters go into `arrays`."""
     parameters = hyperparameters(kernel)
-    settings = {name: value for name, value in vars(kernel).items() if name not in parameters}
+    settings = {
+        n: value for n, value in vars(kernel).items() if n not in parameters and n[0] != "_"
+    }
     names = {kind: name for name, kind in _KERNELS.items()}
     header: Json = {"kernel": names.get(type(kernel), f"own:{type(kernel).__name__}")}
     if isinstance(kernel, Coregional):
@@ -134,7 +137,11 @@ def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kerne
     if "parts" in header:
         parts = enumerate(header["parts"])
         own["parts"] = tuple(_kernel(part, f"part{i}.", arrays, known) for i, part in parts)
-    return known[header["kernel"]](**own, **header["kernel_settings"])
+    kernel = known[header["kernel"]](**own, **header["kernel_settings"])
+    if "parts" in header or is_built_in(kernel):
+        return kernel
+    first = (0,) * (np.ndim(kernel.lengths) - 1)  # Of the draws and the groups
+    return with_own_correlation(kernel, jax.tree.map(lambda leaf: leaf[first], kernel))
 
 
 @with_float64

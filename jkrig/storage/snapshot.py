@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.sampling.inputs import RandomInputs
@@ -52,7 +53,9 @@ def _given(root: object) -> Given:
         seen.add(id(node))
         parts: Mapping = {}
         if isinstance(node, RandomInputs):
-            found["random inputs"] = node
+            found["random inputs"], parts = node, dict(enumerate(node.makers))
+        elif isinstance(node, Frozen):
+            found[place], parts = node, {"function": node.function}
         elif isinstance(node, tuple | list):
             parts = dict(enumerate(node))
         elif isinstance(node, Mapping):
@@ -66,6 +69,11 @@ def _given(root: object) -> Given:
     return found
 
 
+def _code(given: Given) -> list[str]:
+    """Digests of jkrig's source and of the user's JAX functions, on which a state rests."""
+    return [_release(), *(own.digest for own in given.values() if isinstance(own, Frozen))]
+
+
 class _Writer:
     def __init__(self, given: Given) -> None:
         self.places = {id(value): place for place, value in given.items()}
@@ -77,6 +85,8 @@ class _Writer:
             return value
         if isinstance(value, RandomInputs) or id(value) in self.places:
             return ["given", self.places.get(id(value), "random inputs")]
+        if isinstance(value, Frozen):
+            return ["frozen", value.digest, self.node((value.function, *value.example))]
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return self.array(value)
         if kind is bytes:
@@ -110,6 +120,10 @@ class _Reader:
         match stored:
             case ["given", place]:
                 return self.given[place]
+            case ["frozen", digest, parts]:
+                if (frozen := Frozen(*self.node(parts))).digest != digest:
+                    raise ValueError("a function of the user's has changed")
+                return frozen
             case ["array", name]:
                 return self.arrays[name].copy(order="K")
             case ["scalar", name]:
@@ -142,8 +156,8 @@ class _Reader:
 
 def write_snapshot(path: Path, value: object, owner: object) -> None:
     """`owner` holds all that is the user's. TypeError if `value` holds anything else foreign."""
-    writer = _Writer(_given(owner))
-    text = json.dumps({"release": _release(), "value": writer.node(value)})
+    writer = _Writer(given := _given(owner))
+    text = json.dumps({"code": _code(given), "value": writer.node(value)})
     write_arrays(path, writer.arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
 
 
@@ -154,7 +168,7 @@ def read_snapshot(path: Path, owner: object) -> PyTree | None:
         with open(path, "rb") as file:
             arrays = read_arrays(file)
         header = json.loads(arrays["header"].tobytes())
-        reader = _Reader(_given(owner), arrays)
-        return reader.node(header["value"]) if header["release"] == _release() else None
+        reader = _Reader(given := _given(owner), arrays)
+        return reader.node(header["value"]) if header["code"] == _code(given) else None
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None

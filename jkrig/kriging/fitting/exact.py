@@ -7,7 +7,7 @@ import numpy as np
 
 from jkrig.kriging import kernels
 from jkrig.kriging.columns import NO_LABELS, Labels
-from jkrig.kriging.conditioning import check_kernel, grouped_kernel
+from jkrig.kriging.conditioning import checked_kernel, grouped_kernel
 from jkrig.kriging.correlations import rescaled
 from jkrig.kriging.data import (
     Data,
@@ -144,7 +144,7 @@ def _first_kernel(
         if count and (kernel != "blend" or count == len(latent_entries(scaling.levels))):
             return with_directions(Blend(lengths), count)
         return Blend(lengths)  # A learned metric grows out of a fitted blend.
-    check_kernel(kernel, inputs, outputs)
+    kernel = checked_kernel(kernel, inputs, outputs)
     grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
     return entry(rescaled(grouped, 1 / scaling.scale), 0)
 

@@ -1,0 +1,51 @@
+"""A user's JAX function, fixed as it computes now.
+
+JAX keys compiled code on a function's identity. Were a constant that the function reads to change,
+as in a notebook, a new problem would get the old code, and an old result might get new code.
+"""
+
+import hashlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+
+class Frozen:
+    """The function, for float64 arguments that are shaped like `example`.
+
+    Two are equal if they are of one function, and it computed the same when each was made.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], *example: PyTree) -> None:
+        self.function = function
+        self.example = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), example)
+        with jax.enable_x64(True):
+            # A new function is one that JAX cannot have traced before.
+            traced = jax.jit(lambda *arguments: function(*arguments)).trace(*self.example)
+            digest = hashlib.sha256(traced.lower().as_text().encode())
+        self._program, self._results = traced.jaxpr.jaxpr, traced.out_tree
+        # Copies, since the user may go on to change an array in place.
+        self._constants = [np.array(constant) for constant in traced.jaxpr.consts]
+        for constant in self._constants:
+            digest.update(constant.tobytes())
+        digest.update(repr(self._results).encode())
+        self.digest = digest.hexdigest()
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        with jax.enable_x64(True):
+            leaves = [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(arguments)]
+            results = jax.core.eval_jaxpr(self._program, self._constants, *leaves)
+        return self._results.unflatten(results)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Frozen) and self.digest == other.digest
+        return same and self.function == vars(other)["function"]
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __reduce__(self) -> tuple:
+        return Frozen, (self.function, *self.example)
