@@ -1,4 +1,4 @@
-"""Runs one external command and notes how it ended. A script: it imports nothing of jkrig.
+"""Runs one external command and notes how it ended. A script: it does not import jkrig.
 
 It outlives a killed study and a closed terminal, so a solver keeps its time limit and is not paid
 for twice. Its lock makes the resumed study wait for that solver. SIGINT and SIGTERM end the solver.
@@ -12,14 +12,18 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
+
+if __package__:
+    from jkrig.running import descendants
+else:  # The package would take seconds to import, so the script takes its neighbour alone.
+    sys.path.append(os.path.dirname(__file__))
+    import descendants  # type: ignore[no-redef]
 
 MARKER = ".jkrig-finished.json"
 INTERRUPTED = 130
 _ENDINGS = signal.SIGINT, signal.SIGTERM
-# It leads the solver's process group, and ends that if the supervisor itself is killed.
-_WATCHDOG = ["sh", "-c", "trap '' TERM; read _; kill -s KILL 0"]
 
 _received: list[int] = []
 
@@ -39,21 +43,23 @@ def _execute(folder: Path, job: dict) -> None:
     for name, text in job["files"].items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(text.encode("latin-1"))
-    with subprocess.Popen(_WATCHDOG, stdin=subprocess.PIPE, process_group=0) as watchdog:
-        with open(folder / "stdout.log", "wb") as out, open(folder / "stderr.log", "wb") as err:
+    with closing(descendants.Watchdog()) as watchdog:
+        with (
+            open(folder / "stdout.log", "wb") as out,
+            open(folder / "stderr.log", "wb") as err,
+            descendants.marked(watchdog.mark),
+        ):
             process = subprocess.Popen(
                 job["argv"],
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
-                process_group=watchdog.pid,
+                process_group=watchdog.group,
             )
         code = _wait(process, job["timeout"])  # None after the time limit
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(watchdog.pid, signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired):
-            process.wait(2)  # Its code no longer counts: some stop cleanly, with half a result.
+        # A later code does not count, since some solvers stop cleanly with half a result.
+        watchdog.terminate(process)
     # A batch queue signals the solver too, and its end then says nothing about the point.
     if code == 0 or not _received:
         (folder / MARKER).write_text(json.dumps({"inputs": job["inputs"], "code": code}))
