@@ -2,17 +2,17 @@
 
 import pickle
 import secrets
-import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.running.calling import Call, failure
+from jkrig.running.queue_jobs import as_future, is_submitit, run_as_job
+from jkrig.running.sending import pack, unpack
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
@@ -55,10 +55,18 @@ def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
 
 
 def submitter(executor: PyTree, call: Call) -> Submit:
+    """The call is packed only for those that use cloudpickle anyway, since others may share it."""
+    parcel = cache(partial(pack, call))
     if _is_dask(executor):
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        return lambda *job: pool.submit(_only_once, secrets.token_hex(8), call, *job)
-    return lambda *job: _as_future(executor.submit(call, *job))
+        return lambda *job: pool.submit(_on_dask, secrets.token_hex(8), parcel(), *job)
+    if is_submitit(executor):
+        return lambda *job: as_future(executor.submit(run_as_job, parcel(), *job))
+    return lambda *job: as_future(executor.submit(call, *job))
+
+
+def _on_dask(token: str, parcel: bytes, ids: np.ndarray, points: np.ndarray) -> Outcome:
+    return _only_once(token, unpack(parcel), ids, points)
 
 
 def _only_once(token: str, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
@@ -76,27 +84,3 @@ def _only_once(token: str, call: Call, ids: np.ndarray, points: np.ndarray) -> O
     client.set_metadata(key, b"")
     client.set_metadata(key, pickle.dumps(outcome := call(ids, points)))
     return outcome
-
-
-def _as_future(job: PyTree) -> Future:
-    """A job of submitit's has only a `result` to wait for."""
-    if hasattr(job, "add_done_callback"):
-        return job
-    future: Future = Future()
-
-    def wait() -> None:
-        with suppress(Exception):  # The future may have been cancelled.
-            try:
-                outcome = job.result()
-            except Exception as error:
-                future.set_exception(error)
-            else:
-                future.set_result(outcome)
-
-    def withdraw(_: Future) -> None:
-        if future.cancelled() and getattr(job, "state", None) == "PENDING":
-            job.cancel(check=False)
-
-    future.add_done_callback(withdraw)
-    threading.Thread(target=wait, daemon=True).start()
-    return future

@@ -13,6 +13,7 @@ import numpy as np
 from jkrig.common.errors import SimulatorError
 from jkrig.running.calling import Call, failure
 from jkrig.running.executors import Submit, in_place_of_forks, submitter, warn_if_empty
+from jkrig.running.sending import is_from_pickling, unsendable
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
@@ -39,8 +40,10 @@ class InTurn:
 
 
 class AtOnce:
-    def __init__(self, submit: Submit, record: Record, stalled: Callable = lambda: None) -> None:
-        self._submit, self._record, self._stalled = submit, record, stalled
+    def __init__(
+        self, call: Call, submit: Submit, record: Record, stalled: Callable = lambda: None
+    ) -> None:
+        self._call, self._submit, self._record, self._stalled = call, submit, record, stalled
         self._out: dict[futures.Future, np.ndarray] = {}
         self._done: SimpleQueue[futures.Future] = SimpleQueue()
 
@@ -61,7 +64,7 @@ class AtOnce:
             except Empty:
                 self._stalled()
                 continue
-            self._record(_outcome(future, self._out.pop(future)))
+            self._record(_outcome(future, self._out.pop(future), self._call))
             if not (self._out if every else self.finished()):
                 return
 
@@ -73,17 +76,19 @@ class AtOnce:
                     self._record(future.result())
 
 
-def _outcome(future: futures.Future, ids: np.ndarray) -> Outcome:
+def _outcome(future: futures.Future, ids: np.ndarray, call: Call) -> Outcome:
     error = futures.CancelledError("cancelled") if future.cancelled() else future.exception()
     if error is None:
         return future.result()
     if isinstance(error, KeyboardInterrupt):  # Ctrl-C reached the worker first.
         raise error
-    # Neither of these says anything about the point, so its run stays pending.
+    # None of these says anything about the point, so its run stays pending.
+    if isinstance(error, SimulatorError):
+        raise error
     if isinstance(error, futures.BrokenExecutor | futures.CancelledError):
         raise SimulatorError(f"the executor stopped working: {error!r}") from error
-    if "pickl" in f"{type(error).__name__} {error}".lower():
-        raise SimulatorError(f"the simulator cannot be sent to a worker: {error}") from error
+    if is_from_pickling(error, call):
+        raise unsendable(error) from error
     return failure(ids, "lost", f"{type(error).__name__}: {error}")
 
 
@@ -94,12 +99,12 @@ def pool_of(
     own = in_place_of_forks(executor, call)
     if executor is not None and not own:
         stalled = partial(warn_if_empty, executor)
-        with closing(AtOnce(submitter(executor, call), record, stalled)) as pool:
+        with closing(AtOnce(call, submitter(executor, call), record, stalled)) as pool:
             yield pool
     elif own or workers or (call.timeout and call.has_functions):
         with (
             closing(own or Workers(call, workers or 1)) as local,
-            closing(AtOnce(local.submit, record)) as pool,
+            closing(AtOnce(call, local.submit, record)) as pool,
         ):
             yield pool
     else:
