@@ -2,17 +2,22 @@
 
 import multiprocessing
 import os
+import signal
+import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import pytest
 from helpers import tracking
 from slurm import local_slurm
 
 import jkrig
 from jkrig.running import executors
+from jkrig.running.calling import Call, Wanted
+from jkrig.running.pools import pool_of
 from jkrig.strategies import Frugal
 
 pytestmark = pytest.mark.slow
@@ -35,6 +40,88 @@ def test_a_pool_that_forks_works_and_says_how():
     with pool, pytest.warns(UserWarning, match="forks.*spawn"):
         result = jkrig.minimize(problem, "loss", executor=pool, budget=6)
     assert list(result.simulations["status"]) == ["ok"] * 6
+
+
+def outcomes(simulator, count, executor=None, workers=None, timeout=None):
+    """Run the simulator at a = 0, 1, ..., with no search around it."""
+    call, found = Call((simulator,), ("a",), Wanted(), False, False, None, timeout, None, {}), []
+    with pool_of(call, executor, workers, found.append) as pool:
+        pool.start([(np.array([a]), np.array([[float(a)]])) for a in range(count)])
+        pool.collect(every=True)
+    return sorted(found, key=lambda outcome: outcome.ids[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*(forks|worker)")
+def test_a_worker_that_loky_replaces_is_initialised_outside_the_time_limit(tmp_path):
+    def initializer():
+        global hoard
+        hoard = []
+        time.sleep(5.5 * os.path.exists(replaced))
+
+    def simulator(p):
+        if p["a"] == 1:
+            hoard.append(b"x" * 400_000_000)
+            open(replaced, "w").close()
+            time.sleep(1.1)  # Loky looks at the memory once a second.
+        return {"process": os.getpid(), "held": len(hoard)}
+
+    replaced = tmp_path / "replaced"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), initializer) as pool:
+        runs = outcomes(simulator, 3, pool, timeout=5)
+    assert [run.status for run in runs] == [["ok"]] * 3
+    assert [run.responses["held"][0] for run in runs] == [0, 1, 0]
+    assert runs[1].responses["process"] != runs[2].responses["process"]
+
+
+@pytest.fixture
+def queue(tmp_path, monkeypatch):
+    import submitit
+
+    # It would wait 15 s for a dead job's result to appear on a slow disk.
+    monkeypatch.setattr(submitit.Job, "_results_timeout_s", 0)
+    queue = submitit.LocalExecutor(tmp_path / "logs")
+    queue.update_parameters(timeout_min=60)
+    return queue
+
+
+def test_under_submitit_only_the_simulators_own_exit_is_its_error(queue, tmp_path):
+    def simulator(p):
+        if p["a"] == 0:
+            print("pickle", file=sys.stderr, flush=True)
+            os._exit(137)
+        if p["a"] == 1:
+            sys.exit(1)
+        if p["a"] == 2:  # The queue signals all of a job's processes.
+            subprocess.run(["sh", "-c", "kill $PPID $$"], check=True)
+        if not (tmp_path / "pre-empted").exists():
+            (tmp_path / "pre-empted").touch()
+            signal.raise_signal(signal.SIGUSR2)
+        return {"y": 1.0}
+
+    runs = outcomes(simulator, 4, queue)
+    assert [run.status[0] for run in runs] == ["lost", "error", "lost", "ok"]
+
+
+def test_a_job_that_submitit_does_not_requeue_is_lost(queue):
+    queue.update_parameters(timeout_min=5)  # In so short a job, the signal means that time is up.
+    (run,) = outcomes(lambda p: signal.raise_signal(signal.SIGUSR2), 1, queue)
+    assert run.status == ["lost"] and "timed-out" in run.causes[0]
+
+
+@pytest.mark.parametrize("where", ["workers", "spawned", "queue", "client"])
+def test_a_simulator_that_cannot_be_sent_ends_the_study(where, request):
+    class Unloadable:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    if where == "spawned":
+        options = {"executor": ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))}
+        request.addfinalizer(options["executor"].shutdown)
+    else:
+        options = {where: 1} if where == "workers" else {"executor": request.getfixturevalue(where)}
+    for held in (threading.Lock(), Unloadable()):
+        with pytest.raises(jkrig.SimulatorError, match="cannot be sent to a worker"):
+            outcomes(lambda p, held=held: {"y": 1.0}, 1, **options)
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])

@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import signal
+import subprocess
 import time
 from collections import Counter
 from contextlib import suppress
@@ -112,8 +113,9 @@ def test_no_signal_loses_or_repeats_a_finished_run(asynchronous, tmp_path):
 
 def hanging(folder):
     def simulator(p):
+        solver = subprocess.Popen(["sleep", "1000"], start_new_session=True)
         with open(Path(folder, "started"), "a") as log:
-            log.write(f"{p['a']} {os.getpid()}\n")
+            log.write(f"{p['a']} {os.getpid()}\n{p['a']} {solver.pid}\n")
         time.sleep(1000)
 
     jkrig.minimize(jkrig.Problem(simulator, design={"a": (0, 1)}), "f", timeout=3)
@@ -122,7 +124,8 @@ def hanging(folder):
 @pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
 @pytest.mark.parametrize("call", ["study({}, True, 3)", "hanging({})"], ids=["program", "function"])
 def test_no_solver_outlives_its_time_limit(call, number, tmp_path):
-    solver = 'trap "" HUP; sleep 1000 & echo {{a}} $! >> "$1/started"; wait'
+    solver = 'trap "" HUP; sleep 1000 & inside=$!; setsid sleep 1000 & '
+    solver += 'printf "{{a}} %s\\n" $inside $! >> "$1/started"; wait'
     (tmp_path / "solver.sh").write_text(solver)
     process = in_a_terminal(call.format(repr(str(tmp_path))))
     until(lambda: lines(tmp_path / "started"))
