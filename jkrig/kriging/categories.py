@@ -1,8 +1,9 @@
 """Input columns of labels. A model holds each label as its place in the column's list."""
 
+import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -21,6 +22,19 @@ class Declared(list):
     """A column of labels, whatever they look like, as one of pandas' categories is."""
 
     dtype = "category"
+
+
+def composed(label: object) -> str:
+    """Return a label's text in one spelling, since macOS stores an accent apart from its letter."""
+    return unicodedata.normalize("NFC", str(label))
+
+
+def place_of(label: object, known: Sequence[object]) -> int | None:
+    """Find a label by its text. The exact spelling comes first, as a stored list may have both."""
+    for spell in (str, composed):
+        if spell(label) in (texts := list(map(spell, known))):
+            return texts.index(spell(label))
+    return None
 
 
 def _is_text(column: PyTree) -> bool:
@@ -65,7 +79,7 @@ def _labels(name: str, column: PyTree) -> tuple[str, ...] | None:
     if not declared and not _is_text(column):
         return None
     texts = _texts(column).ravel()
-    labels = sorted(set(texts.tolist()))
+    labels = sorted({composed(text): text for text in sorted(set(texts.tolist()))}.values())
     words = [text for text in labels if text not in _GAPS and _as_number(text) is None]
     if not declared and (not words or set(words) <= {"True", "False"}):
         return None
@@ -96,10 +110,11 @@ def _places(where: str, column: PyTree, labels: tuple[str, ...]) -> PyTree:
     if is_traced(column):
         return column
     distinct, inverse = np.unique(texts := _texts(column), return_inverse=True)
-    for text in (text for text in distinct.tolist() if text not in labels):
+    places = [place_of(text, labels) for text in distinct]
+    if None in places:
+        text = str(distinct[places.index(None)])
         raise ValueError(f"{where} has an {unknown('label', text, labels)}")
-    places = np.array([labels.index(text) for text in distinct.tolist()], float)
-    return places[inverse].reshape(texts.shape)
+    return np.array(places, float)[inverse].reshape(texts.shape)
 
 
 def encoded(role: str, table: PyTree, labels: Labels) -> PyTree:

@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 
 from jkrig.common.names import unknown
+from jkrig.kriging.categories import place_of
 from jkrig.numerics.types import Json
 from jkrig.problem.variables import Choice, Integer, LogRange, Value, Variable, is_number
 from jkrig.sampling.marginals.reading import is_distribution
@@ -140,12 +141,11 @@ class Labelled(Steps):
 
     def number(self, value: object) -> float:
         """A label, or its text, as from a table."""
-        texts = list(map(str, self.values))
-        if str(value) in texts:
-            return float(texts.index(str(value)))
+        if (place := place_of(value, self.values)) is not None:
+            return float(place)
         if value in self.values:
             return float(self.values.index(value))
-        raise ValueError(f"is an {unknown('label', value, texts)}")
+        raise ValueError(f"is an {unknown('label', value, map(str, self.values))}")
 
     def description(self) -> Json:
         return {"choice": list(self.values)}
