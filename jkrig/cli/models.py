@@ -19,8 +19,10 @@ from jkrig.kriging.categories import Declared, encoded
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.validation import loo_errors
 from jkrig.storage.ledger import OK
-from jkrig.storage.tables import Table, fidelities_of, read_tables, simulations_of
+from jkrig.storage.tables import Column, Table, fidelities_of, read_tables, simulations_of
 from jkrig.storage.text import parse_number
+
+_COUNTER = re.compile(r"(?i)(run|case|trial|sample|eval)?[ _]?(id|index|number|no|nr|#)?\.?")
 
 
 def _table(paths: list[Path], arguments: Namespace) -> Table:
@@ -39,15 +41,21 @@ def _levels(arguments: Namespace) -> list[Table]:
     ]
 
 
+def _counts_rows(column: Column) -> bool:
+    """Tell whether a column only numbers the runs, which would explain any output as a drift."""
+    cells = column.cells
+    numbered = all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+    return numbered and bool(_COUNTER.fullmatch(column.name))
+
+
 def _columns(table: Table, arguments: Namespace) -> tuple[list[str], list[str]]:
     def spelt(names: list[str]) -> list[str]:
         return [table.names[table.index(name)] for name in names]
 
     later = [column.name for column in table.columns if column.path != arguments.data[0]]
     outputs = spelt(arguments.outputs or later or table.names[-1:])
-    inputs = spelt(
-        arguments.inputs or [name for name in table.names if name not in outputs + later]
-    )
+    unused = outputs + later + [own.name for own in table.columns[:1] if _counts_rows(own)]
+    inputs = spelt(arguments.inputs or [name for name in table.names if name not in unused])
     if not inputs or len({*inputs, *outputs}) < len(inputs) + len(outputs):
         raise ValueError(
             f"inputs {inputs} and outputs {outputs} must be different columns, one of each at least"
@@ -89,7 +97,7 @@ def fit(arguments: Namespace) -> Printout:
             f"; if it holds labels, give --categories {n}" for n in mixed if repr(n) in str(error)
         )
         raise ValueError(f"{error}{next(hints, '')}") from None
-    X = {name: Declared(columns[name]) if name in declared else columns[name] for name in inputs}
+    X = {name: Declared(columns[name]) if name in labelled else columns[name] for name in inputs}
     y = np.column_stack([columns[name] for name in outputs])
     cheaper = [(_read(own, inputs, labelled), own.numbers(outputs)) for own in coarse]
     try:

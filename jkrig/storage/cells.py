@@ -3,81 +3,70 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, islice
 from typing import NamedTuple
 
-from jkrig.common import limits
-from jkrig.storage.text import decode, parse_number
+from jkrig.storage.numbers import looks_numeric
 
-_COMMENT = ("#", "//", "%", "!")
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE = 10**6  # Characters from which the separator is chosen
-_IN_ANY_CONVENTION = re.compile(
-    r"[-+\u2212]?((\d+|\d{1,3}([.,'\u2019\xa0\u202f ]\d{3})+)?[.,])?\d+([eEdD][-+]?\d+)?"
-    r"|[-+\u2212]?\d{1,3}(['\u2019\xa0\u202f ]\d{3})+"
-)
+# "#N/A" is a spreadsheet's error value, and its row is data.
+COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?A])(#|//|%|!)[#/%!]* *")
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS = 10**6, 300
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
-    quoted: bool = False  # Its first cell
+    quoted: bool = False  # This says whether the first cell is.
 
 
-class Number(str):
-    """A cell that a workbook holds as a number, so that no convention applies to its text."""
+def tidy(cell: str) -> str:
+    """Remove what a reader cannot see: blanks at the ends, and how an accent is stored."""
+    return unicodedata.normalize("NFC", cell.replace("\u200b", "").strip())
 
 
-def text_rows(raw: bytes, path: Path, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the separator."""
-    text = decode(raw, encoding).rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text table or an .xlsx workbook")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    cells = text.count("\n") + max(map(text.count, _SEPARATORS[:-1]))
-    limits.require_within(cells, limits.TABLE_CELLS, path, "cells")
-    if declared := re.match(r'"?sep=([^"\n])"?\n', text):
-        return _split("\n" + text[declared.end() :], declared[1], path), declared[1]
-    sample = "\n".join(text[:_SAMPLE].split("\n")[:300])
-    separator = max(_SEPARATORS, key=lambda s: _plausibility(_split(sample, s), s))
-    return _split(text, separator, path), separator
+def _left_open() -> str:
+    raise csv.Error("the file ends within a cell")  # `csv` would make that cell of all later rows.
 
 
-def _split(text: str, separator: str, path: Path | None = None) -> list[Row]:
-    lines, comments = text.split("\n"), set()
-    for number, line in enumerate(lines, start=1):
-        # "#N/A" is a spreadsheet's error value, and its row is data.
-        if line.lstrip().startswith(_COMMENT) and not re.match(r"\s*#[A-Z/0]+[!?A]", line):
-            comments.add(number)
-            lines[number - 1] = line.lstrip().lstrip("#/%!").replace('"', "")
+def split(text: str, separator: str, *, exact: bool = False) -> Iterator[Row]:
+    """Yield the rows that hold anything. If `exact`, cells keep their blanks and comment signs."""
     if separator == " ":
-        lines = [re.sub(r"[ \t\xa0]+", " ", line).strip() for line in lines]
-    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    lines = enumerate(io.StringIO(text, newline=""), start=1)
+    for number, line in lines:
+        # A quoted cell may go on over further lines, but a quote in a comment opens none.
+        if (sign := COMMENT.match(line)) and not exact:
+            line = line[sign.end() :].replace('"', "")
+        source = chain([line], (further for _, further in lines), iter(_left_open, None))
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=not exact)
+        try:
+            cells = next(reader) if exact else list(map(tidy, next(reader)))
+        except csv.Error as error:
+            raise csv.Error(f"line {number}: {error}; is a quotation mark left open?") from None
+        if any(map(str.strip, cells)):
+            yield Row(number + reader.line_num - 1, cells, bool(sign), line.startswith('"'))
+
+
+def sample(text: str, separator: str) -> list[Row]:
     rows: list[Row] = []
-    try:
-        for cells in reader:
-            number = reader.line_num
-            quoted = lines[number - 1].startswith('"')
-            rows.append(Row(number, [cell.strip() for cell in cells], number in comments, quoted))
-    except csv.Error as error:
-        if path:  # In a sample, this is only the wrong separator.
-            hint = "is a quotation mark left open?"
-            raise ValueError(f"{path}, line {reader.line_num}: {error}; {hint}") from None
-    return [row for row in rows if any(row.cells)]
+    with suppress(csv.Error):  # The added quote closes a cell that is cut off, or ends the sample.
+        rows.extend(islice(split(text[:_SAMPLE_CHARACTERS] + '\n"', separator), _SAMPLE_ROWS))
+    return rows
 
 
-def looks_numeric(cell: str) -> bool:
-    """In any convention for decimals and thousands."""
-    if len(cell) > limits.CELL_LENGTH:
-        return False
-    return bool(_IN_ANY_CONVENTION.fullmatch(cell)) or parse_number(cell) is not None
+def separator_of(text: str) -> str:
+    """Choose the separator. `csv.Sniffer` is misled by titles, decimal commas and alignment."""
+    return max("\t;|, ", key=lambda separator: _plausibility(text, separator))
 
 
-def _plausibility(rows: list[Row], separator: str) -> float:
-    """How much of the text this separator turns into numbers in rows of one width."""
-    rows = [row for row in rows if not row.comment]
+def _plausibility(text: str, separator: str) -> float:
+    """Measure how much of the text this separator turns into numbers in rows of one width."""
+    rows = [row for row in sample(text, separator) if not row.comment]
     widths = Counter(len(row.cells) for row in rows if any(map(looks_numeric, row.cells)))
     if not widths:
         return 0.0

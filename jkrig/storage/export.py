@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import secrets
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,6 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from jkrig.common.errors import StorageError
+from jkrig.storage.cells import COMMENT
+
+# Text that looks escaped already is escaped again, so that reading can undo it exactly.
+_FORMULA = re.compile(r"'*([\t\r]|\s*[-=+@])")
 
 
 def write_atomically(path: str | os.PathLike, content: bytes) -> None:
@@ -32,10 +37,20 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, str):
-        risky = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
-    return value.item() if hasattr(value, "item") else value
+    value = value.item() if hasattr(value, "item") else value
+    if value is None:
+        return "None"  # It is a label, and `csv` would write it as the empty one.
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unescaped(cell: str) -> str:
+    """Remove the apostrophe that keeps an exported text from being read as a formula."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _needs_quotes(text: str) -> bool:
+    """Tell whether a reader could split the text, strip it, or take its line for a comment."""
+    return bool(re.search(r"[;|\t\r]", text) or COMMENT.match(text)) or text != text.strip()
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -57,9 +72,8 @@ def flattened(table: Mapping[str, Iterable]) -> dict[str, Iterable]:
 
 def csv_text(table: Mapping[str, Iterable]) -> str:
     text, table = io.StringIO(), flattened(table)
-    # Quoting all text keeps a semicolon or a tab inside it from starting a new cell.
     risky = any(
-        isinstance(cell, str) and set(cell) & set(";\t\r")
+        isinstance(cell, str) and _needs_quotes(cell)
         for name, column in table.items()
         for cell in (name, *column)
     )

@@ -1,9 +1,7 @@
 """Tables of numbers. What is ambiguous gets a message, never a guess."""
 
+import csv
 import re
-import unicodedata
-import warnings
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +12,13 @@ import numpy as np
 from jkrig.common import limits
 from jkrig.common.names import unknown
 from jkrig.problem.fidelity import FIDELITY
-from jkrig.storage.cells import Row, looks_numeric, text_rows
-from jkrig.storage.layout import Layout, layout
+from jkrig.storage import layout
+from jkrig.storage.cells import Row, sample, separator_of, split, tidy
+from jkrig.storage.export import unescaped
+from jkrig.storage.footers import without_footer
 from jkrig.storage.ledger import NOTES
-from jkrig.storage.numbers import decimal_mark, number
-from jkrig.storage.summaries import odd_labels, summaries
+from jkrig.storage.numbers import decimal_mark, looks_numeric, number
+from jkrig.storage.text import decode
 from jkrig.storage.workbook import workbook_rows
 
 
@@ -29,6 +29,7 @@ class Column:
     lines: list[int]
     path: Path
     separator: str
+    exported: bool  # In a study's export, empty text is a label like any other.
 
     def take(self, rows: Sequence[int]) -> "Column":
         cells, lines = [self.cells[row] for row in rows], [self.lines[row] for row in rows]
@@ -81,8 +82,8 @@ class Table:
 
     def index(self, name: str) -> int:
         """A column by its name; case and spaces may differ if that leaves no doubt."""
-        alike = self._places.get(_folded(_clean(name)), [])
-        matches = [place for place in alike if self.columns[place].name == _clean(name)] or alike
+        alike = self._places.get(_folded(name), [])
+        matches = [place for place in alike if self.columns[place].name == name] or alike
         if len(matches) > 1:
             raise ValueError(f"{self.source} has the column {name!r} more than once")
         if matches:
@@ -100,11 +101,10 @@ class Table:
     def texts(self, name: str) -> np.ndarray:
         """A column of labels."""
         column = self.columns[self.index(name)]
-        for line in (
-            line for line, cell in zip(column.lines, column.cells, strict=True) if not cell
-        ):
+        if "" in column.cells and not column.exported:
+            line = column.lines[column.cells.index("")]
             raise ValueError(f"{column.path}, line {line}, column {name!r}: the label is missing")
-        return np.array(list(map(_unquoted, column.cells)), dtype=object)
+        return np.array(list(map(unescaped, column.cells)), dtype=object)
 
     def numbers(self, names: Sequence[str], *, gaps: Collection[str] = ()) -> np.ndarray:
         """(rows, names). In the columns with `gaps`, an empty or non-finite cell is no error."""
@@ -116,66 +116,67 @@ class Table:
         return np.reshape(values, (len(names), len(self.lines))).T
 
     def _decimal_mark(self, path: Path, chosen: list[Column]) -> str:
-        own = [column for column in self.columns if column.path == path]
-        wanted, every = (
-            (pair for c in columns if c.path == path for pair in zip(c.lines, c.cells, strict=True))
-            for columns in (chosen, own)
-        )
-        return self.decimal or decimal_mark(path, own[0].separator, wanted, every)
-
-
-def _unquoted(text: str) -> str:
-    """The apostrophe is how an export keeps text from being read as a formula."""
-    return re.sub(r"^'(?=[-=+@])", "", text)
+        own = [column for column in chosen if column.path == path]
+        cells = [pair for column in own for pair in zip(column.lines, column.cells, strict=True)]
+        return self.decimal or decimal_mark(path, own[0].separator, cells)
 
 
 def _folded(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(tidy(name).casefold().split())
 
 
-def _clean(name: str) -> str:
-    name = _unquoted(name.strip())
-    return unicodedata.normalize("NFC", name.replace("\xa0", " ").replace("\u200b", ""))
+def _notes(names: Sequence[str]) -> list[int]:
+    """Find an export's columns of notes. They get underscores where a variable has their name."""
+    places = {name.rstrip("_"): place for place, name in enumerate(names)}
+    complete = len(names) > len(NOTES) and set(NOTES) <= places.keys()
+    return [places[note] for note in NOTES] if complete else []
 
 
-def _rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the separator ("" for a workbook)."""
+def _is_export(text: str) -> bool:
+    """Tell whether the text begins as jkrig writes a study's runs, so that nothing is in doubt."""
+    rows = [row.cells for row in sample(text, ",")[:2]]
+    notes = _notes(rows[0]) if rows and rows[0][0] not in layout.UNNAMED else []
+    return bool(notes) and len(rows[-1]) > notes[0] and rows[-1][notes[0]].isdigit()
+
+
+def _rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list[Row], str, bool]:
+    """Return the rows that hold anything, the separator, and whether this is a study's export."""
     raw = limits.read_within(path, limits.TABLE_BYTES)
     if raw.startswith(b"PK\x03\x04"):
-        return workbook_rows(raw, path, sheet), ""
+        return workbook_rows(raw, path, sheet), "", False
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old .xls workbook; save it as .xlsx or CSV")
-    return text_rows(raw, path, encoding)
+    text = decode(raw, encoding).rstrip("\x1a")
+    if re.match(r".*[\x01-\x06]", text):
+        raise ValueError(f"{path} is not a text table or an .xlsx workbook, or needs --encoding")
+    cells = max(map(text.count, "\r\n")) + max(map(text.count, "\t;|,"))
+    limits.require_within(cells, limits.TABLE_CELLS, path, "cells")
+    longest = csv.field_size_limit(limits.TABLE_BYTES)  # A run's cause may hold a solver's log.
+    try:
+        if _is_export(text):
+            return list(split(text, ",", exact=True)), ",", True
+        text = re.sub(r"\r\r?\n?", "\n", text)
+        return list(split(text, separator := separator_of(text))), separator, False
+    except csv.Error as error:
+        raise ValueError(f"{path}, {error}") from None
+    finally:
+        csv.field_size_limit(longest)
 
 
-def _without_summaries(path: Path, found: Layout, decimal: str | None) -> Layout:
-    # The mark is not settled until columns are chosen. Under a wrong one, no sum comes out.
-    cells = [cell for row in found.body[-100:] for cell in row.cells]
-    marks = [mark for mark in ".," if any(mark in cell and looks_numeric(cell) for cell in cells)]
-    count, notes = min(
-        (summaries(found.body, mark) for mark in ([decimal] if decimal else marks or ".")),
-        key=lambda verdict: (verdict[0], not verdict[1]),
-    )
-    for line, note in notes.items():
-        warnings.warn(f"{path}, line {line}: {note}", stacklevel=1)
-    return found._replace(body=found.body[:count])
-
-
-def _warn_of_doubts(path: Path, every: list[Row], body: list[Row], has_labels: bool) -> None:
-    """Of the first row that may be a subtotal, and the first comment that may be data."""
-    has_labels = has_labels or not any(looks_numeric(row.cells[0]) for row in body)
-    if has_labels and (odd := odd_labels(body)):
-        note = f"read as data, although its label {odd[0].cells[0]!r:.40} is unlike the others"
-        warnings.warn(f"{path}, line {odd[0].line}: {note}", stacklevel=1)
-    for row in (row for row in every if has_labels and row.comment):
-        if _numeric_cells(row) == _numeric_cells(body[0]):
-            note = "left out as a comment, although it is a full row"
-            return warnings.warn(f"{path}, line {row.line}: {note}", stacklevel=1)
-    return None
-
-
-def _numeric_cells(row: Row) -> list[bool]:
-    return list(map(looks_numeric, row.cells[1:]))
+def _read(path: Path, encoding: str | None, decimal: str | None, sheet: str | None) -> list[Column]:
+    rows, separator, exported = _rows(path, encoding, sheet)
+    header, body = (layout.of_export if exported else layout.of_table)(path, rows, separator)
+    # A run has a status, which a row of totals that was added to an export lacks.
+    if not exported or not body[-1].cells[_notes(rows[0].cells)[1]]:
+        body = without_footer(path, body, decimal)
+    names = layout.named_columns(path, header, body)
+    if layout.ROW_LABELS in names.values() or not all(looks_numeric(row.cells[0]) for row in body):
+        layout.warn_of_comments(path, rows, body)
+    lines = [row.line for row in body]
+    return [
+        Column(unescaped(name), [row.cells[i] for row in body], lines, path, separator, exported)
+        for i, name in names.items()
+    ]
 
 
 def read_tables(
@@ -187,35 +188,26 @@ def read_tables(
 ) -> Table:
     """Several files hold different columns of the same rows, as inputs and outputs may."""
     columns: list[Column] = []
-    first_labels, has_header = None, False
     for path in paths:
-        every, separator = _rows(path, encoding, sheet)
-        found = _without_summaries(path, layout(path, every, separator), decimal)
-        names, labels, body = found.split(path)
-        _warn_of_doubts(path, every, found.body, labels is not None)
-        lines, has_header = [row.line for row in body], has_header or found.header is not None
-        if columns and len(lines) != len(columns[0].lines):
+        own = _read(path, encoding, decimal, sheet)
+        if columns and (count := len(own[0].lines)) != len(columns[0].lines):
             raise ValueError(
-                f"{paths[0]} has {len(columns[0].lines)} rows of data, and {path} has {len(lines)}"
+                f"{paths[0]} has {len(columns[0].lines)} rows of data, and {path} has {count}"
             )
-        if labels and labels != (first_labels := first_labels or labels):
-            raise ValueError(f"{path} labels its rows otherwise than {paths[0]} does")
-        earlier = {column.name: column.cells for column in columns if column.path != path}
-        for place, name in enumerate(names):
-            cells = [row.cells[place] for row in body]
-            own = Column(_clean(name) or f"column{len(columns) + 1}", cells, lines, path, separator)
-            # Both files may carry a run's number.
-            if earlier.get(own.name) != cells:
-                columns.append(own)
-    repeated = Counter(name for _, name in {(column.path, column.name) for column in columns})
-    for name in (name for name, count in repeated.items() if count > 1):
-        raise ValueError(f"the column {name!r} differs between {' and '.join(map(str, paths))}")
-    return Table(columns, has_header, decimal)
+        # Both files may carry a run's number.
+        earlier = {column.name: column.cells for column in columns if column.name}
+        for name in (c.name for c in own if earlier.get(c.name, c.cells) != c.cells):
+            subject = "of row labels" if name == layout.ROW_LABELS else repr(name)
+            raise ValueError(f"the column {subject} differs between {paths[0]} and {path}")
+        columns += [column for column in own if column.name not in earlier]
+    columns = [column for column in columns if column.name != layout.ROW_LABELS]
+    named = [replace(c, name=c.name or f"column{i}") for i, c in enumerate(columns, start=1)]
+    return Table(named, any(column.name for column in columns), decimal)
 
 
 def _fidelity(table: Table) -> Column | None:
-    """An export of several fidelities has this one after the notes."""
-    after_notes = set(NOTES) < set(table.names) and table.names[-2] == NOTES[-1]
+    """An export of several fidelities has this column after the notes."""
+    after_notes = len(table.names) - 2 in _notes(table.names)[-1:]
     return table.columns[-1] if after_notes and table.names[-1].rstrip("_") == FIDELITY else None
 
 
@@ -230,10 +222,10 @@ def simulations_of(table: Table, keep: Callable[[str], bool], level: str | None 
 
     With a `level` from `fidelities_of` they are of that alone, and its column goes too.
     """
-    if not set(NOTES) < set(table.names):
+    if not (notes := _notes(table.names)):
         return table
-    rows = [i for i, cell in enumerate(table.columns[table.index("status")].cells) if keep(cell)]
+    rows = [row for row, status in enumerate(table.columns[notes[1]].cells) if keep(status)]
     columns = table.columns
     if level is not None and (own := _fidelity(table)):
         rows, columns = [row for row in rows if own.cells[row] == level], columns[:-1]
-    return replace(table, columns=[c.take(rows) for c in columns if c.name not in NOTES])
+    return replace(table, columns=[c.take(rows) for i, c in enumerate(columns) if i not in notes])

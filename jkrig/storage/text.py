@@ -1,16 +1,9 @@
 """Text and numbers as other programs write them."""
 
-import codecs
 import re
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WINDOWS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+# Latin-1 takes any bytes, so numbers survive whatever else a solver's output holds.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|(?<=\d{4})([+-]\d{3}))?", re.ASCII
@@ -18,18 +11,22 @@ _NUMBER = re.compile(
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
-    """By the byte-order mark, else as UTF-8, else as Windows-1252, which leaves numbers right."""
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not (marked or encoding) and raw[:400].count(0) > len(raw[:400]) / 4:
-        marked = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
-    try:
-        return raw.decode(marked or encoding or "utf-8").lstrip("\ufeff")
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise ValueError(f"the text is not valid {marked or encoding}: {error}") from None
-    return raw.decode("latin-1").translate(_WINDOWS)
+    """Return the text without NULs, which pad fixed fields and the letters of unmarked UTF-16."""
+    from charset_normalizer import from_bytes
+
+    if encoding:
+        try:
+            text = raw.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"the text cannot be read as {encoding!r}: {error}") from None
+    else:
+        # With no sample to judge, the first valid encoding wins. A few names among numbers are too
+        # little to judge by: one short UTF-8 table in 25 would be taken for Windows-1252.
+        readings = from_bytes(
+            raw, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        )
+        text = str(readings.best())
+    return text.lstrip("\ufeff").replace("\0", "")
 
 
 def parse_number(text: str) -> float | None:

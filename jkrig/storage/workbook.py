@@ -9,7 +9,8 @@ from pathlib import Path
 from jaxtyping import PyTree
 
 from jkrig.common import limits
-from jkrig.storage.cells import Number, Row, looks_numeric
+from jkrig.storage.cells import Row, tidy
+from jkrig.storage.numbers import Number, looks_numeric
 
 _SHEET_ROWS = 2**20  # Excel's own limit
 # A formula that no spreadsheet has worked out. One whose value is empty text has t="str".
@@ -76,4 +77,4 @@ def _rows(page: PyTree) -> list[Row]:
 def _cell(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Number(repr(value))
-    return "" if value is None else str(value).strip()
+    return "" if value is None else tidy(str(value))

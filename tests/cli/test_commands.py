@@ -67,6 +67,21 @@ def test_fit_then_predict_by_name(jkrig):
     assert "No such file" in jkrig("fit", "absent.csv", "--json", code=2)["error"]
 
 
+@pytest.mark.parametrize(
+    ("header", "row"), [("%eval_id interface", "{} NO_ID"), ("run", "{}"), ("Case_No.", "1{}")]
+)
+def test_the_number_of_a_run_is_no_input(header, row, jkrig, tmp_path):
+    rows = (f"{row.format(i)} {a} {b} {z}" for i, (a, b, z) in enumerate(np.c_[sample()], start=1))
+    (tmp_path / "runs.dat").write_text("\n".join([f"{header} span gap sag", *rows]))
+    assert jkrig("fit", "runs.dat", "--json")["inputs"] == ["span", "gap"]
+
+
+def test_truth_values_in_a_table_are_labels(jkrig):
+    X, y = sample()
+    pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "on": y > np.median(y), "z": y}).to_csv("data.csv")
+    assert jkrig("fit", "data.csv", "--json")["categories"] == {"on": ["False", "True"]}
+
+
 def test_points_in_other_units_get_a_warning(jkrig, capsys):
     X, y = sample()
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "z": y}).to_csv("data.csv", index=False)

@@ -24,6 +24,9 @@ FORMS = {
         "Run 7\n\n# by rig, 2\n" + CLEAN.replace("\n4", "\n# note\n,\n\n4")
     ).encode(),
     "trailing separators": CLEAN.replace("\n", ",,\n").encode(),
+    "declared separator": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
+    "decomposed accents": CLEAN.replace("ö", "o\u0308").encode(),
+    "padded with NULs": CLEAN.replace(",", "\0\0,").encode(),
     "fortran": CLEAN.replace("2000", "2.0D+03").encode(),
     "commented header": ("# " + CLEAN.replace(",", " ")).encode(),
     "data frame index": ",größe,b\n0,1.5,2000\n1,-0.25,3.125\n2,4,1e-3\n".encode(),
@@ -60,6 +63,8 @@ def test_no_header_and_workbooks(tmp_path):
         ("a;b\n1,5;2.5\n2,5;4\n", "mixes decimal"),
         ("a,b\n1,5,2,5\n2,5,4,0\n", "decimal commas"),
         ("a,a\n1,2\n", "more than once"),
+        ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "line 2.*quotation mark left open"),
+        ("a,b,c,d\n1,x,x,x\n1,2,3,4\n5,6,7,9\n", "line 2.*neither names nor a full row"),
         ("a,b\n", "no rows of numbers"),
     ],
 )
@@ -183,3 +188,60 @@ def test_a_formula_with_no_stored_value_is_named(tmp_path):
     book.save(tmp_path / "book.xlsx")
     with pytest.warns(UserWarning, match="A5 have no stored value"):
         read_tables([tmp_path / "book.xlsx"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("separator", "width"), [(",", 3), (";", 2), (" ", 3)])
+@pytest.mark.parametrize("above", ["", "# ", "Beam test\n\n", "In,In,Out\n"])
+@pytest.mark.parametrize(
+    "second", ["TYPE,DATA,DATA", "mm,kN/m^2,°C", "[mm],(kN),-", "mm,mm,mm\nfloat,int,int"]
+)
+def test_a_second_header_describes_the_first(second, above, separator, width, tmp_path):
+    lines = f"{above}span,gap,sag\n{second}\n1.5,20,3\n2.5,70,1\n".splitlines()
+    text = "\n".join(separator.join(line.split(",")[:width]) for line in lines)
+    names, values = read(text.encode(), tmp_path)
+    assert names == ["span", "gap", "sag"][:width]
+    assert values == [[1.5, 20, 3][:width], [2.5, 70, 1][:width]]
+
+
+def test_a_second_header_of_other_words_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="line 2: left out as a second header"):
+        found = read(b"a,b,c\nmetres,newtons,cycles\n1,2,3\n", tmp_path)
+    assert found == (["a", "b", "c"], [[1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [("%eval_id interface", "{} NO_ID"), ("%eval_id", "{}"), ("%mcmc_id interface", "{} beam")],
+)
+def test_dakotas_own_columns_are_left_out(header, row, tmp_path):
+    rows = (f"{row.format(i)}   {line}\n" for i, line in enumerate(BODY.splitlines(), start=1))
+    text = f"{header}   größe b \n{''.join(rows).replace(',', '   ')}"
+    assert read(text.encode(), tmp_path) == (["größe", "b"], VALUES)
+
+
+@pytest.mark.parametrize("labels", [None, RUNS, ["mild", "alloy"] * 6, list("pqrstuvwxyzo")])
+@pytest.mark.parametrize("foot", [["sum"], ["mean", "std"], ["min", "max", "mean"]])
+@pytest.mark.parametrize("digits", [2, 9])
+def test_a_footer_goes_whole_however_it_is_rounded(labels, foot, digits, tmp_path):
+    table = pd.concat([frame(labels), frame().agg(foot)])
+    text = table.to_csv(sep=";", decimal=",", float_format=f"%.{digits}f")
+    with pytest.warns(UserWarning, match="left out") as caught:
+        values = read(text.encode(), tmp_path)[1]
+    assert len(caught) == len(foot)
+    np.testing.assert_allclose(values, frame(), atol=10.0**-digits)
+
+
+def test_a_last_category_is_no_footer(tmp_path):
+    (path := tmp_path / "t").write_text("k,x\na,0.25\na,0.50\na,0.75\nb,0.25\nb,0.50\nb,0.75\n")
+    assert len(read_tables([path]).lines) == 6
+
+
+def test_bare_totals_and_means_do_not_pass_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="line 5: read as data"):
+        read(f"a,b\n{BODY}5.25,2003.126\n1.75,667.709\n".encode(), tmp_path)
+
+
+def test_an_accented_label_is_one_however_it_is_stored(tmp_path):
+    (path := tmp_path / "t").write_bytes("k,x\nh\u00e4rte,1\nha\u0308rte,5\n".encode())
+    assert read_tables([path]).texts("k").tolist() == ["härte", "härte"]
