@@ -1,13 +1,14 @@
 """Numbers in a table's cells, whose decimal mark may be a point or a comma."""
 
 import re
+from itertools import product
 from pathlib import Path
 
 from jkrig.common.limits import CELL_LENGTH
 from jkrig.storage.text import parse_number
 
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN = re.compile(r"-?\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"-?\d+([.,]\d+)?(e[-+]?\d+)?", re.ASCII)  # Most cells skip the rest.
 _OTHER = {".": ",", ",": "."}
 
 
@@ -18,8 +19,8 @@ class Number(str):
 def number(cell: str, decimal: str) -> float | None:
     if len(cell) > CELL_LENGTH:
         return None
-    if isinstance(cell, Number) or (decimal == "." and _PLAIN.fullmatch(cell)):
-        return float(cell)
+    if isinstance(cell, Number) or (_OTHER[decimal] not in cell and _PLAIN.fullmatch(cell)):
+        return float(cell.replace(",", "."))
     group = re.escape(_OTHER[decimal])
     if grouped := re.match(
         rf"[-+\u2212]?[1-9]\d{{0,2}}([{group}'\u2019\xa0\u202f ]\d{{3}})+(?!\d)", cell
@@ -31,16 +32,17 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def looks_numeric(cell: str) -> bool:
-    return number(cell, ".") is not None or number(cell, ",") is not None
+    likelier, other = (",", ".") if "," in cell else (".", ",")
+    return number(cell, likelier) is not None or number(cell, other) is not None
 
 
 def decimal_mark(path: Path, separator: str, cells: list[tuple[int, str]]) -> str:
     """Tell the mark from cells, given with their lines, that are numbers under one mark only."""
     cells = [(line, cell) for line, cell in cells if not isinstance(cell, Number)]
     sure: dict[str, str] = {}
-    for line, cell in cells:
-        if len(marks := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
-            sure.setdefault(marks[0], f"{cell!r}, line {line}")
+    for (mark, other), (line, cell) in product(_OTHER.items(), cells):
+        if mark not in sure and number(cell, other) is None and number(cell, mark) is not None:
+            sure[mark] = f"{cell!r}, line {line}"
     if len(sure) > 1:
         raise ValueError(f"{path} mixes decimal points ({sure['.']}) and commas ({sure[',']})")
     if sure:
