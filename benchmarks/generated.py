@@ -1,56 +1,65 @@
 """Problems with known answers, made from a seed. Only NumPy and SciPy compute the answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import numpyro.distributions as dist
+from restating import STANDARD_NORMAL, Law, Question
 from scipy import stats
 from scipy.special import gammaln, log_ndtr, logsumexp, ndtr
 
-import jkrig
 
-DIMENSIONS = {2: 3, 3: 3, 4: 2, 5: 2, 6: 2, 8: 2, 10: 2, 15: 1, 20: 1, 30: 1}  # With their odds
+@dataclass(frozen=True)
+class Size:
+    """How large the problems get."""
+
+    dimensions: dict  # With their odds
+    modes: int = 5
+    basin_variables: int = 4
+    normal_share: float = 0.5  # Of the systems, those whose inputs are all normal
+
+
+FULL = Size({2: 3, 3: 3, 4: 2, 5: 2, 6: 2, 8: 2, 10: 2, 15: 1, 20: 1, 30: 1})
+# Problems that share their shapes and families share their compiled code, and take seconds.
+SMALL = Size({2: 1, 3: 1}, modes=3, basin_variables=2, normal_share=0.9)
 
 
 @dataclass(frozen=True)
 class Marginal:
-    distribution: dist.Distribution
-    reference: object  # SciPy's, for moments and normal scores
+    law: Law
     from_normal: object
 
     @staticmethod
     def drawn(family, rng):
-        mean, spread = 10 ** rng.uniform(-1, 3), rng.uniform(0.08, 0.3)
-        scale, shape = mean * spread, 1 / spread
+        mean, spread = float(10 ** rng.uniform(-1, 3)), float(rng.uniform(0.08, 0.3))
+        scale = mean * spread
+        located, positive = {"loc": mean, "scale": scale}, {"loc": 0.0, "scale": mean}
         return Marginal(
             *{
-                "normal": lambda: (
-                    dist.Normal(mean, scale),
-                    stats.norm(mean, scale),
-                    lambda u: mean + scale * u,
-                ),
-                "lognormal": lambda: (
-                    dist.LogNormal(np.log(mean), spread),
-                    stats.lognorm(spread, scale=mean),
+                "normal": (Law("norm", located), lambda u: mean + scale * u),
+                "lognormal": (
+                    Law("lognorm", {"s": spread} | positive),
                     lambda u: mean * np.exp(spread * u),
                 ),
-                "gumbel": lambda: (
-                    dist.Gumbel(mean, scale),
-                    stats.gumbel_r(mean, scale),
+                "gumbel": (
+                    Law("gumbel_r", located),
                     lambda u: mean - scale * np.log(1e-300 - log_ndtr(u)),
                 ),
-                "weibull": lambda: (
-                    dist.Weibull(mean, shape),
-                    stats.weibull_min(shape, scale=mean),
+                "weibull": (
+                    Law("weibull_min", {"c": 1 / spread} | positive),
                     lambda u: mean * (-log_ndtr(-u)) ** spread,
                 ),
-                "uniform": lambda: (
-                    dist.Uniform(mean - scale, mean + scale),
-                    stats.uniform(mean - scale, 2 * scale),
+                "uniform": (
+                    Law("uniform", {"loc": mean - scale, "scale": 2 * scale}),
                     lambda u: mean + scale * (2 * ndtr(u) - 1),
                 ),
-            }[family]()
+            }[family]
         )
+
+    @cached_property
+    def reference(self):
+        """SciPy's, for moments and normal scores."""
+        return self.law.of_scipy()
 
     def score(self, values):
         below, above = (p(values).clip(1e-300) for p in (self.reference.cdf, self.reference.sf))
@@ -81,19 +90,19 @@ def _adapted(load, dimension, rng, *, level=None):
 
 
 class System:
-    """One response: the least (series) or greatest (parallel) of 1 to 5 margins.
+    """It fails by the least (series) or greatest (parallel) of 1 to 5 margins.
 
     Modes are planes or paraboloids with random axes, in the inputs or in their normal scores.
     """
 
-    def __init__(self, rng, dimensions=DIMENSIONS):
-        odds = np.array(list(dimensions.values()))
-        self.dimension = d = int(rng.choice(list(dimensions), p=odds / odds.sum()))
-        self.count = count = int(rng.integers(1, 6))
+    def __init__(self, rng, size=FULL):
+        odds = np.array(list(size.dimensions.values()))
+        self.dimension = d = int(rng.choice(list(size.dimensions), p=odds / odds.sum()))
+        self.count = count = int(rng.integers(1, size.modes + 1))
         self.series = count == 1 or rng.random() < 0.7
         self.in_scores = rng.random() < 0.5
         families = ["normal", "lognormal", "gumbel", "weibull"] + ["uniform"] * (not self.in_scores)
-        self.normal = rng.random() < 0.5
+        self.normal = rng.random() < size.normal_share
         # One input is unbounded, so that every direction can fail.
         names = ["normal", *rng.choice(families[: 1 if self.normal else None], d - 1)]
         self.marginals = [Marginal.drawn(name, rng) for name in names]
@@ -142,12 +151,11 @@ class System:
         pairs = zip(self.marginals, u.T, strict=True)
         return self._loads(np.column_stack([m.standardised(m.from_normal(c)) for m, c in pairs]))
 
-    def response(self, inputs, reserve=0.0):
-        """`reserve` is added to the modes' resistances."""
+    def margins(self, inputs, reserve=0.0):
+        """By mode. `reserve` is added to the modes' resistances."""
         coordinate = Marginal.score if self.in_scores and not self.normal else Marginal.standardised
         v = np.column_stack([coordinate(m, inputs[f"u{i}"]) for i, m in enumerate(self.marginals)])
-        margins = self.slopes * (reserve - self._loads(v))
-        return margins.min(axis=1) if self.series else margins.max(axis=1)
+        return self.slopes * (reserve - self._loads(v))
 
     def probability(self, reserve=0.0, samples=600_000):
         """By importance sampling, with its relative standard error."""
@@ -170,7 +178,7 @@ class System:
 
     @property
     def uncertain(self):
-        return {f"u{i}": marginal.distribution for i, marginal in enumerate(self.marginals)}
+        return {f"u{i}": marginal.law for i, marginal in enumerate(self.marginals)}
 
     def __str__(self):
         kind = "series" if self.series else "parallel"
@@ -180,40 +188,34 @@ class System:
         return f"{self.count} {shape} {kind}, slopes {ratio:.0f}:1, {inputs}, {self.level:.0e}"
 
 
-FAILS = jkrig.Probability("g", below=0.0)
-
-
 class Reliability:
     """The probability that a system fails."""
 
-    def __init__(self, rng, dimensions=DIMENSIONS):
+    def __init__(self, rng, size=FULL):
         while True:  # Until the answer is known to 0.5 %, and in the stated range
-            self.system = System(rng, dimensions)
+            self.system = System(rng, size)
             self.truth, error = self.system.probability()
             if error < 0.005 and 5e-8 < self.truth < 2e-2:
                 break
         self.inputs = self.system.dimension
 
-    def solve(self, **options):
-        problem = jkrig.Problem(
-            lambda p: {"g": self.system.response(p)},
-            uncertain=self.system.uncertain,
-            vectorized=True,
-        )
-        return jkrig.failure_probability(problem, FAILS, **options)
+    @property
+    def question(self):
+        system = self.system
+        return Question("failure_probability", (), system.uncertain, system.margins, system.series)
 
-    def judge(self, risk):
-        holds = bool(risk.interval[0] <= self.truth <= risk.interval[1])
-        ratio = float(risk.probability / self.truth)
-        right, width = holds or abs(ratio - 1) <= 0.15, np.ptp(risk.interval) / 2 / self.truth
+    def judge(self, reply):
+        holds = bool(reply.interval[0] <= self.truth <= reply.interval[1])
+        ratio = float(reply.risk / self.truth)
+        right, width = holds or abs(ratio - 1) <= 0.15, np.ptp(reply.interval) / 2 / self.truth
         return {"right": right, "ratio": ratio, "holds": holds, "half-width": width}
 
 
 class Design(Reliability):
     """The least w at which a system fails as rarely as allowed. Other variables can only harm."""
 
-    def __init__(self, rng, dimensions=DIMENSIONS):
-        super().__init__(rng, dimensions)
+    def __init__(self, rng, size=FULL):
+        super().__init__(rng, size)
         self.best = rng.uniform(0.25, 0.75, rng.integers(1, 3))
         self.gains = rng.uniform(2, 4, self.system.count)  # Of each mode's resistance, over all w
         self.inputs += len(self.best)
@@ -224,22 +226,75 @@ class Design(Reliability):
         ]
         return (offsets[0] - sum(offset**2 for offset in offsets[1:]))[:, None] * self.gains
 
-    def solve(self, **options):
-        problem = jkrig.Problem(
-            lambda p: {"g": self.system.response(p, self.reserve(p))},
-            design=dict.fromkeys("wz"[: len(self.best)], (0.0, 1.0)),
-            uncertain=self.system.uncertain,
-            vectorized=True,
+    @property
+    def question(self):
+        return replace(
+            super().question,
+            call="minimize",
+            design=tuple("wz"[: len(self.best)]),
+            margins=lambda p: self.system.margins(p, self.reserve(p)),
+            limit=float(self.truth),
+            cost="w",
         )
-        limit = jkrig.Probability("g", below=0.0) <= self.truth
-        return jkrig.minimize(problem, lambda x: x["w"], constraints=[limit], **options)
 
-    def judge(self, result):
-        risk = self.system.probability(self.reserve(result.x), 200_000)[0]
-        holds = abs(result.constraints[0] - risk) <= 1.96 * result.constraint_errors[0]
+    def judge(self, reply):
+        risk = self.system.probability(self.reserve(reply.x), 200_000)[0]
+        holds = (
+            None if reply.risk is None else bool(abs(reply.risk - risk) <= 1.96 * reply.risk_error)
+        )
         # A twentieth of the range of w changes the risk by about a factor of two.
-        right = risk <= 1.3 * self.truth and result.x["w"] - self.best[0] <= 0.05
-        return {"right": bool(right), "ratio": risk / self.truth, "holds": bool(holds)}
+        right = risk <= 1.3 * self.truth and reply.x["w"] - self.best[0] <= 0.05
+        return {"right": bool(right), "ratio": risk / self.truth, "holds": holds}
+
+
+class TradeOff(Design):
+    """A low w against a mean loss that falls with w: the front runs from the least safe w to 1."""
+
+    def __init__(self, rng, size=FULL):
+        super().__init__(rng, size)
+        self.best, self.inputs = self.best[:1], self.system.dimension + 1
+
+    @property
+    def question(self):
+        def loss(p):
+            return (1.3 - p["w"] + 0.1 * self.system.marginals[0].standardised(p["u0"])) ** 2
+
+        return replace(super().question, call="pareto", loss=loss)
+
+    def judge(self, reply):
+        if not len(w := np.sort(reply.x["w"])):
+            return {"right": False, "ratio": np.nan, "holds": None}
+        risk = self.system.probability(self.reserve({"w": w[0]}), 200_000)[0]
+        gaps = np.diff([self.best[0], *w, 1.0])
+        right = risk <= 1.3 * self.truth and max(gaps[0], gaps[-1]) <= 0.05 and gaps.max() <= 0.15
+        return {"right": bool(right), "ratio": risk / self.truth, "holds": None}
+
+
+class Moments:
+    """The mean, the 1 % and 99 % quantiles and the deviation of a smooth, skewed response."""
+
+    def __init__(self, rng, size=FULL):
+        self.system = System(rng, size)
+        self.inputs, self.skew = self.system.dimension, rng.uniform(-0.3, 0.3)
+        u = stats.norm.ppf(stats.qmc.Sobol(self.inputs, bits=50, rng=rng).random(2**19))
+        y = self._of_load(self.system.loads(u)[:, 0] + self.system.resistances[0])
+        self.truth = np.array([y.mean(), *np.quantile(y, [0.01, 0.99]), y.std()])
+
+    def _of_load(self, load):
+        return np.expm1(self.skew * load) / self.skew
+
+    @property
+    def question(self):
+        def response(p):
+            system = self.system
+            return self._of_load(system.resistances[0] - system.margins(p)[:, 0] / system.slopes[0])
+
+        return Question("propagate", (), self.system.uncertain, loss=response)
+
+    def judge(self, reply):
+        misses = np.abs(reply.statistics - self.truth)
+        right = np.all(misses <= np.maximum(3 * reply.errors, 0.02 * self.truth[-1]))
+        return {"right": bool(right), "ratio": misses.max() / self.truth[-1], "holds": None}
 
 
 class Basins:
@@ -249,8 +304,9 @@ class Basins:
     design space. Half of these problems have uncertain inputs, which leave the mean as it is.
     """
 
-    def __init__(self, rng, dimensions=None):
-        self.designs, self.random = int(rng.integers(1, 5)), int(rng.choice([0, 0, 1, 2]))
+    def __init__(self, rng, size=FULL):
+        self.designs = int(rng.integers(1, size.basin_variables + 1))
+        self.random = int(rng.choice([0, 0, 1, 2]))
         count, d = int(rng.integers(1, 5)), self.designs
         ball = np.exp(d / 2 * np.log(np.pi) - gammaln(d / 2 + 1))
         self.radii = (rng.uniform(0.05, 0.2, count) / ball) ** (1 / d)
@@ -267,27 +323,24 @@ class Basins:
         wells = np.maximum(1 - squares, 0) if self.flat else np.exp(-2 * squares)
         return 1 - np.max(self.depths * wells, axis=1)
 
-    def solve(self, **options):
-        def simulator(p):
+    @property
+    def question(self):
+        def loss(p):
             scatter = sum(0.1 * (0.5 + p["x0"]) * p[f"u{i}"] for i in range(self.random))
-            return {"f": self.mean(p) + scatter}
+            return self.mean(p) + scatter
 
-        problem = jkrig.Problem(
-            simulator,
-            design={f"x{i}": (0.0, 1.0) for i in range(self.designs)},
-            uncertain={f"u{i}": dist.Normal() for i in range(self.random)},
-            vectorized=True,
-        )
-        return jkrig.minimize(problem, "f", **options)
+        design = tuple(f"x{i}" for i in range(self.designs))
+        uncertain = {f"u{i}": STANDARD_NORMAL for i in range(self.random)}
+        return Question("minimize", design, uncertain, loss=loss)
 
-    def judge(self, result):
-        regret = float(self.mean(result.x)[0])
+    def judge(self, reply):
+        regret = float(self.mean(reply.x)[0])
         return {"right": regret <= 0.15, "ratio": regret, "holds": None}
 
 
 KINDS = (Reliability,) * 6 + (Design,) * 3 + (Basins,)
 
 
-def generated(seed, dimensions=DIMENSIONS):
+def generated(seed, size=FULL, kinds=KINDS):
     """The last digit of the seed gives the kind."""
-    return KINDS[seed % 10](np.random.default_rng([2026, seed]), dimensions)
+    return kinds[seed % 10](np.random.default_rng([2026, seed]), size)

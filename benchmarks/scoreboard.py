@@ -1,34 +1,36 @@
-"""How often `success` is right, on generated problems."""
+"""How often `success` is right, on generated problems that are restated at random."""
 
 import warnings
 
 import numpy as np
 from generated import generated
 from harness import arguments, held_out, report, run_all, timed
+from restating import Restatement, ask
 
 BUDGET = 300
 
 
-def scored(case, seed):
+def scored(case, seed, how):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result, seconds = timed(case.solve, budget=BUDGET, seed=seed)
-    checks = getattr(result, "checks", None)  # So that this script also runs on older releases
+        result, seconds = timed(ask, case.question, how, budget=BUDGET, seed=seed)
     return {
         "seed": seed,
         "kind": type(case).__name__,
         "inputs": case.inputs,
-        "success": bool(result.success),
+        "success": result.success,
         **case.judge(result),
         "calls": result.nfev,
-        "checks": checks and checks.simulations,
+        "checks": result.checks.simulations,
         "seconds": seconds,
         "problem": str(case.system),
+        "statement": str(how),
+        "_message": result.message,
     }
 
 
 def run(seed):
-    return scored(generated(seed), seed)
+    return scored(generated(seed), seed, Restatement.drawn(np.random.default_rng(seed)))
 
 
 def summarised(label, runs):

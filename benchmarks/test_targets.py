@@ -1,13 +1,16 @@
 """Studies of minutes each, held to their targets. `make targets` runs them."""
 
+from dataclasses import replace
+
 import mixed
 import noisy
 import numpy as np
 import propagation
 import pytest
-from generated import generated
+from generated import FULL, generated
 from half_car_truth import PROBLEM, best_objective, true_objective
 from helpers import FAILS, hidden_in_a_design
+from restating import Restatement
 from scoreboard import scored
 
 import jkrig
@@ -52,7 +55,7 @@ def test_borehole_and_ishigami_with_honest_errors(name):
 
 @pytest.mark.parametrize("seed", [501, 502, 509])
 def test_more_generated_problems_end_in_a_right_success(seed):
-    run = scored(generated(seed, {2: 1, 3: 1}), seed)
+    run = scored(generated(seed, replace(FULL, dimensions={2: 1, 3: 1})), seed, Restatement())
     assert run["success"] and run["right"], run
 
 

@@ -1,14 +1,17 @@
 """A slice of the scoreboard, and the answers that it judges by."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from generated import System, generated
+from generated import FULL, System, generated
+from restating import Restatement
 from scipy.stats import multivariate_normal
 from scoreboard import scored
 
 
 def flat_and_normal(seed):
-    system = System(np.random.default_rng(seed), {4: 1})
+    system = System(np.random.default_rng(seed), replace(FULL, dimensions={4: 1}))
     return system if (system.normal or system.in_scores) and 1 < system.count < 4 else None
 
 
@@ -26,5 +29,5 @@ def test_the_known_answers_of_planes_are_the_multivariate_normal_ones():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [500, 503, 507])
 def test_a_generated_problem_ends_in_a_right_success(seed):
-    run = scored(generated(seed, {2: 1, 3: 1}), seed)
+    run = scored(generated(seed, replace(FULL, dimensions={2: 1, 3: 1})), seed, Restatement())
     assert run["success"] and run["right"], run
