@@ -10,6 +10,8 @@ from textwrap import indent
 import numpy as np
 from jaxtyping import PyTree
 
+_MOST_DIGITS = 12  # Where an error is all but nil, more would be rounding.
+
 
 @singledispatch
 def draw(subject: object, **options: object) -> PyTree:
@@ -26,6 +28,13 @@ def brief(value: PyTree) -> str:
         return f"{float(value):.5g}"
     shown = [brief(entry) for entry in list(value)[:8]] + ["..."] * (len(value) > 8)
     return f"[{', '.join(shown)}]"
+
+
+def to_its_error(value: float, error: float, least: int = 5) -> str:
+    """With digits enough to show two of the error's, as a yield or a large offset needs."""
+    ratio = abs(value) / error if error > 0 else 0
+    digits = int(np.floor(np.log10(ratio))) + 2 if 0 < ratio < np.inf else 5
+    return f"{value:.{min(max(digits, least), _MOST_DIGITS)}g}"
 
 
 def as_lines(record: Mapping[str, object]) -> str:

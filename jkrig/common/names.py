@@ -16,3 +16,9 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     close = nearest(str(name), known)
     hint = f"did you mean {close!r}?" if close else f"the known ones are {known}"
     return f"unknown {kind} {name!r}; {hint}"
+
+
+def require_flag(name: str, given: object) -> None:
+    """Python would take the text "no" or "False" for true."""
+    if given not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {given!r}")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.estimation.margins import Margins, Structure
+from jkrig.estimation.margins import Margins
 from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.performance import Failure, Performance
 from jkrig.estimation.tails import Tail
@@ -24,7 +24,10 @@ from jkrig.surrogate.surrogate import Prediction, Surrogate
 
 
 class Integrand(Pytree):
-    """Where the simulator fails, a mean takes `penalty`, and a probability has one more mode."""
+    """Where the simulator fails, a mean takes `penalty`, and a probability has one more mode.
+
+    A run with no result never counts as safe. So it belongs to the event, unless that is a yield.
+    """
 
     surrogate: Surrogate
     performance: Performance
@@ -33,6 +36,8 @@ class Integrand(Pytree):
     shift: Floats  # In that unit: failure is a margin above this
     bandwidth: Floats  # In that unit: the deviation of a kernel that smooths the step at failure
     with_error: bool = eqx.field(static=True)
+    is_yield: bool = eqx.field(static=True, default=False)  # Whether the event is the safe side
+    is_opposite: bool = eqx.field(static=True, default=False)  # Whether h is of its complement
 
     @classmethod
     def of(
@@ -42,6 +47,7 @@ class Integrand(Pytree):
         *,
         penalty: float = 0.0,
         with_error: bool = True,
+        is_yield: bool = False,
     ) -> "Integrand":
         own = surrogate.only(measure)
         plain = own.collapsed()
@@ -49,7 +55,20 @@ class Integrand(Pytree):
         scale = np.append(scale, [1.0] * (own.crashes is not None))
         performance, zero = performance_of(measure).near(plain), np.zeros(())
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
-        return on_device(cls(*parts, with_error))
+        return on_device(cls(*parts, with_error, is_yield))
+
+    def opposite(self) -> "Integrand":
+        """Of a probability: that of the complementary event."""
+        return replace(self, is_opposite=not self.is_opposite)
+
+    def unsafe(self) -> "Integrand":
+        """Of a probability: that of the event, or of its complement if the event is a yield."""
+        return replace(self, is_opposite=self.is_yield)
+
+    @property
+    def crashes_count(self) -> bool:
+        """Of a probability: whether h is 1 where the simulator gives no result."""
+        return self.is_yield == self.is_opposite
 
     def exceeding(self, threshold: float, unit: float) -> "Integrand":
         """Of a tail's measure: the event that its quantity, of about this `unit`, is beyond."""
@@ -60,11 +79,11 @@ class Integrand(Pytree):
 
     def margins(self, prediction: Prediction) -> Margins:
         prediction = self.surrogate.of_responses(prediction)
-        mean, variance, structure = cast(Failure, self.performance).margins(prediction)
+        margins = cast(Failure, self.performance).margins(prediction)
+        unsafe = margins.opposite() if self.is_yield else margins
         if prediction.crash is not None:
-            structure = Structure("series", (structure, mean.shape[1]))
-            mean = jnp.column_stack([mean, prediction.crash])
-            variance = jnp.column_stack([variance, jnp.ones(len(mean))])
+            unsafe = unsafe.with_mode(prediction.crash)
+        mean, variance, structure = unsafe if self.crashes_count else unsafe.opposite()
         variance = variance / self.scale / self.scale + self.bandwidth**2
         return Margins(mean / self.scale - self.shift, variance, structure)
 

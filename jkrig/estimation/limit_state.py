@@ -106,6 +106,10 @@ class LimitState:
         score = np.asarray(self.margins.mean[:, -1])
         return ndtr(score), ndtr(-np.abs(score) / _CAUTION)
 
+    @property
+    def crash_probability(self) -> float:
+        return float(self.samples.weights @ self.crashing()[0])
+
     def interval(self, rng: Rng) -> tuple[float, float]:
         """95 %: the sampling error, joined with quantiles over joint draws of the posterior."""
         probability, error, _, terms, _ = self.estimate

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
 
 from jkrig.numerics.types import Floats, Namespace
+
+Kind = Literal["series", "parallel", "mean"]
+_OPPOSITES: dict[Kind, Kind] = {"series": "parallel", "parallel": "series", "mean": "mean"}
 
 
 @jax.tree_util.register_static
@@ -16,8 +20,13 @@ from jkrig.numerics.types import Floats, Namespace
 class Structure:
     """How modes make a system. Each part is a mode's column, or a system itself."""
 
-    kind: Literal["series", "parallel", "mean"]
+    kind: Kind
     parts: tuple["Structure | int", ...]
+
+    def opposite(self) -> "Structure":
+        """The system that fails where this one holds, if each mode does (De Morgan)."""
+        parts = (part if isinstance(part, int) else part.opposite() for part in self.parts)
+        return Structure(_OPPOSITES[self.kind], tuple(parts))
 
 
 class Margins(NamedTuple):
@@ -38,6 +47,18 @@ class Margins(NamedTuple):
         score = xp.where(certain, xp.where(excess > 0, 1e6, -1e6), score).clip(-1e6, 1e6)
         cdf = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
         return xp.stack(_combined(self.structure, cdf(score), cdf(-score)), axis=1)
+
+    def opposite(self) -> "Margins":
+        """The margins of the complementary event."""
+        return Margins(-self.mean, self.variance, self.structure.opposite())
+
+    def with_mode(self, score: Array) -> "Margins":
+        """The system in series with one more mode, whose margin has a variance of 1."""
+        return Margins(
+            jnp.column_stack([self.mean, score]),
+            jnp.column_stack([self.variance, jnp.ones(len(score))]),
+            Structure("series", (self.structure, self.mean.shape[1])),
+        )
 
     def governing(self) -> np.ndarray:
         """For each sample, the column whose mean is the system's margin."""

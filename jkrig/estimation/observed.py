@@ -51,10 +51,11 @@ def observed_terms(
     logged = np.array([float(output.lognormal) for output in outputs])
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
     terms = in_chunks(partial(_terms, performance, logged), values)
-    if not data.failed.any():
-        return terms
-    failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
-    return np.where(data.failed[:, None], failed, terms)
+    if data.failed.any():
+        failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
+        failed = failed[::-1] if like and like.is_yield else failed
+        terms = np.where(data.failed[:, None], failed, terms)
+    return terms[:, ::-1] if like and like.is_opposite else terms
 
 
 def corrected(

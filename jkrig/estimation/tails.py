@@ -14,13 +14,17 @@ from jax.scipy.stats import norm
 
 from jkrig.estimation.margins import Margins, Structure
 from jkrig.estimation.performance import Failure, Mean
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats
 from jkrig.surrogate.surrogate import Prediction, Surrogate
 
 # Over the root of the number of samples, the kernel that smooths the step at the quantile. Its unit
 # is the quantile's change for one normal score, β/2 times whose square it adds to the quantile.
 _BANDWIDTH = 2.0
-_BISECTIONS = 40
+# The kernel is at most this many times what the samples next to the quantile would make it. Those
+# are too few to set it, but not by chance so much nearer together.
+_LOCAL = 4.0
+_BISECTIONS = 50
 _SURE = 12.0  # Deviations
 
 
@@ -110,12 +114,17 @@ def _upper_quantile(
     """What is exceeded with probability `rare`; and each sample's deviation, with the kernel's."""
     order = jnp.argsort(-mean)
     shares = jnp.asarray(weights)[order]
-    levels = ndtr(ndtri(rare) + np.array([-0.25, 0.0, 0.25]))
+    width = _BANDWIDTH / np.sqrt(len(mean))
+    levels = ndtr(ndtri(rare) + np.array([-0.25, -width, 0.0, width, 0.25]))
     # A second knot serves a single sample.
     places, values = jnp.append(jnp.cumsum(shares) - shares / 2, 1e6), mean[order]
-    farther, guess, nearer = jnp.interp(levels, places, jnp.append(values, values[-1]))
-    kernel = _BANDWIDTH / np.sqrt(len(mean)) * (farther - nearer) / 0.5
-    deviation = jnp.sqrt(variance + kernel**2 + (1e-9 * guess) ** 2 + 1e-200)
+    farther, above, guess, below, nearer = jnp.interp(
+        levels, places, jnp.append(values, values[-1])
+    )
+    # On an atom, as of a count, the wide difference spans a jump and the narrow ones vanish.
+    narrow = _LOCAL * jnp.minimum(above - guess, guess - below)
+    kernel = jnp.minimum(width * (farther - nearer) / 0.5, narrow)
+    deviation = jnp.sqrt(variance + kernel**2 + (ROUNDING * guess) ** 2 + 1e-200)
 
     def excess(at: Array) -> Array:
         return weights @ ndtr(((mean - at) / deviation).clip(-40, 40)) - rare

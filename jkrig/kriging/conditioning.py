@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jkrig.common.names import require_flag
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
 from jkrig.kriging.coregional import Coregional
@@ -56,6 +57,7 @@ def condition(
     Source:
         Sacks, Welch, Mitchell and Wynn (1989), "Design and Analysis of Computer Experiments".
     """
+    require_flag("restricted", restricted)
     kernel, data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
     hyper, scaling = call_in_float64(standardise, kernel, _optional(variance), data)
     parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(data.y.shape[1])
@@ -97,6 +99,7 @@ def log_likelihood(
     Source:
         Harville (1974), "Bayesian Inference for Variance Components Using Only Error Contrasts".
     """
+    require_flag("restricted", restricted)
     kernel, data, terms, _ = _prepare(kernel, X, y, trend, noise, variance)
     value = call_in_float64(_total, kernel, _optional(variance), data, terms, restricted=restricted)
     return to_caller_precision(value, kernel, X, y)

@@ -19,6 +19,9 @@ from jkrig.numerics.types import Floats
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Of a number's size: differences below this may be a long computation's rounding.
+ROUNDING = 1e-13
+
 
 def with_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run host code, which no JAX transformation encloses, with float64 switched on."""

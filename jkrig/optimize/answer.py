@@ -57,6 +57,7 @@ class Answer:
     boundary: Boundary | None = None  # Of pass and fail, where that stands for a surrogate
     conservative: Mapping[str, Callable] = field(default_factory=dict)  # By event
     bands: Mapping[str, Bands] = field(default_factory=dict)  # Of `propagate`, by array
+    is_yield: bool = False  # As in `Task`
     checks: Checks = Checks()
     fault: str = ""  # What keeps it from being a success, even if the search has converged
     success: bool = False

@@ -50,7 +50,9 @@ class Criterion:
         surrogate: Surrogate | None = None,
         density: Mixture | None = None,
         with_error: bool = True,
+        is_yield: bool = False,
     ) -> "Criterion":
+        """A probability with a lower limit is a yield, whatever `is_yield` says."""
         sign, limit = (constraint.sign, constraint.limit) if constraint else (1, None)
         if isinstance(quantity, ExplicitFunction):
             linear = LinearScale(sign, limit or 0.0, quantity.spread)
@@ -65,12 +67,32 @@ class Criterion:
             penalty = sign * (worst + scale.unit)
         integrand = None
         if surrogate:
-            integrand = Integrand.of(surrogate, quantity, penalty=penalty, with_error=with_error)
+            is_yield |= sign < 0 and isinstance(quantity, ProbabilityMeasure)
+            integrand = Integrand.of(
+                surrogate, quantity, penalty=penalty, with_error=with_error, is_yield=is_yield
+            )
         return cls(space, quantity, constraint, scale, integrand, density)
 
     @property
     def is_probability(self) -> bool:
         return isinstance(self.quantity, ProbabilityMeasure)
+
+    def opposite(self) -> "Criterion":
+        """Of a probability: the same criterion, stated by the complementary event."""
+        scale, constraint = cast(ProbitScale, self.scale), self.constraint
+        return replace(
+            self,
+            constraint=constraint and Constraint(self.quantity, 1 - scale.limit, -scale.sign),
+            scale=ProbitScale(-scale.sign, 1 - scale.limit),
+            integrand=cast(Integrand, self.integrand).opposite(),
+        )
+
+    def rarer_side(self, value: float) -> tuple["Criterion", float]:
+        """Of a probability at this `value`: itself or its `opposite`, with that one's value.
+
+        A constraint goes by its limit, since that is where its probability must be known.
+        """
+        return (self.opposite(), 1 - value) if (self.level or value) > 0.5 else (self, value)
 
     @property
     def rarity(self) -> float | None:

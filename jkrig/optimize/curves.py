@@ -7,6 +7,7 @@ import numpy as np
 
 from jkrig.estimation.bands import Bands
 from jkrig.kriging.kernels import Kernel
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Checks
 from jkrig.optimize.batches import CANDIDATES, greedy_batch
@@ -57,7 +58,7 @@ class Curves:
             mean, variance = own.curve.basis.moments(scores, variance + noise)
             errors = np.abs(rows_of(good, name).reshape(len(good), -1) - mean)
             allowed = np.maximum(_SURE * np.sqrt(variance), _MATERIAL * own.std.max())
-            wrong |= np.any(errors > allowed + 1e-9 * np.abs(mean), axis=1)
+            wrong |= np.any(errors > allowed + ROUNDING * np.abs(mean), axis=1)
         counts = len(results), np.sum(~wrong), wrong.sum(), results.failed.sum()
         checks, stood = Checks(*np.add(self.checks, counts).tolist()), not wrong.any()
         return Curves(
@@ -68,12 +69,9 @@ class Curves:
         """By array, its worst error over what is allowed."""
         needs = {}
         for name, own in self.bands.items():
-            unit = (
-                np.maximum(own.std, noise_factor * own.noise).max() + 1e-9 * np.abs(own.mean).max()
-            )
-            needs[name] = (
-                np.max([own.mean_error, own.std_error]) / tolerance / unit if unit else 0.0
-            )
+            allowed = tolerance * np.maximum(own.std, noise_factor * own.noise).max()
+            allowed += ROUNDING * np.abs(own.mean).max()
+            needs[name] = np.max([own.mean_error, own.std_error]) / allowed if allowed else 0.0
         return needs
 
     def probing(self, task: Task, data: Simulations, rng: Rng) -> tuple["Curves", np.ndarray]:

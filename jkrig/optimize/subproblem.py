@@ -50,7 +50,7 @@ class Subproblem:
         with_error: bool = True,
     ) -> "Subproblem":
         criteria = [
-            Criterion.of(task.space, *role, data, surrogate, density, with_error)
+            Criterion.of(task.space, *role, data, surrogate, density, with_error, task.is_yield)
             for role, density in zip(task.roles, densities or repeat(None), strict=False)
         ]
         return cls(task, surrogate, criteria)

@@ -42,7 +42,7 @@ def plot_risk(
 def _plane(plane: Axes, risk: Risk, inputs: Sequence[int | str] | None) -> None:
     task, data = inner(risk).task, inner(risk).data
     space, names = task.space, list(task.space.uncertain)
-    fails = observed_terms(task.measures[0], data)[:, 0] > 0.5
+    fails = (observed_terms(task.measures[0], data)[:, int(task.is_yield)] > 0.5) | data.failed
     u = space.normals(data.points)
     # The plane passes through the likeliest failure seen, along the inputs that drive it.
     likeliest = u[np.lexsort((np.linalg.norm(u, axis=1), ~fails))[0]]
@@ -80,7 +80,8 @@ def _limit_state(
     scores[:, shown] = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
     u = task.space.from_scores(scores)
     if answer.surrogate:
-        level = margins_at(Integrand.of(answer.surrogate, task.measures[0]), answer.x, u).system()
+        event = Integrand.of(answer.surrogate, task.measures[0], is_yield=task.is_yield)
+        level = margins_at(event.unsafe(), answer.x, u).system()
     elif answer.boundary:
         level = answer.boundary.decisions(u)
     else:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +13,9 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Quantity, Task
 
 
-def for_shapes(task: Task, shapes: Shapes) -> Task:
-    """The task whose measures read single numbers."""
-    readings = () if task.kind == "propagate" else readings_of(task.measures, shapes)
+def for_shapes(task: Task, shapes: Shapes, apart: Collection[str] = ()) -> Task:
+    """The task whose measures read single numbers. `apart` is as in `readings_of`."""
+    readings = () if task.kind == "propagate" else readings_of(task.measures, shapes, apart)
     if not readings:
         return task
 

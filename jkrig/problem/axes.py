@@ -3,7 +3,6 @@
 That number is the value itself, or a label's place in its list.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -171,8 +170,10 @@ def axis_of(name: str, given: Variable) -> Axis:
             f"design variable {name!r} is a distribution, which belongs in `uncertain`"
         )
     if isinstance(given, set | frozenset | range) and len(given) == 2:
-        note = f"design variable {name!r} takes {given} as bounds; for two values, use jkrig.Choice"
-        warnings.warn(note, stacklevel=5)
+        raise ValueError(
+            f"design variable {name!r} is {given}; give bounds as (lower, upper), or two values as "
+            "a jkrig.Choice"
+        )
     try:
         low, high = map(float, given)
     except (TypeError, ValueError):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jkrig.common.names import unknown
-from jkrig.numerics.precision import with_float64
+from jkrig.numerics.precision import ROUNDING, with_float64
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
 from jkrig.sampling.statistics import typical_spread
 
-# The step of finite differences, as a share of each range
-_STEP = 1e-6
+# The least and the greatest step of finite differences, as shares of each range
+_STEP, _LONGEST_STEP = 1e-6, 1e-2
 
 
 class ExplicitFunction:
@@ -108,7 +108,10 @@ class ExplicitFunction:
     def _differences(self, x: np.ndarray) -> np.ndarray:
         """In the continuous variables."""
         lattice, slopes = self.space.lattice, np.zeros(len(x))
-        steps = np.diag(_STEP * lattice.stretch(x))
+        # Rounding grows with the offset of a variable or of the function, and the step must too.
+        offsets = np.maximum(np.abs(x) / lattice.stretch(x), abs(self._at(x)) / self.spread)
+        shares = np.clip(np.sqrt(ROUNDING * offsets), _STEP, _LONGEST_STEP)
+        steps = np.diag(shares * lattice.stretch(x))
         for place in np.flatnonzero(~lattice.discrete):
             above = np.minimum(x + steps[place], lattice.upper)
             below = np.maximum(x - steps[place], lattice.lower)

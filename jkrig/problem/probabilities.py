@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jkrig.numerics.precision import as_device_float64, is_traced
 from jkrig.numerics.types import Floats
-from jkrig.problem.measures import Measure, ProbabilityMeasure, checked_number, number
+from jkrig.problem.measures import ProbabilityMeasure, checked_number, number
 
 
 class Fragility(ProbabilityMeasure):
@@ -131,7 +131,7 @@ def limit_state(event: Probability) -> tuple[float, Floats]:
     return (1.0, cast(Floats, event.above)) if event.below is None else (-1.0, event.below)
 
 
-def components_of(measure: Measure) -> list[Probability]:
+def components_of(measure: object) -> list[Probability]:
     """None, unless the measure is an event."""
     if isinstance(measure, System):
         return [component for part in measure.parts for component in components_of(part)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jkrig.common.display import Displayed, brief
 from jkrig.common.facade import Facade, inner
-from jkrig.common.names import unknown
+from jkrig.common.names import require_flag, unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
 from jkrig.problem.axes import axis_of, in_users_terms
@@ -16,7 +16,7 @@ from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_
 from jkrig.problem.followers import Maker, follower
 from jkrig.problem.lattice import Lattice
 from jkrig.problem.space import InputSpace
-from jkrig.problem.variables import Choice, Design, Integer, LogRange, Variable
+from jkrig.problem.variables import Choice, Design, Integer, LogRange, Variable, is_number
 from jkrig.sampling.inputs import RandomInputs, mixing_matrix
 from jkrig.sampling.marginals.forms import Marginal
 from jkrig.sampling.marginals.reading import (
@@ -56,6 +56,8 @@ class Problem(Displayed, Facade[InputSpace]):
             measure. With "numerical" it is the solver's error, and measures leave it out.
         cheaper: A `Fidelity` for each cheaper simulator, in any order. The default strategies use
             those that prove to help. The answer is about `simulator` alone.
+        error_codes: The numbers that the simulator returns in place of a result, as `[-9999]`. A
+            run that gives one has failed. By default they are recognised; `[]` says there are none.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -84,6 +86,7 @@ class Problem(Displayed, Facade[InputSpace]):
         gradients: bool = False,
         noise: Noise = None,
         cheaper: Sequence[Fidelity] = (),
+        error_codes: Sequence[float] | None = None,
     ) -> None:
         require_simulator(simulator)
         given = {"design": design, "uncertain": uncertain, "correlation": correlation}
@@ -94,6 +97,8 @@ class Problem(Displayed, Facade[InputSpace]):
             raise ValueError(
                 f"noise must be 'random', 'numerical' or None, not {noise!r}; its size is learnt"
             )
+        require_flag("vectorized", vectorized)
+        require_flag("gradients", gradients)
         if noise and gradients:
             raise ValueError("a noisy simulator's derivatives are not used: leave out `gradients`")
         self.simulator = simulator
@@ -101,6 +106,7 @@ class Problem(Displayed, Facade[InputSpace]):
         self.gradients = gradients
         self.noise = noise
         self.cheaper = checked_levels(cheaper)
+        self.error_codes = None if error_codes is None else _checked_codes(error_codes)
         axes = {name: axis_of(name, given) for name, given in (design or {}).items()}
         self.design: dict[str, Variable] = {
             name: given if isinstance(given, _KINDS) else (axes[name].low, axes[name].high)
@@ -180,6 +186,12 @@ def inputs_in_words(problem: Problem) -> dict[str, str]:
 def simulators_of(problem: Problem) -> tuple[Simulator | None, ...]:
     """By level."""
     return problem.simulator, *(level.simulator for level in problem.cheaper)
+
+
+def _checked_codes(given: Sequence[float]) -> tuple[float, ...]:
+    if not isinstance(given, list | tuple) or not all(map(is_number, given)):
+        raise TypeError(f"error_codes must be a list of numbers, such as [-9999]; not {given!r}")
+    return tuple(map(float, given))
 
 
 def _is_function(given: object) -> bool:

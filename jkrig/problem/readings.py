@@ -1,7 +1,7 @@
 """The one number that a measure reads of a run's arrays, which then counts as a response."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import checkify
 
 from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import call_in_float64, is_traced
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import in_chunks
 from jkrig.problem.expectations import OfResponses, ResponseFunction, Statistic
-from jkrig.problem.measures import Measure
+from jkrig.problem.measures import Measure, number
 from jkrig.problem.probabilities import Fragility, Probability, System, limit_state
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -32,6 +31,7 @@ class Reading:
     function: OfResponses | None = None
     sign: float = 1.0  # −1 for the least entry
     limits: np.ndarray | None = None
+    event: str = ""  # The text of the one event that reads it, if that must not share it
 
     def is_like(self, other: "Reading") -> bool:
         same = all(vars(self)[key] == vars(other)[key] for key in ("responses", "function", "sign"))
@@ -57,8 +57,13 @@ def _by_row(*columns: Array, of: OfResponses, names: tuple[str, ...]) -> Array:
     )
 
 
-def readings_of(measures: Sequence[Measure], shapes: Shapes) -> tuple[Reading, ...]:
-    """`shapes` are those of all that the simulator returns."""
+def readings_of(
+    measures: Sequence[Measure], shapes: Shapes, apart: Collection[str] = ()
+) -> tuple[Reading, ...]:
+    """`shapes` are those of all that the simulator returns.
+
+    Each of the events that are `apart`, by their text, gets a reading that no other measure shares.
+    """
     found: list[Reading] = []
 
     def named(reading: Reading) -> str:
@@ -70,7 +75,7 @@ def readings_of(measures: Sequence[Measure], shapes: Shapes) -> tuple[Reading, .
         return reading.name
 
     for measure in measures:
-        _of_readings(measure, shapes, named)
+        _of_readings(measure, shapes, named, apart)
     return tuple(found)
 
 
@@ -82,16 +87,21 @@ def in_readings(measure: Measure, shapes: Shapes, readings: Sequence[Reading]) -
             return known.name
         raise ValueError(f"{measure} reads its array otherwise than the study's measures do")
 
-    return _of_readings(measure, shapes, named) if readings else measure
+    apart = [own.event for own in readings]
+    return _of_readings(measure, shapes, named, apart) if readings else measure
 
 
-def _of_readings(measure: Measure, shapes: Shapes, named: Callable[[Reading], str]) -> Measure:
+def _of_readings(
+    measure: Measure, shapes: Shapes, named: Callable[[Reading], str], apart: Collection[str]
+) -> Measure:
     match measure:
         case System():
-            parts = tuple(_of_readings(part, shapes, named) for part in measure.parts)
+            parts = tuple(_of_readings(part, shapes, named, apart) for part in measure.parts)
             return with_fields(measure, parts=parts)
         case Probability():
-            return _of_extreme(measure, shapes.get(measure.response, ()), named)
+            return _of_extreme(
+                measure, shapes.get(measure.response, ()), named, repr(measure) in apart
+            )
         case Fragility():
             names = {
                 n: named(Reading(f"max({n})", (n,))) if shapes.get(n) else n
@@ -113,11 +123,11 @@ def _of_readings(measure: Measure, shapes: Shapes, named: Callable[[Reading], st
 
 
 def _of_extreme(
-    event: Probability, shape: tuple[int, ...], named: Callable[[Reading], str]
+    event: Probability, shape: tuple[int, ...], named: Callable[[Reading], str], apart: bool
 ) -> Probability:
     (sign, limit), name = limit_state(event), event.response
     extreme, side = ("max", "above") if sign > 0 else ("min", "below")
-    if not np.ndim(limit):
+    if not np.ndim(limit) and not apart:
         reading = Reading(f"{extreme}({name})", (name,), sign=sign)
         return with_fields(event, response=named(reading)) if shape else event
     if is_traced(limit):
@@ -128,7 +138,11 @@ def _of_extreme(
         raise ValueError(
             f"the limits of {name!r} have the shape {np.shape(limit)}, but it has {shape}"
         ) from None
-    reading = Reading(f"{extreme}({name} - limits)", (name,), sign=sign, limits=np.asarray(limit))
+    excess = f"{name} - {'limits' if np.ndim(limit) else number(limit)}"
+    reading = Reading(
+        f"{extreme}({excess})" if shape else excess, (name,), None, sign, np.asarray(limit)
+    )
+    reading = replace(reading, event=repr(event) * apart)
     return Probability(named(reading), **{side: 0.0})
 
 
@@ -143,6 +157,7 @@ def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
     given = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
     try:
         shape = jax.eval_shape(lambda own: jnp.asarray(function(Recorder(own))), given).shape
+        _require_indices(function, shapes)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(
             f"a function of the responses fails with {error!r:.200}; "
@@ -153,13 +168,11 @@ def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
             f"a function of {list(read)} gives the shape {shape}, but must give one number, as "
             "jnp.max or jnp.mean does"
         )
-    _warn_of_indices(function, shapes)
     return tuple(read)
 
 
-def _warn_of_indices(function: OfResponses, shapes: Shapes) -> None:
-    """JAX silently takes the last entry for one beyond it. A few functions mean it to."""
-    ones = {name: jnp.ones(shape) for name, shape in shapes.items()}
-    error, _ = checkify.checkify(function, errors=checkify.index_checks)(ones)
-    if note := error.get():
-        warnings.warn(f"a function of the responses has {note}", stacklevel=1)
+def _require_indices(function: OfResponses, shapes: Shapes) -> None:
+    """JAX silently takes the last entry for one beyond it, where NumPy raises an IndexError."""
+    ones: dict = {name: np.ones(shape) for name, shape in shapes.items()}
+    with suppress(AttributeError, TypeError), np.errstate(all="ignore"):  # It needs JAX's arrays.
+        function(ones)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.numerics.precision import ROUNDING
 from jkrig.problem.outputs import Output
 
 NO_POINTS = np.empty((0, 0))
@@ -15,6 +16,11 @@ NO_POINTS = np.empty((0, 0))
 def derivative_name(response: str, variable: str) -> str:
     """Derivatives are stored as responses of their own."""
     return f"d({response})/d({variable})"
+
+
+def as_run_name(variable: str) -> str:
+    """An input's value is stored as a response, where it was run otherwise than it was asked."""
+    return f"as run({variable})"
 
 
 def is_derivative(name: str) -> bool:
@@ -26,6 +32,12 @@ class Request(NamedTuple):
 
     first: int
     points: np.ndarray
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """By column, how far another machine may put the same points."""
+        spread = np.ptp(self.points, axis=0) if len(self.points) else 0.0
+        return 1e-7 * spread + ROUNDING * np.abs(self.points).max(axis=0, initial=0)
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,8 @@ class Simulations:
     cost: float = 1.0  # Of one run
     cheaper: tuple["Simulations", ...] = ()
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # Columns of arrays, or of None
+    # The points as they were asked for, if a format or a rig has made others of some
+    orders: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -59,7 +73,13 @@ class Simulations:
             for own in (self.responses, self.arrays)
         )
         own: dict = {"points": self.points[rows], "failed": self.failed[rows]}
+        own["orders"] = None if self.orders is None else self.orders[rows]
         return replace(self, responses=responses, arrays=arrays, **own)
+
+    @property
+    def requested(self) -> np.ndarray:
+        """Each row's point as it was asked for."""
+        return self.points if self.orders is None else self.orders
 
     def columns(self, outputs: Sequence[Output]) -> np.ndarray:
         """(rows, outputs) responses, on their own scales."""
@@ -103,8 +123,8 @@ class Simulations:
 
     @property
     def asked(self) -> np.ndarray:
-        """The finished points, and then the running ones."""
-        return np.vstack([self.points, self.awaited])
+        """All points that were asked for: the finished ones, and then the running ones."""
+        return np.vstack([self.requested, self.awaited])
 
     def vacancies(self, batch: int) -> int:
         """How many new points keep a `batch` of workers busy."""
@@ -112,10 +132,9 @@ class Simulations:
 
     def rows_of(self, request: Request) -> np.ndarray:
         """For each point that was asked for its row, or −1."""
-        later, asked = self.points[request.first :], request.points
+        later, asked = self.requested[request.first :], request.points
         count = min(len(later), len(asked))
-        rounding = 1e-7 * np.abs(asked).max(axis=0, initial=0)  # Of another machine
-        if not count or np.all(np.abs(later[:count] - asked[:count]) <= rounding):
+        if not count or np.all(np.abs(later[:count] - asked[:count]) <= request.rounding):
             rows = np.append(np.arange(count), np.full(len(asked) - count, -1))
         else:
             rows = places(asked, later)

@@ -38,6 +38,8 @@ class Task:
     # Once the simulator has returned arrays: what the measures read of them, and all shapes
     readings: tuple[Reading, ...] = ()
     shapes: Shapes = field(default_factory=dict)
+    # Whether the event of a `failure_probability` has turned out to be the usual, safe side
+    is_yield: bool = False
 
     @classmethod
     def of(

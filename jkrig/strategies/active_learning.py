@@ -20,11 +20,13 @@ from jkrig.optimize.stopping import Streak, at_call_limit, converged
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS
 from jkrig.sampling.statistics import rule_of_three
 from jkrig.strategies.method import EVERYTHING, STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
+from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.updating import Fitter, WarmStart
 
 # The probability of samples whose sign may be wrong is held to this many half-widths. It guards
@@ -34,6 +36,8 @@ _MISCLASSIFIED = 1.5
 _SAMPLING_SHARE = 0.25
 # Where no sign is uncertain, the batch is chosen among this share of samples nearest to failure.
 _NEAREST = 0.02
+# Beyond this probability the other side is estimated. At a half, a study might never settle on one.
+_USUAL = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +90,7 @@ class _State(NamedTuple):
     warm: WarmStart | None = None
     settled: Streak = Streak(2)
     refutation: Refutation = Refutation()
+    is_yield: bool = False  # As in `Task`
 
 
 @method_of.register(ActiveLearning)
@@ -102,7 +107,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         return self.settings.initial or self.first_batch(max(12, 2 * len(self.space.uncertain) + 2))
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
-        settings, task = self.settings, self.task
+        settings, task = self.settings, replace(self.task, is_yield=state.is_yield)
         refutation = state.refutation.judged(task, data)
         fitted = refutation.fitted(data)
         surrogate, warm = Fitter(task, settings.kernel, modes=True).fit(fitted, state.warm, rng)
@@ -111,15 +116,16 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         points = stencil(self.space, data, warm.splits)
         # The last answer stands while a new mode's plane is measured.
         if len(points) and state.warm and data.remaining >= 1:
-            return Step(_State(state.samples, warm, refutation=refutation), points)
-        integrand = Integrand.of(surrogate, task.measures[0])
-        limit = LimitState.sampled(integrand, task.start, settings.sampler, state.samples, rng)
+            unsettled = state.settled.after(False)
+            return Step(state._replace(warm=warm, settled=unsettled, refutation=refutation), points)
+        limit = self._unsafe_side(surrogate, state, rng)
+        task = replace(task, is_yield=limit.integrand.is_yield)
         probability, error, _, terms, _ = limit.estimate
         lower, upper = limit.interval(rng)
         u, weights, _ = limit.samples
         failures = fit_mixture(u, weights * terms[:, 0], rng)
-        answer = replace(risk_answer(task, probability, (lower, upper)), message=_crash_note(limit))
-        answer = replace(answer, surrogate=surrogate, densities=(failures,))
+        answer = replace(_answer(task, limit, lower, upper), densities=(failures,))
+        answer = replace(answer, surrogate=surrogate)
 
         allowed = settings.tolerance * max(min(probability, 0.5), NEGLIGIBLE)
         uncertain = weights @ limit.misclassification / (_MISCLASSIFIED * allowed)
@@ -132,7 +138,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
             subproblem = Subproblem.of(task, surrogate, fitted, (failures,))
             claim = Claim(subproblem, task.start, answer.values)
             refutation, points = refutation.probing([claim], data, rng)
-        state = _State(samples, warm, settled, refutation)
+        state = _State(samples, warm, settled, refutation, task.is_yield)
         answer = refutation.reported(task, answer, data, warm.splits)
         if settled.complete and not len(points):
             return Step.last(state, self._conclusion(answer, upper, data, limit.sampler))
@@ -150,6 +156,21 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         fitted = replace(fitted, running=np.vstack([data.awaited, points]))
         more = self._batch(limit, criterion, fitted, self.allowance(count, data, settled), rng)
         return Step.of(state, joined(points, more), answer)
+
+    def _unsafe_side(self, surrogate: Surrogate, state: _State, rng: Rng) -> LimitState:
+        """The event, or its complement if it holds in most runs that give a result.
+
+        Samplers, tolerances and checks all go by the rarer side, whichever the user has named.
+        """
+
+        def sampled(is_yield: bool) -> LimitState:
+            side = Integrand.of(surrogate, self.task.measures[0], is_yield=is_yield).unsafe()
+            return LimitState.sampled(side, self.task.start, self.settings.sampler, samples, rng)
+
+        samples = state.samples
+        limit = sampled(state.is_yield)
+        excused = 0.0 if state.is_yield else limit.crash_probability
+        return sampled(not state.is_yield) if limit.estimate.value - excused > _USUAL else limit
 
     def _vacancies(self, data: Simulations, used: tuple[int, ...], taken: int) -> int:
         """Beside checks, only workers that would stand idle get more."""
@@ -198,8 +219,11 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         # A response that never moved gives no hint of how far failure is: only the count does.
         flat = any(np.ptp(data.succeeded.responses[name]) == 0 for name in self.task.responses)
         upper = rule_of_three(len(data)) if flat else NEGLIGIBLE
-        bounded = replace(answer, interval=(0.0, upper), message="")
-        return converged(bounded, f"no failure was found; the probability is below {upper:.2g}")
+        interval, note = (0.0, upper), f"no failure was found; the probability is below {upper:.2g}"
+        if answer.is_yield:
+            interval = (1 - upper, 1.0)
+            note = f"the event always held; the probability that it does not is below {upper:.2g}"
+        return converged(replace(answer, interval=interval, message=""), note)
 
 
 def expected_feasibility(margin: np.ndarray, deviation: np.ndarray) -> np.ndarray:
@@ -208,7 +232,13 @@ def expected_feasibility(margin: np.ndarray, deviation: np.ndarray) -> np.ndarra
     return deviation * ([1, -2, 1] @ (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
 
 
-def _crash_note(limit: LimitState) -> str:
-    share = limit.samples.weights @ limit.crashing()[0] / (limit.estimate.averages[0] + 1e-300)
-    note = f"{100 * share:.0f} % of the probability is where the simulator gives no result"
-    return note if round(100 * share) else ""
+def _answer(task: Task, unsafe: LimitState, lower: float, upper: float) -> Answer:
+    """The event's probability, from that of the `unsafe` side and its interval."""
+    probability, crashes = unsafe.estimate.value, unsafe.crash_probability
+    percent = round(100 * crashes / (unsafe.estimate.averages[0] + 1e-300))
+    whose = "complement's " * task.is_yield
+    note = f"{percent} % of the {whose}probability is where the simulator gives no result"
+    if task.is_yield:  # The event may be a usual failure after all, which crashes would add to.
+        probability, lower, upper = 1 - probability, 1 - upper, min(1 - lower + crashes, 1.0)
+    answer = risk_answer(task, probability, (lower, upper))
+    return replace(answer, is_yield=task.is_yield, message=note if percent else "")

@@ -74,8 +74,8 @@ class DirectMethod(Method[DirectSampling, _State]):
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
         """It knows its own samples by their values. Others have no known density."""
         old = len(data) - data.proposed
-        opening = self._advance(self._from(old, data), old, data).state.request.points[0]
-        same = np.isclose(data.points[old:], opening, rtol=1e-7, atol=0).all(axis=1)
+        opening = self._advance(self._from(old, data), old, data).state.request
+        same = np.all(np.abs(data.requested[old:] - opening.points[0]) <= opening.rounding, axis=1)
         first = old + int(np.argmax(np.append(same, True)))
         own = self._advance(self._from(first, data), first, data)
         return self._anew(data) if data.results_of(own.state.request) is None else own

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from jkrig.estimation.model_error import ScorePosterior, posterior_at
 from jkrig.kriging.kernels import Kernel
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, Checks
 from jkrig.optimize.curves import Curves
@@ -223,10 +224,10 @@ class PropagationMethod(Method[Propagation, _State]):
     ) -> np.ndarray:
         mean, deviation, *_ = values.reshape(-1, len(STATISTICS)).T
         noise = noise.reshape(-1, len(STATISTICS))[:, 0]
-        unit = np.maximum(deviation, _NOISE * noise) + 1e-9 * np.abs(mean)
+        unit = np.maximum(deviation, _NOISE * noise)
         # A response that never moves has no scale, and nothing to learn.
         unit[[not np.ptp(data.succeeded.responses[name]) for name in task.responses]] = np.inf
-        return self.settings.tolerance * np.outer(unit, _ALLOWED).ravel()
+        return np.outer(self.settings.tolerance * unit + ROUNDING * np.abs(mean), _ALLOWED).ravel()
 
     def _crash_note(self, surrogate: Surrogate, rng: Rng) -> str:
         if surrogate.crashes is None:

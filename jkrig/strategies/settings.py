@@ -6,6 +6,7 @@ from typing import get_type_hints
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jkrig.common.names import require_flag
 from jkrig.kriging.fitting.exact import require_kernel
 
 
@@ -19,8 +20,9 @@ class Strategy:
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
                 raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
-        if (asynchronous := getattr(self, "asynchronous", False)) not in (True, False):
-            raise ValueError(f"asynchronous must be True or False, not {asynchronous!r}")
+        for name, kind in get_type_hints(type(self)).items():
+            if kind is bool:
+                require_flag(name, getattr(self, name))
         require_kernel(getattr(self, "kernel", "auto"))
 
     def _require_numbers(

@@ -88,6 +88,8 @@ def _readout(
     rng: Rng,
 ) -> Readout | None:
     blocks = [rows_of(rows, name) for name in reading.responses]
+    if all(block.ndim == 1 for block in blocks):  # A number that an event reads apart
+        return None
     shapes = tuple(
         (name, own.shape[1:]) for name, own in zip(reading.responses, blocks, strict=True)
     )

@@ -4,7 +4,6 @@ Kriging would put half of such a plateau on each side of the threshold. So the p
 are replaced by those of a response that goes on through it, which has the same events.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,11 +17,14 @@ from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.types import Rng
+from jkrig.problem.arrays import for_shapes, with_readings
 from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, components_of, limit_state
+from jkrig.problem.readings import Shapes
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.problem.space import InputSpace
+from jkrig.problem.task import Task
 from jkrig.sampling.designs import column_scales
 
 # A threshold within this share of the response's range counts as lying on the plateau.
@@ -45,26 +47,45 @@ def _plateau(excess: np.ndarray) -> float | None:
     return float(levels[np.argmax(repeats)]) if repeats.max() > 1 else None
 
 
+def _readers(measures: Sequence[Measure]) -> Counter[str]:
+    """By response, how many unlike events and other measures read it."""
+    parts = [part for m in measures for part in list[Measure](components_of(m)) or [m]]
+    unlike = {repr(part): part for part in parts}.values()
+    return Counter(output.response for part in unlike for output in outputs_of(part))
+
+
+def _events(measures: Sequence[Measure]) -> list[Probability]:
+    return [event for measure in measures for event in components_of(measure)]
+
+
+def _rests(event: Probability, data: Simulations) -> bool:
+    return _plateau(_excess(event, data.responses[event.response])) is not None
+
+
+def for_results(stated: Task, task: Task, shapes: Shapes, data: Simulations) -> Task:
+    """The `stated` task as the runs so far need it; `task` itself if that still serves.
+
+    An event on a plateau gets a response of its own, where other measures need the true values.
+    """
+    read = {name for reading in task.readings for name in reading.responses}
+    if task is stated or any(task.shapes[name] != shapes.get(name) for name in read):
+        task = for_shapes(stated, shapes)
+    readers, good = _readers(task.measures), with_readings(task, data).succeeded
+    pairs = zip(_events(stated.measures), _events(task.measures), strict=True)
+    shared = [(given, own) for given, own in pairs if readers[own.response] > 1 and len(good)]
+    if apart := {repr(given) for given, own in shared if _rests(own, good)}:
+        return for_shapes(stated, shapes, apart | {own.event for own in task.readings})
+    return task
+
+
 def without_plateaus(
     space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: Rng
 ) -> tuple[Simulations, dict[str, np.ndarray]]:
     """The data with plateaus continued, and by response the variances of those guesses."""
-    parts = [part for m in measures for part in list[Measure](components_of(m)) or [m]]
-    parts = list({repr(part): part for part in parts}.values())
-    readers = Counter(output.response for part in parts for output in outputs_of(part))
-    responses, noise = dict(data.responses), {}
-    for event in parts:
-        if not isinstance(event, Probability):
-            continue
+    responses, noise, readers = dict(data.responses), {}, _readers(measures)
+    for event in {repr(event): event for event in _events(measures)}.values():
         name, values = event.response, data.responses[event.response]
-        if _plateau(_excess(event, values)) is None:
-            continue
-        if readers[name] > 1:  # The others need its true values.
-            warnings.warn(
-                f"{event} will be wrong: {name!r} rests on that threshold, and another measure "
-                "reads it too. Let the simulator return it under a second name for this event",
-                stacklevel=1,
-            )
+        if readers[name] > 1 or not _rests(event, data):
             continue
         responses[name], noise[name] = continued(
             event, space.model_inputs(data.points), values, rng

@@ -1,12 +1,12 @@
 """`fit`: from the user's data to a model."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import cast
 
 import numpy as np
 
+from jkrig.common.names import require_flag
 from jkrig.common.progress import late_progress
 from jkrig.kriging.categories import categories_of
 from jkrig.kriging.columns import Labels, labels_of
@@ -127,8 +127,7 @@ def fit(
     if not isinstance(warm_start, Model | Ensemble | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
     for name, flag in {"shared": shared, "restricted": restricted, "calibrate": calibrate}.items():
-        if isinstance(flag, str) and flag:
-            warnings.warn(f"{name}={flag!r} counts as True; give True or False", stacklevel=3)
+        require_flag(name, flag)
     choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
     labels = labels_of(X, y)
     labels = labels._replace(categories=categories_of(X, labels.inputs))

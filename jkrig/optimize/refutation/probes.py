@@ -49,14 +49,21 @@ class Claim:
     values: np.ndarray
 
     @cached_property
+    def probabilities(self) -> list[tuple[Criterion, float]]:
+        """Each one by its rarer side, since a yield is as right as its complement is."""
+        pairs = zip(self.subproblem.criteria, self.values, strict=True)
+        return [
+            criterion.rarer_side(value) for criterion, value in pairs if criterion.is_probability
+        ]
+
+    @cached_property
     def risks(self) -> list[tuple[Criterion, float]]:
         """Each probability or tail, with the size beside which a missed mode would matter."""
-        risks = []
-        for index, (c, value) in enumerate(zip(self.subproblem.criteria, self.values, strict=True)):
-            if c.is_probability:
-                risks.append((c, max(value, c.level or 0, NEGLIGIBLE)))
-            elif c.rarity:
-                risks.append((replace(c, integrand=c.exceeding(self.tails[index])), c.rarity))
+        risks = [(c, max(value, c.level or 0, NEGLIGIBLE)) for c, value in self.probabilities]
+        for index, threshold in self.tails.items():
+            tail = self.subproblem.criteria[index]
+            event = replace(tail, integrand=tail.exceeding(threshold))
+            risks.append((event, cast(float, tail.rarity)))
         return risks
 
     @cached_property
@@ -76,8 +83,7 @@ class Claim:
         return any(
             cast(Integrand, c.integrand).surrogate.modes is not None
             and p >= _MATTERS * (c.level or 0)
-            for c, p in zip(self.subproblem.criteria, self.values, strict=True)
-            if c.is_probability
+            for c, p in self.probabilities
         )
 
     @property
@@ -107,8 +113,9 @@ class Claim:
         simulated, covers = space.normals(near.asked, self.x), list[Cover]()
         for (criterion, _), index in zip(self.risks, indices, strict=True):
             measure = cast(Measure, criterion.quantity)
-            fails = observed_terms(measure, near)[:, 0] if len(near) else np.empty(0)
             integrand = cast(Integrand, criterion.integrand)
+            like = integrand if criterion.is_probability else None
+            fails = observed_terms(measure, near, like)[:, 0] if len(near) else np.empty(0)
             if isinstance(event := integrand.performance, Exceeding):
                 fails = 1.0 * ~(event.signs[0] * (fails - float(event.thresholds[0])) <= 0)
             if len(near.running):

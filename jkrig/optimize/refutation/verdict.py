@@ -80,7 +80,7 @@ def verdict(
         better = scale.sign * (said - seen) > _BETTER * scale.unit
         contradicts |= elsewhere & surprised[0] & better
     risks = (c.integrand for c in subproblem.criteria if c.integrand and c.is_probability)
-    foreseen = np.any([pointwise(risk, X)[0] > 0.5 for risk in risks], axis=0)
+    foreseen = np.any([(pointwise(r, X)[0] > 0.5) == r.crashes_count for r in risks], axis=0)
     contradicts |= crash is not None and crash > SURE  # If it worked after all
     worked = ~results.failed
     mild, grave = contradicts & worked
