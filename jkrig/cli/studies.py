@@ -14,7 +14,7 @@ from jkrig.problem.axes import in_users_terms
 from jkrig.storage.definition import axes_of
 from jkrig.storage.directory import read_study
 from jkrig.storage.export import csv_text
-from jkrig.storage.ledger import OK, PENDING
+from jkrig.storage.ledger import INCOMPLETE, OK, PENDING, has_failed
 from jkrig.storage.store import FILE
 
 _FIELDS: dict[type, tuple] = {
@@ -62,9 +62,10 @@ def status(arguments: Namespace) -> Printout:
         **({"cost": ledger.cost()} if len(ledger.costs) > 1 else {}),
         "succeeded": states.pop(OK, 0),
         "pending": states.pop(PENDING, 0),
+        **({INCOMPLETE: states.pop(INCOMPLETE)} if INCOMPLETE in states else {}),
         "failed": sum(states.values()),
     }
-    if causes := [cause for cause in ledger.column("causes") if cause]:
+    if causes := list(ledger.column("causes")[has_failed(ledger.column("status"))]):
         record["last_failure"] = causes[-1]
     answer = answer or {}
     record["state"] = answer["message"] if answer.get("ended") else "not finished"

@@ -144,6 +144,7 @@ def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
         inputs=study.get("inputs"),
         noise=study.get("noise"),
         cheaper=cheaper,
+        error_codes=study.get("error_codes"),
     )
 
 
@@ -224,8 +225,8 @@ def read_study_file(path: Path) -> Callable[..., Reported]:
             raise ValueError(
                 f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
             )
-        allowed = "version", "directory", "data", "inputs", "noise", *_OPTIONS, *_SECTIONS
-        keys(study, allowed, ["simulator"])
+        allowed = "version", "directory", "data", "inputs", "noise", "error_codes"
+        keys(study, [*allowed, *_OPTIONS, *_SECTIONS], ["simulator"])
         design = Designs.of(study.get("design", {}))
         problem = _problem(study, design, path.parent)
         options = _options(study, path)

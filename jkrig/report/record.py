@@ -1,7 +1,8 @@
 """All that a report shows, from a result or from a study's directory."""
 
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from jkrig.running.answers import iteration_of
 from jkrig.running.assessment import assessment
 from jkrig.running.results import Iteration, Reported
 from jkrig.running.statement import statement
-from jkrig.storage.definition import axes_of
+from jkrig.storage.definition import axes_of, spelt_out_arguments
 from jkrig.storage.directory import read_study
+from jkrig.storage.privacy import redacted, with_programs_only, without_arguments
 from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, Store
 
 
@@ -35,6 +37,23 @@ class Record:
     calls: int
     cost: float
 
+    def shareable(self, arguments: Sequence[str] = ()) -> "Record":
+        """Without home folders and credentials, or the `arguments` that an older study holds."""
+
+        def clean(text: str) -> str:
+            return redacted(without_arguments(text, arguments))
+
+        causes = np.array(list(map(clean, self.causes)), object)
+        columns = {
+            name: causes if own.dtype == object and np.array_equal(own, self.causes) else own
+            for name, own in self.simulations.items()
+        }
+        statement = self.statement and with_programs_only(self.statement)
+        message = clean(self.message)
+        return replace(
+            self, statement=statement, message=message, simulations=columns, causes=causes
+        )
+
     @classmethod
     def of_result(cls, result: Reported) -> "Record":
         findings = inner(result)
@@ -54,7 +73,7 @@ class Record:
             run.causes,
             result.nfev,
             result.cost,
-        )
+        ).shareable()
 
     @classmethod
     def of_directory(cls, directory: Path) -> "Record":
@@ -82,4 +101,4 @@ class Record:
             ledger.column("causes"),
             ledger.calls(),
             ledger.cost(),
-        )
+        ).shareable(spelt_out_arguments(definition))

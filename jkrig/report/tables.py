@@ -9,9 +9,10 @@ import numpy as np
 
 from jkrig.common.display import brief
 from jkrig.optimize.statistics import STATISTICS
+from jkrig.problem.measures import number
 from jkrig.report.record import Record
 from jkrig.report.verdict import with_error
-from jkrig.storage.ledger import OK, PENDING
+from jkrig.storage.ledger import has_failed
 
 MOST_RUNS = 5000  # A browser sorts so many in a second or two.
 _MOST_CAUSES, _MOST_IDS = 50, 12
@@ -56,12 +57,12 @@ def design(record: Record) -> Table:
 
 
 def _limit(constraint: dict) -> str:
-    return f"{'at most' if constraint['sign'] > 0 else 'at least'} {constraint['limit']:g}"
+    return f"{'at most' if constraint['sign'] > 0 else 'at least'} {number(constraint['limit'])}"
 
 
 def _estimate(constraint: dict, value: float, error: float) -> str:
     on_limit = abs(value - constraint["limit"]) < constraint.get("slack", 0.0)
-    return f"{constraint['limit']:g}, to rounding" if on_limit else with_error(value, error)
+    return f"{number(constraint['limit'])}, to rounding" if on_limit else with_error(value, error)
 
 
 def constraints(record: Record) -> Table:
@@ -139,7 +140,7 @@ def validation(record: Record) -> Table:
 def failures(record: Record) -> Table:
     """The commonest causes first."""
     runs = defaultdict(list)
-    for run in np.flatnonzero((record.status != OK) & (record.status != PENDING)).tolist():
+    for run in np.flatnonzero(has_failed(record.status)).tolist():
         runs[record.status[run], record.causes[run]].append(run)
     ranked = sorted(runs.items(), key=lambda item: -len(item[1]))
     rows = [

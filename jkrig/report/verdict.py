@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.common.display import brief
+from jkrig.common.display import brief, to_its_error
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.report.record import Record
 from jkrig.sampling.statistics import Z_95
-from jkrig.storage.ledger import OK, PENDING
+from jkrig.storage.ledger import PENDING, has_failed
 
 
 class Trust(NamedTuple):
@@ -23,12 +23,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def rounded(value: float, error: float = 0.0) -> str:
-    """To two digits of its error, within three to six of its own."""
-    if not math.isfinite(value):
-        return "unknown"
-    ratio = abs(value) / error if error > 0 else 0
-    digits = min(max(math.floor(math.log10(ratio)) + 2, 3), 6) if 0 < ratio < math.inf else 5
-    return f"{value:.{digits}g}"
+    """To two digits of its error, and at least three of its own."""
+    return to_its_error(value, error, 3) if math.isfinite(value) else "unknown"
 
 
 def with_error(value: float, error: float) -> str:
@@ -41,7 +37,7 @@ def sentence(text: str) -> str:
 
 
 def _failed(record: Record) -> int:
-    return int(np.sum((record.status != OK) & (record.status != PENDING)))
+    return int(np.sum(has_failed(record.status)))
 
 
 def answer(record: Record) -> list[str]:
@@ -77,7 +73,7 @@ def answer(record: Record) -> list[str]:
             else [sentence(claim)]
         )
     low, high = last.interval or (value - Z_95 * error, value + Z_95 * error)
-    low = max(low, 0.0) if probability else low
+    low, high = (max(low, 0.0), min(high, 1.0)) if probability else (low, high)
     return [
         sentence(claim),
         f"With 95 % confidence it lies between {rounded(low, error)} and {rounded(high, error)}.",

@@ -20,7 +20,7 @@ from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Iteration, Reported, Result, Risk
 from jkrig.running.spread import Spread
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import OK, PENDING, Ledger
+from jkrig.storage.ledger import CODE, Ledger, has_failed
 
 _RESULTS: dict[str, type[Reported]] = {
     "minimize": Result,
@@ -55,9 +55,9 @@ def _iteration(task: Task, calls: int, answer: Answer) -> Iteration:
 
 
 def _completed(task: Task, answer: Answer) -> Task:
-    """`propagate` may have learnt its responses from the simulator."""
+    """The task with what the runs have shown: an event's side, or `propagate`'s responses."""
     if task.kind != "propagate":
-        return task
+        return replace(task, is_yield=answer.is_yield)
     return for_responses(task, [own.response for own in getattr(answer.surrogate, "outputs", ())])
 
 
@@ -104,7 +104,7 @@ def findings_of(loop: Loop, answer: Answer, ledger: Ledger) -> Findings:
 def build_result(loop: Loop, answer: Answer, history: list[Entry], ledger: Ledger) -> Reported:
     task, findings = loop.method.task, findings_of(loop, answer, ledger)
     status, data = findings.run.status, findings.data
-    failed, message = (status != OK) & (status != PENDING), answer.message
+    failed, message = has_failed(status), answer.message
     if failed.any():
         message += f"; {failed.sum()} of {len(status)} simulations failed"
         if data.cheaper:
@@ -112,6 +112,7 @@ def build_result(loop: Loop, answer: Answer, history: list[Entry], ledger: Ledge
         risks = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
         if risks and (data.failed.any() or not data.cheaper):
             message += ", and where they fail counts as unsafe"
+        message += "".join(f"; {cause}" for cause in sorted({*findings.run.causes[status == CODE]}))
     used = levels_used(answer.surrogate.model) if answer.surrogate else np.empty(0)
     for level, own in enumerate(data.cheaper, start=1):
         if len(own) and level not in used:

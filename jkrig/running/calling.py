@@ -20,13 +20,12 @@ from jkrig.common.names import nearest, unknown
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
 from jkrig.problem.expectations import Statistic
 from jkrig.problem.fidelity import Simulator
-from jkrig.problem.simulations import derivative_name, is_derivative
+from jkrig.problem.simulations import as_run_name, derivative_name, is_derivative
 from jkrig.problem.task import Task
 from jkrig.running.command import Command, NotFinished
+from jkrig.running.templates import as_written
 from jkrig.storage.inbox import Inbox
-from jkrig.storage.ledger import MALFORMED, OK, Ledger, Outcome
-
-MISSHAPEN = "wrong shape"
+from jkrig.storage.ledger import MALFORMED, MISSING, OK, Outcome
 
 
 def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
@@ -116,7 +115,7 @@ def read_responses(
     for name in needed:
         if name not in responses:
             misspelt = nearest(name, responses.keys() - needed, cutoff=0.8)
-            status[:] = MALFORMED if misspelt else "missing"
+            status[:] = MALFORMED if misspelt else MISSING
             causes[:] = f"the measures name an {unknown('response', name, responses)}"
             break
         gaps = ~np.isfinite(responses[name])
@@ -129,17 +128,10 @@ def read_responses(
     return Outcome(ids, responses, list(status), list(causes))
 
 
-def with_shapes_checked(outcome: Outcome, names: Sequence[str], ledger: Ledger) -> Outcome:
-    """A run fails if one of the `names` has another shape than in the runs before it."""
-    if OK not in outcome.status:
-        return outcome
-    run, batch = outcome.ids[0], ledger.batch_of(outcome.ids[0])
-    shapes = ledger.shapes(batch.levels[run - batch.first])
-    for name in names:
-        if (own := outcome.responses[name].shape[1:]) != shapes.get(name, own):
-            cause = f"response {name!r} has the shape {own}, but earlier runs gave {shapes[name]}"
-            return failure(outcome.ids, MISSHAPEN, cause)._replace(responses=outcome.responses)
-    return outcome
+def with_inputs_as_run(outcome: Outcome, inputs: Mapping[str, float]) -> Outcome:
+    """One run's outcome, with the values of some inputs that it had in place of those asked for."""
+    stored = {as_run_name(name): np.array([value], float) for name, value in inputs.items()}
+    return outcome._replace(responses=outcome.responses | stored)
 
 
 @dataclass(frozen=True)
@@ -204,6 +196,15 @@ class Call:
         inputs: dict = values_by_name(self.names, self.axes, points[0])
         if stacked := self.vectorized and not isinstance(simulator, Command):
             inputs = in_users_terms(dict(zip(self.names, points.T.copy(), strict=True)), self.axes)
+        outcome = self._outcome(ids, simulator, inputs, stacked, start)
+        if not isinstance(simulator, Command):
+            return outcome
+        written: dict = as_written(inner(simulator).texts, inputs)
+        return with_inputs_as_run(outcome, {n: v for n, v in written.items() if v != inputs[n]})
+
+    def _outcome(
+        self, ids: np.ndarray, simulator: Simulator, inputs: dict, stacked: bool, start: bool
+    ) -> Outcome:
         try:
             with jax.enable_x64(self.float64):
                 if isinstance(simulator, Command) and self.folder:

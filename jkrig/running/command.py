@@ -20,10 +20,13 @@ from numpy.typing import ArrayLike
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
-from jkrig.problem.variables import Value, is_number
+from jkrig.problem.variables import Value
+from jkrig.running.templates import as_written, filled
+from jkrig.storage.fingerprints import Fingerprints, digest, of_file, of_function
+from jkrig.storage.privacy import without_arguments
 from jkrig.storage.text import decode, parse_number
 
-_PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*?))?\s*\}\}")
+_TAIL = 400  # Characters of a failed run's log that its cause quotes
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 _MARKER = ".jkrig-finished.json"
 
@@ -45,12 +48,51 @@ class Program:
     parser: Callable[[Path], Mapping[str, ArrayLike]] | None
     timeout: float | None
 
-    def check(self, example: Mapping[str, Value]) -> None:
+    @property
+    def texts(self) -> list[str]:
+        return [*self.templates.values(), *self.argv]
+
+    def check(self, low: Mapping[str, Value], high: Mapping[str, Value]) -> None:
+        """Raise if it cannot be run at inputs that lie between these."""
         for source, text in (*self.templates.items(), *(("the command", a) for a in self.argv)):
             try:
-                _fill(text, example)
+                filled(text, low)
             except ValueError as error:
                 raise ValueError(f"{source}: {error}") from None
+        least, most = as_written(self.texts, low), as_written(self.texts, high)
+        for name in (name for name in low if least[name] == most[name] and low[name] != high[name]):
+            raise ValueError(
+                f"the format of {name!r} writes both {low[name]:.4g} and {high[name]:.4g} as "
+                f"{least[name]:g}; give it more digits, as in {{{{{name}:.6e}}}}"
+            )
+
+    def require(self, responses: Sequence[str]) -> None:
+        """Raise if its patterns show that it cannot give one of the `responses`."""
+        known = [*self.patterns, *self.arrays]
+        for name in (name for name in responses if known and not self.parser and name not in known):
+            raise ValueError(f"the measures name an {unknown('response', name, known)}")
+
+    @property
+    def _files(self) -> dict[str, str]:
+        """The path of each argument that names a file, by how it was given."""
+        paths = {
+            given: own.rpartition("=")[2] for given, own in zip(self.given, self.argv, strict=True)
+        }
+        return {
+            given: own for given, own in paths.items() if os.path.isabs(own) and os.path.isfile(own)
+        }
+
+    def fingerprints(self) -> Fingerprints:
+        """Of the program, the files that its arguments name, and its parser."""
+        program, *_ = self.given
+        paths = self._files | {program: shutil.which(self.argv[0]) or ""}
+        found = {
+            f"the file {Path(own).name}": of_file(Path(own))
+            for own in paths.values()
+            if os.access(own, os.R_OK)
+        }
+        found["the program's path"] = digest(program)
+        return found | (of_function(self.parser, "the parser") if self.parser else {})
 
     def description(self) -> Json:
         """All that decides its results. Line ends and the program's folder differ by machine."""
@@ -58,7 +100,7 @@ class Program:
         return {
             "command": _digest(texts),
             "program": Path(self.given[0]).name,
-            "arguments": self.given[1:],
+            "arguments": digest(self.given[1:]),  # They may hold a password.
             "output": self.output,
             "patterns": sorted([name, own.pattern] for name, own in self.patterns.items()),
             "arrays": sorted([name, own.pattern] for name, own in self.arrays.items()) or None,
@@ -73,9 +115,12 @@ class Program:
             raise NotFinished
         inputs = {n: v if isinstance(v, int | str | None) else float(v) for n, v in inputs.items()}
         timeout = self.timeout or timeout
-        files = {name: _fill(text, inputs, as_bytes=True) for name, text in self.templates.items()}
-        files = {"inputs.json": json.dumps(inputs, indent=1)} | files
-        argv = [_fill(argument, inputs) for argument in self.argv]
+        written = as_written(self.texts, inputs)
+        files = {
+            name: filled(text, written, as_bytes=True) for name, text in self.templates.items()
+        }
+        files = {"inputs.json": json.dumps(written, indent=1)} | files
+        argv = [filled(argument, written) for argument in self.argv]
         key = _digest([*argv, *files.values()])
         job: Json = {"argv": argv, "files": files, "timeout": timeout, "key": key}
         job |= {"inputs": inputs, "start": start}
@@ -88,8 +133,9 @@ class Program:
             raise TimeoutError(f"no result within {timeout:g} s; see {folder}")
         if code:
             paths = folder / "stderr.log", folder / "stdout.log"
-            logs = (path.read_bytes()[-400:].strip() for path in paths)
-            tail = next(filter(None, logs), b"no output").decode(errors="replace")
+            log = next(filter(None, (path.read_bytes().strip() for path in paths)), b"no output")
+            options = set(self.given[1:]) - {*self.templates, *self._files}
+            tail = without_arguments(log[-20 * _TAIL :].decode(errors="replace"), options)[-_TAIL:]
             raise RuntimeError(f"{self.given[0]} ended with code {code} in {folder}: {tail}")
         return self.parser(folder) if self.parser else self._read(folder / self.output)
 
@@ -120,8 +166,9 @@ class Program:
 class Command(Facade[Program]):
     """A program that runs, without a shell, in a fresh folder for each simulation. POSIX only.
 
-    `{{name}}` or `{{name:.6e}}` in a template or an argument becomes that input's value. The folder
-    also gets `inputs.json`, and keeps `stdout.log` and `stderr.log`.
+    `{{name}}` or `{{name:.6e}}` in a template or an argument becomes that input's value, in at
+    most 20 characters unless its format says otherwise. A study records the value as it was
+    written. The folder also gets `inputs.json`, and keeps `stdout.log` and `stderr.log`.
 
     Args:
         argv: The program and its arguments. Those that name a file in `base` get its full path.
@@ -218,20 +265,6 @@ def _read_template(path: Path) -> str:
         return path.read_bytes().decode("latin-1")
     except OSError as error:
         raise FileNotFoundError(f"cannot read the template {path}: {error.strerror}") from None
-
-
-def _fill(text: str, inputs: Mapping[str, Value], *, as_bytes: bool = False) -> str:
-    """With `as_bytes` each character of the text is a byte, and labels go in as UTF-8."""
-    names = {name.encode().decode("latin-1"): name for name in inputs} | {n: n for n in inputs}
-
-    def value(match: re.Match) -> str:
-        if match[1] not in names:
-            raise ValueError(unknown("input", match[1], inputs))
-        given = inputs[names[match[1]]]
-        own = format(given if is_number(given) else str(given), match[2] or "")
-        return own.encode().decode("latin-1") if as_bytes else own
-
-    return _PLACEHOLDER.sub(value, text)
 
 
 def _pattern(name: str, text: str) -> re.Pattern:

@@ -22,8 +22,9 @@ from jkrig.running.driver import Driver
 from jkrig.running.executors import size_of
 from jkrig.running.pools import Job, pool_of
 from jkrig.running.results import Reported
+from jkrig.running.reviewing import set_up_fault
 from jkrig.storage.directory import RUNS
-from jkrig.storage.ledger import MALFORMED, Ledger, Outcome, with_levels
+from jkrig.storage.ledger import Ledger, Outcome, with_levels
 
 # Rows for one call of a vectorised simulator: what an exception or a kill can cost at most.
 _LARGEST_CALL = 4096
@@ -56,12 +57,8 @@ def run(
         def record(outcome: Outcome) -> None:
             driver.record(outcome)
             show(int(driver.ledger.cost()), answer)
-            if outcome.status[0] == MALFORMED:
-                level = driver.ledger.column("levels")[outcome.ids[0]]
-                if not driver.ledger.successes(level):
-                    raise SimulatorError(
-                        f"cheaper[{level - 1}]: " * bool(level) + outcome.causes[0]
-                    )
+            if fault := set_up_fault(driver.task, driver.ledger, outcome):
+                raise SimulatorError(fault)
 
         if driver.inbox:
             with suppress(OSError):

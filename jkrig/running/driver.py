@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,17 +20,20 @@ from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, findings_of, headline
 from jkrig.running.assessment import assessment
-from jkrig.running.calling import MISSHAPEN, with_shapes_checked
 from jkrig.running.command import Command
 from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Reported
+from jkrig.running.retries import outage
+from jkrig.running.reviewing import Verdicts, require_usual_shapes, reviewed
+from jkrig.running.seeding import changed_seeds
 from jkrig.running.statement import statement
 from jkrig.storage import inbox, locks, snapshot
-from jkrig.storage.definition import describe
+from jkrig.storage.definition import CODE, describe, edited
 from jkrig.storage.directory import holds, prepare
+from jkrig.storage.fingerprints import Fingerprints, of_function
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending
-from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, Store
+from jkrig.storage.ledger import INCOMPLETE, Batch, Ledger, Outcome, has_failed, require_pending
+from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, VOLATILE, Store
 
 
 class Driver:
@@ -44,10 +47,11 @@ class Driver:
         self.inbox = inbox.Inbox(directory / inbox.FOLDER) if directory else None
         self._history: list[Entry] = []
         self._store: Store | None = None
+        self._has_run = False
         self._known: tuple | None = None  # The stamp of the state file that the loop is at
         commands = [_described(simulator, task) for simulator in simulators_of(task.problem)]
         if directory:
-            self._definition = with_float64(describe)(task, commands)
+            self._definition = with_float64(describe)(task, commands, _fingerprints(task))
             self._claim(directory, same_simulator)
         if seeds:
             self._begin_with(seeds)
@@ -68,8 +72,15 @@ class Driver:
             with self.opened():
                 if not self.ledger.batches:  # Another process may have been quicker.
                     self._book(seeds)
-        if not np.array_equal(self.ledger.batches[0].points, seeds.points, equal_nan=True):
-            raise StorageError(f"the study in {self.directory} began with other `data`")
+        if change := changed_seeds(self.task, first := self.ledger.batches[0], seeds):
+            raise StorageError(
+                f"the study in {self.directory} began with other `data`: {change}. "
+                "Use a new directory"
+            )
+        # Up to format 4, a gap was stored as a failure.
+        if len(gaps := np.flatnonzero((seeds.status == INCOMPLETE) & has_failed(first.status))):
+            with self.opened():
+                self._amend({run: (INCOMPLETE, seeds.causes[run]) for run in gaps.tolist()})
 
     @contextmanager
     def _connected(self, directory: Path, *held: AbstractContextManager) -> Iterator[Store]:
@@ -91,7 +102,7 @@ class Driver:
             directory, *([locks.running(directory)] if to_run else by_hand)
         ) as store:
             self.ledger, self._history = store.load(*self._layout), store.history()
-            self.loop.learn_shapes(self.ledger)
+            self._learn_readings()
             path = directory / snapshot.FILE
             if (stamp := _stamp(path)) != self._known:
                 self.loop.resume(snapshot.read_snapshot(path, self.loop.method), self.ledger)
@@ -103,18 +114,45 @@ class Driver:
                 yield
             finally:
                 self._store = None
+                if to_run and self._has_run:
+                    with suppress(StorageError):  # It must not hide why the study has ended.
+                        self._note_volatile(store)
 
     def _book(self, batch: Batch) -> None:
         if self._store:
             self._store.add(batch)
         self.ledger.batches.append(batch)
 
+    def _amend(self, verdicts: Verdicts) -> None:
+        if self._store and verdicts:
+            self._store.amend(verdicts)
+        for run, verdict in verdicts.items():
+            self.ledger.amend(run, *verdict)
+
+    def _learn_readings(self) -> None:
+        """A measure that does not fit the very first run may fit all others."""
+        with suppress(*[ValueError] * (self.ledger.successes() < 2)):
+            self.loop.learn_readings(self.ledger)
+
+    def _note_volatile(self, store: Store) -> None:
+        """What a simulator changes as it runs, such as a count or a log, is no part of its code.
+
+        Files are judged by the first run alone, since later it may be the user who edits them.
+        """
+        known, now = store.note(VOLATILE) or [], _fingerprints(self.task, files=not self._has_run)
+        if new := set(edited(self._definition[CODE], now)) - set(known):
+            store.add_notes({VOLATILE: sorted([*known, *new])})
+        self._has_run = True
+
     def record(self, outcome: Outcome) -> None:
-        outcome = with_shapes_checked(outcome, self.task.responses, self.ledger)
         if self._store:
             self._store.record(outcome)
+            if not self._has_run:
+                self._note_volatile(self._store)
         self.ledger.record(outcome)
-        self.loop.learn_shapes(self.ledger)
+        if self.ledger.calls() <= 2:  # Later it waits for a step, since it reads all runs.
+            self._amend(reviewed(self.task, self.ledger))
+            self._learn_readings()
 
     def _step(self) -> None:
         loop, last = self.loop, self.loop.position.answer
@@ -148,6 +186,7 @@ class Driver:
 
     def advance(self) -> np.ndarray:
         """The ids of the runs that are out or wait, with any that the method now asks for."""
+        self._amend(reviewed(self.task, self.ledger))
         while (batch := self.loop.next_batch(self.ledger)) or self.loop.is_due(self.ledger):
             if batch:
                 self._book(batch)
@@ -169,12 +208,12 @@ class Driver:
         """It waits for no step of another process."""
         (run,), status = outcome.ids, self.ledger.column("status")
         if known := run < len(status):  # Else another process has asked for it.
-            outcome = with_shapes_checked(outcome, self.task.responses, self.ledger)
-            if outcome.status[0] == MISSHAPEN:
-                raise ValueError(f"trial {run}: {outcome.causes[0]}")
+            require_usual_shapes(self.task, self.ledger, outcome)
         if self.directory:
             with self._connected(self.directory, locks.visiting(self.directory)) as store:
                 store.record(outcome)
+                if not self._has_run:
+                    self._note_volatile(store)
         else:
             require_pending(run, status[run] if known else None)
         if known:
@@ -194,15 +233,33 @@ class Driver:
             raise ValueError("there is no answer yet: tell the results of the first trials")
         answer = position.answer
         if not loop.has_ended(ledger):
-            answer = replace(answer, success=False, message="the study is not finished")
+            answer = replace(
+                answer, success=False, message=outage(ledger) or "the study is not finished"
+            )
         return build_result(loop, answer, _with_latest(self._history, position), ledger)
 
 
 def _described(simulator: Simulator | None, task: Task) -> Json:
     if not isinstance(simulator, Command):
         return None
-    inner(simulator).check(task.space.by_name(with_float64(task.space.quantiles)([0.0])[0]))
-    return inner(simulator).description()
+    space, program = task.space, inner(simulator)
+    low, high = with_float64(space.quantiles)([-2.0, 2.0], task.start)
+    if not task.is_fixed:
+        low[: len(space.design)], high[: len(space.design)] = space.lower, space.upper
+    program.check(space.by_name(low), space.by_name(high))
+    program.require(task.responses)
+    return program.description()
+
+
+def _fingerprints(task: Task, *, files: bool = True) -> list[Fingerprints | None]:
+    """By level. Without `files`, a command has none."""
+
+    def of(simulator: Simulator | None) -> Fingerprints | None:
+        if isinstance(simulator, Command):
+            return inner(simulator).fingerprints() if files else None
+        return None if simulator is None else of_function(simulator, "the simulator")
+
+    return list(map(of, simulators_of(task.problem)))
 
 
 def _with_latest(history: list[Entry], position: Position) -> list[Entry]:

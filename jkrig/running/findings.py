@@ -62,7 +62,10 @@ class Findings:
         if answer.surrogate is None:
             raise ValueError("this strategy built no surrogate")
         density = answer.densities[index] if answer.densities else None
-        return Criterion.of(task.space, *task.roles[index], self.data, answer.surrogate, density)
+        role, surrogate = task.roles[index], answer.surrogate
+        return Criterion.of(
+            task.space, *role, self.data, surrogate, density, is_yield=task.is_yield
+        )
 
     @on_host
     def function(self, index: int, count: int = 16384, seed: int = 0) -> PureEstimator:
@@ -92,9 +95,12 @@ class Findings:
         region = self.answer.region or Box.whole(len(space.design))
         if x is not None:
             region = Box(unit := space.to_unit(x), unit)
+        value = float(np.median(self.answer.values[..., index]))
+        if criterion.is_probability:
+            criterion = criterion.rarer_side(value)[0]
         integrand = cast(Integrand, criterion.integrand)
         if criterion.rarity:
-            integrand = criterion.exceeding(float(np.median(self.answer.values[..., index])))
+            integrand = criterion.exceeding(value)
         ranked = ranking(space, integrand, criterion.proposal, region.place, task.seed)
         return {n: v for n, v in ranked.items() if x is None or n not in space.design}
 

@@ -14,11 +14,12 @@ from jkrig.optimize.admissible import admitted, are_new, leaves_room
 from jkrig.optimize.answer import Answer, no_design
 from jkrig.optimize.noise_checks import undeclared_noise, vetted
 from jkrig.optimize.stopping import stopped
-from jkrig.problem.arrays import for_shapes, with_readings
+from jkrig.problem.arrays import with_readings
 from jkrig.problem.simulations import NO_POINTS, Simulations
-from jkrig.running.calling import MISSHAPEN
-from jkrig.storage.ledger import OK, Batch, Ledger, with_levels
+from jkrig.running.retries import control_run, outage, worth_retrying
+from jkrig.storage.ledger import MISSHAPEN, OK, Batch, Ledger, with_levels
 from jkrig.strategies.method import Method, Step
+from jkrig.surrogate.plateaus import for_results
 
 # A fault in the set-up fails everywhere, so this many retries are enough to tell.
 _SET_UP_RETRIES = 3
@@ -54,17 +55,31 @@ class Loop:
         self.method, self.budget, self.retries = method, budget, retries
         self.position = Position()
         self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
-        self._has_proposed = self._knows_shapes = False
+        self._stated, self._has_proposed = method.task, False
         self._next_look: float = _FIRST_LOOK
         release_if_crowded()
 
-    def learn_shapes(self, ledger: Ledger) -> None:
-        """The first result tells which responses are arrays. The method gets their readings."""
-        if not self._knows_shapes and (shapes := ledger.shapes()):
-            task = with_float64(for_shapes)(self.method.task, shapes)
+    def learn_readings(self, ledger: Ledger) -> None:
+        """Give the method a task whose measures read single numbers, as far as the runs show.
+
+        They tell which responses are arrays, and which rest on an event's threshold.
+        """
+        if shapes := ledger.shapes():
+            runs = ledger.simulations(ledger.finished(), 0)
+            task = with_float64(for_results)(self._stated, self.method.task, shapes, runs)
             if task is not self.method.task:
                 self.method = type(self.method)(self.method.settings, task)
-            self._knows_shapes = True
+
+    def _digest(self, ledger: Ledger, rows: np.ndarray) -> str:
+        """Of all that a state has learnt from these runs."""
+        task = self.method.task
+        read = [(own.name, [task.shapes[name] for name in own.responses]) for own in task.readings]
+        return ledger.digest(rows) + repr(read)
+
+    def _is_overturned(self, ledger: Ledger) -> bool:
+        """Whether a run that the method has seen has since been cured, or found to have failed."""
+        rows = self.position.rows
+        return bool(len(rows)) and self.position.digest != self._digest(ledger, rows)
 
     def resume(self, stored: Position | None, ledger: Ledger) -> None:
         """From a stored position if it fits, and else from the simulations alone."""
@@ -72,14 +87,15 @@ class Loop:
         if stored is None or not np.isin(stored.rows, ledger.finished()).all():
             return
         changed = {name for name, _ in stored.search.items() ^ self.method.search.items()}
-        if stored.digest == ledger.digest(stored.rows) and changed <= set(self.method.adjustable):
+        fits = stored.digest == self._digest(ledger, stored.rows)
+        if fits and changed <= set(self.method.adjustable):
             converged = stored.answer is not None and stored.answer.success
             stands = not changed and (converged or stored.budget == self.budget)
             self.position = replace(stored, ended=stored.ended and stands)
 
     def has_ended(self, ledger: Ledger) -> bool:
         idle = not len(ledger.running(self.budget)) and not len(self._unseen(ledger))
-        return self.position.ended and idle
+        return self.position.ended and idle and not self._is_overturned(ledger)
 
     def next_batch(self, ledger: Ledger) -> Batch | None:
         """What can be booked without a step."""
@@ -98,12 +114,17 @@ class Loop:
         return batch
 
     def _failures(self, ledger: Ledger) -> np.ndarray:
-        runs = ledger.worth_retrying(self._unseen(ledger), self.retries)
+        levels = range(len(ledger.costs))
+        runs = np.array(
+            [r for own in levels for r in worth_retrying(ledger, self.retries, own)], int
+        )
         if hopeless := ledger.calls() and not ledger.successes():
             # A resumed study may have been mended, and tries all its points again.
             every = ledger.latest(ledger.finished())
             runs = runs[:_SET_UP_RETRIES] if self._has_proposed else every
             runs = runs[ledger.column("status")[runs] != OK]
+        elif not len(runs) and not len(ledger.pending()):
+            runs = control_run(ledger, again=not self._has_proposed)
         runs = runs[: ledger.affordable(ledger.orders(runs), self.budget)]
         if hopeless and not len(runs):
             causes = [c for c in ledger.column("causes")[ledger.column("levels") == 0] if c]
@@ -126,7 +147,7 @@ class Loop:
     def is_due(self, ledger: Ledger) -> bool:
         """Whether to step: once all runs are in or, if asynchronous, when a worker is free."""
         if not (running := len(ledger.running(self.budget))):
-            return not self.has_ended(ledger)
+            return not (self.has_ended(ledger) or outage(ledger))
         if not self.method.asynchronous or ledger.room(self.budget) < 1:
             return False
         free = running < (self.method.workers or np.inf) + self.ahead
@@ -136,14 +157,16 @@ class Loop:
     @with_float64
     def stepped(self, ledger: Ledger, budget: float) -> Position:
         """After steps until the method ends, waits, or asks for what the `budget` allows."""
-        self.learn_shapes(ledger)
+        self.learn_readings(ledger)
         _require_one_grid(ledger)
+        if self._is_overturned(ledger):  # The search starts anew, from all the runs.
+            self.position = Position(answer=self.position.answer, answered_at=ledger.calls())
         old, task, arrived = self.position, self.method.task, self._arrived(ledger)
         rows = np.append(old.rows, arrived)
         data = with_readings(task, ledger.simulations(rows, budget))
         if out := data.out:
             data = replace(data, progress=len(arrived) / (len(arrived) + out), ahead=self.ahead)
-        new = replace(old, rows=rows, booked=len(ledger), digest=ledger.digest(rows))
+        new = replace(old, rows=rows, booked=len(ledger), digest=self._digest(ledger, rows))
         new = replace(new, search=self.method.search, budget=budget)
         if count := ledger.affordable(old.owed, budget):
             return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
@@ -210,7 +233,7 @@ class Loop:
 
 
 def _require_one_grid(ledger: Ledger) -> None:
-    """Where most runs differ from the first in shape, that is no failure of theirs."""
+    """Where most runs differ from each other in shape, that is no failure of theirs."""
     runs = ledger.latest(ledger.finished())
     runs = runs[ledger.column("levels")[runs] == 0]
     odd = runs[ledger.column("status")[runs] == MISSHAPEN]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkrig.common.display import Displayed
+from jkrig.common.display import Displayed, to_its_error
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
@@ -139,7 +139,7 @@ class _Optimum(_Answer[Number]):
 
 
 def with_error(value: float, error: float) -> str:
-    return f"{value:.5g} ± {error:.2g}" if error else f"{value:.5g}"
+    return f"{to_its_error(value, error)} ± {error:.2g}" if error else f"{value:.5g}"
 
 
 class Result(_Optimum[float]):
@@ -309,5 +309,6 @@ class Risk(_Answer[float]):
         return self._inner.answer.interval
 
     def _summary(self) -> dict[str, object]:
-        event = {"event": str(self._inner.task.objectives[0]), "probability": self.probability}
-        return event | {"interval": self.interval} | self._tail()
+        value, *ends = (to_its_error(p, self.error) for p in (self.probability, *self.interval))
+        rows = {"event": str(self._inner.task.objectives[0]), "probability": value}
+        return rows | {"interval": ends} | self._tail()

@@ -16,13 +16,13 @@ from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
 from jkrig.numerics.types import Columns, Floats
 from jkrig.optimize.noise_checks import differing_repeats
-from jkrig.problem.axes import Axis, Labelled
+from jkrig.problem.axes import Labelled
 from jkrig.problem.fidelity import FIDELITY, costs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.running.calling import Wanted, read_responses
 from jkrig.storage.export import entry_names
-from jkrig.storage.ledger import NOTES, OK, PENDING, Batch, Ledger, with_levels
+from jkrig.storage.ledger import INCOMPLETE, NOTES, OK, PENDING, Batch, Ledger, Outcome, with_levels
 from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
 
 _LEFT_OUT = "the cheap runs of `data` are left out, since the problem has no `cheaper`"
@@ -36,6 +36,12 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     table = read_tables([Path(path) for path in paths])
     if len(fidelities_of(table)) > 1 and not task.problem.cheaper:
         warnings.warn(_LEFT_OUT, stacklevel=4)
+    status = _status_column(task, table.names)
+    by_line = (
+        dict(zip(table.lines, table.columns[table.index(status)].cells, strict=True))
+        if status
+        else {}
+    )
     table = simulations_of(table, PENDING.__ne__, None if task.problem.cheaper else "0")
     arrays = _array_columns(table.names)
     named = [*task.space.inputs, *task.responses]
@@ -44,14 +50,23 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
     others = [n for i, n in enumerate(table.names) if i not in taken and table.is_numeric(i)]
-    labels = [name for name in needed if isinstance(task.space.axes.get(name), Labelled)]
+    given = [name for name in task.space.names if name in needed or name in table.names]
+    labels = [name for name in given if isinstance(task.space.axes.get(name), Labelled)]
     names = [name for name in [*needed, *others] if name not in labels]
     values = table.numbers(names, gaps=set(names) - set(task.space.inputs))
     columns = dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
     for name, shape in arrays.items():
         if set(entries := entry_names(name, shape)) <= columns.keys() - set(named):
             columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
-    return columns
+    return columns | (
+        {status: np.array([by_line[n] for n in table.lines], object)} if status else {}
+    )
+
+
+def _status_column(task: Task, names: Sequence[object]) -> str | None:
+    """In an export it gives way to the user's names, by underscores."""
+    found = [name for name in names if isinstance(name, str) and name.rstrip("_") == "status"]
+    return next((n for n in found[::-1] if n not in (*task.space.names, *task.responses)), None)
 
 
 def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
@@ -64,17 +79,25 @@ def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
     return {n: shape for n, shape in shapes.items() if n not in names and prod(shape) <= len(names)}
 
 
-def _numbers(name: str, column: ArrayLike, axis: Axis | None) -> Floats:
+def input_numbers(task: Task, name: str, column: ArrayLike, role: str) -> Floats:
     """A number need not be one that the design allows: the run is true all the same."""
+    axis, needed = task.space.axes.get(name), name in task.space.inputs
     if not isinstance(axis, Labelled):
-        return numeric(f"data[{name!r}]", column)
-    numbers = []
+        numbers = numeric(role, column)
+        if axis and axis.logarithmic and np.any(numbers <= 0):
+            raise ValueError(f"{role} must be positive, since its range spans decades")
+        if needed:
+            require_finite(role, numbers)
+        return numbers
+    places = []
     for row, label in enumerate(np.ravel(np.asarray(column, dtype=object))):
         try:
-            numbers.append(axis.number(label))
+            places.append(axis.number(label))
         except ValueError as error:
-            raise ValueError(f"data[{name!r}] in row {row} {error}") from None
-    return np.array(numbers)
+            if needed:
+                raise ValueError(f"{role} in row {row} {error}") from None
+            places.append(np.nan)  # The simulator does not depend on it.
+    return np.array(places)
 
 
 def _rows(column: ArrayLike) -> np.ndarray:
@@ -120,40 +143,62 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
     count = lengths[space.inputs[0]]
-    keep = np.ones(count, bool)
-    if "status" in columns:
-        keep = np.asarray(table["status"], dtype=object) != PENDING
-    if not keep.any():
+    status = _status_column(task, columns)
+    stated = np.asarray(table[status] if status else [OK] * count, dtype=object).astype(str)
+    if not (keep := stated != PENDING).any():
         return None
     # A name that the simulator does not depend on may be absent.
     points = np.full((count, len(space.names)), np.nan)
     for index, name in enumerate(space.names):
         if name in columns:
-            points[:, index] = _numbers(name, table[name], axis := space.axes.get(name))
-            if axis and axis.logarithmic and np.any(points[:, index] <= 0):
-                raise ValueError(f"data[{name!r}] must be positive, since its range spans decades")
-        if name in space.inputs:
-            require_finite(f"data[{name!r}]", points[:, index])
+            points[:, index] = input_numbers(task, name, table[name], f"data[{name!r}]")
     levels = _levels(task, table, count)
     if not task.problem.cheaper and levels.any():
         warnings.warn(_LEFT_OUT, stacklevel=3)
         keep &= levels == 0
-    skipped = {*space.names, *NOTES, *[FIDELITY] * bool(task.problem.cheaper)} - set(task.responses)
+    skipped = {*space.names, *NOTES, status, *[FIDELITY] * bool(task.problem.cheaper)} - set(
+        task.responses
+    )
     responses = {n: own[keep] for n, own in rows.items() if n not in skipped and len(own) == count}
     points, levels = points[keep], levels[keep]
-    ledger = Ledger(space.names, costs_of(task.problem.cheaper))
+    outcome = read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True)
+    gaps = _gaps(outcome, stated[keep])
+    outcome = outcome._replace(status=np.where(gaps, INCOMPLETE, outcome.status).tolist())
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     # With noise each is a run of its own.
-    _, firsts, places = np.unique(
-        with_levels(points[:, space.columns], levels),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-    )
+    keys = np.column_stack([points[:, space.columns], levels, gaps])
+    _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     originals = None if task.problem.noise else firsts[places.ravel()]
+    ledger = Ledger(space.names, costs_of(task.problem.cheaper))
     ledger.batches.append(ledger.new_batch("seed", np.inf, with_levels(points, levels), originals))
-    ledger.record(read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True))
+    ledger.record(outcome)
     every = Simulations(points, ledger.responses(), ledger.column("status") != OK)
     if note := differing_repeats(task, every[levels == 0]):
         warnings.warn(f"in `data`, {note}", stacklevel=3)
+    if gaps.any():
+        note = f"{gaps.sum()} rows of `data` are left out, since a response has a gap in them"
+        advice = "if the simulator failed there, say so in a column `status`"
+        warnings.warn(f"{note}; {advice}", stacklevel=3)
     return ledger.batches[0]
+
+
+def _gaps(outcome: Outcome, stated: np.ndarray) -> np.ndarray:
+    """The rows that lack a value, although no status of theirs sets them apart as failures."""
+    complete = np.array(outcome.status) == OK
+    lacking = [
+        np.isnan(own).reshape(len(own), -1).any(axis=1) for own in outcome.responses.values()
+    ]
+    usual = np.isin(stated, [OK, INCOMPLETE, *stated[complete]])
+    return ~complete & np.any(lacking, axis=0) & usual
+
+
+def changed_seeds(task: Task, stored: Batch, given: Batch) -> str:
+    """How the runs that a study began with differ from those given now, if they do."""
+    if stored.kind != "seed" or not np.array_equal(stored.points, given.points, equal_nan=True):
+        return "its points differ"
+    for row in range(len(given.points)):
+        old, new = stored.responses_of(row), given.responses_of(row)
+        for name in task.responses or old.keys() & new.keys():
+            if not np.array_equal(old.get(name, np.nan), new.get(name, np.nan), equal_nan=True):
+                return f"{name!r} differs in row {row}"
+    return ""

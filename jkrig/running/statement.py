@@ -60,7 +60,6 @@ def _quantity(quantity: Quantity) -> Json:
 def _simulator(simulator: Simulator | None) -> str:
     if simulator is None:
         return "run by hand"
-    if isinstance(simulator, Command):  # Its folder means nothing to another reader.
-        program, *arguments = inner(simulator).given
-        return f"the program {shlex.join([Path(program).name, *arguments])}"
+    if isinstance(simulator, Command):  # Its folder and its arguments are not for other readers.
+        return f"the program {shlex.quote(Path(inner(simulator).given[0]).name)}"
     return f"the Python function {getattr(simulator, '__name__', type(simulator).__name__)}"

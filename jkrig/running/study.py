@@ -2,42 +2,39 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.common.facade import Facade
+from jkrig.common.names import require_flag
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Kind, Limit, Objective, Task
 from jkrig.problem.variables import Design, Value
-from jkrig.running.calling import Wanted, failure, read_responses
+from jkrig.running.calling import Wanted, failure, read_responses, with_inputs_as_run
 from jkrig.running.driver import Driver
 from jkrig.running.loop import Loop
 from jkrig.running.results import Front, Result, Risk
-from jkrig.running.seeding import Old, seed_batch
+from jkrig.running.reviewing import set_up_fault
+from jkrig.running.seeding import Old, input_numbers, seed_batch
 from jkrig.running.spread import Spread
-from jkrig.storage.ledger import MALFORMED
+from jkrig.storage.ledger import MALFORMED, MISSING
 from jkrig.strategies.choice import choose
 from jkrig.strategies.settings import Strategy
 
 
-class _Pair(NamedTuple):
+@dataclass(frozen=True)
+class Trial:
+    """A simulation that a study asks for."""
+
     id: int
     inputs: dict[str, Value]
-
-
-class Trial(_Pair):
-    """A simulation that a study asks for. It unpacks as its `id` and `inputs`."""
-
-    fidelity: int = 0  # 0 for the full simulator, 1 for `cheaper[0]`, and so on
-
-    def __repr__(self) -> str:
-        level = f", fidelity={self.fidelity}" * bool(self.fidelity)
-        return f"Trial(id={self.id}, inputs={self.inputs}{level})"
+    fidelity: int  # 0 for the full simulator, 1 for `cheaper[0]`, and so on
 
 
 class Study(Facade[Driver]):
@@ -86,6 +83,7 @@ class Study(Facade[Driver]):
         same_simulator: bool = False,
         responses: Sequence[str] | None = None,
     ) -> None:
+        require_flag("same_simulator", same_simulator)
         kind = _kind(problem, objective, constraints, start, x)
         objectives = _objectives(objective, responses)
         calls = np.inf if budget is None else whole_number("budget", budget, 0)
@@ -104,11 +102,7 @@ class Study(Facade[Driver]):
             An asynchronous strategy adds new ones to those that are still out. A trial's
             `fidelity` is 0 for the full simulator, 1 for `cheaper[0]`, and so on.
         """
-        trials = []
-        for run, inputs, level in self._inner.ask():
-            trials.append(Trial(run, inputs))
-            trials[-1].fidelity = level
-        return trials
+        return [Trial(*own) for own in self._inner.ask()]
 
     def tell(
         self, id: int, responses: Mapping | tuple | None = None, *, error: str | None = None
@@ -117,7 +111,8 @@ class Study(Facade[Driver]):
 
         Args:
             id: The trial's.
-            responses: What a simulator would return.
+            responses: What a simulator would return. An input among them is the value that was
+                run, where that is not the one asked for.
             error: Or why the trial failed.
         """
         if (responses is None) == (error is None):
@@ -127,11 +122,15 @@ class Study(Facade[Driver]):
             outcome = failure(ids, "error", str(error))
         else:
             task = self._inner.task
+            responses, inputs = _without_inputs(task, responses)
             outcome = read_responses(ids, responses, Wanted.of(task))
-            if outcome.status[0] in ("missing", MALFORMED):
+            if outcome.status[0] in (MISSING, MALFORMED):
                 raise ValueError(
                     f"trial {ids[0]} needs all of {task.responses}: {outcome.causes[0]}"
                 )
+            if fault := set_up_fault(task, self._inner.ledger, outcome):
+                raise ValueError(f"trial {ids[0]}: {fault}")
+            outcome = with_inputs_as_run(outcome, inputs)
         self._inner.tell(outcome)
 
     def result(self) -> Result | Front | Risk | Spread:
@@ -142,6 +141,18 @@ class Study(Facade[Driver]):
         """
         with self._inner.opened():
             return cast(Result | Front | Risk | Spread, self._inner.result())
+
+
+def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, float]]:
+    """The responses that were told, and apart from them the inputs that were."""
+    if isinstance(told, tuple) and told:
+        responses, inputs = _without_inputs(task, told[0])
+        return (responses, *told[1:]), inputs
+    if not hasattr(told, "keys"):
+        return told, {}
+    names = [name for name in task.space.names if name in told and name not in task.responses]
+    inputs = {name: input_numbers(task, name, [told[name]], repr(name)).item() for name in names}
+    return {name: told[name] for name in told.keys() if name not in names}, inputs  # noqa: SIM118
 
 
 def _objectives(objective: PyTree, responses: Sequence[str] | None) -> Sequence[Objective]:

@@ -4,12 +4,15 @@ How it is searched is no part of that: the simulations stay true under any strat
 and whatever is said of their noise or their cost. Cheaper levels may be added, after the others.
 """
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Collection, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Json
 from jkrig.problem.axes import WHOLE_NUMBERS, Axis, axis_of, described
 from jkrig.problem.expectations import Statistic
@@ -19,8 +22,10 @@ from jkrig.problem.outputs import outputs_of
 from jkrig.problem.probabilities import Probability, System
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity, Task
+from jkrig.storage.fingerprints import Fingerprints, digest
 
-# Functions cannot be compared, so they are known by their values at these arbitrary places.
+# A function may be written in many ways, so it is known by its values. Every format has those at
+# these arbitrary places, and since format 5 there are `_samples` too.
 _PROBES = np.array([0.23, 0.61, 0.87])
 # The keys that describe an external program, and what each is called in a message
 SIMULATOR = {
@@ -33,6 +38,14 @@ SIMULATOR = {
     "parser": "the command's parser",
 }
 CHEAPER = "cheaper"  # The same for each cheap level, or None for a function
+CODE = "code"  # By level, the fingerprints of its files or functions, or None if it is run by hand
+_SAMPLES = "samples"
+_MOST_NAMED = 5
+# Under these keys stand computed values, which may differ by this share on another machine.
+_VALUES, _COMPUTED = ("values", "uncertain inputs"), 1e-9
+_PLACES = 1024  # For each function: enough to meet every label, and pairs of them
+_SCORES = np.linspace(-8, 8, 33)  # For each distribution
+_TOLERANCE = 1e-7  # Of a sample's distance from the median, for another machine's rounding
 
 
 def _spread(count: int) -> np.ndarray:
@@ -66,7 +79,55 @@ def _quantity(quantity: Quantity) -> Json:
     return own
 
 
-def describe(task: Task, commands: Sequence[Json] = (None,)) -> Json:
+def _scattered(count: int, dimension: int) -> np.ndarray:
+    """Even points in the unit cube by a formula, since a library's may change with its version."""
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    steps = np.sqrt(list(itertools.islice(primes, dimension)))
+    return np.outer(np.arange(1, count + 1), steps) % 1
+
+
+def _sampled(quantity: Quantity, designs: np.ndarray) -> list[float]:
+    if isinstance(quantity, ExplicitFunction):
+        return list(map(quantity, designs))
+    if not (isinstance(quantity, Statistic) and quantity.quantity.frozen):
+        return []
+    shares = 2 * _scattered(_PLACES, len(quantity.quantity.responses)) - 1
+    rows = np.sign(shares) * 10 ** (16 * np.abs(shares) - 6)
+    return np.asarray(jax.vmap(quantity.quantity)(rows)).tolist()
+
+
+def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
+    """Each uncertain input's quantiles, with a discrete one's steps."""
+    scores = np.tile(_SCORES[:, None], len(space.uncertain))
+    x = np.resize(space.centre, (len(scores), len(space.design)))
+    if space.random.follow_design:  # A table for each design is dear.
+        count = _PLACES // (16 if space.tabulates else 1)
+        x = np.vstack([x, designs[:count]])
+        scores = np.vstack([scores, 6 * _scattered(count, len(space.names))[:, x.shape[1] :] - 3])
+    values = space.points(x, space.from_scores(scores))[:, len(space.design) :]
+    for place, column in enumerate(values.T):
+        if discrete := space.random.discrete.get(place):
+            every = -(-len(discrete.values) // _PLACES)
+            yield np.asarray(discrete.values)[::every].tolist()
+            column = np.asarray(discrete.edges)[::every]
+        yield column.tolist()
+
+
+def _samples(task: Task) -> Json:
+    """By the key that a difference is named by."""
+    space = task.space
+    designs = space.from_unit(space.lattice.scattered(_scattered(_PLACES, len(space.design))))
+    return {
+        "uncertain inputs": list(_laws(space, designs)),
+        "correlation": np.asarray(space.random.mixing).tolist(),
+        "objectives": [_sampled(objective, designs) for objective in task.objectives],
+        "constraints": [_sampled(own.measure, designs) for own in task.constraints],
+    }
+
+
+def describe(
+    task: Task, commands: Sequence[Json] = (None,), code: Sequence[Fingerprints | None] = (None,)
+) -> Json:
     """By level, `commands` describe external programs, by the keys of `SIMULATOR`."""
     space, (command, *cheaper) = task.space, commands
     designs = len(space.design)
@@ -84,6 +145,8 @@ def describe(task: Task, commands: Sequence[Json] = (None,)) -> Json:
         "start or x": task.start.tolist() if task.is_fixed else None,
         "costs": list(costs_of(task.problem.cheaper)),
         CHEAPER: cheaper,
+        CODE: list(code),
+        _SAMPLES: _samples(task),
     } | (command or dict.fromkeys(SIMULATOR))
 
 
@@ -94,28 +157,78 @@ def axes_of(definition: Json) -> dict[str, Axis]:
     return axes | dict.fromkeys(definition.get("whole numbers", ()), WHOLE_NUMBERS)
 
 
-def _same(old: Json, new: Json) -> bool:
+def _same(old: Json, new: Json, tolerance: float) -> bool:
     if isinstance(old, dict) and isinstance(new, dict):
         # A later release may know more keys than the stored study.
-        return all(key in new and _same(value, new[key]) for key, value in old.items())
+        return all(
+            key in new and _same(value, new[key], _COMPUTED if key in _VALUES else tolerance)
+            for key, value in old.items()
+        )
     if isinstance(old, list) and isinstance(new, list):
-        return len(old) == len(new) and all(map(_same, old, new))
+        return len(old) == len(new) and all(map(_same, old, new, [tolerance] * len(old)))
     if isinstance(old, float) and isinstance(new, int | float):
-        return bool(np.isclose(old, new, rtol=1e-9, atol=0, equal_nan=True))
+        return bool(np.isclose(old, new, rtol=tolerance, atol=0, equal_nan=True))
     return old == new
 
 
-def changes(stored: Json, current: Json) -> dict[str, str]:
-    """By key, each difference in words."""
-    if stored["kind"] in ("minimize", "pareto"):  # Format 1 kept the start here.
+def _same_samples(old: list[float], new: list[float]) -> bool:
+    """To a share of their distances from the median, which no offset can hide."""
+    before, now = np.array(old, float), np.array(new, float)
+    if before.shape != now.shape or not (finite := before[np.isfinite(before)]).size:
+        return before.shape == now.shape
+    distances = np.abs(finite - (median := np.median(finite)))
+    slack = _TOLERANCE * np.median(distances) + ROUNDING * abs(median)
+    return np.allclose(now - median, before - median, _TOLERANCE, slack, equal_nan=True)
+
+
+def _in_todays_terms(stored: Json) -> Json:
+    """Format 1 kept a search's start, and formats 2 to 4 a command's arguments as they are."""
+
+    def with_digest(command: Json) -> Json:
+        spelt_out = command and isinstance(command.get("arguments"), list)
+        return command | {"arguments": digest(command["arguments"])} if spelt_out else command
+
+    if stored["kind"] in ("minimize", "pareto"):
         stored = stored | {"start or x": None}
-    changed, levels = {}, len(stored.get(CHEAPER, ()))
+    return with_digest(stored) | {CHEAPER: list(map(with_digest, stored.get(CHEAPER, ())))}
+
+
+def spelt_out_arguments(stored: Json) -> list[str]:
+    """Those of all commands, in a study of format 2 to 4."""
+    lists = (own.get("arguments") for own in (stored, *stored.get(CHEAPER, ())) if own)
+    return [argument for own in lists if isinstance(own, list) for argument in own]
+
+
+def is_complete(stored: Json, current: Json) -> bool:
+    """Whether the stored definition lacks nothing that the current one knows."""
+    if not (current.keys() <= stored.keys() and stored["costs"] == current["costs"]):
+        return False
+    return all(old or not new for old, new in zip(stored[CODE], current[CODE], strict=True))
+
+
+def edited(stored: Sequence[Json], current: Sequence[Json]) -> list[str]:
+    """The names of the fingerprints that differ, at the levels that have them in both."""
+    pairs = [(old, new) for old, new in zip(stored, current, strict=False) if old and new]
+    return [name for old, new in pairs for name in old if new.get(name) != old[name]]
+
+
+def changes(stored: Json, current: Json, volatile: Collection[str] = ()) -> dict[str, str]:
+    """By key, each difference in words. The `volatile` parts of the simulator do not count."""
+    stored = _in_todays_terms(stored)
+    changed, levels = {}, len(stored[CHEAPER])
     if len(current[CHEAPER]) < levels:
         return {"levels": f"`cheaper`, which had {levels} level{'s' * (levels > 1)}"}
-    current = current | {"costs": stored.get("costs"), CHEAPER: current[CHEAPER][:levels]}
-    for key in (key for key in current if key in stored and not _same(stored[key], current[key])):
-        names = SIMULATOR | {CHEAPER: "a cheaper level's command", "start or x": "x"}
-        changed[key] = names.get(key, key)
-        if key in SIMULATOR and key != "command":
-            changed[key] += f" (from {stored[key]!r} to {current[key]!r})"
+    current = current | {CHEAPER: current[CHEAPER][:levels]}
+    names = SIMULATOR | {CHEAPER: "a cheaper level's command", "start or x": "x"}
+    for key in (key for key in current if key in stored and key not in ("costs", CODE, _SAMPLES)):
+        if not _same({key: stored[key]}, current, ROUNDING):
+            changed[key] = names.get(key, key)
+            if key in SIMULATOR and key not in ("command", "arguments"):
+                changed[key] += f" (from {stored[key]!r} to {current[key]!r})"
+    for key, old in stored.get(_SAMPLES, {}).items():
+        new = current[_SAMPLES][key]
+        if len(old) != len(new) or not all(map(_same_samples, old, new)):
+            changed[key] = key
+    if parts := [n for n in edited(stored.get(CODE, ()), current[CODE]) if n not in volatile]:
+        changed[CODE] = ", ".join(parts[:_MOST_NAMED]) + " and more" * (len(parts) > _MOST_NAMED)
     return changed

@@ -7,9 +7,10 @@ from pathlib import Path
 from jkrig.common.errors import StorageError
 from jkrig.numerics.types import Json
 from jkrig.storage import inbox, snapshot
-from jkrig.storage.definition import CHEAPER, SIMULATOR, changes
+from jkrig.storage.definition import CHEAPER, CODE, SIMULATOR, changes, is_complete
 from jkrig.storage.ledger import OK, PENDING, Ledger
-from jkrig.storage.store import ANSWER, FILE, Store
+from jkrig.storage.privacy import with_programs_only
+from jkrig.storage.store import ANSWER, FILE, STATEMENT, VOLATILE, Store
 
 RUNS = "runs"  # The folders of a command's runs
 
@@ -18,25 +19,29 @@ def _runs(store: Store, definition: Json) -> Ledger:
     return store.load(tuple(definition["names"]), definition.get("costs", [1.0]))
 
 
+def _changes(store: Store, definition: Json) -> dict[str, str]:
+    return changes(store.definition(), definition, store.note(VOLATILE) or ())
+
+
 def holds(directory: Path, definition: Json) -> bool:
     """Whether the study is there, and needs nothing of `prepare`."""
+    if not (directory / FILE).exists():
+        return False
     with closing(Store(directory)) as store:
-        if (stored := store.definition()) is None or not store.is_current():
-            return False
-    complete = definition.keys() <= stored.keys() and stored["costs"] == definition["costs"]
-    return complete and not changes(stored, definition)
+        complete = is_complete(store.definition(), definition) and store.is_current()
+        return complete and not _changes(store, definition)
 
 
 def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator: bool) -> None:
     """Make the directory this study's. If `mendable`, another that only ever failed gives way."""
+    if not (directory / FILE).exists():
+        return _create(directory, definition)
     with closing(Store(directory)) as store:
-        if (stored := store.definition()) is None:
-            return store.define(definition)
-        status = set(_runs(store, stored).column("status"))
-        changed = changes(stored, definition)
-        only_simulator = changed.keys() <= {*SIMULATOR, CHEAPER}
+        changed = _changes(store, definition)
+        status = set(_runs(store, store.definition()).column("status"))
+        only_simulator = changed.keys() <= {*SIMULATOR, CHEAPER, CODE}
         if not changed or (same_simulator and only_simulator):
-            return store.define(definition)
+            return _redefine(store, definition)
     if not mendable or OK in status or status == {PENDING}:
         remedy = "Use a new directory; the option `data` can carry simulations over"
         if only_simulator:
@@ -49,8 +54,26 @@ def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator
             f"{directory} holds another study: this one differs in {differences}. {remedy}"
         )
     _set_aside(directory)
-    with closing(Store(directory)) as store:
-        return store.define(definition)
+    return _create(directory, definition)
+
+
+def _create(directory: Path, definition: Json) -> None:
+    """The file appears whole, so that an empty one is always a damaged one."""
+    draft = directory / f".{FILE}.new"
+    draft.unlink(missing_ok=True)
+    with closing(Store(directory, draft.name)) as store:
+        store.define(definition)
+    draft.rename(directory / FILE)
+
+
+def _redefine(store: Store, definition: Json) -> None:
+    """Up to format 4 a study spelt out its commands' arguments, of which nothing may stay."""
+    was_current = store.is_current()
+    store.define(definition)
+    if not was_current:
+        if statement := store.note(STATEMENT):
+            store.add_notes({STATEMENT: with_programs_only(statement)})
+        store.compact()
 
 
 def _set_aside(directory: Path) -> None:
@@ -67,13 +90,10 @@ def _set_aside(directory: Path) -> None:
 
 def read_study(directory: Path) -> tuple[Json, Ledger, Json]:
     """The definition, runs and latest answer of a study, which may be running."""
-    missing = StorageError(f"{directory} holds no study ({FILE} is missing or empty)")
     if not (directory / FILE).is_file():
-        raise missing
+        raise StorageError(f"{directory} holds no study ({FILE} is missing)")
     with closing(Store(directory)) as store:
-        if (definition := store.definition()) is None:
-            raise missing
-        ledger = _runs(store, definition)
+        ledger = _runs(store, definition := store.definition())
         for outcome in inbox.Inbox(directory / inbox.FOLDER).waiting(ledger.pending()):
             ledger.record(outcome)
         return definition, ledger, store.note(ANSWER)

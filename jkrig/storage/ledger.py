@@ -1,21 +1,21 @@
 """Every simulation of a study, asked for or finished, in memory."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
 
 from jkrig.problem.fidelity import FIDELITY
-from jkrig.problem.simulations import Simulations
+from jkrig.problem.simulations import Simulations, as_run_name
 
 PENDING, OK = "pending", "ok"
 NOTES = ("run", "status", "cause")  # The columns of a table that are no inputs or responses
 MALFORMED = "malformed"  # The set-up is at fault, and not the point
-# Failures of one kind that recurred on retry this often, and never passed, are not retried again.
-_HOPELESS = 3
+MISSING, MISSHAPEN, CODE = "missing", "wrong shape", "error code"
+INCOMPLETE = "incomplete"  # A row of `data` with a gap, which tells nothing about a failure
 _DIGITS = 9  # Of a sum of costs, so that ten runs at 0.1 cost one
 
 
@@ -26,6 +26,10 @@ class Outcome(NamedTuple):
     responses: dict[str, np.ndarray]  # (runs,), or (runs, ...) for an array
     status: list[str]
     causes: list[str]
+
+
+def has_failed(status: np.ndarray) -> np.ndarray:
+    return (status != OK) & (status != PENDING) & (status != INCOMPLETE)
 
 
 def require_pending(run: int, status: str | None) -> None:
@@ -107,6 +111,10 @@ class Ledger:
             else:
                 batch.responses.setdefault(name, np.full(len(batch.points), np.nan))[rows] = values
 
+    def amend(self, run: int, status: str, cause: str) -> None:
+        batch = self.batch_of(run)
+        batch.status[run - batch.first], batch.causes[run - batch.first] = status, cause
+
     def column(self, name: str) -> np.ndarray:
         return np.concatenate([getattr(batch, name) for batch in (self._empty, *self.batches)])
 
@@ -119,17 +127,33 @@ class Ledger:
 
     def responses(self) -> dict[str, np.ndarray]:
         """Those that are one number."""
-        return self._joined("responses", np.nan)
+        inputs = set(map(as_run_name, self.names))
+        return {n: own for n, own in self._joined("responses", np.nan).items() if n not in inputs}
+
+    def points_as_run(self) -> np.ndarray:
+        """The points, with the values that a format or a rig put in place of those asked for."""
+        points, stored = self.column("points"), self._joined("responses", np.nan)
+        for place, name in enumerate(map(as_run_name, self.names)):
+            if name in stored:
+                points[:, place] = np.where(np.isnan(stored[name]), points[:, place], stored[name])
+        return points
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self._joined("arrays", None)
 
     def shapes(self, level: int = 0) -> dict[str, tuple[int, ...]]:
-        """Of the responses of the level's first run that succeeded."""
-        for batch in self.batches:
-            for row in np.flatnonzero((batch.status == OK) & (batch.levels == level)).tolist():
-                return {name: np.shape(own) for name, own in batch.responses_of(row).items()}
-        return {}
+        """Of each response, the commonest among the level's runs that gave all they should."""
+        answered = np.isin(self.column("status"), [OK, MISSHAPEN])
+        if not (runs := answered & (self.column("levels") == level)).any():
+            return {}
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.responses(), ())
+        for name, column in self.arrays().items():
+            # A number where others gave an array is a run with no array.
+            if given := [
+                np.shape(own) for own in column[runs] if own is not None or name in shapes
+            ]:
+                shapes[name] = mode(given)
+        return shapes
 
     def pending(self) -> np.ndarray:
         return np.flatnonzero(self.column("status") == PENDING)
@@ -170,20 +194,22 @@ class Ledger:
     def finished(self) -> np.ndarray:
         """The first attempts that have a result. Each stands for its point."""
         first = self.column("originals") == np.arange(len(self))
-        return np.flatnonzero(first & (self.column("status") != PENDING))
+        status = self.column("status")
+        return np.flatnonzero(first & (status != PENDING) & (status != INCOMPLETE))
 
     def latest(self, firsts: np.ndarray) -> np.ndarray:
-        """The last finished attempt of each."""
-        last, done = np.arange(len(self)), np.flatnonzero(self.column("status") != PENDING)
-        np.maximum.at(last, self.column("originals")[done], done)
+        """Of each, the first attempt that succeeded, or else the last that has finished."""
+        status, originals = self.column("status"), self.column("originals")
+        last, done = np.arange(len(self)), np.flatnonzero(status != PENDING)
+        np.maximum.at(last, originals[done], done)
+        np.minimum.at(last, originals[worked := np.flatnonzero(status == OK)], worked)
         return last[firsts]
 
     def simulations(self, firsts: np.ndarray, budget: float) -> Simulations:
         points, failed = self.column("points"), self.column("status") != OK
         levels, running = self.column("levels"), self.running(budget)
-        every = Simulations(
-            points, self.responses(), failed, self.room(budget), arrays=self.arrays()
-        )
+        every = Simulations(self.points_as_run(), self.responses(), failed, self.room(budget))
+        every = replace(every, arrays=self.arrays(), orders=points)
 
         def of(level: int) -> Simulations:
             own, out = (runs[levels[runs] == level] for runs in (firsts, running))
@@ -199,44 +225,38 @@ class Ledger:
         rows = self.latest(firsts)
         columns = [values[rows] for _, values in sorted(self.responses().items())]
         known = (values[~np.isnan(values)].tobytes() for values in columns)
-        digest = hashlib.sha256(b"".join([self.column("points")[rows].tobytes(), *known]))
+        points, worked = self.column("points")[rows], self.column("status")[rows] == OK
+        digest = hashlib.sha256(b"".join([points.tobytes(), worked.tobytes(), *known]))
         for _, column in sorted(self.arrays().items()):
             for own in column[rows]:
                 digest.update(b"" if own is None else own.tobytes())
         return digest.hexdigest()
 
-    def worth_retrying(self, firsts: np.ndarray, retries: int) -> np.ndarray:
-        """Those of these runs that failed, and have attempts left and a hope of passing."""
-        status, originals = self.column("status"), self.column("originals")
-        retried = np.flatnonzero(originals != np.arange(len(originals)))
-        cured = set(status[originals[retried[status[retried] == OK]]])
-        recurred = Counter(status[originals[retried]])
-        idle = firsts[(firsts >= self.seeds) & ~np.isin(firsts, originals[self.pending()])]
-        failed = (latest := self.latest(idle))[status[latest] != OK]
-        chosen = []
-        for run in failed[np.bincount(originals)[originals[failed]] <= retries]:
-            # A kind that has never been cured is tried a few at a time, in case it is hopeless.
-            if status[run] in cured or recurred[status[run]] < _HOPELESS:
-                recurred[status[run]] += 1
-                chosen.append(run)
-        return np.array(chosen, dtype=int)
-
     def table(self) -> dict[str, np.ndarray]:
         """All runs by column. A name that is taken gets an underscore, so that nothing is lost."""
-        table = dict(zip(self.names, self.column("points").T, strict=True))
+        table = dict(zip(self.names, self.points_as_run().T, strict=True))
         notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
         notes |= {FIDELITY: self.column("levels")} if len(self.costs) > 1 else {}
         shapes = self.shapes()
-        arrays = {name: _stacked(own, shapes.get(name)) for name, own in self.arrays().items()}
-        for name, values in (*self.responses().items(), *arrays.items(), *notes.items()):
+        arrays = [
+            (name, part)
+            for name, column in self.arrays().items()
+            for part in _stacked(column, shapes.get(name))
+        ]
+        numbers = [(name, own) for name, own in self.responses().items() if not shapes.get(name)]
+        lone = [(name, own) for name, own in self.responses().items() if shapes.get(name)]
+        for name, values in (*numbers, *arrays, *lone, *notes.items()):
             while name in table:
                 name += "_"
             table[name] = values
         return table
 
 
-def _stacked(column: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
-    """NaN for a run that gave no array, or one of another shape."""
+def _stacked(column: np.ndarray, shape: tuple[int, ...] | None) -> Iterator[np.ndarray]:
+    """The arrays of the usual shape; and any others, flattened. What a run lacks is NaN."""
     shape = shape or next(own.shape for own in column if own is not None)
     gap = np.full(shape, np.nan)
-    return np.stack([own if np.shape(own) == shape else gap for own in column])
+    yield np.stack([own if np.shape(own) == shape else gap for own in column])
+    odd = [np.ravel([] if own is None or own.shape == shape else own) for own in column]
+    if size := max(map(len, odd)):
+        yield np.stack([np.pad(own, (0, size - len(own)), constant_values=np.nan) for own in odd])

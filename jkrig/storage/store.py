@@ -15,9 +15,10 @@ from jkrig.numerics.types import Json
 from jkrig.storage.history import Entry
 from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pending, with_levels
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FILE = "study.sqlite"
 ANSWER, STATEMENT, ASSESSMENT = "answer", "statement", "assessment"  # Notes
+VOLATILE = "volatile"  # A note: the parts of the simulator that change as it runs
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
 _SET_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?)"
@@ -44,6 +45,7 @@ _SCHEMAS = (
         "CREATE TABLE arrays (run INTEGER NOT NULL, name TEXT NOT NULL, shape TEXT NOT NULL,"
         " entries BLOB NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (run, name))",
     ),
+    (),  # A run may hold its inputs as run, which an earlier release would take for responses.
 )
 
 
@@ -80,8 +82,8 @@ def _checksum(fields: tuple) -> int:
 class Store:
     """An open study file."""
 
-    def __init__(self, directory: Path) -> None:
-        self.path = directory / FILE
+    def __init__(self, directory: Path, name: str = FILE) -> None:
+        self.path = directory / name
         with self._guard():
             self._connection = sqlite3.connect(self.path, isolation_level=None, timeout=60)
 
@@ -118,11 +120,11 @@ class Store:
     def _pragma(self, name: str) -> Json:
         return self._connection.execute(f"PRAGMA {name}").fetchone()[0]
 
-    def definition(self) -> Json | None:
-        """What the study is about; None for a new file."""
+    def definition(self) -> Json:
+        """What the study is about."""
         with self._transaction("DEFERRED"):
             if self._pragma("page_count") == 0:
-                return None
+                raise self._damaged("it is empty")
             if self._pragma("application_id") != _APPLICATION_ID:
                 raise self._damaged("another program wrote it")
             if (version := self._pragma("user_version")) > FORMAT_VERSION:
@@ -145,6 +147,11 @@ class Store:
                 database.execute(statement)
             database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             database.execute(_SET_NOTE, ["definition", json.dumps(definition)])
+
+    def compact(self) -> None:
+        """Write the file anew, so that nothing stays in it of what has been replaced."""
+        with self._guard():
+            self._connection.execute("VACUUM")
 
     def note(self, key: str) -> Json:
         with self._guard():
@@ -190,13 +197,25 @@ class Store:
         first = _numbers({name: values[0] for name, values in outcome.responses.items()})
         with self._transaction(unsaved=f" Not stored: run {outcome.ids[0]}, {first}") as database:
             for row, run in enumerate(outcome.ids.tolist()):
-                old = database.execute("SELECT * FROM runs WHERE id = ?", [run]).fetchone()
-                if old and _checksum(old[:-1]) != old[-1]:
-                    raise self._damaged(f"run {run} fails its checksum")
+                old = self._row(run)
                 require_pending(run, old and old[3])
                 responses = {name: values[row] for name, values in outcome.responses.items()}
                 own = np.array(json.loads(old[2])), outcome.status[row], outcome.causes[row]
                 _write_run(database, run, old[1], *own, responses)
+
+    def amend(self, verdicts: Mapping[int, tuple[str, str]]) -> None:
+        """Give finished runs another status and cause. Their results stay."""
+        with self._transaction() as database:
+            for run, verdict in verdicts.items():
+                old = self._row(run)
+                fields = *old[:3], *verdict, old[5]
+                database.execute(_SET_RUN, [*fields, _checksum(fields)])
+
+    def _row(self, run: int) -> Json:
+        row = self._connection.execute("SELECT * FROM runs WHERE id = ?", [run]).fetchone()
+        if row and _checksum(row[:-1]) != row[-1]:
+            raise self._damaged(f"run {run} fails its checksum")
+        return row
 
     def load(self, names: tuple[str, ...], costs: Sequence[float]) -> Ledger:
         with self._transaction("DEFERRED") as database:

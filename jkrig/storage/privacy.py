@@ -1,0 +1,39 @@
+"""What must not leave the user's machine in a report: a command's arguments, and home folders."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from jkrig.numerics.types import Json
+
+_HOMES = re.compile(r"(?<![\w.~])(/home|/Users|[A-Za-z]:\\+Users)[/\\]+[^/\\\s'\"]+")
+_CREDENTIAL = re.compile(
+    r"(?i)(token|passw(?:or)?d|secret|api[-_]?key)(=|'?, '| (?=\S*\d))[^\s'\"]+"
+)
+_SHORTEST = 4  # Characters; shorter arguments are no secrets, and would match all over a text.
+
+
+def without_arguments(text: str, arguments: Iterable[str]) -> str:
+    """A program's output, which may repeat its arguments or the values of its options."""
+    words = {word for own in arguments for word in (own, own.partition("=")[2])}
+    words -= {word for word in words if len(word) < _SHORTEST or re.fullmatch(r"--[\w-]+", word)}
+    for word in sorted(words, key=len, reverse=True):
+        text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", "<argument>", text)
+    return text
+
+
+def redacted(text: str) -> str:
+    """An error's text, without home folders and without what looks like a credential."""
+    if (home := Path.home()) != home.parent:
+        text = re.sub(rf"(?<![\w.]){re.escape(str(home))}(?![\w.-])", "~", text)
+    return _CREDENTIAL.sub(r"\1\2<hidden>", _HOMES.sub("~", text))
+
+
+def with_programs_only(statement: Json) -> Json:
+    """A study's statement, which up to format 4 spelt out its commands' arguments."""
+
+    def short(simulator: str) -> str:
+        return re.sub(r"^(the program (?:'[^']*'|\S+)).*", r"\1", simulator, flags=re.DOTALL)
+
+    cheaper = [[short(simulator), cost] for simulator, cost in statement["cheaper"]]
+    return statement | {"simulator": short(statement["simulator"]), "cheaper": cheaper}
