@@ -6,17 +6,23 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtr
+from scipy.linalg import block_diag
+from scipy.special import ndtr, ndtri
 
 from jkrig.common.display import brief
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels, Logarithm
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
+from jkrig.numerics.types import Rng
 from jkrig.problem.problem import Problem
 from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
 from jkrig.sampling.densities import normal_points
+from jkrig.sampling.marginals.forms import FARTHEST, Marginal
+
+# Gibbs sweeps over the scores of discrete inputs. Each keeps a share of at most ρ² of its start.
+_SWEEPS = 50
 
 
 class SobolIndices(NamedTuple):
@@ -32,6 +38,56 @@ class SobolIndices(NamedTuple):
             f"  {name:<{width}}  first {first[name]}, total {total[name]}" for name in self.first
         ]
         return "\n".join(["SobolIndices", *lines])
+
+
+class _Copula(NamedTuple):
+    """The joint law of the inputs' normal scores, from which conditional samples are drawn."""
+
+    correlation: np.ndarray
+    marginals: tuple[Marginal | None, ...]  # None where the score itself counts as the input
+    rng: Rng
+
+    @property
+    def correlated(self) -> np.ndarray:
+        return np.count_nonzero(self.correlation, axis=1) > 1
+
+    def redrawn(self, scores: np.ndarray, kept: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+        """Scores with the same values of the `kept` inputs, and the others drawn given those.
+
+        What the kept inputs do not explain is taken from the independent sample `fresh`.
+        """
+        precision = np.linalg.inv(self.correlation[np.ix_(kept, kept)])
+        known = self._within_values(scores[:, kept], np.flatnonzero(kept), precision)
+        return fresh + (known - fresh[:, kept]) @ precision @ self.correlation[kept]
+
+    def _within_values(
+        self, scores: np.ndarray, places: np.ndarray, precision: np.ndarray
+    ) -> np.ndarray:
+        """Other scores of the same values.
+
+        A discrete value tells only the stretch in which its score lies. To keep the score itself
+        would credit the input with more than it tells of those that are correlated with it.
+        """
+        scores, stretches = scores.copy(), {}
+        for column, place in enumerate(places):
+            if self.correlated[place] and (marginal := self.marginals[place]):
+                ends = np.array(marginal.stretch(scores[:, column]))
+                if np.any(ends[0] < ends[1]):
+                    stretches[column] = ends
+        for _ in range(_SWEEPS if len(stretches) > 1 else 1):
+            for column, ends in stretches.items():
+                deviation = precision[column, column] ** -0.5
+                centre = scores[:, column] - scores @ precision[column] * deviation**2
+                drawn = _normals_between((ends - centre) / deviation, self.rng)
+                scores[:, column] = np.clip(centre + deviation * drawn, *ends)
+        return scores
+
+
+def _normals_between(ends: np.ndarray, rng: Rng) -> np.ndarray:
+    """A truncated normal for each pair of ends. Unlike SciPy's, it takes ends that are equal."""
+    side = np.where(ends[0] > 0, -1, 1)  # Only the lower tail keeps its digits.
+    first, last = ndtr(side * ends)
+    return side * ndtri(first + (last - first) * rng.random(len(side))).clip(-FARTHEST, FARTHEST)
 
 
 def _label_places(
@@ -61,8 +117,10 @@ def sobol_indices(
 ) -> SobolIndices:
     """First-order and total Sobol' indices of the model's mean under the problem's inputs.
 
-    Of correlated inputs, the one named first takes what they share. Where a study has modelled a
-    response by its logarithm, they are the indices of the response itself.
+    The first-order index is the share of the variance that an input explains alone, through its
+    correlations too. The total index is the share that remains when all other inputs are known, so
+    that of a correlated input may be the smaller. Where a study has modelled a response by its
+    logarithm, they are the indices of the response itself.
 
     Args:
         model: A model of the problem's `inputs`.
@@ -82,7 +140,8 @@ def sobol_indices(
 
     Source:
         Saltelli and others (2010), "Variance Based Sensitivity Analysis of Model Output. Design
-        and Estimator for the Total Sensitivity Index".
+        and Estimator for the Total Sensitivity Index". Kucherenko, Tarantola and Annoni (2012),
+        "Estimation of Global Sensitivity Indices for Models with Dependent Variables".
     """
     space, posterior = inner(problem), inner(model)
     if posterior.shape[1] != len(space.inputs):
@@ -104,23 +163,30 @@ def sobol_indices(
     ):
         warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=3)
 
-    def mean(u: np.ndarray) -> np.ndarray:
-        design = (
-            space.from_unit(space.lattice.scattered(ndtr(u[:, :free]))) if fixed is None else fixed
-        )
-        X = space.points(design, u[:, free:])[:, columns]
+    def mean(scores: np.ndarray) -> np.ndarray:
+        unit = ndtr(scores[:, :free])
+        design = space.from_unit(space.lattice.scattered(unit)) if fixed is None else fixed
+        X = space.points(design, space.from_scores(scores[:, free:]))[:, columns]
         for column, own in places.items():
             X[:, column] = own[X[:, column].astype(int)]
         values = np.asarray(model.mean(X))
         return np.where(logged, np.exp(values * logged), values)
 
-    A, B = np.split(normal_points(samples, 2 * len(names), np.random.default_rng(seed)), 2, axis=1)
+    rng = np.random.default_rng(seed)
+    mixing = block_diag(np.eye(free), space.random.mixing)
+    copula = _Copula(mixing @ mixing.T, (None,) * free + space.random.marginals, rng)
+    A, B = (u @ mixing.T for u in np.split(normal_points(samples, 2 * len(names), rng), 2, axis=1))
     at_a, at_b = mean(A), mean(B)
     centre = np.mean([at_a, at_b], axis=(0, 1))
     variance = np.var([at_a, at_b], axis=(0, 1)) + 1e-300
     indices = SobolIndices({}, {})
     for index, name in enumerate(names):  # Saltelli's and Jansen's estimators
-        change = mean(np.where(np.arange(len(names)) == index, B, A)) - at_a
-        indices.first[name] = np.mean((at_b - centre) * change, axis=0) / variance
-        indices.total[name] = np.mean(change**2, axis=0) / (2 * variance)
+        own = np.arange(len(names)) == index
+        if copula.correlated[index]:
+            sharing = mean(copula.redrawn(B, own, A))
+            differing = mean(copula.redrawn(A, ~own, B))
+        else:  # One sample then shares only this input with B, and differs only in it from A.
+            sharing = differing = mean(np.where(own, B, A))
+        indices.first[name] = np.mean((at_b - centre) * (sharing - at_a), axis=0) / variance
+        indices.total[name] = np.mean((differing - at_a) ** 2, axis=0) / (2 * variance)
     return indices
