@@ -6,8 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy.special import ndtr, ndtri
 
+from jkrig.numerics.precision import is_traced
 from jkrig.numerics.types import Floats
 from jkrig.sampling.marginals.forms import Marginal
 
@@ -24,13 +26,27 @@ class Discrete(Marginal):
 
     @property
     def masses(self) -> np.ndarray:
-        return np.diff(ndtr(np.asarray(self.edges)), prepend=0, append=1)
+        edges = np.concatenate([[-np.inf], self.edges, [np.inf]])
+        # Each tail is taken from its own end, where it is no difference from 1.
+        return np.where(edges[:-1] > 0, -np.diff(ndtr(-edges)), np.diff(ndtr(edges)))
 
     def from_normal(self, u: Array) -> Array:
         return jnp.asarray(self.values)[jnp.searchsorted(self.edges, u)]
 
     def to_normal(self, value: Array) -> Array:
         return jnp.interp(value, self.values, self.middles)
+
+    def stretch(self, u: Floats) -> tuple[Floats, Floats]:
+        edges = jnp.pad(jnp.asarray(self.edges), 1, constant_values=(-jnp.inf, jnp.inf))
+        place = jnp.searchsorted(self.edges, u)
+        return edges[place], edges[place + 1]
+
+
+def require_fixed(parameters: PyTree) -> None:
+    if is_traced(parameters):
+        raise TypeError(
+            "a discrete distribution has no derivative, so its parameters must be fixed"
+        )
 
 
 def listed(values: np.ndarray, masses: np.ndarray, *, ordered: bool = True) -> Discrete:
@@ -45,17 +61,29 @@ def listed(values: np.ndarray, masses: np.ndarray, *, ordered: bool = True) -> D
     return Discrete(values, scores(below[:-1], above[1:]), middles, ordered)
 
 
+def merged(values: np.ndarray, masses: np.ndarray) -> Discrete:
+    """As `listed`, but the values may come in any order, and more than once."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return listed(distinct, np.bincount(places, masses))
+
+
 def counted(mass: Callable[[np.ndarray], np.ndarray], near: float, ends: tuple) -> Discrete:
     """A distribution in steps of one between its `ends`, of which `near` is a likely value."""
     for reach in (2**6, 2**10, 2**14, _MOST_VALUES // 2):
-        values = near + np.arange(-reach, reach + 1)
-        values = values[(values >= ends[0]) & (values <= ends[1])]
+        first = max(min(near - reach, ends[1] - 2 * reach), ends[0])
+        values = first + np.arange(2 * reach + 1)
+        values = values[values <= ends[1]]
         if not len(values) or not np.isfinite(masses := mass(values)).all():
             raise ValueError("has invalid parameters")
         missing = abs(masses.sum() - 1)
         beyond = masses[[0, -1]][values[[0, -1]] != ends]
         if missing < 1e3 * _MISSING and np.all(beyond < _NEGLIGIBLE):
             return listed(values, np.where(masses < _NEGLIGIBLE**2, 0, masses))
+    if missing > _MISSING and np.all(beyond < _NEGLIGIBLE):
+        raise ValueError(
+            f"has probabilities that sum to {masses.sum():.6g} from {values[0]:.0f} to "
+            f"{values[-1]:.0f}, and not to 1. Check its parameters and its support"
+        )
     if missing > _MISSING:
         raise ValueError(
             f"spreads over more than {_MOST_VALUES:,} values; give a continuous distribution, "

@@ -23,12 +23,21 @@ class Marginal(Pytree):
     def to_normal(self, value: Array) -> Array:
         raise NotImplementedError
 
+    def stretch(self, u: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest score that give the same value as `u`."""
+        return u, u
+
 
 def score_of(below: Array, above: Array) -> Array:
     """From the masses on the two sides. The smaller decides, so that neither tail is rounded."""
     lower = below < above
     tail = jnp.where(lower, below, above) / (below + above)
     return jnp.where(lower, 1.0, -1.0) * ndtri(jnp.maximum(tail, 1e-300))
+
+
+def between(left: Array, right: Array) -> Array:
+    """The mass between two scores, taken in the nearer tail so that it is not rounded away."""
+    return jnp.where(left > 0, ndtr(-left) - ndtr(-right), ndtr(right) - ndtr(left))
 
 
 def _exponential(u: Array) -> Array:
@@ -109,9 +118,6 @@ class Truncated(Marginal):
         return self.base.from_normal(score_of(below, above)).clip(self.low, self.high)
 
     def to_normal(self, value: Array) -> Array:
-        def between(left: Array, right: Array) -> Array:
-            return jnp.where(left > 0, ndtr(-left) - ndtr(-right), ndtr(right) - ndtr(left))
-
         (a, b), score = self._ends(), self.base.to_normal(value)
         return score_of(between(a, score), between(score, b))
 

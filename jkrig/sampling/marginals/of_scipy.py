@@ -5,6 +5,7 @@ Tables are made from the distribution function, since many families find a quant
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from numpyro.distributions.transforms import AffineTransform
 from scipy.special import ndtr, ndtri
 
 from jkrig.numerics.precision import is_traced
-from jkrig.sampling.marginals.discrete import counted, listed
+from jkrig.sampling.marginals.discrete import Discrete, counted, listed
 from jkrig.sampling.marginals.forms import ClosedForm, Marginal, Transformed
 from jkrig.sampling.marginals.tables import Support, Tabulated, hermite
 
@@ -102,6 +103,8 @@ def _standard(name: str, *shapes: float) -> Marginal:
 
 
 def _of_law(law: _Law) -> Marginal:
+    from scipy import stats
+
     given, median = law.given, np.asarray(law.quantile(np.array(0.5)))
     if median.ndim:
         raise ValueError("has arrays as parameters; give each scalar input its own name")
@@ -111,9 +114,20 @@ def _of_law(law: _Law) -> Marginal:
     family = getattr(given, "dist", given)
     if hasattr(family, "xk"):
         return listed(family.xk + (ends[0] - family.xk[0]), family.pk)
+    if isinstance(family, stats.rv_discrete):
+        return _shifted_lattice(given)
     if any("discrete" in kind.__name__.lower() for kind in type(given).__mro__):
         return counted(given.pmf, float(median), ends)
     return _tabulated(law, *ends)
+
+
+def _shifted_lattice(frozen: PyTree) -> Discrete:
+    """It is counted before its shift, as SciPy's mass is 0 where (k + loc) − loc rounds off k."""
+    count, options = frozen.dist.numargs, dict(frozen.kwds)
+    loc = frozen.args[count] if len(frozen.args) > count else options.pop("loc", 0)
+    whole = frozen.dist(*frozen.args[:count], **options)
+    lattice = counted(whole.pmf, float(whole.ppf(0.5)), tuple(map(float, whole.support())))
+    return replace(lattice, values=lattice.values + loc)
 
 
 def _tabulated(law: _Law, low: float, high: float) -> Tabulated:

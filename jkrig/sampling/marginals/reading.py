@@ -11,7 +11,8 @@ from jax import Array
 
 from jkrig.sampling.marginals.discrete import Discrete
 from jkrig.sampling.marginals.forms import Marginal
-from jkrig.sampling.marginals.of_numpyro import of_numpyro
+from jkrig.sampling.marginals.mixtures import WithAtoms
+from jkrig.sampling.marginals.of_numpyro import of_numpyro, shape_of
 from jkrig.sampling.marginals.of_scipy import is_scipys, of_scipy
 from jkrig.sampling.marginals.tables import is_made_by_jax
 
@@ -45,9 +46,9 @@ def checked_marginal(name: str, given: Distribution) -> Marginal:
             f"function of the design that returns one, not {type(given).__name__}{_remedy(given)}"
         )
     label = f"uncertain input {name!r} ({kind_of(given)})"
-    if isinstance(given, dist.Distribution) and given.shape() != ():
+    if isinstance(given, dist.Distribution) and shape_of(given) != ():
         raise ValueError(
-            f"{label} has shape {given.shape()}; give each scalar input its own name, and "
+            f"{label} has shape {shape_of(given)}; give each scalar input its own name, and "
             "join them with `correlation`"
         )
     try:
@@ -60,7 +61,9 @@ def checked_marginal(name: str, given: Distribution) -> Marginal:
         if len(marginal.values) < 2:
             raise ValueError(f"{label} has no spread or invalid parameters")
         return marginal
-    quantiles = np.asarray(_quantiles(marginal))
+    # An atom may hold all the middle quantiles, so the density beside it is checked alone.
+    smooth = marginal.rest if isinstance(marginal, WithAtoms) else marginal
+    quantiles = np.asarray(_quantiles(smooth))
     if is_made_by_jax(marginal) and np.isnan(quantiles).all():
         raise ValueError(
             f"{label} cannot be inverted: its density does not integrate to 1 in float64. Check "

@@ -1,6 +1,6 @@
 """Marginals that interpolate between known pairs of a value and its normal score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
-from jkrig.sampling.marginals.forms import Marginal, Number, score_of
+from jkrig.sampling.marginals.forms import Marginal, Number, between, score_of
 
 _CELLS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -21,7 +21,8 @@ _RESOLVED = 1e-8
 _TINY = 1e-300
 _MASS_TOLERANCE = 1e-4
 # The scores at which each of a mixture's components gives it nodes
-_COMPONENT_SCORES = np.linspace(-8, 8, 1025)
+_REACH = 8.0
+_COMPONENT_SCORES = np.linspace(-_REACH, _REACH, 1025)
 
 
 class Support(Pytree):
@@ -145,19 +146,42 @@ def from_density(log_prob: Callable[[Array], Array], support: Support) -> Tabula
     return Tabulated(scores, free, jnp.exp(log_slopes), support)
 
 
-def mixed(weights: Array, components: list[Marginal]) -> Tabulated:
-    """Its nodes are the components' own quantiles, so that none is missed, however light or far."""
-    quantiles = [part.from_normal(jnp.asarray(_COMPONENT_SCORES)) for part in components]
+def score_anywhere(marginal: Marginal, values: Floats) -> Array:
+    """`to_normal`, also of values beyond the marginal's range, where that is not defined."""
+    low, median, high = marginal.from_normal(jnp.array([-_REACH, 0.0, _REACH]))
+    inside = (values > low) & (values < high)
+    within = marginal.to_normal(jnp.where(inside, values, median))
+    return jnp.where(inside, within, jnp.where(values > low, 40.0, -40.0))
 
-    def score(values: Array) -> Array:
-        scores = []
-        for part, own in zip(components, quantiles, strict=True):
-            inside = (values > own[0]) & (values < own[-1])
-            within = part.to_normal(jnp.where(inside, values, own[len(own) // 2]))
-            scores.append(jnp.where(inside, within, jnp.where(values > own[0], 40.0, -40.0)))
-        return score_of(*(weights @ ndtr(side * jnp.stack(scores)) for side in (1, -1)))
 
-    values = jnp.sort(jnp.concatenate(quantiles))
-    scores, rises = jax.jvp(score, (values,), (jnp.ones_like(values),))
+def _from_tails(tails: Callable[[Array], tuple[Array, Array]], nodes: list[Array]) -> Tabulated:
+    """The table of a law whose masses below and above any value are known."""
+    values = jnp.sort(jnp.concatenate(nodes))
+    scores, rises = jax.jvp(lambda v: score_of(*tails(v)), (values,), (jnp.ones_like(values),))
     slopes = 1 / jnp.nan_to_num(rises).clip(1e-100, 1e100)
     return Tabulated(jax.lax.cummax(scores), values, slopes, Support())
+
+
+@jax.jit
+def mixed(weights: Array, components: Sequence[Marginal]) -> Tabulated:
+    """Its nodes are the components' own quantiles, so that none is missed, however light or far."""
+
+    def tails(values: Array) -> tuple[Array, Array]:
+        scores = jnp.stack([score_anywhere(part, values) for part in components])
+        return weights @ ndtr(scores), weights @ ndtr(-scores)
+
+    scores = jnp.asarray(_COMPONENT_SCORES)
+    return _from_tails(tails, [part.from_normal(scores) for part in components])
+
+
+@jax.jit
+def folded(base: Marginal) -> Tabulated:
+    """The law of the absolute value."""
+
+    def tails(values: Array) -> tuple[Array, Array]:
+        left, right = score_anywhere(base, -values), score_anywhere(base, values)
+        return between(left, right), ndtr(left) + ndtr(-right)
+
+    sizes = jnp.abs(base.from_normal(jnp.asarray(_COMPONENT_SCORES)))
+    # The lower tail may now lie at zero, in the base's bulk, where its quantiles are too far apart.
+    return _from_tails(tails, [sizes, jnp.median(sizes) * np.geomspace(1e-13, 1, len(sizes))])

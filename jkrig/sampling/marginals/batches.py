@@ -1,0 +1,44 @@
+"""One member of a batch of numpyro's distributions, such as a component of a mixture."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+from numpyro.distributions import Distribution, constraints
+
+# A place in a batch. As in broadcasting, it is aligned with the batch's last axes.
+Place = tuple[int, ...]
+
+
+def entry_at(parameter: PyTree, place: Place, event_axes: int = 0) -> PyTree:
+    """A member's own entry of a parameter, whose last `event_axes` are not the batch's."""
+    sizes = jnp.shape(parameter)[: jnp.ndim(parameter) - event_axes]
+    if not sizes:
+        return parameter
+    place = ((0,) * len(sizes) + place)[-len(sizes) :]
+    return parameter[tuple(min(own, size - 1) for own, size in zip(place, sizes, strict=True))]
+
+
+def member_at(d: Distribution, place: Place, convert: Callable[[PyTree], PyTree]) -> Distribution:
+    """The distribution at one place in a batch, with each of its parameters converted.
+
+    numpyro has no indexing, and some of its laws lose a field or fail in `jax.tree.map`.
+    """
+    member = copy.copy(d)
+    fields = vars(member)
+    for name in fields.keys() & d.gather_pytree_data_fields():
+        if isinstance(fields[name], Distribution):
+            fields[name] = member_at(fields[name], place, convert)
+            continue
+        if place:
+            allowed = d.arg_constraints.get(name, constraints.real)
+            axes = 0 if constraints.is_dependent(allowed) else allowed.event_dim
+            own = partial(entry_at, place=place, event_axes=axes)
+            fields[name] = jax.tree.map(own, fields[name])
+        fields[name] = jax.tree.map(convert, fields[name])
+    if place:
+        fields["_batch_shape"] = ()
+    return member
