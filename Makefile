@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = $(VENV)-lowest
 
-.PHONY: demo test test-all targets lint wheel docs notebooks peers bench
+.PHONY: demo test test-all test-lowest targets lint wheel docs notebooks peers bench
 
 demo: $(VENV)/.installed-core
 	$(BIN)/jkrig demo
@@ -12,6 +13,9 @@ test: $(VENV)/.installed-test
 
 test-all: test
 	$(BIN)/pytest -n 2 -m slow --durations=20
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -n 2 -m "not slow"
 
 targets: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 benchmarks/test_targets.py
@@ -39,6 +43,16 @@ bench: $(VENV)/.installed-core
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
+
+# pip cannot choose the lowest versions. The test tools are the newest that suit those.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--only-binary :all: --output-file $(LOWEST)/pins.txt pyproject.toml
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST)/bin/python \
+		--constraints $(LOWEST)/pins.txt --editable ".[test]"
+	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet -e ".$(if $(filter core,$*),,[$*])"

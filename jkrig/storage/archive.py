@@ -23,7 +23,11 @@ _UNREADABLE = zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, 
 
 def write_arrays(path: str | os.PathLike, arrays: Mapping[str, np.ndarray]) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    # Before NumPy 2.2, `savez` would store `allow_pickle=False` as one more array.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(array), allow_pickle=False)
     write_atomically(path, buffer.getvalue())
 
 
