@@ -1,4 +1,4 @@
-"""What is public is promised for good, so no change to it may pass unseen."""
+"""Programs rely on what the manual shows, so no change to it may pass unseen."""
 
 import argparse
 import dataclasses
@@ -68,14 +68,12 @@ def interface():
         yield f"$ jkrig {name} {' '.join(words)}"
 
 
-def test_the_public_interface_is_the_promised_one():
-    """A deliberate addition goes into the stored list. Nothing released may leave it."""
-    promised = (ROOT / "tests" / "stored" / "interface.txt").read_text().splitlines()
-    current = list(interface())
-    assert not set(current) - set(promised)
-    for line in set(promised) - set(current):  # It has gained keyword-only options since.
-        longer = f"{line} --" if line.startswith("$") else f"{line[:-1]}, " * ("*" in line)
-        assert longer and any(new.startswith(longer) for new in current), line
+def test_the_stored_list_is_todays_interface_with_one_line_for_each_name():
+    """A line that changes needs an upgrade step in the changelog, unless it only gains options."""
+    listed = (ROOT / "tests" / "stored" / "interface.txt").read_text().splitlines()
+    assert listed == list(interface())
+    names = [re.match(r"\$ jkrig \S+|[^(]+", line)[0] for line in listed]
+    assert len(set(names)) == len(names)
 
 
 def documented():

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from jkrig.common.display import brief
 from jkrig.common.facade import inner
+from jkrig.kriging.categories import place_of
 from jkrig.kriging.columns import Labels, Logarithm
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
@@ -99,10 +100,11 @@ def _label_places(
         labels = own.get(order[column])
         if labels and not known and order[column] in space.uncertain:
             continue  # Numbers of categories, which the model took for ordered
-        if bool(known) != bool(labels) or not set(labels or ()) <= set(known or ()):
+        found = [place_of(label, known or ()) for label in labels or ()]
+        if bool(known) != bool(labels) or None in found:
             raise ValueError(f"{order[column]!r} has the labels {labels}, but in the model {known}")
-        if known and labels:
-            places[column] = np.array(list(map(known.index, labels)))
+        if found:
+            places[column] = np.array(found)
     return places
 
 

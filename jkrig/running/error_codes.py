@@ -13,9 +13,9 @@ from jkrig.problem.expectations import Statistic
 from jkrig.problem.probabilities import Fragility, components_of, limit_state
 from jkrig.problem.task import Task
 
-_NINES = re.compile(r"-99|-?999+(\.9+)?|-?9\.99+e\+\d+")
+_USUAL = re.compile(r"-99|-?999+(\.9+)?|-?9\.99+e\+\d+|-?1e\+2\d")
 _INTEGER_LIMITS = 2**15 - 1, 2**15, 2**31 - 1, 2**31
-_HUGE = 1e20  # The least of the numbers that programs use for infinity
+_HUGE = 1e30  # From here on, programs use all sorts of numbers for infinity.
 _APART = 10  # A code stands apart if it is this many times the size of all other values.
 _DISTINCT = 0.9  # With this share of distinct values, a response does not repeat itself by chance.
 _EXPLAINED = 0.8  # A trend tells where a response leads if it explains this share of its ranks.
@@ -27,7 +27,7 @@ def error_codes(task: Task, name: str, X: np.ndarray, y: np.ndarray) -> list[flo
         return list(task.problem.error_codes)
     values, counts = np.unique(y, return_counts=True)
     suspect = (np.abs(values) >= _HUGE) & (counts > 1) | np.isin(np.abs(values), _INTEGER_LIMITS)
-    suspect |= np.array([bool(_NINES.fullmatch(f"{value:.15g}")) for value in values], bool)
+    suspect |= np.array([bool(_USUAL.fullmatch(f"{value:.15g}")) for value in values], bool)
     others = y[~np.isin(y, values[suspect])]
     varied = len(np.unique(others)) > _DISTINCT * len(others)
     codes = [

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jkrig.common.limits import ANNEALED_POINTS, DESIGN_CELLS, require_within
+from jkrig.common.names import require_flag
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import capacity_for
 from jkrig.numerics.precision import with_float64
@@ -53,6 +54,7 @@ def design(
     for name, value in (("points", points), ("dimension", dimension), ("copies", copies)):
         if value is not None and not (isinstance(value, int | np.integer) and value >= 1):
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    require_flag("centred", centred)
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
     require_within(

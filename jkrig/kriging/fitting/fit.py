@@ -126,6 +126,7 @@ def fit(
         raise ValueError(f"progress must be True, False or None, not {progress!r}")
     if not isinstance(warm_start, Model | Ensemble | None):
         raise TypeError(f"warm_start must be a jkrig.Model, not {type(warm_start).__name__}")
+    calibrate = kernel == "auto" if calibrate is None else calibrate
     for name, flag in {"shared": shared, "restricted": restricted, "calibrate": calibrate}.items():
         require_flag(name, flag)
     choice = noise if isinstance(noise, str) and noise in ("estimate", "auto") else None
@@ -152,7 +153,6 @@ def fit(
     # With many rows the last steps change nothing.
     tolerance = 3e-3 if len(data.X) > 512 else Search.tolerance
     earlier = member_of(latent_of(warm_start)) if warm_start else None
-    calibrate = kernel == "auto" if calibrate is None else calibrate
 
     def model_of(data: Data, labels: Labels) -> Kriging:
         approximate = _approximates(method, data, 1 if shared else data.y.shape[1]) and not cheap
