@@ -44,6 +44,10 @@ class Kernel(Pytree):
     # A user's `correlation`, as it computed when a model was made of it
     _frozen: Frozen | None = eqx.field(static=True, default=None, init=False)
 
+    def __check_init__(self) -> None:
+        # A default stays on the class, and equinox would count the field as missing.
+        vars(self).setdefault("_frozen", None)
+
     def __post_init__(self) -> None:
         for name, value in hyperparameters(self).items():
             object.__setattr__(self, name, as_array(value))

@@ -57,6 +57,10 @@ def _by_row(*columns: Array, of: OfResponses, names: tuple[str, ...]) -> Array:
     )
 
 
+class PerhapsShort(ValueError):
+    """A measure does not fit an array, but it might fit a longer one."""
+
+
 def readings_of(
     measures: Sequence[Measure], shapes: Shapes, apart: Collection[str] = ()
 ) -> tuple[Reading, ...]:
@@ -135,7 +139,7 @@ def _of_extreme(
     try:
         np.broadcast_to(np.asarray(limit), shape)
     except ValueError:
-        raise ValueError(
+        raise (PerhapsShort if shape and np.size(limit) > np.prod(shape) else ValueError)(
             f"the limits of {name!r} have the shape {np.shape(limit)}, but it has {shape}"
         ) from None
     excess = f"{name} - {'limits' if np.ndim(limit) else number(limit)}"
@@ -159,7 +163,8 @@ def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
         shape = jax.eval_shape(lambda own: jnp.asarray(function(Recorder(own))), given).shape
         _require_indices(function, shapes)
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(
+        by_length = any(map(shapes.get, read)) and not isinstance(error, KeyError)
+        raise (PerhapsShort if by_length else ValueError)(
             f"a function of the responses fails with {error!r:.200}; "
             f"their shapes are {dict(shapes)}"
         ) from error

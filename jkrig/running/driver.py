@@ -16,6 +16,7 @@ from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
 from jkrig.problem.fidelity import Simulator, costs_of
 from jkrig.problem.problem import simulators_of
+from jkrig.problem.readings import PerhapsShort
 from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, findings_of, headline
@@ -130,9 +131,12 @@ class Driver:
             self.ledger.amend(run, *verdict)
 
     def _learn_readings(self) -> None:
-        """A measure that does not fit the very first run may fit all others."""
-        with suppress(*[ValueError] * (self.ledger.successes() < 2)):
+        """If the very first run ended early, a measure that does not fit it may fit all others."""
+        try:
             self.loop.learn_readings(self.ledger)
+        except PerhapsShort:
+            if self.ledger.successes() > 1:
+                raise
 
     def _note_volatile(self, store: Store) -> None:
         """What a simulator changes as it runs, such as a count or a log, is no part of its code.

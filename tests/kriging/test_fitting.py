@@ -299,6 +299,7 @@ def test_a_warm_start_that_does_not_suit_the_data_names_the_cause():
             jkrig.fit(X, y, kernel=kernel, warm_start=old)
 
 
-def test_text_for_a_flag_is_warned_of():
-    with pytest.warns(UserWarning, match="shared='no' counts as True"):
-        jkrig.fit(x := np.linspace(0, 1, 12), np.sin(x), shared="no")
+@pytest.mark.parametrize("flag", ["shared", "restricted", "calibrate"])
+def test_text_for_a_flag_is_refused(flag):
+    with pytest.raises(ValueError, match=f"{flag} must be True or False, not 'no'"):
+        jkrig.fit(x := np.linspace(0, 1, 12), np.sin(x), **{flag: "no"})

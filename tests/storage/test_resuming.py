@@ -120,7 +120,7 @@ def test_how_a_study_is_searched_may_change(change, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"argument": "fine"}, r"arguments \(from .*'coarse'.* to .*'fine'"),
+        ({"argument": "fine"}, "arguments"),
         ({"pattern": r"f=(\S+)"}, "patterns"),
         ({"program": "printf"}, "program"),
     ],

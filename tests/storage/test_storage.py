@@ -72,20 +72,21 @@ def test_twenty_kills_change_nothing_and_repeat_nothing_stored(tmp_path):
 
 
 def test_ctrl_c_then_resume_then_extend(tmp_path):
-    calls = []
+    calls, interruptions = [], [KeyboardInterrupt]
 
     def interrupted(p):
-        if len(calls) == 13:
-            raise KeyboardInterrupt
+        if len(calls) == 13 and interruptions:
+            raise interruptions.pop()
         calls.append(p)
         return parabola(p)
 
     with pytest.raises(KeyboardInterrupt):
         jkrig.minimize(tracking(interrupted), "loss", directory=tmp_path)
-    counted = tracking(lambda p: calls.append(p) or parabola(p))
+    counted = tracking(interrupted)
     result = jkrig.minimize(counted, "loss", directory=tmp_path)
     assert result.x == tracked().x and len(calls) == result.nfev
-    assert jkrig.minimize(tracking(pytest.fail), "loss", directory=tmp_path).x == result.x
+    again = jkrig.minimize(tracking(pytest.fail), "loss", directory=tmp_path, same_simulator=True)
+    assert again.x == result.x
 
     calls.clear()
     assert not jkrig.minimize(counted, "loss", directory=tmp_path / "short", budget=8).success

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import norm
 
 import jkrig
+from jkrig.storage.directory import read_study
 from jkrig.common.facade import inner
 
 ANGLES = np.linspace(0, 2 * np.pi, 400)
@@ -129,15 +130,16 @@ def test_a_run_of_another_shape_or_with_a_gap_fails():
 
     problem, event = jkrig.Problem(simulator, uncertain=NORMALS), jkrig.Probability("u", above=3.5)
     runs = jkrig.failure_probability(problem, event, budget=16).simulations
-    assert runs["cause"][2] == "response 'u' has the shape (399,), but earlier runs gave (400,)"
+    assert runs["cause"][2] == "response 'u' has the shape (399,), but other runs gave (400,)"
     assert runs["cause"][4] == "response 'u' is inf at [399]" and np.isnan(runs["u"][2]).all()
 
     study = jkrig.Study(jkrig.Problem(None, uncertain=NORMALS), event)
-    first, second, *_ = study.ask()
-    study.tell(first.id, wave(first.inputs))
-    with pytest.raises(ValueError, match=r"has the shape \(3,\), but earlier runs"):
-        study.tell(second.id, {"u": [1, 2, 3]})
-    study.tell(second.id, wave(second.inputs))
+    first, second, third, *_ = study.ask()
+    for trial in (first, second):
+        study.tell(trial.id, wave(trial.inputs))
+    with pytest.raises(ValueError, match=r"has the shape \(3,\), but other runs"):
+        study.tell(third.id, {"u": [1, 2, 3]})
+    study.tell(third.id, wave(third.inputs))
 
 
 @pytest.mark.slow
@@ -217,22 +219,30 @@ def test_only_random_noise_widens_the_bands(noise):
     assert np.mean(np.abs(jkrig.propagate(problem, budget=80).std["u"] - expected)) < 0.04
 
 
-def test_a_first_run_of_an_odd_shape_stops_the_study():
+@pytest.mark.parametrize("limit", [3.5, np.full(400, 3.5)], ids=["one limit", "one for each"])
+@pytest.mark.slow_after(1)
+def test_a_short_first_run_is_the_odd_one_and_no_result_is_lost(limit, tmp_path):
     calls = []
 
     def simulator(p):
-        calls.append(p)
-        return {"u": wave(p)["u"][: 100 if len(calls) == 1 else None]}
+        calls.append(u := wave(p)["u"][: None if calls else 100])
+        return {"u": u}
 
-    problem, event = jkrig.Problem(simulator, uncertain=NORMALS), jkrig.Probability("u", above=3.5)
-    with pytest.raises(jkrig.SimulatorError, match=r"11 of 12 runs .* \(400,\), but .* \(100,\)"):
-        jkrig.failure_probability(problem, event)
+    problem, event = (
+        jkrig.Problem(simulator, uncertain=NORMALS),
+        jkrig.Probability("u", above=limit),
+    )
+    risk = jkrig.failure_probability(problem, event, directory=tmp_path)
+    assert risk.success and risk.probability == pytest.approx(np.exp(-(3.5**2) / 2), rel=0.06)
+    for runs in (risk.simulations, read_study(tmp_path)[1].table()):
+        assert list(runs["status"]) == ["wrong shape"] + ["ok"] * (len(calls) - 1)
+        np.testing.assert_array_equal(runs["u"][1:], calls[1:])
+        np.testing.assert_array_equal(runs["u_"][0], calls[0])
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
 def test_an_index_beyond_the_end_is_named():
     problem = jkrig.Problem(tracking, design={"k": (0, 2)}, uncertain={"a": dist.Normal()})
-    with pytest.raises(UserWarning, match="index 500 is out of bounds"):
+    with pytest.raises(ValueError, match="index 500 is out of bounds"):
         jkrig.minimize(problem, jkrig.Expected(lambda r: r["u"][500] ** 2))
 
 
