@@ -64,3 +64,29 @@ def test_a_new_model_has_todays_kernel_and_an_old_one_keeps_its_own(tmp_path):
     rate = 36.0
     lengths.append(jkrig.fit(X, y, kernel=Own(1.0)).kernel.lengths)
     np.testing.assert_allclose(lengths[1] / lengths[0], 2, rtol=0.15)
+
+
+def test_a_new_problem_has_todays_constants_in_a_users_distribution_and_transform():
+    class Bell(dist.Distribution):
+        support = dist.constraints.real
+
+        def log_prob(self, value):
+            return dist.Normal(centre, 1e-3).log_prob(value)
+
+    class Shift(dist.transforms.Transform):
+        def __call__(self, value):
+            return value + centre
+
+        def _inverse(self, value):
+            return value - centre
+
+        def tree_flatten(self):
+            return (), ((), {})
+
+        def __eq__(self, other):
+            return isinstance(other, Shift)
+
+    for centre in (1.0, 2.0):
+        shifted = dist.TransformedDistribution(dist.Normal(0, 1e-3), Shift())
+        drawn = jkrig.Problem(None, uncertain={"a": Bell(), "b": shifted}).sample(4)
+        np.testing.assert_allclose([drawn["a"], drawn["b"]], centre, atol=0.01)

@@ -88,15 +88,21 @@ class Transformed(Marginal):
     base: Marginal
     transform: Transform  # It rises or falls throughout.
 
+    def forward(self, value: Array) -> Array:
+        return jnp.asarray(self.transform(value))
+
+    def backward(self, value: Array) -> Array:
+        return jnp.asarray(self.transform.inv(value))
+
     def _sign(self) -> Array:
-        low, high = jnp.asarray(self.transform(self.base.from_normal(jnp.array([-1.0, 1.0]))))
+        low, high = self.forward(self.base.from_normal(jnp.array([-1.0, 1.0])))
         return jnp.where(high < low, -1.0, 1.0)
 
     def from_normal(self, u: Array) -> Array:
-        return jnp.asarray(self.transform(self.base.from_normal(self._sign() * u)))
+        return self.forward(self.base.from_normal(self._sign() * u))
 
     def to_normal(self, value: Array) -> Array:
-        return self._sign() * self.base.to_normal(jnp.asarray(self.transform.inv(value)))
+        return self._sign() * self.base.to_normal(self.backward(value))
 
 
 class Truncated(Marginal):

@@ -21,8 +21,9 @@ from numpyro.distributions import Distribution, constraints, transforms
 from jkrig.numerics.precision import is_traced
 from jkrig.sampling.marginals.batches import Place, entry_at, member_at
 from jkrig.sampling.marginals.discrete import Discrete, counted, listed, merged, require_fixed
-from jkrig.sampling.marginals.forms import ClosedForm, Marginal, Number, Transformed, Truncated
+from jkrig.sampling.marginals.forms import ClosedForm, Marginal, Number, Truncated
 from jkrig.sampling.marginals.mixtures import Part, WithAtoms, joined
+from jkrig.sampling.marginals.own_laws import is_users, transformed
 from jkrig.sampling.marginals.tables import Support, Tabulated, folded, from_density
 
 _TRUNCATED = (
@@ -136,7 +137,7 @@ def _moved(marginal: Marginal, d: dist.TransformedDistribution, place: Place) ->
         return merged(np.asarray(values), marginal.masses)
     for folds, run in groupby(steps, _folds):
         chain = transforms.ComposeTransform(list(run))
-        marginal = folded(marginal) if folds else Transformed(marginal, chain)
+        marginal = folded(marginal) if folds else transformed(marginal, chain)
     return marginal
 
 
@@ -178,7 +179,9 @@ def _continuous(d: Distribution) -> Marginal:
         ends = getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
         return Truncated(joined(_parts(d.base_dist, ())), *ends)
     bounds = _bounds(d)
-    return _tabulated(jax.tree.map(partial(jnp.asarray, dtype=float), d), Support(*bounds))
+    # A new function is one that JAX cannot have compiled before.
+    tabulate = jax.jit(partial(_tabulated) if is_users(d) else _tabulated)
+    return tabulate(jax.tree.map(partial(jnp.asarray, dtype=float), d), Support(*bounds))
 
 
 def _bounds(d: Distribution) -> list:
@@ -194,7 +197,6 @@ def _bounds(d: Distribution) -> list:
     return [None if end is None or not is_traced(end) and np.isinf(end) else end for end in ends]
 
 
-@jax.jit
 def _tabulated(d: Distribution, support: Support) -> Tabulated:
     return from_density(d.log_prob, support)
 
