@@ -14,6 +14,8 @@ from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture, normal_points
 
 SAMPLERS = ("auto", "monte_carlo", "importance", "subset")
+# Beyond this probability the other side is estimated. At a half, a study might never settle on one.
+USUAL = 0.6
 _LEVEL = 0.1  # The conditional probability of each subset
 _DEEPEST = 12  # Levels, and so probabilities down to 1e-12
 # The chains' first step, and the share of moves that it is then tuned to (Papaioannou et al. 2015)

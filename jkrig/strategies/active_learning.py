@@ -22,7 +22,7 @@ from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import fit_mixture, resample
-from jkrig.sampling.rare import SAMPLERS
+from jkrig.sampling.rare import SAMPLERS, USUAL
 from jkrig.sampling.statistics import rule_of_three
 from jkrig.strategies.method import EVERYTHING, STEERING, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
@@ -36,8 +36,6 @@ _MISCLASSIFIED = 1.5
 _SAMPLING_SHARE = 0.25
 # Where no sign is uncertain, the batch is chosen among this share of samples nearest to failure.
 _NEAREST = 0.02
-# Beyond this probability the other side is estimated. At a half, a study might never settle on one.
-_USUAL = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,7 +168,7 @@ class ActiveLearningMethod(Method[ActiveLearning, _State]):
         samples = state.samples
         limit = sampled(state.is_yield)
         excused = 0.0 if state.is_yield else limit.crash_probability
-        return sampled(not state.is_yield) if limit.estimate.value - excused > _USUAL else limit
+        return sampled(not state.is_yield) if limit.estimate.value - excused > USUAL else limit
 
     def _vacancies(self, data: Simulations, used: tuple[int, ...], taken: int) -> int:
         """Beside checks, only workers that would stand idle get more."""

@@ -14,7 +14,7 @@ from jkrig.problem.outputs import outputs_of
 from jkrig.problem.simulations import NO_POINTS, Request, Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.designs import column_scales
-from jkrig.sampling.rare import SAMPLERS, Draw, sample_failures
+from jkrig.sampling.rare import SAMPLERS, USUAL, Draw, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
 from jkrig.strategies.method import DISCRETE_INPUTS, RANDOM_NOISE, Method, Step, method_of
 from jkrig.strategies.settings import Strategy
@@ -64,6 +64,7 @@ class _State(NamedTuple):
     margins: tuple[np.ndarray, ...] = ()
     scale: np.ndarray | None = None  # Of the responses, from the first batch
     request: Request = Request(0, NO_POINTS)
+    is_yield: bool = False  # Whether the event held in most of the first batch
 
 
 @method_of.register(DirectSampling)
@@ -102,7 +103,10 @@ class DirectMethod(Method[DirectSampling, _State]):
         event = self.task.measures[0]
         values = new.columns(outputs_of(event))
         scale = column_scales(values[~new.failed]) if state.scale is None else state.scale
-        margins = np.where(new.failed, _CRASHED, system_margin(event, values, scale))
+        margins = system_margin(event, values, scale)
+        if not state.margins:  # The samplers seek the rarer side, whichever the user has named.
+            state = state._replace(is_yield=bool(np.mean((margins > 0) & ~new.failed) > USUAL))
+        margins = np.where(new.failed, _CRASHED, -margins if state.is_yield else margins)
         state = state._replace(margins=(*state.margins, margins), scale=scale)
         return self._advance(state, state.request.first + len(new), data)
 
@@ -121,7 +125,7 @@ class DirectMethod(Method[DirectSampling, _State]):
         return Step(state) if first < len(data) else Step(state, points, sampled=True)
 
     def _conclusion(self, state: _State, draw: Draw, data: Simulations, rng: Rng) -> Step[_State]:
-        answer, failures = _answer(self.task, draw), np.sum(draw.margins > 0)
+        answer, failures = _answer(self.task, draw, state.is_yield), np.sum(draw.margins > 0)
         if state.samples >= self.settings.samples or failures >= _FEWEST_FAILURES:
             return Step.last(state, converged(answer, f"{draw.sampler} sampling finished"))
         if self._from(state.first, data).samples > state.samples:  # The budget has grown.
@@ -130,7 +134,7 @@ class DirectMethod(Method[DirectSampling, _State]):
         return Step.last(state, stopped(answer, reason))
 
 
-def _answer(task: Task, draw: Draw) -> Answer:
+def _answer(task: Task, draw: Draw, is_yield: bool) -> Answer:
     fails, weights = draw.margins > 0, draw.samples.weights
     probability, error, *_ = probability_of(fails, draw.samples)
     if not fails.any() or fails.all():
@@ -139,4 +143,7 @@ def _answer(task: Task, draw: Draw) -> Answer:
     else:
         factor = np.exp(Z_95 * error / probability)  # The estimate's error is skewed.
         interval = (probability / factor, min(probability * factor, 1.0))
-    return replace(risk_answer(task, probability, interval), errors=np.array([error]))
+    if is_yield:
+        probability, interval = 1 - probability, (1 - interval[1], 1 - interval[0])
+    answer = risk_answer(task, probability, interval)
+    return replace(answer, errors=np.array([error]), is_yield=is_yield)
