@@ -10,8 +10,8 @@ import pytest
 from scipy.stats import norm
 
 import jkrig
-from jkrig.storage.directory import read_study
 from jkrig.common.facade import inner
+from jkrig.storage.directory import read_study
 
 ANGLES = np.linspace(0, 2 * np.pi, 400)
 NORMALS = dict.fromkeys("ab", dist.Normal())
