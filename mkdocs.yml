@@ -74,4 +74,5 @@ nav:
       - reference.md
       - formats.md
       - architecture.md
+      - changelog.md
       - contributing.md

@@ -29,8 +29,9 @@ def scored(case, seed, how):
     }
 
 
-def run(seed):
-    return scored(generated(seed), seed, Restatement.drawn(np.random.default_rng(seed)))
+def run(seed, restated=True):
+    how = Restatement.drawn(np.random.default_rng(seed)) if restated else Restatement()
+    return scored(generated(seed), seed, how)
 
 
 def summarised(label, runs):
@@ -58,6 +59,8 @@ def table(runs):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, seeds=200)
-    runs = run_all(run, [(seed,) for seed in held_out(options.seeds)], options.jobs)
-    report("scoreboard", table(runs), runs)
+    options = arguments(__doc__, parts=("restated", "plain"), optional=("plain",), seeds=200)
+    for part in options.only:
+        cases = [(seed, part == "restated") for seed in held_out(options.seeds)]
+        runs = run_all(run, cases, options.jobs)
+        report(f"scoreboard-{part}", table(runs), runs)

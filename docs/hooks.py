@@ -1,4 +1,4 @@
-"""Adds the pages that live outside docs/ to the manual: the README, CONTRIBUTING and notebooks."""
+"""Adds the pages that live outside docs/ to the manual: the README, notebooks and others."""
 
 import json
 import re
@@ -13,6 +13,7 @@ _LINKS = {
     r"\]\(docs/": "](",
     r"\]\(\.\./README\.md\)": "](index.md)",
     r"\]\(CONTRIBUTING\.md\)": "](contributing.md)",
+    r"\]\(CHANGELOG\.md\)": "](changelog.md)",
     r"\]\(\.\./docs/": "](../",
     r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)": r"](\1.md)",
     r"\]\(\.\./studies/": "](studies/",
@@ -21,6 +22,7 @@ _LINKS = {
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages = {"index.md": ROOT / "README.md", "contributing.md": ROOT / "CONTRIBUTING.md"}
+    pages["changelog.md"] = ROOT / "CHANGELOG.md"
     pages |= {path.relative_to(ROOT).as_posix(): path for path in ROOT.glob("studies/*/*.*")}
     for name, path in pages.items():
         if path.is_file():

@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, help="simulations to run at once")
     add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
     add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
-    add("--same-simulator", action="store_true", help="resume although the command has changed")
+    add("--same-simulator", action="store_true", help="resume although the simulator changed")
     for add in (
         command(studies.status),
         command(studies.export, output=to_file),

@@ -7,8 +7,6 @@ from numbers import Real
 
 import numpy as np
 
-from jkrig.kriging.categories import composed
-
 # What a simulator gets for one input
 Value = float | int | str | bool | None
 _DIGITS = re.compile(r"[-+]?[\d.]+")
@@ -114,7 +112,7 @@ class Choice:
                 )
         if isinstance(given, set | frozenset):  # Its order differs between processes.
             values.sort(key=str)
-        if len({*values}) < len(values) or len({*map(composed, values)}) < len(values):
+        if len({*values}) < len(values) or len({*map(str, values)}) < len(values):
             raise ValueError(f"a Choice has a value twice: {values}")
         texts = [value for value in values if isinstance(value, str)]
         if any(map(is_number, values)) and (quoted := list(filter(_DIGITS.fullmatch, texts))):

@@ -84,7 +84,7 @@ def minimize(
         workers: Or this many local processes.
         timeout: Seconds after which a simulation counts as failed.
         progress: True or False; by default it shows on a terminal and in a notebook.
-        same_simulator: Resume although the `Command` has changed, since its results have not.
+        same_simulator: Resume although the simulator has changed, since its results have not.
 
     Returns:
         The design with its estimates, their errors, and all simulations.

@@ -39,5 +39,6 @@ def test_a_stored_model_answers_to_both(stored, places):
 def test_a_choice_takes_both_and_lists_one(listed):
     axis = axis_of("grade", jkrig.Choice(["mild", listed]))
     assert axis.number(JOINED) == axis.number(APART) == 1 and axis.value(1) == listed
-    with pytest.raises(ValueError, match="a value twice"):
-        jkrig.Choice([JOINED, APART])
+    # A stored study may list both, and must still open with its runs apart.
+    both = axis_of("grade", jkrig.Choice([JOINED, APART]))
+    assert (both.number(JOINED), both.number(APART)) == (0, 1)
