@@ -207,9 +207,9 @@ def is_complete(stored: Json, current: Json) -> bool:
 
 
 def edited(stored: Sequence[Json], current: Sequence[Json]) -> list[str]:
-    """The names of the fingerprints that differ, at the levels that have them in both."""
+    """The names of the fingerprints that differ. One that has come or gone shows in its owner's."""
     pairs = [(old, new) for old, new in zip(stored, current, strict=False) if old and new]
-    return [name for old, new in pairs for name in old if new.get(name) != old[name]]
+    return [name for old, new in pairs for name in old if new.get(name, old[name]) != old[name]]
 
 
 def changes(stored: Json, current: Json, volatile: Collection[str] = ()) -> dict[str, str]:

@@ -1,28 +1,38 @@
 """Digests of a simulator's code, by which a resumed study knows whether it has been edited.
 
-Comments, docstrings and the layout of Python make no difference. Libraries are known by name only.
+Comments, docstrings and the layout of Python make no difference. A library's code is known by name
+only, but the values in its objects count.
 """
 
 import ast
-import dis
 import hashlib
 import inspect
 import os
+import random
 import site
 import sysconfig
+import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from numbers import Number
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 
 import numpy as np
+
+from jkrig.storage.bytecode import imported_by, instructions, read_by
 
 Fingerprints = dict[str, str]  # By what a message calls each part
 
 _LIBRARIES = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
 _DEEPEST = 6  # Levels of containers and attributes, beyond which only a value's type counts
+# So many entries of a variable each get a digest. One that the runs change then excuses no other.
+_ENTRIES = 256
+_GENERATORS = random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator
+_LATELY = 30 * 86400  # Seconds, within which a time counts as a reading of the clock
 
 
 def digest(*parts: object) -> str:
@@ -64,21 +74,36 @@ def _without_docstrings(tree: ast.AST) -> str:
 
 def of_function(function: object, name: str) -> Fingerprints:
     """Of a function or another callable, the user's functions that it calls, and what they read."""
-    return _Walk(function, name).found
+    walk = _Walk(function)
+    walk.visit(name, function, 0)
+    return walk.found
+
+
+def _lasting(value: object) -> object:
+    """A plain value, less what is new in every process: the time, or a scratch folder's name."""
+    if isinstance(value, float) and value % 1 and abs(value - time.time()) < _LATELY:
+        return "the time"
+    if isinstance(value, str | Path):
+        with suppress(ValueError, OSError):
+            folder, *rest = Path(value).relative_to(root := tempfile.gettempdir()).parts
+            if os.stat(Path(root, folder)).st_mode & 0o777 == 0o700:  # As `mkdtemp` makes it
+                return "a scratch folder", rest
+    return value
 
 
 class _Walk:
-    def __init__(self, root: object, name: str) -> None:
+    def __init__(self, root: object) -> None:
         self.found: Fingerprints = {}
-        self.seen: set[int] = set()
+        self.seen: dict[int, object] = {}  # It holds them, so that no id is used again.
         # A simulator that is installed as a package is the user's all the same.
         self.package = str(getattr(root, "__module__", "")).partition(".")[0]
-        self.named(name, root)
 
-    def named(self, name: str, value: object) -> None:
-        """A part that has a digest of its own, so that a message can name it."""
-        own = digest(*self.parts(value, 0))
-        self.found[name] = digest(self.found[name], own) if name in self.found else own
+    def add(self, name: str, *parts: object) -> None:
+        self.found[name] = digest(self.found.get(name), *parts)
+
+    def is_new(self, value: object) -> bool:
+        new, self.seen[id(value)] = id(value) not in self.seen, value
+        return new
 
     def is_users(self, value: object) -> bool:
         module = value if isinstance(value, ModuleType) else inspect.getmodule(value)
@@ -90,106 +115,95 @@ class _Walk:
         own = package == self.package and package not in ("functools", "jax", "numpy")
         return own or not (installed or package == "jkrig")
 
-    def parts(self, value: object, depth: int) -> Iterator[object]:
+    def visit(self, name: str, value: object, depth: int) -> None:
+        """Add the value to the digest of this name, or its entries to digests of their own."""
         if isinstance(value, Number | str | bytes | os.PathLike | range | None):
-            yield value
+            self.add(name, _lasting(value))
         elif isinstance(value, ModuleType):
-            yield value.__name__
-        elif depth > _DEEPEST:
-            yield type(value).__name__
+            path = getattr(value, "__file__", None) if self.is_users(value) else None
+            self.add(name, value.__name__, path and os.path.isfile(path) and of_file(Path(path)))
         elif isinstance(value, FunctionType | type):
-            yield from self.of_definition(value)
-        elif hasattr(type(value), "__array__"):
-            array = np.asarray(value)
-            yield array.shape, array.dtype.str
-            yield from (
-                self.parts(array.tolist(), depth) if array.dtype == object else [array.tobytes()]
-            )
+            self.visit_definition(name, value)
+        elif depth > _DEEPEST or isinstance(value, _GENERATORS):
+            self.add(name, type(value).__name__)
+        elif (array := _as_array(value)) is not None and _is_bulk(array):
+            self.add(name, array.shape, array.dtype.str, array.tobytes())
         else:
-            yield type(value).__name__
-            for part in self.contents(value):
-                yield from self.parts(part, depth + 1)
+            entries = self.entries(value)
+            self.add(name, type(value).__name__, list(entries))
+            apart = depth < 2 and len(entries) <= _ENTRIES and name.endswith("`")
+            for key, entry in entries.items():
+                self.visit(f"{name[:-1]}{key}`" if apart else name, entry, depth + 1)
 
-    def contents(self, value: object) -> list:
+    def entries(self, value: object) -> dict[str, object]:
+        """What a value holds, by what Python would write after its name."""
+        if (array := _as_array(value)) is not None:
+            value = array.ravel().tolist()
         if isinstance(value, Mapping):
-            return [part for item in list(value.items()) for part in item]
+            items = list(value.items())
+            if all(isinstance(key, str | int) for key, _ in items):
+                return {f"[{key!r}]": entry for key, entry in items}
+            return {"": items}
         if isinstance(value, list | tuple):
-            return list(value)
+            return {f"[{place}]": entry for place, entry in enumerate(value)}
         if isinstance(value, set | frozenset):  # Its order differs between processes.
-            return sorted(digest(*self.parts(part, _DEEPEST)) for part in value)
+            return {"": sorted(ascii(own) for own in value if isinstance(own, str | Number))}
         if isinstance(value, partial):
-            return [value.func, *self.each_named(dict(enumerate(value.args, 1)) | value.keywords)]
-        if isinstance(value, MethodType):
-            return [value.__func__, value.__self__]
-        if self.is_users(type(value)) and id(value) not in self.seen:
-            self.seen.add(id(value))
-            return [type(value), *self.each_named(getattr(value, "__dict__", {}))]
+            return {".func": value.func, ".args": value.args, ".keywords": value.keywords}
+        if isinstance(value, MethodType | BuiltinMethodType):
+            return {"": (getattr(value, "__func__", value.__name__), value.__self__)}
         # JAX's transformations, caches, properties and np.vectorize hold a function.
-        names = "__wrapped__", "__func__", "fget", "pyfunc"
-        return [getattr(value, name) for name in names if callable(getattr(value, name, None))]
+        for held in ("__wrapped__", "__func__", "fget", "pyfunc"):
+            if inspect.getattr_static(value, held, None) and callable(getattr(value, held)):
+                return {"": getattr(value, held)}
+        return {"": type(value)} | _state(value) if self.is_new(value) else {}
 
-    def each_named(self, values: Mapping) -> list[str]:
-        for name, value in list(values.items()):
-            self.named(f"`{name}`" if isinstance(name, str) else f"argument {name}", value)
-        return list(map(str, values))
-
-    def of_definition(self, value: FunctionType | type) -> Iterator[object]:
+    def visit_definition(self, name: str, value: FunctionType | type) -> None:
         if not self.is_users(value):
-            yield value.__name__
-            yield from self.parts(getattr(value, "__wrapped__", None), 1)
-        elif id(value) not in self.seen:
-            self.seen.add(id(value))
+            self.add(name, value.__name__)
+            if wrapped := getattr(value, "__wrapped__", None):
+                self.visit(name, wrapped, 1)
+        elif self.is_new(value):
             if isinstance(value, FunctionType):
-                yield from _instructions(value.__code__)
-                self.each_named(self.read_by(value))
-                return
-            for kind in filter(self.is_users, value.__mro__):
-                special = "__call__", "__init__"
-                self.each_named(
-                    {n: v for n, v in vars(kind).items() if n[:2] != "__" or n in special}
-                )
+                self.add(name, *instructions(value.__code__))
+                self.visit_imports(value)
+                parts = read_by(value, self.is_users)
+            else:
+                parts = {
+                    f"{kind.__name__}.{key}": own
+                    for kind in filter(self.is_users, value.__mro__)
+                    for key, own in vars(kind).items()
+                    if key[:2] != "__" or key in ("__call__", "__init__")
+                }
+            for key, own in parts.items():
+                self.visit(f"`{key}`", own, 0)
 
-    def read_by(self, function: FunctionType) -> dict[str, object]:
-        """Its defaults, and the variables and modules' attributes that it names."""
-        code = function.__code__
-        operations = [own for part in _codes(code) for own in dis.get_instructions(part)]
-        names = [own.argval for own in operations if own.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
-        read = {name: function.__globals__[name] for name in names if name in function.__globals__}
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # The variable has no value yet.
-                read[name] = cell.cell_contents
-        parameters = code.co_varnames[: code.co_argcount][::-1]
-        read |= zip(parameters, (function.__defaults__ or ())[::-1], strict=False)
-        read |= function.__kwdefaults__ or {}
-        attributes = [name for part in _codes(code) for name in part.co_names]
-        modules = [(n, own) for n, own in read.items() if isinstance(own, ModuleType)]
-        for name, module in modules:
-            for attribute in attributes if self.is_users(module) else ():
-                if attribute in vars(module) and f"{name}.{attribute}" not in read:
-                    read[f"{name}.{attribute}"] = own = vars(module)[attribute]
-                    if isinstance(own, ModuleType) and own.__name__.startswith(
-                        f"{module.__name__}."
-                    ):
-                        modules.append((f"{name}.{attribute}", own))
-        return read
+    def visit_imports(self, function: FunctionType) -> None:
+        """The user's modules that it imports as it runs, which may not be loaded yet."""
+        for module in imported_by(function):
+            with suppress(ImportError, ValueError):
+                path = getattr(find_spec(module), "origin", None) or ""
+                if os.path.isfile(path) and not path.startswith(_LIBRARIES) and module != "jkrig":
+                    self.add(f"the module {module}", of_file(Path(path)))
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _codes(constant)
+def _as_array(value: object) -> np.ndarray | None:
+    with suppress(TypeError, ValueError, RuntimeError):  # As for a tensor that has a gradient
+        return np.asarray(value) if hasattr(type(value), "__array__") else None
+    return None
 
 
-def _instructions(code: CodeType) -> Iterator[object]:
-    """What the code does, free of line numbers and of the places of its constants."""
-    for part in _codes(code):
-        operations = [own for own in dis.get_instructions(part) if own.opname != "NOP"]
-        offsets = [own.offset for own in operations]
-        for own in operations:
-            argument = own.argval
-            if own.opcode in dis.hasjrel:
-                argument = int(np.searchsorted(offsets, argument))
-            elif isinstance(argument, frozenset):
-                argument = sorted(map(ascii, argument))
-            yield own.opname, None if isinstance(argument, CodeType) else argument
+def _is_bulk(array: np.ndarray) -> bool:
+    return array.size > _ENTRIES and array.dtype != object
+
+
+def _state(value: object) -> dict[str, object]:
+    """What pickle would keep of an object: its attributes, and the arguments that make it."""
+    try:
+        arguments, state = [*value.__reduce_ex__(4), None][1:3]
+    except Exception:  # It may be anything, and a lock or an open file has no such state.
+        arguments, state = (), getattr(value, "__dict__", None)
+    # An object with slots gives those as a second dict.
+    parts = state if isinstance(state, tuple) else (state,)
+    named = {f".{k}": own for part in parts if isinstance(part, dict) for k, own in part.items()}
+    return named | {".*": (arguments, [part for part in parts if not isinstance(part, dict)])}

@@ -11,7 +11,9 @@ from helpers import ROOT, parabola, tracking
 from scipy import stats
 
 import jkrig
+from jkrig.storage.definition import edited
 from jkrig.storage.directory import read_study
+from jkrig.storage.fingerprints import of_function
 
 
 def begun(directory, problem, objective="loss", **options):
@@ -97,6 +99,63 @@ def test_an_edited_function_is_refused_unless_only_its_comments_changed(edit, na
         with pytest.raises(jkrig.StorageError, match=f"differs in {named}. .*same_simulator"):
             run(SOURCE.replace(*edit), 7)
     assert run(SOURCE.replace(*edit), 7, same_simulator=bool(named)).nfev == 7
+
+
+HOLDERS = """
+import argparse, dataclasses, datetime, logging, tempfile, threading, time, functools
+import numpy as np
+from scipy import interpolate, stats
+@dataclasses.dataclass(slots=True)
+class Steel:
+    strength: float
+held = {holder}
+def simulator(p):
+    return {use}
+"""
+
+
+def differences(holder, use, **second):
+    """Between two processes that run this code, where `k` and `budget` may have changed."""
+
+    def fingerprints(k=3.0, budget=50):
+        source = f"k, budget = {k}, {budget}" + HOLDERS.format(holder=holder, use=use)
+        before = of_function(simulator := in_a_notebook(source), "the simulator")
+        simulator({"a": 0.5})
+        return before, edited([before], [of_function(simulator, "the simulator")])
+
+    (old, volatile), (new, _) = fingerprints(), fingerprints(**second)
+    return set(edited([old], [new])) - set(volatile)
+
+
+@pytest.mark.parametrize(
+    ("holder", "use"),
+    [
+        ("argparse.Namespace(k=k, budget=budget)", "held.k"),
+        ("{'k': k, 'budget': budget}", "held['k']"),
+        ("argparse.Namespace(k=k)", "vars(held)"),
+        ("Steel(k)", "held.strength"),
+        ("interpolate.interp1d([0, 1], [0, k])", "held(p['a'])"),
+        ("interpolate.CubicSpline([0, 1, 2], [0, k, 0])", "held(p['a'])"),
+        ("stats.norm(k)", "held.rvs()"),
+        ("datetime.timedelta(k)", "held.days"),
+        ("functools.partial(max, k)", "held(p['a'])"),
+        ("{'k': k, 'a': 0}", "held.update(p)"),
+        ("np.array([k, 0])", "held.put(1, p['a'])"),
+        ("[k, tempfile.mkdtemp(), time.time(), np.random.default_rng()]", "held"),
+        ("[k, threading.Lock(), logging.getLogger('solver'), {'b', 'c'}]", "held"),
+    ],
+)
+def test_a_constant_is_seen_in_whatever_holds_it_and_nothing_else_is(holder, use):
+    assert differences(holder, use, k=2.0) and not differences(holder, use, budget=99)
+
+
+def test_a_module_that_a_function_imports_is_part_of_it(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    simulator, found = in_a_notebook("def simulator(p):\n import steel"), []
+    for modulus in (200, 210):
+        (tmp_path / "steel.py").write_text(f"E = {modulus}")
+        found.append([of_function(simulator, "the simulator")])
+    assert edited(*found) == ["the module steel"]
 
 
 def test_another_or_an_edited_program_is_refused(tmp_path):
