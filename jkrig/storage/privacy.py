@@ -6,16 +6,21 @@ from pathlib import Path
 
 from jkrig.numerics.types import Json
 
-_HOMES = re.compile(r"(?<![\w.~])(/home|/Users|[A-Za-z]:\\+Users)[/\\]+[^/\\\s'\"]+")
-_CREDENTIAL = re.compile(
-    r"(?i)(token|passw(?:or)?d|secret|api[-_]?key)(=|'?, '| (?=\S*\d))[^\s'\"]+"
+_HOMES = re.compile(
+    r"(?<![\w.~])((/[\w.-]+)*/(homes?\d*|[Uu]sers)|[A-Za-z]:\\+Users)[/\\]+[^/\\\s'\"]+"
+)
+# Each has one group, which is the text before the secret.
+_CREDENTIALS = (
+    r"((?:token|passw(?:or)?d|secret|api[-_]?key)(?:=|'?, '|['\"]?: ?['\"]?| (?=\S*\d)))[^\s'\"]+",
+    r"(Bearer |Authorization: Basic )[^\s'\"]+",
+    r"(://[^/\s:@]+:)[^\s@]+(?=@)",
 )
 _SHORTEST = 4  # Characters; shorter arguments are no secrets, and would match all over a text.
 
 
 def without_arguments(text: str, arguments: Iterable[str]) -> str:
     """A program's output, which may repeat its arguments or the values of its options."""
-    words = {word for own in arguments for word in (own, own.partition("=")[2])}
+    words = {word for own in arguments for word in (own, re.sub(r"^([^=]*=|-\w)", "", own))}
     words -= {word for word in words if len(word) < _SHORTEST or re.fullmatch(r"--[\w-]+", word)}
     for word in sorted(words, key=len, reverse=True):
         text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", "<argument>", text)
@@ -26,7 +31,9 @@ def redacted(text: str) -> str:
     """An error's text, without home folders and without what looks like a credential."""
     if (home := Path.home()) != home.parent:
         text = re.sub(rf"(?<![\w.]){re.escape(str(home))}(?![\w.-])", "~", text)
-    return _CREDENTIAL.sub(r"\1\2<hidden>", _HOMES.sub("~", text))
+    for pattern in _CREDENTIALS:
+        text = re.sub(pattern, r"\1<hidden>", text, flags=re.IGNORECASE)
+    return _HOMES.sub("~", text)
 
 
 def with_programs_only(statement: Json) -> Json:

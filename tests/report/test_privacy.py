@@ -7,6 +7,7 @@ from helpers import parabola, tracking
 
 import jkrig
 from jkrig.cli.main import main
+from jkrig.storage.privacy import redacted, without_arguments
 
 
 def reports(result, directory):
@@ -40,3 +41,21 @@ def test_a_home_folder_stays_out_of_the_report(home, tmp_path):
     assert any(home in cause for cause in result.simulations["cause"])
     for page in reports(result, tmp_path):
         assert "no mesh in ~/meshes" in page and "SESAME" not in page
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Authorization: Bearer SESAME",
+        "{'api_key': 'SESAME'}",
+        "https://ada:SESAME@licences/seats",
+        "cannot open /nfs/home/SESAME/mesh",
+        "cannot open /gpfs/users/SESAME/mesh",
+    ],
+)
+def test_secrets_and_homes_are_hidden_in_their_usual_forms(text):
+    assert "SESAME" not in (hidden := redacted(text)) and hidden[:7] == text[:7]
+
+
+def test_the_value_of_a_short_option_is_hidden():
+    assert without_arguments("wrong: SESAME", ["-pSESAME"]) == "wrong: <argument>"
