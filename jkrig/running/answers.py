@@ -112,6 +112,8 @@ def build_result(loop: Loop, answer: Answer, history: list[Entry], ledger: Ledge
         risks = any(isinstance(measure, ProbabilityMeasure) for measure in task.measures)
         if risks and (data.failed.any() or not data.cheaper):
             message += ", and where they fail counts as unsafe"
+            if task.kind == "failure_probability":
+                message += f", that is {'against' if answer.is_yield else 'towards'} the event"
         message += "".join(f"; {cause}" for cause in sorted({*findings.run.causes[status == CODE]}))
     used = levels_used(answer.surrogate.model) if answer.surrogate else np.empty(0)
     for level, own in enumerate(data.cheaper, start=1):

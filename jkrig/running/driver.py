@@ -25,7 +25,7 @@ from jkrig.running.command import Command
 from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Reported
 from jkrig.running.retries import outage
-from jkrig.running.reviewing import Verdicts, require_usual_shapes, reviewed
+from jkrig.running.reviewing import REVIEWED, Verdicts, require_usual_shapes, reviewed
 from jkrig.running.seeding import changed_seeds
 from jkrig.running.statement import statement
 from jkrig.storage import inbox, locks, snapshot
@@ -33,7 +33,7 @@ from jkrig.storage.definition import CODE, describe, edited
 from jkrig.storage.directory import holds, prepare
 from jkrig.storage.fingerprints import Fingerprints, of_function
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import INCOMPLETE, Batch, Ledger, Outcome, has_failed, require_pending
+from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending
 from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, VOLATILE, Store
 
 
@@ -78,10 +78,11 @@ class Driver:
                 f"the study in {self.directory} began with other `data`: {change}. "
                 "Use a new directory"
             )
-        # Up to format 4, a gap was stored as a failure.
-        if len(gaps := np.flatnonzero((seeds.status == INCOMPLETE) & has_failed(first.status))):
+        # The user may have corrected a status, and up to format 4 a gap was stored as a failure.
+        given = ~np.isin(first.status, REVIEWED) & (seeds.status != first.status)
+        if runs := np.flatnonzero(given).tolist():
             with self.opened():
-                self._amend({run: (INCOMPLETE, seeds.causes[run]) for run in gaps.tolist()})
+                self._amend({run: (seeds.status[run], seeds.causes[run]) for run in runs})
 
     @contextmanager
     def _connected(self, directory: Path, *held: AbstractContextManager) -> Iterator[Store]:

@@ -1,7 +1,7 @@
 """Numbers that a solver returns in place of a result, such as −9999.
 
-Taken at its word, such a code can pass a design that always fails. A true plateau repeats one value
-too, so a code is known by its look, or by lying where the other runs lead to the opposite extreme.
+Taken at its word, such a code can pass a design that always fails. A true cap repeats one value
+too, so a code is known by its look, and by lying where the other runs do not lead to it.
 """
 
 import re
@@ -13,7 +13,7 @@ from jkrig.problem.expectations import Statistic
 from jkrig.problem.probabilities import Fragility, components_of, limit_state
 from jkrig.problem.task import Task
 
-_USUAL = re.compile(r"-99|-?999+(\.9+)?|-?9\.99+e\+\d+|-?1e\+2\d")
+_USUAL = re.compile(r"-99|-?999+(\.9+)?|-999+\d|-(\d)\2{3,}|-?9\.99+e\+\d+|-?1e\+2\d")
 _INTEGER_LIMITS = 2**15 - 1, 2**15, 2**31 - 1, 2**31
 _HUGE = 1e30  # From here on, programs use all sorts of numbers for infinity.
 _APART = 10  # A code stands apart if it is this many times the size of all other values.
@@ -26,24 +26,43 @@ def error_codes(task: Task, name: str, X: np.ndarray, y: np.ndarray) -> list[flo
     if task.problem.error_codes is not None:
         return list(task.problem.error_codes)
     values, counts = np.unique(y, return_counts=True)
-    suspect = (np.abs(values) >= _HUGE) & (counts > 1) | np.isin(np.abs(values), _INTEGER_LIMITS)
-    suspect |= np.array([bool(_USUAL.fullmatch(f"{value:.15g}")) for value in values], bool)
-    others = y[~np.isin(y, values[suspect])]
-    varied = len(np.unique(others)) > _DISTINCT * len(others)
-    codes = [
-        float(value)
-        for value, count in zip(values[suspect], counts[suspect], strict=True)
-        if _stands_apart(value, others) or (varied and count > 1 and abs(value) < _HUGE)
-    ]
+    usual = (np.abs(values) >= _HUGE) & (counts > 1) | np.isin(np.abs(values), _INTEGER_LIMITS)
+    usual |= np.array([bool(_USUAL.fullmatch(f"{value:.15g}")) for value in values], bool)
+    # Where all other values differ, a whole number that repeats is a constant in the solver.
+    constant = (counts > 1) & (values % 1 == 0) & (np.abs(values) < 2**53)
+    others = ~np.isin(y, values[usual | constant])
+    if len(np.unique(y[others])) <= _DISTINCT * others.sum():
+        others, constant = ~np.isin(y, values[usual]), np.zeros(len(values), bool)
+
+    def is_stray(value: float) -> bool:
+        rows = others | (y == value)
+        return value in values[constant] and not _is_cap(value, X[rows], y[rows])
+
+    codes = [float(own) for own in values[usual] if _stands_apart(own, y[others]) or is_stray(own)]
+    sides = set(_worse_sides(task, name))
+    for value in values[constant & ~usual].tolist():
+        # A penalty is as true as any result. One that is too good is not, or one beside a code.
+        too_good = -np.sign(value) in sides and is_stray(value)
+        if (codes or too_good) and np.all(value * y[others] < 0):
+            codes.append(value)
     true = ~np.isin(y, codes)
-    for side in set(_worse_sides(task, name)) if true.any() else ():
-        if _is_against_the_trend(X[true], side * y[true]):
-            codes.append(float(side * np.min(side * y[true])))
+    for side in sides if true.any() else ():
+        harm = side * y[true]
+        if np.mean(_led_upwards(X[true], harm, harm == harm.min())) == 1:
+            codes.append(float(side * harm.min()))
     return codes
 
 
 def _stands_apart(value: float, others: np.ndarray) -> bool:
     return bool(np.all(value * others < 0) or np.all(abs(value) > _APART * np.abs(others)))
+
+
+def _is_cap(value: float, X: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the other values run up to this one, as they do where a response saturates."""
+    at = y == value
+    height = (y - value) * np.sign(value - y[~at].mean())
+    adjoins = -np.ptp(y[~at]) <= height[~at].max() < 0
+    return bool(adjoins and not np.any(_led_upwards(X, height, at) == 0))
 
 
 def _worse_sides(task: Task, name: str) -> Iterator[float]:
@@ -61,15 +80,18 @@ def _worse_sides(task: Task, name: str) -> Iterator[float]:
                 yield -limit_state(event)[0]
 
 
-def _is_against_the_trend(X: np.ndarray, harm: np.ndarray) -> bool:
-    """Whether the least harm is repeated, and just where the other runs lead to the most."""
+def _led_upwards(X: np.ndarray, y: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """For some `runs`, 1 where the trend of all others is above its median, and 0 where below.
+
+    It is NaN if they are too few to tell, or have no clear trend, or an input switches them off.
+    """
     from scipy.stats import rankdata
 
-    least, X = harm == harm.min(), X[:, np.ptp(X, axis=0) > 0]
-    if len(np.unique(X[least], axis=0)) < 2 or len(np.unique(harm)) < 2 * X.shape[1] + 4:
-        return False
-    basis = np.column_stack([np.ones(len(X)), rankdata(X, axis=0)])
-    ranks = rankdata(harm[~least])
-    trend = basis @ np.linalg.lstsq(basis[~least], ranks)[0]
-    explained = 1 - np.var(ranks - trend[~least]) / np.var(ranks)
-    return bool(explained > _EXPLAINED and np.all(trend[least] > np.median(ranks)))
+    X, unknown = X[:, np.ptp(X, axis=0) > 0], np.full(runs.sum(), np.nan)
+    few = len(np.unique(X[runs], axis=0)) < 2 or len(np.unique(y)) < 2 * X.shape[1] + 4
+    if few or not np.ptp(X[~runs], axis=0).all():
+        return unknown
+    basis, ranks = np.column_stack([np.ones(len(X)), rankdata(X, axis=0)]), rankdata(y[~runs])
+    trend = basis @ np.linalg.lstsq(basis[~runs], ranks)[0]
+    explained = 1 - np.var(ranks - trend[~runs]) / np.var(ranks)
+    return 1.0 * (trend[runs] > np.median(ranks)) if explained > _EXPLAINED else unknown

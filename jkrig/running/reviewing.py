@@ -11,12 +11,13 @@ from jkrig.running.error_codes import error_codes
 from jkrig.storage.ledger import CODE, MALFORMED, MISSHAPEN, MISSING, OK, Ledger, Outcome
 
 Verdicts = dict[int, tuple[str, str]]  # A status and a cause, by run
+REVIEWED = CODE, MISSHAPEN  # The statuses that are given here
 
 
 def reviewed(task: Task, ledger: Ledger) -> Verdicts:
     """The runs whose status should change."""
     status, causes, levels = map(ledger.column, ("status", "causes", "levels"))
-    answered, verdicts = np.isin(status, [OK, CODE, MISSHAPEN]), Verdicts()
+    answered, verdicts = np.isin(status, [OK, *REVIEWED]), Verdicts()
     for level in np.unique(levels[answered]).tolist():
         runs = np.flatnonzero(answered & (levels == level))
         odd = _misshapen(task, ledger, runs, level)

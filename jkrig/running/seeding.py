@@ -27,6 +27,7 @@ from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
 
 _LEFT_OUT = "the cheap runs of `data` are left out, since the problem has no `cheaper`"
 _ENTRY = re.compile(r"([^\[]+)((?:\[\d{1,6}\]){1,8})")
+_CRASHED = re.compile(r"(?i)error$|failed|crash|diverge|abort|killed|lost|timed?.?out|not.conv")
 
 Place = str | os.PathLike
 Old = Columns | Place | Sequence[Place]
@@ -164,6 +165,11 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     outcome = read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True)
     gaps = _gaps(outcome, stated[keep])
     outcome = outcome._replace(status=np.where(gaps, INCOMPLETE, outcome.status).tolist())
+    for row, own in enumerate(stated[keep].tolist()):
+        # A solver that gives up may still leave a number, such as its last iterate.
+        if _CRASHED.match(own) and outcome.status[row] in (OK, INCOMPLETE):
+            outcome.status[row], outcome.causes[row] = "error", f"its status in `data` is {own!r}"
+    gaps &= np.array(outcome.status) == INCOMPLETE
     # Rows at one point count as attempts of one run, so a retry that passed replaces its failure.
     # With noise each is a run of its own.
     keys = np.column_stack([points[:, space.columns], levels, gaps])

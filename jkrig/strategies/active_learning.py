@@ -238,5 +238,7 @@ def _answer(task: Task, unsafe: LimitState, lower: float, upper: float) -> Answe
     note = f"{percent} % of the {whose}probability is where the simulator gives no result"
     if task.is_yield:  # The event may be a usual failure after all, which crashes would add to.
         probability, lower, upper = 1 - probability, 1 - upper, min(1 - lower + crashes, 1.0)
+    elif probability > 1 - USUAL:  # Or it may be a poor yield, which they would not.
+        lower = max(lower - crashes, 0.0)
     answer = risk_answer(task, probability, (lower, upper))
     return replace(answer, is_yield=task.is_yield, message=note if percent else "")

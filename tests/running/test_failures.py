@@ -63,6 +63,34 @@ def test_a_true_plateau_is_no_code(y):
     assert codes_among(y) == []
 
 
+@pytest.mark.parametrize("cap", [999, 9999, 32767])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_cap_that_looks_like_a_code_is_none(cap, sign):
+    assert codes_among(sign * np.minimum(RISING * cap / 4, cap)) == []
+
+
+@pytest.mark.parametrize("second", [-8888, -9998, -1])
+def test_one_code_does_not_hide_another(second):
+    y = 5 + np.linspace(1, 5, 20)
+    y[[3, 15]], y[[5, 12]] = -9999, second
+    assert sorted(codes_among(y)) == sorted([-9999, second])
+
+
+def test_a_penalty_and_a_switched_off_load_are_results():
+    assert codes_among([*RISING, 1000, 1000]) == []
+    task = jkrig.Study(tracking(None), "loss")._inner.task
+    X = np.column_stack([RISING, RISING < 4.5])
+    assert error_codes(task, "loss", X, X.prod(axis=1)) == []
+
+
+@pytest.mark.slow
+def test_a_capped_life_has_the_risk_of_the_uncapped_one():
+    risk = jkrig.failure_probability(
+        plane(lambda u, v: min(999, 900 - 100 * u)), jkrig.Probability("g", below=600)
+    )
+    assert risk.success and risk.probability == pytest.approx(norm.sf(3), rel=0.05)
+
+
 def test_a_denied_code_is_a_result():
     study = jkrig.Study(tracking(None, error_codes=[]), "loss")
     for trial in study.ask():
@@ -124,9 +152,10 @@ def test_gaps_in_old_runs_are_no_crashes():
 
 
 def test_old_runs_whose_status_says_so_are_crashes():
-    old = {"a": [1.0, 2, 3], "b": [1.0, 1, 1], "loss": [1, 2, np.nan]}
-    study = jkrig.Study(tracking(None), "loss", data=old | {"status": ["ok", "ok", "error"]})
-    assert list(study._inner.ledger.column("status")) == ["ok", "ok", "not finite"]
+    old = {"a": [0.0, 1, 2, 3], "b": [1.0] * 4, "loss": [1, 2, 0, np.nan]}
+    old["status"] = ["done", "done", "Diverged", "licence"]
+    study = jkrig.Study(tracking(None), "loss", data=old)
+    assert list(study._inner.ledger.column("status")) == ["ok", "ok", "error", "not finite"]
 
 
 @pytest.mark.parametrize(

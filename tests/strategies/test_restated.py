@@ -65,6 +65,14 @@ def test_a_crash_counts_against_a_yield():
 
 
 @pytest.mark.slow
+def test_where_an_event_may_be_a_risk_or_a_yield_its_interval_allows_for_both():
+    found = jkrig.failure_probability(plane(lambda u, v: 0.1 - u if v < 1.5 else np.nan), HOLDS)
+    held = norm.cdf(0.1) * norm.cdf(1.5)
+    assert found.interval == pytest.approx((held, held + norm.sf(1.5)), abs=0.025)
+    assert "towards the event" in found.message
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("event", [FAILS, HOLDS], ids=["risk", "yield"])
 def test_direct_sampling_resolves_the_rarer_side(event):
     problem = plane(lambda u, v: 4 - u, vectorized=True)
