@@ -83,7 +83,8 @@ def _lasting(value: object) -> object:
     """A plain value, less what is new in every process: the time, or a scratch folder's name."""
     if isinstance(value, float) and value % 1 and abs(value - time.time()) < _LATELY:
         return "the time"
-    if isinstance(value, str | Path):
+    if isinstance(value, str | os.PathLike):
+        value = os.fspath(value)
         with suppress(ValueError, OSError):
             folder, *rest = Path(value).relative_to(root := tempfile.gettempdir()).parts
             if os.stat(Path(root, folder)).st_mode & 0o777 == 0o700:  # As `mkdtemp` makes it

@@ -77,7 +77,9 @@ def test_a_stored_study_of_format_4_goes_on_and_then_resumes_for_nothing(tmp_pat
     assert risk.success and risk.probability == pytest.approx(6.21e-3, rel=0.04)
     np.testing.assert_array_equal(risk.simulations["u"][: len(before)], before)
     state = (tmp_path / "state.npz").stat().st_mtime_ns
-    again = jkrig.failure_probability(problem(pytest.fail), EVENT, directory=tmp_path)
+    again = jkrig.failure_probability(
+        problem(pytest.fail), EVENT, directory=tmp_path, same_simulator=True
+    )
     assert again.probability == risk.probability and again.nfev == risk.nfev
     assert (tmp_path / "state.npz").stat().st_mtime_ns == state
 

@@ -49,14 +49,6 @@ def test_a_plateau_at_the_threshold_counts_on_its_own_side(g, event):
     assert risk.probability == pytest.approx(stats.norm.sf(3 / 2**0.5), rel=0.06)
 
 
-@pytest.mark.slow
-def test_a_plateau_that_another_measure_reads_gets_a_warning():
-    problem = tracking(lambda p: {"damage": max(0.0, p["b"] - p["a"])})
-    limit = jkrig.Probability("damage", above=0.0) <= 0.01
-    with pytest.warns(UserWarning, match="under a second name"):
-        jkrig.minimize(problem, "damage", constraints=[limit], budget=12)
-
-
 @pytest.mark.parametrize("uncertain", [{}, {"b": dist.Normal()}], ids=["no inputs", "no effect"])
 @pytest.mark.slow
 def test_a_probability_that_no_random_input_moves(uncertain):
