@@ -10,6 +10,7 @@ from helpers import sample
 from scipy.stats import norm
 
 import jkrig
+from jkrig.kriging.fitting.search import Search
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 X, y = sample(10)
@@ -26,13 +27,15 @@ def members(X=X, y=y):
     return [jkrig.condition(kernel, X, y, restricted=True) for kernel in kernels]
 
 
-def test_it_has_all_that_a_model_has():
+def test_it_has_all_that_a_model_has(monkeypatch):
     public = {name for name in dir(jkrig.Model) if not name.startswith("_")}
     assert public <= set(dir(ensemble()))
     np.testing.assert_allclose(ensemble().variance, [m.variance for m in members()], rtol=1e-6)
+    # Where a search stops short of its optimum depends on the draws, and so on the machine.
+    monkeypatch.setattr(Search, "tolerance", 1e-9)
     again = jkrig.fit(X, y, kernel="matern52", warm_start=ensemble())
     np.testing.assert_allclose(
-        again.kernel.lengths, jkrig.fit(X, y, kernel="matern52").kernel.lengths, rtol=0.05
+        again.kernel.lengths, jkrig.fit(X, y, kernel="matern52").kernel.lengths, rtol=1e-3
     )
     problem = jkrig.Problem(None, uncertain=dict.fromkeys("ab", dist.Uniform(0, 1)))
     assert jkrig.sobol_indices(ensemble(), problem).first["a"] == pytest.approx(0.74, abs=0.1)
