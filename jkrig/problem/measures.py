@@ -21,6 +21,8 @@ NEGLIGIBLE = 1e-10
 class Measure(Pytree):
     """An average over the uncertain inputs. `measure <= limit` makes a constraint."""
 
+    __array_ufunc__ = None  # So that a NumPy number on the left leaves the comparison to it
+
     def __le__(self, limit: float) -> "Constraint":
         return _Written(self, limit, 1)
 

@@ -21,7 +21,8 @@ def test_the_known_answers_of_planes_are_the_multivariate_normal_ones():
     for system in systems:
         system.curvatures[:], system.resistances[:] = 0, 2.0 + 0.2 * np.arange(system.count)
         normals = np.array([axes[:, 0] for axes in system.axes])
-        law = multivariate_normal(cov=normals @ normals.T, seed=0, abseps=1e-8)
+        law = multivariate_normal(cov=normals @ normals.T, seed=0)
+        law.abseps = 1e-8  # The lowest SciPy does not take it as an argument.
         truth = 1 - law.cdf(system.resistances) if system.series else law.cdf(-system.resistances)
         assert system.probability(samples=200_000)[0] == pytest.approx(truth, rel=0.02)
 

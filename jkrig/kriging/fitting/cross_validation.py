@@ -71,7 +71,7 @@ def noisy_if_better(
 
 def _folds(data: Data, rng: Rng) -> list[np.ndarray]:
     """Masks of rows. Repeats of a point stay together, or each would give the others away."""
-    points = np.unique(data.X, axis=0, return_inverse=True)[1]
+    points = np.unique(data.X, axis=0, return_inverse=True)[1].ravel()
     fold = rng.permutation(points.max() + 1)[points] % _FOLDS
     return [fold == index for index in range(min(_FOLDS, -(-_FOLDS * _ENOUGH // len(fold))))]
 
