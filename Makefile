@@ -12,13 +12,14 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-all: test
-	$(BIN)/pytest -n 2 -m slow --durations=20
+	$(BIN)/pytest -n 2 -m "slow and not lengthy" --durations=20
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 2 -m "not slow"
 
 targets: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 benchmarks/test_targets.py
+	$(BIN)/pytest -n 2 -m lengthy
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -80,6 +80,7 @@ def test_sobol_indices_of_ishigami():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_optimum_follows_a_limit_along_a_bound():
     """The short column keeps h at its upper bound."""
     problem, cost, constraints, _ = rbdo.short_column()

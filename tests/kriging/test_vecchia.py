@@ -140,6 +140,7 @@ def test_it_grows_saves_and_draws(large, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_noise_and_labels_are_found():
     (X, y), rng = sample(4000), np.random.default_rng(3)
     grade = rng.choice(["mild", "alloy", "cast"], len(X))

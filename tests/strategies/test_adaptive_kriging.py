@@ -74,6 +74,7 @@ def test_the_presets(name):
 
 
 @slow
+@pytest.mark.lengthy
 def test_the_second_stage_never_converges_at_its_edge(monkeypatch):
     """The first region seems to hold the optimum, which is far beyond it."""
     blocks = Box.blocks

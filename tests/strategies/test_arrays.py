@@ -59,6 +59,7 @@ def test_a_steep_entry_cannot_hide_and_each_has_its_own_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_design_keeps_every_entry_of_a_field_within_its_limit():
     def simulator(p):
         return {"stress": np.exp(0.1 * wave(p)["u"].reshape(20, 20)) / p["area"]}

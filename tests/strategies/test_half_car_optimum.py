@@ -10,6 +10,7 @@ from helpers import python
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.lengthy
 def test_the_default_finds_the_half_cars_optimum():
     """With XLA's usual threads. Rounding moves the path, and with it the number of calls."""
     code = """

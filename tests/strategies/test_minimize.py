@@ -125,6 +125,7 @@ def true_chances(case, x):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_default_solves_zhaos_problem():
     case = rbdo.zhao()
     result = jkrig.minimize(case.problem, case.cost, constraints=case.constraints)

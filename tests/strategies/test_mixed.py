@@ -57,6 +57,7 @@ def test_a_design_exactly_on_a_known_limit_is_allowed(strategy):
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_labels_strength_and_a_continuous_size():
     strength, price = {"mild": 1.0, "alloy": 1.8}, {"mild": 1.0, "alloy": 1.5}
     problem = jkrig.Problem(

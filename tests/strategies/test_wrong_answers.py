@@ -222,6 +222,7 @@ def test_the_conservative_models_that_chose_a_design_are_reachable():
 
 
 @slow
+@pytest.mark.lengthy
 def test_ranges_far_wider_than_the_answer_leave_it_no_idle_margin():
     """The response spans 5e7, and scatters by 0.1 at the best design, which costs 6.418."""
     problem = jkrig.Problem(
