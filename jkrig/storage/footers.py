@@ -1,8 +1,8 @@
 """Rows that summarise a table, which must neither pass for data nor take data with them.
 
-Last rows are left out if their labels set them apart and one holds the totals or means of the rows
-above. Neither sign is enough alone: a run may have a name of its own, and the centre of a factorial
-plan is its mean. Every row that shows either sign gets a warning.
+Last rows are left out if their labels set them apart and one holds the totals, means or extremes of
+the rows above. Neither sign is enough alone: a run may have a name of its own, and the centre of a
+factorial plan is its mean. Every row that shows either sign gets a warning.
 """
 
 import re
@@ -16,6 +16,8 @@ from jkrig.storage.cells import Row
 from jkrig.storage.numbers import looks_numeric, number
 
 _MOST = 8  # The longest usual footer is that of pandas' `describe`.
+_CHANCE = 1e-3  # A row of data may agree with a summary this often, at most.
+_SUMMARY = re.compile(r"sum|total|mean|average", re.IGNORECASE)
 _WORD = re.compile(r"(?!(na|n/a|none|null)$)[^\W\d]", re.IGNORECASE)  # Words for a gap are none.
 
 
@@ -50,6 +52,25 @@ def _matches(rows: list[Row], values: np.ndarray, place: int, count: int) -> lis
     return close
 
 
+@np.errstate(all="ignore")
+def _is_surely_summary(rows: list[Row], values: np.ndarray, place: int, count: int) -> bool:
+    """Tell whether a row agrees with one summary to more digits than a row of data would."""
+    above, own = values[:count], values[place]
+    known = np.isfinite(above).sum(axis=0) > 1
+    columns = [c for c in np.flatnonzero(known & np.isfinite(own)) if np.nanstd(above[:, c])]
+    above, own = above[:, columns], own[columns]
+    digits = [
+        [_rounding(row.cells[c]) for c in columns] for row in (rows[place], *rows[:count][:20])
+    ]
+    slack = digits[0] + np.median(digits[1:], axis=0) + 1e-9 * np.abs(own)
+    misses = [
+        np.abs(own - summary(above, axis=0)) for summary in (np.nanmean, np.nanmin, np.nanmax)
+    ]
+    misses.append(np.abs(own - np.nansum(above, axis=0)) / np.sqrt(count))
+    agrees = any(np.all(miss <= slack) for miss in misses)
+    return agrees and bool(np.prod(np.minimum(slack / np.nanstd(above, axis=0), 1)) < _CHANCE)
+
+
 def without_footer(path: Path, rows: list[Row], decimal: str | None) -> list[Row]:
     def warn(row: Row, note: str) -> None:
         warnings.warn(f"{path}, line {row.line}: {note}", stacklevel=1)
@@ -61,13 +82,17 @@ def without_footer(path: Path, rows: list[Row], decimal: str | None) -> list[Row
     patterns = [tuple(map(_pattern, row.cells)) for row in rows]
     counts = range(max(len(rows) - _MOST, 2), len(rows))
     # Where every row has a name of its own, labels do not bound the footer: the shortest is safest.
-    for count in counts[::-1] if len(set(patterns)) == len(rows) else counts:
+    all_named = len(set(patterns)) == len(rows)
+    for count in counts[::-1] if all_named else counts:
         labels = [row.cells[0] for row in rows[count:] if row.cells[0]]
         if len(set(labels)) < len(labels) or set(patterns[count:]) & set(patterns[:count]):
             continue
         # A word cannot be data where all rows above have a number, whatever it summarises.
         stray = _WORD.match(rows[count].cells[0]) and np.isfinite(values[:count, 0]).all()
-        if stray or any(any(_matches(rows, values, i, count)) for i in range(count, len(rows))):
+        foot = [(rows, values, place, count) for place in range(count, len(rows))]
+        labelled = not all_named or _SUMMARY.fullmatch(rows[count].cells[0])
+        likely = labelled and any(any(_matches(*own)) for own in foot)
+        if stray or likely or any(_is_surely_summary(*own) for own in foot):
             for row in rows[count:]:
                 warn(row, "left out as totals, means or the like; move it up if it is data")
             return without_footer(path, rows[:count], decimal)

@@ -221,7 +221,7 @@ def test_dakotas_own_columns_are_left_out(header, row, tmp_path):
 
 
 @pytest.mark.parametrize("labels", [None, RUNS, ["mild", "alloy"] * 6, list("pqrstuvwxyzo")])
-@pytest.mark.parametrize("foot", [["sum"], ["mean", "std"], ["min", "max", "mean"]])
+@pytest.mark.parametrize("foot", [["sum"], ["mean", "std"], ["min", "max", "mean"], ["max"]])
 @pytest.mark.parametrize("digits", [2, 9])
 def test_a_footer_goes_whole_however_it_is_rounded(labels, foot, digits, tmp_path):
     table = pd.concat([frame(labels), frame().agg(foot)])
@@ -230,6 +230,14 @@ def test_a_footer_goes_whole_however_it_is_rounded(labels, foot, digits, tmp_pat
         values = read(text.encode(), tmp_path)[1]
     assert len(caught) == len(foot)
     np.testing.assert_allclose(values, frame(), atol=10.0**-digits)
+
+
+@pytest.mark.filterwarnings("ignore:.*read as data")
+def test_named_rows_of_coarse_numbers_are_all_data(tmp_path):
+    for seed in range(200):
+        values = np.random.default_rng(seed).random((12, 2)).round(1)
+        table = pd.DataFrame(values, list("pqrstuvwxyzo"), list("ab"))
+        assert read(table.to_csv().encode(), tmp_path)[1] == values.tolist()
 
 
 def test_a_last_category_is_no_footer(tmp_path):
