@@ -73,9 +73,11 @@ class Integrand(Pytree):
     def exceeding(self, threshold: float, unit: float) -> "Integrand":
         """Of a tail's measure: the event that its quantity, of about this `unit`, is beyond."""
         tail = cast(Tail, self.performance)
-        scale = np.array(self.scale[-1 - (self.surrogate.crashes is not None) :])
-        scale[0] = unit if tail.quantity.function else scale[0]
-        return replace(self, performance=tail.exceeding(threshold), scale=scale)
+        scale = np.array(self.scale)
+        if tail.quantity.function:
+            scale = np.append(unit, [1.0] * (self.surrogate.crashes is not None))
+        event = tail.exceeding(threshold, self.surrogate.collapsed())
+        return replace(self, performance=event, scale=scale)
 
     def margins(self, prediction: Prediction) -> Margins:
         prediction = self.surrogate.of_responses(prediction)

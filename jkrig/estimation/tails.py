@@ -13,9 +13,11 @@ from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
 from jkrig.estimation.margins import Margins, Structure
+from jkrig.estimation.merging import merged
 from jkrig.estimation.performance import Failure, Mean
 from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats
+from jkrig.surrogate.sources import Role
 from jkrig.surrogate.surrogate import Prediction, Surrogate
 
 # Over the root of the number of samples, the kernel that smooths the step at the quantile. Its unit
@@ -39,16 +41,19 @@ class Tail(Mean):
     level: Floats
     side: int = eqx.field(static=True)  # The tail whose mean it is, or 0 for the quantile itself
     logged: Floats | float = 0.0
+    role: Role = eqx.field(static=True, default=Role.WHOLE)  # Of the columns that it reads
     moving: ClassVar[int] = 2
 
     def near(self, surrogate: Surrogate) -> Self:
-        plain = self.quantity.function is None
-        return replace(self, logged=surrogate.logged[0]) if plain else self
+        if self.quantity.function is not None:
+            return self
+        return replace(self, logged=surrogate.logged[0], role=surrogate.sources[0].role)
 
     def terms(self, prediction: Prediction) -> Array:
         if self.quantity.function is not None:
             return jnp.column_stack(self.moments(prediction))
-        return jnp.column_stack([self.quantity.sign * prediction.mean, prediction.variance])
+        mean, variance = merged(self.role, prediction.mean, prediction.variance)
+        return jnp.column_stack([self.quantity.sign * mean, variance])
 
     def failed_terms(self, penalty: Floats | float) -> Array:
         return jnp.array([self.modelled(penalty), 0.0])
@@ -93,10 +98,12 @@ class Tail(Mean):
     def rare_side(self) -> float:
         return 1.0 if float(self.level) >= 0.5 else -1.0
 
-    def exceeding(self, threshold: float) -> "Exceeding":
+    def exceeding(self, threshold: float, surrogate: Surrogate) -> Failure:
         """The event that the quantity lies beyond `threshold`, on its rarer side."""
-        numbers = (np.array(threshold),), (np.zeros(()),)
-        return Exceeding(*numbers, (self.rare_side,), Structure("series", (0,)), self)
+        sign = self.quantity.sign if self.role else 1.0
+        numbers = (np.array(sign * threshold),), (np.zeros(()),)
+        parts = *numbers, (sign * self.rare_side,), Structure("series", (0,))
+        return Failure(*parts).near(surrogate) if self.role else Exceeding(*parts, self)
 
 
 class Exceeding(Failure):

@@ -26,6 +26,7 @@ from jkrig.problem.measures import Measure
 from jkrig.problem.outputs import Output, outputs_of
 from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Noise
+from jkrig.problem.quantiles import TailMeasure
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.surrogate.modes.stack import Stack
@@ -164,13 +165,15 @@ class Surrogate(Pytree):
     def columns_of(self, measure: Measure) -> list[tuple[int, int]]:
         """The columns that a measure reads, in order, each with its place in `outputs_of`.
 
-        An event reads an output's modes in its place, if it has any. All read its components.
+        An event, or a tail of a response itself, reads an output's modes in its place, if it has
+        any. All read its components.
         """
-        pairs = []
+        is_tail = isinstance(measure, TailMeasure) and not measure.quantity.function
+        pairs, by_mode = [], is_tail or isinstance(measure, Event)
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
             whole = self.sources[own[-1]].role in (Role.SCATTER, Role.COMPONENT)
-            read = own if whole else isinstance(measure, Event) and own[1:] or own[:1]
+            read = own if whole else by_mode and own[1:] or own[:1]
             pairs += [(column, place) for column in read]
         roles = [source.role for source in self.sources]
         return sorted(

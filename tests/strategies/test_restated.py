@@ -46,15 +46,25 @@ def test_a_yield_leaves_the_scrap_that_the_risk_gives():
 
 
 @pytest.mark.slow
-def test_a_yield_as_a_constraint_meets_the_hidden_mode():
+def test_a_mild_mode_just_in_front_of_a_steep_one_is_found():
+    case = generated(2001, SMALL, KINDS)
+    run = scored(case, 2001, Restatement(negated=True))
+    assert run["success"] and run["ratio"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "limit", [HOLDS >= 0.999, jkrig.Quantile("g", 1e-3) >= 0], ids=["yield", "quantile"]
+)
+def test_a_restated_constraint_meets_the_hidden_mode(limit):
     problem = jkrig.Problem(
         lambda p: {"g": min(p["w"] - p["a"], 50 * (0.8 * p["w"] + p["b"]))},
         design={"w": (2, 6)},
         uncertain=dict.fromkeys("ab", dist.Normal()),
     )
-    result = jkrig.minimize(problem, lambda x: x["w"], constraints=[HOLDS >= 0.999])
+    result = jkrig.minimize(problem, lambda x: x["w"], constraints=[limit])
     scrap = 1 - norm.cdf(result.x["w"]) * norm.cdf(0.8 * result.x["w"])
-    assert result.success and scrap == pytest.approx(1e-3, rel=0.1)
+    assert result.success and scrap == pytest.approx(1e-3, rel=0.1) and result.nfev < 120
 
 
 @pytest.mark.slow

@@ -9,9 +9,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri
 
 from jkrig.estimation.integrand import Integrand, margins_at, pointwise
+from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import localised
-from jkrig.estimation.tails import Exceeding, Tail
+from jkrig.estimation.tails import Tail
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units
 from jkrig.optimize.box import Box
@@ -80,11 +81,9 @@ class Claim:
     @property
     def rests_on_modes(self) -> bool:
         """Whether a risk that is not far below its limit reads a response with modes."""
-        return any(
-            cast(Integrand, c.integrand).surrogate.modes is not None
-            and p >= _MATTERS * (c.level or 0)
-            for c, p in self.probabilities
-        )
+        close = [c for c, p in self.probabilities if p >= _MATTERS * (c.level or 0)]
+        close += [self.subproblem.criteria[index] for index in self.tails]
+        return any(cast(Integrand, c.integrand).surrogate.modes is not None for c in close)
 
     @property
     def likely_radius(self) -> float:
@@ -111,13 +110,15 @@ class Claim:
         indices = [-ndtri(_MATTERS * size) for _, size in self.risks]
         u = self._candidates(indices, retreats, rng)
         simulated, covers = space.normals(near.asked, self.x), list[Cover]()
-        for (criterion, _), index in zip(self.risks, indices, strict=True):
+        limits = [*[None] * len(self.probabilities), *self.tails.values()]
+        for (criterion, _), index, limit in zip(self.risks, indices, limits, strict=True):
             measure = cast(Measure, criterion.quantity)
             integrand = cast(Integrand, criterion.integrand)
             like = integrand if criterion.is_probability else None
             fails = observed_terms(measure, near, like)[:, 0] if len(near) else np.empty(0)
-            if isinstance(event := integrand.performance, Exceeding):
-                fails = 1.0 * ~(event.signs[0] * (fails - float(event.thresholds[0])) <= 0)
+            if limit is not None:
+                side = cast(Tail, performance_of(measure)).rare_side
+                fails = 1.0 * ~(side * (fails - limit) <= 0)
             if len(near.running):
                 fails = np.append(fails, pointwise(integrand, space.model_inputs(near.running))[0])
             chances = partial(self._chances_of_safety, integrand)
@@ -151,13 +152,19 @@ class Claim:
         return space.points(self.x, 0.999 * self.likely_radius * u / radii)
 
     def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """Typical of the risk that is claimed, and far from all simulations."""
+        """Typical of the risk that is claimed, just within failure, and far from all simulations.
+
+        Deeper in, a steep mode would hide a milder one that fails a little sooner.
+        """
         space, drawn = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
             u, weights, _ = criterion.proposal.draw(_CANDIDATES, rng)
-            fails = np.asarray(margins_at(cast(Integrand, criterion.integrand), self.x, u).terms())
+            margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
+            fails = np.asarray(margins.terms())
             if (mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)).sum() > _MATTERS * size:
-                drawn.append(u[np.unique(resample(mass, 16 * count, rng))])
+                rows = np.unique(resample(mass, 16 * count, rng))
+                shallow = np.argsort(margins.system()[rows])[: max(len(rows) // 2, count)]
+                drawn.append(u[rows[shallow]])
         return self._spread_out(drawn, near, count)
 
     def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:

@@ -78,7 +78,14 @@ class Comparison:
         for criterion in subproblem.criteria:
             count = ROUGH_SAMPLES // (1 if criterion.is_probability and cheap else 2)
             score = criterion.score(designs[0], count, rng)
-            posteriors.append(score_posterior(score, designs, rng))
+            posterior = score_posterior(score, designs, rng)
+            if criterion.rarity and criterion.constraint:
+                # So few samples rank designs, but put a far quantile well beyond its limit.
+                finer = criterion.score(designs[0], _FINER * ROUGH_SAMPLES, rng).at(designs[:1])[0]
+                posterior = posterior._replace(
+                    scores=posterior.scores - posterior.scores[0] + finer
+                )
+            posteriors.append(posterior)
         if (first := subproblem.criteria[0]).is_probability and not cheap:
             finer_score = first.score(designs[0], _FINER * ROUGH_SAMPLES, rng)
             posteriors[0] = refined(posteriors[0], finer_score, designs, rng)

@@ -15,6 +15,7 @@ from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
 from jkrig.problem.outputs import Output
 from jkrig.problem.probabilities import components_of, limit_state
+from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.marginals.discrete import Discrete
@@ -71,18 +72,17 @@ def with_modes(
 ) -> tuple[Surrogate, Splits]:
     """The `skipped` outputs stay whole."""
     model, splits, marginals = surrogate.model, Splits(), _non_normal(task)
-    events = {part.response: part for measure in task.measures for part in components_of(measure)}
     X, members, sources = model.X, list[Member](), list[Source]()
     rows = {
         bytes(row): i for i, row in reversed(list(enumerate(task.space.model_inputs(data.points))))
     }
-    for name, event in events.items():
+    for name, threshold in _thresholds(task).items():
         column, old = surrogate.outputs.index(Output(name)), last.get(name, Split({}))
         if column in skipped or len(X) <= X.shape[1] + 2 or (len(X) > _MANY_ROWS and not old.role):
             continue
-        y, threshold = model.y[:, column], float(limit_state(event)[1])
+        y = model.y[:, column]
         if surrogate.logged[column]:
-            threshold = np.log(threshold)
+            threshold = np.log(threshold if threshold > 0 else np.exp(y.min()) / 2)
         else:  # A plateau that the model has continued is a mode too, unless it is the threshold.
             y = data.responses[name][[rows[bytes(row)] for row in X]]
         continued = y != model.y[:, column]
@@ -113,6 +113,16 @@ def with_modes(
         return surrogate, splits
     capacity = capacity_of(max(len(member.rows.X) for member in members))
     return surrogate.with_modes(Stack.of(members, marginals, capacity), sources), splits
+
+
+def _thresholds(task: Task) -> dict[str, float]:
+    """By response, where it fails. A limit on its quantile says that as an event does."""
+    thresholds = {}
+    for measure, limit in ((own.measure, own.limit) for own in task.constraints):
+        if isinstance(measure, TailMeasure) and not measure.quantity.function:
+            thresholds[measure.quantity.responses[0]] = measure.quantity.sign * limit
+    events = (part for measure in task.measures for part in components_of(measure))
+    return thresholds | {event.response: float(limit_state(event)[1]) for event in events}
 
 
 def _non_normal(task: Task) -> Marginals:
