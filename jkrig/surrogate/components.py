@@ -31,6 +31,7 @@ from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 _MOST_COMPONENTS = 16  # Each costs as much as a response, in every estimate.
+_BLENDS = 4  # Other runs with which each is blended, to find where an extreme may lie
 _CANDIDATES = 256  # Entries among which an extreme is sought
 # Each run's departure from the mean array is scaled so, to find entries that may come to govern.
 _STRETCHES = 1, 2, -1, 4, -2, -4
@@ -131,9 +132,15 @@ def _readout(
 
 
 def _candidates(entries: np.ndarray) -> np.ndarray:
+    """Those that govern in some run, or would if it were stretched, or blended with another.
+
+    A peak that moves with the inputs lies between those of the runs, and would be cut off.
+    """
     centre = entries.mean(axis=0)
+    own = entries - centre
+    blends = ((own + np.roll(own, shift, axis=0)) / 2 for shift in range(_BLENDS + 1))
     leaders = np.concatenate(
-        [np.argmax(centre + s * (entries - centre), axis=1) for s in _STRETCHES]
+        [np.argmax(centre + s * blend, axis=1) for blend in blends for s in _STRETCHES]
     )
     return leaders[np.sort(np.unique(leaders, return_index=True)[1])][:_CANDIDATES]
 
