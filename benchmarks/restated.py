@@ -7,7 +7,7 @@ from restating import Restatement
 from scoreboard import scored
 
 KINDS = (Reliability,) * 4 + (Design,) * 2 + (Moments,) * 2 + (Basins, TradeOff)
-FIRST_SEED = 2010  # Those below it are for tuning, or the scoreboard's.
+FIRST_SEED = 2020  # Those below it are for tuning, or the scoreboard's.
 RESTATEMENTS = 3  # Of each problem
 
 

@@ -130,7 +130,8 @@ def _upper_quantile(
     )
     # On an atom, as of a count, the wide difference spans a jump and the narrow ones vanish.
     narrow = _LOCAL * jnp.minimum(above - guess, guess - below)
-    kernel = jnp.minimum(width * (farther - nearer) / 0.5, narrow)
+    # Where a steep mode takes over from a mild one, its slope would blur the mild one.
+    kernel = jnp.minimum(width * jnp.minimum(farther - guess, guess - nearer) / 0.25, narrow)
     deviation = jnp.sqrt(variance + kernel**2 + (ROUNDING * guess) ** 2 + 1e-200)
 
     def excess(at: Array) -> Array:

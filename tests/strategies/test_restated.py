@@ -46,9 +46,10 @@ def test_a_yield_leaves_the_scrap_that_the_risk_gives():
 
 
 @pytest.mark.slow
-def test_a_mild_mode_just_in_front_of_a_steep_one_is_found():
-    case = generated(2001, SMALL, KINDS)
-    run = scored(case, 2001, Restatement(negated=True))
+@pytest.mark.parametrize("seed", [2001, 2011], ids=["mild", "steep"])
+def test_a_mode_that_fails_just_before_another_is_found(seed):
+    how = Restatement(negated=True, idle_input=seed == 2011)
+    run = scored(generated(seed, SMALL, KINDS), seed, how)
     assert run["success"] and run["ratio"] == pytest.approx(1, abs=0.05)
 
 

@@ -81,3 +81,15 @@ def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
         covered = left & (hits[:, chosen[-1]] > 0)
         gains, left = gains - hits[covered].sum(axis=0), left & ~covered
     return np.array(chosen, dtype=int)
+
+
+def representatives(points: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of them, each of which brings all nearest to one that is chosen."""
+    from scipy.spatial.distance import cdist
+
+    squares = cdist(points, points, "sqeuclidean")
+    nearest, chosen = np.full(len(points), np.inf), list[int]()
+    while len(chosen) < count and nearest.any():
+        chosen.append(int(np.argmin(np.minimum(squares, nearest).sum(axis=1))))
+        nearest = np.minimum(nearest, squares[chosen[-1]])
+    return points[chosen]

@@ -17,7 +17,13 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
-from jkrig.optimize.refutation.covering import Cover, basins, failure_modes, greedy_cover
+from jkrig.optimize.refutation.covering import (
+    Cover,
+    basins,
+    failure_modes,
+    greedy_cover,
+    representatives,
+)
 from jkrig.optimize.refutation.verdict import SURE
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.explicit import ExplicitFunction
@@ -152,9 +158,10 @@ class Claim:
         return space.points(self.x, 0.999 * self.likely_radius * u / radii)
 
     def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """Typical of the risk that is claimed, just within failure, and far from all simulations.
+        """Just within failure, where they best stand for the risk that is claimed.
 
-        Deeper in, a steep mode would hide a milder one that fails a little sooner.
+        They also meet a mode that fails a little sooner there, which no supposed region covers.
+        Deeper in, a steep mode would hide such a one if it were mild.
         """
         space, drawn = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
@@ -162,10 +169,11 @@ class Claim:
             margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
             fails = np.asarray(margins.terms())
             if (mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)).sum() > _MATTERS * size:
-                rows = np.unique(resample(mass, 16 * count, rng))
-                shallow = np.argsort(margins.system()[rows])[: max(len(rows) // 2, count)]
-                drawn.append(u[rows[shallow]])
-        return self._spread_out(drawn, near, count)
+                rows = resample(mass, _CANDIDATES // 4, rng)
+                drawn.append(u[rows[np.argsort(margins.system()[rows])[: len(rows) // 2]]])
+        if not drawn:
+            return near.points[:0]
+        return space.points(self.x, representatives(np.vstack(drawn), count))
 
     def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
         """On both sides of where modes meet near failure, and of where crashes begin.
