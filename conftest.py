@@ -11,10 +11,11 @@ import pytest
 
 def pytest_configure(config):
     # Workers and subprocesses inherit these, and so compile each function once between them.
-    if "JKRIG_CACHE" not in os.environ:
-        folder = os.environ["JKRIG_CACHE"] = tempfile.mkdtemp(prefix="jkrig-tests-")
-        os.environ["JKRIG_CACHE_MB"] = "2000"
+    # The folder has no limit, since JAX would list all of it for each new entry.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jkrig-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["MPLBACKEND"] = "Agg"
     # Each worker has one core. Idle threads of BLAS and XLA spin, and would starve the other.
     os.environ.update(dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "PJRT_NPROC"), "1"))

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from jkrig.cli import demo, models, studies
 from jkrig.common.errors import SimulatorError
+from jkrig.numerics.code_cache import keep_compiled_code
 from jkrig.numerics.types import Json
 from jkrig.sampling.designs import METHODS
 
@@ -148,6 +149,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"jkrig: warning: {message}", file=sys.stderr
             )
+            keep_compiled_code()
             record, text = arguments.action(arguments)
         print(
             json.dumps(_plain(record), indent=1) if arguments.json else text.rstrip("\n"),

@@ -41,23 +41,22 @@ def progress_line(wanted: bool | None, budget: float, unit: str = "calls") -> It
 
 
 @contextmanager
-def late_progress(wanted: bool | None, unit: str) -> Iterator[Callable[[str], None]]:
-    """It counts the times that it is told a stage. Unless `wanted`, it waits before it shows."""
-    due, count = time.monotonic() + _PATIENCE * (not wanted), 0
+def late_progress(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """It is told the stage, and counts the seconds. Unless `wanted`, it waits before it shows."""
+    began = time.monotonic()
     shows: list[Show] = []
     with ExitStack() as stack:
 
         def tell(stage: str) -> None:
-            nonlocal count
-            count += 1
-            if not shows and time.monotonic() >= due:
-                shows.append(stack.enter_context(progress_line(wanted, float("inf"), unit)))
+            seconds = time.monotonic() - began
+            if not shows and (wanted or seconds >= _PATIENCE):
+                shows.append(stack.enter_context(progress_line(wanted, float("inf"), "s")))
             for show in shows:
-                show(count, stage)
+                show(int(seconds), stage)
 
         yield tell
-        for show in shows:
-            show(count, "done")
+        if shows:
+            tell("done")
 
 
 def _in_notebook() -> bool:

@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
     value: float
     error: float = 0.0  # The sampling's standard error
     averages: np.ndarray = _NONE  # Of the terms
-    terms: np.ndarray = _NONE  # (samples, terms)
+    terms: np.ndarray = _NONE  # (samples, terms), where they were asked for
     gradient: np.ndarray = _NONE
 
 
@@ -27,6 +27,9 @@ class Estimator(Protocol):
     """
 
     def __call__(self, x: np.ndarray) -> Estimate: ...
+
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        """Estimate a batch of designs."""
 
     def with_gradient(self, x: np.ndarray) -> Estimate: ...
 
@@ -51,6 +54,9 @@ class Exact:
 
     def __call__(self, x: np.ndarray) -> Estimate:
         return Estimate(self.function(x))
+
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        return list(map(self, xs))
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         value, gradient = self.function.with_gradient(x)

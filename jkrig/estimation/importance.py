@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.performance import Failure
 from jkrig.estimation.quantile import localised, quantile
-from jkrig.estimation.sample_average import SampleAverage
+from jkrig.estimation.sample_average import SampleAverage, margins_at
 from jkrig.numerics.types import Rng
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture
@@ -52,7 +52,7 @@ def adapted_density(
 
 def integrand_at(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:
     """h(x, θ) at the samples."""
-    return SampleAverage(integrand, samples, reused=False)(x).terms[:, 0]
+    return SampleAverage(integrand, samples).with_terms(x).terms[:, 0]
 
 
 def integrand_density(

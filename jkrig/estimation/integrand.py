@@ -1,7 +1,6 @@
 """A measure on a surrogate: the function whose average over θ an estimator takes."""
 
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 import equinox as eqx
@@ -14,10 +13,8 @@ from jkrig.estimation.margins import Margins
 from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.performance import Failure, Performance
 from jkrig.estimation.tails import Tail
-from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import on_device
 from jkrig.numerics.pytree import Pytree
-from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 from jkrig.problem.measures import Measure
 from jkrig.surrogate.surrogate import Prediction, Surrogate
@@ -102,55 +99,8 @@ class Integrand(Pytree):
         prediction = self.surrogate.predict(X, split)
         return prediction if self.with_error else prediction._replace(variance=0 * prediction.mean)
 
-    def at(
-        self, x: Array, u: Array, random_part: Array | None = None
-    ) -> tuple[Array, Margins | None]:
-        """Terms, and a probability's margins. `random_part` is `correlations_in_theta`."""
-        X = self.surrogate.inputs(x, u)
-        split = None
-        if random_part is not None:
-            design_part = self.surrogate.correlation_part(X[:1], len(x), of_design=True)
-            split = random_part, design_part[..., 0]
-        prediction = self.predict(X, split)
+    def at(self, x: Array, u: Array) -> tuple[Array, Margins | None]:
+        """Terms, and a probability's margins."""
+        prediction = self.predict(self.surrogate.inputs(x, u))
         is_probability = isinstance(self.performance, Failure)
         return self.terms(prediction), self.margins(prediction) if is_probability else None
-
-    def linearised(self, X: Array) -> tuple[Array, Array, Array]:
-        """Terms, their derivatives in each output's mean, and the outputs' kriging deviations."""
-        prediction = self.predict(X)
-
-        def terms(error: Array) -> Array:
-            return self.terms(prediction._replace(mean=prediction.mean + error))
-
-        zero = jnp.zeros(prediction.mean.shape[1])
-        return terms(zero), jax.jacfwd(terms)(zero), jnp.sqrt(prediction.variance)
-
-
-evaluate = host_jit(Integrand.at)
-_linearised = host_jit(Integrand.linearised)
-
-
-@host_jit
-def correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
-    surrogate = integrand.surrogate
-    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
-
-
-def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:
-    return in_chunks(
-        lambda rows: evaluate(integrand, x, rows, None)[1], u, size=chunk_size(integrand, u)
-    )
-
-
-def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """h at each row of `X`, and (rows, outputs) its change for one kriging deviation."""
-    terms, slopes, deviations = in_chunks(partial(_linearised, integrand), X)
-    return terms[:, 0], np.abs(slopes[:, 0]) * deviations
-
-
-def chunk_size(integrand: Integrand, u: np.ndarray) -> int:
-    """Samples for one call: what a CPU's cache holds, or far more to fill a GPU."""
-    on_cpu = 512 if integrand.surrogate.model.shape[0] < 512 else 256
-    return (
-        (on_cpu if jax.default_backend() == "cpu" else 16384) * jax.device_count() if u.size else 1
-    )

@@ -1,7 +1,7 @@
 """A failure probability at one design, with an interval over both kinds of error."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -12,13 +12,13 @@ from scipy.special import ndtr
 
 from jkrig.estimation.estimate import Estimate, summarise
 from jkrig.estimation.importance import adapted_density
-from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.performance import Indicator
 from jkrig.estimation.quantile import localised
-from jkrig.estimation.sample_average import linearise
+from jkrig.estimation.sample_average import SampleAverage, margins_at
 from jkrig.kriging.posterior import Kriging
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, resample
 from jkrig.sampling.rare import drive, sample_failures
@@ -93,7 +93,7 @@ class LimitState:
         Where noise blurs the sign, it is the mean error of the sample's own probability.
         """
         if self.integrand.surrogate.noise == "random":
-            linear = linearise(self.integrand, self.samples, self.x)
+            (linear,) = SampleAverage(self.integrand, self.samples).linearised(self.x[None])
             errors = np.linalg.norm(linear.slopes * linear.deviations, axis=1)
             return np.minimum(np.sqrt(2 / np.pi) * errors / (self.samples.weights + 1e-300), 0.5)
         cautious = self.margins._replace(variance=_CAUTION**2 * self.margins.variance)
@@ -132,7 +132,7 @@ class LimitState:
         return float(max(probability - below, 0)), float(min(probability + above, 1))
 
 
-@host_jit
+@partial(host_jit, effort=Effort.MEDIUM)
 def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) -> Margins:
     """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
     X = integrand.surrogate.inputs(x, u)

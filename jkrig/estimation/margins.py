@@ -1,6 +1,7 @@
 """Failure modes' margins at some samples, and the probability that their system fails."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.numerics.types import Floats, Namespace
 
@@ -36,7 +38,7 @@ class Margins(NamedTuple):
     variance: Floats
     structure: Structure
 
-    def terms(self, shift: float = 0.0, xp: Namespace = np) -> Array:
+    def terms(self, shift: Array | float = 0.0, xp: Namespace = np) -> Array:
         """(samples, 2): the probabilities that the system's margin is above `shift`, and not.
 
         Each of the two is accurate where it is tiny.
@@ -45,8 +47,10 @@ class Margins(NamedTuple):
         score = excess / xp.sqrt(xp.where(certain, 1.0, self.variance))
         # An observed response exactly at its threshold is neither above nor below it.
         score = xp.where(certain, xp.where(excess > 0, 1e6, -1e6), score).clip(-1e6, 1e6)
-        cdf = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
-        return xp.stack(_combined(self.structure, cdf(score), cdf(-score)), axis=1)
+        erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
+        lesser = erfc(xp.where(score > 0, score, -score) * 0.5**0.5) / 2
+        fails, holds = (xp.where(side, 1 - lesser, lesser) for side in (score > 0, ~(score > 0)))
+        return xp.stack(_combined(self.structure, fails, holds), axis=1)
 
     def opposite(self) -> "Margins":
         """The margins of the complementary event."""
@@ -64,9 +68,9 @@ class Margins(NamedTuple):
         """For each sample, the column whose mean is the system's margin."""
         return _governing(self.structure, np.asarray(self.mean))
 
-    def system(self) -> np.ndarray:
+    def system(self, xp: Namespace = np) -> PyTree:
         """The system's margin: the greatest of modes in series, the least of parallel ones."""
-        return np.asarray(self.mean)[np.arange(len(self.mean)), self.governing()]
+        return _system(self.structure, xp.asarray(self.mean), xp)
 
 
 def _combined(structure: Structure | int, fails: Floats, holds: Floats) -> tuple[Floats, Floats]:
@@ -82,6 +86,13 @@ def _combined(structure: Structure | int, fails: Floats, holds: Floats) -> tuple
         else:
             fail, hold = fail + other_fail, hold + other_hold
     return (fail / len(parts), hold / len(parts)) if kind == "mean" else (fail, hold)
+
+
+def _system(structure: Structure | int, means: Floats, xp: Namespace) -> Floats:
+    if isinstance(structure, int):
+        return means[:, structure]
+    pick = xp.minimum if structure.kind == "parallel" else xp.maximum
+    return reduce(pick, (_system(part, means, xp) for part in structure.parts))
 
 
 def _governing(structure: Structure | int, means: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How the kriging error passes into a score, to first order, at several designs at once."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jkrig.kriging.correlations import correlation_matrix
 from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, effort_for, host_jit
 from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
@@ -53,19 +54,25 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng, count: int = _FEW
     """The score's samples must suit the designs, and the first most of all."""
     xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
     if not isinstance(estimator, SampleAverage | MarginQuantile):
-        exact = list(map(estimator, xs))
+        exact = estimator.at(xs)
         nothing = np.zeros((size, size)), np.empty((0, 0)), np.empty((size, 0, 0))
         return ScorePosterior(exact, np.array(list(map(score.scale, exact))), *nothing)
-    estimates, *parts = zip(*map(estimator.linearised, xs), strict=True)
-    X, slopes, deviations = map(np.array, parts)
+    estimates, *parts = zip(*estimator.linearised(xs), strict=True)
+    slopes, deviations = map(np.array, parts)
     slopes = np.nan_to_num(slopes * np.reshape(list(map(score.scale.slope, estimates)), (-1, 1, 1)))
     contributions, u = np.abs(slopes) * deviations, estimator.samples.u
     surrogate = estimator.integrand.surrogate
-    covariance = _sampled_covariance(surrogate, X, u, slopes, contributions, count, rng)
+
+    def inputs(rows: np.ndarray, xs: np.ndarray = xs) -> np.ndarray:
+        """Give the model's (designs, rows, inputs) at these samples."""
+        points = score.space.points(np.repeat(xs, len(rows), 0), np.tile(u[rows], (len(xs), 1)))
+        return score.space.model_inputs(points).reshape(len(xs), len(rows), -1)
+
+    covariance = _sampled_covariance(surrogate, inputs, u, slopes, contributions, count, rng)
     scores = np.array(list(map(score.scale, estimates)))
     noise = 0.0
     if surrogate.scatter:
-        logs = np.hsplit(predicted(surrogate, X[0]).mean, 2)[1]
+        logs = np.hsplit(predicted(surrogate, inputs(np.arange(len(u)), xs[:1])[0]).mean, 2)[1]
         noise = float(np.sum(np.abs(np.hsplit(slopes[0], 2)[0]) * np.exp(logs / 2)))
     return ScorePosterior(list(estimates), scores, covariance, u, contributions, noise)
 
@@ -95,7 +102,8 @@ def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, 
         return 0.0, 0.0
     posterior, signs = score_posterior(score, pair, rng), np.array([1.0, -1.0])
     slopes = estimator.integrand.performance.slopes
-    parts = [e.terms @ slopes(e.averages) * score.scale.slope(e) for e in posterior.estimates]
+    estimates = map(estimator.with_terms, score.space.from_unit(pair))
+    parts = [e.terms @ slopes(e.averages) * score.scale.slope(e) for e in estimates]
     variance = max(signs @ posterior.covariance @ signs, 0.0)
     return estimator.samples.standard_error(signs @ parts), float(np.sqrt(variance))
 
@@ -105,15 +113,14 @@ def with_model_error(estimate: Estimate, deviation: float, scale: Scale) -> Esti
     return estimate._replace(error=np.hypot(estimate.error, deviation / scale.slope(estimate)))
 
 
-def plug_in_gap(estimator: SampleAverage, x: np.ndarray) -> float:
-    """How far a measure lies above that of the kriging mean, which no linearisation shows."""
-    plug_in = SampleAverage(replace(estimator.integrand, with_error=False), estimator.samples)
-    return estimator(x).value - plug_in(x).value
+def _effort(surrogate: Surrogate, X: Array, _: Array) -> Effort:
+    """The correlations among the samples cost as much as those with the model's rows."""
+    return effort_for(max(surrogate.model.shape[0], X.shape[0] * X.shape[1] // 4))
 
 
 def _sampled_covariance(
     surrogate: Surrogate,
-    X: np.ndarray,
+    inputs: Callable[[np.ndarray], np.ndarray],
     u: np.ndarray,
     slopes: np.ndarray,
     contributions: np.ndarray,
@@ -131,7 +138,10 @@ def _sampled_covariance(
     # Two halves: their cross-covariance is free of the noise that so few samples add to each.
     halves = np.resize(kept, (-(-len(kept) // 2), 2)).T
     weighted = slopes * (share.sum() / (halves.shape[1] * share))[:, None]
-    both = (np.concatenate([part[:, half] for half in halves]) for part in (X, weighted))
+    both = (
+        np.concatenate(list(map(inputs, halves))),
+        np.concatenate(weighted[:, halves].swapaxes(0, 1)),
+    )
     covariance, rounding = jax.device_get(_covariances(surrogate, *both))
     own, cross = np.hsplit(covariance.sum(axis=-1), 2)
     mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
@@ -141,7 +151,7 @@ def _sampled_covariance(
     return units * axes * np.maximum(variances, 0) @ (units * axes).T
 
 
-@host_jit
+@partial(host_jit, effort=_effort)
 def _covariances(surrogate: Surrogate, X: Array, slopes: Array) -> tuple[Array, Array]:
     """By column: `_covariance`, and the deviation that rounding alone leaves."""
 

@@ -71,7 +71,8 @@ def corrected(
     It is the surrogate's own, `whole`, plus the mean of its error at the simulated `samples`.
     """
     performance = integrand.performance
-    gaps = observed_terms(measure, data, integrand) - SampleAverage(integrand, samples)(x).terms
+    predicted = SampleAverage(integrand, samples).with_terms(x).terms
+    gaps = observed_terms(measure, data, integrand) - predicted
     value = float(performance.value(whole.averages + samples.weights @ gaps))
     error = np.hypot(samples.standard_error(gaps @ performance.slopes(whole.averages)), whole.error)
     return Estimate(np.clip(value, 0, 1) if isinstance(performance, Failure) else value, error)

@@ -16,6 +16,7 @@ from jax import Array
 
 from jkrig.estimation.margins import Margins, Structure
 from jkrig.kriging.factors import deviation_of
+from jkrig.numerics.precision import call_in_float64
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
 from jkrig.problem.expectations import ResponseFunction
@@ -49,16 +50,20 @@ class Performance(Pytree):
         return jnp.asarray(self.value(weights @ terms, jnp))
 
     def slopes(self, averages: np.ndarray) -> np.ndarray:
-        """The derivative of `value`."""
-        raise NotImplementedError
+        """The derivative of `value`, on the host."""
+        return np.asarray(call_in_float64(_slopes, self, averages))
 
-    def moving_slopes(self, averages: np.ndarray) -> np.ndarray:
-        """The same in the `moving` terms alone, when the others follow them."""
-        return self.slopes(averages)[: self.moving]
+    def of_moving(self, slopes: Array) -> Array:
+        """Turn derivatives in all terms into those in the `moving` ones, which the rest follow."""
+        return slopes[..., : self.moving]
 
     def near(self, surrogate: Surrogate) -> Self:
         """The same function, with terms that are accurate near this surrogate's responses."""
         return self
+
+
+def _slopes(performance: Performance, averages: Array) -> Array:
+    return jax.grad(lambda own: performance.value(own, jnp))(averages)
 
 
 class Indicator(Performance):
@@ -71,11 +76,8 @@ class Indicator(Performance):
         # Importance weights need not sum to one, so the smaller of the two averages decides.
         return xp.where(averages[0] <= averages[1], averages[0], 1 - averages[1])
 
-    def slopes(self, averages: np.ndarray) -> np.ndarray:
-        return np.array([1.0, 0.0] if averages[0] <= averages[1] else [0.0, -1.0])
-
-    def moving_slopes(self, averages: np.ndarray) -> np.ndarray:
-        return np.ones(1)
+    def of_moving(self, slopes: Array) -> Array:
+        return slopes[..., :1] - slopes[..., 1:]
 
 
 class Failure(Indicator):
@@ -147,9 +149,6 @@ class Mean(Performance):
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
         return averages[0] / averages[1]
 
-    def slopes(self, averages: np.ndarray) -> np.ndarray:
-        return np.array([1, -averages[0] / averages[1]]) / averages[1]
-
 
 class MeanAndDeviation(Mean):
     """Its terms are the quantity, its square about `centre`, and 1."""
@@ -178,12 +177,6 @@ class MeanAndDeviation(Mean):
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
         mean = self.means * averages[0] / averages[2]
         return mean + xp.asarray(self.k) * self._deviation(averages, xp)
-
-    def slopes(self, averages: np.ndarray) -> np.ndarray:
-        moments = averages[:2] / averages[2]
-        ratio = float(self.k) / self._deviation(averages, np)
-        slopes = np.array([self.means - ratio * (moments[0] - float(self.centre)), ratio / 2])
-        return np.append(slopes, -slopes @ moments) / averages[2]
 
 
 @cache

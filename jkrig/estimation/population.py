@@ -1,15 +1,17 @@
 """A measure at a whole population of designs in one call."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jkrig.estimation.estimate import Estimate
-from jkrig.estimation.integrand import Integrand, correlations_in_theta
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.tails import Tail
 from jkrig.kriging.factors import by_output
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.tiles import in_chunks, pad_rows, tile_size, tiled
 from jkrig.numerics.types import Rng
 from jkrig.problem.lattice import Lattice
@@ -22,13 +24,19 @@ _LEAST_SAMPLES = 30
 
 
 @host_jit
+def _correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
+    surrogate = integrand.surrogate
+    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
+
+
+@partial(host_jit, effort=Effort.MEDIUM)
 def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
     surrogate = integrand.surrogate
     tile = tile_size(surrogate.model.shape[0])
     return tiled(lambda part: integrand.predict(surrogate.inputs(x, part)).variance, u, tile)
 
 
-@host_jit
+@partial(host_jit, effort=Effort.MEDIUM)
 def _averages(
     integrand: Integrand,
     xs: Array,
@@ -84,7 +92,7 @@ class Population:
         if (u := self.samples.u).size:
             self.variances = jnp.stack([_variances(self.integrand, x, u) for x in self.anchors])
             if integrand.surrogate.separable:
-                self.random_part = correlations_in_theta(self.integrand, self.anchors[0], u)
+                self.random_part = _correlations_in_theta(self.integrand, self.anchors[0], u)
 
     def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
         """Without errors, and computed `size` designs at a time."""

@@ -9,14 +9,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import ndtr, ndtri
 
+from jkrig.estimation import passes
 from jkrig.estimation.estimate import Estimate
-from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
-from jkrig.estimation.sample_average import Linearisation, SampleAverage, linearise
-from jkrig.estimation.scales import probit
+from jkrig.estimation.passes import Designs, Packed
+from jkrig.estimation.roots import Roots, densities_at, roots
+from jkrig.estimation.sample_average import Linearisation, SampleAverage, margins_at
+from jkrig.numerics.buffers import buffered, tile_for, tile_of
+from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import with_fields
 from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, Samples
@@ -25,29 +32,21 @@ from jkrig.sampling.statistics import robust_deviation
 # Where θ hardly moves a margin, its unit is this share of the response's range, or what this share
 # of a design variable's range moves it by, if that is less.
 RESOLUTION = 1e-4
-# Samples that hold less than this share of the density at the quantile do not move its gradient.
-_NEGLIGIBLE_SHARE = 1e-4
-# For central differences in the margin, far below any bandwidth.
-_STEP = 1e-4
+# A sample with less than this share of the mean part of the density at the quantile does not move
+# its gradient. All those together then hold less than this share of it.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 def quantile(margins: Margins, weights: np.ndarray, level: float) -> float:
     """The margin that is exceeded with probability `level`."""
-    from scipy.optimize import brentq
-
-    @cache
-    def excess(shift: float) -> float:
-        return float(probit(weights @ margins.terms(shift)) - ndtri(level))
-
+    tile = tile_for(len(weights))
+    own = jax.tree.map(lambda rows: buffered(rows, tile), margins)
+    counts = np.array(len(weights)), np.array(1)
     # The quantile of the means is near, unless the kriging error is large.
-    system = margins.system()
-    order = np.argsort(-system)
-    guess = float(system[order[np.sum(np.cumsum(weights[order])[:-1] < level)]])
-    # A unit of margin is about a probit, so the first reach usually holds the root.
-    for reach in 1.5 * excess(guess) * 4.0 ** np.arange(40):
-        if excess(guess + reach) * reach <= 0:
-            return brentq(excess, guess, guess + reach, xtol=1e-7) if reach else guess
-    return np.nan  # The margins are not finite.
+    order = np.argsort(-(system := margins.system()))
+    start = np.array(system[order[np.sum(np.cumsum(weights[order])[:-1] < level)]])
+    found = roots(own, buffered(weights, tile, False), *counts, np.array(level, float), start)
+    return float(np.asarray(found.value)[0])
 
 
 def localised(
@@ -100,30 +99,63 @@ class MarginQuantile:
         self.average = SampleAverage(integrand, samples)
         self.integrand, self.samples, self.level = integrand, samples, level
 
-    def _solve(self, x: np.ndarray) -> tuple[Estimate, np.ndarray]:
-        """The quantile, and each sample's part of the density there."""
-        margins, weights = self.average.margins(x), self.samples.weights
-        value = quantile(margins, weights, self.level)
-        below, above = (margins.terms(value + s)[:, int(self.level > 0.5)] for s in (-_STEP, _STEP))
-        density = weights * np.abs(below - above) / (2 * _STEP) + 1e-300
-        error = self.samples.standard_error(np.asarray(above))
-        return Estimate(value, error / density.sum()), density
+    def _solved(self, designs: Designs) -> tuple[Roots, Margins]:
+        packed, margins = self.average.packed, self.average.passed(designs).margins
+        level, start = np.array(self.level, float), np.zeros(())  # A search stays near the limit.
+        return roots(margins, packed.weights, packed.count, designs.count, level, start), margins
 
-    def _at(self, estimate: Estimate) -> Integrand:
-        return with_fields(self.integrand, shift=np.array(estimate.value))
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        batches = [(self._solved(own)[0], own) for own in self.average.batches(xs)]
+        return [estimate for batch in batches for estimate in _estimates(*batch)]
 
     def __call__(self, x: np.ndarray) -> Estimate:
-        return self._solve(x)[0]
+        return self.at(x[None])[0]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.average.prepare(x)
-        estimate, density = self._solve(x)
-        near = ~(density < _NEGLIGIBLE_SHARE * density.max())
-        samples = Samples(self.samples.u[near], self.samples.weights[near])
-        probability = SampleAverage(self._at(estimate), samples, reused=False).with_gradient(x)
-        return estimate._replace(gradient=probability.gradient / density[near].sum())
+        packed = with_fields(self.average.packed, random_part=None)
+        found, margins = self._solved(designs := Designs.of(x[None], packed))
+        near, density = _near_quantile(packed, margins, found, np.array(self.level, float))
+        _, slopes = passes.gradients(
+            self.integrand, near, designs._replace(shifts=found.value), None
+        )
+        gradient = np.asarray(slopes)[0] / float(density)
+        return _estimates(found, designs)[0]._replace(gradient=gradient)
 
-    def linearised(self, x: np.ndarray) -> Linearisation:
-        estimate, density = self._solve(x)
-        linear = linearise(self._at(estimate), self.samples, x)
-        return linear._replace(estimate=estimate, slopes=linear.slopes / density.sum())
+    def linearised(self, xs: np.ndarray) -> list[Linearisation]:
+        results = []
+        for designs in self.average.batches(xs):
+            found, _ = self._solved(designs)
+            linear = self.average.linearised_at(designs._replace(shifts=found.value))
+            parts = zip(_estimates(found, designs), linear, np.asarray(found.density), strict=False)
+            results += [Linearisation(e, own.slopes / d, own.deviations) for e, own, d in parts]
+        return results
+
+
+def _estimates(found: Roots, designs: Designs) -> list[Estimate]:
+    values, errors = (np.asarray(part)[: int(designs.count)].tolist() for part in found[:2])
+    return list(map(Estimate, values, errors))
+
+
+@host_jit
+def _near_quantile(
+    packed: Packed, margins: Margins, found: Roots, level: Array
+) -> tuple[Packed, Array]:
+    """Keep the samples that carry the first design's density at its quantile, and give theirs."""
+    rows, weights = packed.rows.reshape(packed.weights.size, -1), packed.weights.ravel()
+    least = _NEGLIGIBLE_SHARE * found.density[0] / packed.count
+
+    def gather(place: Array, kept: tuple) -> tuple:
+        rows, weights, count, density = kept
+        own, weight = tile_of((packed.rows, packed.weights), place)
+        parts = densities_at(tile_of(margins, place), weight, found.value[0], level)
+        is_near = ~(parts < least)
+        places = jnp.where(is_near, count + jnp.cumsum(is_near) - 1, len(weights))
+        rows = rows.at[places].set(own, mode="drop")
+        weights = weights.at[places].set(weight, mode="drop")
+        return rows, weights, count + is_near.sum(), density + is_near @ parts
+
+    first = rows, 0 * weights, 0 * packed.count, jnp.full((), 1e-300)
+    rows, weights, count, density = jax.lax.fori_loop(0, packed.tiles, gather, first)
+    rows, weights = rows.reshape(packed.rows.shape), weights.reshape(packed.weights.shape)
+    return with_fields(packed, rows=rows, weights=weights, count=jnp.maximum(count, 1)), density

@@ -1,5 +1,6 @@
 """Monte Carlo on the surrogate, with pathwise gradients."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -7,156 +8,175 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
-from jkrig.estimation.estimate import Estimate, summarise
-from jkrig.estimation.integrand import Integrand, chunk_size, correlations_in_theta, evaluate
+from jkrig.estimation import passes
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
+from jkrig.estimation.passes import Designs, Packed, Summary, Values
 from jkrig.estimation.tails import Tail
+from jkrig.numerics.buffers import TILES, tile_for, unbuffered
 from jkrig.numerics.compiling import host_jit
-from jkrig.numerics.tiles import in_chunks, joined_rows, pad_rows, spread_over_devices
+from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.tiles import joined_rows
 from jkrig.sampling.densities import Samples
 
 # The most memory for correlations that stay the same throughout a search.
 _CACHE_BYTES = 1e9
-# The fewest samples that a linearisation gets, so that none is mostly padding.
-_LINEARISED_CHUNK = 256
 
 
 class Linearisation(NamedTuple):
     """An estimate, and how the kriging error at each sample moves it."""
 
     estimate: Estimate
-    X: np.ndarray  # (samples, inputs)
     slopes: np.ndarray  # (samples, outputs): the value's derivative in the surrogate's mean there
     deviations: np.ndarray  # (samples, outputs): the kriging error there
 
 
-@partial(host_jit, hot=True)
-def terms_and_jacobian(
-    integrand: Integrand, x: Array, u: Array, random_part: Array | None, weights: Array
-) -> tuple[Array, Array]:
-    def averages(x: Array) -> tuple[Array, Array]:
-        terms, _ = integrand.at(x, u, random_part)
-        return weights @ terms[:, : integrand.performance.moving], terms
-
-    moving, pull_back, terms = jax.vjp(averages, x, has_aux=True)
-    return terms, jnp.stack([pull_back(row)[0] for row in jnp.eye(len(moving))])
-
-
-@host_jit
-def _linearised(integrand: Integrand, x: Array, u: Array) -> tuple[Array, ...]:
-    X = integrand.surrogate.inputs(x, u)
-    return X, *integrand.linearised(X)
+def estimates_in(summary: Summary, count: int) -> list[Estimate]:
+    rows = zip(*(np.asarray(part)[:count] for part in summary[:3]), strict=True)
+    return [Estimate(float(value), float(error), averages) for value, error, averages in rows]
 
 
 class SampleAverage:
-    """Eqs. 7 and 8 of Taflanidis and Medina (2014), as an `Estimator`.
+    """Eqs. 7 and 8 of Taflanidis and Medina (2014), as an `Estimator`."""
 
-    Samples go through in chunks of one size, so no number of them compiles anew, each chunk is
-    sharded over all devices, and the gradient needs memory for one chunk only.
-    """
-
-    def __init__(self, integrand: Integrand, samples: Samples, *, reused: bool = True) -> None:
-        """If it is `reused` for many gradients, the correlations' part in θ is kept."""
-        self.integrand = integrand
-        self.samples = samples
-        count, size = len(samples.u), chunk_size(integrand, samples.u)
-        u = pad_rows(samples.u, size)
-        weights = np.pad(samples.weights, (0, -count % size))
-        self.chunks = [(u[i : i + size], weights[i : i + size]) for i in range(0, count, size)]
-        if jax.device_count() > 1 or jax.default_backend() != "cpu":  # One CPU reads NumPy's own.
-            self.chunks = jax.tree.map(spread_over_devices, self.chunks)
-        model = integrand.surrogate.model
-        fits = 8 * len(model.hyper.nugget) * model.shape[0] * count <= _CACHE_BYTES
-        self._caches = reused and fits and bool(u.size) and integrand.surrogate.separable
-        self._parts: list[Array | None] = [None] * len(self.chunks)
+    def __init__(self, integrand: Integrand, samples: Samples) -> None:
+        self.integrand, self.samples = integrand, samples
+        self.packed = Packed.of(integrand.surrogate, samples.u, samples.weights)
 
     def prepare(self, x: np.ndarray) -> None:
         """Compute the correlations' part in θ once, for all later designs."""
-        if self._caches and self._parts[0] is None:
-            self._parts = [correlations_in_theta(self.integrand, x, u) for u, _ in self.chunks]
+        surrogate, packed = self.integrand.surrogate, self.packed
+        size = (
+            8 * len(surrogate.model.hyper.nugget) * surrogate.model.shape[0] * packed.weights.size
+        )
+        is_worth = size <= _CACHE_BYTES and self.samples.u.size and surrogate.separable
+        if is_worth and packed.random_part is None:
+            part = passes.random_part_of(self.integrand, packed, x)
+            self.packed = with_fields(packed, random_part=part)
 
-    def _evaluated(self, x: np.ndarray, which: int) -> PyTree:
-        chunks = zip(self.chunks, self._parts, strict=True)
-        parts = [evaluate(self.integrand, x, u, part)[which] for (u, _), part in chunks]
-        return joined_rows(parts, len(self.samples.u))
+    def batches(self, xs: np.ndarray) -> Iterator[Designs]:
+        """Split the designs into as few batches as the buffers can hold."""
+        room = len(self.packed.weights) // int(self.packed.tiles)
+        return (Designs.of(xs[i : i + room], self.packed) for i in range(0, len(xs), room))
 
-    def margins(self, x: np.ndarray) -> Margins:
-        return self._evaluated(x, 1)
+    def passed(self, designs: Designs, detailed: bool = False) -> Values:
+        return passes.values(self.integrand, self.packed, designs, np.array(detailed))
+
+    def _at_one(self, x: np.ndarray, detailed: bool = False) -> Values:
+        return self.passed(Designs.of(x[None], self.packed), detailed)
+
+    def rows(self, buffer: Array, designs: int = 1) -> np.ndarray:
+        return unbuffered(buffer, designs, len(self.samples.u))
+
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        batches = [(self.passed(own).summary, int(own.count)) for own in self.batches(xs)]
+        return [estimate for batch in batches for estimate in estimates_in(*batch)]
 
     def __call__(self, x: np.ndarray) -> Estimate:
-        return summarise(self.integrand.performance, self._evaluated(x, 0), self.samples)
+        return self.at(x[None])[0]
+
+    def with_terms(self, x: np.ndarray) -> Estimate:
+        values = self._at_one(x)
+        return estimates_in(values.summary, 1)[0]._replace(terms=self.rows(values.terms)[0])
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.prepare(x)
-        results = [
-            terms_and_jacobian(self.integrand, x, u, part, weights)
-            for (u, weights), part in zip(self.chunks, self._parts, strict=True)
-        ]
-        performance = self.integrand.performance
-        terms = joined_rows([terms for terms, _ in results], len(self.samples.u))
-        estimate = summarise(performance, terms, self.samples)
-        jacobian = np.sum([np.asarray(part) for _, part in results], axis=0)
-        return estimate._replace(gradient=performance.moving_slopes(estimate.averages) @ jacobian)
+        designs = Designs.of(x[None], self.packed)
+        summary, gradients = passes.gradients(self.integrand, self.packed, designs, None)
+        return estimates_in(summary, 1)[0]._replace(gradient=np.array(gradients)[0])
 
-    def linearised(self, x: np.ndarray) -> Linearisation:
-        return linearise(self.integrand, self.samples, x)
+    def plug_in_gap(self, x: np.ndarray) -> float:
+        """How far a measure lies above that of the kriging mean, which no linearisation shows."""
+        values = self._at_one(x, detailed=True)
+        plug_in = self.samples.weights @ self.rows(values.details.plug_in)[0]
+        own = estimates_in(values.summary, 1)[0].value
+        return own - float(self.integrand.performance.value(plug_in))
 
+    def linearised(self, xs: np.ndarray) -> list[Linearisation]:
+        return [own for designs in self.batches(xs) for own in self.linearised_at(designs)]
 
-def _in_linear_terms(integrand: Integrand, samples: Samples, x: np.ndarray) -> tuple:
-    size = min(_LINEARISED_CHUNK, chunk_size(integrand, samples.u))
-    return in_chunks(partial(_linearised, integrand, x), samples.u, size=size)
+    def linearised_at(self, designs: Designs) -> list[Linearisation]:
+        values, count = self.passed(designs, detailed=True), int(designs.count)
+        slopes, deviations = (self.rows(part, count) for part in values.details[:2])
+        estimates, pulls = self._with_pulls(values, count)
+        slopes = np.einsum("dsto,dst->dso", slopes, pulls)
+        return list(map(Linearisation, estimates, slopes, deviations))
 
-
-def linearise(integrand: Integrand, samples: Samples, x: np.ndarray) -> Linearisation:
-    X, terms, slopes, deviations = _in_linear_terms(integrand, samples, x)
-    estimate = summarise(integrand.performance, terms, samples)
-    chain = integrand.performance.slopes(estimate.averages)
-    slopes = np.einsum("sto,t,s->so", slopes, chain, samples.weights)
-    return Linearisation(estimate, X, slopes, deviations)
-
-
-@host_jit
-def _reduced(tail: Tail, terms: Array, weights: Array) -> tuple[tuple[Array, Array], Array]:
-    """The value, the influences, and the value's derivative in each term."""
-    return jax.value_and_grad(lambda terms: tail.reduced(terms, weights), has_aux=True)(terms)
+    def _with_pulls(self, values: Values, count: int) -> tuple[list[Estimate], np.ndarray]:
+        """Give the estimates, and their (designs, samples, terms) derivatives in the terms."""
+        chains = np.asarray(values.summary.chain)[:count, None]
+        return estimates_in(values.summary, count), chains * self.samples.weights[:, None]
 
 
 @host_jit
-def _pulled_back(
-    integrand: Integrand, x: Array, u: Array, random_part: Array | None, slopes: Array
-) -> Array:
-    return jax.grad(lambda x: jnp.vdot(slopes, integrand.at(x, u, random_part)[0]))(x)
+def _reduced(tail: Tail, terms: Array, weights: Array, design: Array) -> tuple[Array, Array, Array]:
+    """Give one design's value and error, and in a buffer the value's derivative in each term."""
+    count, (_, tile, width) = len(weights), terms.shape
+    flat = terms.reshape(-1, width)
+    own = jax.lax.dynamic_slice_in_dim(flat, design * -(-count // tile) * tile, count)
+    reduce = jax.value_and_grad(partial(tail.reduced, weights=weights), has_aux=True)
+    (value, influence), pulls = reduce(own)
+    error = jnp.std(weights * influence) * count / np.sqrt(max(count - 1, 1))
+    return value, error, jnp.pad(pulls, ((0, len(flat) - count), (0, 0))).reshape(terms.shape)
 
 
 class TailAverage(SampleAverage):
-    """The same for a quantile or a superquantile, which are no functions of a few averages."""
+    """The same for a quantile or a superquantile, which are no functions of a few averages.
 
-    def _summary(self, terms: np.ndarray) -> tuple[Estimate, np.ndarray]:
-        reduced = _reduced(self.integrand.performance, terms, self.samples.weights)
-        (value, influence), slopes = jax.device_get(reduced)
-        return Estimate(float(value), self.samples.standard_error(influence), terms=terms), slopes
+    Their reduction sorts the samples, and so is a program of its own for each count of them.
+    """
 
-    def __call__(self, x: np.ndarray) -> Estimate:
-        return self._summary(self._evaluated(x, 0))[0]
+    def _reduced(self, values: Values, design: int) -> tuple[Estimate, Array]:
+        parts = self.integrand.performance, values.terms, self.samples.weights, np.array(design)
+        value, error, pulls = _reduced(*parts)
+        return Estimate(float(value), float(error)), pulls
+
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        batches = ((self.passed(own), int(own.count)) for own in self.batches(xs))
+        return [self._reduced(own, place)[0] for own, count in batches for place in range(count)]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.prepare(x)
-        estimate, slopes = self._summary(self._evaluated(x, 0))
-        padded = np.pad(
-            slopes, ((0, -len(slopes) % chunk_size(self.integrand, self.samples.u)), (0, 0))
-        )
-        chunks = zip(self.chunks, self._parts, np.split(padded, len(self.chunks)), strict=True)
-        parts = [_pulled_back(self.integrand, x, u, part, own) for (u, _), part, own in chunks]
-        return estimate._replace(gradient=np.sum(jax.device_get(parts), axis=0))
+        estimate, pulls = self._reduced(self.passed(designs := Designs.of(x[None], self.packed)), 0)
+        gradients = passes.gradients(self.integrand, self.packed, designs, pulls)[1]
+        return estimate._replace(gradient=np.array(gradients)[0])
 
-    def linearised(self, x: np.ndarray) -> Linearisation:
-        X, terms, slopes, deviations = _in_linear_terms(self.integrand, self.samples, x)
-        estimate, chain = self._summary(terms)
-        return Linearisation(estimate, X, np.einsum("sto,st->so", slopes, chain), deviations)
+    def _with_pulls(self, values: Values, count: int) -> tuple[list[Estimate], np.ndarray]:
+        reduced = (self._reduced(values, design) for design in range(count))
+        estimates, pulls = zip(*((own, self.rows(pull)[0]) for own, pull in reduced), strict=True)
+        return list(estimates), np.array(pulls)
 
 
 def sample_average(integrand: Integrand, samples: Samples) -> SampleAverage:
     kind = TailAverage if isinstance(integrand.performance, Tail) else SampleAverage
     return kind(integrand, samples)
+
+
+def _blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
+    """Split the rows so that each part fits the least buffer, which keeps the memory flat."""
+    size = TILES * tile_for(len(rows))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:
+    def of_block(rows: np.ndarray) -> Margins:
+        packed = Packed.of(integrand.surrogate, rows, np.ones(len(rows)))
+        values = passes.values(integrand, packed, Designs.of(x[None], packed), np.array(False))
+        return jax.tree.map(lambda own: unbuffered(own, 1, len(rows))[0], values.margins)
+
+    return joined_rows(list(map(of_block, _blocks(u))), len(u))
+
+
+def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """h at each row of `X`, and (rows, outputs) its change for one kriging deviation."""
+    x = np.zeros((1, integrand.surrogate.design_count))
+
+    def of_block(rows: np.ndarray) -> list[np.ndarray]:
+        packed = Packed.of_inputs(rows, tile_for(len(rows)))
+        values = passes.values(integrand, packed, Designs.of(x, packed), np.array(True))
+        return [unbuffered(own, 1, len(rows))[0] for own in (values.terms, *values.details[:2])]
+
+    terms, slopes, deviations = joined_rows(list(map(of_block, _blocks(X))), len(X))
+    return terms[:, 0], np.abs(slopes[:, 0]) * deviations

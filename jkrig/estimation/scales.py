@@ -78,4 +78,4 @@ class Score:
         return self.scale(estimate), gradient
 
     def at(self, units: np.ndarray) -> np.ndarray:
-        return np.array([self.scale(self.estimator(x)) for x in self.space.from_unit(units)])
+        return np.array(list(map(self.scale, self.estimator.at(self.space.from_unit(units)))))

@@ -1,6 +1,7 @@
 """A failure probability on fixed values of θ, as the design moves their density."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jkrig.estimation.estimate import Estimate, probability_of
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Samples
 from jkrig.sampling.inputs import RandomInputs
 
 
-@host_jit
+@partial(host_jit, effort=Effort.MEDIUM)
 def _reweighted(
     random: RandomInputs, x: Array, values: Array, log_ratios: Array, fails: Array
 ) -> tuple[Array, Array]:
@@ -52,6 +53,9 @@ class ScoreFunction:
         return estimate._replace(gradient=gradient)
 
     __call__ = with_gradient
+
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        return list(map(self, xs))
 
     def failing_share(self, x: np.ndarray, among: np.ndarray) -> float:
         """The share of the probability at `x` that the samples marked by `among` carry."""

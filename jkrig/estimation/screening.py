@@ -26,7 +26,7 @@ class Screened:
         self.shares = np.zeros(len(exact.samples.u))
         self.rounds = 0
         exact.prepare(x)
-        self._include(exact(x))
+        self._include(exact.with_terms(x))
 
     def _include(self, estimate: Estimate) -> None:
         u, weights, _ = self.exact.samples
@@ -46,6 +46,9 @@ class Screened:
     def __call__(self, x: np.ndarray) -> Estimate:
         return self._completed(self.kept(x))
 
+    def at(self, xs: np.ndarray) -> list[Estimate]:
+        return list(map(self._completed, self.kept.at(xs)))
+
     def with_gradient(self, x: np.ndarray) -> Estimate:
         return self._completed(self.kept.with_gradient(x))
 
@@ -53,7 +56,7 @@ class Screened:
         """Whether the error at `x` is within `TOLERANCE`. If not, the missed samples come back."""
         if self.kept is self.exact:
             return True
-        exact = self.exact(x)
+        exact = self.exact.with_terms(x)
         if abs(self(x).value - exact.value) <= TOLERANCE * exact.value:
             return True
         self._include(exact)

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from jkrig.estimation.integrand import Integrand, pointwise
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.performance import Failure
+from jkrig.estimation.sample_average import pointwise
 from jkrig.numerics.tiles import pad_rows
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered

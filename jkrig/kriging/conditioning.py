@@ -1,5 +1,7 @@
 """Pure functions of a kernel and data: `jit`, `vmap` and `grad` reach both."""
 
+from itertools import compress
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +16,12 @@ from jkrig.kriging.correlations import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.kernels import Kernel, hyperparameters
-from jkrig.kriging.likelihood import group_log_likelihood
+from jkrig.kriging.likelihood import group_log_likelihood, trend_volume
 from jkrig.kriging.model import Model
 from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets
-from jkrig.kriging.trends import Trend, TrendChoice, independent_terms, named_terms, require_rows
+from jkrig.kriging.trends import Trend, TrendChoice, are_independent, named_terms, require_rows
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
 from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Floats, Namespace, Tabular
@@ -131,7 +133,8 @@ def _prepare(
     require_rows(len(data.X), len(terms))
     if not is_traced(data.X):
         points = Data(np.asarray(data.X), np.zeros((len(data.X), 1)), data.mask)
-        terms = independent_terms(terms, Scaling.of(points).inputs(points.X, np))
+        kept = are_independent(terms, Scaling.of(points).inputs(points.X, np))
+        terms = list(compress(terms, kept))
     # Under a transformation the shapes are fixed anyway, and padding would only cost time.
     if not is_traced((kernel, data, variance)):
         data = data.padded(capacity_for(len(data.X)))
@@ -192,8 +195,10 @@ def _total(
     sites = Sites.of(data, scaling)
 
     def one(hyper: Hyper, targets: Targets) -> Array:
-        return group_log_likelihood(hyper, sites, trend, targets, restricted=restricted)
+        return group_log_likelihood(hyper, sites, trend, targets, restricted=restricted)[0]
 
     total = over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.nugget))).sum()
     freedom = system.degrees_of_freedom(sites, trend, restricted)
+    if restricted:
+        total += data.y.shape[1] * trend_volume(sites, trend) / 2
     return total - freedom * jnp.log(scaling.y_scale).sum()

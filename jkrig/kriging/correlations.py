@@ -27,20 +27,35 @@ def _built_in(kernel: Kernel) -> Kernel | None:
     return kernel if is_built_in(kernel) else None
 
 
+def is_radial(kernel: Kernel) -> bool:
+    """Tell whether the correlation depends on one distance alone."""
+    match _built_in(kernel):
+        case kernels.Matern32(product=product) | kernels.Matern52(product=product):
+            return not product
+        case kernels.Gaussian() | kernels.Blend():
+            return not isinstance(kernel, kernels.Additive)
+    return False
+
+
+def radial_profile(kernel: Kernel, squared: Array) -> Array:
+    """Give a radial kernel's correlations at these squared distances."""
+    match kernel:
+        case kernels.Matern32():
+            return profiles.matern32(squared)
+        case kernels.Matern52():
+            return profiles.matern52(squared)
+        case kernels.Blend(roughness=roughness):
+            return profiles.blend(squared, roughness)
+    return profiles.gaussian(squared)
+
+
 def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
     if isinstance(kernel, Coregional):
         return between_levels(kernel, A, B, None, None)
-    match _built_in(kernel):
-        case kernels.Gaussian():
-            return profiles.gaussian(_squared_distances(kernel, A, B))
-        case kernels.Matern32(product=False):
-            return profiles.matern32(_squared_distances(kernel, A, B))
-        case kernels.Matern52(product=False):
-            return profiles.matern52(_squared_distances(kernel, A, B))
-        case kernels.Blend(roughness=roughness) if not isinstance(kernel, kernels.Additive):
-            return profiles.blend(_squared_distances(kernel, A, B), roughness)
-        case kernels.PowerExponential(exponent=exponent):
-            return _power_exponential(A / kernel.lengths, B / kernel.lengths, exponent)
+    if is_radial(kernel):
+        return radial_profile(kernel, squared_distances(kernel, A, B))
+    if isinstance(own := _built_in(kernel), kernels.PowerExponential):
+        return _power_exponential(A / kernel.lengths, B / kernel.lengths, own.exponent)
     A, B = A / kernel.lengths, B / kernel.lengths
     # Row by row and recomputed for derivatives, so that no rows × columns × inputs is stored.
     row = jax.checkpoint(lambda a: jax.vmap(correlation_of(kernel))(a - B))
@@ -105,7 +120,7 @@ def features(kernel: Kernel, X: Points, xp: Namespace = jnp) -> Floats:
     return X / kernel.lengths
 
 
-def _squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
+def squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
     A, B = features(kernel, A), features(kernel, B)
     # |a|² + |b|² − 2 a·b as one product, whose derivative is then one product too.
     left = jnp.column_stack([-2 * A, jnp.sum(A * A, 1), jnp.ones(len(A))])

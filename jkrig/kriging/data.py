@@ -22,7 +22,7 @@ from jkrig.kriging.columns import (
     numeric,
     warn_if_reordered,
 )
-from jkrig.numerics.precision import is_traced
+from jkrig.numerics.precision import from_device, is_traced, namespace_of, with_float64
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace, Tabular
 
@@ -48,13 +48,14 @@ class Data(Pytree):
         return self.is_value if self.level is None else self.is_value * (self.level == 0)
 
     def rows(self, index: Floats) -> "Data":
-        return jax.tree.map(lambda column: np.asarray(column)[index], self)
+        return jax.tree.map(lambda column: column[index], from_device(self))
 
     def unpadded(self) -> "Data":
         return self.rows(np.asarray(self.mask) > 0)
 
     def joined(self, other: "Data") -> "Data":
-        return jax.tree.map(lambda *columns: np.concatenate(columns), self, other)
+        xp = namespace_of(self, other)
+        return jax.tree.map(lambda *columns: xp.concatenate(columns), self, other)
 
     def padded(self, capacity: int) -> "Data":
         index = np.arange(capacity)
@@ -78,7 +79,7 @@ class Scaling(Pytree):
 
     @classmethod
     def of(cls, data: Data, warp: Floats | None = None, levels: tuple[int, ...] = ()) -> "Scaling":
-        xp = jnp if is_traced(data) else np
+        xp = namespace_of(data)
         warp = np.zeros((2, data.X.shape[1])) if warp is None else warp
         weights = data.is_value[:, None] / data.is_value.sum()
         # A constant input gets so wide a scale that moving it changes nothing.
@@ -214,21 +215,31 @@ def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
     return noise
 
 
+@with_float64
 def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
     """Append one row for each known derivative; NaN marks an unknown one."""
     rows, inputs = data.X.shape
     outputs = data.y.shape[1]
-    gradients = np.asarray(numeric("gradients", given), dtype=float)
+    gradients = numeric("gradients", given)
+    gradients = gradients if is_traced(gradients) else np.asarray(gradients, dtype=float)
     expected = (rows, inputs) if vector else (rows, outputs, inputs)
     if gradients.shape != expected and not (inputs == 1 and gradients.shape == expected[:-1]):
         raise ValueError(f"gradients must have shape {expected}; got {gradients.shape}")
-    require_finite("gradients", np.where(np.isnan(gradients), 0, gradients))
-    gradients = gradients.reshape(rows, outputs, inputs)
-    row, column = np.nonzero(~np.isnan(gradients).any(axis=1))
-    slopes = replace(data.rows(row), y=gradients[row, :, column], direction=np.eye(inputs)[column])
+    xp, gradients = namespace_of(gradients), gradients.reshape(rows, outputs, inputs)
+    is_known = ~xp.isnan(gradients).any(axis=1)
+    gradients = xp.where(xp.isnan(gradients), 0, gradients)
+    require_finite("gradients", gradients)
+    # Traced derivatives all get a row, and the unknown ones are masked.
+    row, column = np.nonzero(np.ones(is_known.shape) if is_traced(is_known) else is_known)
+    slopes = replace(
+        data.rows(row),
+        y=gradients[row, :, column],
+        mask=1.0 * is_known[row, column],
+        direction=np.eye(inputs)[column],
+    )
     if data.noise is not None:
-        slopes = replace(slopes, noise=np.zeros_like(slopes.y))
-    return replace(data, direction=np.zeros_like(data.X)).joined(slopes)
+        slopes = replace(slopes, noise=np.zeros(slopes.y.shape))
+    return replace(data, direction=np.zeros(data.X.shape)).joined(slopes)
 
 
 def merge_repeats(data: Data, *, noisy: bool) -> Data:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jkrig.kriging import system
 from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.system import Hyper, Sites, Solution, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg, whitening
 from jkrig.numerics.pytree import Pytree, entry
@@ -29,6 +29,22 @@ class Factors(Pytree):
     variance: Array
     jitter: Array
     loading: Array | None = None  # With several fidelities, the weights of the queries' trend terms
+
+    @classmethod
+    def of(
+        cls, solution: Solution, variance: Array, jitter: Array, loading: Array | None = None
+    ) -> "Factors":
+        W = linalg.invert_lower(solution.L)
+        return cls(
+            whitener=linalg.row_blocks(W),
+            weights=solve_triangular(solution.L, solution.residual, lower=True, trans=1),
+            coefficients=solution.coefficients,
+            projector=solution.Q.T @ W,
+            trend_whitener=solve_triangular(solution.R, jnp.eye(len(solution.R)), trans=1),
+            variance=variance,
+            jitter=jitter + solution.extra_jitter,
+            loading=loading,
+        )
 
     def _loaded(self, basis: Array) -> Array:
         return basis if self.loading is None else basis * self.loading
@@ -85,7 +101,7 @@ def by_output(grouped: Array) -> Array:
 
 
 def factorise(
-    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, *, restricted: bool
+    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, *, restricted: bool | Array
 ) -> Factors:
     sites = Sites.of(data, scaling)
     F, terms = sites.observe(trend.basis), len(trend.mask)
@@ -97,17 +113,8 @@ def factorise(
         if isinstance(kernel := hyper.kernel, Coregional):
             own, loading = F * kernel.of_terms(data.level, terms), kernel.of_terms(None, terms)
         solution = system.solve(K, own, targets.Y, trend.mask)
-        W = linalg.invert_lower(solution.L)
-        return Factors(
-            whitener=linalg.row_blocks(W),
-            weights=solve_triangular(solution.L, solution.residual, lower=True, trans=1),
-            coefficients=solution.coefficients,
-            projector=solution.Q.T @ W,
-            trend_whitener=solve_triangular(solution.R, jnp.eye(terms), trans=1),
-            variance=system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom),
-            jitter=sites.jitter() + solution.extra_jitter,
-            loading=loading,
-        )
+        variance = system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom)
+        return Factors.of(solution, variance, sites.jitter(), loading)
 
     return over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.kernel.lengths)))
 

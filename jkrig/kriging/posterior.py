@@ -22,12 +22,11 @@ from jkrig.kriging.factors import (
     leave_values_out,
     over_groups,
 )
-from jkrig.kriging.host import system as host
-from jkrig.kriging.host.radial import suits_host
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.system import Hyper, Sites, row_scale
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
+from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import call_in_float64, host_float64, is_concrete, with_float64
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.threads import blas_threads_for
@@ -179,8 +178,7 @@ class Kriging(Pytree):
         """
         # Names and the old factors would only make it compile again.
         bare = with_fields(self, factors=UNFACTORISED, vector=False, labels=NO_LABELS, **changes)
-        shortcut = suits_host(bare.hyper.kernel, bare.data) and is_concrete(bare)
-        done = shortcut and _factorised_on_host(bare) or call_in_float64(_factorised, bare)
+        done = _on_device(bare) if is_concrete(bare) else call_in_float64(_factorised, bare)
         return with_fields(done, vector=self.vector, labels=self.labels)
 
     def value_rows(self) -> np.ndarray:
@@ -201,11 +199,16 @@ def _factorised(model: Kriging) -> Kriging:
     return replace(model, factors=factorise(*parts, restricted=model.restricted))
 
 
+@host_jit
+def _factors(
+    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, restricted: Array
+) -> Factors:
+    return factorise(hyper, data, scaling, trend, restricted=restricted)
+
+
 @with_float64
-@np.errstate(all="ignore")
-def _factorised_on_host(model: Kriging) -> Kriging | None:
-    model = jax.tree.map(host_float64, model)
-    parts = model.hyper, model.data, model.scaling, model.trend
+def _on_device(model: Kriging) -> Kriging:
+    model = jax.device_put(jax.tree.map(host_float64, model))
     with blas_threads_for(model.shape[0]):
-        factors = host.factorise(*parts, restricted=model.restricted)
-    return None if factors is None else jax.device_put(with_fields(model, factors=factors))
+        factors = _factors(model.hyper, model.data, model.scaling, model.trend, model.restricted)
+        return with_fields(model, factors=jax.block_until_ready(factors))

@@ -15,6 +15,8 @@ from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import from_device, namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
@@ -39,10 +41,10 @@ class Sites(Pytree):
 
     @classmethod
     def of(cls, data: Data, scaling: Scaling) -> "Sites":
+        Z = scaling.inputs(data.X, namespace_of(data, scaling))
         if data.direction is None:
-            return cls(scaling.inputs(data.X), data.mask, data.mask, None, data.level)
-        Z, direction = jax.jvp(scaling.inputs, (data.X,), (data.direction * _step(data, scaling),))
-        return cls(Z, data.mask, data.is_value, direction, data.level)
+            return cls(Z, data.mask, data.mask, None, data.level)
+        return cls(Z, data.mask, data.is_value, _unit_steps(data, scaling)[1], data.level)
 
     @property
     def alike(self) -> bool:
@@ -76,23 +78,25 @@ def jitter_for(rows: PyTree) -> PyTree:
     return 10 * linalg.EPSILON * rows
 
 
-def _step(data: Data, scaling: Scaling) -> Array:
-    """For each derivative row, the step in the user's units that is one standardised unit."""
+@host_jit
+def _unit_steps(data: Data, scaling: Scaling) -> tuple[Array, Array]:
+    """Give each derivative's step of one standardised unit: its user's size, and its direction."""
     _, moved = jax.jvp(scaling.inputs, (data.X,), (data.direction,))
     length = jnp.abs(moved).sum(axis=1, keepdims=True)
-    return 1 / jnp.where(length > 0, length, 1.0)
+    size = 1 / jnp.where(length > 0, length, 1.0)
+    return size, moved * size
 
 
-def row_scale(data: Data, scaling: Scaling) -> Array:
+def row_scale(data: Data, scaling: Scaling) -> Floats:
     """(rows, outputs): the user's units for one standardised unit of each observation."""
-    scale = jnp.broadcast_to(scaling.y_scale, data.y.shape)
-    return scale if data.direction is None else scale / _step(data, scaling)
+    scale = namespace_of(data, scaling).broadcast_to(scaling.y_scale, data.y.shape)
+    return scale if data.direction is None else scale / from_device(_unit_steps(data, scaling)[0])
 
 
 class Targets(Pytree):
     """What a group observed: values (rows, k), and known noise variances (rows,)."""
 
-    Y: Array
+    Y: Floats
     noise: Floats | None
 
     @classmethod
@@ -144,7 +148,7 @@ def solve(
     return Solution(L, extra, Q, R, solve_triangular(R, projected), Y - Q @ projected)
 
 
-def degrees_of_freedom(sites: Sites, trend: Trend, restricted: bool) -> Array:
+def degrees_of_freedom(sites: Sites, trend: Trend, restricted: bool | Array) -> Array:
     return jnp.maximum(sites.mask.sum() - restricted * trend.mask.sum(), 1.0)
 
 

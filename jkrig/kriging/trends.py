@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkrig.numerics.precision import namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
@@ -87,21 +88,12 @@ def named_terms(trend: TrendChoice, inputs: int) -> list[Term]:
     return polynomial_terms(range(inputs), degrees[trend])
 
 
-def evaluate_terms(terms: Sequence[Term], Z: np.ndarray) -> np.ndarray:
-    return np.column_stack([Z[:, list(term)].prod(axis=1) for term in terms])
-
-
-def independent_terms(terms: Sequence[Term], Z: np.ndarray) -> list[Term]:
-    """Leave out terms that the data cannot tell from earlier ones, as with collinear inputs."""
-    kept: list[Term] = []
-    span = np.empty((len(Z), 0))
-    for term, column in zip(terms, evaluate_terms(terms, Z).T, strict=True):
-        rest = column - span @ (span.T @ column)
-        rest -= span @ (span.T @ rest)
-        if np.linalg.norm(rest) > 1e-7 * np.sqrt(len(Z)):
-            kept.append(term)
-            span = np.column_stack([span, rest / np.linalg.norm(rest)])
-    return kept
+def are_independent(terms: Sequence[Term], Z: Floats) -> Floats:
+    """Mark the terms that the rows tell from earlier ones, which collinear inputs prevent."""
+    xp = namespace_of(Z)
+    F = xp.column_stack([Z[:, np.array(term, int)].prod(axis=1) for term in terms])
+    # The diagonal holds what is left of each column beside those before it.
+    return xp.abs(xp.linalg.qr(F, mode="r").diagonal()) > 1e-7 * np.sqrt(len(Z))
 
 
 def require_rows(rows: int, terms: int) -> None:

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from scipy.special import ndtri
 
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.vecchia.posterior import Vecchia
-from jkrig.numerics.precision import as_device_float64
+from jkrig.numerics.precision import as_device_float64, from_device, is_traced, namespace_of
+from jkrig.numerics.types import Floats
 
 _ROUNDED = 100  # Times the jitter
 
@@ -25,35 +28,37 @@ def loo_densities(model: Kriging) -> np.ndarray:
     return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 
-def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> np.ndarray:
+def _counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
+    """Give `loo_errors`, and (points, 1) ones. A traced model has all its rows, and zeros too."""
+    if not is_traced(model):
+        error, variance = loo_errors(model)
+        return error, variance, np.ones((len(error), 1))
+    mean, variance = model.leave_one_out()
+    counts = model.data.is_full[:, None]
+    variance = jnp.where(counts > 0, jnp.maximum(variance, 1e-300), 1.0)
+    return (model.data.y - mean) * counts, variance, counts
+
+
+def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
     """Each output's leave-one-out log predictive density, at the best scale of the variance.
 
     Errors below the share `enough` of the output's deviation earn nothing more.
     """
-    error, variance = loo_errors(model)
-    ratio = np.maximum(np.mean(error**2 / variance, axis=0), 1e-300)
-    floor = (enough * np.asarray(model.scaling.y_scale)) ** 2 / ratio
-    return -0.5 * np.sum(np.log(variance + floor) + np.log(ratio), axis=0)
+    xp, (error, variance, counts) = namespace_of(model), _counted_errors(model)
+    ratio = xp.maximum(xp.sum(error**2 / variance, axis=0) / counts.sum(), 1e-300)
+    floor = (enough * from_device(model.scaling.y_scale)) ** 2 / ratio
+    return -0.5 * xp.sum(counts * (xp.log(variance + floor) + xp.log(ratio)), axis=0)
 
 
-def _tuned(model: Kriging) -> np.ndarray:
+def _tuned(model: Kriging) -> Floats:
     """How many hyperparameters each group has."""
-    kernel = jax.tree.map(np.asarray, model.hyper.kernel)
-    by_group = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(kernel)])
-    return np.count_nonzero(by_group, axis=1)
+    leaves, xp = jax.tree.leaves(from_device(model.hyper.kernel)), namespace_of(model)
+    return xp.count_nonzero(xp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]), axis=1)
 
 
 def fair_score(model: Kriging) -> np.ndarray:
     """`loo_score`, less the unit by which it flatters each fitted hyperparameter."""
     return loo_score(model) - _tuned(model)
-
-
-def _process_variance(model: Kriging) -> np.ndarray:
-    """`output_variance` on the host."""
-    variance, inflation, unit = map(
-        np.asarray, (model.factors.variance, model.inflation, model.scaling.y_scale)
-    )
-    return variance.ravel() * inflation * unit**2
 
 
 def calibrated(model: Kriging) -> Kriging:
@@ -63,20 +68,20 @@ def calibrated(model: Kriging) -> Kriging:
     factor (n + k) / (n − k), for k hyperparameters, makes up for that in a linear model. Lengths
     also shrink the variance itself, and held-out coverage is right with the factor squared.
     """
-    error, variance = loo_errors(model)
+    xp, (error, variance, counts) = namespace_of(model), _counted_errors(model)
+    parts = model.factors.jitter, model.factors.variance, model.scaling.y_scale, model.inflation
+    jitter, process_variance, unit, inflation = from_device(parts)
     # Where the jitter makes up a row's variance, as on a grid, a small error says nothing of the
     # errors between the rows.
-    mute = _ROUNDED * np.asarray(model.factors.jitter) * _process_variance(model)
-    ratios = np.maximum(error**2 / variance, (error**2 + mute) / (variance + mute))
+    mute = _ROUNDED * jitter * process_variance.ravel() * inflation * unit**2
+    ratios = xp.maximum(error**2 / variance, (error**2 + mute) / (variance + mute))
     if isinstance(model, Vecchia):
         # Among so many errors a few wild ones would decide the mean, and widen every interval.
         ratio = np.quantile(ratios, 0.95, axis=0) / ndtri(0.975) ** 2
         ratio = np.maximum(ratio, np.median(mute / (variance + mute), axis=0))
-        return replace(
-            model, inflation=as_device_float64(np.asarray(model.inflation) * ratio.clip(1e-300))
-        )
+        return replace(model, inflation=as_device_float64(inflation * ratio.clip(1e-300)))
     # Three pseudo-errors of the expected size steady the ratio when points are few.
-    ratio = (np.sum(ratios, axis=0) + 3) / (len(error) + 3)
-    share = np.minimum(_tuned(model) / np.asarray(model.data.mask).sum(), 0.5)
-    inflation = np.asarray(model.inflation) * ratio * ((1 + share) / (1 - share)) ** 2
+    ratio = (xp.sum(counts * ratios, axis=0) + 3) / (counts.sum() + 3)
+    share = xp.minimum(_tuned(model) / from_device(model.data.mask).sum(), 0.5)
+    inflation = inflation * ratio * ((1 + share) / (1 - share)) ** 2
     return replace(model, inflation=as_device_float64(inflation))

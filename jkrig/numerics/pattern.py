@@ -1,27 +1,52 @@
 """Generalised pattern search, the derivative-free search of dynamic kriging."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jkrig.numerics.descent import End, Objective
+
+_FINEST, _COARSEST = 1e-3, 2.0  # Meshes
+_GAINS = 100  # For each component, at most
+
+
+class _State(NamedTuple):
+    end: End
+    mesh: Array
+    poll: Array  # The next one: first up along each axis, and then down
+    failures: Array  # Polls in a row, on this mesh
+    gains: Array
 
 
 def pattern_search(
-    objective: Callable[[np.ndarray], float], point: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Poll along each axis; double the mesh after a gain and halve it after none."""
-    value, mesh = objective(point), 1.0
-    polls = np.vstack([np.eye(len(point)), -np.eye(len(point))])
-    for _ in range(100 * len(point)):
-        for index, poll in enumerate(polls):
-            trial = objective(point + mesh * poll)
-            if trial < value:
-                point = point + mesh * poll
-                value = trial
-                mesh = min(2 * mesh, 2.0)
-                polls = np.roll(polls, -index - 1, axis=0)
-                break
-        else:
-            mesh /= 2
-            if mesh < 1e-3:
-                break
-    return value, point
+    objective: Objective, start: Array, steps: Array, tolerance: Array, known: End
+) -> End:
+    """A `Descent` that polls each axis, doubles its mesh after a gain and halves it after none.
+
+    It ends by its mesh, and so heeds the `steps` only if there are none.
+    """
+    polls = jnp.vstack([jnp.eye(len(start)), -jnp.eye(len(start))])
+
+    def polled(state: _State) -> _State:
+        is_first = state.gains < 0
+        point = state.end.point + jnp.where(is_first, 0.0, state.mesh) * polls[state.poll]
+        value = objective(point)[0]
+        gains, is_last = value < state.end.value, state.failures + 1 == len(polls)
+        factor = jnp.where(is_first, 1.0, jnp.where(gains, 2.0, jnp.where(is_last, 0.5, 1.0)))
+        return _State(
+            jax.tree.map(lambda new, old: jnp.where(gains, new, old), End(value, point), state.end),
+            jnp.minimum(factor * state.mesh, _COARSEST),
+            (state.poll + ~is_first) % len(polls),
+            jnp.where(gains | is_last, 0, state.failures + 1),
+            state.gains + (gains | is_first),
+        )
+
+    def goes_on(state: _State) -> Array:
+        most = jnp.where(steps > 0, _GAINS * len(start), 0)
+        return (state.mesh >= _FINEST) & (state.gains < most)
+
+    none = jnp.array(0)
+    first = _State(End(jnp.full((), jnp.inf), start), jnp.ones(()), none, none, none - 1)
+    return jax.lax.while_loop(goes_on, polled, first).end

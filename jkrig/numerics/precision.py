@@ -12,9 +12,9 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import LARGE, Effort, host_jit, inside_jit, is_traced
 from jkrig.numerics.primitive import in_float64, is_float
-from jkrig.numerics.types import Floats
+from jkrig.numerics.types import Floats, Namespace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,18 +46,27 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
     return outside
 
 
-def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
+    """As `with_float64`. Inside `jit`, a call with no traced argument is not staged, but made."""
 
+    @wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if inside_jit() and not is_traced((args, kwargs)):
+            return on_host(function)(*args, **kwargs)
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
 
-def _inside_jit() -> bool:
-    # There even an operation on constants gives a tracer.
-    return is_traced(jax.lax.iota(int, 1))
+    return scoped
 
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether the host can compute on it, and hand back arrays on the device."""
-    return not is_traced(tree) and not _inside_jit()
+    return not is_traced(tree) and not inside_jit()
+
+
+def namespace_of(*trees: PyTree) -> Namespace:
+    """Choose NumPy for concrete arrays, since JAX would compile each small operation on them."""
+    return jnp if is_traced(trees) else np
 
 
 def on_device(tree: T) -> T:
@@ -74,6 +83,11 @@ def host_float64(leaf: ArrayLike) -> np.ndarray:
     return values.astype(np.float64, copy=False) if is_float(values) else values
 
 
+def from_device(tree: T) -> T:
+    """Turn the arrays into NumPy's, except for those that are traced."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
 def call_in_float64(function: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
     """Call `function`, jitted, in float64 and keep its results in float64."""
     leaves, structure = jax.tree.flatten(args)
@@ -81,7 +95,7 @@ def call_in_float64(function: Callable[..., T], *args: PyTree, **static: Hashabl
     float64_program = jax.enable_x64.value
     with jax.enable_x64(True):
         if is_concrete(leaves):
-            return _direct(*call, *leaves)
+            return _direct(*call)(*leaves)
         whole, flat = _jitted(*call)
         if float64_program:
             return whole(*leaves)
@@ -131,20 +145,26 @@ def _to_float32(tree: T) -> T:
 
 
 def _widened(
-    function: Callable[..., PyTree], structure: PyTreeDef, static: tuple, *leaves: jax.Array
-) -> PyTree:
-    wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
-    return function(*jax.tree.unflatten(structure, wide), **dict(static))
+    function: Callable[..., PyTree], structure: PyTreeDef, static: tuple
+) -> Callable[..., PyTree]:
+    def widened(*leaves: jax.Array) -> PyTree:
+        wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
+        return function(*jax.tree.unflatten(structure, wide), **dict(static))
 
-
-_direct = host_jit(_widened, static=(0, 1, 2), hot=True)
+    widened.__name__ = getattr(function, "__name__", "widened")  # For logs and profiles
+    return widened
 
 
 @lru_cache(maxsize=512)
-def _jitted(function: Callable[..., PyTree], structure: PyTreeDef, static: tuple) -> tuple:
-    def widened(*leaves: jax.Array) -> PyTree:
-        return _widened(function, structure, static, *leaves)
+def _direct(*call: PyTree) -> Callable[..., PyTree]:
+    return host_jit(_widened(*call), effort=_effort_by_size)
 
-    widened.__name__ = getattr(function, "__name__", "widened")  # For logs and profiles
-    whole = jax.jit(widened)
+
+def _effort_by_size(*leaves: Floats) -> Effort:
+    return Effort.HIGH if any(np.size(leaf) >= LARGE for leaf in leaves) else Effort.MEDIUM
+
+
+@lru_cache(maxsize=512)
+def _jitted(*call: PyTree) -> tuple:
+    whole = jax.jit(_widened(*call))
     return whole, jax.jit(lambda *leaves: jax.tree.leaves(whole(*leaves)))

@@ -47,10 +47,10 @@ def joined_rows(parts: Sequence[PyTree], count: int) -> PyTree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def spread_over_devices(rows: np.ndarray) -> jax.Array:
-    """Shard the leading axis over all devices, where they divide it."""
+def spread_over_devices(rows: np.ndarray, axis: int = 0) -> jax.Array:
+    """Shard one axis over all devices, where they divide it."""
     devices = jax.devices()
-    if len(devices) == 1 or len(rows) % len(devices):
+    if len(devices) == 1 or rows.shape[axis] % len(devices):
         return jax.device_put(rows)
     mesh = jax.sharding.Mesh(np.array(devices), ("samples",))
-    return jax.device_put(rows, jax.sharding.NamedSharding(mesh, jax.P("samples")))
+    return jax.device_put(rows, jax.sharding.NamedSharding(mesh, jax.P(*[None] * axis, "samples")))

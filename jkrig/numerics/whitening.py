@@ -17,6 +17,7 @@ Blocks = tuple[Array, ...]  # As from `linalg.row_blocks`
 _ROWS, _COLUMNS = 512, 256  # Below either, the product is too cheap to matter.
 _HEAD = 48
 _ALLOWED = 0.01
+_MENDED = 16  # Up to so many columns that round too much are taken again alone.
 # The error for each unit of its scale. Near the limit, unlike models gave 16 to 33 roundings.
 _ROUNDING = 36 * 2.0**-24
 
@@ -79,8 +80,15 @@ def _checked(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
     least = len(columns) / 5 / sum(jnp.vdot(block, block) for block in blocks)
     unknown = tuple(jnp.full(part.shape, jnp.nan) for part in jax.eval_shape(narrow))
     scale, *tried = jax.lax.cond(_ALLOWED * least > _ROUNDING, narrow, lambda: unknown)
-    holds = _ROUNDING * scale < _ALLOWED * (1 - tried[0])
-    return jax.lax.cond(holds.all(), lambda: tuple(tried), wide)
+    fails = ~(_ROUNDING * scale < _ALLOWED * (1 - tried[0]))
+
+    def mended() -> tuple[Array, ...]:
+        places = jax.lax.top_k(fails.astype(jnp.float32), _MENDED)[1]
+        pairs = zip(tried, _exact(blocks, columns[:, places], pull), strict=True)
+        return tuple(rough.at[..., places].set(exact) for rough, exact in pairs)
+
+    way = fails.any().astype(int) + (fails.sum() > _MENDED)
+    return jax.lax.switch(way, [lambda: tuple(tried), mended, wide])
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import numpy as np
 
 from jkrig.estimation.bands import Bands
 from jkrig.estimation.estimate import Estimate
-from jkrig.estimation.model_error import plug_in_gap, posterior_at, with_model_error
+from jkrig.estimation.model_error import posterior_at, with_model_error
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import LinearScale, Score
 from jkrig.numerics.types import Rng
@@ -110,7 +110,7 @@ def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, 
             score = Score(criterion.space, estimator, LinearScale())
             deviation = posterior_at(score, unit, rng).deviations[0]
             # The truth may be anywhere in the gap, at one end of which a plug-in value lies.
-            gap = plug_in_gap(estimator, answer.x) / (2 if with_error else 1)
+            gap = estimator.plug_in_gap(answer.x) / (2 if with_error else 1)
             errors[index] = np.linalg.norm([errors[index], deviation, gap])
     return replace(answer, errors=errors)
 

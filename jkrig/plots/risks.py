@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jkrig.common.facade import inner
-from jkrig.estimation.integrand import Integrand, margins_at
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.sample_average import margins_at
 from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, ORANGE, Canvas, Drawn, Panels, kinds_shown, label, pick
 from jkrig.plots.convergence import draw_objective

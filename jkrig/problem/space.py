@@ -194,6 +194,12 @@ def require_names(x: object, names: Sequence[str], role: str) -> None:
         raise ValueError(f"{role} lacks the design variables {missing}")
 
 
+def values_at(random: RandomInputs, xs: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Give the random inputs' values for each row of standard normals, at its own design."""
+    method = RandomInputs.from_normal
+    return in_chunks(partial(call_in_float64, _by_row, random, method=method), xs, u)
+
+
 def _by_row(random: RandomInputs, x: Array, rows: Array, *, method: Callable[..., Array]) -> Array:
     if not random.follow_design:
         return method(random, x[0], rows)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jkrig.common.errors import SimulatorError
-from jkrig.numerics.compiling import release_if_crowded
+from jkrig.numerics.code_cache import keep_compiled_code
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Rng
@@ -57,7 +57,7 @@ class Loop:
         self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
         self._stated, self._has_proposed = method.task, False
         self._next_look: float = _FIRST_LOOK
-        release_if_crowded()
+        keep_compiled_code()
 
     def learn_readings(self, ledger: Ledger) -> None:
         """Give the method a task whose measures read single numbers, as far as the runs show.

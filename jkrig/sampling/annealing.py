@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 
 _STAGES = 30
+_FEW_ENTRIES = 512  # Up to so many, a design compiles for longer than it runs.
 
 
 class Potential(NamedTuple):
@@ -91,10 +92,14 @@ def _anneal(
     return jax.lax.fori_loop(0, _STAGES, stage, (points.T, squared, jnp.zeros(())))[0].T
 
 
-anneal = host_jit(_anneal, static=(5,))
+def _effort(points: Array, *_: object) -> Effort:
+    return Effort.LOW if points.size <= _FEW_ENTRIES else Effort.MEDIUM
 
 
-@partial(host_jit, static=(5,))
+anneal = host_jit(_anneal, static=(5,), effort=_effort)
+
+
+@partial(host_jit, static=(5,), effort=Effort.MEDIUM)
 def anneal_many(
     points: Array, keys: Array, fixed: Array, count: Array, swaps: Array, criterion: Potential
 ) -> Array:

@@ -13,7 +13,7 @@ from jkrig.kriging.columns import Names, by_name, names_of
 from jkrig.kriging.correlations import correlation_matrix
 from jkrig.kriging.data import Data, Scaling, capacity_for, read_data
 from jkrig.kriging.kernels import Gaussian
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import in_chunks, tile_size, tiled
@@ -41,7 +41,7 @@ class Boundary(Pytree):
         return in_chunks(partial(_decision, self), points, size=4096)
 
 
-_decision = host_jit(Boundary.decision)
+_decision = host_jit(Boundary.decision, effort=Effort.MEDIUM)
 
 
 class Classifier(Pytree):

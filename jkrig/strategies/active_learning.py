@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jkrig.estimation.integrand import Integrand, pointwise
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.limit_state import LimitState
+from jkrig.estimation.sample_average import pointwise
 from jkrig.kriging.kernels import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, risk_answer

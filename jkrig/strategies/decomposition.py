@@ -172,7 +172,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
         if self.settings.estimator == "kriging":
             surrogate, warm = Fitter(task).fit(data, warm, rng)
             estimator = SampleAverage(Integrand.of(surrogate, task.measures[0]), samples)
-            h = estimator(task.start).terms[:, 0]
+            h = estimator.with_terms(task.start).terms[:, 0]
             sides = h > 0.975, h, h > 0.025
         else:
             # The true boundary may lie anywhere in the margin, which holds no samples.

@@ -18,7 +18,7 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis, Components
 from jkrig.kriging.reduced.fitting import doubling, validated
 from jkrig.kriging.validation import calibrated, loo_errors
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import in_chunks, pad_rows
 from jkrig.numerics.types import Rng
@@ -69,7 +69,7 @@ def readouts(
     return kept, models
 
 
-_moments = host_jit(Readout.moments)
+_moments = host_jit(Readout.moments, effort=Effort.MEDIUM)
 
 
 @host_jit

@@ -15,7 +15,8 @@ from jaxtyping import PyTree
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.correlations import correlation_matrix, is_separable
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.fitting.metric import all_directions, with_directions
+from jkrig.kriging.kernels import Blend, Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import host_jit
@@ -149,6 +150,11 @@ class Surrogate(Pytree):
         others = self.modes and self.modes.models, self.scatter, *(r.model for r in self.readouts)
         return np.concatenate([own, *(np.ravel(part(model)) for model in others if model)])
 
+    @property
+    def design_count(self) -> int:
+        """A point holds so many design variables, and then the random inputs."""
+        return self.columns[-1] + 1 - len(self.random.marginals)
+
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""
         designs = jnp.broadcast_to(x, (len(u), len(x)))
@@ -194,6 +200,9 @@ class Surrogate(Pytree):
             model = jax.device_put(entry(jax.device_get(modes.models), 0))
         elif whole.tolist() != list(range(count)):
             model = _select_outputs(model, whole)
+        if type(kernel := model.hyper.kernel) is Blend:  # It then shares a learned metric's code.
+            kernel = with_directions(kernel, all_directions(model.scaling))
+            model = with_fields(model, hyper=with_fields(model.hyper, kernel=kernel))
         return replace(
             self,
             model=model,

@@ -10,12 +10,13 @@ from scipy.stats import norm
 
 import jkrig
 from jkrig.common.facade import inner
+from jkrig.estimation import passes
 from jkrig.estimation.importance import integrand_density
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.model_error import difference_errors
 from jkrig.estimation.population import Population
-from jkrig.estimation.sample_average import SampleAverage, terms_and_jacobian
+from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import LinearScale, Score
 from jkrig.problem.axes import Axis
 from jkrig.problem.lattice import Lattice
@@ -96,11 +97,14 @@ def test_the_hot_paths_lower_for_cuda_with_no_callbacks():
     from jkrig.examples import half_car
 
     own = integrand(ABOVE)
-    u, weights, _ = samples(512)
+    packed = SampleAverage(own, samples(512)).packed
+    designs = passes.Designs.of(X[None], packed)
     model = jkrig.Model(own.surrogate.model)
     inputs = half_car.problem().sample(2, x=half_car.STARTS[0])
     cases = [
-        (terms_and_jacobian.__wrapped__, own, X, u, None, weights),
+        (passes.gradients, own, packed, designs, None),
+        (passes.values, own, packed, designs, True),
+        (lambda X, y: jkrig.fit(X, y, kernel="blend"), model.X, model.y),
         (jax.grad(lambda q, m: m.predict(q)[1].sum()), np.ones((20_000, 2)), model),
         (
             jax.grad(
@@ -128,7 +132,7 @@ jax.config.update("jax_enable_x64", True)
 estimator, car = SampleAverage(integrand(ABOVE, bend=0.3), samples()), half_car.problem()
 estimate = estimator.with_gradient(X)
 cars = car.simulator(car.sample(300, x=half_car.STARTS[0]))["rms_acc"][::99]
-devices = jax.numpy.asarray(estimator.chunks[0][0]).devices()
+devices = estimator.packed.rows.devices()
 print(len(devices), estimate.value, *estimate.gradient, *cars)
 """
     folders = os.path.dirname(__file__), os.path.dirname(os.path.dirname(__file__))

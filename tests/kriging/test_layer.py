@@ -34,7 +34,8 @@ def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path)
     # The variance comes from the tenth of the draws with short lengths, and scatters by 11 %.
     ensemble = jkrig.bayesian(model, draws=1000, warmup=100)
     logs = np.linspace(np.log(5e-3), 4, 200)
-    centre, width = search_state(model)[1]
+    prior = search_state(model)[0]
+    centre, width = prior.centre, prior.width
 
     def at(log):
         kernel = jkrig.kernels.Matern52(jax.numpy.exp(log) * X.std())

@@ -164,11 +164,11 @@ def test_the_custom_rule_agrees_with_plain_autodiff_to_second_order(restricted):
         return volume + squares[0]
 
     def plain(K, F, Y, mask, restricted, factor):
-        return likelihood._summarise(system.solve(K, F, Y, mask, factor), restricted)
+        return likelihood.volume_and_squares(system.solve(K, F, Y, mask, factor), restricted)
 
     ours, theirs = (
         jax.jit(jax.hessian(total, 1), static_argnums=0)(f, LENGTHS)
-        for f in (likelihood.volume_and_squares, plain)
+        for f in (lambda *parts: likelihood._solved(*parts)[0], plain)
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-7)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.fitting.objectives import cost
 from jkrig.kriging.fitting.refit import search_state
+from jkrig.kriging.fitting.solvers import Exact, cost
 from jkrig.kriging.model import Model
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Sites, Targets
@@ -51,14 +51,14 @@ def bayesian(
     if isinstance(model, ReducedModel):
         latent = bayesian(latent_of(model), draws=draws, warmup=warmup, seed=seed)
         return with_latent(model, latent, reduced_of(model).y)
-    space, prior, starts = search_state(model)
+    prior, starts = search_state(model)
     own = member_of(model).exact()
     data = own.data.unpadded()  # NUTS evaluates thousands of times, and padding would cost.
-    inputs = Sites.of(data, own.scaling), own.trend, None
-    targets = Targets.grouped(data, own.scaling, len(starts))
+    sites = Sites.of(data, own.scaling)
+    targets = jax.device_put(Targets.grouped(data, own.scaling, len(starts)))
 
     def group_cost(vector: Array, group: Targets) -> Array:
-        return cost(vector, prior, inputs, group, space, restricted=True)
+        return cost(vector, (prior, Exact(sites, own.trend, group, restricted=True)))
 
     def potential(vectors: Array) -> Array:
         return over_groups(group_cost, vectors, targets).sum()
@@ -66,5 +66,5 @@ def bayesian(
     sampler = NUTS(potential_fn=potential, max_tree_depth=6)
     chain = MCMC(sampler, num_warmup=warmup, num_samples=4 * draws, thinning=4, progress_bar=False)
     chain.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    hypers = jax.vmap(jax.vmap(space.decode))(chain.get_samples())
+    hypers = jax.vmap(jax.vmap(prior.decode))(chain.get_samples())
     return Ensemble(call_in_float64(mixture, own, hypers))

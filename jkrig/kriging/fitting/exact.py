@@ -1,8 +1,8 @@
 """From checked data to an exact model: the trend, the kernel, and the stages of its search."""
 
 from dataclasses import replace
+from itertools import compress
 
-import jax
 import numpy as np
 
 from jkrig.kriging import kernels
@@ -17,6 +17,7 @@ from jkrig.kriging.data import (
 from jkrig.kriging.fitting.dynamic import select_terms
 from jkrig.kriging.fitting.hyperspace import latent_entries
 from jkrig.kriging.fitting.metric import (
+    all_directions,
     better_outputs,
     direction_count,
     latent_start,
@@ -32,11 +33,12 @@ from jkrig.kriging.trends import (
     Quadratic,
     Trend,
     TrendChoice,
-    independent_terms,
+    are_independent,
     named_terms,
     require_rows,
 )
-from jkrig.numerics.pytree import entry
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
+from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Rng
 
 _BLENDS = "auto", "blend", "learned_metric"
@@ -59,8 +61,7 @@ def fit_data(
     scaling: Scaling | None = None,
 ) -> Kriging:
     """`fit` for checked data. It needs float64 on. A subset is given the whole's `scaling`."""
-    rows, inputs = data.X.shape
-    outputs = data.y.shape[1]
+    rows, outputs = data.y.shape
     groups = 1 if shared else outputs
     if groups < outputs and data.noise is not None:
         raise ValueError("shared=True cannot take known noise, which differs between outputs")
@@ -76,10 +77,14 @@ def fit_data(
         capacity = max(capacity, capacity_for(rows))
     terms = _first_trend(trend, data, scaling)
     previous = warm_start.shape[0] if warm_start else 0
-    data = data.padded(capacity_for(rows, max(previous, capacity)))
+    if not is_traced(data):  # Under a transformation the shapes are fixed anyway.
+        data = data.padded(capacity_for(rows, max(previous, capacity)))
+    # Where a metric may be tried at this size, one compiled search serves the blend too.
+    has_room = kernel in _BLENDS and _suits_metric(len(data.X), scaling)
+    room = all_directions(scaling) if has_room else 0
 
     def build(kernel: Kernel, terms: Trend, warm: Hyper | None, search: Search = search) -> Kriging:
-        hyper = find_hyper(kernel, data, scaling, terms, groups, search, rng, warm)
+        hyper = find_hyper(kernel, data, scaling, terms, groups, search, rng, warm, room)
         parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(outputs)
         return Kriging(*parts, search.restricted, vector, labels).factorised()
 
@@ -95,19 +100,27 @@ def fit_data(
     latent = len(latent_entries(labels.levels))
     if kernel in _BLENDS and direction_count(start) < latent:
         model = better_outputs(model, learned(model, latent_start(model)))
-    worth_trying = kernel == "auto" and inputs > 2 and rows >= 6 * len(scaling.scale)
+    worth_trying = kernel == "auto" and _suits_metric(rows, scaling)
     if (worth_trying or kernel == "learned_metric") and direction_count(start) <= latent:
         oblique = learned(model, oblique_start(model))
         return better_outputs(model, oblique) if worth_trying else oblique
     return model
 
 
+def _suits_metric(rows: int, scaling: Scaling) -> bool:
+    return scaling.warp.shape[1] > 2 and rows >= 6 * len(scaling.scale)
+
+
+def usual_trend(values: float, inputs: int) -> str:
+    """Give what "auto" means for so many rows of values."""
+    return "linear" if values >= 4 * (inputs + 1) else "constant"
+
+
 def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
     rows, inputs = data.X.shape
     chosen = trend
     if trend in ("auto", "dynamic"):
-        enough = data.is_value.sum() >= 4 * (inputs + 1)
-        chosen = "linear" if trend == "auto" and enough else "constant"
+        chosen = usual_trend(float(data.is_value.sum()), inputs) if trend == "auto" else "constant"
     # A term for each label would make the model certain of those that it has seen once, or never.
     numeric = scaling.numeric
     every = named_terms(chosen, inputs)
@@ -121,7 +134,10 @@ def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
         degree = 2
     elif chosen != trend:
         capacity = inputs + 1
-    return Trend.of(independent_terms(terms, scaling.inputs(data.X, np)), capacity, degree)
+    kept = are_independent(terms, scaling.inputs(data.X, namespace_of(data)))
+    if is_traced(kept):
+        return with_fields(Trend.of(terms), mask=1.0 * kept)
+    return Trend.of(list(compress(terms, kept)), capacity, degree)
 
 
 def require_kernel(kernel: object) -> None:
@@ -145,7 +161,7 @@ def _first_kernel(
             return with_directions(Blend(lengths), count)
         return Blend(lengths)  # A learned metric grows out of a fitted blend.
     kernel = checked_kernel(kernel, inputs, outputs)
-    grouped = grouped_kernel(jax.tree.map(np.asarray, kernel), outputs, inputs, np)
+    grouped = grouped_kernel(from_device(kernel), outputs, inputs, namespace_of(kernel))
     return entry(rescaled(grouped, 1 / scaling.scale), 0)
 
 
@@ -154,7 +170,8 @@ def _warm_hyper(
 ) -> Hyper | None:
     if warm is None:
         return None
-    hyper, old = jax.tree.map(np.asarray, (warm.hyper, warm.scaling))
+    hyper, old = from_device((warm.hyper, warm.scaling))
+    xp = namespace_of(hyper, scaling)
     start = hyper.kernel
     if type(kernel) is LearnedMetric and type(start) is Blend:
         start = with_directions(start, direction_count(kernel))
@@ -167,7 +184,7 @@ def _warm_hyper(
         )
     # Under another warp the units differ, and the standardised lengths are the better guess.
     same = (old.warp == scaling.warp).all(axis=0)[scaling.owners]
-    factor = np.where(same, old.scale / scaling.scale, 1.0)
-    start = rescaled(start, np.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
-    nugget = np.where(hyper.nugget > 0, hyper.nugget, USUAL_NUGGET)
+    factor = xp.where(same, old.scale / scaling.scale, 1.0)
+    start = rescaled(start, xp.where((factor > 1e-3) & (factor < 1e3), factor, 1.0))
+    nugget = xp.where(hyper.nugget > 0, hyper.nugget, USUAL_NUGGET)
     return Hyper(start, nugget, np.ones(groups) if hyper.variance is None else hyper.variance)

@@ -1,6 +1,7 @@
 """`fit`: from the user's data to a model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -21,7 +22,8 @@ from jkrig.kriging.fitting.cheaper import read_levels, with_cheaper
 from jkrig.kriging.fitting.cross_validation import noisy_if_better
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.noise import warn_if_noisy
-from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.fitting.search import SMALL, Search
+from jkrig.kriging.fitting.traced import Options, fit_traced, require_traceable
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.memory import most_rows, require_memory
 from jkrig.kriging.model import Model
@@ -34,7 +36,7 @@ from jkrig.kriging.trends import (
 from jkrig.kriging.validation import calibrated
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.kriging.vecchia.fitting import fit_vecchia
-from jkrig.numerics.precision import is_traced, with_float64
+from jkrig.numerics.precision import at_once_if_concrete, is_traced
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Tabular
 
@@ -44,9 +46,12 @@ METHODS = "auto", "exact", "vecchia"
 _EXACT_ROWS = 6000
 _MANY_OUTPUTS = 256
 _START_ROWS = 600  # An exact fit to so many chooses the approximation's kernel and trend.
+# The log likelihood, for each row, that is left ungained where steps are cheap or derivatives may
+# be taken. Those are the optimum's, and so the fit must be at it.
+_POLISH = 1e-7
 
 
-@with_float64
+@at_once_if_concrete
 def fit(
     X: Tabular,
     y: Tabular,
@@ -116,8 +121,6 @@ def fit(
     Source:
         Sacks, Welch, Mitchell and Wynn (1989), "Design and Analysis of Computer Experiments".
     """
-    if is_traced((X, y, noise, gradients)):
-        raise TypeError("`fit` cannot be traced; use jkrig.condition or jkrig.refit there")
     if search not in ("gradient", "pattern"):
         raise ValueError(f"search must be 'gradient' or 'pattern', not {search!r}")
     if starts is not None and starts < 1:
@@ -133,6 +136,15 @@ def fit(
     labels = labels_of(X, y)
     labels = labels._replace(categories=categories_of(X, labels.inputs))
     given, vector = read_data(X, y, None if choice else noise, gradients, labels)
+    _require_method(method)
+    if is_traced((given, kernel, warm_start)):
+        require_traceable(labels, trend, method, cheaper, components, warm_start)
+        start = member_of(warm_start) if warm_start else None
+        if start:
+            _require_same_columns(start, given, labels, shared)
+        how = Search(restricted, bool(choice), starts, search, polish=_POLISH)
+        options = Options(trend, how, shared, calibrate, seed, vector, labels)
+        return Model(fit_traced(given, kernel, start, options))
     data = merge_repeats(given, noisy=bool(choice))
     by_output = {
         "known noise": data.noise is not None,
@@ -152,6 +164,7 @@ def fit(
         require_memory(sum(len(own.X) for own in (data, *cheap)), data.y.shape[1])
     # With many rows the last steps change nothing.
     tolerance = 3e-3 if len(data.X) > 512 else Search.tolerance
+    polish = _POLISH if len(data.X) <= SMALL else None
     earlier = member_of(latent_of(warm_start)) if warm_start else None
 
     def model_of(data: Data, labels: Labels) -> Kriging:
@@ -165,7 +178,8 @@ def fit(
 
         def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
             rng = np.random.default_rng(seed)
-            how = Search(restricted, estimate, starts, search, tolerance=tolerance, watch=watch)
+            how = Search(restricted, estimate, starts, search, watch=watch)
+            how = replace(how, tolerance=tolerance, polish=polish)
             part = rows.rows(rng.permutation(len(rows.X))[:_START_ROWS]) if approximate else rows
             scaling = Scaling.of(data, levels=labels.levels)
             model = exact_fit(part, trend=trend, search=how, rng=rng, scaling=scaling)
@@ -185,7 +199,7 @@ def fit(
                 model = with_cheaper(model, cheap, level_fit, how)
         return model
 
-    with late_progress(progress, "tried") as watch:
+    with late_progress(progress) as watch:
         if reduces:
             count = earlier.data.y.shape[1] if earlier else None
             count = count if components == "auto" else cast(int, components)
@@ -214,7 +228,7 @@ def _reduces(components: object, data: Data, obstacles: list[str]) -> bool:
 
 
 def _require_same_columns(earlier: Kriging, data: Data, labels: Labels, shared: bool) -> None:
-    inputs, groups = earlier.X.shape[1], len(earlier.hyper.nugget)
+    inputs, groups = earlier.shape[1], len(earlier.hyper.nugget)
     if inputs != data.X.shape[1]:
         raise ValueError(f"warm_start has {inputs} inputs, but X has {data.X.shape[1]}")
     if groups != (wanted := 1 if shared else data.y.shape[1]):
@@ -230,9 +244,12 @@ def _require_same_columns(earlier: Kriging, data: Data, labels: Labels, shared: 
         )
 
 
-def _approximates(method: str, data: Data, groups: int) -> bool:
+def _require_method(method: str) -> None:
     if method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, not {method!r}")
+
+
+def _approximates(method: str, data: Data, groups: int) -> bool:
     if data.direction is not None and method == "vecchia":
         raise ValueError("method='vecchia' takes no gradients; leave them out, or use 'exact'")
     if data.direction is not None or method != "auto":

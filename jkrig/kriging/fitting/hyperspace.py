@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,8 @@ from jax import Array
 from jkrig.kriging.data import owners_of
 from jkrig.kriging.kernels import Kernel, hyperparameters
 from jkrig.kriging.system import Hyper
+from jkrig.numerics.precision import namespace_of
+from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
 
 _POSITIVE = (0.0, np.inf)
@@ -54,89 +57,99 @@ class Space:
         entries += [(".nugget", (), _POSITIVE)] * nugget + [(".variance", (), _POSITIVE)] * variance
         return cls(jax.tree.structure(kernel), tuple(entries), levels)
 
-    def _latent(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which components are places of labels, and which are held at zero beside those."""
-        latent, held = np.zeros((2, len(self.select(""))), bool)
-        entries = latent_entries(self.levels).ravel()
-        first = np.flatnonzero(self.select("directions"))[: len(entries)]
-        latent[first], held[first] = entries[: len(first)], ~entries[: len(first)]
-        return latent, held
-
     @property
-    def held(self) -> np.ndarray:
-        return self._latent()[1]
+    def names(self) -> list[str]:
+        return [name for name, _, _ in self.entries]
 
     def select(self, name: str) -> np.ndarray:
         """Which components of the vector belong to the hyperparameter `name`."""
         return _owners(self.entries) == name
 
-    def encode(self, hyper: Hyper) -> np.ndarray:
-        parts = []
-        for name, _, (low, high) in self.entries:
-            owner = hyper if name[0] == "." else hyper.kernel
-            value = np.ravel(getattr(owner, name.lstrip("."))).astype(float)
-            if np.isfinite(high) and np.isfinite(low):
-                share = np.clip((value - low) / (high - low), 1e-14, 1 - 1e-14)
-                value = np.log(share / (1 - share))
-            elif np.isfinite(low) or np.isfinite(high):
-                value = np.log(np.maximum(value - low if np.isfinite(low) else high - value, 1e-14))
-            parts.append(value)
-        return np.concatenate(parts)
+    def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Give each component's finite bound, the signed width from it, and its kind.
 
-    def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
+        A component between two bounds is a logit, one with a single bound a logarithm, and any
+        other is itself.
+        """
+        sizes = [math.prod(shape) for _, shape, _ in self.entries]
+        low, high = np.repeat([bounds for *_, bounds in self.entries], sizes, axis=0).T
+        has_low, has_high = np.isfinite(low), np.isfinite(high)
+        origin = np.where(has_low, low, np.where(has_high, high, 0.0))
+        width = np.where(has_low & has_high, high - low, np.where(has_high, -1.0, 1.0))
+        return origin, width, has_low & has_high, has_low ^ has_high
+
+    def encode(self, hyper: Hyper) -> Floats:
+        xp, (origin, width, is_logit, is_logarithm) = namespace_of(hyper), self._ranges()
+        parts = [getattr(hyper if n[0] == "." else hyper.kernel, n.lstrip(".")) for n in self.names]
+        share = (xp.concatenate([xp.ravel(part) for part in parts]) - origin) / width
+        inside = xp.clip(share, 1e-14, np.where(is_logit, 1 - 1e-14, np.inf))
+        return xp.where(is_logit | is_logarithm, xp.log(inside / (1 - is_logit * inside)), share)
+
+    def natural(self, vector: Floats, xp: Namespace = jnp) -> Floats:
+        """Give the hyperparameters' own values, in the vector's order."""
+        origin, width, is_logit, is_logarithm = self._ranges()
+        power = xp.exp(vector * (1.0 * is_logarithm - is_logit))
+        share = xp.where(is_logit, 1 / (1 + power), xp.where(is_logarithm, power, vector))
+        return origin + width * share
+
+    def hyper(self, natural: Floats) -> Hyper:
         values, start = {}, 0
-        vector = xp.where(self.held, 0.0, vector) if self.levels else vector
-        for name, shape, (low, high) in self.entries:
-            stop = start + math.prod(shape)
-            value = vector[start:stop].reshape(shape)
-            start = stop
-            if np.isfinite(high) and np.isfinite(low):
-                value = low + (high - low) / (1 + xp.exp(-value))
-            elif np.isfinite(low) or np.isfinite(high):
-                value = low + xp.exp(value) if np.isfinite(low) else high - xp.exp(value)
-            values[name] = value
-        nugget = values.pop(".nugget", xp.zeros(()))
-        variance = values.pop(".variance", None)
+        for name, shape, _ in self.entries:
+            values[name] = natural[start : (start := start + math.prod(shape))].reshape(shape)
+        nugget, variance = values.pop(".nugget", np.zeros(())), values.pop(".variance", None)
         return Hyper(jax.tree.unflatten(self.structure, list(values.values())), nugget, variance)
 
-    def prior(self, usual: Hyper, length_width: float) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and widths of the prior around the `usual` hyperparameters.
 
-        It gives the search an end where the likelihood is flat, as for an input with no effect.
-        """
-        directions = self.select("directions")
-        width = np.where(self.select("lengths"), length_width, 8.0)
-        width[directions] = _OBLIQUE_WIDTH
-        width[self._latent()[0]] = _LATENT_WIDTH
-        return np.where(directions, 0.0, self.encode(usual)), width
+class Prior(Pytree):
+    """A weak prior on a space's vector, which also holds some of its components at zero.
 
-    def penalty(self, vector: Array, centre: Array, width: Array) -> Array:
-        lengths = vector[np.flatnonzero(self.select("lengths"))]
-        outside = lengths - jnp.clip(lengths, *np.log(_LENGTH_RANGE))
-        squares = ((vector - centre) / width) ** 2
+    It gives the search an end where the likelihood is flat, as for an input with no effect.
+    """
+
+    space: Space = eqx.field(static=True)
+    centre: Floats
+    width: Floats
+    free: Floats  # 0 for a component that is held
+
+    @classmethod
+    def around(cls, space: Space, usual: Hyper, length_width: float) -> "Prior":
+        is_direction, free = space.select("directions"), np.ones(len(space.select("")))
+        width = np.where(space.select("lengths"), length_width, 8.0)
+        width[is_direction] = _OBLIQUE_WIDTH
+        places, latent = np.flatnonzero(is_direction), latent_entries(space.levels).ravel()
+        of_labels = places[: len(latent)]
+        free[of_labels] = latent[: len(of_labels)]
+        width[of_labels[latent[: len(of_labels)]]] = _LATENT_WIDTH
+        return cls(space, space.encode(usual) * ~is_direction, width, free)
+
+    def within(self, space: Space) -> tuple["Prior", np.ndarray]:
+        """Restate it in a `space` with more directions, which are held; and mark its components."""
+        is_own = ~space.select("directions")
+        is_own[np.flatnonzero(~is_own)[: self.space.select("directions").sum()]] = True
+        centre, width, free = np.tile([[0.0], [1.0], [0.0]], len(is_own))
+        centre[is_own], width[is_own], free[is_own] = self.centre, self.width, self.free
+        return Prior(space, centre, width, free), is_own
+
+    def natural(self, vector: Floats, xp: Namespace = jnp) -> Floats:
+        return self.space.natural(vector * self.free, xp)
+
+    def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
+        return self.space.hyper(self.natural(vector, xp))
+
+    def _outside(self, vector: Array) -> Array:
+        return self.space.select("lengths") * (vector - jnp.clip(vector, *np.log(_LENGTH_RANGE)))
+
+    def penalty(self, vector: Array) -> Array:
+        squares = ((vector - self.centre) / self.width) ** 2
         # Directions get a Cauchy prior: most entries stay near zero, and a few may grow large.
-        terms = jnp.where(self.select("directions"), jnp.log1p(squares), 0.5 * squares)
-        return jnp.sum(terms) + _STEEPNESS * jnp.sum(outside**2)
+        terms = jnp.where(self.space.select("directions"), jnp.log1p(squares), 0.5 * squares)
+        return jnp.sum(terms + _STEEPNESS * self._outside(vector) ** 2)
 
+    def curvature(self, vector: Array) -> Array:
+        """Give the penalty's, which is diagonal.
 
-class HostPrior:
-    """The twin of `Space.penalty`, with its gradient and a diagonal curvature."""
-
-    def __init__(self, space: Space, centre: np.ndarray, width: np.ndarray) -> None:
-        self.centre, self.precision = centre, width**-2.0
-        self.cauchy = 1.0 * space.select("directions")
-        ends = np.log(_LENGTH_RANGE)[:, None]
-        self.low, self.high = np.where(space.select("lengths"), ends, [[-np.inf], [np.inf]])
-
-    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        offset = vector - self.centre
-        outside = vector - np.minimum(np.maximum(vector, self.low), self.high)
-        squares = offset * offset * self.precision
-        value = self.cauchy @ np.log1p(squares) + (1 - self.cauchy) @ squares / 2
-        # Cauchy's tails are concave, so they get the parabola that touches them from above.
-        curvature = self.precision * (1 + self.cauchy * (2 / (1 + squares) - 1))
-        return (
-            value + _STEEPNESS * (outside @ outside),
-            curvature * offset + 2 * _STEEPNESS * outside,
-            curvature + 2 * _STEEPNESS * (outside != 0),
-        )
+        Cauchy's tails are concave, so they get the parabola that touches them from above.
+        """
+        squares = ((vector - self.centre) / self.width) ** 2
+        own = jnp.where(self.space.select("directions"), 2 / (1 + squares), 1.0) / self.width**2
+        return own + 2 * _STEEPNESS * (self._outside(vector) != 0)

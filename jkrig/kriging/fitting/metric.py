@@ -11,14 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkrig.kriging.columns import NO_LABELS
+from jkrig.kriging.data import Scaling
 from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.fitting.hyperspace import latent_entries
-from jkrig.kriging.host.radial import Radial, suits_host
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.validation import loo_score
 from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 
@@ -35,16 +38,15 @@ def direction_count(kernel: Kernel) -> int:
 
 def with_directions(kernel: Kernel, count: int) -> LearnedMetric:
     """The same blend as a learned metric with `count` directions, of which the new are zero."""
-    *groups, inputs = np.shape(kernel.lengths)
-    directions = np.zeros((*groups, count, inputs))
+    *groups, inputs = np.shape((kernel := from_device(kernel)).lengths)
+    directions = np.zeros((*groups, count - direction_count(kernel), inputs))
     if isinstance(kernel, LearnedMetric):
-        directions[..., : direction_count(kernel), :] = kernel.directions
-    roughness = np.asarray(cast(Blend, kernel).roughness)
-    return LearnedMetric(np.asarray(kernel.lengths), roughness, directions)
+        directions = namespace_of(kernel).concatenate([kernel.directions, directions], axis=-2)
+    return LearnedMetric(kernel.lengths, cast(Blend, kernel).roughness, directions)
 
 
-def all_directions(model: Kriging) -> int:
-    return len(latent_entries(model.scaling.levels)) + min(_OBLIQUE, model.shape[1])
+def all_directions(scaling: Scaling) -> int:
+    return len(latent_entries(scaling.levels)) + min(_OBLIQUE, scaling.warp.shape[-1])
 
 
 @host_jit
@@ -60,25 +62,15 @@ def _slope_moments(model: Kriging) -> jax.Array:
     return over_groups(one, model.hyper.kernel, model.factors)
 
 
-def _slope_moments_on_host(model: Kriging) -> np.ndarray:
-    """Its twin, since compiling that takes as long as many small fits."""
-    model = jax.tree.map(np.asarray, model)
-    real = model.data.mask > 0
-    Z, factors = model.scaling.inputs(model.data.X[real], np), model.factors
-    weights = factors.weights[:, real, 0] / np.sqrt(factors.variance[:, :1])
-    kernels = (Radial.of(model.hyper.kernel, group) for group in range(len(weights)))
-    slopes = np.array([own.slopes(Z, row) for own, row in zip(kernels, weights, strict=True)])
-    return slopes.mT @ slopes / len(Z)
-
-
 def oblique_start(model: Kriging) -> Hyper:
     """Directions along which the plain model varies most. Zero ones would be a local optimum."""
-    kernel = with_directions(model.hyper.kernel, all_directions(model))
-    count, directions = min(_OBLIQUE, model.shape[1]), np.array(kernel.directions)
-    on_host = suits_host(model.hyper.kernel, model.data)
-    moments, axes = np.linalg.eigh((_slope_moments_on_host if on_host else _slope_moments)(model))
-    steepest = (axes * np.sqrt(np.maximum(moments, 0))[:, None]).mT[:, ::-1]
-    directions[:, -count:] = steepest[:, :count]
+    model = with_fields(model, labels=NO_LABELS, vector=False)  # Names would make it compile again.
+    model = jax.lax.stop_gradient(model) if is_traced(model) else model
+    xp, count = namespace_of(model), min(_OBLIQUE, model.shape[1])
+    kernel = with_directions(model.hyper.kernel, all_directions(model.scaling) - count)
+    moments, axes = xp.linalg.eigh(_slope_moments(model))
+    steepest = (axes * xp.sqrt(xp.maximum(moments, 0))[:, None]).mT[:, ::-1]
+    directions = xp.concatenate([kernel.directions, steepest[:, :count]], axis=1)
     return replace(
         model.hyper, kernel=replace(kernel, lengths=2 * kernel.lengths, directions=directions)
     )
@@ -127,10 +119,10 @@ def better_outputs(model: Kriging, learned: Kriging) -> Kriging:
     # Leave-one-out flatters fitted hyperparameters, by about one unit for each.
     oblique = (count - len(latent)) * len(model.scaling.scale)
     better = gain > (oblique or _LATENT_FREEDOM * latent.sum())
-    if better.all() or not better.any():
+    if not is_traced(better) and (better.all() or not better.any()):
         return learned if better.all() else model
 
-    def choose(new: Floats, old: Floats) -> np.ndarray:
-        return np.where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+    def choose(new: Floats, old: Floats) -> Floats:
+        return namespace_of(better).where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
     return learned.factorised(hyper=jax.tree.map(choose, learned.hyper, plain))

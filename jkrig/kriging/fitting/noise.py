@@ -1,13 +1,23 @@
 """Whether data look noisy to a model that was made to pass through them."""
 
 import warnings
-from itertools import compress
+from itertools import compress, product
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jkrig.kriging import system
+from jkrig.kriging.data import capacity_for
+from jkrig.kriging.factors import Factors, leave_values_out
+from jkrig.kriging.kernels import Matern52
+from jkrig.kriging.likelihood import volume_and_squares
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.validation import loo_densities, loo_errors
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.linalg import plain_cholesky
 
 # The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
 _WORTH_NOISE = 3.0
@@ -116,23 +126,34 @@ def _clashes(Z: np.ndarray, Y: np.ndarray) -> list[tuple[int, int] | None]:
 
 def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
     """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
-    from scipy.spatial.distance import cdist
-
     Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
     # Rows that lie together keep the table's own spacing.
     rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
     errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
-    Z, Y, own = Z[rows], Y[rows], np.mean(errors**2, axis=0)
-    h = np.sqrt(5 * cdist(Z, Z, "sqeuclidean") / Z.shape[1])
-    fits, misses = [], []
-    for r in (h / length for length in _LENGTHS):
-        values, axes = np.linalg.eigh((1 + r + r * r / 3) * np.exp(-r) + 1 + Z @ Z.T / Z.shape[1])
-        turned = axes.T @ Y
-        inverses = 1 / (values.clip(0) + _NUGGETS[:, None])
-        squares = inverses @ turned**2 + 1e-300
-        fits += list((np.log(inverses).sum(axis=1)[:, None] - len(Z) * np.log(squares)) / 2)
-        left_out = axes @ (turned * inverses[..., None]) / (inverses @ axes.T**2)[..., None]
-        misses += list(np.mean(left_out**2, axis=1))
+    own, spare = np.mean(errors**2, axis=0), (0, capacity_for(len(rows)) - len(rows))
+    mask = np.pad(np.ones(len(rows)), spare)
+    Z, Y = (np.pad(part[rows], (spare, (0, 0))) for part in (Z / np.sqrt(Z.shape[1]), Y))
+    sites, grid = Sites(Z, mask, mask, None), np.array(list(product(_LENGTHS, _NUGGETS)))
+    fits = np.array([_smoother(sites, Y, *pair, False)[0] for pair in grid])
     best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
-    better = np.array(misses)[best, np.arange(len(best))] < _AS_GOOD**2 * own
-    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)
+    finds_noise = np.max(fits, axis=0) > exact + _WORTH_NOISE
+    misses = {place: _smoother(sites, Y, *grid[place], True)[1] for place in set(best[finds_noise])}
+    miss = [np.asarray(misses[p])[i] if p in misses else np.inf for i, p in enumerate(best)]
+    return finds_noise & (np.array(miss) < _AS_GOOD**2 * own)
+
+
+@host_jit
+def _smoother(sites: Sites, Y: Array, length: Array, nugget: Array, validate: Array) -> tuple:
+    """Give each output's log likelihood, and if asked its mean squared leave-one-out error."""
+    hyper, rows = Hyper(Matern52(length), nugget, None), sites.mask.sum()
+    # The plane is a random one, since the rows may be fewer than its terms.
+    K = system.covariance(hyper, sites, Targets(Y, None)) + sites.Z @ sites.Z.T
+    solution = system.solve(K, sites.mask[:, None], Y, np.ones(1), plain_cholesky)
+    volume, squares = volume_and_squares(solution, restricted=True)
+    fit = -(volume + (rows - 1) * jnp.log(squares + 1e-300)) / 2
+
+    def misses() -> Array:
+        errors, _ = leave_values_out(Factors.of(solution, squares, sites.jitter()))
+        return sites.mask @ errors**2 / rows
+
+    return jnp.nan_to_num(fit, nan=-jnp.inf), jax.lax.cond(validate, misses, lambda: 0 * fit)

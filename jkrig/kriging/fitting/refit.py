@@ -1,6 +1,5 @@
 """The hyperparameter search as a differentiable function of the data."""
 
-from collections.abc import Callable
 from typing import TypeVar, cast
 
 import jax
@@ -10,20 +9,24 @@ from jax import Array
 from jkrig.common.facade import inner
 from jkrig.kriging.data import Data, Scaling, read_data
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.fitting.hyperspace import Space
-from jkrig.kriging.fitting.objectives import cost
+from jkrig.kriging.fitting.hyperspace import Prior, Space
 from jkrig.kriging.fitting.search import Search, prior_like
+from jkrig.kriging.fitting.solvers import Exact, cost, search
 from jkrig.kriging.model import Model
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
+from jkrig.numerics.implicit import as_minimum, sharpened
+from jkrig.numerics.multistart import Plan
 from jkrig.numerics.precision import call_in_float64, is_traced
 from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Floats, Tabular
 
 Fitted = TypeVar("Fitted", Model, Ensemble)
+
+_TOLERANCE = 1e-7  # Of the log likelihood, from where Newton's exact steps take over
 
 
 def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> Fitted:
@@ -73,26 +76,28 @@ def _projected(basis: Basis, y: Array) -> tuple[Floats, Array]:
 
 
 def _refitted(model: Fitted, data: Data) -> Fitted:
-    (space, prior, starts), old = search_state(model), member_of(model).exact()
+    (prior, starts), old = search_state(model), member_of(model).exact()
 
     def optimum(starts: Floats, rows: Data) -> tuple[Array, Scaling]:
         parts = starts, prior, rows, old.scaling.warp, old.trend
-        return call_in_float64(_search, *parts, space=space, restricted=old.restricted)
+        return call_in_float64(_search, *parts, restricted=old.restricted)
 
     if isinstance(model, Model):
         vectors, scaling = optimum(starts, data)
-        hyper = call_in_float64(_decoded, vectors, space=space)
+        hyper = call_in_float64(_decoded, vectors, prior)
         return Model(old.factorised(hyper=hyper, data=data, scaling=scaling))
     hypers = jax.tree.map(np.asarray, inner(model).members.hyper)
-    draws = np.array([_encoded(space, entry(hypers, draw)) for draw in range(len(hypers.nugget))])
+    draws = np.array(
+        [_encoded(prior.space, entry(hypers, draw)) for draw in range(len(hypers.nugget))]
+    )
     before, _ = optimum(np.median(draws, axis=0), old.data.unpadded())
     after, scaling = optimum(before, data)
-    moved = call_in_float64(_moved, draws, before, after, space=space)
+    moved = call_in_float64(_moved, draws, before, after, prior)
     return Ensemble(call_in_float64(mixture, with_fields(old, data=data, scaling=scaling), moved))
 
 
-def search_state(model: Model | Ensemble) -> tuple[Space, tuple, np.ndarray]:
-    """The space and prior of the search that made `model`, and each group's point in it."""
+def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
+    """The prior of the search that made `model`, and each group's point in it."""
     if is_traced(model):
         raise TypeError("this starts from a fitted jkrig.Model that no transformation traces")
     own = member_of(model)
@@ -100,52 +105,32 @@ def search_state(model: Model | Ensemble) -> tuple[Space, tuple, np.ndarray]:
     if own.data.direction is not None:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, own.hyper)
-    search = Search(estimate_noise=bool(hyper.nugget.all()))
-    space, prior = prior_like(entry(hyper, 0), search, own.scaling.levels)
-    return space, prior, _encoded(space, hyper)
+    settings = Search(estimate_noise=bool(hyper.nugget.all()))
+    prior = prior_like(entry(hyper, 0), settings, own.scaling.levels)
+    return prior, _encoded(prior.space, hyper)
 
 
 def _encoded(space: Space, hyper: Hyper) -> np.ndarray:
     return np.array([space.encode(entry(hyper, group)) for group in range(len(hyper.nugget))])
 
 
-def _decoded(vectors: Array, *, space: Space) -> Hyper:
-    return jax.vmap(space.decode)(vectors)
+def _decoded(vectors: Array, prior: Prior) -> Hyper:
+    return jax.vmap(prior.decode)(vectors)
 
 
-def _moved(draws: Array, before: Array, after: Array, *, space: Space) -> Hyper:
-    return jax.vmap(jax.vmap(space.decode))(draws + after - before)
+def _moved(draws: Array, before: Array, after: Array, prior: Prior) -> Hyper:
+    return jax.vmap(jax.vmap(prior.decode))(draws + after - before)
 
 
 def _search(
-    starts: Array,
-    prior: tuple,
-    data: Data,
-    warp: Array,
-    trend: Trend,
-    *,
-    space: Space,
-    restricted: bool,
+    starts: Array, prior: Prior, data: Data, warp: Array, trend: Trend, *, restricted: bool
 ) -> tuple:
-    scaling = Scaling.of(data, warp, space.levels)
-
-    def objective(vector: Array, parameters: tuple) -> Array:
-        prior, sites, trend, targets = parameters
-        return cost(vector, prior, (sites, trend, None), targets, space, restricted)
+    scaling = Scaling.of(data, warp, prior.space.levels)
 
     def one(start: Array, targets: Targets) -> Array:
-        parameters = prior, Sites.of(data, scaling), trend, targets
-        return _local_minimum(objective, start, parameters)
+        problem = prior, Exact(Sites.of(data, scaling), trend, targets, restricted)
+        start, fixed = jax.lax.stop_gradient((start, problem))
+        rough = search(*fixed, Plan.of([([start], 1)], Search.steps, _TOLERANCE), False).point
+        return as_minimum(cost, sharpened(cost, rough, fixed), problem)
 
     return over_groups(one, starts, Targets.grouped(data, scaling, len(starts))), scaling
-
-
-def _local_minimum(cost: Callable[[Array, tuple], Array], start: Array, parameters: tuple) -> Array:
-    import optimistix as optx  # On first use: it is slow to import.
-
-    fixed = jax.lax.stop_gradient((start, parameters))
-    rough = optx.minimise(cost, optx.BFGS(1e-6, 1e-6), *fixed, max_steps=200, throw=False).value
-    # A line search stalls in the cost's rounding noise, far short of what derivatives need.
-    newton: optx.Newton = optx.Newton(1e-8, 1e-8)
-    rough = jax.lax.stop_gradient(rough)
-    return optx.root_find(jax.grad(cost), newton, rough, parameters, max_steps=4, throw=False).value

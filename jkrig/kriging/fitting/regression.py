@@ -1,14 +1,20 @@
 """How much of each cheaper level a simulator's output is: by generalised least squares."""
 
-from itertools import product
-
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.spatial.distance import cdist
+from jax import Array
+from jax.scipy.linalg import solve_triangular
 from scipy.special import stdtrit
 
+from jkrig.kriging import system
+from jkrig.kriging.data import capacity_for
 from jkrig.kriging.fitting.search import usual_length
-from jkrig.kriging.system import LEAST_VARIANCE, jitter_for
+from jkrig.kriging.kernels import Matern52
+from jkrig.kriging.likelihood import volume_and_squares
+from jkrig.kriging.system import LEAST_VARIANCE, Sites
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.linalg import plain_cholesky
 
 # The weights hardly depend on the rest's covariance, so the evidence chooses among a few: by their
 # lengths in usual ones, and by how much the cheaper levels' own errors count.
@@ -33,19 +39,31 @@ def weights_of(
     Z, y, means, variances = (own[-_ROWS:] for own in (Z, y, means, variances))
     spaces = [Z / (length * usual_length(Z.shape[1])) for length in _LENGTHS]
     spaces += [] if metric is None else [metric[-_ROWS:]]
-    distances = [np.sqrt(5) * cdist(points, points) for points in spaces]
-    correlations = [(1 + h + h * h / 3) * np.exp(-h) for h in distances]
-    correlations.append(Z @ Z.T / Z.shape[1])  # A mere tilt, which those only approach
+    # Zeros change no distance, and give all spaces one shape.
+    width = max(points.shape[1] for points in spaces)
+    spaces = [np.pad(points, ((0, 0), (0, width - points.shape[1]))) for points in spaces]
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, [(0, capacity_for(len(y)) - len(y))] + [(0, 0)] * (rows.ndim - 1))
+
+    mask = padded(np.ones(len(y)))
+    correlations = [_correlations(padded(points), mask) for points in spaces]
+    correlations.append(padded(Z) @ padded(Z).T / Z.shape[1])  # A tilt, which those only approach
     weights, kept = np.zeros(means.shape[1]), np.flatnonzero(np.ptp(means, axis=0) > 0)
     while len(kept) and np.ptp(y):
         doubt = (variances[:, kept] / means[:, kept].var(axis=0)).sum(axis=1)
         noise = 0.01 + doubt / max(doubt.mean(), _NUGGETS[1])
-        F, freedom = np.column_stack([np.ones(len(y)), means[:, kept]]), len(y) - len(kept) - 1
-        if freedom < _LEAST_FREEDOM:
+        if (freedom := len(y) - len(kept) - 1) < _LEAST_FREEDOM:
             kept = kept[1:]
             continue
-        fits = (_regressed(R, t * noise, F, y) for R, t in product(correlations, _NUGGETS))
-        _, found, scores = max(fits, key=lambda fit: fit[0])
+        terms = 1.0 * np.append(True, np.isin(np.arange(len(weights)), kept))
+        F = padded(np.column_stack([np.ones(len(y)), means]) * terms)
+        added = [padded(t * noise + system.jitter_for(len(y))) + (1 - mask) for t in _NUGGETS]
+        fits = [
+            _regressed(R, own, F, padded(y), terms, freedom) for R in correlations for own in added
+        ]
+        _, found, scores = max(jax.device_get(fits), key=lambda fit: fit[0])
+        found, scores = found[kept], scores[kept]
         if scores.min() > stdtrit(freedom, (1 + _CONFIDENCE) / 2):
             weights[kept] = found
             break
@@ -53,19 +71,20 @@ def weights_of(
     return weights
 
 
+@host_jit
+def _correlations(points: Array, mask: Array) -> Array:
+    return Sites(points, mask, mask, None).gram(Matern52(np.ones(points.shape[1])), None)
+
+
+@host_jit
 def _regressed(
-    R: np.ndarray, noise: np.ndarray, F: np.ndarray, y: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
+    R: Array, added: Array, F: Array, y: Array, terms: Array, freedom: Array
+) -> tuple[Array, Array, Array]:
     """The restricted log likelihood; and but for the constant, the weights and their t values."""
-    try:
-        L = np.linalg.cholesky(R + np.diag(noise + jitter_for(len(y))))
-        Q, T = np.linalg.qr(solve_triangular(L, F, lower=True))
-        inverse = np.linalg.inv(T)
-    except np.linalg.LinAlgError:
-        return -np.inf, np.zeros(F.shape[1] - 1), np.zeros(F.shape[1] - 1)
-    y, freedom = solve_triangular(L, y, lower=True), len(y) - F.shape[1]
-    variance = np.sum((y - Q @ (Q.T @ y)) ** 2) / freedom + LEAST_VARIANCE
-    volume = np.log(np.abs([*L.diagonal(), *T.diagonal()])).sum()
-    weights = inverse @ (Q.T @ y)
-    scores = np.abs(weights) / np.linalg.norm(inverse, axis=1) / np.sqrt(variance)
-    return -volume - freedom * np.log(variance) / 2, weights[1:], scores[1:]
+    solution = system.solve(R + jnp.diag(added), F, y[:, None], terms, plain_cholesky)
+    volume, (squares,) = volume_and_squares(solution, restricted=True)
+    variance, weights = squares / freedom + LEAST_VARIANCE, solution.coefficients[:, 0]
+    spread = jnp.linalg.norm(solve_triangular(solution.R, jnp.eye(len(terms))), axis=1)
+    likelihood = -(volume + freedom * jnp.log(variance)) / 2
+    scores = jnp.nan_to_num(jnp.abs(weights) / spread / jnp.sqrt(variance))
+    return jnp.where(jnp.isfinite(likelihood), likelihood, -jnp.inf), weights[1:], scores[1:]

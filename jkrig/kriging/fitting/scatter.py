@@ -12,13 +12,16 @@ import jax
 import numpy as np
 
 from jkrig.kriging.columns import NO_LABELS
+from jkrig.kriging.correlations import correlation_matrix
 from jkrig.kriging.fitting.search import Search, find_hyper, usual_length
 from jkrig.kriging.kernels import Gaussian
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.validation import loo_errors
+from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import entry
+from jkrig.numerics.tiles import in_chunks, pad_rows
 from jkrig.numerics.types import Rng
 
 # A squared error says little, so the evidence chooses among a few processes: by their lengths, in
@@ -88,13 +91,16 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
     return model.factorised(hyper=hyper, data=replace(data, noise=noise)), scatter.factorised()
 
 
+_correlations = host_jit(correlation_matrix)
+
+
 def _features(Z: np.ndarray) -> np.ndarray:
     """Whose products are the Gaussian correlations, by Nyström's method."""
-    from scipy.spatial.distance import cdist
-
-    centres = Z[np.linspace(0, len(Z) - 1, min(_FEATURES, len(Z))).astype(int)]
-    among, cross = (np.exp(-cdist(rows, centres, "sqeuclidean") / 2) for rows in (centres, Z))
-    values, axes = np.linalg.eigh(among)
+    places = np.linspace(0, len(Z) - 1, min(_FEATURES, len(Z))).astype(int)
+    kernel, centres = Gaussian(np.ones(Z.shape[1])), pad_rows(Z[places], _FEATURES)
+    cross = in_chunks(lambda rows: _correlations(kernel, rows, centres), Z, size=256)
+    cross = cross[:, : len(places)]
+    values, axes = np.linalg.eigh(cross[places])
     kept = values > 1e-8 * values[-1]
     return cross @ axes[:, kept] / np.sqrt(values[kept])
 

@@ -1,24 +1,33 @@
 """The search for hyperparameters: good starts, then descent on the penalised likelihood."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.fitting.hyperspace import Space
-from jkrig.kriging.fitting.objectives import End, Objective, objectives
+from jkrig.kriging.fitting import solvers
+from jkrig.kriging.fitting.hyperspace import Prior, Space
+from jkrig.kriging.fitting.metric import with_directions
+from jkrig.kriging.fitting.solvers import Exact, Solver
 from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
-from jkrig.kriging.system import Hyper
+from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
-from jkrig.numerics.pattern import pattern_search
+from jkrig.numerics.compiling import Effort
+from jkrig.numerics.descent import End
+from jkrig.numerics.implicit import as_minimum
+from jkrig.numerics.multistart import Plan
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry, with_fields
-from jkrig.numerics.types import Rng
+from jkrig.numerics.types import Floats, Rng
 
 # Up to this many rows an evaluation costs so little that several starts are worth while.
-_SMALL = 256
+SMALL = 256
 USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
 # Noisy data say little of each length, and fit their noise unless the prior is this firm.
 _NOISY_WIDTH = 1.0
@@ -26,6 +35,7 @@ _OTHER_NUGGETS = np.array([1e-6, 1.0])
 # After so many outputs, one's optimum is the next one's only start if it beats so many usual ones,
 # and if the two correlate so well.
 _APART, _RIVALS, _ALIKE = 4, 3, 0.9
+_GLANCE = 0.001  # Seconds between looks at a long search
 
 
 @dataclass(frozen=True)
@@ -39,13 +49,23 @@ class Search:
     length_width: float = 3.0  # Of the prior on ln(length)
     steps: int = 200
     tolerance: float = 1e-3  # The log likelihood, for each row, that a descent may leave ungained
-    watch: Callable[[str], None] | None = None  # Told the stage at each evaluation
+    polish: float | None = None  # The same for the best descent's end, if that is to go on
+    watch: Callable[[str], None] | None = None  # Told the stage while a search runs
 
-    def tell(self, rows: int, group: int, groups: int) -> None:
+    def run(self, prior: Prior, solver: Solver, plan: Plan, stage: str) -> End:
+        """Search on the device, and bring the end to the host."""
+        end = solvers.search(prior, solver, plan, self.method == "pattern")
         if self.watch:
-            self.watch(
-                f"fitting {rows:,} rows" + f", output {group + 1} of {groups}" * (groups > 1)
-            )
+            self.watch(stage)
+            # Waiting in Python keeps the progress line alive, and lets an interrupt through.
+            while solver.effort != Effort.LOW and not end.value.is_ready():
+                time.sleep(_GLANCE)
+                self.watch(stage)
+        return from_device(end)
+
+
+def stage_of(rows: int, group: int, groups: int) -> str:
+    return f"fitting {rows:,} rows" + f", output {group + 1} of {groups}" * (groups > 1)
 
 
 def usual_length(inputs: int) -> float:
@@ -57,26 +77,25 @@ def _usual_hyper(kernel: Kernel) -> Hyper:
     return Hyper(kernel, np.array(USUAL_NUGGET), np.array(1.0))
 
 
-def space_and_prior(
-    kernel: Kernel, known_noise: bool, search: Search, levels: tuple[int, ...]
-) -> tuple[Space, tuple]:
+def prior_of(kernel: Kernel, known_noise: bool, search: Search, levels: tuple[int, ...]) -> Prior:
     columns = len(kernel.lengths)
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise, levels=levels)
     lengths = np.full(columns, usual_length(len(levels) or columns))
     usual = _usual_hyper(with_fields(kernel, lengths=lengths))
-    return space, space.prior(usual, _NOISY_WIDTH if search.estimate_noise else search.length_width)
+    return Prior.around(
+        space, usual, _NOISY_WIDTH if search.estimate_noise else search.length_width
+    )
 
 
-def prior_like(hyper: Hyper, search: Search, levels: tuple[int, ...]) -> tuple[Space, tuple]:
-    """`space_and_prior` of the search that found one group's `hyper`."""
+def prior_like(hyper: Hyper, search: Search, levels: tuple[int, ...]) -> Prior:
+    """Give the prior of the search that found one group's `hyper`."""
     usual = hyper.kernel
     if type(usual) in BY_NAME.values():  # The prior is centred on the defaults.
         defaults = hyperparameters(type(usual)(usual.lengths))
         usual = with_fields(usual, **{n: v for n, v in defaults.items() if n != "directions"})
-    return space_and_prior(usual, hyper.variance is not None, search, levels)
+    return prior_of(usual, hyper.variance is not None, search, levels)
 
 
-@np.errstate(all="ignore")  # A trial may overflow, and then has no value.
 def find_hyper(
     kernel: Kernel,
     data: Data,
@@ -86,80 +105,121 @@ def find_hyper(
     search: Search,
     rng: Rng,
     warm: Hyper | None = None,
+    room: int = 0,
 ) -> Hyper:
-    """The best hyperparameters of each group, stacked. `kernel` and `warm` are standardised."""
-    space, prior = space_and_prior(kernel, data.noise is not None, search, scaling.levels)
-    parts = kernel, data, scaling, trend, groups, space, prior, search.restricted
-    rows = int(np.sum(np.asarray(data.mask)))
-    starts = search.starts or (3 if rows <= _SMALL and warm is None else 1)
-    scattered = (starts > 1) * starts * (4 if warm is None else 1)
-    cold = partial(_cold_starts, space, space.encode(_usual_hyper(kernel)), rows, scattered, rng)
-    found: list[np.ndarray] = []
-    warm, Y = jax.tree.map(np.asarray, warm), np.asarray(data.y)[np.asarray(data.mask) > 0]
-    for group, objective in enumerate(objectives(*parts)):
-        objective.tell = partial(search.tell, rows, group, groups)
-        known = [] if warm is None else [space.encode(entry(warm, group))]
-        # What suited other points may be poor on these, so the usual starts compete with it.
-        known += cold() if warm is None or search.starts != 1 else []
-        # Zero directions are a saddle point, so they are nudged.
-        nudge = space.select("directions") * rng.normal(0, 0.02, len(known[0]))
-        known = [v + nudge * (not v[space.select("directions")].any()) for v in known]
-        ends = []
-        alike = group >= _APART and abs(np.corrcoef(Y[:, group - 1 : group + 1].T)[0, 1]) > _ALIKE
-        if alike and search.method == "gradient" and (search.starts or 1) == 1:  # As along a curve
-            rival = min(objective(vector)[0] for vector in known[:_RIVALS])
-            ends = _descents(objective, found[-1:], 1, rows, search, below=rival)
-        ends = ends or _descents(objective, known, starts, rows, search)
-        if not ends and warm is not None:  # It may even be singular on them.
-            ends = _descents(objective, [v + nudge for v in cold()], starts, rows, search)
-        if search.estimate_noise and warm is None:
-            # Much noise on a smooth model, and little on a rough one, are optima of their own.
-            for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
-                shifted = [vector + shift * space.select(".nugget") for vector in known]
-                ends += _descents(objective, shifted, 1, rows, search)
-        if not ends:
+    """Find the best hyperparameters of each group, stacked. `kernel` and `warm` are standardised.
+
+    A blend is searched as a metric with `room` for so many directions, which it holds at zero. So
+    one compiled search serves both.
+    """
+    data, scaling, warm = from_device((data, scaling, warm))
+    prior = prior_of(kernel, data.noise is not None, search, scaling.levels)
+    rows = len(data.mask) if is_traced(data) else int(data.mask.sum())
+    starts = _Starts(prior.space, prior.space.encode(_usual_hyper(kernel)), rows, search, rng)
+    warms = [None if warm is None else prior.space.encode(entry(warm, g)) for g in range(groups)]
+    exact = Exact(Sites.of(data, scaling), trend, None, search.restricted)  # type: ignore[arg-type]
+    targets = Targets.grouped(data, scaling, groups)
+    if is_traced(data):
+        plans = jax.tree.map(lambda *own: jnp.stack(own), *map(starts.plan, warms))
+        return jax.lax.map(partial(_traced_search, prior, exact, search), (targets, plans))
+    wide, is_own = prior, np.ones(len(prior.free), bool)
+    if room:
+        options = {"nugget": search.estimate_noise, "variance": data.noise is not None}
+        wide, is_own = prior.within(
+            Space.of(with_directions(kernel, room), levels=scaling.levels, **options)
+        )
+
+    def searched(group: int, plan: Plan) -> End:
+        candidates = np.zeros((len(plan.candidates), len(is_own)))
+        candidates[:, is_own] = plan.candidates
+        solver = with_fields(exact, targets=entry(targets, group))
+        stage = stage_of(rows, group, groups)
+        value, point = search.run(wide, solver, plan._replace(candidates=candidates), stage)
+        return End(value, point[is_own])
+
+    found: list[Floats] = []
+    for group, start in enumerate(warms):
+        plan, y = starts.plan(start), np.asarray(data.y)[data.mask > 0]
+        if search.method == "gradient" and (search.starts or 1) == 1 and _follows(y, group):
+            rivals = plan.candidates[plan.families == 0][:_RIVALS]
+            best = searched(group, Plan.of([([found[-1], *rivals], 1)], 0, 0.0))
+            if np.array_equal(best.point, found[-1]):
+                plan = starts.from_point(found[-1])
+        end = searched(group, plan)
+        if end.value == np.inf and start is not None:  # A warm start may be singular on new rows.
+            end = searched(group, starts.plan(None))
+        if end.value == np.inf:
             raise ValueError(
                 "the likelihood or its gradient is not finite at any start; check that the kernel "
                 "is positive definite, and differentiable at zero offset"
             )
-        found.append(min(ends, key=lambda end: end[0])[1])
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *(space.decode(v, np) for v in found))
+        found.append(end.point)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(prior.decode(v, np) for v in found))
 
 
-def _cold_starts(
-    space: Space, base: np.ndarray, rows: int, scattered: int, rng: Rng
-) -> list[np.ndarray]:
-    lengths = space.select("lengths")
-    smooth = -12.0 * space.select("roughness")
-    # With few inputs the points lie close, and far shorter lengths are possible.
-    shortest = np.log(2 * rows) / lengths.sum() + 0.7
-    shifts = np.linspace(0.7, -shortest, 6 if rows <= _SMALL else 3)
-    vectors = [base + shift * lengths for shift in shifts]
-    if not scattered:
-        return vectors
-    # A smooth model may be an optimum of its own.
-    if smooth.any():
-        vectors += [vector + smooth for vector in vectors[:4]]
-    levels = rng.uniform(-shortest, 0.7, (scattered, 1))
-    return vectors + list(base + lengths * rng.normal(levels, 1, (scattered, len(base))))
+@np.errstate(all="ignore")  # A constant output correlates with none.
+def _follows(y: np.ndarray, group: int) -> bool:
+    """Tell whether an output is so like the one before it, as along a curve, as to start there."""
+    return group >= _APART and abs(np.corrcoef(y[:, group - 1 : group + 1].T)[0, 1]) > _ALIKE
 
 
-def _descents(
-    objective: Objective,
-    candidates: list[np.ndarray],
-    starts: int,
-    rows: int,
-    search: Search,
-    below: float = np.inf,
-) -> list[End]:
-    """From the best `starts` of the candidates at which the objective is `below`."""
-    best: list[tuple[tuple, np.ndarray]] = []
-    for vector in candidates:  # One at a time, since an evaluation holds on to its matrices.
-        if (first := objective(vector))[0] < below:
-            best = sorted([*best, (first, vector)], key=lambda pair: pair[0][0])[:starts]
-    if search.method == "pattern":
-        return [pattern_search(lambda v: objective(v)[0], vector) for _, vector in best]
-    ends: list[End] = []
-    for first, vector in best:
-        ends.append(objective.descend(vector, first, search.tolerance * rows, search.steps, ends))
-    return ends
+def _traced_search(prior: Prior, exact: Exact, search: Search, own: tuple[Targets, Plan]) -> Hyper:
+    """Search for one group. Where that fails nothing can be raised, and so the result is NaN."""
+    problem = prior, with_fields(exact, targets=own[0])
+    end = solvers.search(*jax.lax.stop_gradient((*problem, own[1])), search.method == "pattern")
+    point: Array = jnp.where(end.value < jnp.inf, end.point, jnp.nan)
+    return prior.decode(as_minimum(solvers.cost, point, problem))
+
+
+@dataclass(frozen=True)
+class _Starts:
+    """Where a search over so many rows begins."""
+
+    space: Space
+    usual: Floats
+    rows: int
+    search: Search
+    rng: Rng
+
+    def plan(self, warm: Floats | None) -> Plan:
+        search, select = self.search, self.space.select
+        count = search.starts or (3 if self.rows <= SMALL and warm is None else 1)
+        known = [] if warm is None else [warm]
+        # What suited other points may be poor on these, so the usual starts compete with it.
+        if warm is None or search.starts != 1:
+            known += self._cold((count > 1) * count * (4 if warm is None else 1))
+        # Zero directions are a saddle point, so they are nudged.
+        nudge = select("directions") * self.rng.normal(0, 0.02, len(self.usual))
+        xp = namespace_of(known)
+        known = list(xp.stack(known) + nudge * ~xp.any(xp.stack(known) * nudge, 1, keepdims=True))
+        families = [(known, count)]
+        if search.estimate_noise and warm is None:
+            # Much noise on a smooth model, and little on a rough one, are optima of their own.
+            for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
+                families.append(([vector + shift * select(".nugget") for vector in known], 1))
+        return self._planned(families)
+
+    def from_point(self, vector: Floats) -> Plan:
+        return self._planned([([vector], 1)])
+
+    def _planned(self, families: list[tuple[list[Floats], int]]) -> Plan:
+        search = self.search
+        polish = (
+            search.polish and search.polish * self.rows if search.method == "gradient" else None
+        )
+        return Plan.of(families, search.steps, search.tolerance * self.rows, polish)
+
+    def _cold(self, scattered: int) -> list[Floats]:
+        lengths, usual = self.space.select("lengths"), self.usual
+        smooth = -12.0 * self.space.select("roughness")
+        # With few inputs the points lie close, and far shorter lengths are possible.
+        shortest = np.log(2 * self.rows) / lengths.sum() + 0.7
+        shifts = np.linspace(0.7, -shortest, 6 if self.rows <= SMALL else 3)
+        vectors = [usual + shift * lengths for shift in shifts]
+        if not scattered:
+            return vectors
+        # A smooth model may be an optimum of its own.
+        if smooth.any():
+            vectors += [vector + smooth for vector in vectors[:4]]
+        levels = self.rng.uniform(-shortest, 0.7, (scattered, 1))
+        return vectors + list(usual + lengths * self.rng.normal(levels, 1, (scattered, len(usual))))

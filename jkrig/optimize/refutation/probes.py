@@ -8,10 +8,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtri
 
-from jkrig.estimation.integrand import Integrand, margins_at, pointwise
+from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import localised
+from jkrig.estimation.sample_average import margins_at, pointwise
 from jkrig.estimation.tails import Tail
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units

@@ -6,8 +6,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.sample_average import pointwise
 from jkrig.estimation.scales import LinearScale
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.measures import Measure

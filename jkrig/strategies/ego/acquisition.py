@@ -12,7 +12,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.performance import Mean
 from jkrig.estimation.scales import LinearScale
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.precision import on_device
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
@@ -77,7 +77,7 @@ def _log_acquisition(
 
 
 _with_gradient = host_jit(jax.value_and_grad(_log_acquisition))
-_at_many = host_jit(jax.vmap(_log_acquisition, in_axes=(0, None, None, None)))
+_at_many = host_jit(jax.vmap(_log_acquisition, in_axes=(0, None, None, None)), effort=Effort.MEDIUM)
 
 
 @dataclass(frozen=True)

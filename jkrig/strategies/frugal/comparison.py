@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtri
 
-from jkrig.estimation.model_error import ScorePosterior, plug_in_gap, refined, score_posterior
+from jkrig.estimation.model_error import ScorePosterior, refined, score_posterior
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at
@@ -113,7 +113,7 @@ class Comparison:
         objective, gap = self.subproblem.criteria[0], 0.0
         if objective.is_probability:
             count = count // 2 if is_cheap(self.subproblem) else _FINER * ROUGH_SAMPLES
-            gap = plug_in_gap(cast(SampleAverage, objective.estimator(count, rng)), answer.x)
+            gap = cast(SampleAverage, objective.estimator(count, rng)).plug_in_gap(answer.x)
             gap = np.clip(gap, answer.values[0] - 1, answer.values[0])  # It is of other samples.
         slope = objective.scale.slope(self.posteriors[0].estimates[0])
         values = np.append(answer.values[0] - _CAUTIOUS_SHARE * gap, answer.values[1:])

@@ -54,5 +54,5 @@ def _rough(criterion: Criterion, units: np.ndarray, rng: Rng) -> tuple[np.ndarra
         return score.scale(linear.estimate), np.sum(np.abs(slopes) * linear.deviations)
 
     linearised = score.estimator.linearised  # type: ignore[attr-defined]
-    scores, deviations = np.transpose([judged(linearised(x)) for x in score.space.from_unit(units)])
+    scores, deviations = np.transpose(list(map(judged, linearised(score.space.from_unit(units)))))
     return scores, deviations

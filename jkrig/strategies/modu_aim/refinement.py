@@ -4,8 +4,8 @@ from typing import cast
 
 import numpy as np
 
-from jkrig.estimation.integrand import pointwise
 from jkrig.estimation.population import Population
+from jkrig.estimation.sample_average import pointwise
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import are_new
 from jkrig.optimize.batches import CANDIDATES, greedy_batch

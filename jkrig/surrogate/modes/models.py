@@ -46,7 +46,7 @@ def isotropic(
 
 def _stackable(model: Kriging, hyper: Hyper, **changes: PyTree) -> Kriging:
     """All modes have kernels of one shape, and no names."""
-    hyper = replace(hyper, kernel=with_directions(hyper.kernel, all_directions(model)))
+    hyper = replace(hyper, kernel=with_directions(hyper.kernel, all_directions(model.scaling)))
     return replace(model, labels=NO_LABELS).factorised(hyper=hyper, **changes)
 
 

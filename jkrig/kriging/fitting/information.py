@@ -1,0 +1,80 @@
+"""The average information of a radial kernel's likelihood, which stands in for its Hessian.
+
+It is the mean of the observed and the expected curvature, less a term whose mean is zero (Gilmour,
+Thompson and Cullis 1995). It needs only each hyperparameter's dK α, for the weights α, and so costs
+little beside the gradient. It steers the steps of a search, and never decides where they end.
+"""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jkrig.kriging.correlations import radial_profile, squared_distances
+from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.system import Hyper, Sites, Solution, Targets, process_variance
+from jkrig.numerics.pytree import with_fields
+
+_INFORMING = 4  # Of a group's outputs, so many stand for all.
+
+
+def average_information(
+    hyper: Hyper,
+    names: list[str],
+    sites: Sites,
+    targets: Targets,
+    solution: Solution,
+    freedom: Array,
+) -> Array:
+    """Give the matrix for the entries of the hyperparameters with these `names` in a `Space`."""
+    L, Q, (rows, outputs) = solution.L, solution.Q, solution.residual.shape
+    variance = process_variance(hyper, jnp.sum(solution.residual**2) / outputs, freedom)
+    weights = solve_triangular(L, solution.residual, lower=True, trans=1)
+
+    def of_output(output: int) -> Array:
+        own, alpha = solution.residual[:, output], weights[:, output]
+        changes = _kernel_changes(hyper.kernel, sites.Z, alpha) | {".nugget": alpha}
+        if targets.noise is not None:
+            changes[".variance"] = -targets.noise * alpha / variance**2
+        moved = jnp.hstack([changes[name].reshape(rows, -1) for name in names])
+        moved = solve_triangular(L, moved * sites.mask[:, None], lower=True)
+        moved -= Q @ (Q.T @ moved)
+        if targets.noise is None:  # What the process variance can absorb is no curvature.
+            moved -= own[:, None] * (own @ moved / (own @ own + 1e-300))
+        else:  # The variance, which comes last, also scales the whole covariance.
+            moved += own[:, None] * (jnp.arange(moved.shape[1]) == moved.shape[1] - 1) / variance
+        return moved.T @ moved
+
+    first, *others = map(of_output, range(informing := min(outputs, _INFORMING)))
+    return sum(others, first) * (outputs / informing / 2 / variance)
+
+
+def _kernel_changes(kernel: Kernel, Z: Array, alpha: Array) -> dict[str, Array]:
+    """Give dR α by hyperparameter, with a leading axis of rows.
+
+    A length or a direction moves a squared distance by a multiple of Δa Δb, for two columns a and
+    b. Multiplied out, the sums over all pairs are one product with the slopes of the correlations.
+    """
+    squared, (rows, inputs) = squared_distances(kernel, Z, Z), Z.shape
+    _, slopes = jax.jvp(lambda own: radial_profile(kernel, own), (squared,), (1 + 0 * squared,))
+    directions = kernel.directions if isinstance(kernel, LearnedMetric) else Z[:0]
+    oblique = Z @ directions.T
+    pairs = (oblique[:, :, None] * Z[:, None]).reshape(rows, -1)
+    columns = [jnp.ones((rows, 1)), Z, Z * Z, oblique, pairs]
+    sums = slopes @ (alpha[:, None] * jnp.hstack(columns))
+    edges = [1, 1 + inputs, 1 + 2 * inputs, 1 + 2 * inputs + len(directions)]
+    total, of_Z, of_squares, of_oblique, of_pairs = jnp.split(sums, edges, axis=1)
+    crossed = oblique[:, :, None] * of_Z[:, None] + of_oblique[:, :, None] * Z[:, None]
+    changes = {
+        "lengths": -2 / kernel.lengths**3 * (Z * Z * total - 2 * Z * of_Z + of_squares),
+        "directions": 2 * (pairs * total + of_pairs - crossed.reshape(rows, -1)),
+    }
+    if isinstance(kernel, Blend):
+
+        def blended(roughness: Array) -> Array:
+            return radial_profile(with_fields(kernel, roughness=roughness), squared)
+
+        changes["roughness"] = jax.jvp(blended, (cast(Array, kernel.roughness),), (1.0,))[1] @ alpha
+    return changes

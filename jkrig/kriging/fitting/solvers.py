@@ -1,0 +1,117 @@
+"""The cost that a fit minimises, and the one compiled search for its least value.
+
+A solver, exact or Vecchia's, gives the likelihood. Its gradient always comes from autodiff.
+"""
+
+from functools import partial
+from typing import Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from jkrig.kriging import system
+from jkrig.kriging.correlations import gram_cache, is_radial
+from jkrig.kriging.fitting.hyperspace import Prior
+from jkrig.kriging.fitting.information import average_information
+from jkrig.kriging.likelihood import group_log_likelihood
+from jkrig.kriging.system import Hyper, Sites, Solution, Targets
+from jkrig.kriging.trends import Trend
+from jkrig.numerics.compiling import Effort, effort_for, host_jit
+from jkrig.numerics.descent import End, descend
+from jkrig.numerics.directions import Derivatives, Lbfgs, Newton
+from jkrig.numerics.linalg import plain_cholesky
+from jkrig.numerics.multistart import Plan, least
+from jkrig.numerics.pattern import pattern_search
+from jkrig.numerics.pytree import Pytree, with_fields
+
+
+class Solver(Protocol):
+    """The likelihood of one group's standardised outputs: a pytree."""
+
+    @property
+    def effort(self) -> Effort:
+        """How much compiling its search is worth."""
+
+    def prepared(self, hyper: Hyper) -> "Solver":
+        """Add what all evaluations of one search can share."""
+
+    def log_likelihood(self, hyper: Hyper) -> tuple[Array, PyTree]:
+        """Give it up to a constant, and beside it what `information` can use again."""
+
+    def has_information(self, hyper: Hyper) -> bool:
+        """Tell whether that is cheap for this kind of kernel."""
+
+    def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: PyTree) -> Array:
+        """Give a positive definite stand-in for the negative Hessian in the `vector` of `hyper`."""
+
+
+class Exact(Pytree):
+    """The `Solver` that factorises the covariance of all rows."""
+
+    sites: Sites
+    trend: Trend
+    targets: Targets
+    restricted: bool = eqx.field(static=True)
+    cache: Array | None = None
+
+    @property
+    def effort(self) -> Effort:
+        # A large search spends its time in LAPACK, and the highest effort gains it little.
+        return Effort.LOW if effort_for(len(self.sites.Z)) == Effort.LOW else Effort.MEDIUM
+
+    def prepared(self, hyper: Hyper) -> "Exact":
+        cache = gram_cache(hyper.kernel, self.sites.Z) if self.sites.alike else None
+        return with_fields(self, cache=cache)
+
+    def log_likelihood(self, hyper: Hyper) -> tuple[Array, Solution]:
+        parts = hyper, self.sites, self.trend, self.targets, self.cache
+        # Where more jitter would be needed, the search backs away instead.
+        return group_log_likelihood(
+            *parts, restricted=self.restricted, pooled=True, factor=plain_cholesky
+        )
+
+    def has_information(self, hyper: Hyper) -> bool:
+        return self.sites.alike and is_radial(hyper.kernel)
+
+    def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: Solution) -> Array:
+        freedom = system.degrees_of_freedom(self.sites, self.trend, self.restricted)
+        _, stretch = jax.jvp(prior.natural, (vector,), (jnp.ones_like(vector),))
+        parts = hyper, prior.space.names, self.sites, self.targets
+        return stretch * average_information(*parts, solved, freedom) * stretch[:, None]
+
+
+def _penalised(vector: Array, prior: Prior, solver: Solver) -> tuple[Array, PyTree]:
+    likelihood, solved = solver.log_likelihood(hyper := prior.decode(vector))
+    return prior.penalty(vector) - likelihood, (hyper, solved)
+
+
+def cost(vector: Array, problem: tuple[Prior, Solver]) -> Array:
+    """Give the negative log likelihood plus the prior's penalty."""
+    return _penalised(vector, *problem)[0]
+
+
+def _search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool) -> End:
+    example = jax.eval_shape(prior.decode, prior.centre)
+    solver, is_informed = solver.prepared(example), solver.has_information(example)
+
+    def objective(vector: Array) -> tuple:
+        own = partial(_penalised, prior=prior, solver=solver)
+        value, pull_back, solved = jax.vjp(own, vector, has_aux=True)
+
+        def derivatives() -> Derivatives:
+            (gradient,) = pull_back(jnp.ones(()))
+            if not is_informed:
+                return Derivatives(gradient, None)
+            information = solver.information(prior, vector, *solved)
+            return Derivatives(gradient, information + jnp.diag(prior.curvature(vector)))
+
+        return value, derivatives
+
+    descent = partial(descend, Newton() if is_informed else Lbfgs())
+    return least(pattern_search if by_pattern else descent, objective, plan)
+
+
+search = host_jit(_search, static=(3,), effort=lambda _, solver, *__: solver.effort)
