@@ -61,7 +61,9 @@ def old_runs(jkrig, count):
         design={"width": (0.1, 0.5), "depth": (0.1, 0.8)},
         uncertain={"load": dist.LogNormal(9.0, 0.2)},
     )
-    data = problem.sample(count)
+    rng = np.random.default_rng(0)
+    data = {"width": rng.uniform(0.1, 0.5, count), "depth": rng.uniform(0.1, 0.8, count)}
+    data["load"] = rng.lognormal(9.0, 0.2, count)
     options = {"data": data | problem.simulator(data), "progress": False}
     safe = jkrig.Probability("stress", above=2e6) <= 1e-3
     return jkrig.minimize(problem, lambda x: x["width"] * x["depth"], constraints=[safe], **options)

@@ -4,6 +4,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -19,10 +20,12 @@ def arguments(
     seeds: int | None = None,
     optional=(),
     cached=True,
+    in_children=False,
 ):
     """Parse the common options and select the device, before JAX starts.
 
     Unless `cached`, no compiled code comes from the disk, so that a first call is a user's first.
+    A script that measures `in_children` leaves JAX alone, or it would hold the GPU's memory.
     """
     if not cached:
         os.environ["JKRIG_CACHE"] = "off"
@@ -36,16 +39,28 @@ def arguments(
             "--only", nargs="+", choices=parts, default=[p for p in parts if p not in optional]
         )
     options = parser.parse_args()
+    os.environ["JKRIG_BENCH_DEVICE"] = options.device
     if options.device == "cpu":
         os.environ["JAX_PLATFORMS"] = "cpu"
-    import jax
+    if in_children:
+        code = "import jax; print(jax.default_backend(), jax.devices()[0].device_kind)"
+        found = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    else:
+        import jax
 
-    if options.device == "cpu":
-        jax.config.update("jax_platforms", "cpu")
-    elif jax.default_backend() != "gpu":
+        if options.device == "cpu":
+            jax.config.update("jax_platforms", "cpu")
+        found = f"{jax.default_backend()} {jax.devices()[0].device_kind}"
+    if not found.startswith(options.device):
         sys.exit("--device gpu: JAX finds no GPU on this machine, so nothing was measured")
+    os.environ["JKRIG_BENCH_HARDWARE"] = f"{found}, {os.cpu_count()} cores"
     RESULTS.mkdir(exist_ok=True)
     return options
+
+
+def result_path(name: str) -> Path:
+    """A GPU's results have names of their own, so that a CPU's are kept beside them."""
+    return RESULTS / ("gpu_" * (os.environ.get("JKRIG_BENCH_DEVICE") == "gpu") + name)
 
 
 def held_out(count: int) -> range:
@@ -100,14 +115,16 @@ def report(name: str, summary: list[dict], runs=None) -> None:
         *([_cell(row.get(c)) for c in columns] for row in summary),
     ]
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    print(f"\n{name}\n{table}", flush=True)
-    (RESULTS / f"{name}.md").write_text(table + "\n")
-    text = json.dumps({"summary": summary, "runs": runs}, indent=1, default=lambda a: a.tolist())
-    (RESULTS / f"{name}.json").write_text(text)
+    device = os.environ.get("JKRIG_BENCH_HARDWARE")
+    print(f"\n{name}, on {device}\n{table}", flush=True)
+    result_path(f"{name}.md").write_text(table + "\n")
+    kept = {"device": device, "summary": summary, "runs": runs}
+    text = json.dumps(kept, indent=1, default=lambda a: a.tolist())
+    result_path(f"{name}.json").write_text(text)
 
 
 def stored(name: str) -> dict | None:
-    path = RESULTS / f"{name}.json"
+    path = result_path(f"{name}.json")
     return json.loads(path.read_text()) if path.exists() else None
 
 

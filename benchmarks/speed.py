@@ -1,4 +1,7 @@
-"""jkrig beside its peers on half-car data, in float64, each in its own process."""
+"""jkrig beside its peers on half-car data, in float64, each in its own process.
+
+All that it times are public calls.
+"""
 
 import importlib.util
 import json
@@ -11,31 +14,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import RESULTS, arguments, figure, report, timed
+from harness import RESULTS, arguments, figure, report, result_path, timed
 from speed_peers import PEERS
-
-from jkrig.common.facade import inner
 
 ROWS, QUERIES, INPUTS = 900, 10_000, 19
 DATA = RESULTS / "half_car_data.npz"
 LIMIT = float(os.environ.get("JKRIG_BENCH_LIMIT", "60"))  # Seconds for each process
-
-
-def make_data():
-    """Designs in a fifth of each range around the optimum, θ as standard normals, ln RMS(ÿ)."""
-    import jax
-    from half_car_truth import OPTIMUM, PROBLEM
-
-    rng = np.random.default_rng(0)
-    count = 9000 + QUERIES
-    x = OPTIMUM + (rng.random((count, 4)) - 0.5) * 0.2 * inner(PROBLEM).upper
-    u = rng.standard_normal((count, 15))
-    with jax.enable_x64(True):
-        inputs = dict(zip(inner(PROBLEM).names, inner(PROBLEM).points(x, u).T, strict=True))
-    X = np.hstack([x, u])
-    np.savez(
-        DATA, X=(X - X.mean(axis=0)) / X.std(axis=0), y=np.log(PROBLEM.simulator(inputs)["rms_acc"])
-    )
 
 
 def in_process(*task, limit=LIMIT, **variables):
@@ -100,7 +84,7 @@ def compare():
         axes.axvline(floors[work], color="grey", ls=":", label="arithmetic floor")
         axes.set(xscale="log", xlabel=f"{work}, s", ylabel="test RMSE / σ")
     panels[1].legend(fontsize=7)
-    canvas.savefig(RESULTS / "speed.png", dpi=110)
+    canvas.savefig(result_path("speed.png"), dpi=110)
 
 
 def gradient():
@@ -115,6 +99,10 @@ def growing():
         "speed_growing",
         [{"library": name} | in_process("growing", name, limit=LIMIT / 4) for name in installed()],
     )
+
+
+def many_fits():
+    report("speed_many_fits", [in_process("many_fits", limit=3 * LIMIT)])
 
 
 def simulator():
@@ -204,6 +192,7 @@ if __name__ == "__main__":
             compare,
             gradient,
             growing,
+            many_fits,
             outputs,
             waiting,
             together,
@@ -213,9 +202,8 @@ if __name__ == "__main__":
             scale,
         )
     }
-    options = arguments(__doc__, parts=tuple(parts))
-    os.environ["JKRIG_BENCH_DEVICE"] = options.device
+    options = arguments(__doc__, parts=tuple(parts), in_children=True)
     if not DATA.exists():
-        make_data()
+        subprocess.run([sys.executable, Path(__file__).with_name("speed_data.py")], check=True)
     for part in options.only:
         parts[part]()

@@ -98,61 +98,47 @@ def growing(name):
 
 
 def gradient():
-    """One fragility, whose limit makes it about as rare as the half-car's."""
+    """A fragility's mean over 10⁴ samples and its gradient, as a user's own program takes them."""
     import jax
-    import numpyro.distributions as dist
 
     import jkrig
-    from jkrig.common.facade import inner
-    from jkrig.estimation.importance import adapted_density
-    from jkrig.estimation.integrand import Integrand
-    from jkrig.estimation.sample_average import SampleAverage
-    from jkrig.estimation.screening import Screened
-    from jkrig.problem.outputs import Output
-    from jkrig.sampling.densities import Mixture
-    from jkrig.surrogate.sources import Source
-    from jkrig.surrogate.surrogate import Surrogate
 
-    X, y, *_ = split()
-    x = np.zeros(4)
-    rng = np.random.default_rng(0)
-    model = jkrig.fit(X, y)
-    random = inner(jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})).random
-    surrogate = Surrogate(
-        inner(model), random, np.ones(1), None, tuple(range(19)), (Output("z", True),), (Source(0),)
-    )
-    integrand = Integrand.of(surrogate, jkrig.Fragility({"z": 1.0}, dispersion=0.05))
-    densities = {
-        "prior": Mixture.normal(15),
-        "importance": adapted_density(integrand, x, None, rng).defensive(),
-    }
+    X, y, queries, _ = split()
 
     @jax.jit
     @jax.value_and_grad
-    def plain(x, model, u, weights):
-        queries = jax.numpy.hstack([jax.numpy.tile(x, (len(u), 1)), u])
-        return weights @ jkrig.fragility(*model.predict(queries), 1.0, 0.05)
+    def risk(x, model, u):
+        rows = jax.numpy.hstack([jax.numpy.tile(x, (len(u), 1)), u])
+        return jkrig.fragility(*model.predict(rows), 1.0, 0.05).mean()
 
-    for name, density in densities.items():
-        samples = density.draw(QUERIES, rng)
-        moved = x + 0.3
-        exact = SampleAverage(integrand, samples)
-        full, first = timed(exact.with_gradient, moved)
-        screened, seconds = timed(Screened, exact, x)
-        plain(moved, model, *samples[:2])
-        emit(
-            {
-                f"{name}: plain autodiff, s": warm(plain, moved, model, *samples[:2]),
-                f"{name}: all samples, first call, s": first,
-                f"{name}: all samples, s": warm(exact.with_gradient, moved),
-                f"{name}: screening, once for each search, s": seconds,
-                f"{name}: screened, s": warm(screened.with_gradient, moved),
-                f"{name}: samples kept": len(screened.kept.samples.u),
-                f"{name}: relative error of H": abs(
-                    screened.with_gradient(moved).value / full.value - 1
-                ),
-            }
-        )
+    arguments = np.full(4, 0.3), jkrig.fit(X, y), jax.device_put(queries[:, 4:])
+    emit({"first call, s": timed(risk, *arguments)[1]})
+    emit({"autodiff through `predict`, s": warm(risk, *arguments)})
+
+
+def many_fits():
+    """200 tables of 30 rows in 3 inputs, in a loop and under `vmap`."""
+    import warnings
+
+    import jax
+
+    import jkrig
+
+    rng = np.random.default_rng(0)
+    X, waves = rng.random((200, 130, 3)), rng.normal(0, 3, (200, 3, 2))
+    y = np.sin(X @ waves).sum(axis=2) + X[..., 0] * X[..., 1]
+
+    def one(X, y):
+        return jkrig.fit(X[:30], y[:30]).mean(X[30:])
+
+    warnings.simplefilter("ignore")
+    ways = {"loop": lambda X, y: list(map(one, X, y)), "vmap": jax.jit(jax.vmap(one))}
+    for name, way in ways.items():
+        first = timed(way, X, y)[1]
+        means, seconds = timed(way, X, y)
+        errors = list(map(error, means, y[:, 30:]))
+        emit({f"{name}: first, s": first, f"{name}, s": seconds})
+        emit({f"{name}: RMSE / σ, median and mean": [np.median(errors), np.mean(errors)]})
 
 
 def botorch_gradient():

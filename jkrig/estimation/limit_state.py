@@ -147,4 +147,5 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) 
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
         return integrand.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
 
-    return jax.vmap(drawn)(errors, normals.crash)
+    # A few draws at a time, since each expands an array's components into all its entries.
+    return jax.lax.map(lambda own: drawn(*own), (errors, normals.crash), batch_size=4)

@@ -15,7 +15,7 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.margins import Margins
 from jkrig.estimation.passes import Designs, Packed, Summary, Values
 from jkrig.estimation.tails import Tail
-from jkrig.numerics.buffers import TILES, tile_for, unbuffered
+from jkrig.numerics.buffers import ROWS, tile_for, unbuffered
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import joined_rows
@@ -156,8 +156,7 @@ def sample_average(integrand: Integrand, samples: Samples) -> SampleAverage:
 
 def _blocks(rows: np.ndarray) -> Iterator[np.ndarray]:
     """Split the rows so that each part fits the least buffer, which keeps the memory flat."""
-    size = TILES * tile_for(len(rows))
-    return (rows[start : start + size] for start in range(0, len(rows), size))
+    return (rows[start : start + ROWS] for start in range(0, len(rows), ROWS))
 
 
 def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:

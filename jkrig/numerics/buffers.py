@@ -15,10 +15,11 @@ from jaxtyping import PyTree
 from jkrig.numerics.tiles import pad_rows, spread_over_devices
 from jkrig.numerics.types import Floats
 
-TILES = 64  # Of the least buffer
+# The least buffer has so many rows, unless that takes more tiles than these.
+ROWS, _TILES = 16384, 64
 _GROWTH = 8  # From one size of buffer to the next
 _CPU_TILE = 256  # Its correlations with a few hundred rows stay in the processor's cache.
-_GPU_TILES = 512, 4096, 16384  # A GPU wants few and large ones, but none that is mostly padding.
+_GPU_TILES = 512, 4096, ROWS  # A GPU wants few and large ones, but none that is mostly padding.
 
 
 def tile_for(count: int) -> int:
@@ -29,7 +30,7 @@ def tile_for(count: int) -> int:
 
 def buffered(rows: np.ndarray, tile: int, repeats: bool = True) -> Array:
     """Put the rows on the device. The last tile `repeats` the last row, or else ends in zeros."""
-    tiles, filled = TILES, pad_rows(rows, tile) if repeats else rows
+    tiles, filled = max(1, min(_TILES, ROWS // tile)), pad_rows(rows, tile) if repeats else rows
     while tiles * tile < len(rows):
         tiles *= _GROWTH
     buffer = np.zeros((tiles * tile, *rows.shape[1:]))

@@ -7,6 +7,7 @@ from functools import cache, wraps
 from pathlib import Path
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 LARGE = 2**16  # A loop over so many elements is worth the longest compilation.
@@ -37,6 +38,12 @@ def is_traced(tree: PyTree) -> bool:
 def inside_jit() -> bool:
     """Tell whether a program is being staged, so that even constants give traced results."""
     return is_traced(jax.lax.iota(int, 1))
+
+
+@cache
+def _outside_transformations() -> object:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
 
 
 def release_if_crowded() -> None:
@@ -73,7 +80,7 @@ def host_jit(
     static: tuple[int, ...] = (),
     effort: Effort | Callable[..., Effort] = Effort.LOW,
 ) -> Callable[..., PyTree]:
-    """Compile `function` for calls from the host. With traced arguments it is a plain `jit`.
+    """Compile `function` for calls from the host. Under a transformation it is a plain `jit`.
 
     The `effort` may be a function of the arguments. The default suits code that runs a few times.
     """
@@ -94,7 +101,7 @@ def host_jit(
     @wraps(function)
     def call(*args: PyTree) -> PyTree:
         nonlocal is_new
-        if is_traced(args):
+        if get_opaque_trace_state() != _outside_transformations():
             return nested(*args)
         results = jitted(effort(*args) if callable(effort) else effort)(*args)
         if is_new:

@@ -85,7 +85,7 @@ def test_the_search_ends_at_a_minimum_whose_curvature_is_near_the_information(fl
     kernel = kernels.Matern52(np.array([1.0, 2.0, 0.7]))
     prior, _ = problem = drawn(kernel, 400, 1, True, False, False)
     start = prior.centre - prior.space.select("lengths")
-    best = solvers.search(*problem, Plan.of([([start], 1)], 50, 1e-8), False).point
+    best = Search().run(*problem, Plan.of([([start], 1)], 50, 1e-8), "").point
     slope = jax.jit(lambda at: jax.grad(solvers.cost)(at, problem))
     np.testing.assert_allclose(slope(best), 0, atol=5e-3)
     curvature = information(*problem, best) + np.diag(prior.curvature(best))

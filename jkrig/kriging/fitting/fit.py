@@ -36,6 +36,7 @@ from jkrig.kriging.trends import (
 from jkrig.kriging.validation import calibrated
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.kriging.vecchia.fitting import fit_vecchia
+from jkrig.numerics.compiling import Effort
 from jkrig.numerics.precision import at_once_if_concrete, is_traced
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Tabular
@@ -179,7 +180,7 @@ def fit(
         def fitted(rows: Data, estimate: bool, trend: TrendChoice = trend) -> Kriging:
             rng = np.random.default_rng(seed)
             how = Search(restricted, estimate, starts, search, watch=watch)
-            how = replace(how, tolerance=tolerance, polish=polish)
+            how = replace(how, tolerance=tolerance, polish=polish, effort=Effort.MEDIUM)
             part = rows.rows(rng.permutation(len(rows.X))[:_START_ROWS]) if approximate else rows
             scaling = Scaling.of(data, levels=labels.levels)
             model = exact_fit(part, trend=trend, search=how, rng=rng, scaling=scaling)

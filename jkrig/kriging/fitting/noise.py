@@ -1,6 +1,7 @@
 """Whether data look noisy to a model that was made to pass through them."""
 
 import warnings
+from functools import partial
 from itertools import compress, product
 
 import jax
@@ -16,8 +17,10 @@ from jkrig.kriging.likelihood import volume_and_squares
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.validation import loo_densities, loo_errors
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.buffers import filled_by
+from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.linalg import plain_cholesky
+from jkrig.numerics.tiles import pad_rows
 
 # The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
 _WORTH_NOISE = 3.0
@@ -134,18 +137,23 @@ def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
     mask = np.pad(np.ones(len(rows)), spare)
     Z, Y = (np.pad(part[rows], (spare, (0, 0))) for part in (Z / np.sqrt(Z.shape[1]), Y))
     sites, grid = Sites(Z, mask, mask, None), np.array(list(product(_LENGTHS, _NUGGETS)))
-    fits = np.array([_smoother(sites, Y, *pair, False)[0] for pair in grid])
+    fits = np.asarray(_smoothers(sites, Y, grid, len(grid), False)[0])
     best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
-    finds_noise = np.max(fits, axis=0) > exact + _WORTH_NOISE
-    misses = {place: _smoother(sites, Y, *grid[place], True)[1] for place in set(best[finds_noise])}
-    miss = [np.asarray(misses[p])[i] if p in misses else np.inf for i, p in enumerate(best)]
-    return finds_noise & (np.array(miss) < _AS_GOOD**2 * own)
+    chosen, places = np.unique(best, return_inverse=True)
+    misses = _smoothers(sites, Y, pad_rows(grid[chosen], len(grid)), len(chosen), True)[1]
+    better = np.asarray(misses)[places, np.arange(len(best))] < _AS_GOOD**2 * own
+    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)
 
 
-@host_jit
-def _smoother(sites: Sites, Y: Array, length: Array, nugget: Array, validate: Array) -> tuple:
+@partial(host_jit, effort=Effort.MEDIUM)
+def _smoothers(sites: Sites, Y: Array, grid: Array, count: Array, validate: Array) -> tuple:
+    """Try the first `count` pairs of a length and a nugget."""
+    return filled_by(lambda i: _smoother(sites, Y, grid[i], validate), count, len(grid))
+
+
+def _smoother(sites: Sites, Y: Array, pair: Array, validate: Array) -> tuple:
     """Give each output's log likelihood, and if asked its mean squared leave-one-out error."""
-    hyper, rows = Hyper(Matern52(length), nugget, None), sites.mask.sum()
+    hyper, rows = Hyper(Matern52(pair[0]), pair[1], None), sites.mask.sum()
     # The plane is a random one, since the rows may be fewer than its terms.
     K = system.covariance(hyper, sites, Targets(Y, None)) + sites.Z @ sites.Z.T
     solution = system.solve(K, sites.mask[:, None], Y, np.ones(1), plain_cholesky)

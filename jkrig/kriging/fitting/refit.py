@@ -11,7 +11,7 @@ from jkrig.kriging.data import Data, Scaling, read_data
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.hyperspace import Prior, Space
 from jkrig.kriging.fitting.search import Search, prior_like
-from jkrig.kriging.fitting.solvers import Exact, cost, search
+from jkrig.kriging.fitting.solvers import Exact, cost, traced_search
 from jkrig.kriging.model import Model
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
@@ -129,8 +129,8 @@ def _search(
 
     def one(start: Array, targets: Targets) -> Array:
         problem = prior, Exact(Sites.of(data, scaling), trend, targets, restricted)
-        start, fixed = jax.lax.stop_gradient((start, problem))
-        rough = search(*fixed, Plan.of([([start], 1)], Search.steps, _TOLERANCE), False).point
+        rough = traced_search(*problem, Plan.of([([start], 1)], Search.steps, _TOLERANCE)).point
+        fixed = jax.lax.stop_gradient(problem)
         return as_minimum(cost, sharpened(cost, rough, fixed), problem)
 
     return over_groups(one, starts, Targets.grouped(data, scaling, len(starts))), scaling

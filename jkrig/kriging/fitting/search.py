@@ -50,11 +50,12 @@ class Search:
     steps: int = 200
     tolerance: float = 1e-3  # The log likelihood, for each row, that a descent may leave ungained
     polish: float | None = None  # The same for the best descent's end, if that is to go on
+    effort: Effort = Effort.LOW  # The least. A study fits a small model only a few dozen times.
     watch: Callable[[str], None] | None = None  # Told the stage while a search runs
 
     def run(self, prior: Prior, solver: Solver, plan: Plan, stage: str) -> End:
         """Search on the device, and bring the end to the host."""
-        end = solvers.search(prior, solver, plan, self.method == "pattern")
+        end = solvers.search(prior, solver, plan, self.method == "pattern", self.effort)
         if self.watch:
             self.watch(stage)
             # Waiting in Python keeps the progress line alive, and lets an interrupt through.
@@ -166,7 +167,7 @@ def _follows(y: np.ndarray, group: int) -> bool:
 def _traced_search(prior: Prior, exact: Exact, search: Search, own: tuple[Targets, Plan]) -> Hyper:
     """Search for one group. Where that fails nothing can be raised, and so the result is NaN."""
     problem = prior, with_fields(exact, targets=own[0])
-    end = solvers.search(*jax.lax.stop_gradient((*problem, own[1])), search.method == "pattern")
+    end = solvers.traced_search(*problem, own[1], search.method == "pattern")
     point: Array = jnp.where(end.value < jnp.inf, end.point, jnp.nan)
     return prior.decode(as_minimum(solvers.cost, point, problem))
 

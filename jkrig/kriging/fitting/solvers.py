@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
 from jkrig.kriging import system
@@ -93,7 +94,7 @@ def cost(vector: Array, problem: tuple[Prior, Solver]) -> Array:
     return _penalised(vector, *problem)[0]
 
 
-def _search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool) -> End:
+def _search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool, _: object = None) -> End:
     example = jax.eval_shape(prior.decode, prior.centre)
     solver, is_informed = solver.prepared(example), solver.has_information(example)
 
@@ -114,4 +115,17 @@ def _search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool) -> End:
     return least(pattern_search if by_pattern else descent, objective, plan)
 
 
-search = host_jit(_search, static=(3,), effort=lambda _, solver, *__: solver.effort)
+def _effort(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool, floor: Effort) -> Effort:
+    return floor if solver.effort == Effort.LOW else solver.effort
+
+
+search = host_jit(_search, static=(3, 4), effort=_effort)
+
+
+def traced_search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool = False) -> End:
+    """Search under a transformation. No derivative passes through the steps."""
+    own = partial(_search, by_pattern=by_pattern)
+    # In step, all searches of a batch would take as many steps as the longest. Only a GPU has the
+    # idle width for that.
+    own = sequential_vmap(own) if jax.default_backend() == "cpu" else own
+    return own(*jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (prior, solver, plan))))

@@ -20,19 +20,38 @@ _SPARSE = 0.25
 _BASIN = 0.02
 
 
-class Cover(NamedTuple):
-    """Of the regions that no simulation has ruled out, which candidate lies in which."""
+_BLOCK = 128  # So many regions by all candidates stay in the processor's cache.
 
-    inside: np.ndarray  # (regions, candidates)
+# From some regions and some candidates, by their places, to which lies in which. It is computed
+# when it is needed, since a study of many risks could not hold it for all of them.
+Membership = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
+
+
+class Cover(NamedTuple):
+    """The regions that no simulation has ruled out, and that some candidate could."""
+
+    regions: np.ndarray
+    inside: Membership
     chances: np.ndarray  # That each candidate will rule its regions out
+    counts: np.ndarray  # How many of the regions each candidate lies in
     open_share: float  # Of all regions, leaving out those that no candidate can reach
 
+    def gains(self, counts: np.ndarray) -> np.ndarray:
+        return counts * self.chances * (self.chances > 0.5)
 
-def _cover(seen: np.ndarray, inside: np.ndarray, chances: np.ndarray) -> Cover:
-    """`inside` has a row for each region that is not `seen`."""
-    inside = inside * (chances > 0.5)
-    inside = inside[inside.any(axis=1)]
-    return Cover(inside, chances, len(inside) / max(len(inside) + seen.sum(), 1))
+
+def _blocks(regions: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(regions, len(regions) // _BLOCK + 1)
+
+
+def _cover(seen: np.ndarray, inside: Membership, chances: np.ndarray) -> Cover:
+    counts, reached = np.zeros(len(chances), int), []
+    for block in _blocks(np.flatnonzero(~seen)):
+        hits = inside(block, slice(None)) & (chances > 0.5)
+        counts += hits.sum(axis=0, dtype=np.int16)
+        reached.append(block[hits.any(axis=1)])
+    regions = np.concatenate(reached)
+    return Cover(regions, inside, chances, counts, len(regions) / max(len(regions) + seen.sum(), 1))
 
 
 def failure_modes(
@@ -53,13 +72,15 @@ def failure_modes(
     # A mode whose likeliest point is already predicted to fail would add too little to matter.
     axes = axes[chances_at(index * axes) > 0.5]
     bends = rng.uniform(-_CURVATURE, _CURVATURE, (len(axes), 1)).clip(0) / max(dimension - 1, 1)
+    chances = chances_at(candidates)
+    axes, bends, candidates = (part.astype(np.float32) for part in (axes, bends, candidates))
 
-    def inside(regions: np.ndarray | slice, u: np.ndarray) -> np.ndarray:
+    def holds(regions: np.ndarray, u: np.ndarray) -> np.ndarray:
         along = axes[regions] @ u.T
-        return along - bends[regions] * (np.sum(u**2, axis=1) - along**2) > index
+        return along - bends[regions] * (np.sum(u**2, axis=1) - along**2) > float(index)
 
-    seen = np.asarray(inside(slice(None), safe).any(axis=1))
-    return _cover(seen, inside(~seen, candidates), chances_at(candidates))
+    seen = np.concatenate([holds(own, safe).any(axis=1) for own in _blocks(np.arange(len(axes)))])
+    return _cover(seen, lambda regions, which: holds(regions, candidates[which]), chances)
 
 
 def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
@@ -67,19 +88,29 @@ def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
     from scipy.spatial.distance import cdist
 
     distances = cdist(candidates, candidates)
-    radii = np.quantile(distances, _BASIN, axis=1, keepdims=True)
-    seen = (cdist(candidates, simulated) <= radii).any(axis=1)
-    return _cover(seen, (distances <= radii)[~seen], np.ones(len(candidates)))
+    radii = np.quantile(distances, _BASIN, axis=1)
+    blocks = _blocks(candidates)
+    seen = np.concatenate(
+        [np.fmin.reduce(cdist(own, simulated), 1, initial=np.inf) for own in blocks]
+    )
+    inside = distances <= radii[:, None]
+    return _cover(seen <= radii, lambda own, which: inside[own][:, which], np.ones(len(candidates)))
 
 
 def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
     """Up to `count` candidates, each in the most regions that those before it have left."""
-    hits = np.vstack([cover.inside * cover.chances.astype(np.float32) for cover in covers])
-    gains, left, chosen = hits.sum(axis=0), np.ones(len(hits), bool), list[int]()
-    while len(chosen) < count and left.any():
-        chosen.append(int(np.argmax(gains)))
-        covered = left & (hits[:, chosen[-1]] > 0)
-        gains, left = gains - hits[covered].sum(axis=0), left & ~covered
+    gains, chosen = np.sum([cover.gains(cover.counts) for cover in covers], axis=0), list[int]()
+    left = [cover.regions for cover in covers]
+    # Whatever is left to gain is at least a half, and less than that is rounding.
+    while len(chosen) < count and gains.max() > 0.25:
+        chosen.append(best := int(np.argmax(gains)))
+        for place, cover in enumerate(covers):
+            covered = cover.inside(left[place], np.array([best]))[:, 0] & (
+                cover.chances[best] > 0.5
+            )
+            for block in _blocks(left[place][covered]) if len(chosen) < count else ():
+                gains -= cover.gains(cover.inside(block, slice(None)).sum(axis=0, dtype=np.int16))
+            left[place] = left[place][~covered]
     return np.array(chosen, dtype=int)
 
 

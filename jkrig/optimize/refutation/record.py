@@ -10,6 +10,7 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted, are_new
 from jkrig.optimize.answer import Answer, Checks
 from jkrig.optimize.refutation.probes import Claim, has_plateau, other_basins
+from jkrig.optimize.refutation.spare import spare_rows
 from jkrig.optimize.refutation.verdict import verdict
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.expectations import Statistic
@@ -50,6 +51,7 @@ class Refutation:
 
     checks: Checks = Checks()
     aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
+    spare: np.ndarray | None = None  # Rows of old runs that the others predict, once that is known
     retreats: int = 0  # Rounds in which those crashed the simulator
     rounds: int = 0  # Begun since something hidden last showed, at the `designs`
     designs: np.ndarray | None = None
@@ -61,7 +63,8 @@ class Refutation:
 
     def judged(self, task: Task, data: Simulations) -> "Refutation":
         """With the results that have come in. Probes that are still out stay pending."""
-        now = replace(self, pending=(), contradicted=False, revelations=())
+        spare = spare_rows(task, data) if self.spare is None else self.spare
+        now = replace(self, spare=spare, pending=(), contradicted=False, revelations=())
         for probes in self.pending:
             rows = data.rows_of(probes.request)
             out = places(probes.request.points, data.running) >= 0
@@ -100,9 +103,13 @@ class Refutation:
 
     def fitted(self, data: Simulations) -> Simulations:
         """The simulations that the surrogate should learn from."""
-        kept = ~np.isin(np.arange(len(data)), self.aside)
+        is_needed = self._is_needed(data)
+        kept = is_needed & ~np.isin(np.arange(len(data)), self.aside)
         # Far crashes help to place a boundary that nearer ones have shown to matter.
-        return data[kept | data.failed & data.failed[kept].any()]
+        return data[kept | is_needed & data.failed & data.failed[kept].any()]
+
+    def _is_needed(self, data: Simulations) -> np.ndarray:
+        return ~np.isin(np.arange(len(data)), () if self.spare is None else self.spare)
 
     def probing(
         self, claims: list[Claim], data: Simulations, rng: Rng
@@ -160,7 +167,9 @@ class Refutation:
         notes = [answer.message, *_advice(splits)]
         if self.pending:
             notes.append("the answer had settled, but is not checked in full")
-        if ignored := int(data.failed.sum() - self.fitted(data).failed.sum()):
+        if ignored := int(
+            data.failed[self._is_needed(data)].sum() - self.fitted(data).failed.sum()
+        ):
             notes.append(f"{ignored} checks gave no result, too far out to add to the risk")
         fault = answer.fault or _flat(task, data)
         return replace(

@@ -88,10 +88,12 @@ class EGOMethod(Method[EGO, _State]):
 
     def step(self, state: _State, data: Simulations, rng: Rng) -> Step[_State]:
         settings, task, dimension = self.settings, self.task, len(self.space.design)
-        surrogate, warm = Fitter(task, settings.kernel, "constant").fit(data, state.warm, rng)
+        refutation = state.refutation.judged(task, data)
+        fitter = Fitter(task, settings.kernel, "constant")
+        surrogate, warm = fitter.fit(refutation.fitted(data), state.warm, rng)
         if rest := completion(task, self._first, surrogate, data, rng):
             return Step.of(state._replace(warm=warm), rest)
-        refutation, best = state.refutation.judged(task, data), incumbent(task, data, surrogate)
+        best = incumbent(task, data, surrogate)
         answer = refutation.reported(task, best, data, warm.splits)
         final = at_call_limit(answer, data, settings.limit or 50 + 25 * dimension)
         subproblem = Subproblem.of(task, surrogate, data)
