@@ -69,11 +69,11 @@ class Packed(Pytree):
 
 
 class Designs(NamedTuple):
-    """As many as a buffer has tiles, of which the first `count` are real."""
+    """As many as a buffer has tiles, of which the first few are real."""
 
     x: Floats
     shifts: Floats  # Each design's own `Integrand.shift`
-    count: Floats
+    real: Floats  # How many
 
     @classmethod
     def of(cls, xs: np.ndarray, packed: Packed) -> "Designs":
@@ -156,7 +156,7 @@ def _summary(
         variance = total(squares, jnp.zeros(())) * packed.count / jnp.maximum(packed.count - 1, 1)
         return Summary(value, jnp.sqrt(variance), averages, chain)
 
-    return filled_by(of_design, designs.count, size)
+    return filled_by(of_design, designs.real, size)
 
 
 @partial(host_jit, effort=_effort)
@@ -180,7 +180,7 @@ def values(integrand: Integrand, packed: Packed, designs: Designs, detailed: Arr
         weighted = tile_of(packed.weights, place)[:, None] * terms
         return weighted, terms, margins, jax.lax.cond(detailed, details, lambda: none)
 
-    weighted, *kept = filled_by(visit, designs.count * packed.tiles, len(packed.weights))
+    weighted, *kept = filled_by(visit, designs.real * packed.tiles, len(packed.weights))
     return Values(_summary(integrand.performance, packed, designs, weighted), *kept)
 
 
@@ -208,7 +208,7 @@ def gradients(
         jacobian = jnp.stack([pull_back(row)[0] for row in np.eye(len(moving))])
         return weights[:, None] * terms, jacobian
 
-    weighted, jacobians = filled_by(visit, designs.count * packed.tiles, len(packed.weights))
+    weighted, jacobians = filled_by(visit, designs.real * packed.tiles, len(packed.weights))
     summary, jacobians = (
         _summary(performance, packed, designs, weighted),
         _by_design(packed, jacobians),

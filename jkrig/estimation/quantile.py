@@ -8,6 +8,7 @@ probability is flat or a cliff. The kriging error is part of the margin's distri
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -100,9 +101,9 @@ class MarginQuantile:
         self.integrand, self.samples, self.level = integrand, samples, level
 
     def _solved(self, designs: Designs) -> tuple[Roots, Margins]:
-        packed, margins = self.average.packed, self.average.passed(designs).margins
+        packed, margins = self.average.packed, cast(Margins, self.average.passed(designs).margins)
         level, start = np.array(self.level, float), np.zeros(())  # A search stays near the limit.
-        return roots(margins, packed.weights, packed.count, designs.count, level, start), margins
+        return roots(margins, packed.weights, packed.count, designs.real, level, start), margins
 
     def at(self, xs: np.ndarray) -> list[Estimate]:
         batches = [(self._solved(own)[0], own) for own in self.average.batches(xs)]
@@ -133,7 +134,7 @@ class MarginQuantile:
 
 
 def _estimates(found: Roots, designs: Designs) -> list[Estimate]:
-    values, errors = (np.asarray(part)[: int(designs.count)].tolist() for part in found[:2])
+    values, errors = (np.asarray(part)[: int(designs.real)].tolist() for part in found[:2])
     return list(map(Estimate, values, errors))
 
 

@@ -71,7 +71,7 @@ class SampleAverage:
         return unbuffered(buffer, designs, len(self.samples.u))
 
     def at(self, xs: np.ndarray) -> list[Estimate]:
-        batches = [(self.passed(own).summary, int(own.count)) for own in self.batches(xs)]
+        batches = [(self.passed(own).summary, int(own.real)) for own in self.batches(xs)]
         return [estimate for batch in batches for estimate in estimates_in(*batch)]
 
     def __call__(self, x: np.ndarray) -> Estimate:
@@ -98,7 +98,7 @@ class SampleAverage:
         return [own for designs in self.batches(xs) for own in self.linearised_at(designs)]
 
     def linearised_at(self, designs: Designs) -> list[Linearisation]:
-        values, count = self.passed(designs, detailed=True), int(designs.count)
+        values, count = self.passed(designs, detailed=True), int(designs.real)
         slopes, deviations = (self.rows(part, count) for part in values.details[:2])
         estimates, pulls = self._with_pulls(values, count)
         slopes = np.einsum("dsto,dst->dso", slopes, pulls)
@@ -134,7 +134,7 @@ class TailAverage(SampleAverage):
         return Estimate(float(value), float(error)), pulls
 
     def at(self, xs: np.ndarray) -> list[Estimate]:
-        batches = ((self.passed(own), int(own.count)) for own in self.batches(xs))
+        batches = ((self.passed(own), int(own.real)) for own in self.batches(xs))
         return [self._reduced(own, place)[0] for own, count in batches for place in range(count)]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:

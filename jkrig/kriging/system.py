@@ -136,7 +136,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    K: Array, F: Array, Y: Array, term_mask: Floats, factor: Factorisation = linalg.cholesky
+    K: Array, F: Floats, Y: Floats, term_mask: Floats, factor: Factorisation = linalg.cholesky
 ) -> Solution:
     L, extra = factor(K)
     whitened = solve_triangular(L, jnp.hstack([F, Y]), lower=True)
@@ -152,7 +152,7 @@ def degrees_of_freedom(sites: Sites, trend: Trend, restricted: bool | Array) -> 
     return jnp.maximum(sites.mask.sum() - restricted * trend.mask.sum(), 1.0)
 
 
-def process_variance(hyper: Hyper, squares: Array, freedom: Array) -> Array:
+def process_variance(hyper: Hyper, squares: Array, freedom: Array | int) -> Array:
     if hyper.variance is not None:
         return jnp.broadcast_to(hyper.variance, squares.shape)
     return squares / freedom + LEAST_VARIANCE

@@ -31,8 +31,8 @@ def loo_densities(model: Kriging) -> np.ndarray:
 def _counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
     """Give `loo_errors`, and (points, 1) ones. A traced model has all its rows, and zeros too."""
     if not is_traced(model):
-        error, variance = loo_errors(model)
-        return error, variance, np.ones((len(error), 1))
+        found = loo_errors(model)
+        return *found, np.ones((len(found[0]), 1))
     mean, variance = model.leave_one_out()
     counts = model.data.is_full[:, None]
     variance = jnp.where(counts > 0, jnp.maximum(variance, 1e-300), 1.0)

@@ -45,7 +45,7 @@ def unbuffered(buffer: Floats, sets: int, count: int) -> np.ndarray:
     return filled.reshape(sets, tiles * buffer.shape[1], *buffer.shape[2:])[:, :count].copy()
 
 
-def filled_by(function: Callable[[Array], PyTree], count: Array, size: int) -> PyTree:
+def filled_by(function: Callable[[Array], PyTree], count: Floats, size: int) -> PyTree:
     """Stack `function(0)` to `function(count - 1)`, and zeros up to `size`. `count` is traced."""
     function = jax.jit(function)  # So that finding its shapes does not trace it a second time.
 

@@ -1,5 +1,9 @@
 import os
+import platform
+import shutil
 import stat
+import subprocess
+import sys
 
 import pytest
 from helpers import python
@@ -46,6 +50,22 @@ def test_a_study_keeps_its_code_for_the_next_process_and_a_model_changes_no_sett
     assert size(own) <= 10**6 and not oldest.exists() and (own / "notes.txt").exists()
     run(JKRIG_CACHE=str(tmp_path / "unused"), JAX_COMPILATION_CACHE_DIR=str(theirs))
     assert not (tmp_path / "unused").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs QEMU"
+)
+def test_another_processor_does_not_load_this_ones_code(tmp_path):
+    """JAX does not document this, and code for a newer processor would crash an older one."""
+    code = "import jax, numpy; print(jax.jit(lambda x: (x * x + x).sum())(numpy.ones(64)))"
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    entries = []
+    for emulator in ([], [], ["qemu-x86_64", "-cpu", "SandyBridge"]):
+        command = [*emulator, sys.executable, "-c", code]
+        assert float(subprocess.check_output(command, env=variables)) == 128
+        entries.append(len(list(tmp_path.glob("*-cache"))))
+    assert entries == [1, 1, 2]
 
 
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):

@@ -40,6 +40,7 @@ def test_rounded_variances_have_the_slopes_of_exact_ones():
         own = jkrig.condition(jkrig.kernels.Matern52(length), model.X, model.y)
         return own.predict(queries)[1].sum()
 
+    queries[0] = model.X[0] + 1e-3  # It rounds too much, and is taken again alone.
     for slope in (jax.grad(lambda q, _: model.predict(q)[1].sum()), jax.grad(total, 1)):
         exact = in_float64(slope, queries, 0.5)
         np.testing.assert_allclose(slope(queries, 0.5), exact, atol=1e-3 * np.abs(exact).max())

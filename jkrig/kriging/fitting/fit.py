@@ -73,7 +73,7 @@ def fit(
     cheaper: Sequence[tuple[Tabular, Tabular]] = (),
     components: int | str | None = "auto",
 ) -> Model:
-    """Fit a universal kriging model. The data need no scaling.
+    """Fit a universal kriging model. The data need no scaling, and may be traced by JAX.
 
     Args:
         X: (n, d) inputs, or (n,) for one input. A data frame or a dict of columns gives names.

@@ -67,7 +67,7 @@ def fit_traced(data: Data, kernel: str | Kernel, warm: Kriging | None, options: 
         options = options._replace(trend=usual_trend(values, inputs))
     elif isinstance(options.trend, Quadratic):  # A list of columns is not hashable.
         options = options._replace(trend=Quadratic(tuple(options.trend.inputs)))
-    name, own = (kernel, None) if isinstance(kernel, str) else (None, kernel)
+    name, own = (kernel, None) if isinstance(kernel, str) else ("", kernel)
     return call_in_float64(_fitted, data, own, warm, name=name, options=options)
 
 
@@ -77,7 +77,7 @@ def _fitted(
     trend, search, shared, calibrate, seed, vector, labels = options
     model = fit_data(
         _without_repeats(data, search.estimate_noise),
-        kernel=name or kernel,
+        kernel=name if kernel is None else kernel,
         trend=trend,
         search=search,
         rng=np.random.default_rng(seed),

@@ -56,7 +56,8 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia
             # Where a smooth kernel makes an input's length vast, its own metric picks worse rows.
             if not search.run(prior, terms, plan._replace(steps=np.array(0)), stage).value < best:
                 break
-            best, vector = search.run(prior, terms, plan, stage)
+            value, vector = search.run(prior, terms, plan, stage)
+            best = float(value)
             found = (own := prior.decode(vector, np)), tried, np.asarray(_variances(terms, own))
         if best == np.inf:
             raise ValueError("the likelihood is not finite; is the kernel positive definite?")

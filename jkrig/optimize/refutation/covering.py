@@ -73,14 +73,14 @@ def failure_modes(
     axes = axes[chances_at(index * axes) > 0.5]
     bends = rng.uniform(-_CURVATURE, _CURVATURE, (len(axes), 1)).clip(0) / max(dimension - 1, 1)
     chances = chances_at(candidates)
-    axes, bends, candidates = (part.astype(np.float32) for part in (axes, bends, candidates))
+    lines, curves, points = (part.astype(np.float32) for part in (axes, bends, candidates))
 
     def holds(regions: np.ndarray, u: np.ndarray) -> np.ndarray:
-        along = axes[regions] @ u.T
-        return along - bends[regions] * (np.sum(u**2, axis=1) - along**2) > float(index)
+        along = lines[regions] @ u.T
+        return along - curves[regions] * (np.sum(u**2, axis=1) - along**2) > float(index)
 
     seen = np.concatenate([holds(own, safe).any(axis=1) for own in _blocks(np.arange(len(axes)))])
-    return _cover(seen, lambda regions, which: holds(regions, candidates[which]), chances)
+    return _cover(seen, lambda regions, which: holds(regions, points[which]), chances)
 
 
 def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
