@@ -54,8 +54,8 @@ class Data(Pytree):
         return self.rows(np.asarray(self.mask) > 0)
 
     def joined(self, other: "Data") -> "Data":
-        xp = namespace_of(self, other)
-        return jax.tree.map(lambda *columns: xp.concatenate(columns), self, other)
+        """Append rows. Beside traced values, concrete directions stay concrete."""
+        return jax.tree.map(lambda *parts: namespace_of(parts).concatenate(parts), self, other)
 
     def padded(self, capacity: int) -> "Data":
         index = np.arange(capacity)

@@ -44,7 +44,7 @@ def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float
 
     slope, value = jax.jit(jax.grad(moments, has_aux=True))(0.0)
     assert value == pytest.approx(float(moments(0.0)[0]), rel=1e-4)
-    assert slope == pytest.approx(float(moments(3e-3)[0] - moments(-3e-3)[0]) / 6e-3, rel=0.02)
+    assert slope == pytest.approx(float(moments(1e-3)[0] - moments(-1e-3)[0]) / 2e-3, rel=0.02)
 
 
 def test_many_fits_under_vmap_in_a_float32_program_are_those_of_a_loop():

@@ -9,7 +9,10 @@ import pytest
 import jkrig
 from jkrig.common.facade import inner
 from jkrig.kriging.fitting import fit as fitting
-from jkrig.kriging.vecchia import fitting as vecchia
+from jkrig.kriging.fitting import solvers
+from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.vecchia.solver import Terms
+from jkrig.numerics.descent import End
 from jkrig.numerics.neighbours import Cells
 
 
@@ -60,15 +63,17 @@ def test_with_fewer_rows_than_neighbours_it_is_exact(float64):
 def test_the_gradient_is_that_of_finite_differences(options, monkeypatch):
     checked = []
 
-    def descend(objective, vector, first, **_):
-        vector = vector + 0.3
-        steps = 1e-5 * np.eye(len(vector))
-        slopes = [(objective(vector + s)[0] - objective(vector - s)[0]) / 2e-5 for s in steps]
-        np.testing.assert_allclose(objective(vector)[1]()[0], slopes, rtol=1e-4, atol=1e-4)
-        checked.append(len(vector))
-        return -1e300, vector
+    def run(self, prior, solver, plan, stage):
+        if isinstance(solver, Terms) and not checked:
+            cost = jax.jit(jax.value_and_grad(lambda at: solvers.cost(at, (prior, solver))))
+            vector = plan.candidates[0] + 0.3
+            steps = 1e-5 * np.eye(len(vector))
+            slopes = [(cost(vector + s)[0] - cost(vector - s)[0]) / 2e-5 for s in steps]
+            np.testing.assert_allclose(cost(vector)[1], slopes, rtol=1e-4, atol=1e-4)
+            checked.append(len(vector))
+        return End(np.array(0.0), plan.candidates[0])
 
-    monkeypatch.setattr(vecchia, "newton", type("Newton", (), {"descend": descend}))
+    monkeypatch.setattr(Search, "run", run)
     X, y = sample(200)
     Y = np.column_stack([y, y**2]) + np.random.default_rng(2).normal(0, 0.1, (200, 2))
     jkrig.fit(X, Y, kernel="blend", method="vecchia", **options)
