@@ -111,6 +111,11 @@ def _effort(integrand: Integrand, *_: object) -> Effort:
     return effort_for(integrand.surrogate.model.shape[0])
 
 
+def _effort_for_values(integrand: Integrand, *_: object) -> Effort:
+    """Samplers pass so often that even for a small model the first study repays the compiling."""
+    return Effort.HIGH if _effort(integrand) == Effort.HIGH else Effort.MEDIUM
+
+
 def _prediction(integrand: Integrand, packed: Packed, x: Array, place: Array) -> Prediction:
     X, split = packed.inputs(integrand.surrogate, x, place), None
     if packed.random_part is not None:
@@ -159,7 +164,7 @@ def _summary(
     return filled_by(of_design, designs.real, size)
 
 
-@partial(host_jit, effort=_effort)
+@partial(host_jit, effort=_effort_for_values)
 def values(integrand: Integrand, packed: Packed, designs: Designs, detailed: Array) -> Values:
     def visit(item: Array) -> tuple:
         own, x, place = _item(integrand, packed, designs, item)

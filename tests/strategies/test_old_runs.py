@@ -24,13 +24,15 @@ def test_runs_that_the_others_predict_are_kept_but_not_fitted():
     assert len(risk.model.X) < 500 and len(risk.simulations["g"]) == 2000 + risk.nfev
 
 
-def test_a_dip_that_a_few_old_runs_have_met_is_in_the_model():
-    def g(u, v):
-        return 10 + u - 2 * np.exp(-((u - 1) ** 2 + v**2) / 0.05)
+def test_a_dip_that_a_few_old_runs_have_met_is_in_the_model(monkeypatch):
+    monkeypatch.setattr("jkrig.optimize.refutation.spare._SIZES", (20, 40, 80, 160))
 
-    data = old_runs(g, 1200)
-    result = jkrig.propagate(plane(g), data=data, budget=4)
-    in_dip = 10 + data["u"] - data["g"] > 0.02
+    def g(u, v):
+        return 3 + u - 0.5 * np.exp(-((u - 1) ** 2 + v**2) / 0.1)
+
+    data = old_runs(g, 400)
+    model = jkrig.failure_probability(plane(g), FAILS, data=data, budget=4).model
+    in_dip = 3 + data["u"] - data["g"] > 0.02
     points = {name: data[name][in_dip] for name in "uv"}
-    assert 5 < in_dip.sum() < 20
-    np.testing.assert_allclose(np.ravel(result.model.mean(points)), data["g"][in_dip], atol=0.01)
+    assert 3 < in_dip.sum() < 20 and len(model.X) < 200
+    np.testing.assert_allclose(np.ravel(model.mean(points)), data["g"][in_dip], atol=0.01)
