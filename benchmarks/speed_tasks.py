@@ -55,8 +55,8 @@ def compare(name):
         rounded = model.predict(queries)[1]
         with sys.modules["jax"].default_matmul_precision("highest"):
             emit({"variance's rounding": float(abs(rounded / model.predict(queries)[1] - 1).max())})
-    if first < 5 or name == "tinygp":  # The others compile nothing.
-        emit({"fit, s": warm(peer.fit, X, y, None, repeats=3 if first < 5 else 1)})
+    if first < 5 or name in ("jkrig", "tinygp"):  # The others compile nothing.
+        emit({"fit, s": warm(peer.fit, X, y, None, repeats=3 if first < 10 else 1)})
 
 
 def engine(name):
