@@ -50,7 +50,20 @@ def names_of(table: PyTree) -> Names:
 
 
 def labels_of(X: Tabular, y: Tabular) -> Labels:
+    for role, table in (("X", X), ("y", y)):
+        _require_known_order(role, table)
     return Labels(names_of(X), names_of(y))
+
+
+def _require_known_order(role: str, table: Tabular) -> None:
+    """A kernel's lengths, gradients, queries and outputs may all go by the columns' places."""
+    keys = keys_of(table) or ()
+    may_be_resorted = type(table) is dict and len(keys) > 1 and list(keys) == sorted(keys)
+    if may_be_resorted and is_traced(table):
+        raise TypeError(
+            f"{role} is a traced dict, whose keys JAX may have sorted, so the order of its columns "
+            "is unknown; give a collections.OrderedDict or an array"
+        )
 
 
 def warn_if_reordered(X: Tabular, y: Tabular) -> None:

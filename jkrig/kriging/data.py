@@ -22,7 +22,7 @@ from jkrig.kriging.columns import (
     numeric,
     warn_if_reordered,
 )
-from jkrig.numerics.precision import from_device, is_traced, namespace_of, with_float64
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace, Tabular
 
@@ -207,7 +207,7 @@ def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
         )
     noise = noise[:, None] if noise.ndim == 1 else noise
     if is_traced(noise):
-        return jnp.broadcast_to(noise, shape)
+        return jnp.broadcast_to(jnp.where(noise < 0, jnp.nan, noise), shape)
     noise = np.broadcast_to(np.asarray(noise, dtype=float), shape)
     require_finite("noise", noise)
     if (noise < 0).any():
@@ -215,7 +215,6 @@ def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
     return noise
 
 
-@with_float64
 def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
     """Append one row for each known derivative; NaN marks an unknown one."""
     rows, inputs = data.X.shape

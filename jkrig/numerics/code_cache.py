@@ -21,8 +21,12 @@ def keep_compiled_code() -> None:
     place, megabytes = (os.environ.get(name, "") for name in ("JKRIG_CACHE", "JKRIG_CACHE_MB"))
     if (limit := _bytes_in(megabytes)) and (folder := _private_folder(place)):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", limit)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+        for name, default, own in (
+            ("jax_compilation_cache_max_size", -1, limit),
+            ("jax_persistent_cache_min_compile_time_secs", 1.0, _LEAST_SECONDS),
+        ):
+            if jax.config.values[name] == default:  # Any other value is the user's choice.
+                jax.config.update(name, own)
         compilation_cache.reset_cache()  # JAX looks for a cache only when it first compiles.
 
 

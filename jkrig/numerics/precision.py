@@ -47,14 +47,16 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
-    """As `with_float64`. Inside `jit`, a call with no traced argument is not staged, but made."""
+    """As `with_float64` for concrete arguments, even inside `jit`, where the call is not staged.
+
+    With traced ones the program's own precision stays, since `call_in_float64` must see it.
+    """
 
     @wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if inside_jit() and not is_traced((args, kwargs)):
-            return on_host(function)(*args, **kwargs)
-        with jax.enable_x64(True):
+        if is_traced((args, kwargs)):
             return function(*args, **kwargs)
+        return (on_host if inside_jit() else with_float64)(function)(*args, **kwargs)
 
     return scoped
 

@@ -1,5 +1,7 @@
 """`fit` inside jit, vmap and grad, against concrete fits and finite differences."""
 
+from collections import OrderedDict
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,45 @@ def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float
     slope, value = jax.jit(jax.grad(moments, has_aux=True))(0.0)
     assert value == pytest.approx(float(moments(0.0)[0]), rel=1e-4)
     assert slope == pytest.approx(float(moments(1e-3)[0] - moments(-1e-3)[0]) / 2e-3, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_float32_program_takes_derivatives_through_a_fit_with_gradient_data():
+    def mean(scale):
+        slopes = scale * np.nan_to_num(SLOPES) + 0 * SLOPES  # Its unknown entries stay NaN.
+        model = jkrig.fit(X, scale * Y, gradients=slopes, kernel="matern52", starts=1)
+        return model.mean(QUERIES).sum()
+
+    # A fit is proportional to its data.
+    value, slope = jax.jit(jax.value_and_grad(mean))(2.0)
+    assert value.dtype == slope.dtype == np.float32
+    assert [value / 2, slope] == pytest.approx([mean(1.0)] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("way", [jax.jit, jax.jacfwd], ids=["jit", "jacfwd"])
+@pytest.mark.slow_after(1)
+def test_a_fit_is_staged_in_a_float32_program(way):
+    def mean(scale):
+        return jkrig.fit(X, scale * Y, kernel="matern32").mean(QUERIES)
+
+    np.testing.assert_allclose(way(mean)(1.0), mean(1.0), rtol=1e-3)
+
+
+def test_columns_that_jax_may_have_sorted_are_refused():
+    def mean(table):
+        return jkrig.condition(kernels.Matern52([0.2, 2.0]), table, Y).mean(QUERIES)
+
+    columns = {"z": X[:, 0], "a": X[:, 1]}
+    for function in (mean, lambda table: jkrig.fit(table, Y), lambda table: jkrig.fit(X, table)):
+        with pytest.raises(TypeError, match="OrderedDict"):
+            jax.jit(function)(columns)
+    np.testing.assert_allclose(jax.jit(mean)(OrderedDict(columns)), mean(X), atol=1e-4)
+
+
+def test_a_traced_negative_noise_gives_no_number():
+    kernel = kernels.Matern32(0.1)
+    mean = jax.jit(lambda own: jkrig.condition(kernel, X, Y, noise=own, variance=1.0).mean(X))
+    assert np.isfinite(mean(1e-4)).all() and np.isnan(mean(-1e-4)).all()
 
 
 def test_many_fits_under_vmap_in_a_float32_program_are_those_of_a_loop():

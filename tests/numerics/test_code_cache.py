@@ -68,6 +68,20 @@ def test_another_processor_does_not_load_this_ones_code(tmp_path):
     assert entries == [1, 1, 2]
 
 
+@pytest.mark.slow
+def test_the_users_own_settings_of_the_cache_stay(tmp_path):
+    code = """
+import jax
+from jkrig.numerics.code_cache import keep_compiled_code
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 3)
+keep_compiled_code()
+for name in ("persistent_cache_min_compile_time_secs", "compilation_cache_max_size"):
+    print(jax.config.values["jax_" + name])
+"""
+    kept = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    assert python(code, env=kept | {"JKRIG_CACHE": str(tmp_path)}).split() == ["3", "250000000"]
+
+
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
     assert stat.S_IMODE(_private_folder(str(tmp_path / "own")).stat().st_mode) == 0o700
     tmp_path.chmod(0o777)
