@@ -36,7 +36,12 @@ def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
     return tiled(lambda part: integrand.predict(surrogate.inputs(x, part)).variance, u, tile)
 
 
-@partial(host_jit, effort=Effort.MEDIUM)
+def _effort(integrand: Integrand, xs: Array, samples: Samples, *_: object) -> Effort:
+    """A genetic search predicts at millions of points, if each design has its samples."""
+    return Effort.HIGH if len(samples.u) > 1 else Effort.MEDIUM
+
+
+@partial(host_jit, effort=_effort)
 def _averages(
     integrand: Integrand,
     xs: Array,
