@@ -1,9 +1,11 @@
 """Probes cover the supposed failure modes that would matter, and no others."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
-from jkrig.optimize.refutation.covering import failure_modes, greedy_cover
+from jkrig.optimize.refutation.covering import failure_modes, greedy_cover, representatives
 
 
 def probes(chances_at, seed):
@@ -32,3 +34,14 @@ def test_known_failure_saves_probes_and_hides_no_mode_that_matters(seed):
                 tried += 1
                 assert np.any(chosen @ axis > index), (angle, index)
     assert tried > 60
+
+
+def test_the_representatives_of_many_risks_need_little_memory():
+    centres = np.array([[-3.0, 0.0], [0.0, 3.0], [3.0, 0.0]])
+    points = np.repeat(centres, 3000, axis=0) + np.random.default_rng(0).normal(0, 0.1, (9000, 2))
+    tracemalloc.start()
+    chosen = representatives(points, 3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100e6  # All their distances would take 650 MB.
+    np.testing.assert_allclose(chosen[np.argsort(chosen[:, 0])], centres, atol=0.5)

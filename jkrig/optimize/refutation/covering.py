@@ -18,8 +18,7 @@ _CURVATURE = 0.15
 _SPARSE = 0.25
 # A supposed basin takes this share of the design space.
 _BASIN = 0.02
-
-
+_COMPARED = 2048  # Representatives come from fewer points, since all their distances are held.
 _BLOCK = 128  # So many regions by all candidates stay in the processor's cache.
 
 # From some regions and some candidates, by their places, to which lies in which. It is computed
@@ -118,6 +117,7 @@ def representatives(points: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of them, each of which brings all nearest to one that is chosen."""
     from scipy.spatial.distance import cdist
 
+    points = points[:: len(points) // _COMPARED + 1]
     squares = cdist(points, points, "sqeuclidean")
     nearest, chosen = np.full(len(points), np.inf), list[int]()
     while len(chosen) < count and nearest.any():
