@@ -56,7 +56,10 @@ def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
         if is_traced((args, kwargs)):
             return function(*args, **kwargs)
-        return (on_host if inside_jit() else with_float64)(function)(*args, **kwargs)
+        if inside_jit():
+            return on_host(function)(*args, **kwargs)
+        with jax.enable_x64(True):  # A further wrapper would point warnings away from the caller.
+            return function(*args, **kwargs)
 
     return scoped
 
