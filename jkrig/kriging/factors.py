@@ -15,7 +15,7 @@ from jkrig.kriging.system import Hyper, Sites, Solution, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg, whitening
 from jkrig.numerics.pytree import Pytree, entry
-from jkrig.numerics.types import Namespace
+from jkrig.numerics.types import Floats, Namespace
 
 
 class Factors(Pytree):
@@ -52,7 +52,8 @@ class Factors(Pytree):
     def mean(self, cross: Array, basis: Array) -> Array:
         return (self.weights.T @ cross).T + self._loaded(basis) @ self.coefficients
 
-    def _explained(self, cross: Array) -> list[Array]:
+    def whitened(self, cross: Floats) -> list[Array]:
+        """Give L⁻¹ `cross`, in the blocks of rows of the whitener."""
         return [block @ cross[: block.shape[1]] for block in self.whitener]
 
     def _trend_error(self, cross: Array, basis: Array) -> Array:
@@ -66,13 +67,13 @@ class Factors(Pytree):
         return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
 
     def unit_covariance(self, prior: Array, cross: Array, basis: Array) -> Array:
-        explained = jnp.concatenate(self._explained(cross))
+        explained = jnp.concatenate(self.whitened(cross))
         trend_error = self._trend_error(cross, basis)
         return prior - explained.T @ explained + trend_error.T @ trend_error
 
     def row_weights(self, cross: Array, basis: Array) -> Array:
         """(rows, queries): the mean as a weighted sum of the observations."""
-        plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self._explained(cross))
+        plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self.whitened(cross))
         return plain - self.projector.T @ self._trend_error(cross, basis)
 
     def precision(self) -> Array:

@@ -21,6 +21,8 @@ from jkrig.surrogate.surrogate import Prediction, Surrogate, predicted
 
 # Their joint covariance is held, and updated for each choice.
 CANDIDATES = 512
+# Each output has such a covariance. So one batch serves only the outputs that need it most.
+_OUTPUTS = 32
 # Of those, where a response has modes; and their scatter, in standard normal deviations
 _NEAR_MODES, _SCATTER = 160, 0.7
 _FEW = 16  # Candidates that are not padded to so many
@@ -115,6 +117,10 @@ def greedy_batch(
     may score candidates instead, from the shares of their deviations that are left, and their rows.
     """
     levels = open_levels(surrogate, data)[: None if allowance.cheap else 1]
+    if len(surrogate.outputs) > _OUTPUTS:
+        needs = np.bincount([own.output for own in surrogate.sources], importance.sum(axis=0))
+        surrogate, columns = surrogate.of_outputs(np.sort(np.argsort(-needs)[:_OUTPUTS]).tolist())
+        importance = importance[:, columns]
     awaited = [data.levels[level].awaited[-CANDIDATES // 2 // len(levels) :] for level in levels]
     out = sum(map(len, awaited))
     kept = np.sort(np.argsort(-importance.sum(axis=1))[: CANDIDATES - out])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import sparse
 
 from jkrig.estimation.model_error import ScorePosterior
 from jkrig.numerics.types import Rng
@@ -35,7 +36,7 @@ def refinement(
         drawn = order[resample(total[order], CANDIDATES, rng)]
         rows, repeats = np.unique(drawn, return_counts=True)
         points = space.at(designs[rows], u[rows])
-        importance = contributions[rows] * (repeats / total[rows])[:, None]
+        importance = contributions[rows].toarray() * (repeats / total[rows])[:, None]
         points, importance = with_mode_candidates(space, surrogate, data, points, importance, rng)
         part = allowance._replace(cost=allowance.cost * size / count, runs=size)
         batches.append(greedy_batch(space, surrogate, points, importance, part, data))
@@ -44,8 +45,11 @@ def refinement(
 
 def _pool(
     subproblem: Subproblem, units: np.ndarray, needs: Needs
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every pair of a design and a sample of any criterion, with its contribution by output."""
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """List every pair of a design and a sample of any criterion, with its contribution by column.
+
+    A criterion reads few columns, so a dense table would grow with the square of their number.
+    """
     designs, normals, contributions = [], [], []
     for criterion, (posterior, priorities) in zip(subproblem.criteria, needs, strict=True):
         if not isinstance(measure := criterion.quantity, Measure):
@@ -53,8 +57,8 @@ def _pool(
         own = posterior.contributions + 1e-12 * (posterior.contributions.max() or 1.0)
         own = own * (priorities / own.sum(axis=(1, 2)))[:, None, None]
         columns = [column for column, _ in subproblem.surrogate.columns_of(measure)]
-        places = np.eye(len(subproblem.surrogate.sources))[columns]
-        contributions.append(own.reshape(-1, own.shape[-1]) @ places)
+        places = sparse.eye_array(len(subproblem.surrogate.sources), format="csr")[columns]
+        contributions.append(sparse.csr_array(own.reshape(-1, own.shape[-1])) @ places)
         designs.append(np.repeat(units, len(posterior.u), axis=0))
         normals.append(np.tile(posterior.u, (len(units), 1)))
-    return np.concatenate(designs), np.concatenate(normals), np.concatenate(contributions)
+    return np.concatenate(designs), np.concatenate(normals), sparse.vstack(contributions, "csr")

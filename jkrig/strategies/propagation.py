@@ -183,10 +183,12 @@ class PropagationMethod(Method[Propagation, _State]):
         unit, fitted = self.space.to_unit(task.start), state.refutation.fitted(data)
         subproblem = Subproblem.of(task, replace(surrogate, crashes=None), fitted, state.densities)
         subproblem = subproblem.adapted(unit, rng)
-        scores = [criterion.score(unit, _SAMPLES, rng) for criterion in subproblem.criteria]
-        posteriors = [posterior_at(score, unit, rng) for score in scores]
+        # Each score holds its samples, and so only one exists at a time.
+        criteria = subproblem.criteria
+        posteriors = [posterior_at(own.score(unit, _SAMPLES, rng), unit, rng) for own in criteria]
         values = np.array([posterior.estimates[0].value for posterior in posteriors])
-        units = [1 / s.scale.slope(p.estimates[0]) for s, p in zip(scores, posteriors, strict=True)]
+        pairs = zip(criteria, posteriors, strict=True)
+        units = [1 / own.scale.slope(posterior.estimates[0]) for own, posterior in pairs]
         errors, noise = np.transpose([(p.deviations[0], p.noise) for p in posteriors]) * units
         answer = Answer(task.start, values, errors, surrogate, subproblem.densities)
         allowed = self._allowed(task, data, values, noise)

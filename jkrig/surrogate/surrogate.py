@@ -181,6 +181,10 @@ class Surrogate(Pytree):
             whole = self.sources[own[-1]].role in (Role.SCATTER, Role.COMPONENT)
             read = own if whole else by_mode and own[1:] or own[:1]
             pairs += [(column, place) for column in read]
+        return self._in_order(pairs)
+
+    def _in_order(self, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Sort columns as every surrogate has them: whole outputs first, and components last."""
         roles = [source.role for source in self.sources]
         return sorted(
             pairs, key=lambda pair: bool(roles[pair[0]]) + (roles[pair[0]] == Role.COMPONENT)
@@ -188,8 +192,17 @@ class Surrogate(Pytree):
 
     def only(self, measure: Measure) -> "Surrogate":
         """The surrogate of its columns alone, without names, so that compiled code is shared."""
-        pairs, count = self.columns_of(measure), len(self.outputs)
-        columns = np.array([column for column, _ in pairs])
+        return self._of_columns(self.columns_of(measure))
+
+    def of_outputs(self, outputs: list[int]) -> tuple["Surrogate", list[int]]:
+        """Give the surrogate of these outputs alone, without names, and its columns in this one."""
+        places = {output: place for place, output in enumerate(outputs)}
+        own = ((column, places.get(source.output)) for column, source in enumerate(self.sources))
+        pairs = self._in_order([(column, place) for column, place in own if place is not None])
+        return self._of_columns(pairs), [column for column, _ in pairs]
+
+    def _of_columns(self, pairs: list[tuple[int, int]]) -> "Surrogate":
+        columns, count = np.array([column for column, _ in pairs]), len(self.outputs)
         whole, split = columns[columns < count], columns[columns >= count] - count
         split = split[split < len(self.sources) - count - sum(own.columns for own in self.readouts)]
         read = dict.fromkeys(own.output for own in self.sources if own.role == Role.COMPONENT)

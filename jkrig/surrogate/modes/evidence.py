@@ -1,17 +1,26 @@
 """The marginal likelihood that some rows are one mode's values, and all others lie below it.
 
-The search for modes asks this of hundreds of sets of rows in each step. So it uses a process
-with one hyperparameter, on the host: a padded `Kriging` would take fifty times as long.
+The search for modes asks this of hundreds of sets of rows in each step. So it solves the kriging
+system for a few lengths of one isotropic kernel, where a fit would take fifty times as long.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
+from jax import Array
 from scipy.special import gammaln, log_ndtr
 
+from jkrig.kriging import system
 from jkrig.kriging.censoring import Censored, censored
+from jkrig.kriging.data import capacity_for
+from jkrig.kriging.factors import Factors, leave_values_out
+from jkrig.kriging.likelihood import volume_and_squares
+from jkrig.kriging.system import Solution
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.linalg import plain_cholesky
 
 # Of the Gaussian kernel, in deviations of the inputs: from a wavy mode to a plane.
 LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 36.0, 100.0, 400.0, 3000.0])
@@ -49,6 +58,16 @@ class Process(NamedTuple):
     covariance: Callable[[int], np.ndarray]  # Among the other rows
 
 
+@host_jit
+def _solution(K: Array, y: Array) -> tuple[Array, Solution]:
+    """Solve a system with no trend. Also give ln|K| and the weighted sum of squares."""
+    solution = system.solve(K, 0 * y, y, np.zeros(1), plain_cholesky)
+    return jnp.append(*volume_and_squares(solution, restricted=False)), solution
+
+
+_factors = host_jit(lambda solution: Factors.of(solution, jnp.ones(1), jnp.zeros(())))
+
+
 class Evidence:
     """Of margins `y` that are the least of their modes'. Each view is a scaling of the inputs."""
 
@@ -82,15 +101,18 @@ class Evidence:
             self._modes[key] = self._mode(own, *self._climbed(np.flatnonzero(own), start))
         return self._modes[key]
 
-    def _solved(self, rows: np.ndarray, view: int, rung: int) -> tuple[float, np.ndarray, float]:
-        """The likelihood with the slope integrated out, the Cholesky factor and that slope."""
-        L, failed = lapack.dpotrf(self.kernel(view, rung)[rows][:, rows], lower=True, clean=True)
-        if failed:
-            return -np.inf, L, 0.0
-        white = lapack.dtrtrs(L, self.y[rows], lower=True)[0]
-        squares, half = white @ white + 1e-24, len(rows) / 2
-        fit = gammaln(half) - half * np.log(np.pi * squares) - np.log(L.diagonal()).sum()
-        return fit + self.prior[rung] - np.log(2 * _DECADES * np.log(10)), L, squares / len(rows)
+    def _solved(self, rows: np.ndarray, view: int, rung: int) -> tuple[float, Solution, float]:
+        """Give the likelihood with the slope integrated out, the solved system and that slope."""
+        count, size = len(rows), capacity_for(len(rows))
+        K, y = np.eye(size), np.zeros((size, 1))
+        K[:count, :count], y[:count, 0] = self.kernel(view, rung)[rows][:, rows], self.y[rows]
+        sums, solution = _solution(K, y)
+        volume, squares = np.asarray(sums) + [0.0, system.LEAST_VARIANCE]
+        if not np.isfinite(volume + squares):
+            return -np.inf, solution, 0.0
+        fit = gammaln(count / 2) - (count * np.log(np.pi * squares) + volume) / 2
+        fit += self.prior[rung] - np.log(2 * _DECADES * np.log(10))
+        return fit, solution, squares / count
 
     def _climbed(self, rows: np.ndarray, best: tuple[int, int]) -> tuple:
         solved = {best: self._solved(rows, *best)}
@@ -103,18 +125,18 @@ class Evidence:
                 return view, rung, *solved[best]
 
     def _mode(
-        self, own: np.ndarray, view: int, rung: int, fit: float, L: np.ndarray, scale: float
+        self, own: np.ndarray, view: int, rung: int, fit: float, solution: Solution, scale: float
     ) -> Mode:
         rows, others, y = np.flatnonzero(own), np.flatnonzero(~own), self.y
-        K, whitener = self.kernel(view, rung), lapack.dtrtri(L, lower=True)[0]
-        white, cross = whitener @ y[rows], whitener @ K[rows][:, others]
-        precision = np.sum(whitener**2, axis=0)
-        mean, unit = np.empty((2, len(y)))
-        mean[others] = white @ cross
+        K, factors = self.kernel(view, rung), jax.tree.map(np.asarray, _factors(solution))
+        prior = np.pad(K[rows][:, others], ((0, len(factors.weights) - len(rows)), (0, 0)))
+        cross, (mean, unit) = np.concatenate(factors.whitened(prior)), np.empty((2, len(y)))
+        mean[others] = factors.weights[:, 0] @ prior
         unit[others] = (K.diagonal()[others] - np.sum(cross**2, axis=0)).clip(_JITTER)
-        mean[rows], unit[rows] = y[rows] - white @ whitener / precision, 1 / precision
+        errors, unit[rows] = (part[: len(rows), 0] for part in leave_values_out(factors, np))
+        mean[rows] = y[rows] - errors
         if len(rows) > 1:  # Left out, a row no longer widens the scale by its own error.
-            share = (mean[rows] - y[rows]) ** 2 * precision / scale / len(rows)
+            share = errors**2 / unit[rows] / scale / len(rows)
             unit[rows] *= (1 - share).clip(1e-6) * len(rows) / (len(rows) - 1)
 
         def covariance(row: int) -> np.ndarray:
