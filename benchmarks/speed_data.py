@@ -17,6 +17,7 @@ def make_data():
     with jax.enable_x64(True):
         inputs = dict(zip(inner(PROBLEM).names, inner(PROBLEM).points(x, u).T, strict=True))
     X = np.hstack([x, u])
+    DATA.parent.mkdir(exist_ok=True)
     np.savez(
         DATA, X=(X - X.mean(axis=0)) / X.std(axis=0), y=np.log(PROBLEM.simulator(inputs)["rms_acc"])
     )

@@ -113,7 +113,7 @@ def _effort(integrand: Integrand, *_: object) -> Effort:
 
 def _effort_for_values(integrand: Integrand, *_: object) -> Effort:
     """Samplers pass so often that even for a small model the first study repays the compiling."""
-    return Effort.HIGH if _effort(integrand) == Effort.HIGH else Effort.MEDIUM
+    return effort_for(integrand.surrogate.model.shape[0], small=Effort.MEDIUM)
 
 
 def _prediction(integrand: Integrand, packed: Packed, x: Array, place: Array) -> Prediction:

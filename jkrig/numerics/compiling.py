@@ -26,9 +26,9 @@ class Effort(Enum):
     HIGH = (("xla_cpu_prefer_vector_width", 512),)
 
 
-def effort_for(rows: int) -> Effort:
+def effort_for(rows: int, small: Effort = Effort.LOW, large: Effort = Effort.HIGH) -> Effort:
     """Choose for a program that evaluates a model of so many rows again and again."""
-    return Effort.LOW if rows <= 64 else Effort.HIGH if rows**2 >= LARGE else Effort.MEDIUM
+    return small if rows <= 64 else large if rows**2 >= LARGE else Effort.MEDIUM
 
 
 def is_traced(tree: PyTree) -> bool:

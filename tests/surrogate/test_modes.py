@@ -13,7 +13,7 @@ def found(Z, y, rng):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_each_row_goes_to_the_mode_that_governs_it(seed):
+def test_each_row_goes_to_the_mode_that_governs_it(seed, float64):
     rng = np.random.default_rng(seed)
     Z = rng.standard_normal((120, 4))
     bowl = 0.05 * Z[:, 3] ** 2

@@ -61,7 +61,7 @@ class Exact(Pytree):
     @property
     def effort(self) -> Effort:
         # A large search spends its time in LAPACK, and the highest effort gains it little.
-        return Effort.LOW if effort_for(len(self.sites.Z)) == Effort.LOW else Effort.MEDIUM
+        return effort_for(len(self.sites.Z), large=Effort.MEDIUM)
 
     def prepared(self, hyper: Hyper) -> "Exact":
         cache = gram_cache(hyper.kernel, self.sites.Z) if self.sites.alike else None
