@@ -123,15 +123,16 @@ class Prior(Pytree):
         return cls(space, space.encode(usual) * ~is_direction, width, free)
 
     def within(self, space: Space) -> tuple["Prior", np.ndarray]:
-        """Restate it in a `space` with more directions, which are held; and mark its components."""
-        is_own = ~space.select("directions")
-        is_own[np.flatnonzero(~is_own)[: self.space.select("directions").sum()]] = True
+        """Restate it in a `space` with more components, which are held; and mark its own."""
+        is_own = np.zeros(len(space.select("")), bool)
+        for name in self.space.names:
+            is_own[np.flatnonzero(space.select(name))[: self.space.select(name).sum()]] = True
         centre, width, free = np.tile([[0.0], [1.0], [0.0]], len(is_own))
         centre[is_own], width[is_own], free[is_own] = self.centre, self.width, self.free
         return Prior(space, centre, width, free), is_own
 
     def natural(self, vector: Floats, xp: Namespace = jnp) -> Floats:
-        return self.space.natural(vector * self.free, xp)
+        return self.space.natural(vector * self.free, xp) * self.free
 
     def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
         return self.space.hyper(self.natural(vector, xp))

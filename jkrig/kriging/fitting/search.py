@@ -110,8 +110,8 @@ def find_hyper(
 ) -> Hyper:
     """Find the best hyperparameters of each group, stacked. `kernel` and `warm` are standardised.
 
-    A blend is searched as a metric with `room` for so many directions, which it holds at zero. So
-    one compiled search serves both.
+    A blend is searched as a metric with `room` for so many directions, and an exact model as one
+    with noise. Both are held at zero, so that one compiled search serves them all.
     """
     data, scaling, warm = from_device((data, scaling, warm))
     prior = prior_of(kernel, data.noise is not None, search, scaling.levels)
@@ -123,12 +123,12 @@ def find_hyper(
     if is_traced(data):
         plans = jax.tree.map(lambda *own: jnp.stack(own), *map(starts.plan, warms))
         return jax.lax.map(partial(_traced_search, prior, exact, search), (targets, plans))
-    wide, is_own = prior, np.ones(len(prior.free), bool)
-    if room:
-        options = {"nugget": search.estimate_noise, "variance": data.noise is not None}
-        wide, is_own = prior.within(
-            Space.of(with_directions(kernel, room), levels=scaling.levels, **options)
-        )
+    is_known = data.noise is not None
+    nugget = search.estimate_noise or (search.method == "gradient" and not is_known)
+    widest = with_directions(kernel, room) if room else kernel
+    wide, is_own = prior.within(
+        Space.of(widest, nugget=nugget, variance=is_known, levels=scaling.levels)
+    )
 
     def searched(group: int, plan: Plan) -> End:
         candidates = np.zeros((len(plan.candidates), len(is_own)))
