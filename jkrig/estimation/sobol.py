@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from jkrig.common.display import brief
 from jkrig.common.facade import inner
 from jkrig.kriging.categories import place_of
-from jkrig.kriging.columns import Labels, Logarithm
+from jkrig.kriging.columns import Labels
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Rng
@@ -121,8 +121,7 @@ def sobol_indices(
 
     The first-order index is the share of the variance that an input explains alone, through its
     correlations too. The total index is the share that remains when all other inputs are known, so
-    that of a correlated input may be the smaller. Where a study has modelled a response by its
-    logarithm, they are the indices of the response itself.
+    that of a correlated input may be the smaller.
 
     Args:
         model: A model of the problem's `inputs`.
@@ -158,11 +157,8 @@ def sobol_indices(
     columns = [space.names.index(name) for name in order]
     places = _label_places(posterior.labels, space, order)
 
-    outputs = posterior.labels.outputs or ("",)
-    logged = np.array([isinstance(name, Logarithm) for name in outputs])
-    for name in (
-        n for n in outputs if re.fullmatch(r"ln\(.+\)", n) and not isinstance(n, Logarithm)
-    ):
+    # Stored models of studies may be of a response's logarithm, and then say so in its name.
+    for name in (own for own in posterior.labels.outputs or () if re.fullmatch(r"ln\(.+\)", own)):
         warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=3)
 
     def mean(scores: np.ndarray) -> np.ndarray:
@@ -171,8 +167,7 @@ def sobol_indices(
         X = space.points(design, space.from_scores(scores[:, free:]))[:, columns]
         for column, own in places.items():
             X[:, column] = own[X[:, column].astype(int)]
-        values = np.asarray(model.mean(X))
-        return np.where(logged, np.exp(values * logged), values)
+        return np.asarray(model.mean(X))
 
     rng = np.random.default_rng(seed)
     mixing = block_diag(np.eye(free), space.random.mixing)

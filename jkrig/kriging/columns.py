@@ -1,6 +1,5 @@
 """Data with named columns: data frames, their rows, and dicts. Names are matched, never places."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,10 +12,6 @@ from jkrig.numerics.types import Floats, Tabular
 
 Names = tuple[str, ...] | None
 Categories = tuple[Names, ...] | None  # By input: its labels, unless it is a number
-
-
-class Logarithm(str):
-    """The name of an output that a study chose to model by its logarithm."""
 
 
 class Labels(NamedTuple):
@@ -66,17 +61,23 @@ def _require_known_order(role: str, table: Tabular) -> None:
         )
 
 
-def warn_if_reordered(X: Tabular, y: Tabular) -> None:
-    """Rows are paired by place, where pandas would pair them by their index."""
-    first, second = (getattr(table, "index", None) for table in (X, y))
-    if first is None or second is None or not all(hasattr(own, "isin") for own in (first, second)):
-        return
-    if len(first) == len(second) and first.isin(second).all() and not first.equals(second):
-        warnings.warn(
-            "X and y have the same index in different orders, but their rows are paired by place; "
-            "to pair them by the index, pass y.loc[X.index]",
-            stacklevel=5,
-        )
+def require_one_order(**tables: PyTree) -> None:
+    """Rows are paired by place, and pandas would pair them by their index. Either may be meant."""
+    indices = [
+        (role, column.index)
+        for role, table in tables.items()
+        for column in (table.values() if isinstance(table, Mapping) else [table])
+        if hasattr(getattr(column, "index", None), "isin")
+    ]
+    for role, index in indices[1:]:
+        other, first = indices[0]
+        if len(first) == len(index) and first.isin(index).all() and not first.equals(index):
+            names = f"the columns of {role}" if role == other else f"{other} and {role}"
+            raise ValueError(
+                f"{names} have the same index in different orders; to pair their rows by the "
+                "index, as in y.loc[X.index], reorder them, and to pair them by place, drop it "
+                "with reset_index(drop=True)"
+            )
 
 
 def numeric(role: str, values: PyTree) -> Floats:

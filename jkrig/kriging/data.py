@@ -20,7 +20,7 @@ from jkrig.kriging.columns import (
     labels_of,
     names_of,
     numeric,
-    warn_if_reordered,
+    require_one_order,
 )
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import Pytree
@@ -163,10 +163,15 @@ def read_data(
     noise: Tabular | None = None,
     gradients: Tabular | None = None,
     labels: Labels | None = None,
+    *,
+    gaps: bool = False,
 ) -> tuple[Data, bool]:
-    """Check shapes and values. Also says whether `y` came as a vector."""
+    """Check shapes and values. Also says whether `y` came as a vector.
+
+    With `gaps`, NaN may stand for some of a row's outputs.
+    """
     labels = labels_of(X, y) if labels is None else labels
-    warn_if_reordered(X, y)
+    require_one_order(X=X, y=y, noise=noise, gradients=gradients)
     noise = _aligned("noise", noise, labels.outputs)
     gradients = _aligned("gradients", gradients, labels.inputs)
     X = numeric("X", _aligned("X", encoded("X", X, labels), labels.inputs))
@@ -181,7 +186,11 @@ def read_data(
     vector = y.ndim == 1
     X, y = X.reshape(len(X), -1), y.reshape(len(y), -1)
     require_finite("X", X)
-    require_finite("y", y)
+    if gaps and not is_traced(y):
+        is_gap = np.isnan(y) & ~np.isnan(y).all(axis=0) & ~np.isnan(y).all(axis=1, keepdims=True)
+        require_finite("y", np.where(is_gap, 0.0, y))
+    else:
+        require_finite("y", y)
     data = Data(X, y, np.ones(len(X)), None if noise is None else _read_noise(noise, y.shape))
     return data if gradients is None else _with_gradients(data, gradients, vector), vector
 
@@ -261,7 +270,8 @@ def merge_repeats(data: Data, *, noisy: bool) -> Data:
         elif earlier and not noisy:
             raise ValueError(
                 f"rows {earlier[0]} and {row} have the same inputs but different outputs; "
-                "pass noise='estimate' or a noise variance to `fit`, or remove one of them"
+                "a model without noise cannot pass through both, so remove one, or let `fit` find "
+                "the noise"
             )
         else:
             earlier.append(row)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
@@ -138,3 +139,25 @@ def leave_values_out(factors: Factors, xp: Namespace = jnp) -> tuple[Array, Arra
         precision += xp.concatenate([known, 0 * precision[..., block.shape[-1] :]], axis=-1)
     spread = 1 / xp.maximum(precision, 1e-12)[..., None]
     return factors.weights * spread, spread * factors.variance[..., None, :]
+
+
+def leave_block_out(
+    factors: Factors, rows: np.ndarray, freedom: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `leave_values_out` for all groups on the host, when some `rows` are left out together.
+
+    With the model's degrees of `freedom`, the process variance is estimated without them too.
+    """
+    trend_part = np.asarray(factors.projector)[..., rows]
+    precision = -trend_part.mT @ trend_part
+    for block in factors.whitener:
+        columns = np.asarray(block)[..., rows[rows < block.shape[-1]]]
+        precision[:, : columns.shape[-1], : columns.shape[-1]] += columns.mT @ columns
+    values, axes = np.linalg.eigh(precision)
+    inverse = axes / np.maximum(values, linalg.EPSILON * values[:, -1:] + 1e-12)[:, None] @ axes.mT
+    weights, variance = np.asarray(factors.weights)[:, rows], np.asarray(factors.variance)
+    errors = inverse @ weights
+    if freedom is not None:
+        squares = freedom * variance - np.sum(weights * errors, axis=1)
+        variance = np.maximum(squares, linalg.EPSILON * variance) / max(freedom - len(rows), 1)
+    return errors, np.diagonal(inverse, axis1=1, axis2=2)[..., None] * variance[:, None]

@@ -1,16 +1,18 @@
 """The kriging model as users hold it."""
 
-from dataclasses import replace
+from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.columns import by_name, numeric
-from jkrig.kriging.data import capacity_for, merge_repeats, read_data
+from jkrig.common.facade import inner
+from jkrig.kriging.adding import with_rows
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import Predictor, checked_queries
+from jkrig.kriging.predictor import Predictor, table_in
+from jkrig.kriging.table import Table, lognormal_moments, mean_noise, with_unused
 from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Vecchia
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision
@@ -38,11 +40,7 @@ class Model(Predictor[Kriging]):
         Returns:
             The means and the variances, shaped as `y`. A variance includes its row's noise.
         """
-        model = self._inner
-        results = to_caller_precision(call_in_float64(type(model).leave_one_out, model))
-        rows = slice(None) if is_traced(model.data.mask) else model.value_rows()
-        mean, variance = (part[rows, 0] if model.vector else part[rows] for part in results)
-        return mean, variance
+        return leave_one_out_of(self, self._inner)
 
     def add(
         self,
@@ -55,91 +53,79 @@ class Model(Predictor[Kriging]):
         """Add rows, and keep the kernel. It runs outside `jit`.
 
         The trend and the process variance follow the new rows, and estimated noise keeps its share.
+        An output that changes its sign is no longer modelled by its logarithm.
 
         Args:
             X: One point or several, as in `predict`.
             y: Their outputs.
-            noise: Their variances, if the model has known noise.
+            noise: Their variances, if the model was given those of its rows.
             gradients: Their derivatives, if the model was fitted with some.
 
         Returns:
             A new model.
         """
-        model = self._inner
-        if (noise is None) != (model.data.noise is None):
-            raise ValueError(
-                "this model has known noise, so give `noise` for the new rows too"
-                if noise is None
-                else "this model was fitted without known noise, so leave `noise` out"
-            )
-        if gradients is not None and model.data.direction is None:
-            raise ValueError("this model was fitted without gradients; fit again to use them")
-        X, single = checked_queries(model, X)
-        y = by_name("y", y, model.labels.outputs)
-        if single:
-            if hasattr(gradients, "keys"):
-                gradients = by_name("gradients", gradients, model.labels.inputs)
-            y = y.reshape(1) if model.vector and y.size == 1 else y.reshape(1, -1)
-            gradients = (
-                None if gradients is None else numeric("gradients", gradients).reshape(*y.shape, -1)
-            )
-        new, _ = read_data(X, y, noise, gradients, model.labels)
-        old = model.data.unpadded()
-        if new.y.shape[1] != old.y.shape[1]:
-            raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {old.y.shape[1]}")
-        if old.direction is not None and new.direction is None:
-            new = replace(new, direction=np.zeros_like(new.X))
-        if old.level is not None:
-            new = replace(new, level=np.zeros(len(new.X), old.level.dtype))
-        ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
-        idle = np.ravel((np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0))
-        columns = [own for own, column in model.scaling.numeric.items() if idle[column]]
-        ignored &= np.isin(np.arange(len(ignored)), columns)
-        if ignored.any():
-            raise ValueError(
-                f"input column {np.argmax(ignored)} was constant, so the model has no length for "
-                "it; fit again with the new rows"
-            )
-        try:
-            data = merge_repeats(
-                old.joined(new), noisy=bool(np.all(np.asarray(model.hyper.nugget)))
-            )
-        except ValueError as error:
-            raise ValueError(f"{error}. The added rows count from {len(old.X)}") from None
-        data = data.padded(capacity_for(len(data.X), model.shape[0]))
-        return Model(model.factorised(data=data))
+        return Model(*with_rows(self._inner, self._table, X, y, noise, gradients))
 
     @property
     def X(self) -> np.ndarray:
         """The training inputs, without repeated rows. A label is its place in `categories`."""
-        return self._inner.X
+        unused = self._table and self._table.unused
+        return with_unused(self._inner.X, unused.X, unused) if unused else self._inner.X
 
     @property
     def y(self) -> np.ndarray:
         """The training outputs that go with `X`."""
-        return self._inner.y[:, 0] if self._inner.vector else self._inner.y
+        model, table = self._inner, self._table
+        y = np.asarray(table.y)[model.value_rows()] if table else model.y
+        y = with_unused(y, table.unused.y, table.unused) if table and table.unused else y
+        return y[:, 0] if model.vector else y
 
     @property
     def method(self) -> str:
-        """Either "exact", or "vecchia" if it predicts from each query's nearest rows."""
+        """One of "exact", "vecchia" (from each query's nearest rows) and "subset" (from some rows)."""
+        if self._table and self._table.unused:
+            return "subset"
         return "vecchia" if isinstance(self._inner, Vecchia) else "exact"
+
+    @property
+    def logs(self) -> dict[str, list[str | int]]:
+        """The "inputs" and the "outputs" that are modelled by their logarithms, by name or column."""
+        model = self._inner
+        signs = np.asarray(self._table.signs) if self._table else []
+        marks = {"inputs": np.asarray(model.scaling.warp)[1], "outputs": signs}
+        return {
+            side: [names[place] if names else place for place in np.flatnonzero(own).tolist()]
+            for (side, own), names in zip(marks.items(), model.labels[:2], strict=True)
+        }
+
+    @property
+    def parts(self) -> tuple["Model", ...]:
+        """The models that it is made of, or else itself alone.
+
+        Outputs that are missing in different rows have a part each. So have the full simulator and
+        a cheaper one that serves it as an input.
+        """
+        return (self,)
 
     @property
     def kernel(self) -> Kernel:
         """The kernel in the inputs' units; with a leading axis if each output has its own.
 
-        A category has one column in it for each label.
+        A category has one column in it for each label, and the inputs in `logs` count by their
+        logarithms.
         """
         return to_caller_precision(call_in_float64(Kriging.user_kernel, self._inner))
 
     @property
     def variance(self) -> Array:
-        """Each output's process variance."""
+        """Each output's process variance; for one in `logs`, that of its logarithm."""
         return to_caller_precision(call_in_float64(scales_of, self._inner))[0]
 
     @property
     def noise(self) -> Array:
-        """Each output's estimated noise variance; zero unless `fit` has estimated it."""
+        """Each output's noise variance as `fit` has found it, averaged over the rows."""
+        if self._table:
+            return to_caller_precision(call_in_float64(noise_of, self._inner, self._table))
         return to_caller_precision(call_in_float64(scales_of, self._inner))[1]
 
     @property
@@ -151,20 +137,69 @@ class Model(Predictor[Kriging]):
         model = self._inner
         if is_traced(model) or np.ndim(model.inflation) != 1:
             return {"arrays": "traced or stacked"}
-        errors = np.sqrt(np.mean(loo_errors(model)[0] ** 2, axis=0))
-        approximate = {"method": f"vecchia: from {NEIGHBOURS} rows around each query"}
+        y, mean, _ = judged(self)
+        errors = np.sqrt(np.mean((y - mean) ** 2, axis=0))
+        approximate = {
+            "vecchia": {"method": f"vecchia: from {NEIGHBOURS} rows around each query"},
+            "subset": {"method": f"subset: from {len(model.X):,} of the rows"},
+        }
+        varies = bool(self._table and self._table.scatter)
         return (
             outline(model)
-            | (approximate if self.method == "vecchia" else {})
+            | {"points": len(self.X)}
+            | approximate.get(self.method, {})
+            | {f"logarithms of {side}": own for side, own in self.logs.items() if own}
             | {
                 "lengths": self.kernel.lengths,
                 "leave-one-out RMSE": errors[0] if model.vector else errors,
                 "trend terms": len(model.trend.terms()),
                 "variance": self.variance,
-                "noise": "known" if model.data.noise is not None else self.noise,
+                "noise, which varies" if varies else "noise": (
+                    self.noise if varies or model.data.noise is None else "known"
+                ),
                 "jitter": self.jitter,
             }
         )
+
+
+def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give (rows, outputs) values, and their leave-one-out means and variances, on the host.
+
+    Of very many rows it takes a sample. NaN marks a missing value.
+    """
+    own, table = inner(model), table_in(model)
+    if not hasattr(own, "judged_rows"):
+        whole = cast(Model, model)
+        y, mean, variance = np.reshape((whole.y, *whole.leave_one_out()), (3, len(whole.y), -1))
+        return y, mean, variance
+    rows, (errors, variance) = own.judged_rows(), loo_errors(own)
+    values = np.asarray(own.data.y if isinstance(own, Kriging) else own.y)[rows]
+    if table is None:
+        return values, values - errors, variance
+    moments = lognormal_moments(values - errors, variance, np.asarray(table.signs), np)
+    return np.asarray(table.y)[rows], *jax.device_get(moments)
+
+
+def leave_one_out_of(model: Predictor, member: Kriging) -> tuple[Array, Array]:
+    """Give it for a model or an ensemble, of which `member` has the rows."""
+    table = table_in(model)
+    results = to_caller_precision(call_in_float64(_left_out, inner(model), table and table.signs))
+    rows = slice(None) if is_traced(member.data.mask) else member.value_rows()
+    mean, variance = (part[rows, 0] if member.vector else part[rows] for part in results)
+    if table is None or (unused := table.unused) is None:
+        return mean, variance
+    centre, spread = model.predict(X := np.asarray(unused.X))
+    pairs = (mean, centre), (variance, spread + model.noise_at(X))
+    return cast(tuple[Array, Array], tuple(with_unused(*pair, unused) for pair in pairs))
+
+
+def _left_out(model: Kriging, signs: Array | None) -> tuple[Array, Array]:
+    moments = model.leave_one_out()
+    return moments if signs is None else lognormal_moments(*moments, signs)
+
+
+def noise_of(model: Kriging, table: Table) -> Array:
+    return mean_noise(model, table)[0 if model.vector else slice(None)]
 
 
 def outline(model: Kriging) -> dict[str, object]:

@@ -17,7 +17,9 @@ from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import (
     Factors,
     by_output,
+    deviation_of,
     factorise,
+    leave_block_out,
     leave_one_out,
     leave_values_out,
     over_groups,
@@ -30,6 +32,7 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import call_in_float64, host_float64, is_concrete, with_float64
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.threads import blas_threads_for
+from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 
 UNFACTORISED = cast(Factors, None)  # Until `Kriging.factorised`
@@ -57,6 +60,25 @@ class Posterior(Protocol):
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
         """(count, q, outputs)."""
+
+    def noise_at(self, X: Array) -> Array:
+        """Give the (q, outputs) variances of a new measurement's noise."""
+
+    def interval(self, X: Array, score: Array, measured: bool) -> tuple[Array, Array]:
+        """Give the quantiles at the normal scores ∓`score`, of a new measurement if `measured`."""
+
+
+def normal_interval(mean: Array, variance: Array, score: Array) -> tuple[Array, Array]:
+    reach = score * deviation_of(variance)
+    return mean - reach, mean + reach
+
+
+def interval_by_moments(
+    model: Posterior, X: Array, score: Array, measured: bool
+) -> tuple[Array, Array]:
+    """Give `Posterior.interval` where the posterior is normal, or nearly so."""
+    mean, variance = model.moments(X)
+    return normal_interval(mean, variance + model.noise_at(X) if measured else variance, score)
 
 
 class Kriging(Pytree):
@@ -136,6 +158,15 @@ class Kriging(Pytree):
         mean = self.moments(X)[0]
         return mean + self.errors(X, jax.random.normal(key, (count, *mean.shape)))
 
+    def noise_at(self, X: Array) -> Array:
+        """Known noise counts with its mean over the rows, since it is not known between them."""
+        noise, rows = self.output_variance * self.hyper.nugget, self.data.is_full
+        if self.data.noise is not None:
+            noise += rows @ self.data.noise / rows.sum()
+        return jnp.broadcast_to(noise, (len(X), len(noise)))
+
+    interval = interval_by_moments
+
     def leave_one_out(self) -> tuple[Array, Array]:
         """(padded rows, outputs) means and variances."""
         grouped = over_groups(lambda factors: leave_one_out(factors, self.data), self.factors)
@@ -155,6 +186,17 @@ class Kriging(Pytree):
             return (np.asarray(self.data.y) - mean)[rows], variance[rows]
         factors, unit = jax.tree.map(np.asarray, (self.factors, self.scaling.y_scale))
         error, variance = (np.hstack(list(part))[rows] for part in leave_values_out(factors, np))
+        return error * unit, variance * unit**2 * np.asarray(self.inflation)
+
+    def errors_without(self, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `errors_left_out`, for the values among some rows that are all left out together."""
+        factors, data, unit = jax.tree.map(
+            np.asarray, (self.factors, self.data, self.scaling.y_scale)
+        )
+        rows = np.flatnonzero(is_held * data.mask)
+        freedom = data.mask.sum() - self.restricted * np.sum(np.asarray(self.trend.mask))
+        found = leave_block_out(factors, rows, freedom if self.hyper.variance is None else None)
+        error, variance = (np.hstack(list(part))[data.is_full[rows] > 0] for part in found)
         return error * unit, variance * unit**2 * np.asarray(self.inflation)
 
     def exact(self) -> "Kriging":
@@ -192,6 +234,15 @@ class Kriging(Pytree):
     @property
     def y(self) -> np.ndarray:
         return np.asarray(self.data.y)[self.value_rows()]
+
+
+_moments = host_jit(Kriging.moments)
+
+
+def moments_on_host(model: Kriging, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give `Kriging.moments` of any number of rows, by one compiled program. It needs float64 on."""
+    bare = with_fields(model, vector=False, labels=NO_LABELS)
+    return in_chunks(lambda rows: _moments(bare, rows), X, size=64)
 
 
 def _factorised(model: Kriging) -> Kriging:

@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
-from scipy.special import ndtri
 
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.vecchia.posterior import Vecchia
 from jkrig.numerics.precision import as_device_float64, from_device, is_traced, namespace_of
 from jkrig.numerics.types import Floats
 
@@ -50,7 +48,7 @@ def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
     return -0.5 * xp.sum(counts * (xp.log(variance + floor) + xp.log(ratio)), axis=0)
 
 
-def _tuned(model: Kriging) -> Floats:
+def tuned(model: Kriging) -> Floats:
     """How many hyperparameters each group has."""
     leaves, xp = jax.tree.leaves(from_device(model.hyper.kernel)), namespace_of(model)
     return xp.count_nonzero(xp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]), axis=1)
@@ -58,30 +56,37 @@ def _tuned(model: Kriging) -> Floats:
 
 def fair_score(model: Kriging) -> np.ndarray:
     """`loo_score`, less the unit by which it flatters each fitted hyperparameter."""
-    return loo_score(model) - _tuned(model)
+    return loo_score(model) - tuned(model)
+
+
+def flattery(model: Kriging) -> Floats:
+    """Give about the factor by which leave-one-out understates each group's squared errors.
+
+    The hyperparameters were tuned on all the points. Akaike's factor (n + k) / (n − k), for k of
+    them, makes up for that in a linear model. Lengths also shrink the variance itself, and held-out
+    coverage is right with the factor squared.
+    """
+    share = namespace_of(model).minimum(tuned(model) / from_device(model.data.mask).sum(), 0.5)
+    return ((1 + share) / (1 - share)) ** 2
+
+
+def squared_scores(model: Kriging, errors: Floats, variances: Floats) -> Floats:
+    """Give the squared errors over their variances.
+
+    Where the jitter makes up a row's variance, as on a grid, a small error says nothing of the
+    errors between the rows, and so it counts as one of the expected size.
+    """
+    parts = model.factors.jitter, model.factors.variance, model.scaling.y_scale, model.inflation
+    jitter, process_variance, unit, inflation = from_device(parts)
+    mute = _ROUNDED * jitter * process_variance.ravel() * inflation * unit**2
+    xp = namespace_of(model)
+    return xp.maximum(errors**2 / variances, (errors**2 + mute) / (variances + mute))
 
 
 def calibrated(model: Kriging) -> Kriging:
-    """The model with its variance scaled to the leave-one-out errors.
-
-    Those errors are too small, since the hyperparameters were tuned on all the points. Akaike's
-    factor (n + k) / (n − k), for k hyperparameters, makes up for that in a linear model. Lengths
-    also shrink the variance itself, and held-out coverage is right with the factor squared.
-    """
-    xp, (error, variance, counts) = namespace_of(model), _counted_errors(model)
-    parts = model.factors.jitter, model.factors.variance, model.scaling.y_scale, model.inflation
-    jitter, process_variance, unit, inflation = from_device(parts)
-    # Where the jitter makes up a row's variance, as on a grid, a small error says nothing of the
-    # errors between the rows.
-    mute = _ROUNDED * jitter * process_variance.ravel() * inflation * unit**2
-    ratios = xp.maximum(error**2 / variance, (error**2 + mute) / (variance + mute))
-    if isinstance(model, Vecchia):
-        # Among so many errors a few wild ones would decide the mean, and widen every interval.
-        ratio = np.quantile(ratios, 0.95, axis=0) / ndtri(0.975) ** 2
-        ratio = np.maximum(ratio, np.median(mute / (variance + mute), axis=0))
-        return replace(model, inflation=as_device_float64(inflation * ratio.clip(1e-300)))
+    """Scale the variance to the leave-one-out errors. It needs no search, and can be traced."""
+    xp, (errors, variances, counts) = namespace_of(model), _counted_errors(model)
     # Three pseudo-errors of the expected size steady the ratio when points are few.
-    ratio = (xp.sum(counts * ratios, axis=0) + 3) / (counts.sum() + 3)
-    share = xp.minimum(_tuned(model) / from_device(model.data.mask).sum(), 0.5)
-    inflation = inflation * ratio * ((1 + share) / (1 - share)) ** 2
+    total = xp.sum(counts * squared_scores(model, errors, variances), axis=0) + 3
+    inflation = from_device(model.inflation) * total / (counts.sum() + 3) * flattery(model)
     return replace(model, inflation=as_device_float64(inflation))

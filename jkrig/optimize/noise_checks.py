@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jkrig.kriging.fitting.noise import looks_noisy
+from jkrig.kriging.fitting.smoothing import looks_noisy
 from jkrig.kriging.validation import loo_errors
 from jkrig.optimize.answer import Answer
 from jkrig.problem.expectations import Deviation, Expected

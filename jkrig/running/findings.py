@@ -15,7 +15,6 @@ from jkrig.estimation.model_error import posterior_at, with_model_error
 from jkrig.estimation.quantile import localised
 from jkrig.estimation.sensitivity import ranking
 from jkrig.estimation.sobol import SobolIndices, sobol_indices
-from jkrig.kriging.model import Model
 from jkrig.numerics.precision import on_host, with_float64
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
@@ -155,11 +154,11 @@ class Findings:
         task, answer, found = self.task, self.answer, {}
         options: dict = {"x": task.space.named(answer.x), "samples": samples, "seed": task.seed}
         if answer.surrogate:
-            indices = sobol_indices(Model(answer.surrogate.model), task.problem, **options)
+            indices = sobol_indices(answer.surrogate.as_model(), task.problem, **options)
             for place, name in enumerate(task.responses):
                 found[name] = jax.tree.map(itemgetter(place), indices)
         for name, own in answer.bands.items():
-            indices = sobol_indices(Model(own.curve.surrogate.model), task.problem, **options)
+            indices = sobol_indices(own.curve.surrogate.as_model(), task.problem, **options)
             found[name] = jax.tree.map(partial(np.dot, own.shares), indices)
         order = task.space.uncertain  # JAX has sorted the names.
         return {

@@ -72,9 +72,9 @@ class Reported(Displayed, Facade[Findings]):
 
     @cached_property
     def model(self) -> Model | None:
-        """The last kriging model: from the problem's `inputs` to the responses or their logs."""
+        """The last kriging model: from the problem's `inputs` to the responses."""
         surrogate = self._inner.answer.surrogate
-        return Model(surrogate.model) if surrogate else None
+        return surrogate.as_model() if surrogate else None
 
     def report(self, path: str | os.PathLike, *, title: str | None = None) -> None:
         """Write the answer and the evidence for it as one HTML file, which needs no network.

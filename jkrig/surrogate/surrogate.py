@@ -19,6 +19,7 @@ from jkrig.kriging.fitting.metric import all_directions, with_directions
 from jkrig.kriging.kernels import Blend, Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.table import table_of
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.tiles import in_chunks
@@ -226,6 +227,13 @@ class Surrogate(Pytree):
             outputs=(),
             sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
         )
+
+    def as_model(self) -> Model:
+        """Give the model of the responses themselves, as users hold it."""
+        names = tuple(output.response for output in self.outputs)
+        model = replace(self.model, labels=self.model.labels._replace(outputs=names))
+        signs = np.asarray(self.logged)[: len(names)]
+        return Model(model, table_of(model, signs, scatter=self.scatter))
 
     def believing(self, X: np.ndarray) -> "Surrogate":
         """As if the predictions at `X` had been simulated (the kriging believer)."""

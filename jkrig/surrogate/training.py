@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Logarithm
 from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
@@ -94,7 +93,7 @@ class Trainer:
         known = noise if noisy_guesses and noise.any() else None
         rows, _ = read_data(space.model_inputs(good.points), y, known, gradients)
         pairs = zip(self.outputs, logged, strict=True)
-        names = tuple(Logarithm(f"ln({o.response})") if log else o.response for o, log in pairs)
+        names = tuple(f"ln({o.response})" if log else o.response for o, log in pairs)
         model = fit_data(
             rows if self.problem.noise else merge_repeats(rows, noisy=True),
             kernel=kernel,

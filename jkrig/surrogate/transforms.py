@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jkrig.kriging.fitting.logs import FAR_BELOW, OFFSET
 from jkrig.problem.expectations import Statistic
 from jkrig.problem.probabilities import components_of, limit_state
 from jkrig.problem.space import InputSpace
@@ -11,9 +12,6 @@ from jkrig.problem.task import Task
 _HEAVY_TAIL = 16
 # An input that comes nearer to zero than this share of its median may be stretched too far.
 _NEAR_ZERO = 0.01
-# A damping or a thickness that starts at zero acts on top of one that is there anyway. Its
-# logarithm is therefore of it and about this share of its range.
-_OFFSET = 0.1
 # The least range of logarithms that counts as the bulk of a fragility's response.
 _LEAST_BULK = 0.25
 
@@ -45,12 +43,11 @@ def input_warp(
     positive[space.columns] &= np.array(space.labels.levels or 0) == 0
     positive[:designs] |= space.lattice.logarithmic
     origin = np.where(positive | ~heavy, 0.0, median)
-    # Far above its width, asinh is a logarithm.
-    width = np.where(positive, 1e-3 * far_low, np.where(heavy, high - low, 0.0))
+    width = np.where(positive, FAR_BELOW * far_low, np.where(heavy, high - low, 0.0))
     if logarithmic and not near_zero:
         from_zero = np.arange(len(width)) < designs
         from_zero &= (far_low == 0) & ~np.pad(space.lattice.labelled, (0, len(space.uncertain)))
-        width = np.where(from_zero, _OFFSET * far_high, width)
+        width = np.where(from_zero, OFFSET * far_high, width)
     return np.stack([origin, width])[:, space.columns]
 
 

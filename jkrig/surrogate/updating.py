@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.kriging.fitting.logs import Trial, best_logs
 from jkrig.kriging.fitting.scatter import heteroscedastic
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import calibrated, fair_score, loo_errors, loo_score
+from jkrig.kriging.validation import calibrated, fair_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
@@ -28,13 +29,6 @@ from jkrig.surrogate.training import (
 )
 from jkrig.surrogate.transforms import input_warp, input_warps, reaching_zero
 
-# The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
-_WORTH_A_LOGARITHM = 3.0
-# Errors below this share of a response's deviation are no reason to risk one in the tails.
-_EXACT = 1e-4
-# Stretching inputs near zero must gain this more, as trials on a rough response do by chance. It is
-# not tried where a model is already within this share of a deviation.
-_WORTH_STRETCHING, _CLOSE = 10.0, 0.01
 # Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
 # Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
 _GROWTH = 1.25
@@ -151,40 +145,10 @@ class Fitter:
         self, fit: Callable[..., Surrogate], may_log: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inputs' warp and the responses to take logarithms of, by quick trial fits."""
-        logs = [0 * may_log, 1 * may_log] if may_log.any() else [0 * may_log]
-        if len(self.warps) * len(logs) == 1:
-            return self.warps[0], logs[0]
         kernel = "blend" if self.kernel == "auto" else self.kernel
-        harmless, error, found = input_warp(self.space, logarithmic=True), np.inf, []
-        for place, warp in enumerate(self.warps):
-            stretches = place and not np.array_equal(warp, harmless)
-            if stretches and error < _CLOSE:
-                break
-            trials = [
-                fit(warp=warp, logged=own, kernel=kernel, search=_TRIAL_SEARCH) for own in logs
-            ]
-            scores = np.array([_score(trial, may_log) for trial in trials])
-            price = _WORTH_A_LOGARITHM * place + _WORTH_STRETCHING * stretches
-            found.append((scores.max(axis=0).sum() - price, warp, may_log * scores.argmax(axis=0)))
-            error = min(error, np.min([_error(trial.model) for trial in trials], axis=0).max())
-        return max(found, key=lambda own: own[0])[1:]
 
+        def trial(warp: np.ndarray, logged: np.ndarray) -> Trial:
+            found = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
+            return Trial(found.model, np.asarray(found.logged))
 
-def _score(trial: Surrogate, may_log: np.ndarray) -> np.ndarray:
-    price = _log_jacobian(trial.model.y) + _WORTH_A_LOGARITHM
-    return loo_score(trial.model, _EXACT) - trial.logged * may_log * price
-
-
-def _error(model: Kriging) -> np.ndarray:
-    """The typical leave-one-out error of each output, over its deviation."""
-    return np.median(np.abs(loo_errors(model)[0]), axis=0) / np.asarray(model.scaling.y_scale)
-
-
-def _log_jacobian(logs: np.ndarray) -> np.ndarray:
-    """It puts densities of a response and of its logarithm on one scale.
-
-    Values that count as zero earn no more, or those near a minimum of zero would decide alone.
-    """
-    top = logs.max(axis=0)
-    least = top + np.log(_EXACT * np.exp(logs - top).std(axis=0) + 1e-300)
-    return np.maximum(logs, least).sum(axis=0)
+        return best_logs(trial, self.warps, input_warp(self.space, logarithmic=True), may_log)

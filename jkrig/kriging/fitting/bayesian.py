@@ -5,9 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.fitting.refit import search_state
+from jkrig.kriging.fitting.hyperspace import Prior
+from jkrig.kriging.fitting.refit import decoded, search_state
 from jkrig.kriging.fitting.solvers import Exact, cost
 from jkrig.kriging.model import Model
+from jkrig.kriging.predictor import table_in
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Sites, Targets
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
@@ -51,20 +53,20 @@ def bayesian(
     if isinstance(model, ReducedModel):
         latent = bayesian(latent_of(model), draws=draws, warmup=warmup, seed=seed)
         return with_latent(model, latent, reduced_of(model).y)
-    prior, starts = search_state(model)
+    priors, starts = search_state(model)
     own = member_of(model).exact()
     data = own.data.unpadded()  # NUTS evaluates thousands of times, and padding would cost.
     sites = Sites.of(data, own.scaling)
     targets = jax.device_put(Targets.grouped(data, own.scaling, len(starts)))
 
-    def group_cost(vector: Array, group: Targets) -> Array:
+    def group_cost(vector: Array, prior: Prior, group: Targets) -> Array:
         return cost(vector, (prior, Exact(sites, own.trend, group, restricted=True)))
 
     def potential(vectors: Array) -> Array:
-        return over_groups(group_cost, vectors, targets).sum()
+        return over_groups(group_cost, vectors, priors, targets).sum()
 
     sampler = NUTS(potential_fn=potential, max_tree_depth=6)
     chain = MCMC(sampler, num_warmup=warmup, num_samples=4 * draws, thinning=4, progress_bar=False)
     chain.run(jax.random.key(seed), init_params=jnp.asarray(starts))
-    hypers = jax.vmap(jax.vmap(prior.decode))(chain.get_samples())
-    return Ensemble(call_in_float64(mixture, own, hypers))
+    hypers = jax.vmap(decoded, (0, None))(chain.get_samples(), priors)
+    return Ensemble(call_in_float64(mixture, own, hypers), table_in(model))

@@ -1,19 +1,30 @@
-"""The data of cheaper simulators: checked, and modelled each on its own."""
+"""The data of cheaper simulators: checked, and joined to the full one's in the way that helps most."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
+from jkrig.kriging.composed import ChainedModel, with_predictions
 from jkrig.kriging.data import Data, Scaling, merge_repeats, read_data
-from jkrig.kriging.fitting.fidelities import fused, levels_used
-from jkrig.kriging.fitting.noise import looks_noisy, prefers_noise
+from jkrig.kriging.fitting.calibration import honest
+from jkrig.kriging.fitting.fidelities import ENOUGH, fused, levels_used
 from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.fitting.smoothing import looks_noisy, prefers_noise
+from jkrig.kriging.fitting.table_fit import Request, fit_table
+from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.validation import loo_score
 from jkrig.numerics.types import Tabular
+
+# The gain in leave-one-out log density that a further input must bring: odds of 20 to 1, and the
+# unit by which its length flatters it.
+_WORTH_A_CHAIN = 4.0
+_MOST_INPUTS = 8  # With more outputs, a cheaper level would add too many inputs for the few rows.
 
 # `fit_data`, with all chosen that its caller does not give
 Fitting = Callable[..., Kriging]
@@ -53,21 +64,69 @@ def cheap_model(fit: Fitting, search: Search, warm: Kriging | None = None) -> Kr
     return second if prefers_noise(first, second) else first
 
 
-def with_cheaper(model: Kriging, levels: list[Data], fit: Fitting, search: Search) -> Kriging:
-    """Those with more rows count as the cheaper."""
+def with_cheaper(full: Data, levels: list[Data], request: Request) -> Model:
+    """Model the full simulator with the help of the levels. Those with more rows are the cheaper."""
     order = sorted(enumerate(levels, start=1), key=lambda pair: -len(pair[1].X))
-    alone = {}
-    for level, data in order:
-        repeats = len(np.unique(data.X, axis=0)) < len(data.X)
-        alone[level] = cheap_model(partial(fit, data), replace(search, estimate_noise=repeats))
-    alone[0] = model
-
-    def rest(level: int, data: Data, scaling: Scaling, warm: Kriging | None) -> Kriging:
-        own = replace(search, estimate_noise=is_noisy(alone[level]))
-        return fit(data, search=own, scaling=scaling, warm_start=warm)
-
-    model = fused(alone, len(alone), rest, {})[0] or model
-    for level in np.setdiff1d(list(alone), [0, *levels_used(model)]):
+    # Levels add up only on one scale, and a coarse solver often scatters without anyone saying so.
+    plain = request.choices._replace(inputs=False, outputs=False, varying=False)
+    search = replace(request.search, restricted=True, estimate_noise=False)
+    cheap = replace(request, choices=plain._replace(noise=True), search=search, calibrate=True)
+    alone: dict[int, Model] = {}
+    helped: dict[int, _Helped] = {}
+    for level, data in [*order, (0, full)]:
+        own = cheap if level else replace(request, choices=plain)
+        alone[level] = fit_table(data, own)
+        helped[level] = _best_help(level, data, alone, helped, own, len(levels) + 1)
+    model, used = helped[0]
+    for level in sorted(set(alone) - {0, *used}):
         note = f"cheaper[{level - 1}] is left out: it does not help to predict the rows of `y`"
-        warnings.warn(note + ", which are too few to tell" * (len(model.X) < 6), stacklevel=5)
-    return model
+        warnings.warn(note + ", which are too few to tell" * (len(model.X) < 6), stacklevel=6)
+    return model if used else fit_table(full, request)
+
+
+class _Helped(NamedTuple):
+    model: Model
+    used: frozenset[int]  # The cheaper levels that it has learnt from
+
+
+def _best_help(
+    level: int,
+    data: Data,
+    alone: dict[int, Model],
+    cheaper: dict[int, _Helped],
+    request: Request,
+    count: int,
+) -> _Helped:
+    """Give one level's model: alone, as a sum of the `cheaper` ones, or as a function of one."""
+    rng, best = np.random.default_rng(request.seed), _Helped(alone[level], frozenset())
+    # The level that is predicted must be number 0.
+    numbered = {own * (own != level): inner(model) for own, model in alone.items()}
+    search = replace(request.search, restricted=True)
+
+    def rest(level: int, rows: Data, scaling: Scaling, warm: Kriging | None) -> Kriging:
+        own = replace(search, estimate_noise=is_noisy(numbered[level]))
+        return request.fit_data(rows, rng, search=own, scaling=scaling, warm_start=warm)
+
+    def calibrate(model: Kriging) -> Kriging:
+        return honest(replace(model, inflation=np.ones(data.y.shape[1])), search, rng)
+
+    if cheaper and (summed := fused(numbered, count, rest, {}, calibrate=calibrate)[0]):
+        best = _Helped(Model(summed), frozenset(levels_used(summed).tolist()))
+    if data.direction is not None or data.y.shape[1] > _MOST_INPUTS:
+        return best
+    labels, extra = request.labels, (None,) * data.y.shape[1]
+    wider = Labels(None, labels.outputs, labels.categories and labels.categories + extra)
+    choices = request.choices._replace(noise=False)
+    search = replace(search, estimate_noise=is_noisy(numbered[0]))
+    kernel = request.kernel if isinstance(request.kernel, str) else "auto"
+    asked = replace(request, kernel=kernel, labels=wider, choices=choices, search=search)
+    bar = _score(best.model) + _WORTH_A_CHAIN
+    for other, (below, used) in cheaper.items():
+        above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
+        if (score := _score(above)) > bar:
+            best, bar = _Helped(ChainedModel.of(above, below, labels), used | {other}), score
+    return best
+
+
+def _score(model: Model) -> float:
+    return np.mean(loo_score(inner(model), ENOUGH))

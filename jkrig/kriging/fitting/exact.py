@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import compress
 
+import jax
 import numpy as np
 
 from jkrig.kriging import kernels
@@ -24,7 +25,13 @@ from jkrig.kriging.fitting.metric import (
     oblique_start,
     with_directions,
 )
-from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, find_hyper, usual_length
+from jkrig.kriging.fitting.search import (
+    USUAL_NUGGET,
+    Search,
+    find_hyper,
+    usual_kernel,
+    usual_length,
+)
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
@@ -42,7 +49,7 @@ from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Rng
 
 _BLENDS = "auto", "blend", "learned_metric"
-_LARGE = 600  # Rows from which a fit to a third of them is the better start
+LARGE = 600  # Rows from which a fit to a third of them is the better start
 
 
 def fit_data(
@@ -59,8 +66,13 @@ def fit_data(
     labels: Labels = NO_LABELS,
     capacity: int = 0,
     scaling: Scaling | None = None,
+    auto_trend: str | None = None,
 ) -> Kriging:
-    """`fit` for checked data. It needs float64 on. A subset is given the whole's `scaling`."""
+    """Fit one form of model to checked data. It needs float64 on.
+
+    A subset is given the whole's `scaling`. `auto_trend` is what the trend "auto" stands for, with
+    room for a linear one so that both share their compiled code.
+    """
     rows, outputs = data.y.shape
     groups = 1 if shared else outputs
     if groups < outputs and data.noise is not None:
@@ -69,13 +81,13 @@ def fit_data(
         raise ValueError("trend='dynamic' selects terms for one output, or with shared=True")
     require_memory(rows, groups)
     scaling = scaling or Scaling.of(data, warp, labels.levels)
-    if rows > _LARGE and warm_start is None and data.direction is None and trend != "dynamic":
+    if rows > LARGE and warm_start is None and data.direction is None and trend != "dynamic":
         # A third of the rows finds nearly the same hyperparameters at a tenth of the cost.
         part = data.rows(rng.permutation(rows)[: rows // 3])
         same: dict = {"kernel": kernel, "trend": trend, "shared": shared, "labels": labels}
         warm_start = fit_data(part, search=search, rng=rng, scaling=scaling, **same)
         capacity = max(capacity, capacity_for(rows))
-    terms = _first_trend(trend, data, scaling)
+    terms = _first_trend(trend, data, scaling, auto_trend)
     previous = warm_start.shape[0] if warm_start else 0
     if not is_traced(data):  # Under a transformation the shapes are fixed anyway.
         data = data.padded(capacity_for(rows, max(previous, capacity)))
@@ -107,6 +119,21 @@ def fit_data(
     return model
 
 
+def searched_again(model: Kriging, data: Data, search: Search, rng: Rng) -> Hyper:
+    """Find the hyperparameters for other `data` of the model's shape, starting from its own."""
+    hyper, scaling = from_device((model.hyper, model.scaling))
+    has_room = type(hyper.kernel) is Blend and _suits_metric(len(data.X), scaling)
+    room, is_noisy = all_directions(scaling) * has_room, hyper.nugget > 0
+    once = replace(search, starts=1, polish=None, estimate_noise=bool(is_noisy.any()))
+    start = replace(hyper, nugget=np.where(is_noisy, hyper.nugget, USUAL_NUGGET))
+    parts = usual_kernel(entry(hyper.kernel, 0)), data, scaling, model.trend, len(is_noisy)
+    found = find_hyper(*parts, once, rng, start, room)
+    if is_noisy.all() or not is_noisy.any():
+        return found
+    exact = find_hyper(*parts, replace(once, estimate_noise=False), rng, start, room)
+    return jax.tree.map(lambda one, other: np.where(is_noisy, one.T, other.T).T, found, exact)
+
+
 def _suits_metric(rows: int, scaling: Scaling) -> bool:
     return scaling.warp.shape[1] > 2 and rows >= 6 * len(scaling.scale)
 
@@ -116,11 +143,11 @@ def usual_trend(values: float, inputs: int) -> str:
     return "linear" if values >= 4 * (inputs + 1) else "constant"
 
 
-def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling) -> Trend:
+def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling, auto: str | None) -> Trend:
     rows, inputs = data.X.shape
-    chosen = trend
-    if trend in ("auto", "dynamic"):
-        chosen = usual_trend(float(data.is_value.sum()), inputs) if trend == "auto" else "constant"
+    chosen = "constant" if trend == "dynamic" else trend
+    if trend == "auto":
+        chosen = auto or usual_trend(float(data.is_value.sum()), inputs)
     # A term for each label would make the model certain of those that it has seen once, or never.
     numeric = scaling.numeric
     every = named_terms(chosen, inputs)

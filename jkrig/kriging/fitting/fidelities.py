@@ -19,19 +19,17 @@ from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.fitting.regression import weights_of
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.memory import require_memory
-from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.validation import calibrated, loo_errors, loo_score
-from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.pytree import entry
-from jkrig.numerics.tiles import in_chunks
 
 # The gain in leave-one-out log density that cheaper levels must bring: odds of 20 to 1.
 _WORTH_LEVELS = 3.0
 # Errors below this share of a deviation earn no more, or a search's cluster of rows would decide.
-_ENOUGH = 1e-3
+ENOUGH = 1e-3
 _NEGLIGIBLE = 1e-12  # Of a variance: the cheaper levels are then as good as known.
 
 # From a level's number, its rows, their scaling and a warm start, to its model
@@ -45,15 +43,13 @@ class _Stage(NamedTuple):
     weights: np.ndarray  # (outputs, earlier stages)
 
 
-_moments = host_jit(Kriging.moments)
-
-
 def fused(
     alone: Mapping[int, Kriging],
     count: int,
     fit: Fit,
     warm: Rests,
     capacity: Callable[[int], int] = capacity_for,
+    calibrate: Callable[[Kriging], Kriging] = calibrated,
 ) -> tuple[Kriging | None, Rests]:
     """The model, unless no level helps; and the next fit's `warm`.
 
@@ -63,14 +59,14 @@ def fused(
     frame = jax.device_get(max(alone.values(), key=lambda model: len(model.X)).scaling)
     stages: list[_Stage] = []
     for level, model in alone.items():
-        stages.append(_stage(level, model, stages, frame, fit, warm.get(level)))
+        stages.append(_stage(level, model, stages, frame, fit, warm.get(level), calibrate))
     rests = {stage.level: stage.rest for stage in stages if stage.weights.any()}
     return _joined(stages, alone, count, frame, capacity) if 0 in rests else None, rests
 
 
 def _predictions(stages: Sequence[_Stage], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(rows, outputs, stages) means and variances."""
-    own = [in_chunks(lambda x, s=s: _moments(s.rest, x), X, size=64) for s in stages]
+    own = [moments_on_host(stage.rest, X) for stage in stages]
     means, variances = np.stack(own, axis=-1)
     shares = _shares(stages)
     return np.einsum("nop,osp->nos", means, shares), np.einsum("nop,osp->nos", variances, shares**2)
@@ -91,10 +87,11 @@ def _stage(
     frame: Scaling,
     fit: Fit,
     warm: Kriging | None,
+    calibrate: Callable[[Kriging], Kriging],
 ) -> _Stage:
     data = jax.device_get(alone.data).rows(alone.value_rows())
     data, weights = replace(data, direction=None), np.zeros((data.y.shape[1], len(earlier)))
-    plain = _Stage(level, calibrated(replace(alone, labels=NO_LABELS)), weights)
+    plain = _Stage(level, calibrate(replace(alone, labels=NO_LABELS)), weights)
     if not earlier:
         return plain
     means, variances = _predictions(earlier, np.asarray(data.X))
@@ -126,10 +123,10 @@ def _stage(
         warm = rest(weights, warm)
     assert warm
     shrunk = np.asarray(warm.scaling.y_scale) / np.asarray(alone.scaling.y_scale)
-    helped = loo_score(warm, _ENOUGH / shrunk) > loo_score(alone, _ENOUGH) + _WORTH_LEVELS
+    helped = loo_score(warm, ENOUGH / shrunk) > loo_score(alone, ENOUGH) + _WORTH_LEVELS
     if not (kept := weights * helped[:, None]).any():
         return plain
-    return _Stage(level, calibrated(warm if (kept == weights).all() else rest(kept, warm)), kept)
+    return _Stage(level, calibrate(warm if (kept == weights).all() else rest(kept, warm)), kept)
 
 
 def _joined(

@@ -137,14 +137,14 @@ class Prior(Pytree):
     def decode(self, vector: Floats, xp: Namespace = jnp) -> Hyper:
         return self.space.hyper(self.natural(vector, xp))
 
-    def _outside(self, vector: Array) -> Array:
-        return self.space.select("lengths") * (vector - jnp.clip(vector, *np.log(_LENGTH_RANGE)))
+    def _outside(self, vector: Floats, xp: Namespace = jnp) -> Array:
+        return self.space.select("lengths") * (vector - xp.clip(vector, *np.log(_LENGTH_RANGE)))
 
-    def penalty(self, vector: Array) -> Array:
+    def penalty(self, vector: Floats, xp: Namespace = jnp) -> Array:
         squares = ((vector - self.centre) / self.width) ** 2
         # Directions get a Cauchy prior: most entries stay near zero, and a few may grow large.
-        terms = jnp.where(self.space.select("directions"), jnp.log1p(squares), 0.5 * squares)
-        return jnp.sum(terms + _STEEPNESS * self._outside(vector) ** 2)
+        terms = xp.where(self.space.select("directions"), xp.log1p(squares), 0.5 * squares)
+        return xp.sum(terms + _STEEPNESS * self._outside(vector, xp) ** 2)
 
     def curvature(self, vector: Array) -> Array:
         """Give the penalty's, which is diagonal.

@@ -16,13 +16,12 @@ from jkrig.kriging.data import Scaling
 from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.fitting.hyperspace import latent_entries
 from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
-from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.validation import loo_score
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import with_fields
-from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 
 _OBLIQUE = 3
@@ -76,16 +75,13 @@ def oblique_start(model: Kriging) -> Hyper:
     )
 
 
-_moments = host_jit(Kriging.moments)
-
-
 def _label_distances(model: Kriging, column: int) -> np.ndarray:
     """(groups, labels, labels): squared gaps between predictions, where both of them are sure."""
     count, groups = model.scaling.levels[column], len(model.hyper.nugget)
     rows = model.X[np.linspace(0, len(model.X) - 1, _PROFILE).astype(int)]
     X = np.tile(rows, (count, 1))
     X[:, column] = np.repeat(np.arange(count), _PROFILE)
-    mean, variance = in_chunks(lambda part: _moments(model, part), X, size=_PROFILE)
+    mean, variance = moments_on_host(model, X)
     unit = np.asarray(model.output_variance)
     mean, variance = (
         np.moveaxis(part.reshape(count, _PROFILE, groups, -1), 2, 0).reshape(groups, count, 1, -1)
@@ -114,15 +110,21 @@ def latent_start(model: Kriging) -> Hyper:
 def better_outputs(model: Kriging, learned: Kriging) -> Kriging:
     """The learned metric for the groups where it validates better, and `model` for the rest."""
     count, latent = direction_count(learned.hyper.kernel), latent_entries(model.scaling.levels)
-    plain = replace(model.hyper, kernel=with_directions(model.hyper.kernel, count))
-    gain = (loo_score(learned) - loo_score(model)).reshape(len(plain.nugget), -1).sum(axis=1)
+    gain = (loo_score(learned) - loo_score(model)).reshape(len(model.hyper.nugget), -1).sum(axis=1)
     # Leave-one-out flatters fitted hyperparameters, by about one unit for each.
     oblique = (count - len(latent)) * len(model.scaling.scale)
-    better = gain > (oblique or _LATENT_FREEDOM * latent.sum())
-    if not is_traced(better) and (better.all() or not better.any()):
-        return learned if better.all() else model
+    return by_group(gain > (oblique or _LATENT_FREEDOM * latent.sum()), learned, model)
+
+
+def by_group(is_first: Floats, first: Kriging, second: Kriging) -> Kriging:
+    """Give each group the hyperparameters of one of two models of the same rows and trend."""
+    if not is_traced(is_first) and (is_first.all() or not is_first.any()):
+        return first if is_first.all() else second
+    hypers = [first.hyper, second.hyper]
+    if count := max(direction_count(own.kernel) for own in hypers):
+        hypers = [replace(own, kernel=with_directions(own.kernel, count)) for own in hypers]
 
     def choose(new: Floats, old: Floats) -> Floats:
-        return namespace_of(better).where(better.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+        return namespace_of(is_first).where(is_first.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
-    return learned.factorised(hyper=jax.tree.map(choose, learned.hyper, plain))
+    return first.factorised(hyper=jax.tree.map(choose, *hypers))

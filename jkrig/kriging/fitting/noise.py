@@ -1,168 +1,84 @@
-"""Whether data look noisy to a model that was made to pass through them."""
+"""Whether data are noisy, by the evidence of a model with noise against that of one without."""
 
-import warnings
-from functools import partial
-from itertools import compress, product
+from collections.abc import Callable
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jkrig.kriging import system
-from jkrig.kriging.data import capacity_for
-from jkrig.kriging.factors import Factors, leave_values_out
-from jkrig.kriging.kernels import Matern52
-from jkrig.kriging.likelihood import volume_and_squares
+from jkrig.kriging.data import Data
+from jkrig.kriging.fitting.metric import by_group
+from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.system import Hyper, Sites, Targets
-from jkrig.kriging.validation import loo_densities, loo_errors
-from jkrig.numerics.buffers import filled_by
-from jkrig.numerics.compiling import Effort, host_jit
-from jkrig.numerics.linalg import plain_cholesky
-from jkrig.numerics.tiles import pad_rows
+from jkrig.kriging.validation import loo_densities, loo_errors, tuned
+from jkrig.kriging.vecchia.posterior import Vecchia
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
+from jkrig.numerics.pytree import entry
+from jkrig.numerics.types import Floats
 
-# The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
-_WORTH_NOISE = 3.0
-# Shares of the leave-one-out variance. An estimate on exact data leaves a third of the second.
-_MARKED, _TRACE = 0.25, 0.03
-# A smoother with one length may leave this many times the error of a model that tuned them all.
-_AS_GOOD = 1.2
-_LEAST_ROWS = 10
-_ROWS = 256  # The smoother's, so that it costs a few hundredths of a second
-_LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])  # In deviations, over the root of the inputs' number
-_NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
-# Two rows clash if their slope is this many times that of most neighbours.
-_STEEP = 20.0
-# They must also be this much closer than most, or the response may just be steep there.
-_CLOSE = 0.05
-_EXACT_SEARCH = 6000  # Rows
-# Growing data are smoothed again at each such factor, since that costs as much as a warm fit.
-_GROWTH = 1.25
+# The log evidence that noise must gain. With few rows noise and roughness look alike, and it is
+# simulators, which are exact, that give few.
+_WORTH_NOISE = 2.0
+# A kernel never quite suits an exact response, and so noise gains a little with every row.
+_WORTH_FOR_EACH_ROW = 0.06
+SURE = 20.0  # With so much more than it needs, further rows need not be asked.
+_HINT = 2.0  # Standard deviations of the score test
 
 
-def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
-    """Whether noise predicts some output better, or as well and is a fair part of its error."""
-    gain, share = _evidence(exact, noisy)
-    # The exact model's lengths are freer, and each flatters its score by about a unit.
-    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], _WORTH_NOISE)))
+def with_noise_found(
+    fit: Callable[[bool], Kriging], data: Data, search: Search, only_if_hinted: bool = False
+) -> tuple[Kriging, Floats]:
+    """Give each group of outputs noise where the evidence is for it, and also give by how much.
 
-
-def may_be_noisy(exact: Kriging, noisy: Kriging) -> bool:
-    """Whether noise predicts some output better, or is more than a trace of its error."""
-    gain, share = _evidence(exact, noisy)
-    return bool(np.any((share > _TRACE) | (gain > _WORTH_NOISE)))
-
-
-def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
-    """By output: what noise gains in leave-one-out score, and its share of that variance."""
-    gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
-    noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
-    return gain, noise / np.median(loo_errors(noisy)[1], axis=0)
-
-
-def looks_noisy(model: Kriging) -> np.ndarray:
-    """By output."""
-    if len(model.X) < _LEAST_ROWS:
-        return np.zeros(model.y.shape[1], bool)
-    return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
-
-
-def warn_if_noisy(model: Kriging, given: np.ndarray, earlier: Kriging | None = None) -> None:
-    """`given` are the inputs as the user passed them, by whose places rows are named.
-
-    `earlier` is a warm start, whose own fit may have judged most of these rows.
+    `fit` takes whether to estimate noise.
     """
-    X, Y = model.X, model.y
-    if len(X) < _LEAST_ROWS:
-        return
-    Z = jax.device_get(model.scaling).inputs(X, np)
-    names = [*map(repr, model.labels.outputs or ())] or [f"output {i}" for i in range(Y.shape[1])]
-    remedy = 'pass noise="auto" to `fit`'
-    for name, pair in zip(names, _clashes(Z, Y), strict=True):
-        if pair:
-            first, second = sorted(int(np.argmax((given == X[row]).all(axis=1))) for row in pair)
-            warnings.warn(
-                f"rows {first} and {second} (counting from 0) nearly coincide but differ in "
-                f"{name}, and a model through both swings wildly; correct one, or {remedy}",
-                stacklevel=4,
-            )
-            return
-    if earlier and _adds_little(model, earlier):
-        return
-    if noisy := list(compress(names, _smoother_wins(model, Z))):
-        warnings.warn(
-            f"the data look noisy ({', '.join(noisy[:5])}), but this model passes through every "
-            f"row; for measurements, {remedy}. Exact data that look so need more rows",
-            stacklevel=4,
-        )
+    clashes = np.zeros(data.y.shape[1], bool) if is_traced(data) else _clashes(data)
+    if clashes.all():
+        return fit(True), np.full(1, np.inf)
+    exact = fit(False)
+    if only_if_hinted and not clashes.any() and not _hints_at_noise(exact):
+        return exact, np.zeros(1)
+    noisy = fit(True)
+    rows = len(data.X) if is_traced(exact) else len(exact.judged_rows())
+    gains = _log_evidence(noisy, replace(search, estimate_noise=True))
+    gains -= _log_evidence(exact, replace(search, estimate_noise=False))
+    gains -= tuned(noisy) - tuned(exact)  # A learned metric can absorb noise as well.
+    gains -= max(_WORTH_NOISE, _WORTH_FOR_EACH_ROW * rows)
+    gains += np.where(clashes.reshape(len(gains), -1).any(axis=1), np.inf, 0.0)
+    # An exact search that has failed under a trace gives NaN.
+    return by_group(~(gains <= 0), noisy, exact), gains
 
 
-def _adds_little(model: Kriging, earlier: Kriging) -> bool:
-    """Whether `earlier` passes through the first rows, and the others end no stage of growth."""
-    old, new = earlier.y, model.y
-    exact = earlier.data.noise is None and not np.asarray(earlier.hyper.nugget).any()
-    stages = np.log([len(old), len(new)]) // np.log(_GROWTH)
-    grown = _LEAST_ROWS <= len(old) < len(new) and np.array_equal(old, new[: len(old)])
-    return exact and grown and stages[0] == stages[1]
+def _clashes(data: Data) -> np.ndarray:
+    """Tell for each output whether two rows at one point differ in it."""
+    values = data.rows(data.is_value > 0)
+    _, firsts, points = np.unique(values.X, axis=0, return_index=True, return_inverse=True)
+    gaps = np.abs(values.y - values.y[firsts[points.ravel()]]).max(axis=0)
+    return gaps > 1e-12 * np.ptp(values.y, axis=0)
 
 
-def _clashes(Z: np.ndarray, Y: np.ndarray) -> list[tuple[int, int] | None]:
-    """By output, the close pair of rows whose slope is least like the others'."""
-    from scipy.spatial import KDTree
-
-    # In many inputs an exact search compares nearly all pairs, and a clash needs none so fine.
-    slack = 0 if len(Z) < _EXACT_SEARCH else 1 / _CLOSE / 2
-    distances, neighbours = (part[:, 1] for part in KDTree(Z).query(Z, 2, eps=slack))
-    distances = distances.clip(1e-300)
-    slopes = np.abs(Y - Y[neighbours]) / distances[:, None]
-    close = distances < _CLOSE * np.quantile(distances, 0.75)
-    usual = np.quantile(slopes[~close], 0.9, axis=0)
-    rows = np.argmax(slopes * close[:, None], axis=0)
-    return [
-        (row, neighbours[row])
-        if close[row] and slopes[row, column] > _STEEP * usual[column] > 0
-        else None
-        for column, row in enumerate(rows)
-    ]
+def _hints_at_noise(exact: Kriging) -> bool:
+    """Do Rao's score test for a nugget: the rows that the model is surest of would err most."""
+    errors, variances = loo_errors(exact)
+    weights, squares = variances.min(axis=0) / variances, errors**2 / variances
+    excess = squares / (squares.mean(axis=0) + 1e-300) - 1
+    return bool(np.any(np.sum(weights * excess, 0) > _HINT * np.sqrt(2 * np.sum(weights**2, 0))))
 
 
-def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
-    """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
-    Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
-    # Rows that lie together keep the table's own spacing.
-    rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
-    errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
-    own, spare = np.mean(errors**2, axis=0), (0, capacity_for(len(rows)) - len(rows))
-    mask = np.pad(np.ones(len(rows)), spare)
-    Z, Y = (np.pad(part[rows], (spare, (0, 0))) for part in (Z / np.sqrt(Z.shape[1]), Y))
-    grid = np.array(list(product(_LENGTHS, _NUGGETS)))
-    sites = Sites(jax.device_put(Z), mask, mask, None)
-    fits = np.asarray(_smoothers(sites, Y, grid, len(grid), False)[0])
-    best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
-    chosen, places = np.unique(best, return_inverse=True)
-    misses = _smoothers(sites, Y, pad_rows(grid[chosen], len(grid)), len(chosen), True)[1]
-    better = np.asarray(misses)[places, np.arange(len(best))] < _AS_GOOD**2 * own
-    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)
+def _log_evidence(model: Kriging, search: Search) -> Floats:
+    """Give what each group's search has maximised, up to a constant, from the model's factors.
 
-
-@partial(host_jit, effort=Effort.MEDIUM)
-def _smoothers(sites: Sites, Y: Array, grid: Array, count: Array, validate: Array) -> tuple:
-    """Try the first `count` pairs of a length and a nugget."""
-    return filled_by(lambda i: _smoother(sites, Y, grid[i], validate), count, len(grid))
-
-
-def _smoother(sites: Sites, Y: Array, pair: Array, validate: Array) -> tuple:
-    """Give each output's log likelihood, and if asked its mean squared leave-one-out error."""
-    hyper, rows = Hyper(Matern52(pair[0]), pair[1], None), sites.mask.sum()
-    # The plane is a random one, since the rows may be fewer than its terms.
-    K = system.covariance(hyper, sites, Targets(Y, None)) + sites.Z @ sites.Z.T
-    solution = system.solve(K, sites.mask[:, None], Y, np.ones(1), plain_cholesky)
-    volume, squares = volume_and_squares(solution, restricted=True)
-    fit = -(volume + (rows - 1) * jnp.log(squares + 1e-300)) / 2
-
-    def misses() -> Array:
-        errors, _ = leave_values_out(Factors.of(solution, squares, sites.jitter()))
-        return sites.mask @ errors**2 / rows
-
-    return jnp.nan_to_num(fit, nan=-jnp.inf), jax.lax.cond(validate, misses, lambda: 0 * fit)
+    Vecchia's model has none, and so many rows that leave-one-out densities do not flatter it.
+    """
+    groups = len(model.hyper.nugget)
+    if isinstance(model, Vecchia):
+        return loo_densities(model).sum(axis=0).reshape(groups, -1).sum(axis=1)
+    xp, parts = namespace_of(model), (model.hyper, model.factors, model.data.mask, model.trend.mask)
+    hyper, factors, mask, terms = from_device(parts)
+    triangles = [block[..., -block.shape[-2] :] for block in factors.whitener]
+    triangles += [factors.trend_whitener] * model.restricted
+    volume = -2 * sum(xp.log(xp.abs(own.diagonal(0, 1, 2))).sum(axis=1) for own in triangles)
+    freedom = mask.sum() - model.restricted * terms.sum()
+    each = freedom * xp.log(factors.variance.mean(axis=1)) + volume
+    prior = prior_like(entry(hyper, 0), search, model.scaling.levels)
+    penalties = [prior.penalty(prior.space.encode(entry(hyper, g)), xp) for g in range(groups)]
+    return -factors.variance.shape[1] * each / 2 - xp.stack(penalties)

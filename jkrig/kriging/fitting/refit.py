@@ -1,21 +1,27 @@
 """The hyperparameter search as a differentiable function of the data."""
 
+from dataclasses import replace
 from typing import TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jkrig.common.facade import inner
+from jkrig.kriging.adding import checked_noise
 from jkrig.kriging.data import Data, Scaling, read_data
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.hyperspace import Prior, Space
-from jkrig.kriging.fitting.search import Search, prior_like
+from jkrig.kriging.fitting.search import TABLE_SEARCH, Search, prior_like
 from jkrig.kriging.fitting.solvers import Exact, cost, traced_search
+from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
+from jkrig.kriging.predictor import table_in
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.table import Table, signs_of, to_modelled
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
 from jkrig.numerics.implicit import as_minimum, sharpened
@@ -42,8 +48,8 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
 
     Returns:
         The model at the local optimum of the likelihood. An ensemble's draws all move as that
-        optimum does, and keep their scatter; `bayesian` draws them anew. Components keep their
-        basis.
+        optimum does, and keep their scatter; `bayesian` draws them anew. Logarithms, components and a
+        noise that varies stay as they were.
 
     Example:
         >>> X = np.linspace(0, 3, 8)
@@ -57,13 +63,15 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
     latent, whole = latent_of(model), reduced_of(model) if isinstance(model, ReducedModel) else None
     search_state(latent)
     old = member_of(latent)
-    data, _ = read_data(X, y, noise, labels=(whole or old).labels)
-    if (noise is None) != (old.data.noise is None):
-        raise ValueError("give `noise` exactly if the model has known noise")
+    table = table_in(model)
+    data, _ = read_data(X, y, checked_noise(old, table, noise), labels=(whole or old).labels)
     if (data.X.shape[1], data.y.shape[1]) != (old.shape[1], (whole or old.data).y.shape[1]):
         raise ValueError(
             f"X {data.X.shape} and y {data.y.shape} must have the columns of the model's data"
         )
+    require_memory(len(data.X), len(old.hyper.nugget))
+    if table:
+        return _refitted(model, *_modelled(data, table))
     if not whole:
         return _refitted(model, data)
     scores, entries = call_in_float64(_projected, whole.basis, data.y)
@@ -71,11 +79,30 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
     return cast(Fitted, with_latent(cast(ReducedModel, model), new, entries))
 
 
+def _modelled(data: Data, table: Table) -> tuple[Data, Table]:
+    signs = np.asarray(table.signs)
+    if not is_traced(data.y) and np.any(is_lost := (signs != 0) & (signs_of(data.y) != signs)):
+        raise ValueError(
+            f"output {np.argmax(is_lost)} is modelled by its logarithm, but its new values are not "
+            "all of the old sign; use `fit`"
+        )
+    return call_in_float64(
+        _on_scales, data, Table(table.signs, data.y, table.scatter), signs=tuple(signs)
+    )
+
+
+def _on_scales(data: Data, table: Table, *, signs: tuple[float, ...]) -> tuple[Data, Table]:
+    data = to_modelled(data, np.array(signs))
+    if table.scatter is not None:
+        data = with_fields(data, noise=jnp.exp(table.scatter.moments(jnp.asarray(data.X))[0]))
+    return data, table
+
+
 def _projected(basis: Basis, y: Array) -> tuple[Floats, Array]:
     return basis.coefficients(y), y.astype(float)
 
 
-def _refitted(model: Fitted, data: Data) -> Fitted:
+def _refitted(model: Fitted, data: Data, table: Table | None = None) -> Fitted:
     (prior, starts), old = search_state(model), member_of(model).exact()
 
     def optimum(starts: Floats, rows: Data) -> tuple[Array, Scaling]:
@@ -84,8 +111,8 @@ def _refitted(model: Fitted, data: Data) -> Fitted:
 
     if isinstance(model, Model):
         vectors, scaling = optimum(starts, data)
-        hyper = call_in_float64(_decoded, vectors, prior)
-        return Model(old.factorised(hyper=hyper, data=data, scaling=scaling))
+        hyper = call_in_float64(decoded, vectors, prior)
+        return Model(old.factorised(hyper=hyper, data=data, scaling=scaling), table)
     hypers = jax.tree.map(np.asarray, inner(model).members.hyper)
     draws = np.array(
         [_encoded(prior.space, entry(hypers, draw)) for draw in range(len(hypers.nugget))]
@@ -93,11 +120,12 @@ def _refitted(model: Fitted, data: Data) -> Fitted:
     before, _ = optimum(np.median(draws, axis=0), old.data.unpadded())
     after, scaling = optimum(before, data)
     moved = call_in_float64(_moved, draws, before, after, prior)
-    return Ensemble(call_in_float64(mixture, with_fields(old, data=data, scaling=scaling), moved))
+    members = call_in_float64(mixture, with_fields(old, data=data, scaling=scaling), moved)
+    return Ensemble(members, table)
 
 
 def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
-    """The prior of the search that made `model`, and each group's point in it."""
+    """Give the priors of the searches that made `model`, stacked, and each group's point."""
     if is_traced(model):
         raise TypeError("this starts from a fitted jkrig.Model that no transformation traces")
     own = member_of(model)
@@ -105,21 +133,25 @@ def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
     if own.data.direction is not None:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, own.hyper)
-    settings = Search(estimate_noise=bool(hyper.nugget.all()))
-    prior = prior_like(entry(hyper, 0), settings, own.scaling.levels)
-    return prior, _encoded(prior.space, hyper)
+    priors = [
+        prior_like(entry(hyper, group), replace(TABLE_SEARCH, estimate_noise=is_noisy), own.scaling.levels)
+        for group, is_noisy in enumerate((hyper.nugget > 0).tolist())
+    ]
+    space = priors[np.argmax(hyper.nugget)].space
+    stacked = jax.tree.map(lambda *own: np.stack(own), *(own.within(space)[0] for own in priors))
+    return stacked, _encoded(space, hyper) * stacked.free
 
 
 def _encoded(space: Space, hyper: Hyper) -> np.ndarray:
     return np.array([space.encode(entry(hyper, group)) for group in range(len(hyper.nugget))])
 
 
-def _decoded(vectors: Array, prior: Prior) -> Hyper:
-    return jax.vmap(prior.decode)(vectors)
+def decoded(vectors: Array, priors: Prior) -> Hyper:
+    return jax.vmap(Prior.decode)(priors, vectors)
 
 
 def _moved(draws: Array, before: Array, after: Array, prior: Prior) -> Hyper:
-    return jax.vmap(jax.vmap(prior.decode))(draws + after - before)
+    return jax.vmap(decoded, (0, None))(draws + after - before, prior)
 
 
 def _search(
@@ -127,10 +159,10 @@ def _search(
 ) -> tuple:
     scaling = Scaling.of(data, warp, prior.space.levels)
 
-    def one(start: Array, targets: Targets) -> Array:
+    def one(start: Array, prior: Prior, targets: Targets) -> Array:
         problem = prior, Exact(Sites.of(data, scaling), trend, targets, restricted)
         rough = traced_search(*problem, Plan.of([([start], 1)], Search.steps, _TOLERANCE)).point
         fixed = jax.lax.stop_gradient(problem)
         return as_minimum(cost, sharpened(cost, rough, fixed), problem)
 
-    return over_groups(one, starts, Targets.grouped(data, scaling, len(starts))), scaling
+    return over_groups(one, starts, prior, Targets.grouped(data, scaling, len(starts))), scaling

@@ -34,6 +34,8 @@ _LEAST_NOISE = 1e-12  # Of the response's variance, for a simulator that turns o
 _LEAST_SHARE = 0.02
 # A squared error counts up to this many of its variances, which one normal in a million exceeds.
 _WILD = 24.0
+_WORTH_VARYING = 3.0  # In log evidence: odds of 20 to 1
+_NO_NOISE = -1e3  # A logarithm whose exponential is zero
 
 
 class _Fit(NamedTuple):
@@ -47,12 +49,31 @@ class _Fit(NamedTuple):
     variance: float
 
 
+def noise_varies(model: Kriging) -> bool:
+    """Tell whether the evidence for some output's constant noise is clearly beaten."""
+    hyper, scaling = jax.device_get((model.hyper, model.scaling))
+    if not hyper.nugget.any():
+        return False
+    features, (errors, variances) = _features_of(model), loo_errors(model)
+    own = (variances - hyper.nugget * np.asarray(model.output_variance)).clip(0)
+    pairs = zip(
+        *((part / scaling.y_scale**2).T[hyper.nugget > 0] for part in (errors**2, own)), strict=True
+    )
+    none = np.empty((len(errors), 0))
+    return any(
+        _best(features, *pair).evidence > _scored(none, *pair).evidence + _WORTH_VARYING
+        for pair in pairs
+    )
+
+
 def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, Kriging]:
-    """From a model with constant noise: one with varying noise, and that of its log variance."""
+    """From a model with constant noise: one with varying noise, and that of its log variance.
+
+    An output without noise stays so.
+    """
     hyper, scaling, data = jax.device_get((model.hyper, model.scaling, model.data))
     variance = np.asarray(model.factors.variance)[:, 0]
-    rows, Z = len(model.X), scaling.inputs(model.X, np)
-    features = {share: _features(Z / (share * usual_length(model.shape[1]))) for share in _LENGTHS}
+    rows, features, is_noisy = len(model.X), _features_of(model), hyper.nugget > 0
 
     def padded(columns: list[np.ndarray]) -> np.ndarray:
         return np.pad(np.column_stack(columns), ((0, len(data.X) - rows), (0, 0)), "edge")
@@ -64,7 +85,7 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
             _best(features, *pair)
             for pair in zip(squares.T, (own / scaling.y_scale**2).T, strict=True)
         ]
-        return fits, np.exp(padded([fit.logs for fit in fits])) * scaling.y_scale**2
+        return fits, is_noisy * np.exp(padded([fit.logs for fit in fits])) * scaling.y_scale**2
 
     _, noise = fitted(model, 0 * data.y + hyper.nugget * variance * scaling.y_scale**2)
     known, warm = replace(data, noise=noise), Hyper(hyper.kernel, 0 * hyper.nugget, variance)
@@ -75,8 +96,9 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
     fits, noise = fitted(model.factorised(hyper=hyper, data=known), noise)
 
     lengths = np.array([fit.length * usual_length(model.shape[1]) for fit in fits])
-    kernel = Gaussian(np.outer(lengths, np.ones(Z.shape[1])))
+    kernel = Gaussian(np.outer(lengths, np.ones(len(scaling.scale))))
     logs = padded([fit.values for fit in fits]) + 2 * np.log(scaling.y_scale)
+    logs = np.where(is_noisy, logs, _NO_NOISE)
     scatter = Kriging(
         Hyper(kernel, 0 * lengths, np.array([fit.variance for fit in fits])),
         replace(data, y=logs, noise=padded([fit.noise for fit in fits])),
@@ -92,6 +114,11 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
 
 
 _correlations = host_jit(correlation_matrix)
+
+
+def _features_of(model: Kriging) -> dict[float, np.ndarray]:
+    Z = jax.device_get(model.scaling).inputs(model.X, np) / usual_length(model.shape[1])
+    return {share: _features(Z / share) for share in _LENGTHS}
 
 
 def _features(Z: np.ndarray) -> np.ndarray:

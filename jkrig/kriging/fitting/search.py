@@ -29,8 +29,6 @@ from jkrig.numerics.types import Floats, Rng
 # Up to this many rows an evaluation costs so little that several starts are worth while.
 SMALL = 256
 USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
-# Noisy data say little of each length, and fit their noise unless the prior is this firm.
-_NOISY_WIDTH = 1.0
 _OTHER_NUGGETS = np.array([1e-6, 1.0])
 # After so many outputs, one's optimum is the next one's only start if it beats so many usual ones,
 # and if the two correlate so well.
@@ -47,6 +45,7 @@ class Search:
     starts: int | None = None
     method: str = "gradient"
     length_width: float = 3.0  # Of the prior on ln(length)
+    noisy_width: float = 1.0  # The same with noise, which a study's few rows would otherwise fit
     steps: int = 200
     tolerance: float = 1e-3  # The log likelihood, for each row, that a descent may leave ungained
     polish: float | None = None  # The same for the best descent's end, if that is to go on
@@ -63,6 +62,10 @@ class Search:
                 time.sleep(_GLANCE)
                 self.watch(stage)
         return from_device(end)
+
+
+# A table's two priors are alike, so that the evidence for noise is not that for one of them.
+TABLE_SEARCH = Search(length_width=2.0, noisy_width=2.0, effort=Effort.MEDIUM)
 
 
 def stage_of(rows: int, group: int, groups: int) -> str:
@@ -83,18 +86,20 @@ def prior_of(kernel: Kernel, known_noise: bool, search: Search, levels: tuple[in
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise, levels=levels)
     lengths = np.full(columns, usual_length(len(levels) or columns))
     usual = _usual_hyper(with_fields(kernel, lengths=lengths))
-    return Prior.around(
-        space, usual, _NOISY_WIDTH if search.estimate_noise else search.length_width
-    )
+    return Prior.around(space, usual, search.noisy_width if search.estimate_noise else search.length_width)
+
+
+def usual_kernel(kernel: Kernel) -> Kernel:
+    """Give the kernel on which the prior of a fitted one was centred."""
+    if type(kernel) not in BY_NAME.values():
+        return kernel
+    defaults = hyperparameters(type(kernel)(kernel.lengths))
+    return with_fields(kernel, **{n: v for n, v in defaults.items() if n != "directions"})
 
 
 def prior_like(hyper: Hyper, search: Search, levels: tuple[int, ...]) -> Prior:
     """Give the prior of the search that found one group's `hyper`."""
-    usual = hyper.kernel
-    if type(usual) in BY_NAME.values():  # The prior is centred on the defaults.
-        defaults = hyperparameters(type(usual)(usual.lengths))
-        usual = with_fields(usual, **{n: v for n, v in defaults.items() if n != "directions"})
-    return prior_of(usual, hyper.variance is not None, search, levels)
+    return prior_of(usual_kernel(hyper.kernel), hyper.variance is not None, search, levels)
 
 
 def find_hyper(

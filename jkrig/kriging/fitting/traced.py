@@ -4,6 +4,7 @@ It runs the same stages and the same search as for concrete data, all inside one
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jkrig.kriging.columns import Labels
 from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.exact import fit_data, require_kernel, usual_trend
 from jkrig.kriging.fitting.hyperspace import latent_entries
+from jkrig.kriging.fitting.noise import with_noise_found
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
@@ -29,6 +31,7 @@ class Options(NamedTuple):
 
     trend: TrendChoice
     search: Search
+    finds_noise: bool
     shared: bool
     calibrate: bool
     seed: int
@@ -74,17 +77,24 @@ def fit_traced(data: Data, kernel: str | Kernel, warm: Kriging | None, options: 
 def _fitted(
     data: Data, kernel: Kernel | None, warm: Kriging | None, *, name: str, options: Options
 ) -> Kriging:
-    trend, search, shared, calibrate, seed, vector, labels = options
-    model = fit_data(
-        _without_repeats(data, search.estimate_noise),
-        kernel=name if kernel is None else kernel,
-        trend=trend,
-        search=search,
-        rng=np.random.default_rng(seed),
-        shared=shared,
-        warm_start=jax.lax.stop_gradient(warm),
-        vector=vector,
-        labels=labels,
+    trend, search, finds_noise, shared, calibrate, seed, vector, labels = options
+    data = _without_repeats(data, search.estimate_noise or finds_noise)
+
+    def fitted(is_noisy: bool) -> Kriging:
+        return fit_data(
+            data,
+            kernel=name if kernel is None else kernel,
+            trend=trend,
+            search=replace(search, estimate_noise=is_noisy),
+            rng=np.random.default_rng(seed),
+            shared=shared,
+            warm_start=jax.lax.stop_gradient(warm),
+            vector=vector,
+            labels=labels,
+        )
+
+    model = (
+        with_noise_found(fitted, data, search)[0] if finds_noise else fitted(search.estimate_noise)
     )
     return calibrated(model) if calibrate else model
 

@@ -70,6 +70,10 @@ class ReducedModel(Model):
         return latent_of(self).method
 
     @property
+    def logs(self) -> dict[str, list[str | int]]:
+        return latent_of(self).logs
+
+    @property
     def kernel(self) -> Kernel:
         return latent_of(self).kernel
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.kriging.columns import Labels
-from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.posterior import Kriging, interval_by_moments
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.variants.ensemble import KrigingMixture
 from jkrig.numerics.precision import call_in_float64
@@ -42,6 +42,11 @@ class Reduced(Pytree):
         first, second = jax.random.split(key)
         draws = self.basis.expanded(self.latent.draws(X, first, count))
         return draws + jnp.sqrt(self.basis.truncation) * jax.random.normal(second, draws.shape)
+
+    def noise_at(self, X: Array) -> Array:
+        return self.basis.spread(self.latent.noise_at(X))
+
+    interval = interval_by_moments
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Padding comes last."""

@@ -5,6 +5,7 @@ variance again.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -19,11 +20,12 @@ from jkrig.kriging.factors import Factors, by_output, deviation_of, over_groups
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.predictor import checked_queries, table_in
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
 from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.system import Targets
+from jkrig.kriging.table import from_modelled, with_even_noise, with_unused
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
@@ -82,6 +84,7 @@ def _importance(model: Fitted) -> tuple[Array, Array]:
 def _checked(model: Model | Ensemble, *, plain: bool = True) -> Fitted:
     model = latent_of(model)
     own = member_of(model).exact()
+    own = with_even_noise(own, table_in(model)) if plain and isinstance(model, Model) else own
     if plain and (own.data.direction is not None or own.hyper.variance is not None):
         raise ValueError("this needs a model without gradients, known noise or a given variance")
     return inner(model) if isinstance(model, Ensemble) else own
@@ -108,6 +111,8 @@ def aicc(model: Model | Ensemble) -> Array:
     """
     own = _checked(model)
     value = to_caller_precision(call_in_float64(_importance, own))[0]
+    if table := table_in(model):  # Densities of an output and of its logarithm are then comparable.
+        value += 2 * np.abs(np.asarray(table.signs)) * member_of(model).y.sum(axis=0)
     return value[0] if own.vector else value
 
 
@@ -133,6 +138,8 @@ def sample_importance(model: Model | Ensemble) -> Array:
     values = to_caller_precision(call_in_float64(_importance, own))[1][
         member_of(latent_of(model)).value_rows()
     ]
+    if (table := table_in(model)) and table.unused:
+        values = cast(Array, with_unused(values, np.zeros(table.unused.y.shape), table.unused))
     return values[:, 0] if own.vector else values
 
 
@@ -151,6 +158,7 @@ class Conservative(Pytree):
 
     _model: Fitted
     _basis: Basis | None
+    _signs: Array | None  # As in `Table`
     _shift: Array  # (outputs,): the constant margin
     _deviations: Array
     _variance_weight: Array  # (draws, outputs): the factor on the model's variance
@@ -186,7 +194,8 @@ class Conservative(Pytree):
         mean, variance = mixed(*_over_draws(moments, self._model, *weights))
         if self._basis:
             mean, variance = self._basis.moments(mean, variance)
-        return mean + self._shift + self._deviations * deviation_of(variance)
+        bound = mean + self._shift + self._deviations * deviation_of(variance)
+        return bound if self._signs is None else from_modelled(bound, self._signs)
 
 
 def _added_variance(model: Kriging, X: Array, row_weights: Array) -> Array:
@@ -204,7 +213,7 @@ def _parts(
     whole: Reduced | None,
     level: float,
     deviations: float,
-    sign: float,
+    sign: Array,
     *,
     method: str,
 ) -> tuple:
@@ -262,8 +271,11 @@ def conservative(
         )
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, not {level}")
-    numbers = np.array([level, ndtri(level), 1.0 if side == "above" else -1.0])
+    signs = (table := table_in(model)) and table.signs
+    # A negative output rises as its logarithm falls.
+    sign = np.where(signs is not None and np.asarray(signs) < 0, -1.0, 1.0)
+    numbers = np.array(level), np.array(ndtri(level)), sign if side == "above" else -sign
     own = _checked(model, plain=method != "bound")
     whole = reduced_of(model) if isinstance(model, ReducedModel) else None
     parts = call_in_float64(_parts, own, whole, *numbers, method=method)
-    return Conservative(own, whole.basis if whole else None, *parts, method == "weighted")  # type: ignore[call-arg]
+    return Conservative(own, whole.basis if whole else None, signs, *parts, method == "weighted")  # type: ignore[call-arg]

@@ -10,10 +10,11 @@ from jax import Array
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.model import Model, outline, scales_of
-from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import Predictor
+from jkrig.kriging.model import Model, leave_one_out_of, noise_of, outline, scales_of
+from jkrig.kriging.posterior import Kriging, interval_by_moments
+from jkrig.kriging.predictor import Predictor, table_in
 from jkrig.kriging.system import Hyper
+from jkrig.kriging.table import Table
 from jkrig.numerics.precision import (
     as_device_float64,
     call_in_float64,
@@ -62,6 +63,11 @@ class KrigingMixture(Pytree):
         draws = jax.lax.map(lambda member: member.draws(X, normal, count), self.members)
         return draws[members, jnp.arange(count)]
 
+    def noise_at(self, X: Array) -> Array:
+        return jax.vmap(lambda member: member.noise_at(X))(self.members).mean(axis=0)
+
+    interval = interval_by_moments
+
     def leave_one_out(self) -> tuple[Array, Array]:
         return mixed(*jax.lax.map(Kriging.leave_one_out, self.members))
 
@@ -88,12 +94,12 @@ class Ensemble(Predictor[KrigingMixture]):
     @property
     def X(self) -> np.ndarray:
         """The training inputs."""
-        return self._inner.first.X
+        return Model(self._inner.first, self._table).X
 
     @property
     def y(self) -> np.ndarray:
         """The training outputs."""
-        return Model(self._inner.first).y
+        return Model(self._inner.first, self._table).y
 
     @property
     def kernel(self) -> Kernel:
@@ -102,8 +108,13 @@ class Ensemble(Predictor[KrigingMixture]):
 
     @property
     def method(self) -> str:
-        """Always "exact"."""
-        return "exact"
+        """As `Model.method`, but never "vecchia"."""
+        return Model(self._inner.first, self._table).method
+
+    @property
+    def logs(self) -> dict[str, list[str | int]]:
+        """As `Model.logs`."""
+        return Model(self._inner.first, self._table).logs
 
     @property
     def variance(self) -> Array:
@@ -113,6 +124,8 @@ class Ensemble(Predictor[KrigingMixture]):
     @property
     def noise(self) -> Array:
         """Each output's estimated noise variance, with a leading axis of draws."""
+        if self._table:
+            return to_caller_precision(call_in_float64(_noises, self._inner.members, self._table))
         return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[1]
 
     @property
@@ -126,12 +139,7 @@ class Ensemble(Predictor[KrigingMixture]):
         Returns:
             The means and the variances, shaped as `y`.
         """
-        rows = slice(None) if is_traced(self) else self._inner.first.value_rows()
-        columns = 0 if self._inner.vector else slice(None)
-        mean, variance = to_caller_precision(
-            call_in_float64(KrigingMixture.leave_one_out, self._inner)
-        )
-        return mean[rows, columns], variance[rows, columns]
+        return leave_one_out_of(self, self._inner.first)
 
     def add(self, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> "Ensemble":
         """Add rows, and keep the draws.
@@ -144,8 +152,9 @@ class Ensemble(Predictor[KrigingMixture]):
         Returns:
             A new ensemble.
         """
-        grown = inner(Model(self._inner.first).add(X, y, noise=noise))
-        return Ensemble(call_in_float64(mixture, grown, self._inner.members.hyper))
+        grown = Model(self._inner.first, self._table).add(X, y, noise=noise)
+        members = call_in_float64(mixture, inner(grown), self._inner.members.hyper)
+        return Ensemble(members, table_in(grown))
 
     def _summary(self) -> dict[str, object]:
         if is_traced(self):
@@ -153,6 +162,10 @@ class Ensemble(Predictor[KrigingMixture]):
         lengths = np.asarray(self.kernel.lengths)
         drawn = {"draws": len(lengths), "median lengths": np.median(lengths, axis=0)}
         return outline(self._inner.first) | drawn
+
+
+def _noises(members: Kriging, table: Table) -> Array:
+    return jax.lax.map(lambda member: noise_of(member, table), members)
 
 
 def mixed(means: Array, variances: Array) -> tuple[Array, Array]:
@@ -172,4 +185,9 @@ def require_model(given: object) -> None:
 def member_of(model: Model | Ensemble) -> Kriging:
     """The model itself, or an ensemble's first draw, which has the data and the form of all."""
     require_model(model)
+    if isinstance(model, Model) and len(model.parts) > 1:
+        raise TypeError(
+            "this needs a single model, but this one is made of several, for missing outputs or a "
+            "cheaper level; give one of its `parts`"
+        )
     return inner(model).first if isinstance(model, Ensemble) else inner(model)

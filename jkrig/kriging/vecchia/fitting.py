@@ -15,9 +15,10 @@ from jax import Array
 
 from jkrig.kriging.correlations import features
 from jkrig.kriging.data import Data, capacity_for
-from jkrig.kriging.fitting.search import Search, prior_like, stage_of
+from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, prior_like, stage_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets, jitter_for
+from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Local, Vecchia, in_batches
 from jkrig.kriging.vecchia.solver import Terms
 from jkrig.numerics.compiling import Effort, host_jit
@@ -32,11 +33,18 @@ _ROUNDS = 3  # The metric decides the neighbours, and they the metric.
 _STEPS = 15
 
 
-def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia:
-    """`start` is an exact model of some of the rows, with the scaling of all. Its trend is kept."""
+def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng, all_noisy: bool) -> Vecchia:
+    """`start` is an exact model of some of the rows, with the scaling of all. Its trend is kept.
+
+    So is which groups have noise, unless they are `all_noisy`.
+    """
     count, groups = len(data.X), len(start.hyper.nugget)
     search = replace(search, method="gradient")  # Polling so many terms would take hours.
     hyper, factors = jax.tree.map(np.asarray, (start.hyper, start.factors))
+    if all_noisy:  # It is less than the errors of `start`, or that would have found it.
+        unit = np.median(loo_errors(start)[1], axis=0) / np.asarray(start.output_variance)
+        faint = USUAL_NUGGET * unit.reshape(groups, -1).mean(axis=1)
+        hyper = with_fields(hyper, nugget=np.where(hyper.nugget > 0, hyper.nugget, faint))
     jitter = np.full(groups, jitter_for(NEIGHBOURS))
     local = Local(cast(Cells, None), np.empty(0), factors.coefficients, factors.variance, jitter)
     shuffled = data.rows(rng.permutation(count))
@@ -44,9 +52,10 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia
     model = Vecchia(**parts)
     Z = jax.device_get(model.scaling).inputs(shuffled.X, np)
     rows = rng.permutation(count)[:_TERMS]
-    prior = prior_like(entry(hyper, 0), search, model.scaling.levels)
 
     def fitted(group: int) -> tuple[Hyper, np.ndarray, np.ndarray]:
+        own_search = replace(search, estimate_noise=bool(hyper.nugget[group]))
+        prior = prior_like(entry(hyper, group), own_search, model.scaling.levels)
         best, vector = np.inf, prior.space.encode(entry(hyper, group))
         stage = stage_of(count, group, groups)
         for _ in range(_ROUNDS):
@@ -63,9 +72,9 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng) -> Vecchia
             raise ValueError("the likelihood is not finite; is the kernel positive definite?")
         return found
 
-    hyper, metric, variance = jax.tree.map(lambda *own: np.stack(own), *map(fitted, range(groups)))
+    ends, metric, variance = jax.tree.map(lambda *own: np.stack(own), *map(fitted, range(groups)))
     local = with_fields(local, metric=metric, variance=variance)
-    return model.factorised(hyper=hyper, data=data.padded(capacity_for(count)), factors=local)
+    return model.factorised(hyper=ends, data=data.padded(capacity_for(count)), factors=local)
 
 
 @partial(host_jit, effort=Effort.MEDIUM)

@@ -16,7 +16,7 @@ from jkrig.kriging import system
 from jkrig.kriging.correlations import correlation_matrix
 from jkrig.kriging.factors import by_output, over_groups
 from jkrig.kriging.memory import require_memory
-from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.numerics.linalg import plain_cholesky
 from jkrig.numerics.neighbours import Cells
@@ -27,6 +27,7 @@ from jkrig.numerics.types import Floats
 
 NEIGHBOURS = 96  # Cost grows with their square, and on smooth data the error falls about as fast.
 _SAMPLED = 2048  # Rows that judge a model: its 95 % coverage is then known to half a per cent.
+_SAMPLED_TOGETHER = 256  # The same for each of several blocks of rows
 
 
 class Local(Pytree):
@@ -145,6 +146,16 @@ class Vecchia(Kriging):
     def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = jax.device_get(call_in_float64(Vecchia.left_out, self, rows))
         return np.asarray(self.data.y)[rows] - mean, variance
+
+    def errors_without(self, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data = jax.tree.map(np.asarray, self.data)
+        others = self.factorised(data=data.rows(~is_held & (data.mask > 0)).padded(self.shape[0]))
+        held = data.rows(is_held & (data.mask > 0))
+        held = held.rows(np.random.default_rng(0).permutation(len(held.X))[:_SAMPLED_TOGETHER])
+        mean, variance = moments_on_host(others, held.X)
+        share = np.asarray(self.hyper.nugget) + np.asarray(self.factors.jitter)
+        known = 0.0 if held.noise is None else held.noise * np.asarray(self.inflation)
+        return held.y - mean, variance + share * np.asarray(self.output_variance) + known
 
     @with_float64
     def factorised(self, **changes: PyTree) -> "Vecchia":

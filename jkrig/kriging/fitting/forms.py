@@ -1,0 +1,96 @@
+"""The form of a table's model, chosen by quick trial fits: its logarithms and its trend."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.kriging.data import Data, Scaling
+from jkrig.kriging.fitting.exact import usual_trend
+from jkrig.kriging.fitting.logs import Trial, best_logs, error_score, table_warps
+from jkrig.kriging.fitting.noise import with_noise_found
+from jkrig.kriging.fitting.search import SMALL, Search
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.table import signs_of, to_modelled
+
+# The gain in the leave-one-out score that a linear trend must bring. Measurements often level off
+# where a plane goes on, which no row shows.
+_WORTH_A_PLANE = 5.0
+_SPARE_ROWS = 3  # Beyond one for each input, a plane needs so many to be judged.
+_LEAST_ROWS = 5
+_TRIAL_STEPS = 25
+
+
+class Form(NamedTuple):
+    warp: np.ndarray  # As in `Scaling`
+    signs: np.ndarray  # As in `Table`
+    trend: str | None  # What "auto" stands for
+    is_noisy: bool  # Whether a trial has found noise
+
+    @classmethod
+    def plain(cls, data: Data) -> "Form":
+        return cls(np.zeros((2, data.X.shape[1])), np.zeros(data.y.shape[1]), None, False)
+
+
+class Open(NamedTuple):
+    """Which choices the user has left to the data."""
+
+    noise: bool
+    varying: bool  # Whether the noise varies
+    inputs: bool  # Their logarithms
+    outputs: bool
+    trend: bool
+
+
+def chosen_form(
+    data: Data,
+    sample: Data,
+    fit: Callable[..., Kriging],
+    search: Search,
+    choices: Open,
+    levels: tuple[int, ...],
+) -> Form:
+    """Choose for the `data`, by trials on a `sample` of their values. `fit` is as `fit_data`."""
+    form, (rows, inputs) = Form.plain(data), sample.X.shape
+    if rows < _LEAST_ROWS or not (choices.inputs or choices.outputs or choices.trend):
+        return form
+    values = data.rows(data.is_value > 0)
+    warps, harmless = table_warps(values.X, levels) if choices.inputs else ([form.warp],) * 2
+    signs = signs_of(values.y) * choices.outputs * (np.ptp(values.y, axis=0) > 0)
+    search = replace(search, starts=1, steps=_TRIAL_STEPS, polish=None)
+
+    def fitted(warp: np.ndarray, logged: np.ndarray, trend: str, **options: object) -> Kriging:
+        scaling = Scaling.of(to_modelled(values, signs * logged), warp, levels)
+        own = to_modelled(sample, signs * logged)
+        return fit(own, scaling=scaling, auto_trend=trend, **options)
+
+    def plain(is_noisy: bool) -> Kriging:
+        own = replace(search, estimate_noise=is_noisy)
+        return fitted(form.warp, form.signs, "constant", search=own)
+
+    if choices.noise:
+        first = with_noise_found(plain, sample, search)[0]
+    else:
+        first = plain(search.estimate_noise)
+    is_noisy = bool(np.any(first.hyper.nugget))
+    same = {"search": replace(search, estimate_noise=is_noisy)}
+    # With many rows the likelihood has one optimum, and a search is worth shortening.
+    same |= {"warm_start": first} if rows > SMALL else {}
+
+    @cache
+    def tried(warp: bytes, logged: tuple[bool, ...], trend: str) -> Trial:
+        own = np.frombuffer(warp).reshape(2, inputs), np.array(logged, float)
+        is_first = not own[0].any() and not any(logged) and trend == "constant"
+        return Trial(first if is_first else fitted(*own, trend, **same), own[1])
+
+    def trial(warp: np.ndarray, logged: np.ndarray, trend: str = "constant") -> Trial:
+        return tried(warp.tobytes(), tuple(logged > 0), trend)
+
+    warp, logged = best_logs(trial, warps, harmless, signs != 0, error_score)
+    trend = usual_trend(len(values.X), inputs)
+    if choices.trend and rows >= inputs + _SPARE_ROWS:
+        tilted, level = (error_score(trial(warp, logged, own)) for own in ("linear", "constant"))
+        trend = "linear" if np.mean(tilted - level) > _WORTH_A_PLANE else "constant"
+    return Form(warp, signs * logged, trend, is_noisy)

@@ -1,0 +1,107 @@
+"""Whether inputs and outputs are better modelled by their logarithms, by quick trial fits."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.table import from_modelled, lognormal_moments
+from jkrig.kriging.validation import loo_errors, loo_score
+
+# The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
+_WORTH_A_LOGARITHM = 3.0
+# Errors below this share of a response's deviation are no reason to risk one in the tails.
+_EXACT = 1e-4
+# Stretching inputs near zero must gain this more, as trials on a rough response do by chance. It is
+# not tried where a model is already within this share of a deviation.
+_WORTH_STRETCHING, _CLOSE = 10.0, 0.01
+# A damping or a thickness that starts at zero acts on top of one that is there anyway. Its
+# logarithm is therefore of it and about this share of its size.
+OFFSET = 0.1
+FAR_BELOW = 1e-3  # Far above its width, asinh is a logarithm.
+_GAPS = 3  # A table's input may reach beyond its rows by so many of their mean gaps.
+
+
+class Trial(NamedTuple):
+    model: Kriging
+    logged: np.ndarray  # By output, 1 if the model is of its logarithm
+
+
+def density_score(trial: Trial) -> np.ndarray:
+    """Give each output's leave-one-out log density, on the scale of the output itself."""
+    return loo_score(trial.model, _EXACT) - trial.logged * _log_jacobian(trial.model.y)
+
+
+def error_score(trial: Trial) -> np.ndarray:
+    """Give the mean of `density_score` and of the same for errors that are all of one size.
+
+    The density alone would accept a few huge errors, where the variance is huge too.
+    """
+    model, (errors, variances) = trial.model, loo_errors(trial.model)
+    shift = trial.logged * model.y.max(axis=0)  # Squares of huge or tiny units would overflow.
+    unit = np.where(trial.logged, 1.0, np.asarray(model.scaling.y_scale))
+    values = from_modelled(model.y - shift, trial.logged, np) / unit
+    means = lognormal_moments(model.y - shift - errors, variances, trial.logged, np)[0] / unit
+    squares = np.mean((values - means) ** 2, axis=0) + _EXACT**2 * values.var(axis=0) + 1e-300
+    even = -len(values) * (np.log(squares) / 2 + shift + np.log(unit))
+    return (density_score(trial) + even) / 2
+
+
+def best_logs(
+    fit: Callable[[np.ndarray, np.ndarray], Trial],
+    warps: Sequence[np.ndarray],
+    harmless: np.ndarray,
+    may_log: np.ndarray,
+    score: Callable[[Trial], np.ndarray] = density_score,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose among the `warps` of the inputs, and which of the outputs that `may_log` to log.
+
+    The first warp is the plain one. Any other than the `harmless` one stretches inputs near zero.
+    """
+    logs = [0 * may_log, 1 * may_log] if may_log.any() else [0 * may_log]
+    if len(warps) * len(logs) == 1:
+        return warps[0], logs[0]
+    error, found = np.inf, []
+    for place, warp in enumerate(warps):
+        stretches = place and not np.array_equal(warp, harmless)
+        if stretches and error < _CLOSE:
+            break
+        trials = [fit(warp, own) for own in logs]
+        marked = [Trial(own.model, own.logged * may_log) for own in trials]
+        scores = np.array([score(own) - _WORTH_A_LOGARITHM * own.logged for own in marked])
+        price = _WORTH_A_LOGARITHM * place + _WORTH_STRETCHING * stretches
+        found.append((scores.max(axis=0).sum() - price, warp, may_log * scores.argmax(axis=0)))
+        error = min(error, np.min([_error(trial.model) for trial in trials], axis=0).max())
+    return max(found, key=lambda own: own[0])[1:]
+
+
+def table_warps(X: np.ndarray, levels: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Give the `warps` and the `harmless` one of `best_logs`, for a table's inputs."""
+    has_sign = np.all(X >= 0, axis=0) | np.all(X <= 0, axis=0)
+    has_sign &= (np.array(levels or 0) == 0) & [len(np.unique(own)) > 2 for own in X.T]
+    least, middle, most = np.quantile(np.abs(X), [0, 0.5, 1], axis=0)
+    is_clear = has_sign & (least > _GAPS * (most - least) / len(X))
+    offsets = has_sign * np.maximum(least, OFFSET * middle)
+    widths = [
+        0 * least,
+        is_clear * FAR_BELOW * least,
+        np.where(is_clear, FAR_BELOW * least, offsets),
+    ]
+    warps = [np.stack([0 * least, own]) for own in widths]
+    return [own for k, own in enumerate(warps) if not k or (own != warps[k - 1]).any()], warps[1]
+
+
+def _error(model: Kriging) -> np.ndarray:
+    """The typical leave-one-out error of each output, over its deviation."""
+    return np.median(np.abs(loo_errors(model)[0]), axis=0) / np.asarray(model.scaling.y_scale)
+
+
+def _log_jacobian(logs: np.ndarray) -> np.ndarray:
+    """It puts densities of a response and of its logarithm on one scale.
+
+    Values that count as zero earn no more, or those near a minimum of zero would decide alone.
+    """
+    top = logs.max(axis=0)
+    least = top + np.log(_EXACT * np.exp(logs - top).std(axis=0) + 1e-300)
+    return np.maximum(logs, least).sum(axis=0)

@@ -1,0 +1,94 @@
+"""Whether a study's runs look noisy, told by a smoother that costs far less than a fit."""
+
+from functools import partial
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging import system
+from jkrig.kriging.data import capacity_for
+from jkrig.kriging.factors import Factors, leave_values_out
+from jkrig.kriging.kernels import Matern52
+from jkrig.kriging.likelihood import volume_and_squares
+from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.validation import loo_densities, loo_errors
+from jkrig.numerics.buffers import filled_by
+from jkrig.numerics.compiling import Effort, host_jit
+from jkrig.numerics.linalg import plain_cholesky
+from jkrig.numerics.tiles import pad_rows
+
+# The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
+_WORTH_NOISE = 3.0
+_MARKED = 0.25  # A share of the leave-one-out variance
+# A smoother with one length may leave this many times the error of a model that tuned them all.
+_AS_GOOD = 1.2
+_LEAST_ROWS = 10
+_ROWS = 256  # The smoother's, so that it costs a few hundredths of a second
+_LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])  # In deviations, over the root of the inputs' number
+_NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
+
+
+def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
+    """Whether noise predicts some output better, or as well and is a fair part of its error."""
+    gain, share = _evidence(exact, noisy)
+    # The exact model's lengths are freer, and each flatters its score by about a unit.
+    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], _WORTH_NOISE)))
+
+
+def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
+    """By output: what noise gains in leave-one-out score, and its share of that variance."""
+    gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
+    noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
+    return gain, noise / np.median(loo_errors(noisy)[1], axis=0)
+
+
+def looks_noisy(model: Kriging) -> np.ndarray:
+    """By output."""
+    if len(model.X) < _LEAST_ROWS:
+        return np.zeros(model.y.shape[1], bool)
+    return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
+
+
+def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
+    """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
+    Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
+    # Rows that lie together keep the table's own spacing.
+    rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
+    errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
+    own, spare = np.mean(errors**2, axis=0), (0, capacity_for(len(rows)) - len(rows))
+    mask = np.pad(np.ones(len(rows)), spare)
+    Z, Y = (np.pad(part[rows], (spare, (0, 0))) for part in (Z / np.sqrt(Z.shape[1]), Y))
+    grid = np.array(list(product(_LENGTHS, _NUGGETS)))
+    sites = Sites(jax.device_put(Z), mask, mask, None)
+    fits = np.asarray(_smoothers(sites, Y, grid, len(grid), False)[0])
+    best, exact = np.argmax(fits, axis=0), np.max(fits[:: len(_NUGGETS)], axis=0)
+    chosen, places = np.unique(best, return_inverse=True)
+    misses = _smoothers(sites, Y, pad_rows(grid[chosen], len(grid)), len(chosen), True)[1]
+    better = np.asarray(misses)[places, np.arange(len(best))] < _AS_GOOD**2 * own
+    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)
+
+
+@partial(host_jit, effort=Effort.MEDIUM)
+def _smoothers(sites: Sites, Y: Array, grid: Array, count: Array, validate: Array) -> tuple:
+    """Try the first `count` pairs of a length and a nugget."""
+    return filled_by(lambda i: _smoother(sites, Y, grid[i], validate), count, len(grid))
+
+
+def _smoother(sites: Sites, Y: Array, pair: Array, validate: Array) -> tuple:
+    """Give each output's log likelihood, and if asked its mean squared leave-one-out error."""
+    hyper, rows = Hyper(Matern52(pair[0]), pair[1], None), sites.mask.sum()
+    # The plane is a random one, since the rows may be fewer than its terms.
+    K = system.covariance(hyper, sites, Targets(Y, None)) + sites.Z @ sites.Z.T
+    solution = system.solve(K, sites.mask[:, None], Y, np.ones(1), plain_cholesky)
+    volume, squares = volume_and_squares(solution, restricted=True)
+    fit = -(volume + (rows - 1) * jnp.log(squares + 1e-300)) / 2
+
+    def misses() -> Array:
+        errors, _ = leave_values_out(Factors.of(solution, squares, sites.jitter()))
+        return sites.mask @ errors**2 / rows
+
+    return jnp.nan_to_num(fit, nan=-jnp.inf), jax.lax.cond(validate, misses, lambda: 0 * fit)

@@ -1,0 +1,167 @@
+"""The stages of a fit to one table: its form, its noise, ever more rows, and its calibration."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from jkrig.common.facade import inner
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data, Scaling, capacity_for
+from jkrig.kriging.fitting.calibration import honest
+from jkrig.kriging.fitting.exact import LARGE, fit_data
+from jkrig.kriging.fitting.forms import Form, Open, chosen_form
+from jkrig.kriging.fitting.many_rows import BASE_ROWS, approximated, is_approximated
+from jkrig.kriging.fitting.noise import SURE, with_noise_found
+from jkrig.kriging.fitting.scatter import heteroscedastic, noise_varies
+from jkrig.kriging.fitting.search import SMALL, Search
+from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.memory import require_memory
+from jkrig.kriging.model import Model
+from jkrig.kriging.posterior import Kriging, moments_on_host
+from jkrig.kriging.predictor import table_in
+from jkrig.kriging.table import Unused, signs_of, table_of, to_modelled, with_even_noise
+from jkrig.kriging.trends import TrendChoice
+from jkrig.kriging.validation import calibrated
+from jkrig.kriging.variants.ensemble import Ensemble, member_of
+from jkrig.numerics.precision import as_device_float64
+from jkrig.numerics.threads import blas_threads_for
+from jkrig.numerics.types import Rng
+
+# The log likelihood, for each row, that is left ungained where steps are cheap or derivatives may
+# be taken. Those are the optimum's, and so the fit must be at it.
+POLISH = 1e-7
+_MANY_ROWS, _COARSE = 512, 3e-3  # With so many rows the last steps change nothing.
+# A table that grows from a warm start has its choices made again at each such factor.
+_GROWTH = 1.25
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user has asked of `fit`."""
+
+    kernel: str | Kernel
+    trend: TrendChoice
+    choices: Open
+    search: Search
+    shared: bool
+    calibrate: bool
+    seed: int
+    method: str
+    vector: bool
+    labels: Labels
+    warm_start: Model | Ensemble | None = None
+
+    def fit_data(self, data: Data, rng: Rng, **options: object) -> Kriging:
+        own: dict = {"kernel": self.kernel, "trend": self.trend, "shared": self.shared}
+        return fit_data(data, rng=rng, vector=self.vector, labels=self.labels, **own | options)
+
+
+def fit_table(given: Data, request: Request) -> Model:
+    """Fit checked rows, in which no output is missing."""
+    rows, groups = len(given.X), 1 if request.shared else given.y.shape[1]
+    is_large = is_approximated(request.method, given, groups)
+    require_memory(top := min(rows, BASE_ROWS) if is_large else rows, groups)
+    tolerance = _COARSE if rows > _MANY_ROWS else Search.tolerance
+    search = replace(request.search, tolerance=tolerance, polish=POLISH if rows <= SMALL else None)
+    request, rng = replace(request, search=search), np.random.default_rng(request.seed)
+    order = rng.permutation(rows)
+    with blas_threads_for(top):
+        earlier = _if_little_is_new(request.warm_start, given)
+        form = _form_of(earlier) if earlier else _tried_form(given, order, top, request, rng)
+        data = to_modelled(given, form.signs)
+        model, gains = _ladder(data, order, top, form, request, rng, earlier is not None)
+        scatter, unused = None, None
+        if request.choices.varying and noise_varies(model):
+            model, scatter = heteroscedastic(model, search, rng)
+        if request.calibrate and not is_large:
+            model = _calibrated_like(earlier, model) if earlier else honest(model, search, rng)
+    if is_large:
+        if scatter is not None:
+            data = replace(data, noise=np.exp(moments_on_host(scatter, np.asarray(data.X))[0]))
+        finds_noise = request.choices.noise and scatter is None and not np.all(gains > SURE)
+        model, is_used = approximated(data, order, model, search, rng, request.method, finds_noise)
+        if not request.calibrate:
+            model = replace(model, inflation=as_device_float64(np.ones(data.y.shape[1])))
+        if not is_used.all():
+            unused = Unused(given.X[~is_used], given.y[~is_used], np.cumsum(is_used)[~is_used])
+            given = given.rows(is_used)
+    return Model(model, table_of(model, form.signs, given.y, scatter=scatter, unused=unused))
+
+
+def _sizes(top: int) -> list[int]:
+    """A third of the rows finds nearly the same hyperparameters at a tenth of the cost."""
+    return [*_sizes(top // 3), top] if top > LARGE else [top]
+
+
+def _first_rows(data: Data, order: np.ndarray, count: int) -> Data:
+    return data.rows(np.sort(order[:count]))
+
+
+def _tried_form(given: Data, order: np.ndarray, top: int, request: Request, rng: Rng) -> Form:
+    values = order[np.asarray(given.is_value)[order] > 0]
+    sample = _first_rows(given, values, _sizes(min(top, len(values)))[0])
+    kernel = "blend" if request.kernel in ("auto", "learned_metric") else request.kernel
+    fit = partial(request.fit_data, rng=rng, kernel=kernel)
+    sample, levels = replace(sample, direction=None), request.labels.levels
+    return chosen_form(given, sample, fit, request.search, request.choices, levels)
+
+
+def _ladder(
+    data: Data, order: np.ndarray, top: int, form: Form, request: Request, rng: Rng, is_known: bool
+) -> tuple[Kriging, np.ndarray]:
+    """Fit ever more of the rows, each time from the last fit. Also give what noise gains.
+
+    If the form `is_known` from the warm start, so is whether there is noise.
+    """
+    scaling, search = Scaling.of(data, form.warp, request.labels.levels), request.search
+    start = request.warm_start
+    model = with_even_noise(member_of(start), table_in(start)) if start else None
+    is_direct = start or data.direction is not None or request.trend == "dynamic"
+    gains, is_noisy = np.zeros(1), form.is_noisy
+    for size in [top] if is_direct else _sizes(top):
+        rows, same = _first_rows(data, order, size), {"scaling": scaling, "auto_trend": form.trend}
+        same |= {"warm_start": model, "capacity": 0 if start else capacity_for(size)}
+
+        def fitted(estimate: bool, rows: Data = rows, same: dict = same) -> Kriging:
+            return request.fit_data(
+                rows, rng, search=replace(search, estimate_noise=estimate), **same
+            )
+
+        if not request.choices.noise or np.all(gains > SURE):
+            model = fitted(search.estimate_noise or request.choices.noise)
+            continue
+        # Few rows are quickly fitted both ways, and their errors give no reliable hint.
+        compares = is_noisy or (size <= SMALL and not is_known and data.direction is None)
+        model, gains = with_noise_found(fitted, rows, search, only_if_hinted=not compares)
+        is_noisy = bool(np.any(model.hyper.nugget))
+    assert model
+    return model, gains
+
+
+def _if_little_is_new(start: Model | Ensemble | None, given: Data) -> Model | None:
+    """Give the warm start if it has the first rows, and the others end no stage of growth."""
+    if not isinstance(start, Model):
+        return None
+    old, new = start.y.reshape(len(start.y), -1), given.y[given.is_value > 0]
+    stages = np.log([len(old), len(new)]) // np.log(_GROWTH)
+    table = table_in(start)
+    keeps_signs = table is None or np.all(
+        np.asarray(table.signs) * (signs_of(new) - table.signs) == 0
+    )
+    is_same = stages[0] == stages[1] and np.array_equal(old, new[: len(old)])
+    return start if is_same and keeps_signs else None
+
+
+def _form_of(earlier: Model) -> Form:
+    model, table = inner(earlier), table_in(earlier)
+    signs = np.asarray(table.signs) if table else np.zeros(model.data.y.shape[1])
+    trend = "linear" if len(model.trend.terms()) > 1 else "constant"
+    return Form(np.asarray(model.scaling.warp), signs, trend, bool(np.any(earlier.noise)))
+
+
+def _calibrated_like(earlier: Model, model: Kriging) -> Kriging:
+    """Scale to the leave-one-out errors, and then by what the earlier model needed beyond them."""
+    beyond = np.asarray(inner(earlier).inflation) / np.asarray(calibrated(inner(earlier)).inflation)
+    inflation = np.asarray(calibrated(model).inflation) * beyond
+    return replace(model, inflation=as_device_float64(inflation))

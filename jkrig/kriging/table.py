@@ -1,0 +1,171 @@
+"""What a model knows of its table beyond the kriging, and its answers in the user's units.
+
+The kriging is of ln |y| where that predicts better, so that the output is lognormal. Its noise may
+have a model of its own, and of very many rows it may use only some.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data
+from jkrig.kriging.posterior import Kriging, Posterior, normal_interval
+from jkrig.numerics.precision import from_device, namespace_of
+from jkrig.numerics.pytree import Pytree, with_fields
+from jkrig.numerics.types import Floats, Namespace
+
+# Beyond this variance of its logarithm, a lognormal's moments come from a tail of which the data say
+# nothing, and explode. From there on the mean stays e^½ times the median.
+_WIDE = 1.0
+_GREATEST_POWER = 300.0  # Its exponential can still be squared.
+
+
+class Unused(Pytree):
+    """The rows that a model of a subset leaves out."""
+
+    X: Floats
+    y: Floats
+    before: Floats  # For each of them, the used row that followed it in the table
+
+
+class Table(Pytree):
+    signs: Floats  # (outputs,): the sign of an output that is modelled by its logarithm, or else 0
+    y: Floats  # The kriging's `data.y` as it was given, which an exponential would not restore
+    scatter: Kriging | None = None  # By output, ln of the noise's variance on the modelled scale
+    unused: Unused | None = None
+
+
+def signs_of(y: np.ndarray) -> np.ndarray:
+    """Give each column's sign if all its values have it, and else 0."""
+    return 1.0 * np.all(y > 0, axis=0) - np.all(y < 0, axis=0)
+
+
+def to_modelled(data: Data, signs: Floats) -> Data:
+    """Take logarithms of the outputs that have a sign. Known noise follows to first order."""
+    xp, is_logged = namespace_of(data), np.asarray(signs) != 0
+    if not is_logged.any():
+        return data
+    values = data.y
+    if data.direction is not None:  # A derivative is divided by the value at its point.
+        is_its = (data.X[:, None] == data.X).all(axis=-1) & (data.is_value > 0)
+        values = data.y[is_its.argmax(axis=1)]
+    values = xp.where(is_logged, values, 1.0)
+    logs = xp.log(values * xp.where(is_logged, np.asarray(signs), 1.0))
+    y = xp.where(is_logged & (data.is_value[:, None] > 0), logs, data.y / values)
+    return with_fields(data, y=y, noise=None if data.noise is None else data.noise / values**2)
+
+
+def from_modelled(values: Floats, signs: Floats, xp: Namespace = jnp) -> Array:
+    power = xp.minimum(xp.where(signs != 0, values, 0.0), _GREATEST_POWER)
+    return xp.where(signs != 0, signs * xp.exp(power), values)
+
+
+def lognormal_moments(
+    mean: Floats, variance: Floats, signs: Floats, xp: Namespace = jnp
+) -> tuple[Array, Array]:
+    """Turn moments on the modelled scale into the user's."""
+    core = xp.minimum(variance, _WIDE) * (signs != 0)
+    centre = from_modelled(mean + core / 2, signs, xp)
+    spread = (centre * signs) ** 2 * xp.expm1(core) * xp.maximum(variance / _WIDE, 1.0)
+    return centre, xp.where(signs != 0, spread, variance)
+
+
+def with_even_noise(model: Kriging, table: Table | None) -> Kriging:
+    """Give the kriging with one level of noise, where it has found a noise that varies."""
+    if table is None or table.scatter is None:
+        return model
+    hyper, data, unit = from_device((model.hyper, model.data, model.scaling.y_scale))
+    nugget = np.median(data.unpadded().noise, axis=0) / unit**2 / hyper.variance
+    even = replace(hyper, nugget=nugget, variance=None)
+    return model.factorised(hyper=even, data=replace(data, noise=None))
+
+
+def with_unused(used: Floats, others: Floats, unused: Unused) -> np.ndarray:
+    """Put the values of both kinds of row into the table's order."""
+    return np.insert(np.asarray(used), np.asarray(unused.before), np.asarray(others), axis=0)
+
+
+class InUserUnits(Pytree):
+    """The `Posterior` of the outputs themselves, from that on their modelled scales."""
+
+    modelled: Posterior
+    signs: Floats
+    scatter: Kriging | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.modelled.shape
+
+    @property
+    def vector(self) -> bool:
+        return self.modelled.vector
+
+    @property
+    def labels(self) -> Labels:
+        return self.modelled.labels
+
+    def _noise(self, X: Array) -> Array:
+        if self.scatter is None:
+            return self.modelled.noise_at(X)
+        return jnp.exp(self.scatter.moments(X)[0])
+
+    def _shift(self, X: Array) -> Array:
+        """The response is the mean of its measurements, which lies above their median."""
+        return jnp.minimum(self._noise(X), _WIDE) * (self.signs != 0) / 2
+
+    def moments(self, X: Array) -> tuple[Array, Array]:
+        mean, variance = self.modelled.moments(X)
+        return lognormal_moments(mean + self._shift(X), variance, self.signs)
+
+    def covariance(self, X: Array) -> Array:
+        covariance, size = self.modelled.covariance(X), self.moments(X)[0] * self.signs
+        stretch = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance).T / _WIDE, 1.0))
+        stretches = stretch[:, None] * stretch
+        lognormal = size[:, None] * size * jnp.expm1(covariance / stretches) * stretches
+        return jnp.where(self.signs != 0, lognormal, covariance)
+
+    def draws(self, X: Array, key: Array, count: int) -> Array:
+        return from_modelled(self.modelled.draws(X, key, count) + self._shift(X), self.signs)
+
+    def noise_at(self, X: Array) -> Array:
+        noise, (mean, variance) = self._noise(X), self.moments(X)
+        share = lognormal_moments(-jnp.minimum(noise, _WIDE) / 2, noise, self.signs)[1]
+        return jnp.where(self.signs != 0, (mean**2 + variance) * share, noise)
+
+    def interval(self, X: Array, score: Array, measured: bool) -> tuple[Array, Array]:
+        mean, variance = self.modelled.moments(X)
+        moments = (
+            (mean, variance + self._noise(X)) if measured else (mean + self._shift(X), variance)
+        )
+        first, second = (from_modelled(end, self.signs) for end in normal_interval(*moments, score))
+        return jnp.minimum(first, second), jnp.maximum(first, second)
+
+
+def mean_noise(model: Kriging, table: Table) -> Array:
+    """Give each output's estimated noise variance in the user's units, averaged over the rows."""
+    noise = jnp.broadcast_to(model.output_variance * model.hyper.nugget, table.y.shape)
+    if table.scatter is not None:
+        noise = jnp.exp(table.scatter.moments(jnp.asarray(model.data.X))[0])
+    noise = jnp.where(table.signs != 0, -jnp.expm1(-noise) * table.y**2, noise)
+    return model.data.is_full @ noise / model.data.is_full.sum()
+
+
+def table_of(
+    model: Kriging,
+    signs: np.ndarray,
+    given: Floats | None = None,
+    **others: Kriging | Unused | None,
+) -> Table | None:
+    """Give None if the kriging says all. `given` are its rows' outputs, without padding."""
+    if not signs.any() and all(own is None for own in others.values()):
+        return None
+    y = from_modelled(np.asarray(model.data.y), signs, np)
+    if given is not None:
+        y = y.copy()
+        y[: len(given)] = given
+    with jax.enable_x64(True):
+        return jax.device_put(Table(signs, y, **others))  # type: ignore[arg-type]
