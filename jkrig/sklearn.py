@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jkrig.kriging.columns import require_one_order
 from jkrig.kriging.fitting.fit import fit
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.trends import TrendChoice
@@ -24,7 +25,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         kernel: As in `jkrig.fit`.
         trend: As in `jkrig.fit`.
-        noise: As in `jkrig.fit`, but by default "auto", since tables often hold measurements.
+        noise: As in `jkrig.fit`.
+        logs: As in `jkrig.fit`.
         method: As in `jkrig.fit`.
         random_state: A seed or a `RandomState`, for the search's starts.
 
@@ -47,12 +49,14 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel: str | Kernel = "auto",
         trend: TrendChoice = "auto",
         noise: str | float | None = "auto",
+        logs: bool | None = None,
         method: str = "auto",
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
         self.noise = noise
+        self.logs = logs
         self.method = method
         self.random_state = random_state
 
@@ -61,12 +65,15 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Args:
             X: (n, d) inputs.
-            y: (n,) or (n, m) outputs.
+            y: (n,) or (n, m) outputs, of which NaN may stand for some in a row.
 
         Returns:
             This estimator.
         """
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        require_one_order(X=X, y=y)
+        floats = {"dtype": np.float64}
+        with_gaps = floats | {"ensure_2d": False, "ensure_all_finite": "allow-nan"}
+        X, y = validate_data(self, X, y, validate_separately=(floats, with_gaps))
         options, state = self.get_params(deep=False), self.random_state
         del options["random_state"]
         seed = state if isinstance(state, int) else check_random_state(state).randint(2**31)
@@ -76,7 +83,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(
         self, X: ArrayLike, *, return_std: bool = False, return_cov: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """Predict the noise-free response. A new measurement has `model_.noise` more variance.
+        """Predict the noise-free response. A measurement has `model_.noise_at(X)` more variance.
 
         Args:
             X: (q, d) queries.

@@ -93,7 +93,8 @@ def _parser() -> argparse.ArgumentParser:
         help="auto, gaussian, matern32, matern52, power_exponential, ...",
     )
     add("--trend", default="auto", help="auto, constant, linear, quadratic or dynamic")
-    add("--noise", help="'auto', 'estimate', or the noise variance")
+    add("--noise", default="auto", help="auto, estimate, or its variance; 0 meets every row")
+    add("--no-logs", action="store_true", help="never model a column by its logarithm")
     add("--seed", type=int, default=0)
     add(
         "--categories",

@@ -4,7 +4,6 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -16,12 +15,17 @@ from jkrig.common.display import as_lines
 from jkrig.common.facade import inner
 from jkrig.common.limits import TABLE_COLUMNS, require_within
 from jkrig.kriging.categories import Declared, encoded
+from jkrig.kriging.model import judged
 from jkrig.kriging.posterior import Posterior
-from jkrig.kriging.validation import loo_errors
+from jkrig.numerics.pytree import with_fields
 from jkrig.storage.ledger import OK
 from jkrig.storage.tables import Column, Table, fidelities_of, read_tables, simulations_of
 from jkrig.storage.text import parse_number
 
+_APPROXIMATIONS = {
+    "vecchia": "vecchia, an approximation for many rows",
+    "subset": "subset, an exact model of some of the rows",
+}
 _COUNTER = re.compile(r"(?i)(run|case|trial|sample|eval)?[ _]?(id|index|number|no|nr|#)?\.?")
 
 
@@ -69,13 +73,24 @@ def _read(table: Table, names: Sequence[str], labelled: Sequence[str]) -> dict[s
     return {name: table.texts(name) if name in labelled else columns[name] for name in names}
 
 
+def _outputs(table: Table, names: list[str]) -> np.ndarray:
+    """Give the outputs. A cell may be empty if its row and its column hold others."""
+    y = table.numbers(names, gaps=names)
+    is_gap = np.isnan(y)
+    is_fault = np.isinf(y) | is_gap.all(axis=0) | is_gap.all(axis=1, keepdims=True)
+    for row, column in np.argwhere(is_fault)[:1].tolist():
+        cell = table.columns[table.index(names[column])].take([row])
+        list(cell.numbers(".", gaps=False))  # It raises the error that names the cell.
+    return y
+
+
 def _quality(model: "jkrig.Model") -> Iterator[dict[str, float]]:
-    errors, variances = loo_errors(inner(model))
-    for error, variance, column in zip(errors.T, variances.T, model.y.T, strict=True):
+    for column, mean, variance in zip(*(part.T for part in judged(model)), strict=True):
+        squares = ((column - mean) ** 2)[is_known := ~np.isnan(mean)]
         yield {
-            "loo_rmse": np.sqrt(np.mean(error**2)),
-            "loo_r2": 1 - np.mean(error**2) / (column.var() or np.nan),
-            "coverage_95": np.mean(error**2 <= 1.96**2 * variance),
+            "loo_rmse": np.sqrt(np.mean(squares)),
+            "loo_r2": 1 - np.mean(squares) / (column[is_known].var() or np.nan),
+            "coverage_95": np.mean(squares <= 1.96**2 * variance[is_known]),
         }
 
 
@@ -85,12 +100,12 @@ def fit(arguments: Namespace) -> Printout:
     table, *coarse = _levels(arguments)
     inputs, outputs = _columns(table, arguments)
     noise = arguments.noise
-    if noise not in (None, "auto", "estimate") and (noise := parse_number(noise)) is None:
+    if noise not in ("auto", "estimate") and (noise := parse_number(noise)) is None:
         raise ValueError(f"--noise takes 'auto', 'estimate' or a variance, not {arguments.noise!r}")
     declared = [table.names[table.index(name)] for name in arguments.categories]
     labelled = [name for name in inputs if name in declared or table.is_text(name)]
     try:
-        columns = _read(table, inputs + outputs, labelled)
+        columns = _read(table, inputs, labelled)
     except ValueError as error:
         mixed = (name for name in inputs if not table.is_numeric(table.index(name)))
         hints = (
@@ -98,11 +113,12 @@ def fit(arguments: Namespace) -> Printout:
         )
         raise ValueError(f"{error}{next(hints, '')}") from None
     X = {name: Declared(columns[name]) if name in labelled else columns[name] for name in inputs}
-    y = np.column_stack([columns[name] for name in outputs])
+    y = _outputs(table, outputs)
     cheaper = [(_read(own, inputs, labelled), own.numbers(outputs)) for own in coarse]
     try:
         with warnings.catch_warnings(record=True) as caught:
             options = {"kernel": arguments.kernel, "trend": arguments.trend, "seed": arguments.seed}
+            options["logs"] = False if arguments.no_logs else None
             model = jkrig.fit(
                 X, y, noise=noise, method=arguments.method, cheaper=cheaper, **options
             )
@@ -112,27 +128,26 @@ def fit(arguments: Namespace) -> Printout:
         first, second = (table.lines[int(row)] for row in rows.groups())
         raise ValueError(
             f"{table.source}: lines {first} and {second} have the same inputs but different "
-            "outputs; use --noise estimate, or remove one"
+            "outputs; leave out --noise, or remove one"
         ) from None
     for warning in caught:
         warnings.warn(_in_table_terms(str(warning.message), table, outputs), stacklevel=1)
-    model = jkrig.Model(
-        replace(inner(model), labels=inner(model).labels._replace(outputs=tuple(outputs)))
-    )
+    labels = inner(model).labels._replace(outputs=tuple(outputs))
+    model = with_fields(model, _inner=with_fields(inner(model), labels=labels))
     if arguments.output:
         jkrig.save(model, arguments.output)
     quality = dict(zip(outputs, _quality(model), strict=True))
     lines = {"points": len(model.X), "inputs": ", ".join(inputs)}
-    lines |= (
-        {"method": "vecchia, an approximation for many rows"} if model.method == "vecchia" else {}
-    )
+    lines |= {"method": _APPROXIMATIONS[model.method]} if model.method != "exact" else {}
+    logs = [str(name) for names in model.logs.values() for name in names]
+    lines |= {"modelled by logarithms": ", ".join(logs)} if logs else {}
     lines |= {} if model.basis is None else {"components": len(model.basis)}
     lines |= {f"labels of {name}": ", ".join(own) for name, own in model.categories.items()}
     lines |= {
         f"output {name}": f"leave-one-out RMSE {q['loo_rmse']:.4g}, R2 {q['loo_r2']:.4f}; "
         f"95 % intervals hold {100 * q['coverage_95']:.0f} % of the points"
         + f"; noise deviation {np.sqrt(noise):.3g}"
-        * bool(arguments.noise in ("auto", "estimate"))
+        * bool(noise)
         for (name, q), noise in zip(quality.items(), np.ravel(model.noise), strict=True)
     }
     saved = str(arguments.output) if arguments.output else None
@@ -143,15 +158,9 @@ def fit(arguments: Namespace) -> Printout:
 
 
 def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
-    """A warning of `fit`, with the file's lines and names, and the command's option."""
-
-    def lines(rows: re.Match) -> str:
-        return "lines {} and {}".format(*(table.lines[int(row)] for row in rows.groups()))
-
-    message = re.sub(r"rows (\d+) and (\d+) \(counting from 0\)", lines, message)
+    """A warning of `fit`, with the file's names, and the command's option."""
     message = message.replace(" of X has", f" of {table.source} has")
     message = message.replace("; leave it out.", "; leave it out with --inputs.")
-    message = message.replace('pass noise="auto" to `fit`', "use --noise auto")
     message = message.replace("use method='vecchia'", "use --method vecchia")
     return re.sub(r"output (\d+)", lambda place: repr(outputs[int(place[1])]), message)
 

@@ -39,7 +39,9 @@ def with_rows(
     both = _joined(model, old, replace(new, y=np.hstack([new.y, given.y])))
     modelled, as_given = np.split(both.y, 2, axis=1)
     model = model.factorised(data=replace(both, y=modelled))
-    return model, table_of(model, signs, as_given, scatter=table.scatter, unused=table.unused)
+    return model, table_of(
+        model, signs, as_given, scatter=table.scatter, arrangement=table.arrangement
+    )
 
 
 def checked_noise(model: Kriging, table: Table | None, noise: Tabular | None) -> Tabular | None:
@@ -104,8 +106,8 @@ def _without_logarithms(model: Kriging, table: Table, is_lost: np.ndarray) -> Kr
     is_plain = all(own is None for own in (data.noise, data.direction, data.level))
     if not is_plain or type(model) is not Kriging:
         raise ValueError(
-            f"output {np.argmax(is_lost)} is modelled by its logarithm, but a new value has another "
-            "sign than the old ones; fit again with the new rows"
+            f"output {np.argmax(is_lost)} is modelled by its logarithm, but a new value has "
+            "another sign than the old ones; fit again with the new rows"
         )
     data = replace(data, y=np.where(is_lost, np.asarray(table.y), data.y))
     own = Scaling.of(data)

@@ -1,4 +1,4 @@
-"""Models that are made of others: of outputs with rows of their own, or on top of a cheaper level."""
+"""Models that are made of others: for outputs with their own rows, or on a cheaper level."""
 
 from collections.abc import Callable
 from typing import cast
@@ -16,7 +16,7 @@ from jkrig.kriging.data import Data, read_data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, Posterior, interval_by_moments
-from jkrig.kriging.predictor import checked_queries, posterior_of
+from jkrig.kriging.predictor import checked_queries, posterior_of, table_in
 from jkrig.numerics.precision import is_traced, namespace_of, with_float64
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats, Tabular
@@ -158,11 +158,11 @@ class SeparateModel(ComposedModel):
         for part, places in zip(self.parts, self._separate.places, strict=True):
             rows = np.flatnonzero(~np.isnan(self.y[:, places[0]]))
             # A part may have merged rows that differ only in other outputs.
-            table, known = self.y[np.ix_(rows, places)], np.hstack([part.X, part.y])
+            table, known = self.y[rows][:, places], np.hstack([part.X, part.y])
             by_row = {row.tobytes(): place for place, row in enumerate(known)}
             own = [by_row.get(row.tobytes(), -1) for row in np.hstack([self.X[rows], table])]
             found = np.pad(part.leave_one_out(), ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-            moments[np.ix_([0, 1], rows, places)] = found[:, own]
+            moments[:, rows[:, None], places] = found[:, own]
         return cast(tuple[Array, Array], tuple(moments))
 
     def add(
@@ -206,12 +206,12 @@ class SeparateModel(ComposedModel):
     @property
     def logs(self) -> dict[str, list[str | int]]:
         inputs = [name for part in self.parts for name in part.logs["inputs"]]
-        pairs = zip(self.parts, self._separate.places, strict=True)
-        outputs = [
-            name if isinstance(name, str) else places[name]
-            for part, places in pairs
-            for name in part.logs["outputs"]
+        own, names = self._separate, self._separate.labels.outputs
+        signs = [
+            np.asarray(table.signs) if (table := table_in(part)) else np.zeros(len(places))
+            for part, places in zip(own.parts, own.places, strict=True)
         ]
+        outputs = [names[k] if names else k for k in np.flatnonzero(own.joined(signs)).tolist()]
         return {"inputs": list(dict.fromkeys(inputs)), "outputs": outputs}
 
     @property
@@ -240,7 +240,7 @@ def of_outputs(data: Data, places: tuple[int, ...]) -> Data:
     """Give the rows that hold any of these outputs, without the other outputs."""
     noise = None if data.noise is None else data.noise[:, places]
     own = with_fields(data, y=data.y[:, places], noise=noise)
-    return own.rows(~np.isnan(own.y).all(axis=1))
+    return own.rows(np.flatnonzero(~np.isnan(own.y).all(axis=1)))
 
 
 class ChainedModel(ComposedModel):

@@ -64,8 +64,8 @@ class Factors(Pytree):
         """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
         explained = whitening.explained(self.whitener, cross)
         variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
-        # Rounding may undershoot zero at a training point, where the curvature must survive.
-        return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
+        # Rounding may undershoot even what the jitter leaves, and the curvature must survive that.
+        return variance - jax.lax.stop_gradient(jnp.minimum(variance - self.jitter / 10, 0))
 
     def unit_covariance(self, prior: Array, cross: Array, basis: Array) -> Array:
         explained = jnp.concatenate(self.whitened(cross))

@@ -12,7 +12,7 @@ from jkrig.kriging.adding import with_rows
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import Predictor, table_in
-from jkrig.kriging.table import Table, lognormal_moments, mean_noise, with_unused
+from jkrig.kriging.table import Arrangement, Table, lognormal_moments, mean_noise
 from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Vecchia
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision
@@ -69,29 +69,29 @@ class Model(Predictor[Kriging]):
     @property
     def X(self) -> np.ndarray:
         """The training inputs, without repeated rows. A label is its place in `categories`."""
-        unused = self._table and self._table.unused
-        return with_unused(self._inner.X, unused.X, unused) if unused else self._inner.X
+        own = arrangement_of(self)
+        return own.in_order(self._inner.X, own.X) if own else self._inner.X
 
     @property
     def y(self) -> np.ndarray:
         """The training outputs that go with `X`."""
         model, table = self._inner, self._table
         y = np.asarray(table.y)[model.value_rows()] if table else model.y
-        y = with_unused(y, table.unused.y, table.unused) if table and table.unused else y
+        y = own.in_order(y, own.y) if (own := arrangement_of(self)) else y
         return y[:, 0] if model.vector else y
 
     @property
     def method(self) -> str:
-        """One of "exact", "vecchia" (from each query's nearest rows) and "subset" (from some rows)."""
-        if self._table and self._table.unused:
+        """One of "exact", "vecchia" (from a query's nearest rows) and "subset" (from some rows)."""
+        if (own := arrangement_of(self)) and len(own.X):
             return "subset"
         return "vecchia" if isinstance(self._inner, Vecchia) else "exact"
 
     @property
     def logs(self) -> dict[str, list[str | int]]:
-        """The "inputs" and the "outputs" that are modelled by their logarithms, by name or column."""
+        """The "inputs" and the "outputs" that it models by their logarithms, by name or column."""
         model = self._inner
-        signs = np.asarray(self._table.signs) if self._table else []
+        signs = np.asarray(self._table.signs) if self._table else np.zeros(0)
         marks = {"inputs": np.asarray(model.scaling.warp)[1], "outputs": signs}
         return {
             side: [names[place] if names else place for place in np.flatnonzero(own).tolist()]
@@ -186,11 +186,15 @@ def leave_one_out_of(model: Predictor, member: Kriging) -> tuple[Array, Array]:
     results = to_caller_precision(call_in_float64(_left_out, inner(model), table and table.signs))
     rows = slice(None) if is_traced(member.data.mask) else member.value_rows()
     mean, variance = (part[rows, 0] if member.vector else part[rows] for part in results)
-    if table is None or (unused := table.unused) is None:
+    if (own := arrangement_of(model)) is None:
         return mean, variance
-    centre, spread = model.predict(X := np.asarray(unused.X))
-    pairs = (mean, centre), (variance, spread + model.noise_at(X))
-    return cast(tuple[Array, Array], tuple(with_unused(*pair, unused) for pair in pairs))
+    centre, spread = model.predict(own.X)
+    pairs = (mean, centre), (variance, spread + model.noise_at(own.X))
+    return cast(tuple[Array, Array], tuple(own.in_order(*pair) for pair in pairs))
+
+
+def arrangement_of(model: Predictor) -> Arrangement | None:
+    return table.arrangement if (table := table_in(model)) else None
 
 
 def _left_out(model: Kriging, signs: Array | None) -> tuple[Array, Array]:

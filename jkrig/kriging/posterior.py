@@ -28,7 +28,7 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.system import Hyper, Sites, row_scale
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
-from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.compiling import Effort, effort_for, host_jit
 from jkrig.numerics.precision import call_in_float64, host_float64, is_concrete, with_float64
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.threads import blas_threads_for
@@ -91,6 +91,8 @@ class Kriging(Pytree):
     restricted: bool = eqx.field(static=True)
     vector: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
+    # A further factor on the variance of predictions, for what is unknown about the hyperparameters
+    doubt: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,6 +107,11 @@ class Kriging(Pytree):
         """(outputs,): what multiplies a unit variance."""
         return self.factors.variance.reshape(-1) * self.inflation * self.scaling.y_scale**2
 
+    @property
+    def prediction_variance(self) -> Array:
+        """(outputs,): what multiplies the unit variance at a query."""
+        return self.output_variance if self.doubt is None else self.output_variance * self.doubt
+
     def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         """`split` holds ready factors of the correlations: (groups, rows, q) and (groups, rows)."""
         Z = self.scaling.inputs(X)
@@ -117,7 +124,7 @@ class Kriging(Pytree):
             return mean, jnp.broadcast_to(factors.unit_variance(cross, basis)[:, None], mean.shape)
 
         mean, unit = map(by_output, over_groups(one, self.hyper.kernel, self.factors, split))
-        return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
+        return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.prediction_variance
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
         """(outputs, q, q), over each output's process variance.
@@ -146,13 +153,13 @@ class Kriging(Pytree):
         return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
 
     def covariance(self, X: Array) -> Array:
-        return jnp.moveaxis(self.unit_covariance(X), 0, -1) * self.output_variance
+        return jnp.moveaxis(self.unit_covariance(X), 0, -1) * self.prediction_variance
 
     def errors(self, X: Array, normals: Array) -> Array:
         """Joint draws about the mean, from (count, q, outputs) standard normals."""
         unit = self.unit_covariance(X)
         roots, _ = jax.lax.map(linalg.cholesky, unit + 4 * linalg.EPSILON * jnp.eye(len(X)))
-        return jnp.einsum("mqr,crm->cqm", roots, normals) * jnp.sqrt(self.output_variance)
+        return jnp.einsum("mqr,crm->cqm", roots, normals) * jnp.sqrt(self.prediction_variance)
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
         mean = self.moments(X)[0]
@@ -236,11 +243,14 @@ class Kriging(Pytree):
         return np.asarray(self.data.y)[self.value_rows()]
 
 
-_moments = host_jit(Kriging.moments)
+_moments = host_jit(
+    lambda model, X: model.moments(X),
+    effort=lambda model, _: effort_for(model.shape[0], large=Effort.MEDIUM),
+)
 
 
 def moments_on_host(model: Kriging, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give `Kriging.moments` of any number of rows, by one compiled program. It needs float64 on."""
+    """Give `Kriging.moments` of any number of rows, by one program. It needs float64 on."""
     bare = with_fields(model, vector=False, labels=NO_LABELS)
     return in_chunks(lambda rows: _moments(bare, rows), X, size=64)
 

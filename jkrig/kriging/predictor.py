@@ -152,7 +152,9 @@ def table_in(model: Predictor) -> Table | None:
 def posterior_of(model: Predictor) -> Posterior:
     """Give the posterior in the user's units."""
     table = table_in(model)
-    return inner(model) if table is None else InUserUnits(inner(model), table.signs, table.scatter)
+    if table is None or not (table.has_logs or table.scatter):
+        return inner(model)
+    return InUserUnits(inner(model), table.signs, table.scatter)
 
 
 def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:

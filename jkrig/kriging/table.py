@@ -1,11 +1,12 @@
 """What a model knows of its table beyond the kriging, and its answers in the user's units.
 
 The kriging is of ln |y| where that predicts better, so that the output is lognormal. Its noise may
-have a model of its own, and of very many rows it may use only some.
+have a model of its own, and it may hold the rows in another order, or only some of them.
 """
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,28 +19,37 @@ from jkrig.numerics.precision import from_device, namespace_of
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats, Namespace
 
-# Beyond this variance of its logarithm, a lognormal's moments come from a tail of which the data say
-# nothing, and explode. From there on the mean stays e^½ times the median.
+# Beyond this variance of its logarithm, a lognormal's moments come from a tail of which the data
+# say nothing, and explode. From there on the mean stays e^½ times the median.
 _WIDE = 1.0
 _GREATEST_POWER = 300.0  # Its exponential can still be squared.
 
 
-class Unused(Pytree):
-    """The rows that a model of a subset leaves out."""
+class Arrangement(Pytree):
+    """How the kriging's rows stand in the table, if it has shuffled them or left some out."""
 
-    X: Floats
+    X: Floats  # Of the rows that are left out
     y: Floats
-    before: Floats  # For each of them, the used row that followed it in the table
+    places: Floats  # In the table, of the kriging's rows and then of those. Added rows have none.
+
+    def in_order(self, used: Floats, others: Floats) -> np.ndarray:
+        """Put values of the kriging's rows and of the others into the table's order."""
+        used, others, places = from_device((used, others, self.places))
+        xp, count = namespace_of(used, others, places), len(places) - len(others)
+        whole = xp.concatenate([used[:count], others])[xp.argsort(places)]
+        return xp.concatenate([whole, used[count:]])
 
 
 class Table(Pytree):
     signs: Floats  # (outputs,): the sign of an output that is modelled by its logarithm, or else 0
     y: Floats  # The kriging's `data.y` as it was given, which an exponential would not restore
     scatter: Kriging | None = None  # By output, ln of the noise's variance on the modelled scale
-    unused: Unused | None = None
+    arrangement: Arrangement | None = None
+    # Whether any sign is set, for a trace to know. Otherwise a mean needs no variance.
+    has_logs: bool = eqx.field(static=True, default=True)
 
 
-def signs_of(y: np.ndarray) -> np.ndarray:
+def signs_of(y: Floats) -> np.ndarray:
     """Give each column's sign if all its values have it, and else 0."""
     return 1.0 * np.all(y > 0, axis=0) - np.all(y < 0, axis=0)
 
@@ -79,21 +89,16 @@ def with_even_noise(model: Kriging, table: Table | None) -> Kriging:
     if table is None or table.scatter is None:
         return model
     hyper, data, unit = from_device((model.hyper, model.data, model.scaling.y_scale))
-    nugget = np.median(data.unpadded().noise, axis=0) / unit**2 / hyper.variance
+    nugget = np.median(np.asarray(data.unpadded().noise), axis=0) / unit**2 / hyper.variance
     even = replace(hyper, nugget=nugget, variance=None)
     return model.factorised(hyper=even, data=replace(data, noise=None))
-
-
-def with_unused(used: Floats, others: Floats, unused: Unused) -> np.ndarray:
-    """Put the values of both kinds of row into the table's order."""
-    return np.insert(np.asarray(used), np.asarray(unused.before), np.asarray(others), axis=0)
 
 
 class InUserUnits(Pytree):
     """The `Posterior` of the outputs themselves, from that on their modelled scales."""
 
     modelled: Posterior
-    signs: Floats
+    signs: Floats  # As in `Table`
     scatter: Kriging | None
 
     @property
@@ -158,7 +163,7 @@ def table_of(
     model: Kriging,
     signs: np.ndarray,
     given: Floats | None = None,
-    **others: Kriging | Unused | None,
+    **others: Kriging | Arrangement | None,
 ) -> Table | None:
     """Give None if the kriging says all. `given` are its rows' outputs, without padding."""
     if not signs.any() and all(own is None for own in others.values()):
@@ -168,4 +173,4 @@ def table_of(
         y = y.copy()
         y[: len(given)] = given
     with jax.enable_x64(True):
-        return jax.device_put(Table(signs, y, **others))  # type: ignore[arg-type]
+        return jax.device_put(Table(signs, y, has_logs=bool(signs.any()), **others))  # type: ignore[arg-type]

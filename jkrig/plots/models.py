@@ -1,19 +1,17 @@
 """Pictures of a kriging model."""
 
 from collections.abc import Sequence
-from typing import TypeGuard, cast
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from jkrig.common.facade import inner
-from jkrig.kriging.model import Model
+from jkrig.kriging.model import Model, judged
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.predictor import checked_queries
-from jkrig.kriging.reduced.model import latent_of
-from jkrig.kriging.validation import loo_errors
-from jkrig.kriging.variants.ensemble import Ensemble, member_of
+from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import (
     BLUE,
@@ -33,6 +31,7 @@ from jkrig.sampling.statistics import Z_95
 _MOST_PANELS = 16
 _LINE, _CURVES = 200, 30
 _DECADES = 100
+_MOST_DOTS = 2048
 
 
 def plot_model(
@@ -82,13 +81,9 @@ def _column(values: Floats, index: int) -> np.ndarray:
     return np.reshape(values, (len(values), -1))[:, index]
 
 
-def _is_large(model: Model | Ensemble) -> TypeGuard[Model]:
-    """Then a sample of its rows is drawn."""
-    return isinstance(model, Model) and model.method == "vecchia"
-
-
 def _is_logged(model: Model | Ensemble, column: int) -> bool:
-    return bool(np.asarray(member_of(latent_of(model)).scaling.warp)[1, column])
+    names = cast(Posterior, inner(model)).labels.inputs
+    return (names[column] if names else column) in model.logs["inputs"]
 
 
 def _centre(model: Model | Ensemble, at: Tabular | None) -> np.ndarray:
@@ -103,12 +98,12 @@ def _centre(model: Model | Ensemble, at: Tabular | None) -> np.ndarray:
 
 def _curve(axes: Axes, model: Model | Ensemble, at: Tabular | None) -> None:
     """All outputs at one point, over some of the rows."""
-    mean, variance = map(np.ravel, model.predict(_centre(model, at)[None]))
+    point = _centre(model, at)[None]
+    mean, low, high = map(np.ravel, (model.mean(point), *model.interval(point)))
     rows = axes.plot(model.y.reshape(-1, len(mean))[:_CURVES].T, color=GREY, alpha=0.3, lw=0.5)
     rows[0].set_label("some of the data")
-    band = Z_95 * np.sqrt(variance)
     shade: dict = {"color": BLUE, "alpha": 0.3, "lw": 0, "zorder": 2, "label": "95 % band"}
-    axes.fill_between(range(len(mean)), mean - band, mean + band, **shade)
+    axes.fill_between(range(len(mean)), low, high, **shade)
     axes.plot(mean, color=BLUE, label="mean")
     axes.legend(fontsize=8, frameon=False)
     label(axes, "output", "y", "At the median inputs" if at is None else "")
@@ -119,7 +114,7 @@ def _slices(
 ) -> None:
     X, y, posterior = model.X, _column(model.y, index), cast(Posterior, inner(model))
     centre, categories = _centre(model, at), posterior.labels.categories or [None] * X.shape[1]
-    shown = inner(model).judged_rows() if _is_large(model) else np.arange(len(X))
+    shown = np.sort(np.random.default_rng(0).permutation(len(X))[:_MOST_DOTS])
     dots: dict = {
         "color": GREY,
         "alpha": 0.6,
@@ -137,14 +132,14 @@ def _slices(
             axes.set_xscale("log")
         line = np.tile(centre, (len(along), 1))
         line[:, column] = along
-        mean, variance = (_column(part, index) for part in model.predict(line))
-        band = Z_95 * np.sqrt(variance)
+        mean, *ends = (_column(part, index) for part in (model.mean(line), *model.interval(line)))
         if own:
+            band = np.abs(ends - mean)
             axes.errorbar(along + 0.15, mean, band, fmt="o", color=BLUE, label="mean, 95 %")
             name_ticks(axes.xaxis, own)
         else:
             shade: dict = {"color": BLUE, "alpha": 0.2, "lw": 0, "label": "95 % band"}
-            axes.fill_between(along, mean - band, mean + band, **shade)
+            axes.fill_between(along, ends[0], ends[1], **shade)
             axes.plot(along, mean, color=BLUE, label="mean")
         axes.scatter(X[shown, column], y[shown], **dots)
         label(axes, _input_names(posterior)[column], name)
@@ -152,12 +147,8 @@ def _slices(
 
 def _diagnostics(grid: list[Axes], model: Model | Ensemble, index: int, name: str) -> None:
     agreement, quantiles = grid
-    if _is_large(model):
-        y = _column(model.y, index)[inner(model).judged_rows()]
-        errors, variance = (part[:, index] for part in loo_errors(inner(model)))
-        mean = y - errors
-    else:
-        y, mean, variance = (_column(part, index) for part in (model.y, *model.leave_one_out()))
+    y, mean, variance = (part[:, index] for part in judged(model))
+    y, mean, variance = (part[~np.isnan(mean)] for part in (y, mean, variance))
     draw_agreement(agreement, y, mean, np.sqrt(variance), name)
 
     scores = np.sort((y - mean) / np.sqrt(variance))

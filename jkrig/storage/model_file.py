@@ -4,59 +4,51 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Labels
-from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.factors import Factors
-from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
+from jkrig.kriging.composed import (
+    ChainedModel,
+    ComposedModel,
+    Separate,
+    SeparateModel,
+    composition_of,
+)
+from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
-from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.predictor import posterior_of, table_in
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
 from jkrig.kriging.reduced.posterior import Reduced
-from jkrig.kriging.system import Hyper
-from jkrig.kriging.trends import Trend
+from jkrig.kriging.table import Arrangement, Table
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture
-from jkrig.kriging.vecchia.posterior import Local, Vecchia
-from jkrig.numerics.neighbours import Cells
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.storage.archive import read_arrays, write_arrays
+from jkrig.storage.kriging_arrays import (
+    KERNELS,
+    Arrays,
+    UnknownKernelError,
+    arrays_of,
+    fields_from,
+    header_of,
+    kriging_from,
+    labels_from,
+    packed_kriging,
+    require_fitting,
+)
 
-# Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, and 5
-# components. Each model is written in the earliest that holds it, so that most releases read it.
-FORMAT, FORMAT_VERSION = "jkrig-model", 5
+# Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, 5 components,
+# and 6 what `fit` finds in a table. Each model is written in the earliest that holds it, so that
+# most releases read it.
+FORMAT, FORMAT_VERSION = "jkrig-model", 6
 
-# The file's names are spelt out here, so that renaming a field cannot change the format.
-_FIELDS = {
-    "data": ("X", "y", "mask", "noise", "direction", "level"),
-    "frame": ("warp", "centre", "scale", "y_centre", "y_scale"),
-    "trend": ("factors", "mask"),
-    "hyper": ("nugget", "variance"),
-    "factors": (
-        "weights",
-        "coefficients",
-        "projector",
-        "trend_whitener",
-        "variance",
-        "jitter",
-        "loading",
-    ),
-    "local": ("metric", "coefficients", "variance", "jitter"),
-    "basis": ("centre", "unit", "vectors", "truncation"),
-    "cells": ("rows", "points", "boxes"),
-}
-_KERNELS = BY_NAME | {"coregional": Coregional}
-_OPTIONAL = {"data.noise", "data.direction", "data.level", "hyper.variance", "factors.loading"}
+Kernels = dict[str, type[Kernel]]
 
 
 def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
@@ -74,74 +66,48 @@ def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
             f"save takes a jkrig.Model and then a path, not {type(model).__name__}; a result has "
             "its `.model`, and `directory=` keeps a whole study"
         )
-    whole = reduced_of(model) if isinstance(model, ReducedModel) else None
-    model = latent_of(model)
-    ensemble = isinstance(model, Ensemble)
-    own = inner(model).members if isinstance(model, Ensemble) else inner(model)
-    kernel = own.hyper.kernel
-    parts: dict = {"data": own.data, "frame": own.scaling, "trend": own.trend, "hyper": own.hyper}
-    if isinstance(own, Vecchia):
-        version, whitener = 3, tuple[jax.Array, ...]()
-        parts |= {"local": own.factors, "cells": own.factors.cells}
-    else:
-        version = 2 if own.labels.categories or type(kernel) is Additive else 1
-        version = 4 if isinstance(kernel, Coregional) else version
-        whitener, parts["factors"] = own.factors.whitener, own.factors
-    if whole:
-        version, parts["basis"] = 5, whole.basis
-    arrays = {
-        f"{prefix}.{name}": getattr(part, name)
-        for prefix, part in parts.items()
-        for name in _FIELDS[prefix]
-    }
-    arrays |= {f"whitener.{index}": block for index, block in enumerate(whitener)}
-    header = {
-        "format": FORMAT,
-        "version": version,
-        "method": "vecchia" if isinstance(own, Vecchia) else "exact",
-        "ensemble": ensemble,
-        **_described(kernel, "kernel.", arrays),
-        "whitener_blocks": len(whitener),
-        "restricted": bool(own.restricted),
-        "vector": bool(own.vector),
-        "inputs": own.labels.inputs,
-        "outputs": (whole or own).labels.outputs,
-        "categories": own.labels.categories,
-    }
-    arrays |= {
-        "entries": whole and whole.y,
-        "inflation": own.inflation,
-        "header": json.dumps(header),
-    }
+    header, arrays = _packed(model)
+    arrays["header"] = json.dumps({"format": FORMAT} | header)
     write_arrays(path, {name: np.asarray(a) for name, a in arrays.items() if a is not None})
 
 
-def _described(kernel: Kernel, prefix: str, arrays: dict) -> Json:
-    """For the header. Its hyperparameters go into `arrays`."""
-    parameters = hyperparameters(kernel)
-    settings = {
-        n: value for n, value in vars(kernel).items() if n not in parameters and n[0] != "_"
-    }
-    names = {kind: name for name, kind in _KERNELS.items()}
-    header: Json = {"kernel": names.get(type(kernel), f"own:{type(kernel).__name__}")}
-    if isinstance(kernel, Coregional):
-        del parameters["parts"]
-        parts = enumerate(kernel.parts)
-        header["parts"] = [_described(part, f"part{i}.", arrays) for i, part in parts]
-    arrays |= {prefix + name: value for name, value in parameters.items()}
-    return header | {"kernel_settings": settings}
+def _nested(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + name: own for name, own in arrays.items()}
 
 
-def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kernel]]) -> Kernel:
-    own: dict = {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
-    if "parts" in header:
-        parts = enumerate(header["parts"])
-        own["parts"] = tuple(_kernel(part, f"part{i}.", arrays, known) for i, part in parts)
-    kernel = known[header["kernel"]](**own, **header["kernel_settings"])
-    if "parts" in header or is_built_in(kernel):
-        return kernel
-    first = (0,) * (np.ndim(kernel.lengths) - 1)  # Of the draws and the groups
-    return with_own_correlation(kernel, jax.tree.map(lambda leaf: leaf[first], kernel))
+def _within(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _packed(model: Model | Ensemble) -> tuple[Json, Arrays]:
+    if isinstance(model, ComposedModel):
+        return _packed_parts(model)
+    latent, table = latent_of(model), table_in(model)
+    own = inner(latent).members if isinstance(latent, Ensemble) else inner(latent)
+    header, arrays = packed_kriging(own)
+    header["ensemble"] = isinstance(latent, Ensemble)
+    if isinstance(model, ReducedModel):
+        whole = reduced_of(model)
+        header |= {"version": max(header["version"], 5), "outputs": whole.labels.outputs}
+        arrays |= arrays_of({"basis": whole.basis}) | {"entries": whole.y}
+    if table:
+        header["version"] = 6
+        arrays |= arrays_of({"table": table})
+        arrays |= arrays_of({"arrangement": table.arrangement}) if table.arrangement else {}
+        if table.scatter:
+            header["scatter"], of_scatter = packed_kriging(table.scatter)
+            arrays |= _nested("scatter.", of_scatter)
+    return header, arrays
+
+
+def _packed_parts(model: ComposedModel) -> tuple[Json, Arrays]:
+    own, (headers, parts) = composition_of(model), zip(*map(_packed, model.parts), strict=True)
+    header, arrays = {"version": 6, "models": headers} | header_of(own.labels), Arrays()
+    for place, part in enumerate(parts):
+        arrays |= _nested(f"model{place}.", part)
+    if isinstance(own, Separate):
+        header["places"], arrays["X"], arrays["y"] = own.places, own.X, own.y
+    return header, arrays
 
 
 @with_float64
@@ -183,16 +149,12 @@ def load(
                 f"{path} has format version {header['version']}, and this jkrig reads up to "
                 f"{FORMAT_VERSION}; upgrade jkrig"
             )
-        known = _KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
-        for own in header.get("parts", [header]):
-            if own["kernel"] not in known:
-                name = own["kernel"].removeprefix("own:")
-                raise StorageError(f"{path} has a user's kernel; call load(path, kernels=[{name}])")
-        model = jax.device_put(_model(header, arrays, _kernel(header, "kernel.", arrays, known)))
-        if "entries" in arrays:
-            return _reduced(model, bool(header["ensemble"]), arrays)
-        _require_fitting(model, bool(header["ensemble"]))
-        return Ensemble(KrigingMixture(model)) if header["ensemble"] else Model(model)
+        known = KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
+        return _checked(_unpacked(header, arrays, known))
+    except UnknownKernelError as name:
+        raise StorageError(
+            f"{path} has a user's kernel; call load(path, kernels=[{name}])"
+        ) from None
     except KeyError as error:
         raise StorageError(f"{path} is damaged: it lacks {error}") from None
     except (TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
@@ -200,57 +162,51 @@ def load(
         raise StorageError(f"{path} is damaged: its parts do not fit ({cause})") from None
 
 
-def _reduced(model: Kriging, ensemble: bool, arrays: dict[str, np.ndarray]) -> Model:
-    latent = replace(model, labels=model.labels._replace(outputs=None))
-    _require_fitting(latent, ensemble)
-    basis = Basis(*(arrays[f"basis.{name}"] for name in _FIELDS["basis"]))
-    own = KrigingMixture(latent) if ensemble else latent
-    whole = ReducedModel(jax.device_put(Reduced(own, basis, arrays["entries"], model.labels)))
-    shape = jax.eval_shape(Reduced.moments, reduced_of(whole), whole.X)[1].shape
-    if shape != whole.y.shape or len(model.labels.outputs or whole.y.T) != shape[1]:
-        raise ValueError(f"outputs of shape {whole.y.shape} where it predicts {shape}")
-    return whole
+def _unpacked(header: Json, arrays: Arrays, known: Kernels) -> Model | Ensemble:
+    if "models" in header:
+        return _composed(header, arrays, known)
+    model, is_ensemble = kriging_from(header, arrays, known), bool(header["ensemble"])
+    if "entries" in arrays:
+        latent = replace(model, labels=model.labels._replace(outputs=None))
+        require_fitting(latent, is_ensemble)
+        own, basis = (
+            KrigingMixture(latent) if is_ensemble else latent,
+            Basis(**fields_from("basis", arrays)),
+        )
+        whole = jax.device_put(Reduced(own, basis, arrays["entries"], model.labels))
+        return ReducedModel(cast(Kriging, whole))
+    require_fitting(model, is_ensemble)
+    table = _table(header, arrays, known) if _within("table.", arrays) else None
+    return Ensemble(KrigingMixture(model), table) if is_ensemble else Model(model, table)
 
 
-def _require_fitting(model: Kriging, ensemble: bool) -> None:
-    """Trace a prediction, which computes nothing, so that a wrong shape shows now."""
-
-    def predict(member: Kriging) -> PyTree:
-        counts = member.data.X.shape[1], member.data.y.shape[1]
-        for names, count in zip((member.labels.inputs, member.labels.outputs), counts, strict=True):
-            if names is not None and len(names) != count:
-                raise ValueError(f"{len(names)} names for {count} columns")
-        return member.moments(jnp.asarray(member.data.X[:1]))
-
-    jax.eval_shape(jax.vmap(predict) if ensemble else predict, model)
+def _table(header: Json, arrays: Arrays, known: Kernels) -> Table:
+    own = header.get("scatter")
+    scatter = kriging_from(own, _within("scatter.", arrays), known) if own else None
+    is_arranged, fields = bool(_within("arrangement.", arrays)), fields_from("table", arrays)
+    rows = Arrangement(**fields_from("arrangement", arrays)) if is_arranged else None
+    has_logs = bool(fields["signs"].any())
+    return jax.device_put(Table(**fields, scatter=scatter, arrangement=rows, has_logs=has_logs))
 
 
-def _model(header: Json, arrays: dict[str, np.ndarray], kernel: Kernel) -> Kriging:
-    def fields(part: str) -> dict[str, PyTree]:
-        keys = {name: f"{part}.{name}" for name in _FIELDS[part]}
-        return {n: arrays.get(key) if key in _OPTIONAL else arrays[key] for n, key in keys.items()}
-
-    whitener: tuple = tuple(
-        arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
+def _composed(header: Json, arrays: Arrays, known: Kernels) -> Model:
+    parts = [
+        cast(Model, _unpacked(own, _within(f"model{place}.", arrays), known))
+        for place, own in enumerate(header["models"])
+    ]
+    if "places" not in header:
+        full, cheap = parts
+        return ChainedModel.of(full, cheap, labels_from(header))
+    places = tuple(map(tuple, header["places"]))
+    return SeparateModel.of(
+        Separate(tuple(parts), arrays["X"], arrays["y"], places, labels_from(header))
     )
-    names = (header[side] and tuple(header[side]) for side in ("inputs", "outputs"))
-    inputs, outputs = names
-    categories = tuple(own and tuple(map(str, own)) for own in header.get("categories") or ())
-    labels = Labels(inputs, outputs, categories or None)
-    approximate = header.get("method") == "vecchia"
-    factors: PyTree = (
-        Local(Cells(**fields("cells")), **fields("local"))
-        if approximate
-        else Factors(whitener, **fields("factors"))
-    )
-    return (Vecchia if approximate else Kriging)(
-        Hyper(kernel, **fields("hyper")),
-        Data(**fields("data")),
-        Scaling(**fields("frame"), levels=labels.levels),
-        Trend(**fields("trend")),
-        factors,
-        arrays["inflation"],
-        header["restricted"],
-        header["vector"],
-        labels,
-    )
+
+
+def _checked(model: Model | Ensemble) -> Model | Ensemble:
+    """Trace a prediction at the rows, which computes nothing, so that a wrong shape shows now."""
+    own, y = posterior_of(model), model.y.reshape(len(model.y), -1)
+    shape = jax.eval_shape(type(own).moments, own, model.X)[1].shape
+    if shape != y.shape or len(own.labels.outputs or y.T) != shape[1]:
+        raise ValueError(f"outputs of shape {y.shape} where it predicts {shape}")
+    return model

@@ -7,8 +7,10 @@ row has neighbours far closer than a query has, and so here whole slabs of rows 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri, stdtrit
 
 from jkrig.kriging.fitting.exact import LARGE, searched_again
@@ -20,13 +22,18 @@ from jkrig.numerics.precision import as_device_float64, from_device
 from jkrig.numerics.types import Rng
 
 _FOLDS = 8
-_ENOUGH = 256  # Held-out errors, which tell a coverage to about 1 %
 _PROBES = 128
+_GAPS = 32  # Distances, of which only the median is needed
 _LEVEL = 0.95
-# Held-out rows stand for queries if their variance is at least this share of the queries'.
-_AS_FAR = 0.25
-_BESIDE_JITTER = 0.02  # A smaller share of a variance is lost in its rounding.
+_NORMAL = ndtri((1 + _LEVEL) / 2)
 _MOST_SEARCHED = 32  # Groups of outputs, each of which costs a search in each fold
+# Held-out rows stand for queries if they have this share of their variance and squared distance.
+_AS_FAR = 0.25
+_THICKER, _FEWEST_SLABS = 3, 4
+_BESIDE_JITTER = 0.02  # A smaller share of a variance is lost in its rounding.
+# Few rows also miss features that no hyperparameter stands for. This factor was set on the tuning
+# half of the scoreboard for `fit`.
+_UNSEEN = 1.5
 
 
 def probes_of(model: Kriging, rng: Rng) -> np.ndarray:
@@ -37,24 +44,45 @@ def probes_of(model: Kriging, rng: Rng) -> np.ndarray:
 
 
 def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
-    """Scale the variance until 95 % intervals hold that share of held-out rows."""
-    errors, variances = loo_errors(model)
-    probes = probes_of(model, rng)
+    """Scale the variance of an uncalibrated model until 95 % intervals hold that share."""
+    probes, (errors, variances) = probes_of(model, rng), loo_errors(model)
     mean, variance = moments_on_host(model, probes)
-    wanted = np.median(variance, axis=0)
-    searches = len(model.X) <= LARGE and len(model.hyper.nugget) <= _MOST_SEARCHED
-    searches &= not isinstance(model, Vecchia)
-    is_fair = not searches and _is_as_far(variances, wanted)
-    folds = [] if is_fair else list(_slabs(model, wanted, rng))
-    others = [_searched_without(model, own, search, rng) if searches else model for own, _ in folds]
-    held = [other.errors_without(own) for other, (own, _) in zip(others, folds, strict=True)]
+    wanted = _Reach(np.median(variance, axis=0), _gap(model, probes, model.X))
+    has_many = len(model.X) > LARGE
+    searches = not (has_many or isinstance(model, Vecchia))
+    searches &= len(model.hyper.nugget) <= _MOST_SEARCHED
+    single = _reach(model, variances, _gap(model, model.X, model.X, rank=1))
+    folds = list(_slabs(model, wanted, rng)) if searches or not single.stands_for(wanted) else []
+    moves = np.zeros(mean.shape[1])
+    if searches and folds:
+        others = [_searched_without(model, is_held, search, rng) for is_held, _ in folds]
+        folds = [
+            (own, other.errors_without(own)) for other, (own, _) in zip(others, folds, strict=True)
+        ]
+        # The jackknife's variance of the prediction, as far as it is owed to the hyperparameters
+        shifts = [moments_on_host(other, probes)[0] - mean for other in others]
+        moves = (_FOLDS - 1) * np.mean(np.square(shifts), axis=(0, 1)) / variance.mean(axis=0)
     if folds:
-        errors, variances = map(np.vstack, zip(*held, strict=True))
-    REC.update(folds=[(_squares(model,*h)[:,0],h[1][:,0],k) for h,(_,k) in zip(held,folds)],probe=(mean[:,0],variance[:,0]),others=[tuple(p[:,0] for p in moments_on_host(o,probes)) for o in others])
-    factor = _factor(_squares(model, errors, variances), len(model.X))
-    factor = factor if folds and searches else factor * flattery(model)
-    return replace(model, inflation=as_device_float64(np.asarray(model.inflation) * factor))
-REC={}
+        errors, variances = map(np.vstack, zip(*(held for _, held in folds), strict=True))
+    squares = _squares(model, errors, variances) * (1.0 if searches and folds else flattery(model))
+    if has_many and not folds:
+        # Among so many errors a few wild ones would decide the mean, and widen every interval.
+        inflation = np.quantile(squares, _LEVEL, axis=0) / _NORMAL**2
+        return replace(model, inflation=as_device_float64(inflation.clip(1e-300)))
+    # A few small errors are as likely to be luck as to show that the variance is too great.
+    ratio = np.maximum(squares.mean(axis=0), 1.0)
+    # An input's effect is known only from its distinct values, however many rows repeat them.
+    values = min((len(np.unique(own)) for own in _columns(model)), default=len(model.X))
+    unseen = _UNSEEN * _student((values + 1) / 2) - 1
+    factors = ratio * _student(len(model.X)), 1 + (moves + unseen) / ratio
+    inflation, doubt = map(as_device_float64, factors)
+    return replace(model, inflation=inflation, doubt=doubt)
+
+
+def _student(freedom: float) -> float:
+    """Give the factor on a variance that was estimated with so many degrees of freedom."""
+    return (stdtrit(freedom, (1 + _LEVEL) / 2) / _NORMAL) ** 2
+
 
 def _searched_without(model: Kriging, is_held: np.ndarray, search: Search, rng: Rng) -> Kriging:
     """Give the model of all rows, with hyperparameters that have not seen some."""
@@ -63,51 +91,81 @@ def _searched_without(model: Kriging, is_held: np.ndarray, search: Search, rng: 
     return model.factorised(hyper=searched_again(model, others, search, rng))
 
 
-def _squares(model: Kriging, errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Give the squared scores. A row's variance has the jitter in it, but a query's has not."""
+def _beside_jitter(model: Kriging, variances: np.ndarray) -> np.ndarray:
+    """A held-out row's variance has the jitter in it, but a query's has not."""
     jitter = np.asarray(model.factors.jitter) * np.asarray(model.output_variance)
-    own = np.maximum(variances - jitter, _BESIDE_JITTER * variances)
-    return np.maximum(squared_scores(model, errors, variances), errors**2 / own)
+    return np.maximum(variances - jitter, _BESIDE_JITTER * variances)
 
 
-def _factor(squares: np.ndarray, rows: int) -> np.ndarray:
-    """Give each output's factor on the variance, from its squared standardised errors."""
-    count = min(len(squares), rows)
-    mean = squares.mean(axis=0) * stdtrit(count, (1 + _LEVEL) / 2) ** 2
-    return mean / ndtri((1 + _LEVEL) / 2) ** 2
+def _squares(model: Kriging, errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    own = errors**2 / _beside_jitter(model, variances)
+    return np.maximum(squared_scores(model, errors, variances), own)
 
 
-def _is_as_far(variances: np.ndarray, wanted: np.ndarray) -> bool:
-    return bool(np.median(np.median(variances, axis=0) - _AS_FAR * wanted) >= 0)
+class _Reach(NamedTuple):
+    """How far some points typically are from the rows: by the model's variance, and in the inputs.
 
-
-def _leaves_enough(model: Kriging, is_held: np.ndarray) -> bool:
-    """Tell whether some values are held out, and the other rows fix the trend and a variance."""
-    data = from_device(model.data)
-    left = np.sum(data.mask * ~is_held) - np.sum(np.asarray(model.trend.mask))
-    return bool(np.any(data.is_full * is_held)) and left >= 2
-
-
-def _slabs(model: Kriging, wanted: np.ndarray, rng: Rng) -> Iterator[tuple[np.ndarray, int]]:
-    """Yield masks of slabs across one input each, just thick enough for the `wanted` variance.
-
-    The thinnest are single values of that input, and so scattered rows, a grid's level, or tracks.
+    A grid shows only in the first. Where the jitter limits a model, tracks show only in the second.
     """
+
+    variance: np.ndarray  # By output
+    distance: float
+
+    def stands_for(self, queries: "_Reach") -> bool:
+        is_as_unsure = np.median(self.variance - _AS_FAR * queries.variance) >= 0
+        return bool(is_as_unsure and self.distance**2 >= _AS_FAR * queries.distance**2)
+
+
+def _gap(model: Kriging, X: np.ndarray, others: np.ndarray, rank: int = 0) -> float:
+    """Give the median distance from some of `X` to the nearest of `others`, or to the next."""
+    scaling = from_device(model.scaling)
+    some = X[np.linspace(0, len(X) - 1, min(len(X), _GAPS)).astype(int)]
+    points, rows = scaling.inputs(some, np), scaling.inputs(others, np)
+    rank = min(rank, len(rows) - 1)
+    return float(np.median([np.partition(cdist([own], rows)[0], rank)[rank] for own in points]))
+
+
+def _reach(model: Kriging, variances: np.ndarray, distance: float) -> _Reach:
+    return _Reach(np.median(_beside_jitter(model, variances), axis=0), distance)
+
+
+def _columns(model: Kriging) -> list[np.ndarray]:
+    """Give the inputs between whose values users ask, those with the fewest values first."""
     data, scaling = from_device((model.data, model.scaling))
     Z = scaling.inputs(data.X, np)[:, list(scaling.numeric.values())]
-    # Between the two values of a switch nobody asks.
-    columns = [own for own in Z.T if len(np.unique(own)) > 2]
-    for turn in range(_FOLDS if columns else 0):
-        ranks = np.unique(own := columns[turn % len(columns)], return_inverse=True)[1]
-        if turn < len(columns):
-            pass
-        count = ranks.max() + 1.0
-        while True:
-            k = min(_FOLDS, ranks.max() + 1)
-            is_held = ranks % k == (turn // len(columns) + turn % len(columns) * -(-_FOLDS//len(columns))) % k
-            if _leaves_enough(model, is_held) and _is_as_far(model.errors_without(is_held)[1], wanted):
-                yield is_held, len(np.unique(ranks[is_held]))
-                break
-            if (count := count / 3) < 4:
-                break
-            ranks = np.unique(np.floor(own / np.ptp(own) * count + rng.random()), return_inverse=True)[1]
+    counts = np.array([len(np.unique(own)) for own in Z.T])
+    return [Z[:, column] for column in np.argsort(counts, kind="stable") if counts[column] > 2]
+
+
+def _slabs(model: Kriging, wanted: _Reach, rng: Rng) -> Iterator[tuple[np.ndarray, tuple]]:
+    """Yield a mask of slabs across one input for each fold, and the errors there without them.
+
+    The slabs are just thick enough for the `wanted` reach. The thinnest hold one value of that
+    input each, and so single scattered rows, a grid's level, or a whole track.
+    """
+    columns, data = _columns(model), from_device(model.data)
+    X, is_real = np.asarray(data.X), np.asarray(data.mask) > 0
+    spare = data.mask.sum() - np.sum(np.asarray(model.trend.mask)) - 2  # A variance needs two.
+    for fold in range(_FOLDS if columns else 0):
+        turn, place = divmod(fold, len(columns))
+        for ranks in _ever_thicker(columns[place], rng):
+            period = min(_FOLDS, ranks.max() + 1)
+            is_held = ranks % period == (turn + place * -(-_FOLDS // len(columns))) % period
+            if np.any(data.is_full * is_held) and data.mask @ is_held <= spare:
+                gap = _gap(model, X[is_real & is_held], X[is_real & ~is_held])
+                if gap**2 < _AS_FAR * wanted.distance**2:
+                    continue
+                held = model.errors_without(is_held)
+                if _reach(model, held[1], gap).stands_for(wanted):
+                    yield is_held, held
+                    break
+
+
+def _ever_thicker(values: np.ndarray, rng: Rng) -> Iterator[np.ndarray]:
+    """Yield the number of each row's slab, for ever fewer slabs."""
+    ranks = np.unique(values, return_inverse=True)[1]
+    yield ranks
+    count = min(ranks.max() + 1, LARGE)
+    while (count := count / _THICKER) >= _FEWEST_SLABS:
+        slabs = np.floor(values / np.ptp(values) * count + rng.random())
+        yield np.unique(slabs, return_inverse=True)[1]

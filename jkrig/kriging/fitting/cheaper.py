@@ -1,4 +1,4 @@
-"""The data of cheaper simulators: checked, and joined to the full one's in the way that helps most."""
+"""The data of cheaper simulators: checked, and joined to the full one's as helps it most."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -65,16 +65,22 @@ def cheap_model(fit: Fitting, search: Search, warm: Kriging | None = None) -> Kr
 
 
 def with_cheaper(full: Data, levels: list[Data], request: Request) -> Model:
-    """Model the full simulator with the help of the levels. Those with more rows are the cheaper."""
+    """Model the full simulator with the levels' help. Those with more rows are the cheaper."""
     order = sorted(enumerate(levels, start=1), key=lambda pair: -len(pair[1].X))
     # Levels add up only on one scale, and a coarse solver often scatters without anyone saying so.
     plain = request.choices._replace(inputs=False, outputs=False, varying=False)
     search = replace(request.search, restricted=True, estimate_noise=False)
-    cheap = replace(request, choices=plain._replace(noise=True), search=search, calibrate=True)
+    cheap = replace(
+        request,
+        choices=plain._replace(noise=True),
+        search=search,
+        calibrate=True,
+        may_shuffle=False,
+    )
     alone: dict[int, Model] = {}
     helped: dict[int, _Helped] = {}
     for level, data in [*order, (0, full)]:
-        own = cheap if level else replace(request, choices=plain)
+        own = cheap if level else replace(request, choices=plain, may_shuffle=False)
         alone[level] = fit_table(data, own)
         helped[level] = _best_help(level, data, alone, helped, own, len(levels) + 1)
     model, used = helped[0]
@@ -108,10 +114,17 @@ def _best_help(
         return request.fit_data(rows, rng, search=own, scaling=scaling, warm_start=warm)
 
     def calibrate(model: Kriging) -> Kriging:
-        return honest(replace(model, inflation=np.ones(data.y.shape[1])), search, rng)
+        # The sum of the levels has one factor for each of them.
+        own = honest(replace(model, inflation=np.ones(data.y.shape[1]), doubt=None), search, rng)
+        inflation = own.inflation if own.doubt is None else own.inflation * own.doubt
+        return replace(own, inflation=inflation, doubt=None)
 
-    if cheaper and (summed := fused(numbered, count, rest, {}, calibrate=calibrate)[0]):
+    summed, rests = fused(numbered, count, rest, {}, calibrate=calibrate) if cheaper else (None, {})
+    if summed:
         best = _Helped(Model(summed), frozenset(levels_used(summed).tolist()))
+    # Each way is judged by how well it predicts this level's rows, given the cheaper levels.
+    unit = np.asarray(numbered[0].scaling.y_scale)
+    bar = _score(rests.get(0, numbered[0]), unit) + _WORTH_A_CHAIN
     if data.direction is not None or data.y.shape[1] > _MOST_INPUTS:
         return best
     labels, extra = request.labels, (None,) * data.y.shape[1]
@@ -120,13 +133,12 @@ def _best_help(
     search = replace(search, estimate_noise=is_noisy(numbered[0]))
     kernel = request.kernel if isinstance(request.kernel, str) else "auto"
     asked = replace(request, kernel=kernel, labels=wider, choices=choices, search=search)
-    bar = _score(best.model) + _WORTH_A_CHAIN
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
-        if (score := _score(above)) > bar:
+        if (score := _score(inner(above), unit)) > bar:
             best, bar = _Helped(ChainedModel.of(above, below, labels), used | {other}), score
     return best
 
 
-def _score(model: Model) -> float:
-    return np.mean(loo_score(inner(model), ENOUGH))
+def _score(model: Kriging, unit: np.ndarray) -> float:
+    return np.mean(loo_score(model, ENOUGH * unit / np.asarray(model.scaling.y_scale)))

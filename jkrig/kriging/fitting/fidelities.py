@@ -167,6 +167,7 @@ def _joined(
         scaling=scaling,
         trend=Trend.side_by_side(terms),
         inflation=np.ones(len(total)),
+        doubt=None,
     )
     # Each part is calibrated, but none has seen how they err together.
     error, variance = loo_errors(model)

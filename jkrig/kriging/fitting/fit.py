@@ -136,7 +136,13 @@ def fit(
     labels = labels_of(X, y)
     labels = labels._replace(categories=categories_of(X, labels.inputs))
     given, vector = read_data(X, y, known, gradients, labels, gaps=True)
-    how = replace(TABLE_SEARCH, restricted=restricted, estimate_noise=choice == "estimate", starts=starts, method=search)
+    how = replace(
+        TABLE_SEARCH,
+        restricted=restricted,
+        estimate_noise=choice == "estimate",
+        starts=starts,
+        method=search,
+    )
     if is_traced((given, kernel, warm_start)):
         require_traceable(labels, trend, method, cheaper, components, warm_start)
         start = member_of(warm_start) if warm_start else None
@@ -220,7 +226,10 @@ def _fit_complete(
         choices = request.choices._replace(outputs=False, varying=False)
         method = "vecchia" if is_large else "exact"
         return inner(
-            fitted(scores, replace(request, labels=labels, choices=choices, method=method))
+            fitted(
+                scores,
+                replace(request, labels=labels, choices=choices, method=method, may_shuffle=False),
+            )
         )
 
     if not reduces:

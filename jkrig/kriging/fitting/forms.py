@@ -19,6 +19,7 @@ from jkrig.kriging.table import signs_of, to_modelled
 # where a plane goes on, which no row shows.
 _WORTH_A_PLANE = 5.0
 _SPARE_ROWS = 3  # Beyond one for each input, a plane needs so many to be judged.
+_ROUNDING = 1e-12  # Of a deviation. A plane, unlike a logarithm, is worth its last digits.
 _LEAST_ROWS = 5
 _TRIAL_STEPS = 25
 
@@ -57,7 +58,7 @@ def chosen_form(
     if rows < _LEAST_ROWS or not (choices.inputs or choices.outputs or choices.trend):
         return form
     values = data.rows(data.is_value > 0)
-    warps, harmless = table_warps(values.X, levels) if choices.inputs else ([form.warp],) * 2
+    warps, harmless = table_warps(values.X, levels) if choices.inputs else ([form.warp], form.warp)
     signs = signs_of(values.y) * choices.outputs * (np.ptp(values.y, axis=0) > 0)
     search = replace(search, starts=1, steps=_TRIAL_STEPS, polish=None)
 
@@ -75,7 +76,7 @@ def chosen_form(
     else:
         first = plain(search.estimate_noise)
     is_noisy = bool(np.any(first.hyper.nugget))
-    same = {"search": replace(search, estimate_noise=is_noisy)}
+    same: dict = {"search": replace(search, estimate_noise=is_noisy)}
     # With many rows the likelihood has one optimum, and a search is worth shortening.
     same |= {"warm_start": first} if rows > SMALL else {}
 
@@ -91,6 +92,8 @@ def chosen_form(
     warp, logged = best_logs(trial, warps, harmless, signs != 0, error_score)
     trend = usual_trend(len(values.X), inputs)
     if choices.trend and rows >= inputs + _SPARE_ROWS:
-        tilted, level = (error_score(trial(warp, logged, own)) for own in ("linear", "constant"))
+        tilted, level = (
+            error_score(trial(warp, logged, own), _ROUNDING) for own in ("linear", "constant")
+        )
         trend = "linear" if np.mean(tilted - level) > _WORTH_A_PLANE else "constant"
     return Form(warp, signs * logged, trend, is_noisy)

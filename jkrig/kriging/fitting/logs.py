@@ -8,6 +8,7 @@ import numpy as np
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import from_modelled, lognormal_moments
 from jkrig.kriging.validation import loo_errors, loo_score
+from jkrig.numerics.types import Floats
 
 # The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
 _WORTH_A_LOGARITHM = 3.0
@@ -28,12 +29,12 @@ class Trial(NamedTuple):
     logged: np.ndarray  # By output, 1 if the model is of its logarithm
 
 
-def density_score(trial: Trial) -> np.ndarray:
+def density_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
     """Give each output's leave-one-out log density, on the scale of the output itself."""
-    return loo_score(trial.model, _EXACT) - trial.logged * _log_jacobian(trial.model.y)
+    return loo_score(trial.model, enough) - trial.logged * _log_jacobian(trial.model.y)
 
 
-def error_score(trial: Trial) -> np.ndarray:
+def error_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
     """Give the mean of `density_score` and of the same for errors that are all of one size.
 
     The density alone would accept a few huge errors, where the variance is huge too.
@@ -43,9 +44,9 @@ def error_score(trial: Trial) -> np.ndarray:
     unit = np.where(trial.logged, 1.0, np.asarray(model.scaling.y_scale))
     values = from_modelled(model.y - shift, trial.logged, np) / unit
     means = lognormal_moments(model.y - shift - errors, variances, trial.logged, np)[0] / unit
-    squares = np.mean((values - means) ** 2, axis=0) + _EXACT**2 * values.var(axis=0) + 1e-300
+    squares = np.mean((values - means) ** 2, axis=0) + enough**2 * values.var(axis=0) + 1e-300
     even = -len(values) * (np.log(squares) / 2 + shift + np.log(unit))
-    return (density_score(trial) + even) / 2
+    return (density_score(trial, enough) + even) / 2
 
 
 def best_logs(
@@ -76,7 +77,7 @@ def best_logs(
     return max(found, key=lambda own: own[0])[1:]
 
 
-def table_warps(X: np.ndarray, levels: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
+def table_warps(X: Floats, levels: tuple[int, ...]) -> tuple[list[np.ndarray], np.ndarray]:
     """Give the `warps` and the `harmless` one of `best_logs`, for a table's inputs."""
     has_sign = np.all(X >= 0, axis=0) | np.all(X <= 0, axis=0)
     has_sign &= (np.array(levels or 0) == 0) & [len(np.unique(own)) > 2 for own in X.T]

@@ -43,25 +43,26 @@ def approximated(
     rng: Rng,
     method: str,
     finds_noise: bool,
-) -> tuple[Kriging, np.ndarray]:
-    """Give the calibrated model with the least variance between the rows, and the rows it uses.
+) -> tuple[Kriging, np.ndarray | None]:
+    """Give the calibrated model with the least variance between the rows.
 
-    `base` is an exact model of the first rows in the random `order`.
+    `base` is an exact model of the first rows in the random `order`. If the result is too, it comes
+    with the rows that it uses.
     """
-    probes, is_used = probes_of(base, rng), np.ones(len(data.X), bool)
+    probes = probes_of(base, rng)
 
     def local(is_noisy: bool) -> Kriging:
         return fit_vecchia(data, base, search, rng, is_noisy)
 
-    def doubt(model: Kriging) -> float:
+    def spread(model: Kriging) -> float:
         return np.log(moments_on_host(model, probes)[1].mean(axis=0) + 1e-300).mean()
 
     with blas_threads_for(0):
         near = with_noise_found(local, data, search, True)[0] if finds_noise else local(False)
         near = honest(near, search, rng)
     if method == "vecchia":
-        return near, is_used
-    is_used[order[(count := _most_exact_rows(len(base.hyper.nugget))) :]] = False
-    subset = base.factorised(data=data.rows(is_used).padded(capacity_for(count)))
+        return near, None
+    used = order[: _most_exact_rows(len(base.hyper.nugget))]
+    subset = base.factorised(data=data.rows(used).padded(capacity_for(len(used))))
     subset = honest(subset, search, rng)
-    return (subset, is_used) if doubt(subset) < doubt(near) else (near, is_used | True)
+    return (subset, used) if spread(subset) < spread(near) else (near, None)

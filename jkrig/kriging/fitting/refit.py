@@ -48,8 +48,8 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
 
     Returns:
         The model at the local optimum of the likelihood. An ensemble's draws all move as that
-        optimum does, and keep their scatter; `bayesian` draws them anew. Logarithms, components and a
-        noise that varies stay as they were.
+        optimum does, and keep their scatter; `bayesian` draws them anew. Logarithms,
+        components and a noise that varies stay as they were.
 
     Example:
         >>> X = np.linspace(0, 3, 8)
@@ -87,7 +87,7 @@ def _modelled(data: Data, table: Table) -> tuple[Data, Table]:
             "all of the old sign; use `fit`"
         )
     return call_in_float64(
-        _on_scales, data, Table(table.signs, data.y, table.scatter), signs=tuple(signs)
+        _on_scales, data, with_fields(table, y=data.y, arrangement=None), signs=tuple(signs)
     )
 
 
@@ -134,7 +134,9 @@ def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
         raise ValueError("this takes no model with gradients")
     hyper = jax.tree.map(np.asarray, own.hyper)
     priors = [
-        prior_like(entry(hyper, group), replace(TABLE_SEARCH, estimate_noise=is_noisy), own.scaling.levels)
+        prior_like(
+            entry(hyper, group), replace(TABLE_SEARCH, estimate_noise=is_noisy), own.scaling.levels
+        )
         for group, is_noisy in enumerate((hyper.nugget > 0).tolist())
     ]
     space = priors[np.argmax(hyper.nugget)].space

@@ -86,7 +86,9 @@ def prior_of(kernel: Kernel, known_noise: bool, search: Search, levels: tuple[in
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise, levels=levels)
     lengths = np.full(columns, usual_length(len(levels) or columns))
     usual = _usual_hyper(with_fields(kernel, lengths=lengths))
-    return Prior.around(space, usual, search.noisy_width if search.estimate_noise else search.length_width)
+    return Prior.around(
+        space, usual, search.noisy_width if search.estimate_noise else search.length_width
+    )
 
 
 def usual_kernel(kernel: Kernel) -> Kernel:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
@@ -20,13 +21,13 @@ from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.predictor import table_in
-from jkrig.kriging.table import Unused, signs_of, table_of, to_modelled, with_even_noise
+from jkrig.kriging.table import Arrangement, signs_of, table_of, to_modelled, with_even_noise
 from jkrig.kriging.trends import TrendChoice
-from jkrig.kriging.validation import calibrated
+from jkrig.kriging.validation import calibrated, loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.threads import blas_threads_for
-from jkrig.numerics.types import Rng
+from jkrig.numerics.types import Floats, Rng
 
 # The log likelihood, for each row, that is left ungained where steps are cheap or derivatives may
 # be taken. Those are the optimum's, and so the fit must be at it.
@@ -34,6 +35,7 @@ POLISH = 1e-7
 _MANY_ROWS, _COARSE = 512, 3e-3  # With so many rows the last steps change nothing.
 # A table that grows from a warm start has its choices made again at each such factor.
 _GROWTH = 1.25
+_NEAR_ROUNDING = 1e4  # Times the jitter
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,9 @@ class Request:
     vector: bool
     labels: Labels
     warm_start: Model | Ensemble | None = None
+    may_shuffle: bool = True  # False if the caller goes on with the kriging alone
 
-    def fit_data(self, data: Data, rng: Rng, **options: object) -> Kriging:
+    def fit_data(self, data: Data, rng: Rng, **options: PyTree) -> Kriging:
         own: dict = {"kernel": self.kernel, "trend": self.trend, "shared": self.shared}
         return fit_data(data, rng=rng, vector=self.vector, labels=self.labels, **own | options)
 
@@ -71,22 +74,38 @@ def fit_table(given: Data, request: Request) -> Model:
         form = _form_of(earlier) if earlier else _tried_form(given, order, top, request, rng)
         data = to_modelled(given, form.signs)
         model, gains = _ladder(data, order, top, form, request, rng, earlier is not None)
-        scatter, unused = None, None
+        scatter, used = None, None
         if request.choices.varying and noise_varies(model):
             model, scatter = heteroscedastic(model, search, rng)
+        if request.may_shuffle and not is_large and _is_near_rounding(model):
+            used, capacity = order, model.shape[0]
+            model = model.factorised(data=model.data.rows(used).padded(capacity))
         if request.calibrate and not is_large:
             model = _calibrated_like(earlier, model) if earlier else honest(model, search, rng)
     if is_large:
         if scatter is not None:
             data = replace(data, noise=np.exp(moments_on_host(scatter, np.asarray(data.X))[0]))
         finds_noise = request.choices.noise and scatter is None and not np.all(gains > SURE)
-        model, is_used = approximated(data, order, model, search, rng, request.method, finds_noise)
+        model, used = approximated(data, order, model, search, rng, request.method, finds_noise)
         if not request.calibrate:
-            model = replace(model, inflation=as_device_float64(np.ones(data.y.shape[1])))
-        if not is_used.all():
-            unused = Unused(given.X[~is_used], given.y[~is_used], np.cumsum(is_used)[~is_used])
-            given = given.rows(is_used)
-    return Model(model, table_of(model, form.signs, given.y, scatter=scatter, unused=unused))
+            ones = as_device_float64(np.ones(data.y.shape[1]))
+            model = replace(model, inflation=ones, doubt=None)
+    if used is None:
+        return Model(model, table_of(model, form.signs, given.y, scatter=scatter))
+    others = given.rows(order[len(used) :])
+    parts: dict = {"scatter": scatter, "arrangement": Arrangement(others.X, others.y, order)}
+    return Model(model, table_of(model, form.signs, given.y[used], **parts))
+
+
+def _is_near_rounding(model: Kriging) -> bool:
+    """Tell whether the variance is so small that the order of the rows decides its digits.
+
+    The inverse factor is accurate if the first rows lie apart and explain nearly all. Along tracks
+    or on a grid they lie together, and a small variance is then lost in the rounding.
+    """
+    jitter = np.asarray(model.factors.jitter) * np.asarray(model.output_variance)
+    is_small = np.median(loo_errors(model)[1], axis=0) < _NEAR_ROUNDING * jitter
+    return model.data.direction is None and bool(is_small.any())
 
 
 def _sizes(top: int) -> list[int]:
@@ -109,7 +128,7 @@ def _tried_form(given: Data, order: np.ndarray, top: int, request: Request, rng:
 
 def _ladder(
     data: Data, order: np.ndarray, top: int, form: Form, request: Request, rng: Rng, is_known: bool
-) -> tuple[Kriging, np.ndarray]:
+) -> tuple[Kriging, Floats]:
     """Fit ever more of the rows, each time from the last fit. Also give what noise gains.
 
     If the form `is_known` from the warm start, so is whether there is noise.
@@ -118,9 +137,11 @@ def _ladder(
     start = request.warm_start
     model = with_even_noise(member_of(start), table_in(start)) if start else None
     is_direct = start or data.direction is not None or request.trend == "dynamic"
-    gains, is_noisy = np.zeros(1), form.is_noisy
+    gains: Floats = np.zeros(1)
+    is_noisy = form.is_noisy
     for size in [top] if is_direct else _sizes(top):
-        rows, same = _first_rows(data, order, size), {"scaling": scaling, "auto_trend": form.trend}
+        rows = _first_rows(data, order, size)
+        same: dict = {"scaling": scaling, "auto_trend": form.trend}
         same |= {"warm_start": model, "capacity": 0 if start else capacity_for(size)}
 
         def fitted(estimate: bool, rows: Data = rows, same: dict = same) -> Kriging:
@@ -164,4 +185,4 @@ def _calibrated_like(earlier: Model, model: Kriging) -> Kriging:
     """Scale to the leave-one-out errors, and then by what the earlier model needed beyond them."""
     beyond = np.asarray(inner(earlier).inflation) / np.asarray(calibrated(inner(earlier)).inflation)
     inflation = np.asarray(calibrated(model).inflation) * beyond
-    return replace(model, inflation=as_device_float64(inflation))
+    return replace(model, inflation=as_device_float64(inflation), doubt=inner(earlier).doubt)

@@ -18,20 +18,20 @@ from scipy.special import ndtri
 from jkrig.common.facade import inner
 from jkrig.kriging.factors import Factors, by_output, deviation_of, over_groups
 from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.model import Model
+from jkrig.kriging.model import Model, arrangement_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import checked_queries, table_in
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
 from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.system import Targets
-from jkrig.kriging.table import from_modelled, with_even_noise, with_unused
+from jkrig.kriging.table import from_modelled, with_even_noise
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
 from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.tiles import tile_size, tiled
-from jkrig.numerics.types import Tabular
+from jkrig.numerics.types import Floats, Tabular
 
 CONSERVATIVE_METHODS = ("weighted", "bound", "margin")
 
@@ -138,8 +138,8 @@ def sample_importance(model: Model | Ensemble) -> Array:
     values = to_caller_precision(call_in_float64(_importance, own))[1][
         member_of(latent_of(model)).value_rows()
     ]
-    if (table := table_in(model)) and table.unused:
-        values = cast(Array, with_unused(values, np.zeros(table.unused.y.shape), table.unused))
+    if rows := arrangement_of(model):
+        values = cast(Array, rows.in_order(values, np.zeros(rows.y.shape)))
     return values[:, 0] if own.vector else values
 
 
@@ -158,7 +158,7 @@ class Conservative(Pytree):
 
     _model: Fitted
     _basis: Basis | None
-    _signs: Array | None  # As in `Table`
+    _signs: Floats | None  # As in `Table`
     _shift: Array  # (outputs,): the constant margin
     _deviations: Array
     _variance_weight: Array  # (draws, outputs): the factor on the model's variance
@@ -235,7 +235,7 @@ def _parts(
     floor = 0.1 * importance.sum(axis=0) / real.sum() + 1e-300
     weights = real * floor / jnp.maximum(importance, floor)
     weights = ratio * weights / weights.sum(axis=0)
-    rows = weights / precision * _over_draws(lambda own: own.output_variance, model)[:, None]
+    rows = weights / precision * _over_draws(lambda own: own.prediction_variance, model)[:, None]
     return zero, sign * deviations, weights.sum(axis=1), rows
 
 
@@ -271,7 +271,7 @@ def conservative(
         )
     if not 0.5 <= level < 1:
         raise ValueError(f"level must be at least 0.5 and below 1, not {level}")
-    signs = (table := table_in(model)) and table.signs
+    signs = table.signs if (table := table_in(model)) else None
     # A negative output rises as its logarithm falls.
     sign = np.where(signs is not None and np.asarray(signs) < 0, -1.0, 1.0)
     numbers = np.array(level), np.array(ndtri(level)), sign if side == "above" else -sign

@@ -173,7 +173,7 @@ def mixed(means: Array, variances: Array) -> tuple[Array, Array]:
 
 
 def mixture(model: Kriging, hypers: Hyper) -> KrigingMixture:
-    plain = replace(model, inflation=jnp.ones_like(model.inflation), restricted=True)
+    plain = replace(model, inflation=jnp.ones_like(model.inflation), restricted=True, doubt=None)
     return KrigingMixture(jax.lax.map(lambda hyper: plain.factorised(hyper=hyper), hypers))
 
 

@@ -95,9 +95,11 @@ class Vecchia(Kriging):
         return over_groups(function, groups, self.hyper, self.factors.cells)
 
     def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
-        return self._moments(X, jnp.full(len(X), -1))
+        mean, unit = self._moments(X, jnp.full(len(X), -1))
+        return mean, unit * self.prediction_variance
 
     def _moments(self, X: Array, skipped: Array) -> tuple[Array, Array]:
+        """Give the means, and the variances over the process variance."""
         Z = self.scaling.inputs(X)
 
         def one(group: Array, hyper: Hyper, cells: Cells) -> tuple[Array, Array]:
@@ -107,7 +109,7 @@ class Vecchia(Kriging):
 
         residual, unit = map(by_output, self._over_groups(one))
         mean = residual + by_output(self.trend.basis(Z) @ self.factors.coefficients)
-        return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.output_variance
+        return mean * self.scaling.y_scale + self.scaling.y_centre, unit
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
         """That of the errors of the local means, whose diagonal is the variance of `moments`."""
@@ -134,10 +136,10 @@ class Vecchia(Kriging):
         return self.left_out(jnp.arange(self.shape[0]))
 
     def left_out(self, rows: Array) -> tuple[Array, Array]:
-        mean, variance = self._moments(jnp.asarray(self.data.X)[rows], rows)
+        mean, unit = self._moments(jnp.asarray(self.data.X)[rows], rows)
         known = 0.0 if self.data.noise is None else jnp.asarray(self.data.noise)[rows]
         estimated = (self.hyper.nugget + self.factors.jitter) * self.output_variance
-        return mean, variance + estimated + known * self.inflation
+        return mean, unit * self.output_variance + estimated + known * self.inflation
 
     def judged_rows(self) -> np.ndarray:
         rows = self.value_rows()
