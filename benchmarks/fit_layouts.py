@@ -31,7 +31,9 @@ def measured(name, layout, rows):
     y, truth, some = function(*X.T), function(*queries.T), rng.permutation(len(X))[:FEW]
     model, seconds = timed(jkrig.fit, X, y)
     models = model, jkrig.fit(X[some], y[some])
-    error, few = (np.std(truth) ** -1 * np.sqrt(np.mean((m.mean(queries) - truth) ** 2)) for m in models)
+    error, few = (
+        np.std(truth) ** -1 * np.sqrt(np.mean((m.mean(queries) - truth) ** 2)) for m in models
+    )
     low, high = model.interval(queries)
     row = {"function": name, "layout": layout, "rows": len(X), "method": model.method}
     row |= {"RMSE / σ": error, "over that of 1,500": error / few}
@@ -40,5 +42,7 @@ def measured(name, layout, rows):
 
 if __name__ == "__main__":
     options = arguments(__doc__, parts=tuple(FUNCTIONS))
-    cases = [(name, own, rows) for name in options.only for rows in (10**4, 10**5) for own in LAYOUTS]
+    cases = [
+        (name, own, rows) for name in options.only for rows in (10**4, 10**5) for own in LAYOUTS
+    ]
     report("fit_layouts", run_all(measured, cases, options.jobs))

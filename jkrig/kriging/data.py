@@ -187,7 +187,7 @@ def read_data(
     X, y = X.reshape(len(X), -1), y.reshape(len(y), -1)
     require_finite("X", X)
     if gaps and not is_traced(y):
-        is_gap = np.isnan(y) & ~np.isnan(y).all(axis=0) & ~np.isnan(y).all(axis=1, keepdims=True)
+        is_gap = np.isnan(y) & ~np.isnan(y).all(axis=1, keepdims=True)
         require_finite("y", np.where(is_gap, 0.0, y))
     else:
         require_finite("y", y)

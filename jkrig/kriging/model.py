@@ -12,7 +12,7 @@ from jkrig.kriging.adding import with_rows
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import Predictor, table_in
-from jkrig.kriging.table import Arrangement, Table, lognormal_moments, mean_noise
+from jkrig.kriging.table import Arrangement, Table, mean_noise, row_noise, user_moments
 from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Vecchia
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision
@@ -176,14 +176,16 @@ def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     values = np.asarray(own.data.y if isinstance(own, Kriging) else own.y)[rows]
     if table is None:
         return values, values - errors, variance
-    moments = lognormal_moments(values - errors, variance, np.asarray(table.signs), np)
+    noise = row_noise(cast(Kriging, own))[rows]
+    moments = user_moments(values - errors, variance, noise, np.asarray(table.signs), np)
     return np.asarray(table.y)[rows], *jax.device_get(moments)
 
 
 def leave_one_out_of(model: Predictor, member: Kriging) -> tuple[Array, Array]:
     """Give it for a model or an ensemble, of which `member` has the rows."""
     table = table_in(model)
-    results = to_caller_precision(call_in_float64(_left_out, inner(model), table and table.signs))
+    scales = table and (row_noise(member), table.signs)
+    results = to_caller_precision(call_in_float64(_left_out, inner(model), scales))
     rows = slice(None) if is_traced(member.data.mask) else member.value_rows()
     mean, variance = (part[rows, 0] if member.vector else part[rows] for part in results)
     if (own := arrangement_of(model)) is None:
@@ -197,9 +199,9 @@ def arrangement_of(model: Predictor) -> Arrangement | None:
     return table.arrangement if (table := table_in(model)) else None
 
 
-def _left_out(model: Kriging, signs: Array | None) -> tuple[Array, Array]:
+def _left_out(model: Kriging, scales: tuple[Array, Array] | None) -> tuple[Array, Array]:
     moments = model.leave_one_out()
-    return moments if signs is None else lognormal_moments(*moments, signs)
+    return moments if scales is None else user_moments(*moments, *scales)
 
 
 def noise_of(model: Kriging, table: Table) -> Array:

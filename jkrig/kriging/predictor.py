@@ -57,7 +57,7 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
         return mean, variance
 
     def mean(self, X: Tabular) -> Array:
-        """Predict without paying for the variance, unless a logarithm makes the mean need it.
+        """Predict without paying for the variance.
 
         Args:
             X: As in `predict`.
@@ -152,9 +152,7 @@ def table_in(model: Predictor) -> Table | None:
 def posterior_of(model: Predictor) -> Posterior:
     """Give the posterior in the user's units."""
     table = table_in(model)
-    if table is None or not (table.has_logs or table.scatter):
-        return inner(model)
-    return InUserUnits(inner(model), table.signs, table.scatter)
+    return inner(model) if table is None else InUserUnits(inner(model), table.signs, table.scatter)
 
 
 def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:

@@ -6,7 +6,6 @@ have a model of its own, and it may hold the rows in another order, or only some
 
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats, Namespace
 
 # Beyond this variance of its logarithm, a lognormal's moments come from a tail of which the data
-# say nothing, and explode. From there on the mean stays e^½ times the median.
+# say nothing, and explode. From there on the variance grows only in proportion.
 _WIDE = 1.0
 _GREATEST_POWER = 300.0  # Its exponential can still be squared.
 
@@ -45,8 +44,6 @@ class Table(Pytree):
     y: Floats  # The kriging's `data.y` as it was given, which an exponential would not restore
     scatter: Kriging | None = None  # By output, ln of the noise's variance on the modelled scale
     arrangement: Arrangement | None = None
-    # Whether any sign is set, for a trace to know. Otherwise a mean needs no variance.
-    has_logs: bool = eqx.field(static=True, default=True)
 
 
 def signs_of(y: Floats) -> np.ndarray:
@@ -74,14 +71,31 @@ def from_modelled(values: Floats, signs: Floats, xp: Namespace = jnp) -> Array:
     return xp.where(signs != 0, signs * xp.exp(power), values)
 
 
-def lognormal_moments(
-    mean: Floats, variance: Floats, signs: Floats, xp: Namespace = jnp
+def _half_variance(variance: Floats, signs: Floats, xp: Namespace = jnp) -> Array:
+    """Give how far the logarithm of a lognormal's mean lies above that of its median."""
+    return xp.minimum(variance, _WIDE) * (signs != 0) / 2
+
+
+def user_moments(
+    mean: Floats, variance: Floats, noise: Floats, signs: Floats, xp: Namespace = jnp
 ) -> tuple[Array, Array]:
-    """Turn moments on the modelled scale into the user's."""
-    core = xp.minimum(variance, _WIDE) * (signs != 0)
-    centre = from_modelled(mean + core / 2, signs, xp)
-    spread = (centre * signs) ** 2 * xp.expm1(core) * xp.maximum(variance / _WIDE, 1.0)
-    return centre, xp.where(signs != 0, spread, variance)
+    """Turn moments on the modelled scale into the user's. The `noise` is on that scale too.
+
+    A response is the mean of its measurements, and so lies above their median. The kriging's error
+    is a lognormal factor whose mean is one. So wider intervals never move the prediction.
+    """
+    centre = from_modelled(mean + _half_variance(noise, signs, xp), signs, xp)
+    share = xp.expm1(2 * _half_variance(variance, signs, xp)) * xp.maximum(variance / _WIDE, 1.0)
+    return centre, xp.where(signs != 0, (centre * signs) ** 2 * share, variance)
+
+
+def row_noise(model: Kriging) -> Floats:
+    """Give the (padded rows, outputs) variances of the noise in the model's own rows."""
+    hyper, data, factors, unit, inflation = from_device(
+        (model.hyper, model.data, model.factors.variance, model.scaling.y_scale, model.inflation)
+    )
+    estimated = hyper.nugget * factors.reshape(-1) * unit**2 * inflation
+    return estimated + (0 * data.y if data.noise is None else data.noise)
 
 
 def with_even_noise(model: Kriging, table: Table | None) -> Kriging:
@@ -118,13 +132,12 @@ class InUserUnits(Pytree):
             return self.modelled.noise_at(X)
         return jnp.exp(self.scatter.moments(X)[0])
 
-    def _shift(self, X: Array) -> Array:
-        """The response is the mean of its measurements, which lies above their median."""
-        return jnp.minimum(self._noise(X), _WIDE) * (self.signs != 0) / 2
+    def _centring(self, X: Array, variance: Array) -> Array:
+        """Give what turns the kriging's normal into the logarithm of the response."""
+        return _half_variance(self._noise(X), self.signs) - _half_variance(variance, self.signs)
 
     def moments(self, X: Array) -> tuple[Array, Array]:
-        mean, variance = self.modelled.moments(X)
-        return lognormal_moments(mean + self._shift(X), variance, self.signs)
+        return user_moments(*self.modelled.moments(X), self._noise(X), self.signs)
 
     def covariance(self, X: Array) -> Array:
         covariance, size = self.modelled.covariance(X), self.moments(X)[0] * self.signs
@@ -134,27 +147,28 @@ class InUserUnits(Pytree):
         return jnp.where(self.signs != 0, lognormal, covariance)
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
-        return from_modelled(self.modelled.draws(X, key, count) + self._shift(X), self.signs)
+        centring = self._centring(X, self.modelled.moments(X)[1])
+        return from_modelled(self.modelled.draws(X, key, count) + centring, self.signs)
 
     def noise_at(self, X: Array) -> Array:
-        noise, (mean, variance) = self._noise(X), self.moments(X)
-        share = lognormal_moments(-jnp.minimum(noise, _WIDE) / 2, noise, self.signs)[1]
-        return jnp.where(self.signs != 0, (mean**2 + variance) * share, noise)
+        noise = self._noise(X)
+        return user_moments(self.modelled.moments(X)[0], noise, noise, self.signs)[1]
 
     def interval(self, X: Array, score: Array, measured: bool) -> tuple[Array, Array]:
         mean, variance = self.modelled.moments(X)
-        moments = (
-            (mean, variance + self._noise(X)) if measured else (mean + self._shift(X), variance)
-        )
+        if measured:
+            moments = mean - _half_variance(variance, self.signs), variance + self._noise(X)
+        else:
+            moments = mean + self._centring(X, variance), variance
         first, second = (from_modelled(end, self.signs) for end in normal_interval(*moments, score))
         return jnp.minimum(first, second), jnp.maximum(first, second)
 
 
 def mean_noise(model: Kriging, table: Table) -> Array:
     """Give each output's estimated noise variance in the user's units, averaged over the rows."""
-    noise = jnp.broadcast_to(model.output_variance * model.hyper.nugget, table.y.shape)
-    if table.scatter is not None:
-        noise = jnp.exp(table.scatter.moments(jnp.asarray(model.data.X))[0])
+    noise = row_noise(
+        model if table.scatter else with_fields(model, data=replace(model.data, noise=None))
+    )
     noise = jnp.where(table.signs != 0, -jnp.expm1(-noise) * table.y**2, noise)
     return model.data.is_full @ noise / model.data.is_full.sum()
 
@@ -173,4 +187,4 @@ def table_of(
         y = y.copy()
         y[: len(given)] = given
     with jax.enable_x64(True):
-        return jax.device_put(Table(signs, y, has_logs=bool(signs.any()), **others))  # type: ignore[arg-type]
+        return jax.device_put(Table(signs, y, **others))  # type: ignore[arg-type]

@@ -37,6 +37,12 @@ def _counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
     return (model.data.y - mean) * counts, variance, counts
 
 
+def loo_squares(model: Kriging) -> Floats:
+    """Give each output's mean squared leave-one-out error."""
+    errors, _, counts = _counted_errors(model)
+    return (errors**2).sum(axis=0) / counts.sum()
+
+
 def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
     """Each output's leave-one-out log predictive density, at the best scale of the variance.
 

@@ -185,8 +185,7 @@ def _table(header: Json, arrays: Arrays, known: Kernels) -> Table:
     scatter = kriging_from(own, _within("scatter.", arrays), known) if own else None
     is_arranged, fields = bool(_within("arrangement.", arrays)), fields_from("table", arrays)
     rows = Arrangement(**fields_from("arrangement", arrays)) if is_arranged else None
-    has_logs = bool(fields["signs"].any())
-    return jax.device_put(Table(**fields, scatter=scatter, arrangement=rows, has_logs=has_logs))
+    return jax.device_put(Table(**fields, scatter=scatter, arrangement=rows))
 
 
 def _composed(header: Json, arrays: Arrays, known: Kernels) -> Model:

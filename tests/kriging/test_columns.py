@@ -8,6 +8,7 @@ import pytest
 from helpers import sample
 
 import jkrig
+from jkrig.sklearn import KrigingRegressor
 
 POINTS = sample()[0]
 X = pd.DataFrame(POINTS, columns=["a", "b"])
@@ -61,9 +62,17 @@ def test_noise_and_gradients_follow_their_columns():
     np.testing.assert_allclose(jax.grad(sloped.mean)(POINTS[0]), [1, 10], rtol=1e-3)
 
 
-def test_rows_whose_indexes_disagree_get_a_warning():
-    with pytest.warns(UserWarning, match="same index in different orders"):
-        jkrig.fit(X, Y.iloc[::-1], noise="estimate")
+def test_rows_whose_indexes_disagree_are_refused():
+    turned, model = Y.iloc[::-1], jkrig.fit(X, Y)
+    for call in (
+        lambda: jkrig.fit(X, turned),
+        lambda: jkrig.fit({"a": X.a, "b": X.b.iloc[::-1]}, Y.to_numpy()),
+        lambda: jkrig.fit(X, Y, noise=turned.abs()),
+        lambda: model.add(X + 0.01, turned),
+        lambda: KrigingRegressor().fit(X, turned),
+    ):
+        with pytest.raises(ValueError, match="same index in different orders"):
+            call()
 
 
 def test_a_classifier_matches_by_name():

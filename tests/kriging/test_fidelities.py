@@ -1,5 +1,6 @@
 """`fit` with the data of cheaper simulators."""
 
+import warnings
 from functools import cache
 
 import jax
@@ -33,7 +34,7 @@ def fused():
 
 def test_cheap_rows_teach_what_the_full_ones_miss():
     model = fused()
-    assert error(model) < 0.01 and error(jkrig.fit(FEW, forrester(FEW))) > 1
+    assert error(model) < min(0.01, error(jkrig.fit(FEW, forrester(FEW))) / 100)
     np.testing.assert_allclose(model.mean(FEW), forrester(FEW), atol=1e-3)
     np.testing.assert_array_equal(model.X[:, 0], FEW)
     mean, variance = model.predict(GRID)
@@ -149,3 +150,27 @@ def test_mistakes_are_named(options, message):
 def test_what_needs_one_fidelity_says_so(function):
     with pytest.raises(ValueError, match="one fidelity"):
         function(fused())
+
+
+@pytest.mark.slow
+def test_a_simulator_may_be_a_nonlinear_function_of_a_cheaper_one(tmp_path):
+    def low(x):
+        return np.sin(6 * np.pi * x)
+
+    def middle(x):
+        return 0.8 * low(x) + 0.3 * x
+
+    def full(x):
+        return (x - 1.6) * middle(x) ** 2
+
+    many, some, few = (jkrig.design(rows, 1, seed=rows)[:, 0] for rows in (60, 35, 14))
+    with warnings.catch_warnings(action="ignore"):  # Either level alone tells all.
+        model = jkrig.fit(few, full(few), cheaper=[(many, low(many)), (some, middle(some))])
+    jkrig.save(model, tmp_path / "model")
+    for own in model, jkrig.load(tmp_path / "model"), model.add(0.5, full(0.5)):
+        assert error(own, truth=full) < 0.016 * full(GRID).std()
+    low_end, high_end = model.interval(GRID)
+    assert np.mean((low_end <= full(GRID)) & (full(GRID) <= high_end)) > 0.9
+    variance, points = model.predict(GRID[::20])[1], GRID[::20]
+    np.testing.assert_allclose(np.diag(model.covariance(points)), variance, rtol=0.01)
+    np.testing.assert_allclose(model.sample(points, 4000).var(axis=0), variance, rtol=0.2)

@@ -96,8 +96,8 @@ def test_repeated_rows():
         jkrig.fit(twice, [*y, y[4]]).predict(QUERIES), jkrig.fit(X, y).predict(QUERIES)
     )
     with pytest.raises(ValueError, match="rows 4 and 20.*noise"):
-        jkrig.fit(twice, [*y, y[4] + 0.1])
-    assert y[4] < jkrig.fit(twice, [*y, y[4] + 0.1], noise="estimate").mean(X[4]) < y[4] + 0.1
+        jkrig.fit(twice, [*y, y[4] + 0.1], noise=0)
+    assert y[4] < jkrig.fit(twice, [*y, y[4] + 0.1]).mean(X[4]) < y[4] + 0.1
 
 
 def test_hundreds_of_close_smooth_points():

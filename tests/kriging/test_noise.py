@@ -1,7 +1,6 @@
-"""Noisy data: the warnings of the default, and `noise="auto"`."""
+"""`fit` finds noise, and how it varies, and leaves exact data alone."""
 
-import warnings
-
+import jax
 import numpy as np
 import pytest
 from helpers import sample, wave
@@ -21,34 +20,66 @@ def measured(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_measurements_get_a_warning_and_its_remedy_helps(seed):
-    with pytest.warns(UserWarning, match='noise="auto"'):
-        exact = jkrig.fit(*measured(seed))
-    auto = jkrig.fit(*measured(seed), noise="auto")
-    assert error(auto) < 0.07 and error(auto) < 0.8 * error(exact)
-    assert np.sqrt(auto.noise) == pytest.approx(0.1, rel=0.35)
+def test_measurements_are_smoothed_unless_the_user_insists(seed):
+    X, y = measured(seed)
+    found, exact = jkrig.fit(X, y), jkrig.fit(X, y, noise=0)
+    assert error(found) < 0.07 and error(found) < 0.8 * error(exact)
+    assert np.sqrt(found.noise) == pytest.approx(0.1, rel=0.35)
+    assert found.noise_at(X[0]) == pytest.approx(found.noise)
+    np.testing.assert_allclose(exact.mean(X), y, atol=1e-5)
+    assert exact.noise == 0 and len(exact.add([0.5, 0.5], 0.0).X) == 61
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_exact_data_get_neither_a_warning_nor_noise(seed):
+def test_exact_data_are_interpolated(seed):
     X, y = sample(30, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        jkrig.fit(X, np.column_stack([y, np.abs(X[:, 0] - 0.5), X @ [1, 2]]))
-    assert jkrig.fit(X, y, noise="auto").noise == 0
+    model = jkrig.fit(X, Y := np.column_stack([y, np.abs(X[:, 0] - 0.5), X @ [1, 2]]))
+    np.testing.assert_array_equal(model.noise, 0)
+    np.testing.assert_allclose(model.mean(X), Y, atol=1e-4)
 
 
-def test_two_close_rows_that_differ_are_named():
+def test_each_output_has_its_own_verdict_which_a_refit_keeps():
+    X, y = measured(0)
+    model = jkrig.fit(X, Y := np.column_stack([y, np.abs(X[:, 0] - X[:, 1])]))
+    for own in model, jkrig.refit(model, X, Y):
+        assert np.sqrt(own.noise[0]) == pytest.approx(0.1, rel=0.35) and own.noise[1] == 0
+        np.testing.assert_allclose(own.mean(X)[:, 1], Y[:, 1], atol=1e-5)
+
+
+def test_two_close_rows_that_differ_do_not_make_the_model_swing():
     X, y = sample(30)
-    X, y = np.vstack([X[:1], X, X[7] + 1e-4]), np.append(np.append(y[0], y), y[7] + 0.01)
-    with pytest.warns(UserWarning, match='rows 8 and 31 .* noise="auto"'):
-        jkrig.fit(X, y)
-    assert error(jkrig.fit(X, y, noise="auto")) < 0.02
+    assert error(jkrig.fit(np.vstack([X, X[7] + 1e-4]), np.append(y, y[7] + 0.01))) < 0.02
+
+
+@pytest.mark.slow
+def test_a_traced_fit_finds_noise_too():
+    X, y = measured(0)
+    noises = jax.vmap(lambda y: jkrig.fit(X, y).noise)(np.stack([y, wave(X)]))
+    assert np.sqrt(noises[0]) == pytest.approx(0.1, rel=0.35) and noises[1] == 0
+
+
+@pytest.mark.slow
+def test_noise_that_varies_gives_intervals_that_hold_everywhere(tmp_path):
+    rng = np.random.default_rng(0)
+    x, new = np.split(rng.random(5300), [300])
+    y, later = (rng.normal(np.sin(5 * own), 0.04 * 12**own) for own in (x, new))
+    model = jkrig.fit(x, y)
+    low, high = model.interval(new, measured=True)
+    held = (low < later) & (later < high)
+    assert all(0.9 < held[(5 * new).astype(int) == fifth].mean() < 0.995 for fifth in range(5))
+    ends = np.array([0.1, 0.9])
+    np.testing.assert_allclose(np.sqrt(model.noise_at(ends)), 0.04 * 12**ends, rtol=0.25)
+    jkrig.save(model, tmp_path / "model")
+    others = jkrig.load(tmp_path / "model"), model.add(0.5, 0.6), jkrig.refit(model, x, y)
+    for other in others:
+        np.testing.assert_allclose(other.noise_at(ends), model.noise_at(ends), rtol=1e-5)
+        np.testing.assert_allclose(other.mean(ends), model.mean(ends), atol=0.01)
+    assert np.all(jkrig.conservative(model)(ends) > model.mean(ends))
 
 
 def test_repeated_measurements_choose_noise():
     X, y = measured(0)
-    model = jkrig.fit(np.vstack([X, X]), np.append(y, measured(0)[1] + 0.01), noise="auto")
+    model = jkrig.fit(np.vstack([X, X]), np.append(y, measured(0)[1] + 0.01))
     assert model.noise > 0 and len(model.X) == 120
 
 
@@ -59,7 +90,7 @@ def test_intervals_hold_on_short_tables_in_many_inputs():
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((530, 10))
         y = X[:, 0] + 0.5 * X[:, 1] + rng.normal(0, 0.7, len(X))
-        model = jkrig.fit(X[:30], y[:30], noise="auto")
+        model = jkrig.fit(X[:30], y[:30])
         mean, variance = model.predict(X[30:])
         covered.append(np.mean((mean - y[30:]) ** 2 < 1.96**2 * (variance + model.noise)))
     assert 0.9 < np.mean(covered) < 0.99
@@ -69,21 +100,15 @@ def test_intervals_hold_on_short_tables_in_many_inputs():
 @pytest.mark.parametrize("rows", [9, 10])
 def test_every_number_of_rows_can_be_validated(rows):
     X, y = (part[:rows] for part in measured(0))
-    model = jkrig.fit(X, np.column_stack([y, np.ones(rows)]), noise="auto")
+    model = jkrig.fit(X, np.column_stack([y, np.ones(rows)]))
     mean, variance = model.predict(QUERIES)
     np.testing.assert_allclose(mean[:, 1], 1)
     assert len(model.X) == rows and np.isfinite(variance).all()
 
 
-def test_growing_data_are_judged_again_once_they_have_grown_by_a_share():
-    rng = np.random.default_rng(0)
-    X = rng.random((90, 2))
-    y = X[:, 0] + np.sin(3 * X[:, 1]) + 0.3 * rng.standard_normal(90)
-    with pytest.warns(UserWarning, match="look noisy"):
-        first = jkrig.fit(X[:72], y[:72])
-    with warnings.catch_warnings(action="error"):
-        jkrig.fit(X[:73], y[:73], warm_start=first)
-        smooth = jkrig.fit(X[:72], y[:72], noise="estimate")
-    for rows, start in (slice(90), first), (slice(73), smooth), (slice(1, 74), first):
-        with pytest.warns(UserWarning, match="look noisy"):
-            jkrig.fit(X[rows], y[rows], warm_start=start)
+def test_a_growing_table_is_judged_again_once_it_has_grown_by_a_share():
+    X, y = measured(0)
+    model = jkrig.fit(X[:10], y[:10], noise=0)
+    for rows in 11, 20, 59, 60:
+        model = jkrig.fit(X[:rows], y[:rows], warm_start=model)
+    assert np.sqrt(model.noise) == pytest.approx(0.1, rel=0.35)

@@ -25,7 +25,7 @@ class Rational(kernels.Kernel):
 
 
 OPTIONS = [
-    {},
+    {"trend": "linear", "calibrate": False},  # Without the choices that a trace makes by shape
     {"kernel": "matern32", "noise": "estimate", "restricted": True},
     {"kernel": "gaussian", "noise": 1e-3, "trend": jkrig.Quadratic([0])},
     {"kernel": "matern52", "gradients": SLOPES},

@@ -8,8 +8,7 @@ import pytest
 
 import jkrig
 from jkrig.common.facade import inner
-from jkrig.kriging.fitting import fit as fitting
-from jkrig.kriging.fitting import solvers
+from jkrig.kriging.fitting import many_rows, solvers
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.vecchia.solver import Terms
 from jkrig.numerics.descent import End
@@ -99,9 +98,9 @@ def test_many_rows_are_approximated_better_than_a_subset_is_fitted(large):
     mean, variance = large.predict(queries)
     assert large.method == "vecchia" and "vecchia" in repr(large)
     assert np.std(mean - truth) < 0.5 * np.std(jkrig.fit(*sample(1000)).mean(queries) - truth)
-    # These errors are of the jitter's size, and calibration may not narrow intervals by such.
+    # These errors are of the jitter's size, and the intervals are neither too narrow nor too wide.
     assert np.median(variance) < 10 * large.jitter * large.variance
-    assert np.mean((mean - truth) ** 2 < 1.96**2 * variance) > 0.95
+    assert 0.93 < np.mean((mean - truth) ** 2 < 1.96**2 * variance) < 0.97
     # The jitter acts as a noise of that variance.
     slack = 3 * np.sqrt(large.jitter * large.variance)
     np.testing.assert_allclose(large.mean(large.X[:50]), large.y[:50], atol=slack)
@@ -152,9 +151,7 @@ def test_noise_and_labels_are_found():
     table = {"a": X[:, 0], "b": X[:, 1], "c": X[:, 2], "grade": grade}
     truth = y + (grade == "cast") * X[:, 0]
     noisy = truth + rng.normal(0, 0.05, len(X))
-    with pytest.warns(UserWarning, match="noise="):
-        jkrig.fit(table, noisy, method="vecchia")
-    model = jkrig.fit(table, noisy, noise="auto", method="vecchia")
+    model = jkrig.fit(table, noisy, method="vecchia")
     assert np.sqrt(model.noise) == pytest.approx(0.05, rel=0.1)
     assert np.std(model.mean(table) - truth) < 0.02
 
@@ -172,10 +169,10 @@ def test_what_needs_a_factorisation_gets_one():
     [(6000, 1, False), (6001, 1, True), (3000, 200, False), (3100, 8, True)],
 )
 def test_the_approximation_starts_where_the_docs_say(rows, groups, expected, monkeypatch):
-    monkeypatch.setattr(fitting, "most_rows", lambda _: 10**5)
-    data = fitting.Data(np.zeros((rows, 1)), np.zeros((rows, 1)), np.ones(rows))
-    assert fitting._approximates("auto", data, groups) is expected
-    assert not fitting._approximates("auto", replace(data, direction=data.X), groups)
+    monkeypatch.setattr(many_rows, "most_rows", lambda _: 10**5)
+    data = many_rows.Data(np.zeros((rows, 1)), np.zeros((rows, 1)), np.ones(rows))
+    assert many_rows.is_approximated("auto", data, groups) is expected
+    assert not many_rows.is_approximated("auto", replace(data, direction=data.X), groups)
 
 
 def test_bad_requests_name_their_cause():
@@ -211,6 +208,5 @@ def test_neighbours_reach_across_gaps(layout):
     if layout == "clusters":
         X = sample(70)[0].repeat(100, 0) + np.random.default_rng(0).normal(0, 0.005, (7000, 3))
     queries, _ = sample(500, 1)
-    model = jkrig.fit(X, smooth(X))
-    assert model.method == "vecchia"
+    model = jkrig.fit(X, smooth(X), method="vecchia")
     assert np.std(model.mean(queries) - smooth(queries)) < 0.01

@@ -18,12 +18,12 @@ from jkrig.kriging.fitting.smoothing import looks_noisy, prefers_noise
 from jkrig.kriging.fitting.table_fit import Request, fit_table
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import loo_score
+from jkrig.kriging.validation import loo_score, tuned
 from jkrig.numerics.types import Tabular
 
-# The gain in leave-one-out log density that a further input must bring: odds of 20 to 1, and the
-# unit by which its length flatters it.
-_WORTH_A_CHAIN = 4.0
+_WORTH_A_CHAIN = 3.0  # In leave-one-out log density: odds of 20 to 1
+# A chain has only the few full rows to learn from, and each hyperparameter flatters it by this.
+_FLATTERY = 2.0
 _MOST_INPUTS = 8  # With more outputs, a cheaper level would add too many inputs for the few rows.
 
 # `fit_data`, with all chosen that its caller does not give
@@ -111,7 +111,7 @@ def _best_help(
 
     def rest(level: int, rows: Data, scaling: Scaling, warm: Kriging | None) -> Kriging:
         own = replace(search, estimate_noise=is_noisy(numbered[level]))
-        return request.fit_data(rows, rng, search=own, scaling=scaling, warm_start=warm)
+        return request.fit_data(rows, search=own, scaling=scaling, warm_start=warm)
 
     def calibrate(model: Kriging) -> Kriging:
         # The sum of the levels has one factor for each of them.
@@ -135,7 +135,7 @@ def _best_help(
     asked = replace(request, kernel=kernel, labels=wider, choices=choices, search=search)
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
-        if (score := _score(inner(above), unit)) > bar:
+        if (score := _score(inner(above), unit) - _FLATTERY * tuned(inner(above)).mean()) > bar:
             best, bar = _Helped(ChainedModel.of(above, below, labels), used | {other}), score
     return best
 

@@ -13,7 +13,7 @@ from jkrig.kriging.adding import is_zero
 from jkrig.kriging.categories import categories_of
 from jkrig.kriging.columns import Labels, labels_of
 from jkrig.kriging.composed import Separate, SeparateModel, of_outputs
-from jkrig.kriging.data import Data, merge_repeats, read_data, warn_if_degenerate
+from jkrig.kriging.data import Data, merge_repeats, read_data, require_finite, warn_if_degenerate
 from jkrig.kriging.fitting.cheaper import read_levels, with_cheaper
 from jkrig.kriging.fitting.exact import require_kernel
 from jkrig.kriging.fitting.forms import Open
@@ -70,6 +70,7 @@ def fit(
             which labels are alike, as "blend" and "learned_metric" do.
         trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
             among polynomial terms. "auto" is linear if that predicts clearly better, else constant.
+            With a kernel of your choice it is linear given four rows for each term.
         noise: "auto" finds whether each output has noise, and whether its size varies over the
             inputs. 0 passes through every row, and "estimate" always fits one level. Known noise is
             one variance, or one for each row, (n,) or (n, m).
@@ -157,7 +158,7 @@ def fit(
         varying=choice == "auto" and not shared and gradients is None,
         inputs=logs and not isinstance(kernel, Kernel),
         outputs=logs and known is None,
-        trend=trend == "auto",
+        trend=trend == "auto" and kernel == "auto",
     )
     with late_progress(progress) as watch:
         how = replace(how, watch=watch)
@@ -175,6 +176,7 @@ def fit(
 
 def _fit_with_gaps(given: Data, request: Request, components: int | str | None) -> Model:
     """Fit the outputs that are missing in the same rows together."""
+    require_finite("y", np.where(np.isnan(given.y).all(axis=0), given.y, 0.0))
     patterns = np.unique(np.isnan(given.y), axis=1, return_inverse=True)[1].ravel()
     places = sorted(tuple(np.flatnonzero(patterns == own).tolist()) for own in set(patterns))
     labels, start, parts = request.labels, request.warm_start, []

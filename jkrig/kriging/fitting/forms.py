@@ -14,6 +14,7 @@ from jkrig.kriging.fitting.noise import with_noise_found
 from jkrig.kriging.fitting.search import SMALL, Search
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import signs_of, to_modelled
+from jkrig.numerics.types import Floats
 
 # The gain in the leave-one-out score that a linear trend must bring. Measurements often level off
 # where a plane goes on, which no row shows.
@@ -29,6 +30,7 @@ class Form(NamedTuple):
     signs: np.ndarray  # As in `Table`
     trend: str | None  # What "auto" stands for
     is_noisy: bool  # Whether a trial has found noise
+    start: Kriging | None = None  # That trial, if it is the best start for the search
 
     @classmethod
     def plain(cls, data: Data) -> "Form":
@@ -67,9 +69,9 @@ def chosen_form(
         own = to_modelled(sample, signs * logged)
         return fit(own, scaling=scaling, auto_trend=trend, **options)
 
-    def plain(is_noisy: bool) -> Kriging:
+    def plain(is_noisy: bool, start: Kriging | None = None) -> Kriging:
         own = replace(search, estimate_noise=is_noisy)
-        return fitted(form.warp, form.signs, "constant", search=own)
+        return fitted(form.warp, form.signs, "constant", search=own, warm_start=start)
 
     if choices.noise:
         first = with_noise_found(plain, sample, search)[0]
@@ -90,10 +92,18 @@ def chosen_form(
         return tried(warp.tobytes(), tuple(logged > 0), trend)
 
     warp, logged = best_logs(trial, warps, harmless, signs != 0, error_score)
-    trend = usual_trend(len(values.X), inputs)
-    if choices.trend and rows >= inputs + _SPARE_ROWS:
+    trend = "constant" if choices.trend else usual_trend(len(values.X), inputs)
+    if choices.trend and _can_judge_a_plane(sample.X):
         tilted, level = (
             error_score(trial(warp, logged, own), _ROUNDING) for own in ("linear", "constant")
         )
         trend = "linear" if np.mean(tilted - level) > _WORTH_A_PLANE else "constant"
-    return Form(warp, signs * logged, trend, is_noisy)
+    start = trial(warp, logged, trend).model if rows > SMALL else None
+    return Form(warp, signs * logged, trend, is_noisy, start)
+
+
+def _can_judge_a_plane(X: Floats) -> bool:
+    """A plane through a few tracks meets them all, and no row left out shows how wrong it is."""
+    inputs = X.shape[1]
+    sides = [X, *(np.delete(X, own, axis=1) for own in range(inputs) if inputs > 1)]
+    return all(len(np.unique(own, axis=0)) >= own.shape[1] + _SPARE_ROWS for own in sides)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.table import from_modelled, lognormal_moments
+from jkrig.kriging.table import from_modelled, row_noise, user_moments
 from jkrig.kriging.validation import loo_errors, loo_score
 from jkrig.numerics.types import Floats
 
@@ -43,7 +43,8 @@ def error_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
     shift = trial.logged * model.y.max(axis=0)  # Squares of huge or tiny units would overflow.
     unit = np.where(trial.logged, 1.0, np.asarray(model.scaling.y_scale))
     values = from_modelled(model.y - shift, trial.logged, np) / unit
-    means = lognormal_moments(model.y - shift - errors, variances, trial.logged, np)[0] / unit
+    noise = row_noise(model)[model.value_rows()]
+    means = user_moments(model.y - shift - errors, variances, noise, trial.logged, np)[0] / unit
     squares = np.mean((values - means) ** 2, axis=0) + enough**2 * values.var(axis=0) + 1e-300
     even = -len(values) * (np.log(squares) / 2 + shift + np.log(unit))
     return (density_score(trial, enough) + even) / 2

@@ -4,6 +4,8 @@ Neighbours tell most where the rows are scattered in few inputs. On a grid, alon
 much noise or in many inputs, a few thousand rows from everywhere tell more.
 """
 
+from functools import cache
+
 import numpy as np
 
 from jkrig.kriging.data import Data, capacity_for
@@ -51,8 +53,12 @@ def approximated(
     """
     probes = probes_of(base, rng)
 
-    def local(is_noisy: bool) -> Kriging:
+    @cache  # Each starts from `base`, whatever other start is offered.
+    def fitted(is_noisy: bool) -> Kriging:
         return fit_vecchia(data, base, search, rng, is_noisy)
+
+    def local(is_noisy: bool, _: Kriging | None = None) -> Kriging:
+        return fitted(is_noisy)
 
     def spread(model: Kriging) -> float:
         return np.log(moments_on_host(model, probes)[1].mean(axis=0) + 1e-300).mean()

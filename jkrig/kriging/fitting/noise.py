@@ -9,7 +9,7 @@ from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.metric import by_group
 from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import loo_densities, loo_errors, tuned
+from jkrig.kriging.validation import loo_densities, loo_errors, loo_squares, tuned
 from jkrig.kriging.vecchia.posterior import Vecchia
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry
@@ -18,34 +18,61 @@ from jkrig.numerics.types import Floats
 # The log evidence that noise must gain. With few rows noise and roughness look alike, and it is
 # simulators, which are exact, that give few.
 _WORTH_NOISE = 2.0
-# A kernel never quite suits an exact response, and so noise gains a little with every row.
-_WORTH_FOR_EACH_ROW = 0.06
+# Around the kinks of an exact response, noise gains a little with every row beyond the first few.
+_WORTH_FOR_EACH_ROW, _FEW_ROWS = 0.14, 40
 SURE = 20.0  # With so much more than it needs, further rows need not be asked.
-_HINT = 2.0  # Standard deviations of the score test
+_FAIR_SHARE = 0.2
+_ROUNDING = 1e-10  # Of a deviation
+_HINT = 3.0  # Standard deviations of the score test
 
 
 def with_noise_found(
-    fit: Callable[[bool], Kriging], data: Data, search: Search, only_if_hinted: bool = False
+    fit: Callable[..., Kriging], data: Data, search: Search, only_if_hinted: bool = False
 ) -> tuple[Kriging, Floats]:
     """Give each group of outputs noise where the evidence is for it, and also give by how much.
 
-    `fit` takes whether to estimate noise.
+    `fit` takes whether to estimate noise, and perhaps a model to start from.
     """
     clashes = np.zeros(data.y.shape[1], bool) if is_traced(data) else _clashes(data)
     if clashes.all():
         return fit(True), np.full(1, np.inf)
     exact = fit(False)
-    if only_if_hinted and not clashes.any() and not _hints_at_noise(exact):
+    if only_if_hinted and not clashes.any() and _nugget_score(exact) < _HINT:
         return exact, np.zeros(1)
     noisy = fit(True)
-    rows = len(data.X) if is_traced(exact) else len(exact.judged_rows())
-    gains = _log_evidence(noisy, replace(search, estimate_noise=True))
-    gains -= _log_evidence(exact, replace(search, estimate_noise=False))
-    gains -= tuned(noisy) - tuned(exact)  # A learned metric can absorb noise as well.
-    gains -= max(_WORTH_NOISE, _WORTH_FOR_EACH_ROW * rows)
+    gains = _gains(noisy, exact, search)
+    if not is_traced(gains) and np.any(gains > 0):
+        # Without noise the likelihood is the more rugged, and its search may have missed the best.
+        again = fit(False, noisy)
+        second = _gains(noisy, again, search)
+        exact, gains = by_group(second < gains, again, exact), np.minimum(gains, second)
     gains += np.where(clashes.reshape(len(gains), -1).any(axis=1), np.inf, 0.0)
     # An exact search that has failed under a trace gives NaN.
     return by_group(~(gains <= 0), noisy, exact), gains
+
+
+def _gains(noisy: Kriging, exact: Kriging, search: Search) -> Floats:
+    """Give by group how much more log evidence the noise has than it needs."""
+    # Both get one prior on their lengths, so that the evidence is not that for a prior.
+    alike = replace(search, noisy_width=search.length_width)
+    gains = _log_evidence(noisy, replace(alike, estimate_noise=True))
+    gains -= _log_evidence(exact, replace(alike, estimate_noise=False))
+    gains -= tuned(noisy) - tuned(exact)  # A learned metric can absorb noise as well.
+    rows = exact.shape[0] if is_traced(exact) else len(exact.judged_rows())
+    gains -= max(_WORTH_NOISE, _WORTH_FOR_EACH_ROW * (rows - _FEW_ROWS))
+    return namespace_of(noisy).where(_matters(noisy, exact), gains, 0.0)
+
+
+def _matters(noisy: Kriging, exact: Kriging) -> Floats:
+    """Tell by group whether the noise is a fair share of the errors, or makes them smaller.
+
+    A trace of it also helps a smooth kernel around a kink, where the data are exact.
+    """
+    hyper, factors, unit = from_device((noisy.hyper, noisy.factors, noisy.scaling.y_scale))
+    squares, without = (loo_squares(own) / unit**2 + _ROUNDING**2 for own in (noisy, exact))
+    noise = (hyper.nugget[:, None] * factors.variance).ravel()
+    is_idle = (noise < _FAIR_SHARE * squares) & (without < (1 + _FAIR_SHARE) * squares)
+    return ~is_idle.reshape(len(hyper.nugget), -1).all(axis=1)
 
 
 def _clashes(data: Data) -> np.ndarray:
@@ -56,12 +83,13 @@ def _clashes(data: Data) -> np.ndarray:
     return gaps > 1e-12 * np.ptp(values.y, axis=0)
 
 
-def _hints_at_noise(exact: Kriging) -> bool:
+def _nugget_score(exact: Kriging) -> float:
     """Do Rao's score test for a nugget: the rows that the model is surest of would err most."""
     errors, variances = loo_errors(exact)
     weights, squares = variances.min(axis=0) / variances, errors**2 / variances
     excess = squares / (squares.mean(axis=0) + 1e-300) - 1
-    return bool(np.any(np.sum(weights * excess, 0) > _HINT * np.sqrt(2 * np.sum(weights**2, 0))))
+    scores = np.sum(weights * excess, axis=0) / np.sqrt(2 * np.sum(weights**2, axis=0))
+    return scores.max()
 
 
 def _log_evidence(model: Kriging, search: Search) -> Floats:

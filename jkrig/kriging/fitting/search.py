@@ -64,8 +64,8 @@ class Search:
         return from_device(end)
 
 
-# A table's two priors are alike, so that the evidence for noise is not that for one of them.
-TABLE_SEARCH = Search(length_width=2.0, noisy_width=2.0, effort=Effort.MEDIUM)
+# A table's idle inputs must be free to drop out, or a model without noise would seem the better.
+TABLE_SEARCH = Search(noisy_width=2.0, effort=Effort.MEDIUM)
 
 
 def stage_of(rows: int, group: int, groups: int) -> str:
@@ -201,7 +201,7 @@ class _Starts:
         xp = namespace_of(known)
         known = list(xp.stack(known) + nudge * ~xp.any(xp.stack(known) * nudge, 1, keepdims=True))
         families = [(known, count)]
-        if search.estimate_noise and warm is None:
+        if search.estimate_noise and warm is None and self.rows <= SMALL:
             # Much noise on a smooth model, and little on a rough one, are optima of their own.
             for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
                 families.append(([vector + shift * select(".nugget") for vector in known], 1))

@@ -27,7 +27,7 @@ from jkrig.kriging.validation import calibrated, loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.threads import blas_threads_for
-from jkrig.numerics.types import Floats, Rng
+from jkrig.numerics.types import Floats
 
 # The log likelihood, for each row, that is left ungained where steps are cheap or derivatives may
 # be taken. Those are the optimum's, and so the fit must be at it.
@@ -55,7 +55,8 @@ class Request:
     warm_start: Model | Ensemble | None = None
     may_shuffle: bool = True  # False if the caller goes on with the kriging alone
 
-    def fit_data(self, data: Data, rng: Rng, **options: PyTree) -> Kriging:
+    def fit_data(self, data: Data, **options: PyTree) -> Kriging:
+        rng = np.random.default_rng(self.seed)  # No trial before it moves a search's starts.
         own: dict = {"kernel": self.kernel, "trend": self.trend, "shared": self.shared}
         return fit_data(data, rng=rng, vector=self.vector, labels=self.labels, **own | options)
 
@@ -71,9 +72,9 @@ def fit_table(given: Data, request: Request) -> Model:
     order = rng.permutation(rows)
     with blas_threads_for(top):
         earlier = _if_little_is_new(request.warm_start, given)
-        form = _form_of(earlier) if earlier else _tried_form(given, order, top, request, rng)
+        form = _form_of(earlier) if earlier else _tried_form(given, order, top, request)
         data = to_modelled(given, form.signs)
-        model, gains = _ladder(data, order, top, form, request, rng, earlier is not None)
+        model, gains = _ladder(data, order, top, form, request, earlier is not None)
         scatter, used = None, None
         if request.choices.varying and noise_varies(model):
             model, scatter = heteroscedastic(model, search, rng)
@@ -117,17 +118,17 @@ def _first_rows(data: Data, order: np.ndarray, count: int) -> Data:
     return data.rows(np.sort(order[:count]))
 
 
-def _tried_form(given: Data, order: np.ndarray, top: int, request: Request, rng: Rng) -> Form:
+def _tried_form(given: Data, order: np.ndarray, top: int, request: Request) -> Form:
     values = order[np.asarray(given.is_value)[order] > 0]
     sample = _first_rows(given, values, _sizes(min(top, len(values)))[0])
     kernel = "blend" if request.kernel in ("auto", "learned_metric") else request.kernel
-    fit = partial(request.fit_data, rng=rng, kernel=kernel)
+    fit = partial(request.fit_data, kernel=kernel)
     sample, levels = replace(sample, direction=None), request.labels.levels
     return chosen_form(given, sample, fit, request.search, request.choices, levels)
 
 
 def _ladder(
-    data: Data, order: np.ndarray, top: int, form: Form, request: Request, rng: Rng, is_known: bool
+    data: Data, order: np.ndarray, top: int, form: Form, request: Request, is_known: bool
 ) -> tuple[Kriging, Floats]:
     """Fit ever more of the rows, each time from the last fit. Also give what noise gains.
 
@@ -136,6 +137,7 @@ def _ladder(
     scaling, search = Scaling.of(data, form.warp, request.labels.levels), request.search
     start = request.warm_start
     model = with_even_noise(member_of(start), table_in(start)) if start else None
+    model = model or (form.start if data.direction is None else None)
     is_direct = start or data.direction is not None or request.trend == "dynamic"
     gains: Floats = np.zeros(1)
     is_noisy = form.is_noisy
@@ -144,10 +146,11 @@ def _ladder(
         same: dict = {"scaling": scaling, "auto_trend": form.trend}
         same |= {"warm_start": model, "capacity": 0 if start else capacity_for(size)}
 
-        def fitted(estimate: bool, rows: Data = rows, same: dict = same) -> Kriging:
-            return request.fit_data(
-                rows, rng, search=replace(search, estimate_noise=estimate), **same
-            )
+        def fitted(
+            estimate: bool, start: Kriging | None = None, rows: Data = rows, same: dict = same
+        ) -> Kriging:
+            same = same | {"warm_start": start} if start else same
+            return request.fit_data(rows, search=replace(search, estimate_noise=estimate), **same)
 
         if not request.choices.noise or np.all(gains > SURE):
             model = fitted(search.estimate_noise or request.choices.noise)
