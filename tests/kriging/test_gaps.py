@@ -5,7 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from helpers import sample, wave
+from helpers import ROOT, sample, wave
 
 import jkrig
 from jkrig.sklearn import KrigingRegressor
@@ -58,3 +58,13 @@ def test_a_row_or_an_output_with_no_value_at_all_is_refused(place):
     y[place] = np.nan
     with pytest.raises(ValueError, match="y has nan at row"):
         jkrig.fit(X, y)
+
+
+def test_version_6_opens():
+    """Its first output is a logarithm with a gap, and its second has noise that varies."""
+    stored = jkrig.load(ROOT / "tests" / "stored" / "model-6.npz")
+    x = np.array([0.1, 0.9])
+    np.testing.assert_allclose(stored.mean(x)[:, 0], np.exp(6 * x), rtol=1e-6)
+    np.testing.assert_allclose(np.sqrt(stored.noise_at(x)[:, 1]), 0.01 * 30**x, rtol=0.5)
+    assert stored.logs["outputs"] == ["growth"] and np.isnan(stored.y[0, 0])
+    assert len(stored.X) == 60

@@ -66,7 +66,9 @@ def test_noise_that_varies_gives_intervals_that_hold_everywhere(tmp_path):
     model = jkrig.fit(x, y)
     low, high = model.interval(new, measured=True)
     held = (low < later) & (later < high)
-    assert all(0.9 < held[(5 * new).astype(int) == fifth].mean() < 0.995 for fifth in range(5))
+    # Sixty rows tell a deviation to a tenth, and so a coverage to 2 %. One level holds 80 to 100.
+    shares = [held[(5 * new).astype(int) == fifth].mean() for fifth in range(5)]
+    assert shares == pytest.approx([0.94] * 5, abs=0.05)
     ends = np.array([0.1, 0.9])
     np.testing.assert_allclose(np.sqrt(model.noise_at(ends)), 0.04 * 12**ends, rtol=0.25)
     jkrig.save(model, tmp_path / "model")
@@ -83,10 +85,11 @@ def test_repeated_measurements_choose_noise():
     assert model.noise > 0 and len(model.X) == 120
 
 
+@pytest.mark.slow
 def test_intervals_hold_on_short_tables_in_many_inputs():
     """So many lengths can fit the noise, and leave-one-out does not show it."""
     covered = []
-    for seed in range(4):
+    for seed in range(16):
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((530, 10))
         y = X[:, 0] + 0.5 * X[:, 1] + rng.normal(0, 0.7, len(X))

@@ -135,7 +135,9 @@ def _best_help(
     asked = replace(request, kernel=kernel, labels=wider, choices=choices, search=search)
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
-        if (score := _score(inner(above), unit) - _FLATTERY * tuned(inner(above)).mean()) > bar:
+        if (
+            score := _score(inner(above), unit) - _FLATTERY * float(tuned(inner(above)).mean())
+        ) > bar:
             best, bar = _Helped(ChainedModel.of(above, below, labels), used | {other}), score
     return best
 

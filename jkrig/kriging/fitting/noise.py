@@ -72,7 +72,7 @@ def _matters(noisy: Kriging, exact: Kriging) -> Floats:
     squares, without = (loo_squares(own) / unit**2 + _ROUNDING**2 for own in (noisy, exact))
     noise = (hyper.nugget[:, None] * factors.variance).ravel()
     is_idle = (noise < _FAIR_SHARE * squares) & (without < (1 + _FAIR_SHARE) * squares)
-    return ~is_idle.reshape(len(hyper.nugget), -1).all(axis=1)
+    return (~is_idle).reshape(len(hyper.nugget), -1).sum(axis=1) > 0
 
 
 def _clashes(data: Data) -> np.ndarray:
