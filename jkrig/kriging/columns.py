@@ -71,11 +71,15 @@ def require_one_order(**tables: PyTree) -> None:
     ]
     for role, index in indices[1:]:
         other, first = indices[0]
-        if len(first) == len(index) and first.isin(index).all() and not first.equals(index):
+        if len(first) != len(index) or first.equals(index):
+            continue
+        # A mere count of the rows, as a new Series gets, names none of them.
+        is_count = any(np.array_equal(own, np.arange(len(own))) for own in (first, index))
+        if (is_shared := first.isin(index)).all() or (is_shared.any() and not is_count):
             names = f"the columns of {role}" if role == other else f"{other} and {role}"
             raise ValueError(
-                f"{names} have the same index in different orders; to pair their rows by the "
-                "index, as in y.loc[X.index], reorder them, and to pair them by place, drop it "
+                f"{names} have rows of the same index in different orders; to pair them by the "
+                "index, use X.align(y, join='inner', axis=0), and to pair them by place, drop it "
                 "with reset_index(drop=True)"
             )
 

@@ -147,14 +147,16 @@ def capacity_for(rows: int, previous: int = 0) -> int:
     return -(-rows // step) * step
 
 
-def require_finite(name: str, values: Floats) -> None:
+def require_finite(name: str, values: Floats, remedy: str = "") -> None:
     if is_traced(values) or np.isfinite(values := np.asarray(values)).all():
         return
     bad = np.argwhere(~np.isfinite(values.reshape(len(values), -1)))
     row, column = bad[0]
     value = values.reshape(len(values), -1)[row, column]
     more = f" (and {len(bad) - 1} more)" if len(bad) > 1 else ""
-    raise ValueError(f"{name} has {value} at row {row}, column {column}{more}, counting from 0")
+    raise ValueError(
+        f"{name} has {value} at row {row}, column {column}{more}, counting from 0{remedy}"
+    )
 
 
 def read_data(
@@ -188,7 +190,7 @@ def read_data(
     require_finite("X", X)
     if gaps and not is_traced(y):
         is_gap = np.isnan(y) & ~np.isnan(y).all(axis=1, keepdims=True)
-        require_finite("y", np.where(is_gap, 0.0, y))
+        require_finite("y", np.where(is_gap, 0.0, y), "; leave out a row with no valid output")
     else:
         require_finite("y", y)
     data = Data(X, y, np.ones(len(X)), None if noise is None else _read_noise(noise, y.shape))

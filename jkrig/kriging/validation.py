@@ -26,7 +26,7 @@ def loo_densities(model: Kriging) -> np.ndarray:
     return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 
-def _counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
+def counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
     """Give `loo_errors`, and (points, 1) ones. A traced model has all its rows, and zeros too."""
     if not is_traced(model):
         found = loo_errors(model)
@@ -37,18 +37,12 @@ def _counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
     return (model.data.y - mean) * counts, variance, counts
 
 
-def loo_squares(model: Kriging) -> Floats:
-    """Give each output's mean squared leave-one-out error."""
-    errors, _, counts = _counted_errors(model)
-    return (errors**2).sum(axis=0) / counts.sum()
-
-
 def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
     """Each output's leave-one-out log predictive density, at the best scale of the variance.
 
     Errors below the share `enough` of the output's deviation earn nothing more.
     """
-    xp, (error, variance, counts) = namespace_of(model), _counted_errors(model)
+    xp, (error, variance, counts) = namespace_of(model), counted_errors(model)
     ratio = xp.maximum(xp.sum(error**2 / variance, axis=0) / counts.sum(), 1e-300)
     floor = (enough * from_device(model.scaling.y_scale)) ** 2 / ratio
     return -0.5 * xp.sum(counts * (xp.log(variance + floor) + xp.log(ratio)), axis=0)
@@ -91,7 +85,7 @@ def squared_scores(model: Kriging, errors: Floats, variances: Floats) -> Floats:
 
 def calibrated(model: Kriging) -> Kriging:
     """Scale the variance to the leave-one-out errors. It needs no search, and can be traced."""
-    xp, (errors, variances, counts) = namespace_of(model), _counted_errors(model)
+    xp, (errors, variances, counts) = namespace_of(model), counted_errors(model)
     # Three pseudo-errors of the expected size steady the ratio when points are few.
     total = xp.sum(counts * squared_scores(model, errors, variances), axis=0) + 3
     inflation = from_device(model.inflation) * total / (counts.sum() + 3) * flattery(model)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
+from jkrig.kriging.columns import Labels
 from jkrig.kriging.composed import (
     ChainedModel,
     ComposedModel,
@@ -95,7 +96,8 @@ def _packed(model: Model | Ensemble) -> tuple[Json, Arrays]:
         arrays |= arrays_of({"table": table})
         arrays |= arrays_of({"arrangement": table.arrangement}) if table.arrangement else {}
         if table.scatter:
-            header["scatter"], of_scatter = packed_kriging(table.scatter)
+            labels = Labels(categories=own.labels.categories)  # They give its scaling's columns.
+            header["scatter"], of_scatter = packed_kriging(replace(table.scatter, labels=labels))
             arrays |= _nested("scatter.", of_scatter)
     return header, arrays
 

@@ -66,6 +66,7 @@ def test_rows_whose_indexes_disagree_are_refused():
     turned, model = Y.iloc[::-1], jkrig.fit(X, Y)
     for call in (
         lambda: jkrig.fit(X, turned),
+        lambda: jkrig.fit(X.drop(X.index[1]), Y.drop(Y.index[-2])),
         lambda: jkrig.fit({"a": X.a, "b": X.b.iloc[::-1]}, Y.to_numpy()),
         lambda: jkrig.fit(X, Y, noise=turned.abs()),
         lambda: model.add(X + 0.01, turned),

@@ -97,7 +97,8 @@ def test_repeated_rows():
     )
     with pytest.raises(ValueError, match="rows 4 and 20.*noise"):
         jkrig.fit(twice, [*y, y[4] + 0.1], noise=0)
-    assert y[4] < jkrig.fit(twice, [*y, y[4] + 0.1]).mean(X[4]) < y[4] + 0.1
+    smoothed = jkrig.fit(twice, [*y, y[4] + 0.1])
+    assert smoothed.noise > 0 and smoothed.mean(X[4]) == pytest.approx(y[4], abs=0.05)
 
 
 def test_hundreds_of_close_smooth_points():
@@ -205,8 +206,9 @@ def test_the_metric_is_learned_only_where_it_helps():
     def both(X):
         return np.column_stack([np.sin(X @ [3, -3, 2, 2, 1]), wave(X)])
 
-    model = jkrig.fit(points, both(points))
-    plain = jkrig.fit(points, both(points), kernel="blend")
+    alike = {"trend": "linear", "restricted": False}
+    model = jkrig.fit(points, both(points), **alike)
+    plain = jkrig.fit(points, both(points), kernel="blend", **alike)
     errors = [np.std(m.mean(queries) - both(queries), axis=0) for m in (model, plain)]
     assert errors[0][0] < errors[1][0] / 10 and errors[0][1] < 1.1 * errors[1][1]
 

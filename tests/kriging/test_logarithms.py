@@ -128,3 +128,11 @@ def test_the_model_of_a_study_is_of_the_response_saved_or_not(tmp_path):
     model = jkrig.load(tmp_path / "model")
     assert model.logs["outputs"] == ["y"]
     assert model.mean({"a": 1.0, "b": 0.0}) == pytest.approx(np.exp(2), rel=0.01)
+
+
+def test_an_input_that_nears_zero_may_be_asked_there_and_one_over_decades_gets_its_logarithm():
+    X = np.random.default_rng(1).uniform(0.02, 1, (48, 2))
+    assert jkrig.fit(X, np.sqrt(X[:, 0]) + X[:, 1]).mean([0, 0.5]) == pytest.approx(0.5, abs=0.15)
+    decades = 10 ** (4 * X - 2)
+    model = jkrig.fit(decades, decades[:, 0] / np.sqrt(decades[:, 1]))
+    assert model.mean([0.02, 0.04]) == pytest.approx(0.1, rel=1e-4)

@@ -115,3 +115,34 @@ def test_a_growing_table_is_judged_again_once_it_has_grown_by_a_share():
     for rows in 11, 20, 59, 60:
         model = jkrig.fit(X[:rows], y[:rows], warm_start=model)
     assert np.sqrt(model.noise) == pytest.approx(0.1, rel=0.35)
+
+
+@pytest.mark.parametrize("seed", [1, 10])
+def test_one_outlier_makes_neither_the_mean_nor_the_interval_wild(seed):
+    X = np.random.default_rng(seed).random((48, 2))
+    model = jkrig.fit(X, wave(X) + 2 + 1.0 * (np.arange(48) == 5))
+    low, high = model.interval(QUERIES)
+    assert np.std(model.mean(QUERIES) - wave(QUERIES)) < 0.3 and np.max(high - low) < 20
+
+
+def test_a_grid_of_few_levels_does_not_swell_the_noise():
+    X = np.stack(np.meshgrid(np.linspace(0, 1, 16), np.linspace(0, 1, 3)), axis=-1).reshape(-1, 2)
+    y = np.sin(4 * X[:, 0]) + X[:, 1] ** 2
+    noises = [jkrig.fit(X, np.random.default_rng(seed).normal(y, 0.05)).noise for seed in range(3)]
+    np.testing.assert_allclose(np.sqrt(noises), 0.05, rtol=0.4)
+
+
+def test_a_warm_start_on_the_same_rows_keeps_the_calibration():
+    model = jkrig.fit(*sample(30))
+    again = jkrig.fit(*sample(30), warm_start=model)
+    np.testing.assert_allclose(again.predict(QUERIES)[1], model.predict(QUERIES)[1], rtol=0.05)
+
+
+@pytest.mark.slow
+def test_labels_with_noise_that_varies_are_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    X = {"x": (x := rng.random(64)), "g": (g := np.resize(list("abc"), 64))}
+    model = jkrig.fit(X, rng.normal(np.sin(4 * x) + (g == "a"), 0.5 * x**3))
+    jkrig.save(model, tmp_path / "model")
+    assert "varies" in repr(model)
+    np.testing.assert_array_equal(jkrig.load(tmp_path / "model").noise_at(X), model.noise_at(X))

@@ -30,6 +30,7 @@ _MOST_SEARCHED = 32  # Groups of outputs, each of which costs a search in each f
 # Held-out rows stand for queries if they have this share of their variance and squared distance.
 _AS_FAR = 0.25
 _THICKER, _FEWEST_SLABS = 3, 4
+_BULK, _HEAVY_TAILS = 0.9, 3.0  # A mean square counts up to so many times what its bulk implies.
 _BESIDE_JITTER = 0.02  # A smaller share of a variance is lost in its rounding.
 # Few rows also miss features that no hyperparameter stands for. This factor was set on the tuning
 # half of the scoreboard for `fit`.
@@ -69,12 +70,16 @@ def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
         # Among so many errors a few wild ones would decide the mean, and widen every interval.
         inflation = np.quantile(squares, _LEVEL, axis=0) / _NORMAL**2
         return replace(model, inflation=as_device_float64(inflation.clip(1e-300)))
-    # A few small errors are as likely to be luck as to show that the variance is too great.
-    ratio = np.maximum(squares.mean(axis=0), 1.0)
+    # A few small errors are as likely to be luck as to show that the variance is too great. And one
+    # outlier, which no interval need hold, must not decide the mean.
+    most = _HEAVY_TAILS * np.quantile(squares, _BULK, axis=0) / ndtri((1 + _BULK) / 2) ** 2
+    ratio = np.minimum(squares.mean(axis=0), most).clip(1.0)
     # An input's effect is known only from its distinct values, however many rows repeat them.
     values = min((len(np.unique(own)) for own in _columns(model)), default=len(model.X))
     unseen = _UNSEEN * _student((values + 1) / 2) - 1
-    factors = ratio * _student(len(model.X)), 1 + (moves + unseen) / ratio
+    # Errors across a slab tell of the kriging. The noise is at most as large as single rows show.
+    of_noise = np.minimum(ratio, flattery(model)) if np.any(model.hyper.nugget) else ratio
+    factors = of_noise * _student(len(model.X)), (ratio + moves + unseen) / of_noise
     inflation, doubt = map(as_device_float64, factors)
     return replace(model, inflation=inflation, doubt=doubt)
 

@@ -70,13 +70,7 @@ def with_cheaper(full: Data, levels: list[Data], request: Request) -> Model:
     # Levels add up only on one scale, and a coarse solver often scatters without anyone saying so.
     plain = request.choices._replace(inputs=False, outputs=False, varying=False)
     search = replace(request.search, restricted=True, estimate_noise=False)
-    cheap = replace(
-        request,
-        choices=plain._replace(noise=True),
-        search=search,
-        calibrate=True,
-        may_shuffle=False,
-    )
+    cheap = replace(request, choices=plain._replace(noise=True), search=search, calibrate=True)
     alone: dict[int, Model] = {}
     helped: dict[int, _Helped] = {}
     for level, data in [*order, (0, full)]:
@@ -132,7 +126,9 @@ def _best_help(
     choices = request.choices._replace(noise=False)
     search = replace(search, estimate_noise=is_noisy(numbered[0]))
     kernel = request.kernel if isinstance(request.kernel, str) else "auto"
-    asked = replace(request, kernel=kernel, labels=wider, choices=choices, search=search)
+    asked = replace(
+        request, kernel=kernel, labels=wider, choices=choices, search=search, may_shuffle=True
+    )
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
         if (

@@ -176,7 +176,8 @@ def fit(
 
 def _fit_with_gaps(given: Data, request: Request, components: int | str | None) -> Model:
     """Fit the outputs that are missing in the same rows together."""
-    require_finite("y", np.where(np.isnan(given.y).all(axis=0), given.y, 0.0))
+    empty = np.where(np.isnan(given.y).all(axis=0), given.y, 0.0)
+    require_finite("y", empty, "; that output has no value in any row")
     patterns = np.unique(np.isnan(given.y), axis=1, return_inverse=True)[1].ravel()
     places = sorted(tuple(np.flatnonzero(patterns == own).tolist()) for own in set(patterns))
     labels, start, parts = request.labels, request.warm_start, []

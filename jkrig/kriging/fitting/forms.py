@@ -29,7 +29,7 @@ class Form(NamedTuple):
     warp: np.ndarray  # As in `Scaling`
     signs: np.ndarray  # As in `Table`
     trend: str | None  # What "auto" stands for
-    is_noisy: bool  # Whether a trial has found noise
+    is_noisy: bool  # Whether the trials had noise
     start: Kriging | None = None  # That trial, if it is the best start for the search
 
     @classmethod
@@ -73,10 +73,10 @@ def chosen_form(
         own = replace(search, estimate_noise=is_noisy)
         return fitted(form.warp, form.signs, "constant", search=own, warm_start=start)
 
-    if choices.noise:
+    if choices.noise and rows > SMALL:
         first = with_noise_found(plain, sample, search)[0]
-    else:
-        first = plain(search.estimate_noise)
+    else:  # Among few rows noise may show only in the right form, and so all trials may have some.
+        first = plain(search.estimate_noise or choices.noise)
     is_noisy = bool(np.any(first.hyper.nugget))
     same: dict = {"search": replace(search, estimate_noise=is_noisy)}
     # With many rows the likelihood has one optimum, and a search is worth shortening.

@@ -21,7 +21,9 @@ _WORTH_STRETCHING, _CLOSE = 10.0, 0.01
 # logarithm is therefore of it and about this share of its size.
 OFFSET = 0.1
 FAR_BELOW = 1e-3  # Far above its width, asinh is a logarithm.
-_GAPS = 3  # A table's input may reach beyond its rows by so many of their mean gaps.
+# Users ask beyond a table's rows, by so many of their mean gaps or this share of their range.
+_GAPS, _APART = 3, 0.08
+_SKEWED = 0.2  # An input whose median is so low in its range was sampled by its decades.
 
 
 class Trial(NamedTuple):
@@ -83,7 +85,10 @@ def table_warps(X: Floats, levels: tuple[int, ...]) -> tuple[list[np.ndarray], n
     has_sign = np.all(X >= 0, axis=0) | np.all(X <= 0, axis=0)
     has_sign &= (np.array(levels or 0) == 0) & [len(np.unique(own)) > 2 for own in X.T]
     least, middle, most = np.quantile(np.abs(X), [0, 0.5, 1], axis=0)
-    is_clear = has_sign & (least > _GAPS * (most - least) / len(X))
+    # A true logarithm is wild near zero, and so is only for inputs that will not be asked there.
+    is_apart = least > np.maximum(_GAPS / len(X), _APART) * (most - least)
+    is_skewed = (least > 0) & (middle - least < _SKEWED * (most - least))
+    is_clear = has_sign & (is_apart | is_skewed)
     offsets = has_sign * np.maximum(least, OFFSET * middle)
     widths = [
         0 * least,

@@ -9,7 +9,7 @@ from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.metric import by_group
 from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import loo_densities, loo_errors, loo_squares, tuned
+from jkrig.kriging.validation import counted_errors, loo_densities, loo_errors, tuned
 from jkrig.kriging.vecchia.posterior import Vecchia
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry
@@ -21,8 +21,11 @@ _WORTH_NOISE = 2.0
 # Around the kinks of an exact response, noise gains a little with every row beyond the first few.
 _WORTH_FOR_EACH_ROW, _FEW_ROWS = 0.14, 40
 SURE = 20.0  # With so much more than it needs, further rows need not be asked.
-_FAIR_SHARE = 0.2
-_ROUNDING = 1e-10  # Of a deviation
+_FAIR, _WILD = 0.2, 25.0  # Factors on the mean squared error
+_ROUNDING, _LOOSEST = (
+    1e-10,
+    3e-3,
+)  # Of a deviation. An exact model meets its rows within the latter.
 _HINT = 3.0  # Standard deviations of the score test
 
 
@@ -60,19 +63,23 @@ def _gains(noisy: Kriging, exact: Kriging, search: Search) -> Floats:
     gains -= tuned(noisy) - tuned(exact)  # A learned metric can absorb noise as well.
     rows = exact.shape[0] if is_traced(exact) else len(exact.judged_rows())
     gains -= max(_WORTH_NOISE, _WORTH_FOR_EACH_ROW * (rows - _FEW_ROWS))
-    return namespace_of(noisy).where(_matters(noisy, exact), gains, 0.0)
+    # With a vast variance the jitter acts as noise, and that model only seems to be exact.
+    factors, xp = from_device(exact.factors), namespace_of(noisy)
+    is_sham = factors.jitter * factors.variance.max(axis=1) > _LOOSEST**2
+    return xp.where(is_sham, xp.maximum(gains, SURE), xp.where(_matters(noisy, exact), gains, 0.0))
 
 
 def _matters(noisy: Kriging, exact: Kriging) -> Floats:
-    """Tell by group whether the noise is a fair share of the errors, or makes them smaller.
+    """Tell by group whether the noise is a fair share of the errors, or prevents wild ones.
 
-    A trace of it also helps a smooth kernel around a kink, where the data are exact.
+    A trace of it also helps a smooth kernel a little at a kink, where the data are exact.
     """
     hyper, factors, unit = from_device((noisy.hyper, noisy.factors, noisy.scaling.y_scale))
-    squares, without = (loo_squares(own) / unit**2 + _ROUNDING**2 for own in (noisy, exact))
-    noise = (hyper.nugget[:, None] * factors.variance).ravel()
-    is_idle = (noise < _FAIR_SHARE * squares) & (without < (1 + _FAIR_SHARE) * squares)
-    return (~is_idle).reshape(len(hyper.nugget), -1).sum(axis=1) > 0
+    (errors, _, counts), without = counted_errors(noisy), counted_errors(exact)[0]
+    squares, rows = (errors / unit) ** 2 + _ROUNDING**2, counts.sum()
+    is_fair = (hyper.nugget[:, None] * factors.variance).ravel() > _FAIR * squares.sum(0) / rows
+    helps = _WILD * squares.sum(axis=0) < ((without / unit) ** 2).sum(axis=0)
+    return (is_fair | helps).reshape(len(hyper.nugget), -1).sum(axis=1) > 0
 
 
 def _clashes(data: Data) -> np.ndarray:

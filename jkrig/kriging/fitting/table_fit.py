@@ -23,7 +23,7 @@ from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.predictor import table_in
 from jkrig.kriging.table import Arrangement, signs_of, table_of, to_modelled, with_even_noise
 from jkrig.kriging.trends import TrendChoice
-from jkrig.kriging.validation import calibrated, loo_errors
+from jkrig.kriging.validation import calibrated, loo_densities, loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.threads import blas_threads_for
@@ -77,7 +77,10 @@ def fit_table(given: Data, request: Request) -> Model:
         model, gains = _ladder(data, order, top, form, request, earlier is not None)
         scatter, used = None, None
         if request.choices.varying and noise_varies(model):
-            model, scatter = heteroscedastic(model, search, rng)
+            varying = heteroscedastic(model, search, rng)
+            # Its search passes over an outlier, for which the result then has too little noise.
+            if loo_densities(varying[0]).sum() > loo_densities(model).sum():
+                model, scatter = varying
         if request.may_shuffle and not is_large and _is_near_rounding(model):
             used, capacity = order, model.shape[0]
             model = model.factorised(data=model.data.rows(used).padded(capacity))
@@ -138,6 +141,11 @@ def _ladder(
     start = request.warm_start
     model = with_even_noise(member_of(start), table_in(start)) if start else None
     model = model or (form.start if data.direction is None else None)
+    if request.trend == "dynamic" and request.choices.noise:
+        # Each search would select other terms, and the evidence of unlike trends does not compare.
+        level = _ladder(data, order, top, form, replace(request, trend="constant"), is_known)[0]
+        search = replace(search, estimate_noise=bool(np.any(level.hyper.nugget)))
+        request = replace(request, choices=request.choices._replace(noise=False))
     is_direct = start or data.direction is not None or request.trend == "dynamic"
     gains: Floats = np.zeros(1)
     is_noisy = form.is_noisy
@@ -186,6 +194,7 @@ def _form_of(earlier: Model) -> Form:
 
 def _calibrated_like(earlier: Model, model: Kriging) -> Kriging:
     """Scale to the leave-one-out errors, and then by what the earlier model needed beyond them."""
-    beyond = np.asarray(inner(earlier).inflation) / np.asarray(calibrated(inner(earlier)).inflation)
+    plain = calibrated(replace(inner(earlier), inflation=np.asarray(model.inflation)))
+    beyond = np.asarray(inner(earlier).inflation) / np.asarray(plain.inflation)
     inflation = np.asarray(calibrated(model).inflation) * beyond
     return replace(model, inflation=as_device_float64(inflation), doubt=inner(earlier).doubt)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
+from jkrig.kriging.composed import ChainedModel, SeparateModel
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model, leave_one_out_of, noise_of, outline, scales_of
 from jkrig.kriging.posterior import Kriging, interval_by_moments
@@ -185,9 +186,8 @@ def require_model(given: object) -> None:
 def member_of(model: Model | Ensemble) -> Kriging:
     """The model itself, or an ensemble's first draw, which has the data and the form of all."""
     require_model(model)
-    if isinstance(model, Model) and len(model.parts) > 1:
-        raise TypeError(
-            "this needs a single model, but this one is made of several, for missing outputs or a "
-            "cheaper level; give one of its `parts`"
-        )
+    if isinstance(model, ChainedModel):
+        raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")
+    if isinstance(model, SeparateModel):
+        raise TypeError("this needs a model with no missing outputs; give one of its `parts`")
     return inner(model).first if isinstance(model, Ensemble) else inner(model)
