@@ -64,17 +64,13 @@ class Factors(Pytree):
         """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
         explained = whitening.explained(self.whitener, cross)
         variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
-        return variance + self._shortfall(variance)
-
-    def _shortfall(self, variance: Array) -> Array:
-        """Rounding may undershoot what the jitter leaves, and the curvature must survive that."""
-        return jax.lax.stop_gradient(jnp.maximum(self.jitter / 10 - variance, 0))
+        # Rounding may undershoot zero at a training point, where the curvature must survive.
+        return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
 
     def unit_covariance(self, prior: Array, cross: Array, basis: Array) -> Array:
         explained = jnp.concatenate(self.whitened(cross))
         trend_error = self._trend_error(cross, basis)
-        covariance = prior - explained.T @ explained + trend_error.T @ trend_error
-        return covariance + jnp.diag(self._shortfall(jnp.diag(covariance)))
+        return prior - explained.T @ explained + trend_error.T @ trend_error
 
     def row_weights(self, cross: Array, basis: Array) -> Array:
         """(rows, queries): the mean as a weighted sum of the observations."""

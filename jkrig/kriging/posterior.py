@@ -124,7 +124,17 @@ class Kriging(Pytree):
             return mean, jnp.broadcast_to(factors.unit_variance(cross, basis)[:, None], mean.shape)
 
         mean, unit = map(by_output, over_groups(one, self.hyper.kernel, self.factors, split))
+        unit += self._shortfall(unit)
         return mean * self.scaling.y_scale + self.scaling.y_centre, unit * self.prediction_variance
+
+    def _shortfall(self, unit: Array) -> Array:
+        """Give what rounding has taken from a unit variance that the jitter keeps above zero.
+
+        A study's model has no `doubt`, and goes without: no further run could lower such a floor.
+        """
+        if self.doubt is None:
+            return jnp.zeros_like(unit)
+        return jax.lax.stop_gradient(jnp.maximum(self.factors.jitter / 10 - unit, 0))
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
         """(outputs, q, q), over each output's process variance.
@@ -153,7 +163,9 @@ class Kriging(Pytree):
         return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
 
     def covariance(self, X: Array) -> Array:
-        return jnp.moveaxis(self.unit_covariance(X), 0, -1) * self.prediction_variance
+        unit = jnp.moveaxis(self.unit_covariance(X), 0, -1)
+        unit += jnp.eye(len(X))[..., None] * self._shortfall(jnp.diagonal(unit).T)
+        return unit * self.prediction_variance
 
     def errors(self, X: Array, normals: Array) -> Array:
         """Joint draws about the mean, from (count, q, outputs) standard normals."""

@@ -48,7 +48,9 @@ def test_a_power_law_is_found_in_named_columns_and_can_be_refused():
     model = jkrig.fit(table, stress)
     assert model.logs == {"inputs": ["width", "depth"], "outputs": ["stress"]}
     assert model.mean({"width": 4.0, "depth": 10.0}) == pytest.approx(0.015, rel=1e-4)
-    assert jkrig.fit(table, stress, logs=False).logs == {"inputs": [], "outputs": []}
+    for start in None, model:
+        plain = jkrig.fit(table, stress, logs=False, warm_start=start)
+        assert plain.logs == {"inputs": [], "outputs": []}
 
 
 def test_moments_intervals_and_samples_are_of_one_law(float64):

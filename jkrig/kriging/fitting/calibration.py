@@ -46,6 +46,7 @@ def probes_of(model: Kriging, rng: Rng) -> np.ndarray:
 
 def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
     """Scale the variance of an uncalibrated model until 95 % intervals hold that share."""
+    model = replace(model, doubt=as_device_float64(np.ones(model.data.y.shape[1])))
     probes, (errors, variances) = probes_of(model, rng), loo_errors(model)
     mean, variance = moments_on_host(model, probes)
     wanted = _Reach(np.median(variance, axis=0), _gap(model, probes, model.X))

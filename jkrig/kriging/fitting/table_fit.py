@@ -71,7 +71,7 @@ def fit_table(given: Data, request: Request) -> Model:
     request, rng = replace(request, search=search), np.random.default_rng(request.seed)
     order = rng.permutation(rows)
     with blas_threads_for(top):
-        earlier = _if_little_is_new(request.warm_start, given)
+        earlier = _if_little_is_new(request, given)
         form = _form_of(earlier) if earlier else _tried_form(given, order, top, request)
         data = to_modelled(given, form.signs)
         model, gains = _ladder(data, order, top, form, request, earlier is not None)
@@ -81,7 +81,8 @@ def fit_table(given: Data, request: Request) -> Model:
             # Its search passes over an outlier, for which the result then has too little noise.
             if loo_densities(varying[0]).sum() > loo_densities(model).sum():
                 model, scatter = varying
-        if request.may_shuffle and not is_large and _is_near_rounding(model):
+        may_shuffle = request.may_shuffle and not is_large and data.direction is None
+        if may_shuffle and _is_near_rounding(model):
             used, capacity = order, model.shape[0]
             model = model.factorised(data=model.data.rows(used).padded(capacity))
         if request.calibrate and not is_large:
@@ -108,8 +109,7 @@ def _is_near_rounding(model: Kriging) -> bool:
     or on a grid they lie together, and a small variance is then lost in the rounding.
     """
     jitter = np.asarray(model.factors.jitter) * np.asarray(model.output_variance)
-    is_small = np.median(loo_errors(model)[1], axis=0) < _NEAR_ROUNDING * jitter
-    return model.data.direction is None and bool(is_small.any())
+    return bool(np.any(np.median(loo_errors(model)[1], axis=0) < _NEAR_ROUNDING * jitter))
 
 
 def _sizes(top: int) -> list[int]:
@@ -171,18 +171,21 @@ def _ladder(
     return model, gains
 
 
-def _if_little_is_new(start: Model | Ensemble | None, given: Data) -> Model | None:
-    """Give the warm start if it has the first rows, and the others end no stage of growth."""
-    if not isinstance(start, Model):
+def _if_little_is_new(request: Request, given: Data) -> Model | None:
+    """Give the warm start if it has the first rows, and the others end no stage of growth.
+
+    Its logarithms must also suit this request and the new rows, and it must have been calibrated.
+    """
+    if not isinstance(start := request.warm_start, Model):
         return None
     old, new = start.y.reshape(len(start.y), -1), given.y[given.is_value > 0]
     stages = np.log([len(old), len(new)]) // np.log(_GROWTH)
-    table = table_in(start)
-    keeps_signs = table is None or np.all(
-        np.asarray(table.signs) * (signs_of(new) - table.signs) == 0
-    )
-    is_same = stages[0] == stages[1] and np.array_equal(old, new[: len(old)])
-    return start if is_same and keeps_signs else None
+    if stages[0] != stages[1] or not np.array_equal(old, new[: len(old)]):
+        return None
+    form, choices = _form_of(start), request.choices
+    suits = np.all((form.signs == 0) | (form.signs == signs_of(new) * choices.outputs))
+    suits &= choices.inputs or not form.warp.any()
+    return start if suits and (inner(start).doubt is not None or not request.calibrate) else None
 
 
 def _form_of(earlier: Model) -> Form:

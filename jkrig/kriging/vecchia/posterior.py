@@ -96,7 +96,7 @@ class Vecchia(Kriging):
 
     def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         mean, unit = self._moments(X, jnp.full(len(X), -1))
-        return mean, unit * self.prediction_variance
+        return mean, (unit + self._shortfall(unit)) * self.prediction_variance
 
     def _moments(self, X: Array, skipped: Array) -> tuple[Array, Array]:
         """Give the means, and the variances over the process variance."""
