@@ -35,7 +35,7 @@ def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path)
     ensemble = jkrig.bayesian(model, draws=1000, warmup=100)
     logs = np.linspace(np.log(5e-3), 4, 200)
     prior = search_state(model)[0]
-    centre, width = prior.centre, prior.width
+    centre, width = prior.centre[0], prior.width[0]
 
     def at(log):
         kernel = jkrig.kernels.Matern52(jax.numpy.exp(log) * X.std())

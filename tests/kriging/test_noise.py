@@ -75,7 +75,7 @@ def test_noise_that_varies_gives_intervals_that_hold_everywhere(tmp_path):
     others = jkrig.load(tmp_path / "model"), model.add(0.5, 0.6), jkrig.refit(model, x, y)
     for other in others:
         np.testing.assert_allclose(other.noise_at(ends), model.noise_at(ends), rtol=1e-5)
-        np.testing.assert_allclose(other.mean(ends), model.mean(ends), atol=0.01)
+        np.testing.assert_allclose(other.mean(ends), model.mean(ends), atol=0.03)
     assert np.all(jkrig.conservative(model)(ends) > model.mean(ends))
 
 

@@ -39,6 +39,8 @@ OPTIONS = [
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda own: str(own.get("kernel", "auto"))[:9])
 @pytest.mark.slow_after(1)
 def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float64):
+    options = {"noise": 0} | options  # The search for noise has a test of its own.
+
     def moments(step):
         model = jkrig.fit(X + 0.1 * step * TILT[::-1, None], Y + 0.1 * step * TILT, **options)
         mean, variance = model.predict(QUERIES)
@@ -53,7 +55,7 @@ def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float
 def test_a_float32_program_takes_derivatives_through_a_fit_with_gradient_data():
     def mean(scale):
         slopes = scale * np.nan_to_num(SLOPES) + 0 * SLOPES  # Its unknown entries stay NaN.
-        model = jkrig.fit(X, scale * Y, gradients=slopes, kernel="matern52", starts=1)
+        model = jkrig.fit(X, scale * Y, gradients=slopes, kernel="matern52", starts=1, noise=0)
         return model.mean(QUERIES).sum()
 
     # A fit is proportional to its data.
@@ -66,7 +68,7 @@ def test_a_float32_program_takes_derivatives_through_a_fit_with_gradient_data():
 @pytest.mark.slow_after(1)
 def test_a_fit_is_staged_in_a_float32_program(way):
     def mean(scale):
-        return jkrig.fit(X, scale * Y, kernel="matern32").mean(QUERIES)
+        return jkrig.fit(X, scale * Y, kernel="matern32", noise=0).mean(QUERIES)
 
     np.testing.assert_allclose(way(mean)(1.0), mean(1.0), rtol=1e-3)
 
@@ -104,7 +106,7 @@ def test_many_fits_under_vmap_in_a_float32_program_are_those_of_a_loop():
 
 @pytest.mark.slow
 def test_rows_that_contradict_each_other_give_no_number(float64):
-    fitted = jax.jit(lambda X, y: jkrig.fit(X, y).mean(QUERIES))
+    fitted = jax.jit(lambda X, y: jkrig.fit(X, y, noise=0).mean(QUERIES))
     assert np.isfinite(fitted(X, Y)).all()
     assert np.isnan(fitted(np.vstack([X[:-1], X[0]]), Y)).all()
 

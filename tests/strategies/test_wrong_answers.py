@@ -194,14 +194,18 @@ def test_sobol_indices_are_those_of_a_response_that_is_modelled_by_its_logarithm
     uncertain = {"a": dist.LogNormal(0, 0.8), "b": dist.LogNormal(0, 0.4)}
     problem = jkrig.Problem(lambda p: {"s": p["a"] * p["b"]}, uncertain=uncertain)
     model = jkrig.failure_probability(problem, jkrig.Probability("s", above=8)).model
-    assert "ln(s)" in repr(model)
+    assert model.logs["outputs"] == ["s"]
     first, total = jkrig.sobol_indices(model, problem, samples=2**16)
     np.testing.assert_allclose(
         np.ravel([*first.values(), *total.values()]), [0.731, 0.142, 0.858, 0.269], atol=0.02
     )
     jkrig.save(model, tmp_path / "model.npz")
+    again = jkrig.sobol_indices(jkrig.load(tmp_path / "model.npz"), problem, samples=2**16)
+    assert again.first == first
+    # The model of a study that an earlier release has stored is of the logarithm, and named so.
+    named = jkrig.fit(model.X, {"ln(s)": np.log(model.y[:, 0])}, kernel="blend", noise=0)
     with pytest.warns(UserWarning, match=r"indices of ln\(s\), and not of s"):
-        jkrig.sobol_indices(jkrig.load(tmp_path / "model.npz"), problem)
+        jkrig.sobol_indices(named, problem)
 
 
 @slow

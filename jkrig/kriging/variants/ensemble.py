@@ -118,6 +118,11 @@ class Ensemble(Predictor[KrigingMixture]):
         return Model(self._inner.first, self._table).logs
 
     @property
+    def parts(self) -> tuple["Ensemble", ...]:
+        """Itself alone, as for a `Model` that is not made of others."""
+        return (self,)
+
+    @property
     def variance(self) -> Array:
         """Each output's process variance, with a leading axis of draws."""
         return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[0]
