@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from harness import arguments, report
-from speed import DATA, make_data
+from speed import DATA
+from speed_data import make_data
 
 import jkrig
 

@@ -4,11 +4,11 @@ import multiprocessing
 import resource
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from importlib.resources import files
 
 import numpy as np
 from accuracy import BOUNDS, borehole, piston
 from harness import arguments, held_out, report, timed
-from tables import table
 
 import jkrig
 
@@ -29,9 +29,9 @@ def data_of(name, rows, seed):
 
     rng = np.random.default_rng(seed)
     if name == "airfoil":
-        X, y = table("airfoil drag")
-        order = rng.permutation(len(X))
-        X, y = X[order], y[order]
+        path = files("smt") / "examples" / "airfoil_parameters" / "cd_x_y.csv"
+        table = rng.permutation(np.loadtxt(path, delimiter=";"))
+        X, y = table[:, :-1], table[:, -1]
     else:
         function, low, high = FUNCTIONS[name]
         X = rng.uniform(low, high, (rows + QUERIES, len(low)))

@@ -41,7 +41,7 @@ def by_hand(model, X, y, queries, noise):
 
 @pytest.fixture(scope="module")
 def large():
-    return jkrig.fit(*sample(7000))
+    return jkrig.fit(*sample(7000), method="vecchia")
 
 
 @pytest.mark.slow
@@ -102,16 +102,18 @@ def test_many_rows_are_approximated_better_than_a_subset_is_fitted(large):
     assert np.median(variance) < 10 * large.jitter * large.variance
     assert 0.93 < np.mean((mean - truth) ** 2 < 1.96**2 * variance) < 0.97
     # The jitter acts as a noise of that variance.
-    slack = 3 * np.sqrt(large.jitter * large.variance)
-    np.testing.assert_allclose(large.mean(large.X[:50]), large.y[:50], atol=slack)
-    assert slack < 1e-3
+    misses = large.mean(large.X) - large.y
+    assert np.sqrt(np.mean(misses**2)) < np.sqrt(large.jitter * large.variance) < 1e-4
+    assert np.quantile(np.abs(misses), 0.98) < 1.5e-4
 
 
 @pytest.mark.slow
 def test_intervals_are_calibrated_where_errors_exceed_the_jitter():
     X = np.random.default_rng(0).random((5000, 4))
     y = np.abs(X - 0.4).sum(axis=1) * np.sin(3 * X[:, 0])
-    mean, variance = jkrig.fit(X[:3000], y[:3000], method="vecchia").predict(X[3000:])
+    model = jkrig.fit(X[:3000], y[:3000], method="vecchia")
+    mean, variance = model.predict(X[3000:])
+    assert model.noise == 0  # Kinks are no noise.
     # Without calibration they cover 87 %.
     assert 0.92 < np.mean((mean - y[3000:]) ** 2 < 1.96**2 * variance) < 0.98
 

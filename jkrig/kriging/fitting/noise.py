@@ -9,7 +9,7 @@ from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.metric import by_group
 from jkrig.kriging.fitting.search import Search, prior_like
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import counted_errors, loo_densities, loo_errors, tuned
+from jkrig.kriging.validation import counted_errors, loo_errors, loo_score, tuned
 from jkrig.kriging.vecchia.posterior import Vecchia
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry
@@ -102,11 +102,12 @@ def _nugget_score(exact: Kriging) -> float:
 def _log_evidence(model: Kriging, search: Search) -> Floats:
     """Give what each group's search has maximised, up to a constant, from the model's factors.
 
-    Vecchia's model has none, and so many rows that leave-one-out densities do not flatter it.
+    Vecchia's model has none, and so many rows that leave-one-out densities do not flatter it. They
+    are taken at the best scale of the variance, as the likelihood is.
     """
     groups = len(model.hyper.nugget)
     if isinstance(model, Vecchia):
-        return loo_densities(model).sum(axis=0).reshape(groups, -1).sum(axis=1)
+        return loo_score(model).reshape(groups, -1).sum(axis=1)
     xp, parts = namespace_of(model), (model.hyper, model.factors, model.data.mask, model.trend.mask)
     hyper, factors, mask, terms = from_device(parts)
     triangles = [block[..., -block.shape[-2] :] for block in factors.whitener]
