@@ -35,7 +35,7 @@ def gradient():
     x, rng, model = np.zeros(4), np.random.default_rng(0), inner(jkrig.fit(*split()[:2]))
     random = inner(jkrig.Problem(None, uncertain={str(i): dist.Normal() for i in range(15)})).random
     columns = tuple(range(19)), (Output("z", True),), (Source(0),)
-    surrogate = Surrogate(model, random, np.ones(1), None, *columns)
+    surrogate = Surrogate(model, random, np.ones(1), None, 4, *columns)
     integrand = Integrand.of(surrogate, jkrig.Fragility({"z": 1.0}, dispersion=0.05))
     importance = adapted_density(integrand, x, None, rng).defensive()
     rows = []

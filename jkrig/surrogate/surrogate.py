@@ -65,6 +65,7 @@ class Surrogate(Pytree):
     random: RandomInputs
     logged: Floats  # (columns,): 1 where the model holds the response's logarithm
     crashes: Boundary | None  # Where the simulator fails, if it ever has
+    design_count: int = eqx.field(static=True)  # A point has these, and then the random inputs.
     columns: tuple[int, ...] = eqx.field(static=True)  # The model's inputs within a point
     outputs: tuple[Output, ...] = eqx.field(static=True)
     sources: tuple[Source, ...] = eqx.field(static=True)  # By column
@@ -150,11 +151,6 @@ class Surrogate(Pytree):
         own = np.resize(part(self.model), sum(not source.role for source in self.sources))
         others = self.modes and self.modes.models, self.scatter, *(r.model for r in self.readouts)
         return np.concatenate([own, *(np.ravel(part(model)) for model in others if model)])
-
-    @property
-    def design_count(self) -> int:
-        """A point holds so many design variables, and then the random inputs."""
-        return self.columns[-1] + 1 - len(self.random.marginals)
 
     def inputs(self, x: Array, u: Floats) -> Array:
         """The model's inputs at one design and many standard normals."""

@@ -110,9 +110,9 @@ class Trainer:
         crashes = (
             train(tried, data.failed, warp, space.labels.levels) if data.failed.any() else None
         )
-        columns = tuple(space.columns.tolist())
+        layout = len(space.design), tuple(space.columns.tolist())
         sources = tuple(map(Source, range(len(self.outputs))))
-        return Surrogate(model, space.random, logged, crashes, columns, self.outputs, sources)
+        return Surrogate(model, space.random, logged, crashes, *layout, self.outputs, sources)
 
     def _values(self, data: Simulations, logged: np.ndarray) -> np.ndarray:
         fragilities = [m for m in self.measures if isinstance(m, Fragility)]

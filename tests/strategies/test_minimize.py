@@ -2,9 +2,20 @@ import math
 from functools import partial
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from conservative import true_percentages
-from helpers import FAILS, WINDOW, resistance, sized, tracked, tracking, window, window_risk
+from helpers import (
+    FAILS,
+    WINDOW,
+    parabola,
+    resistance,
+    sized,
+    tracked,
+    tracking,
+    window,
+    window_risk,
+)
 from scipy.optimize import brentq
 from scipy.stats import norm
 
@@ -223,3 +234,14 @@ def test_the_defaults_share_their_settings_and_check_them_at_once(kind, settings
 def test_without_a_budget_a_hopeless_study_ends_at_its_limit(ask):
     result = ask()
     assert result.nfev == 14 and not result.success and "noise-free" in result.message
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("order", ["bc", "cb"])
+def test_an_uncertain_input_that_the_simulator_ignores_may_stand_anywhere(order):
+    laws = {"b": dist.Normal(1.0, 0.2), "c": dist.Normal(2.0, 0.1)}
+    uncertain = {name: laws[name] for name in order}
+    problem = jkrig.Problem(parabola, design={"a": (0, 3)}, uncertain=uncertain, inputs=["a", "b"])
+    result = jkrig.minimize(problem, "loss")
+    assert result.x["a"] == pytest.approx(1, abs=0.01)
+    assert result.fun == pytest.approx(1.04, abs=0.002)
