@@ -1,1 +1,1 @@
-"""Kriging in pure JAX: kernels, trends, likelihood, fitting and prediction."""
+"""This package is kriging in pure JAX: kernels, trends, likelihood, fitting and prediction."""

@@ -1,4 +1,4 @@
-"""More rows for a model, which keeps its hyperparameters."""
+"""This module adds rows to a model, which keeps its hyperparameters."""
 
 from dataclasses import replace
 
@@ -34,7 +34,8 @@ def with_rows(
     if table.scatter is not None:
         logs, _ = with_float64(moments_on_host)(table.scatter, np.asarray(new.X))
         new = replace(new, noise=np.exp(logs))
-    # The outputs as they were given go along, so that they lose the same repeats.
+    # The outputs in the user's units are appended as further columns, so that the same repeated
+    # rows are dropped from them.
     old = replace(old, y=np.hstack([old.y, np.asarray(table.y)[: len(old.y)]]))
     both = _joined(model, old, replace(new, y=np.hstack([new.y, given.y])))
     modelled, as_given = np.split(both.y, 2, axis=1)
@@ -45,7 +46,7 @@ def with_rows(
 
 
 def checked_noise(model: Kriging, table: Table | None, noise: Tabular | None) -> Tabular | None:
-    """Require variances for further rows exactly if the model was given those of its own."""
+    """Require noise variances for new rows if and only if the model was given known noise."""
     is_known = model.data.noise is not None and not (table and table.scatter)
     if is_known and noise is None:
         raise ValueError("this model has known noise, so give `noise` for the new rows too")

@@ -1,4 +1,4 @@
-"""Input columns of labels. A model holds each label as its place in the column's list."""
+"""This module reads categorical inputs. A model holds each label as its index in a list."""
 
 import unicodedata
 import warnings
@@ -13,13 +13,13 @@ from jkrig.common.names import unknown
 from jkrig.kriging.columns import Categories, Labels, Names, keys_of
 from jkrig.numerics.precision import is_traced
 
-# Each label has a length of its own, and a search for more than so many would take hours.
+# Each label has a length of its own, and a search for more lengths than this would take hours.
 MOST_LABELS = 200
 _GAPS = ("", "nan", "None", "<NA>", "NaT")
 
 
 class Declared(list):
-    """A column of labels, whatever they look like, as one of pandas' categories is."""
+    """A `Declared` column holds labels, even numeric ones, as a pandas category does."""
 
     dtype = "category"
 
@@ -30,7 +30,10 @@ def composed(label: object) -> str:
 
 
 def place_of(label: object, known: Sequence[object]) -> int | None:
-    """Find a label by its text. The exact spelling comes first, as a stored list may have both."""
+    """Find a label's index by its text. The exact spelling is tried first.
+
+    A stored list may hold both the composed and the decomposed spelling of an accent.
+    """
     for spell in (str, composed):
         if spell(label) in (texts := list(map(spell, known))):
             return texts.index(spell(label))
@@ -52,7 +55,7 @@ def _texts(column: PyTree) -> np.ndarray:
 
 
 def _columns(X: PyTree, names: Names) -> list[PyTree] | None:
-    """Of a table that may hold text."""
+    """Give the columns of a table that may hold text, and None for any other input."""
     if hasattr(X, "iloc") and np.ndim(X) == 2:
         return [X.iloc[:, place] for place in range(X.shape[1])]
     if isinstance(X, Mapping) or hasattr(X, "columns"):
@@ -66,7 +69,7 @@ def _columns(X: PyTree, names: Names) -> list[PyTree] | None:
 
 
 def categories_of(X: PyTree, names: Names) -> Categories:
-    """For each column of a training table its labels, if it is text or a pandas category."""
+    """Give the labels of each column of a training table that is text or a pandas category."""
     found = tuple(
         _labels(repr(names[place]) if names else str(place), column)
         for place, column in enumerate(_columns(X, names) or ())
@@ -118,7 +121,7 @@ def _places(where: str, column: PyTree, labels: tuple[str, ...]) -> PyTree:
 
 
 def encoded(role: str, table: PyTree, labels: Labels) -> PyTree:
-    """The table with places for its labels. An array of numbers holds places already."""
+    """Replace the table's labels by their indices. An array of numbers holds indices already."""
     if not (categories := labels.categories) or is_traced(table) and not hasattr(table, "keys"):
         return table
     if labels.inputs and (keys := keys_of(table)):
@@ -133,7 +136,7 @@ def encoded(role: str, table: PyTree, labels: Labels) -> PyTree:
     cells = np.array(table, dtype=object)
     columns = cells[..., None] if len(categories) == 1 and cells.ndim < 2 else cells
     if columns.shape[-1:] != (len(categories),):
-        return table  # For the error about its shape
+        return table  # The caller reports the wrong shape.
     for place, known in ((place, known) for place, known in enumerate(categories) if known):
         where, column = f"column {place} of {role}", columns[..., place]
         if hasattr(table, "iloc") or _is_text(table):

@@ -1,4 +1,4 @@
-"""Observations that only bound a Gaussian process from below, by assumed density filtering.
+"""This module conditions a Gaussian process on lower bounds, by assumed density filtering.
 
 Each bound becomes the noisy value that has the same effect on the first two moments (Minka 2001).
 """
@@ -19,16 +19,16 @@ Reals = TypeVar("Reals", float, np.ndarray)
 
 
 class Censored(NamedTuple):
-    rows: np.ndarray  # The bounds that mattered
+    rows: np.ndarray  # The indices of the bounds that mattered
     values: np.ndarray  # The noisy values that stand for them
     noise: np.ndarray
-    log_probability: float  # That all bounds hold
-    mean: np.ndarray  # At each bound, given the others
+    log_probability: float  # The log probability that all bounds hold
+    mean: np.ndarray  # The mean at each bound, given the other bounds
     variance: np.ndarray
 
 
 def propagated(mean: np.ndarray, covariance: np.ndarray, bounds: np.ndarray, most: int) -> tuple:
-    """The rows, values and noise of `censored`, after expectation propagation has revised them.
+    """Give the rows, values and noise of `censored`, revised by expectation propagation.
 
     Filtering sees each bound once, and may forget an early one in the light of later ones.
     """
@@ -39,19 +39,19 @@ def propagated(mean: np.ndarray, covariance: np.ndarray, bounds: np.ndarray, mos
     for _ in range(_SWEEPS if len(rows) else 0):
         precision = np.linalg.inv(K + np.diag(noise))
         spread = 1 / precision.diagonal()
-        if not np.all(spread > 0):  # Rounding rules, and the last values are the best there are.
+        if not np.all(spread > 0):  # Rounding dominates, so the last values are the best there are.
             break
-        # Each row's prediction from all the others
+        # The cavity mean is each row's prediction from all the others.
         cavity = values - precision @ (values - prior) * spread
         value, variance = _site(cavity, (spread - noise).clip(1e-9 * spread), limits)[:2]
-        # Half-steps in the natural parameters, since all rows move at once
+        # All rows move at once, so each takes only half a step in the natural parameters.
         values, noise = values / noise + value / variance, 2 / (1 / noise + 1 / variance)
         values = values * noise / 2
     return rows, values, noise
 
 
 def _site(mean: Reals, variance: Reals, bound: Reals) -> tuple[Reals, Reals, Reals, Reals]:
-    """The value and noise for a bound, the mean's shift, and the share of variance it removes."""
+    """Give a bound's value and noise, the mean's shift, and the share of variance it removes."""
     deviation = np.sqrt(variance)
     score = (mean - bound) / deviation
     z = np.clip(score, -_DEEPEST, 2 * _SLACK)
@@ -67,7 +67,10 @@ def censored(
     bounds: np.ndarray,
     most: int,
 ) -> Censored:
-    """Take in the `most` tightest bounds. `covariance` gives one column of the prior's."""
+    """Condition on the tightest bounds, at most `most` of them.
+
+    `covariance` gives one column of the prior covariance matrix.
+    """
     mean, variance, floor = mean.copy(), variance.copy(), 1e-9 * variance
     updates = np.empty((most, len(mean)))
     left, sites = np.ones(len(mean), bool), []

@@ -1,4 +1,4 @@
-"""Data with named columns: data frames, their rows, and dicts. Names are matched, never places."""
+"""This module reads data frames, their rows and dicts, and matches their columns by name."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jkrig.numerics.precision import as_array, is_traced
 from jkrig.numerics.types import Floats, Tabular
 
 Names = tuple[str, ...] | None
-Categories = tuple[Names, ...] | None  # By input: its labels, unless it is a number
+Categories = tuple[Names, ...] | None  # Each input's labels, or None for a numeric input
 
 
 class Labels(NamedTuple):
@@ -21,7 +21,7 @@ class Labels(NamedTuple):
 
     @property
     def levels(self) -> tuple[int, ...]:
-        """As in `Scaling`."""
+        """The number of labels of each input, as in `Scaling`."""
         return tuple(len(labels or ()) for labels in self.categories or ())
 
 
@@ -51,7 +51,10 @@ def labels_of(X: Tabular, y: Tabular) -> Labels:
 
 
 def _require_known_order(role: str, table: Tabular) -> None:
-    """A kernel's lengths, gradients, queries and outputs may all go by the columns' places."""
+    """Refuse a traced dict, whose keys JAX may have sorted.
+
+    A kernel's lengths, gradients, queries and outputs may all depend on the order of the columns.
+    """
     keys = keys_of(table) or ()
     may_be_resorted = type(table) is dict and len(keys) > 1 and list(keys) == sorted(keys)
     if may_be_resorted and is_traced(table):
@@ -62,7 +65,10 @@ def _require_known_order(role: str, table: Tabular) -> None:
 
 
 def require_one_order(**tables: PyTree) -> None:
-    """Rows are paired by place, and pandas would pair them by their index. Either may be meant."""
+    """Refuse pandas tables that have the same index in different orders.
+
+    jkrig pairs rows by position, and pandas would pair them by their index. Either may be meant.
+    """
     indices = [
         (role, column.index)
         for role, table in tables.items()
@@ -73,7 +79,7 @@ def require_one_order(**tables: PyTree) -> None:
         other, first = indices[0]
         if len(first) != len(index) or first.equals(index):
             continue
-        # A mere count of the rows, as a new Series gets, names none of them.
+        # A default index 0, 1, 2, ..., as a new Series gets, does not identify the rows.
         is_count = any(np.array_equal(own, np.arange(len(own))) for own in (first, index))
         if (is_shared := first.isin(index)).all() or (is_shared.any() and not is_count):
             names = f"the columns of {role}" if role == other else f"{other} and {role}"
@@ -98,11 +104,11 @@ def numeric(role: str, values: PyTree) -> Floats:
 
 
 def by_name(role: str, table: PyTree, names: Names) -> Floats:
-    """`table` as an array whose last axis follows `names`. Other columns are left out."""
+    """Give `table` as an array whose last axis follows `names`. Other columns are left out."""
     keys = keys_of(table)
     if isinstance(table, Mapping) and not names:
         raise ValueError(f"{role} is a dict, but the model's data had no names; give an array")
-    # A column of a frame with named rows is no row.
+    # A Series may be one column of a frame with named rows. Its keys then name no columns.
     if not names or not keys or (_is_series(table) and (table.name,) == names):
         return numeric(role, table)
     if missing := [name for name in names if name not in keys]:

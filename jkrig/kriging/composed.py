@@ -1,4 +1,4 @@
-"""Models that are made of others: for outputs with their own rows, or on a cheaper level."""
+"""This module composes models, for outputs with missing rows and for chains of fidelities."""
 
 from collections.abc import Callable
 from typing import cast
@@ -23,12 +23,12 @@ from jkrig.numerics.types import Floats, Tabular
 
 
 class Separate(Pytree):
-    """The `Posterior` of independent models, each of some of the outputs."""
+    """A `Separate` is the `Posterior` of independent models, each of some of the outputs."""
 
     parts: tuple[Model, ...]
     X: Floats
-    y: Floats  # With NaN where an output is missing
-    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # By part, its outputs
+    y: Floats  # NaN marks a missing output.
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # The outputs of each part
     labels: Labels = eqx.field(static=True)
 
     @property
@@ -65,13 +65,13 @@ class Separate(Pytree):
 
 
 class Chain(Pytree):
-    """The `Posterior` of a model that has a cheaper level's predictions as further inputs.
+    """A `Chain` is the `Posterior` of a model whose inputs include a cheaper level's predictions.
 
-    Their errors pass through it to first order (Perdikaris, Raissi, Damianou, Lawrence and
-    Karniadakis 2017).
+    The errors of those predictions propagate to first order (Perdikaris, Raissi, Damianou, Lawrence
+    and Karniadakis 2017).
     """
 
-    parts: tuple[Model, Model]  # That of the full simulator, and that of the cheaper one
+    parts: tuple[Model, Model]  # The models of the full simulator and of the cheaper one
     labels: Labels = eqx.field(static=True)
 
     @property
@@ -84,7 +84,10 @@ class Chain(Pytree):
         return inner(self.parts[0]).vector
 
     def _linearised(self, X: Array) -> tuple[Posterior, Posterior, Array, Array]:
-        """Give both posteriors, the upper one's inputs, and its (q, outputs, cheap ones) slopes."""
+        """Give both posteriors, the full model's inputs, and its slopes in the cheap outputs.
+
+        The slopes have the shape (q, outputs, cheap outputs).
+        """
         full, cheap = map(posterior_of, self.parts)
         means = cheap.moments(X)[0]
 
@@ -116,7 +119,7 @@ class Chain(Pytree):
 
 
 class ComposedModel(Model):
-    """It predicts as any model does. What needs one factorisation is asked of its `parts`."""
+    """A `ComposedModel` predicts as any model does, but only its `parts` have factorisations."""
 
     @property
     def parts(self) -> tuple[Model, ...]:
@@ -142,7 +145,7 @@ def composition_of(model: ComposedModel) -> Separate | Chain:
 
 
 class SeparateModel(ComposedModel):
-    """The model of a table in which some outputs are missing in some rows."""
+    """A `SeparateModel` models a table in which some outputs are missing in some rows."""
 
     @classmethod
     @with_float64
@@ -173,7 +176,7 @@ class SeparateModel(ComposedModel):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> Model:
-        """NaN marks an output that is missing."""
+        """Add rows as `Model.add` does. NaN marks an output that is missing."""
         if gradients is not None:
             raise ValueError("a model with missing outputs takes no gradients")
         own, (X, single) = self._separate, checked_queries(self._inner, X)
@@ -244,7 +247,7 @@ def of_outputs(data: Data, places: tuple[int, ...]) -> Data:
 
 
 class ChainedModel(ComposedModel):
-    """The model of a simulator that is a nonlinear function of a cheaper one.
+    """A `ChainedModel` models a simulator that is a nonlinear function of a cheaper one.
 
     Its kernel has the cheaper level's outputs as its last inputs.
     """

@@ -1,4 +1,4 @@
-"""Pure functions of a kernel and data: `jit`, `vmap` and `grad` reach both."""
+"""This module conditions on data for a given kernel. `jit`, `vmap` and `grad` reach both."""
 
 from itertools import compress
 
@@ -142,7 +142,7 @@ def _prepare(
 
 
 def checked_kernel(kernel: Kernel, inputs: int, outputs: int) -> Kernel:
-    """The kernel as a model of so many inputs and outputs uses it."""
+    """Check the kernel, and prepare it for a model with these numbers of inputs and outputs."""
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"kernel must be an object such as jkrig.kernels.Gaussian(lengths), not {kernel!r}"
@@ -167,7 +167,7 @@ def checked_kernel(kernel: Kernel, inputs: int, outputs: int) -> Kernel:
 
 
 def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Namespace = jnp) -> Kernel:
-    """The kernel with a leading axis of groups on every hyperparameter."""
+    """Give the kernel with a leading axis of output groups on every hyperparameter."""
     stacked = xp.ndim(kernel.lengths) == 2
 
     def lead(leaf: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The covariance of simulators of several fidelities (Kennedy and O'Hagan 2000).
+"""This module gives the covariance of several fidelities (Kennedy and O'Hagan 2000).
 
 Each level is a weighted sum of independent processes: one of its own, and those of cheaper levels.
 Level 0 is the full simulator, and the only one that users query.
@@ -14,18 +14,24 @@ from jkrig.numerics.types import Floats
 
 
 class Coregional(Kernel):
-    """As a kernel it is the full simulator's correlation. `lengths` sum up those of its parts."""
+    """A `Coregional` holds the kernels of the independent processes, and their weights by level.
+
+    Used as a plain kernel, it is the full simulator's correlation. Its `lengths` summarise those of
+    its parts.
+    """
 
     parts: tuple[Kernel, ...]
-    loadings: Floats  # (levels, parts), in deviations of the full simulator; its own row has norm 1
-    noise: Floats  # (levels,): that of a cheap run, over the full simulator's variance
+    # The weights have the shape (levels, parts), and are in standard deviations of the full
+    # simulator, whose own row therefore has the norm 1.
+    loadings: Floats
+    noise: Floats  # (levels,): a cheap run's noise variance over the full simulator's variance
 
     def __post_init__(self) -> None:
-        """Only `fit` makes one, from arrays."""
+        """Skip the conversion of the fields, since only `fit` makes this kernel, from arrays."""
 
     @classmethod
     def of(cls, parts: tuple[Kernel, ...], loadings: np.ndarray, noise: np.ndarray) -> "Coregional":
-        """All have a leading axis of groups."""
+        """Build the kernel from arguments that all have a leading axis of output groups."""
         rates = np.stack([np.asarray(part.lengths) ** -2.0 for part in parts], axis=1)
         lengths = np.einsum("gp,gpi->gi", loadings[:, 0] ** 2, rates) ** -0.5
         return cls(lengths, parts, loadings, noise)
@@ -35,9 +41,12 @@ class Coregional(Kernel):
         return self.loadings[0] ** 2 @ jnp.stack(each)
 
     def of_level(self, levels: Floats | None) -> Array:
-        """(points, parts) loadings; one row for all if they are the full simulator's."""
+        """Give the (points, parts) loadings, or with no `levels` the full simulator's one row."""
         return jnp.asarray(self.loadings)[np.zeros(1, int) if levels is None else levels]
 
     def of_terms(self, levels: Floats | None, terms: int) -> Array:
-        """(points, terms): each part has an equal block of the trend, weighted as the part is."""
+        """Give the (points, terms) weights of the trend's terms.
+
+        Each part has an equal block of the terms, which is weighted as that part is.
+        """
         return jnp.repeat(self.of_level(levels), terms // len(self.parts), axis=1)

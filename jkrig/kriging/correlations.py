@@ -1,4 +1,4 @@
-"""A kernel's correlation matrices: from its `correlation`, or by a faster way for our own."""
+"""This module builds a kernel's correlation matrices, with fast paths for built-in kernels."""
 
 from functools import partial
 from typing import cast
@@ -18,12 +18,12 @@ from jkrig.numerics.types import Floats, Namespace
 Points = Float[Floats, "points inputs"]
 Matrix = Float[Array, "rows columns"]
 
-# The most memory that a fit may spend on logarithms of distances.
+# A fit may spend at most this much memory on cached logarithms of distances.
 _CACHE_BYTES = 300e6
 
 
 def _built_in(kernel: Kernel) -> Kernel | None:
-    """None for a user's own correlation, though its class may derive from one of ours."""
+    """Give the kernel if its correlation is built in, and None if a user's class replaces it."""
     return kernel if is_built_in(kernel) else None
 
 
@@ -57,7 +57,8 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
     if isinstance(own := _built_in(kernel), kernels.PowerExponential):
         return _power_exponential(A / kernel.lengths, B / kernel.lengths, own.exponent)
     A, B = A / kernel.lengths, B / kernel.lengths
-    # Row by row and recomputed for derivatives, so that no rows × columns × inputs is stored.
+    # The matrix is built row by row and recomputed for derivatives, so that no array of rows ×
+    # columns × inputs is stored.
     row = jax.checkpoint(lambda a: jax.vmap(correlation_of(kernel))(a - B))
     return jax.lax.map(row, A, batch_size=32)
 
@@ -65,7 +66,10 @@ def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
 def between_levels(
     kernel: Kernel, A: Points, B: Points, of_a: Floats | None, of_b: Floats | None
 ) -> Matrix:
-    """Covariances over the full simulator's variance. With no levels, points are its own."""
+    """Give covariances between points of any fidelities, over the full simulator's variance.
+
+    Points whose levels are None belong to the full simulator.
+    """
     if not isinstance(kernel, Coregional):
         return correlation_matrix(kernel, A, B)
     weighted = zip(kernel.parts, kernel.of_level(of_a).T, kernel.of_level(of_b).T, strict=True)
@@ -74,14 +78,14 @@ def between_levels(
 
 
 def is_separable(kernel: Kernel) -> bool:
-    """Whether the kernel is a product over inputs."""
+    """Tell whether the kernel is a product over the inputs."""
     own = _built_in(kernel)
     matern = isinstance(own, kernels.Matern32 | kernels.Matern52) and own.product
     return matern or isinstance(own, kernels.Gaussian | kernels.PowerExponential)
 
 
 def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
-    """The same kernel for inputs multiplied by `factor`."""
+    """Give the same kernel for inputs that are multiplied by `factor`."""
     if isinstance(kernel, Coregional):
         kernel = with_fields(kernel, parts=tuple(rescaled(part, factor) for part in kernel.parts))
     if isinstance(kernel, kernels.LearnedMetric):
@@ -90,9 +94,10 @@ def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
 
 
 def gram_cache(kernel: Kernel, X: Points) -> Array | None:
-    """What `gram` can reuse for all hyperparameters.
+    """Precompute what `gram` can reuse for all hyperparameters, or give None.
 
-    That is ln |Δ| of each pair once: two triangles folded into a square, and the cross block.
+    The cache holds ln |Δ| of each pair of points once: the two diagonal blocks' triangles folded
+    into one square, and the off-diagonal block.
     """
     n, inputs = X.shape
     fits = n % 2 == 0 and 4 * n * n * inputs <= _CACHE_BYTES
@@ -114,7 +119,7 @@ def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
 
 
 def features(kernel: Kernel, X: Points, xp: Namespace = jnp) -> Floats:
-    """Points between which Euclidean distances are the kernel's."""
+    """Map the points so that Euclidean distances between them are the kernel's distances."""
     if isinstance(kernel, kernels.LearnedMetric):
         return xp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
     return X / kernel.lengths
@@ -122,7 +127,7 @@ def features(kernel: Kernel, X: Points, xp: Namespace = jnp) -> Floats:
 
 def squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:
     A, B = features(kernel, A), features(kernel, B)
-    # |a|² + |b|² − 2 a·b as one product, whose derivative is then one product too.
+    # Writing |a|² + |b|² − 2 a·b as one matrix product makes its derivative one product too.
     left = jnp.column_stack([-2 * A, jnp.sum(A * A, 1), jnp.ones(len(A))])
     right = jnp.column_stack([B, jnp.ones(len(B)), jnp.sum(B * B, 1)])
     return left @ right.T
@@ -147,7 +152,7 @@ def _sum_of_powers(logs: Array, weights: Array, exponent: Array) -> Array:
 
 @partial(_sum_of_powers.defjvp, symbolic_zeros=True)
 def _sum_of_powers_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # One input at a time and recomputed, which is faster than storing every power.
+    # The powers are recomputed one input at a time, which is faster than storing them all.
     logs, weights, exponent = primals
     d_weights, d_exponent = (
         t if isinstance(t, Array) else jnp.zeros(t.shape) for t in tangents[1:]

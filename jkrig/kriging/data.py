@@ -1,4 +1,4 @@
-"""Training data: checked, merged, scaled and padded to a few sizes."""
+"""This module checks, merges and scales training data, and pads them to a few sizes."""
 
 import warnings
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ from jkrig.numerics.types import Floats, Namespace, Tabular
 
 
 class Data(Pytree):
-    """Simulations in the user's units. A row is a value, or a derivative along `direction`."""
+    """`Data` holds runs in the user's units. A row is a value or a slope along `direction`."""
 
     X: Floats  # (rows, inputs)
     y: Floats  # (rows, outputs)
@@ -39,12 +39,12 @@ class Data(Pytree):
 
     @property
     def is_value(self) -> Floats:
-        """1 for real rows that observe a value."""
+        """Mark with 1 the rows that observe a value, and are neither derivatives nor padding."""
         return self.mask if self.direction is None else self.mask * ~self.direction.any(axis=1)
 
     @property
     def is_full(self) -> Floats:
-        """1 for those of them that the full simulator gave."""
+        """Mark with 1 the rows that observe a value of the full simulator."""
         return self.is_value if self.level is None else self.is_value * (self.level == 0)
 
     def rows(self, index: Floats) -> "Data":
@@ -64,9 +64,10 @@ class Data(Pytree):
 
 
 class Scaling(Pytree):
-    """The map from the user's units to standardised ones.
+    """A `Scaling` maps the user's units to standardised ones.
 
-    A category becomes one flag for each of its labels, so `centre` and `scale` may be longer.
+    A category becomes one indicator column for each of its labels, so `centre` and `scale` may have
+    more entries than there are inputs.
     """
 
     warp: Floats  # (2, inputs): origin and width of asinh((x − origin) / width); width 0 is no warp
@@ -74,7 +75,7 @@ class Scaling(Pytree):
     scale: Floats
     y_centre: Floats
     y_scale: Floats
-    # By input, how many labels it has, or 0; empty if there is no category
+    # This holds each input's number of labels, or 0. It is empty if no input is a category.
     levels: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
@@ -92,7 +93,7 @@ class Scaling(Pytree):
 
     @property
     def owners(self) -> np.ndarray:
-        """For each standardised column, the input that it comes from."""
+        """The input that each standardised column comes from."""
         return owners_of(self.levels or (0,) * self.warp.shape[-1])
 
     @property
@@ -138,7 +139,7 @@ def _moments(
 
 
 def capacity_for(rows: int, previous: int = 0) -> int:
-    """The padded size: tight for a first fit, and with room to spare once data grow."""
+    """Give the padded number of rows: tight for a first fit, and roomy once the data grow."""
     if rows <= previous <= 2 * rows + 64:
         return previous
     if 0 < previous < rows:
@@ -168,7 +169,7 @@ def read_data(
     *,
     gaps: bool = False,
 ) -> tuple[Data, bool]:
-    """Check shapes and values. Also says whether `y` came as a vector.
+    """Check the data's shapes and values. Give the data, and whether `y` came as a vector.
 
     With `gaps`, NaN may stand for some of a row's outputs.
     """
@@ -198,7 +199,7 @@ def read_data(
 
 
 def _aligned(role: str, table: PyTree, names: Names) -> PyTree:
-    """A frame or a dict in the order of `names`. A vector stays one: its entries are rows."""
+    """Order a frame's or a dict's columns as `names`. Leave a vector, whose entries are rows."""
     tabular = isinstance(table, Mapping) or hasattr(table, "columns")
     # Noise and derivatives may have names of their own, such as "df/da".
     foreign = role in ("noise", "gradients") and not set(names or ()) & set(names_of(table) or ())

@@ -1,4 +1,4 @@
-"""Factorise once; then means, variances, covariances and leave-one-out errors from the factors."""
+"""This module factorises a model, and gives its predictions and leave-one-out errors."""
 
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ from jkrig.numerics.types import Floats, Namespace
 
 
 class Factors(Pytree):
-    """One group's solved system. With K = L Lᵀ and L⁻¹F = Q R:"""
+    """`Factors` hold one output group's solved kriging system, with K = L Lᵀ and L⁻¹F = Q R."""
 
     whitener: tuple[Array, ...]  # L⁻¹, in row blocks
     weights: Array  # K⁻¹ (Y − F β)
@@ -61,7 +61,10 @@ class Factors(Pytree):
         return self.projector @ cross - self.trend_whitener @ self._loaded(basis).T
 
     def unit_variance(self, cross: Array, basis: Array) -> Array:
-        """Eq. 13 of Taflanidis and Medina (2014), over the process variance."""
+        """Give the kriging variance over the process variance.
+
+        This is Eq. 13 of Taflanidis and Medina (2014).
+        """
         explained = whitening.explained(self.whitener, cross)
         variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
         # Rounding may undershoot zero at a training point, where the curvature must survive.
@@ -73,18 +76,18 @@ class Factors(Pytree):
         return prior - explained.T @ explained + trend_error.T @ trend_error
 
     def row_weights(self, cross: Array, basis: Array) -> Array:
-        """(rows, queries): the mean as a weighted sum of the observations."""
+        """Give the (rows, queries) kriging weights, by which the mean sums the observations."""
         plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self.whitened(cross))
         return plain - self.projector.T @ self._trend_error(cross, basis)
 
     def precision(self) -> Array:
-        """K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
+        """Give K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
         W = linalg.join_blocks(self.whitener)
         return W.T @ W - self.projector.T @ self.projector
 
 
 def deviation_of(variance: Array) -> Array:
-    """The root. At a training point it has a kink, whose derivative counts as zero."""
+    """Give the square root. Its derivative counts as zero at the kink at a training point."""
     return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
 
 
@@ -97,7 +100,7 @@ def over_groups(function: Callable[..., PyTree], *grouped: PyTree) -> PyTree:
 
 
 def by_output(grouped: Array) -> Array:
-    """(groups, ..., k) to (..., outputs)."""
+    """Rearrange an array of the shape (groups, ..., k) to the shape (..., outputs)."""
     moved = jnp.moveaxis(grouped, 0, -2)
     return moved.reshape(*moved.shape[:-2], grouped.shape[0] * grouped.shape[-1])
 
@@ -122,17 +125,17 @@ def factorise(
 
 
 def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:
-    """One group's standardised errors and variances when each point in turn is left out."""
+    """Give one group's standardised leave-one-out errors and their variances."""
     if data.direction is None and data.level is None:
         return leave_values_out(factors)
-    # A point leaves together with its derivatives, and with its runs at other fidelities.
+    # A point is left out together with its derivatives, and with its runs at other fidelities.
     together = jnp.all(data.X[:, None] == data.X, axis=-1) * data.mask * data.mask[:, None]
     inverse = jnp.linalg.inv(factors.precision() * together + jnp.diag(1 - data.mask))
     return inverse @ factors.weights, jnp.diag(inverse)[:, None] * factors.variance
 
 
 def leave_values_out(factors: Factors, xp: Namespace = jnp) -> tuple[Array, Array]:
-    """The same where no row is a derivative. The factors may have a leading axis of groups."""
+    """Give `leave_one_out` where no row is a derivative. A leading axis of groups is allowed."""
     precision = -xp.sum(factors.projector**2, axis=-2)
     for block in factors.whitener:
         known = xp.einsum("...ij,...ij->...j", block, block)
@@ -144,7 +147,7 @@ def leave_values_out(factors: Factors, xp: Namespace = jnp) -> tuple[Array, Arra
 def leave_block_out(
     factors: Factors, rows: np.ndarray, freedom: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `leave_values_out` for all groups on the host, when some `rows` are left out together.
+    """Give all groups' errors and variances, on the host, when `rows` are left out together.
 
     With the model's degrees of `freedom`, the process variance is estimated without them too.
     """

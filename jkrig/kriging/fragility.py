@@ -1,4 +1,4 @@
-"""The lognormal fragility of a kriging prediction."""
+"""This module gives the lognormal fragility of a kriging prediction."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,7 @@ def fragility(
 
 
 def _standard_score(excess: Array, variance: Array) -> Array:
-    """excess / √variance, which tends to a step, with finite derivatives, as the variance ends."""
+    """Give excess / √variance. At zero variance it is a step, with finite derivatives."""
     certain = variance <= 0
     score = excess / jnp.sqrt(jnp.where(certain, 1.0, variance))
     return jnp.clip(jnp.where(certain, 1e6 * jnp.sign(excess), score), -1e6, 1e6)

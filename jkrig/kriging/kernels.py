@@ -1,4 +1,4 @@
-"""Stationary correlation functions, with one length for each input."""
+"""This module defines stationary correlation functions, with one length for each input."""
 
 from dataclasses import fields
 from typing import ClassVar
@@ -41,7 +41,7 @@ class Kernel(Pytree):
 
     lengths: Floats
     bounds: ClassVar[dict[str, tuple[float, float]]] = {}
-    # A user's `correlation`, as it computed when a model was made of it
+    # This keeps a user's `correlation` as it computed when a model was made with the kernel.
     _frozen: Frozen | None = eqx.field(static=True, default=None, init=False)
 
     def __check_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The concentrated and the restricted likelihood, with a cheap derivative rule."""
+"""This module gives the concentrated and restricted likelihoods, with a cheap derivative rule."""
 
 from functools import partial
 
@@ -21,7 +21,7 @@ def _log_determinant(triangle: Array) -> Array:
 
 
 def volume_and_squares(solution: Solution, restricted: bool) -> tuple[Array, Array]:
-    """ln|K|, plus ln|FᵀK⁻¹F| if restricted, and each output's weighted sum of squared residuals."""
+    """Give ln|K|, plus ln|FᵀK⁻¹F| if restricted, and each output's squared residual eᵀK⁻¹e."""
     volume = _log_determinant(solution.L) + (_log_determinant(solution.R) if restricted else 0)
     return volume, jnp.sum(solution.residual**2, axis=0)
 
@@ -55,7 +55,10 @@ def _solved_jvp(restricted: bool, factor: Factorisation, primals: tuple, tangent
 
 
 def trend_volume(sites: Sites, trend: Trend) -> Array:
-    """ln|FᵀF|. Half of it makes the restricted likelihood Harville's, whatever the terms' scale."""
+    """Give ln|FᵀF| for the trend's design matrix F.
+
+    Adding half of it makes the restricted likelihood Harville's, whatever the scale of the terms.
+    """
     F = sites.observe(trend.basis)
     return _log_determinant(jnp.linalg.cholesky(F.T @ F + jnp.diag(1 - trend.mask)))
 
@@ -71,7 +74,7 @@ def group_log_likelihood(
     pooled: bool = False,
     factor: Factorisation = linalg.cholesky,
 ) -> tuple[Array, Solution]:
-    """The log likelihood of one group's standardised outputs, and the system that it solved.
+    """Give the log likelihood of one group's standardised outputs, and the solved system.
 
     `pooled` gives the outputs one process variance, so that the maximum is the minimum of
     |R|^(1/n) Σ σ², Eq. 12 of Taflanidis and Medina (2014).

@@ -1,4 +1,4 @@
-"""Whether an exact model fits into the memory that this process may use.
+"""This module tells whether an exact model fits into the memory that this process may use.
 
 A container or a batch job sees all of its host's memory, but is killed without an exception once
 it passes its own limit. So the limits are read before a fit begins.
@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 
 import jax
 
-# Peak memory of a fit in n × n arrays, before the half array that each fitted group keeps.
+# A fit's peak memory is this many n × n arrays, plus the half array that each fitted group keeps.
 _WORK_ARRAYS = 8
 # Whatever its size, a first fit also loads libraries, compiles code and starts threads. These bytes
 # of memory and of address space cover that: 230 and 970 MB were measured on two cores.
@@ -27,7 +27,7 @@ _PROCESS = Path("/proc/self")
 
 
 def _text(path: Path) -> str:
-    """A file of the kernel's, which is missing on other systems and where nothing is limited."""
+    """Read a file of the Linux kernel, or give "" on other systems and where nothing is limited."""
     try:
         return os.fsdecode(path.read_bytes())
     except OSError:
@@ -35,7 +35,7 @@ def _text(path: Path) -> str:
 
 
 def _control_groups() -> Iterator[Path]:
-    """The folders of this process's memory cgroup and of its ancestors, in both versions."""
+    """Yield the folders of this process's memory cgroup and its ancestors, in cgroup v1 and v2."""
     memberships = re.findall(r"^\d+:(.*?):(.*)$", _text(_PROCESS / "cgroup"), re.M)
     # Version 2 has a single hierarchy, for which no controller is named.
     groups = {name: PurePosixPath(path) for names, path in memberships for name in names.split(",")}
@@ -65,7 +65,7 @@ def _resident_limits() -> Iterator[int]:
 
 @cache
 def _footprint() -> tuple[int, int]:
-    """The process's address space and its private memory, in bytes, before its first fit.
+    """Give the process's address space and its private memory, in bytes, before its first fit.
 
     They are read once, so that a size which `fit` has chosen is not refused a moment later.
     """

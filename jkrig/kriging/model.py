@@ -1,4 +1,4 @@
-"""The kriging model as users hold it."""
+"""This module defines `Model`, the kriging model that users hold."""
 
 from typing import cast
 
@@ -82,14 +82,14 @@ class Model(Predictor[Kriging]):
 
     @property
     def method(self) -> str:
-        """One of "exact", "vecchia" (from a query's nearest rows) and "subset" (from some rows)."""
+        """The method: "exact", "vecchia" (a query's nearest rows) or "subset" (only some rows)."""
         if (own := arrangement_of(self)) and len(own.X):
             return "subset"
         return "vecchia" if isinstance(self._inner, Vecchia) else "exact"
 
     @property
     def logs(self) -> dict[str, list[str | int]]:
-        """The "inputs" and the "outputs" that it models by their logarithms, by name or column."""
+        """The "inputs" and "outputs" that are modelled by their logarithms, by name or column."""
         model = self._inner
         signs = np.asarray(self._table.signs) if self._table else np.zeros(0)
         marks = {"inputs": np.asarray(model.scaling.warp)[1], "outputs": signs}
@@ -100,7 +100,7 @@ class Model(Predictor[Kriging]):
 
     @property
     def parts(self) -> tuple["Model", ...]:
-        """The models that it is made of, or else itself alone.
+        """The models that this one is made of, or else this model alone.
 
         Outputs that are missing in different rows have a part each. So have the full simulator and
         a cheaper one that serves it as an input.
@@ -130,7 +130,7 @@ class Model(Predictor[Kriging]):
 
     @property
     def jitter(self) -> Array:
-        """What was added to the diagonal of each output's correlation matrix."""
+        """The jitter that was added to the diagonal of each output's correlation matrix."""
         return to_caller_precision(call_in_float64(scales_of, self._inner))[2]
 
     def _summary(self) -> dict[str, object]:
@@ -165,7 +165,7 @@ class Model(Predictor[Kriging]):
 def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give (rows, outputs) values, and their leave-one-out means and variances, on the host.
 
-    Of very many rows it takes a sample. NaN marks a missing value.
+    A model of very many rows gives only a sample of them. NaN marks a missing value.
     """
     own, table = inner(model), table_in(model)
     if not hasattr(own, "judged_rows"):
@@ -182,7 +182,7 @@ def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def leave_one_out_of(model: Predictor, member: Kriging) -> tuple[Array, Array]:
-    """Give it for a model or an ensemble, of which `member` has the rows."""
+    """Give the leave-one-out moments of a model or an ensemble, whose rows `member` holds."""
     table = table_in(model)
     scales = table and (row_noise(member), table.signs)
     results = to_caller_precision(call_in_float64(_left_out, inner(model), scales))

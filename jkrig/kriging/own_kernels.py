@@ -1,4 +1,4 @@
-"""Kernels whose `correlation` a user has written."""
+"""This module prepares kernels whose `correlation` a user has written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ from jkrig.numerics.pytree import with_fields
 
 
 def is_built_in(kernel: Kernel) -> bool:
-    """Whether its correlation is one of ours, which a user's class may inherit or replace."""
+    """Tell whether the correlation is a built-in one. A user's class may inherit or replace it."""
     return type(kernel).correlation in (kind.correlation for kind in BY_NAME.values())
 
 
 @dataclass(frozen=True)
 class _Normalised:
-    """A model has a variance of its own, and so divides any amplitude out of a correlation."""
+    """A `_Normalised` scales a correlation to 1 at zero offset, as a model has its own variance."""
 
     def __call__(self, kernel: Kernel, offset: Offset) -> Array:
         own = jnp.asarray(kernel.correlation(offset))
@@ -35,7 +35,7 @@ class _Normalised:
 
 
 def with_own_correlation(kernel: Kernel, of_one_output: Kernel) -> Kernel:
-    """The kernel, which keeps today's values of the constants that its `correlation` reads."""
+    """Give the kernel with the constants that its `correlation` reads frozen as they are now."""
     name, known = type(kernel).__name__, hyperparameters(kernel)
     for key in kernel.bounds.keys() - known.keys():
         raise ValueError(f"{name}.bounds has an {unknown('field', key, known)}")
@@ -47,6 +47,6 @@ def with_own_correlation(kernel: Kernel, of_one_output: Kernel) -> Kernel:
 
 
 def correlation_of(kernel: Kernel) -> Callable[[Offset], Array]:
-    """The correlation that a model of this kernel uses."""
+    """Give the correlation function that a model of this kernel uses."""
     frozen = vars(kernel).get("_frozen")
     return partial(frozen, kernel) if frozen else kernel.correlation

@@ -1,4 +1,4 @@
-"""The kriging posterior, on which the package works. `Model` is its public face."""
+"""This module defines the kriging posterior that the package uses, and that `Model` wraps."""
 
 from dataclasses import replace
 from typing import Protocol, cast
@@ -35,15 +35,15 @@ from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 
-UNFACTORISED = cast(Factors, None)  # Until `Kriging.factorised`
+UNFACTORISED = cast(Factors, None)  # This is a placeholder until `Kriging.factorised` runs.
 
 
 class Posterior(Protocol):
-    """One model or a mixture of them. Queries are (q, inputs), in float64."""
+    """A `Posterior` is one model or a mixture of them. Its queries are (q, inputs), in float64."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Padded rows and inputs."""
+        """The number of padded rows, and the number of inputs."""
 
     @property
     def vector(self) -> bool:
@@ -53,13 +53,13 @@ class Posterior(Protocol):
     def labels(self) -> Labels: ...
 
     def moments(self, X: Array) -> tuple[Array, Array]:
-        """(q, outputs) means and variances of one tile. XLA drops what is not used."""
+        """Give the (q, outputs) means and variances of one tile. XLA drops what is not used."""
 
     def covariance(self, X: Array) -> Array:
-        """(q, q, outputs)."""
+        """Give the covariances between the queries, with the shape (q, q, outputs)."""
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
-        """(count, q, outputs)."""
+        """Give joint draws at the queries, with the shape (count, q, outputs)."""
 
     def noise_at(self, X: Array) -> Array:
         """Give the (q, outputs) variances of a new measurement's noise."""
@@ -82,7 +82,7 @@ def interval_by_moments(
 
 
 class Kriging(Pytree):
-    hyper: Hyper  # With a leading axis of groups: one for each output, or one for all
+    hyper: Hyper  # It has a leading axis of groups: one for each output, or one for all.
     data: Data
     scaling: Scaling
     trend: Trend
@@ -91,7 +91,7 @@ class Kriging(Pytree):
     restricted: bool = eqx.field(static=True)
     vector: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True)
-    # A further factor on the variance of predictions, for what is unknown about the hyperparameters
+    # This further factor on the prediction variance allows for uncertain hyperparameters.
     doubt: Floats | None = None
 
     @property
@@ -104,16 +104,20 @@ class Kriging(Pytree):
 
     @property
     def output_variance(self) -> Array:
-        """(outputs,): what multiplies a unit variance."""
+        """Each output's calibrated process variance, in that output's units."""
         return self.factors.variance.reshape(-1) * self.inflation * self.scaling.y_scale**2
 
     @property
     def prediction_variance(self) -> Array:
-        """(outputs,): what multiplies the unit variance at a query."""
+        """Each output's factor on the kriging variance at a query, with `doubt` included."""
         return self.output_variance if self.doubt is None else self.output_variance * self.doubt
 
     def moments(self, X: Array, split: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
-        """`split` holds ready factors of the correlations: (groups, rows, q) and (groups, rows)."""
+        """Give the (q, outputs) means and variances.
+
+        `split` may hold two precomputed arrays whose product is the correlations between the rows
+        and the queries. Their shapes are (groups, rows, q) and (groups, rows).
+        """
         Z = self.scaling.inputs(X)
         sites = self.sites
         basis = self.trend.basis(Z)
@@ -130,14 +134,15 @@ class Kriging(Pytree):
     def _shortfall(self, unit: Array) -> Array:
         """Give what rounding has taken from a unit variance that the jitter keeps above zero.
 
-        A study's model has no `doubt`, and goes without: no further run could lower such a floor.
+        A study's model, which has no `doubt`, gets no such floor, since no further run could lower
+        it.
         """
         if self.doubt is None:
             return jnp.zeros_like(unit)
         return jax.lax.stop_gradient(jnp.maximum(self.factors.jitter / 10 - unit, 0))
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
-        """(outputs, q, q), over each output's process variance.
+        """Give the (outputs, q, q) covariances over each output's process variance.
 
         With `levels`, some queries are cheap runs. These tell nothing to a model of one fidelity.
         """
@@ -168,7 +173,7 @@ class Kriging(Pytree):
         return unit * self.prediction_variance
 
     def errors(self, X: Array, normals: Array) -> Array:
-        """Joint draws about the mean, from (count, q, outputs) standard normals."""
+        """Turn (count, q, outputs) standard normals into joint draws of the prediction error."""
         unit = self.unit_covariance(X)
         roots, _ = jax.lax.map(linalg.cholesky, unit + 4 * linalg.EPSILON * jnp.eye(len(X)))
         return jnp.einsum("mqr,crm->cqm", roots, normals) * jnp.sqrt(self.prediction_variance)
@@ -178,7 +183,7 @@ class Kriging(Pytree):
         return mean + self.errors(X, jax.random.normal(key, (count, *mean.shape)))
 
     def noise_at(self, X: Array) -> Array:
-        """Known noise counts with its mean over the rows, since it is not known between them."""
+        """Give the noise variance. Known noise is averaged, as it is unknown between the rows."""
         noise, rows = self.output_variance * self.hyper.nugget, self.data.is_full
         if self.data.noise is not None:
             noise += rows @ self.data.noise / rows.sum()
@@ -187,18 +192,18 @@ class Kriging(Pytree):
     interval = interval_by_moments
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """(padded rows, outputs) means and variances."""
+        """Give the leave-one-out means and variances, with the shape (padded rows, outputs)."""
         grouped = over_groups(lambda factors: leave_one_out(factors, self.data), self.factors)
         error, variance = map(by_output, grouped)
         scale = row_scale(self.data, self.scaling)
         return -error * scale + self.data.y, variance * scale**2 * self.inflation
 
     def judged_rows(self) -> np.ndarray:
-        """Those by whose errors the model is judged."""
+        """Give the rows by whose leave-one-out errors the model is judged."""
         return self.value_rows()
 
     def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On the host, for some rows: true less predicted values, and their variances."""
+        """Give the rows' leave-one-out errors (true − predicted) and variances, on the host."""
         mixed = self.data.direction is not None or self.data.level is not None
         if mixed or jax.default_backend() != "cpu":
             mean, variance = jax.device_get(call_in_float64(Kriging.leave_one_out, self))
@@ -208,7 +213,7 @@ class Kriging(Pytree):
         return error * unit, variance * unit**2 * np.asarray(self.inflation)
 
     def errors_without(self, is_held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `errors_left_out`, for the values among some rows that are all left out together."""
+        """Give `errors_left_out` of the held-out values, when all held rows leave together."""
         factors, data, unit = jax.tree.map(
             np.asarray, (self.factors, self.data, self.scaling.y_scale)
         )
@@ -219,7 +224,7 @@ class Kriging(Pytree):
         return error * unit, variance * unit**2 * np.asarray(self.inflation)
 
     def exact(self) -> "Kriging":
-        """For what needs the whole factorisation, of one simulator's rows."""
+        """Give the model with a factorisation of all its rows, which must be of one fidelity."""
         self.require_one_fidelity()
         return self
 
@@ -228,12 +233,12 @@ class Kriging(Pytree):
             raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")
 
     def user_kernel(self) -> Kernel:
-        """In the inputs' units, and without the axis of groups if there is only one."""
+        """Give the kernel in the inputs' units, without the axis of groups if there is only one."""
         kernel = rescaled(self.hyper.kernel, self.scaling.scale)
         return entry(kernel, 0) if len(kernel.lengths) == 1 else kernel
 
     def factorised(self, **changes: PyTree) -> "Kriging":
-        """The model with other parts, and their factors.
+        """Give the model with some fields replaced by `changes`, and factorised anew.
 
         All its arrays are then float64 on the device, which a float32 `jit` leaves whole.
         """
@@ -243,7 +248,7 @@ class Kriging(Pytree):
         return with_fields(done, vector=self.vector, labels=self.labels)
 
     def value_rows(self) -> np.ndarray:
-        """The rows that are neither padding nor derivatives, nor cheap runs."""
+        """Give the indices of the rows that are not padding, derivatives or cheap runs."""
         return np.flatnonzero(jax.tree.map(np.asarray, self.data).is_full)
 
     @property

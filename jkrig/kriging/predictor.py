@@ -1,4 +1,4 @@
-"""What every surrogate offers: checked queries in, mean and variance out, at any precision."""
+"""This module defines what every surrogate offers: checked predictions at any precision."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -25,7 +25,7 @@ Inner = TypeVar("Inner", bound=Posterior, covariant=True)
 
 
 class Predictor(Displayed, Pytree, Facade[Inner]):
-    _inner: Inner  # On the modelled scales
+    _inner: Inner  # It works on the modelled scales, which may be logarithmic.
     _table: Table | None = None
 
     @property
@@ -37,7 +37,7 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
 
     @property
     def basis(self) -> np.ndarray | None:
-        """(components, outputs), if very many outputs are modelled through a few components."""
+        """The (components, outputs) basis, if the outputs are modelled through components."""
         return None
 
     def predict(self, X: Tabular) -> tuple[Array, Array]:
@@ -156,7 +156,7 @@ def posterior_of(model: Predictor) -> Posterior:
 
 
 def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:
-    """A checked (q, d) array, and whether it was one point."""
+    """Give the queries as a checked (q, d) array, and whether they were a single point."""
     if any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(model)):
         raise TypeError(
             "this model's arrays were cut to float32; keep them as the float64 JAX arrays "

@@ -1,4 +1,4 @@
-"""Correlations as functions of the squared scaled distance.
+"""This module gives correlations as functions of the squared scaled distance.
 
 The Matérn forms hold a square root, whose automatic derivative at a training point is NaN. Their
 derivatives in the squared distance are finite, so each profile names the next as its derivative.
@@ -27,7 +27,10 @@ def _with_derivative(derivative: Profile) -> Callable[[Profile], Profile]:
 
 
 def _root(squared: Array) -> Array:
-    """The square root, kept off zero: singular terms are then finite, and meet a zero offset."""
+    """Give the square root, kept off zero so that singular terms stay finite.
+
+    A zero offset then multiplies those terms, and the product is zero instead of NaN.
+    """
     return jnp.sqrt(jnp.maximum(squared, 1e-30))
 
 
@@ -69,7 +72,7 @@ def blend(squared: Array, roughness: Floats | float) -> Array:
 
 @partial(blend.defjvp, symbolic_zeros=True)
 def _blend_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # One slope for both parts, so that the backward pass reads one matrix and not three.
+    # Both parts share one slope, so that the backward pass reads one matrix and not three.
     (squared, roughness), smooth = primals, gaussian(primals[0])
     slope = roughness * _matern52_slope(squared) - (1 - roughness) / 2 * smooth
     pairs = zip((slope, matern52(squared) - smooth), tangents, strict=True)
@@ -78,7 +81,7 @@ def _blend_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def power(offset: Array, exponent: Floats | float) -> Array:
-    """|offset|^exponent, with finite derivatives at zero."""
+    """Give |offset|^exponent, with finite derivatives at zero."""
     zero = offset == 0
     plain = jnp.exp(exponent * jnp.log(jnp.abs(jnp.where(zero, 1.0, offset))))
     return jnp.where(zero, (exponent == 2) * offset**2, plain)

@@ -1,4 +1,7 @@
-"""The linear system of one group of outputs that share hyperparameters, in standardised units."""
+"""This module builds and solves the kriging system, in standardised units.
+
+Each system belongs to one group, which is a set of outputs that share their hyperparameters.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -20,7 +23,7 @@ from jkrig.numerics.precision import from_device, namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
-# It keeps the logarithm finite where the trend alone explains the data.
+# This floor keeps the log variance finite where the trend alone explains the data.
 LEAST_VARIANCE = 1e-24
 
 
@@ -31,7 +34,7 @@ class Hyper(Pytree):
 
 
 class Sites(Pytree):
-    """Where the observations are: standardised points, and directions for derivatives."""
+    """`Sites` say where the observations are: standardised points, and derivatives' directions."""
 
     Z: Array
     mask: Floats
@@ -52,14 +55,14 @@ class Sites(Pytree):
         return self.direction is None and self.level is None
 
     def observe(self, function: Callable[[Array], Array]) -> Array:
-        """Apply each row's observation to that row of `function(Z)`."""
+        """Give each row's value of `function(Z)`, or its slope if the row is a derivative."""
         if self.direction is None:
             return function(self.Z) * self.mask[:, None]
         value, slope = jax.jvp(function, (self.Z,), (self.direction,))
         return value * self.is_value[:, None] + slope * self.mask[:, None]
 
     def cross(self, kernel: Kernel, queries: Array, levels: Floats | None = None) -> Array:
-        """(rows, queries) correlations."""
+        """Give the correlations of the observations with the queries, as (rows, queries)."""
         return self.observe(lambda Z: between_levels(kernel, Z, queries, self.level, levels))
 
     def gram(self, kernel: Kernel, cache: Array | None) -> Array:
@@ -74,13 +77,13 @@ class Sites(Pytree):
 
 
 def jitter_for(rows: PyTree) -> PyTree:
-    """Ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
+    """Give ten times the rounding error of an eigenvalue, so that the likelihood stays smooth."""
     return 10 * linalg.EPSILON * rows
 
 
 @host_jit
 def _unit_steps(data: Data, scaling: Scaling) -> tuple[Array, Array]:
-    """Give each derivative's step of one standardised unit: its user's size, and its direction."""
+    """Give each derivative's standardised unit step: its size in user units, and its direction."""
     _, moved = jax.jvp(scaling.inputs, (data.X,), (data.direction,))
     length = jnp.abs(moved).sum(axis=1, keepdims=True)
     size = 1 / jnp.where(length > 0, length, 1.0)
@@ -88,20 +91,20 @@ def _unit_steps(data: Data, scaling: Scaling) -> tuple[Array, Array]:
 
 
 def row_scale(data: Data, scaling: Scaling) -> Floats:
-    """(rows, outputs): the user's units for one standardised unit of each observation."""
+    """Give one standardised unit of each observation in the user's units, as (rows, outputs)."""
     scale = namespace_of(data, scaling).broadcast_to(scaling.y_scale, data.y.shape)
     return scale if data.direction is None else scale / from_device(_unit_steps(data, scaling)[0])
 
 
 class Targets(Pytree):
-    """What a group observed: values (rows, k), and known noise variances (rows,)."""
+    """`Targets` are a group's observed values (rows, k) and known noise variances (rows,)."""
 
     Y: Floats
     noise: Floats | None
 
     @classmethod
     def grouped(cls, data: Data, scaling: Scaling, groups: int) -> "Targets":
-        """All groups, on a leading axis."""
+        """Give the standardised targets of all groups, stacked on a leading axis."""
         scale = row_scale(data, scaling)
         Y = (data.y - scaling.y_centre * data.is_value[:, None]) / scale * data.mask[:, None]
         noise = None if data.noise is None else (data.noise / scale / scale).T[:groups]
@@ -109,7 +112,7 @@ class Targets(Pytree):
 
 
 def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Array | None = None) -> Array:
-    """The observations' covariance over the process variance; padding is an identity block."""
+    """Give the observations' covariance over the process variance. Padding is an identity block."""
     R = sites.gram(hyper.kernel, cache)
     noise = hyper.nugget + (
         0.0 if targets.noise is None else targets.noise / cast(Array, hyper.variance)
@@ -125,7 +128,7 @@ Factorisation = Callable[[Array], tuple[Array, Array]]
 
 
 class Solution(NamedTuple):
-    """Generalised least squares through K = L Lᵀ and L⁻¹F = Q R."""
+    """A `Solution` is a generalised least squares fit, through K = L Lᵀ and L⁻¹F = Q R."""
 
     L: Array
     extra_jitter: Array

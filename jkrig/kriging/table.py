@@ -1,7 +1,7 @@
-"""What a model knows of its table beyond the kriging, and its answers in the user's units.
+"""This module relates a kriging model to the user's table, and answers in the user's units.
 
-The kriging is of ln |y| where that predicts better, so that the output is lognormal. Its noise may
-have a model of its own, and it may hold the rows in another order, or only some of them.
+The kriging models ln |y| where that predicts better, so that the output is lognormal. The noise may
+have a model of its own, and the kriging may hold the rows in another order, or only some of them.
 """
 
 from dataclasses import replace
@@ -21,15 +21,17 @@ from jkrig.numerics.types import Floats, Namespace
 # Beyond this variance of its logarithm, a lognormal's moments come from a tail of which the data
 # say nothing, and explode. From there on the variance grows only in proportion.
 _WIDE = 1.0
-_GREATEST_POWER = 300.0  # Its exponential can still be squared.
+_GREATEST_POWER = 300.0  # The exponential of this can still be squared without overflow.
 
 
 class Arrangement(Pytree):
-    """How the kriging's rows stand in the table, if it has shuffled them or left some out."""
+    """An `Arrangement` maps the kriging's rows to the table's, if it shuffled or omitted some."""
 
-    X: Floats  # Of the rows that are left out
+    X: Floats  # The inputs of the rows that are left out
     y: Floats
-    places: Floats  # In the table, of the kriging's rows and then of those. Added rows have none.
+    # These are the positions in the table of the kriging's rows, and then of the rows left out.
+    # Rows that were added later have none.
+    places: Floats
 
     def in_order(self, used: Floats, others: Floats) -> np.ndarray:
         """Put values of the kriging's rows and of the others into the table's order."""
@@ -42,7 +44,8 @@ class Arrangement(Pytree):
 class Table(Pytree):
     signs: Floats  # (outputs,): the sign of an output that is modelled by its logarithm, or else 0
     y: Floats  # The kriging's `data.y` as it was given, which an exponential would not restore
-    scatter: Kriging | None = None  # By output, ln of the noise's variance on the modelled scale
+    # This models each output's log noise variance, on the modelled scale.
+    scatter: Kriging | None = None
     arrangement: Arrangement | None = None
 
 
@@ -109,7 +112,7 @@ def with_even_noise(model: Kriging, table: Table | None) -> Kriging:
 
 
 class InUserUnits(Pytree):
-    """The `Posterior` of the outputs themselves, from that on their modelled scales."""
+    """An `InUserUnits` turns a `Posterior` on the modelled scales into one in the user's units."""
 
     modelled: Posterior
     signs: Floats  # As in `Table`
@@ -133,7 +136,7 @@ class InUserUnits(Pytree):
         return jnp.exp(self.scatter.moments(X)[0])
 
     def _centring(self, X: Array, variance: Array) -> Array:
-        """Give what turns the kriging's normal into the logarithm of the response."""
+        """Give the shift that turns the kriging's normal into the logarithm of the response."""
         return _half_variance(self._noise(X), self.signs) - _half_variance(variance, self.signs)
 
     def moments(self, X: Array) -> tuple[Array, Array]:
@@ -179,7 +182,10 @@ def table_of(
     given: Floats | None = None,
     **others: Kriging | Arrangement | None,
 ) -> Table | None:
-    """Give None if the kriging says all. `given` are its rows' outputs, without padding."""
+    """Build the `Table`, or give None if the kriging alone describes the user's data.
+
+    `given` holds the outputs of the kriging's rows as the user gave them, without padding.
+    """
     if not signs.any() and all(own is None for own in others.values()):
         return None
     y = from_modelled(np.asarray(model.data.y), signs, np)

@@ -1,4 +1,4 @@
-"""Polynomial trends, held as data so that another choice of terms needs no new compilation."""
+"""This module holds polynomial trends as data, so that other terms need no new compilation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from jkrig.numerics.precision import namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
-Term = tuple[int, ...]  # The input columns that a monomial multiplies; () is the constant.
+Term = tuple[int, ...]  # A term lists the input columns that it multiplies; () is the constant.
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Trend(Pytree):
 
     @classmethod
     def side_by_side(cls, trends: Sequence["Trend"]) -> "Trend":
-        """In equal blocks."""
+        """Join the trends into one, in which each has a block of the same size."""
         size, degree = np.max([np.shape(trend.factors) for trend in trends], axis=0)
         blocks = [cls.of(trend.terms(), size, degree) for trend in trends]
         return cls(np.vstack([b.factors for b in blocks]), np.hstack([b.mask for b in blocks]))
@@ -89,10 +89,10 @@ def named_terms(trend: TrendChoice, inputs: int) -> list[Term]:
 
 
 def are_independent(terms: Sequence[Term], Z: Floats) -> Floats:
-    """Mark the terms that the rows tell from earlier ones, which collinear inputs prevent."""
+    """Mark the terms that are independent of earlier ones at `Z`. Collinear inputs are not."""
     xp = namespace_of(Z)
     F = xp.column_stack([Z[:, np.array(term, int)].prod(axis=1) for term in terms])
-    # The diagonal holds what is left of each column beside those before it.
+    # The diagonal of R measures the part of each column that the earlier ones do not span.
     return xp.abs(xp.linalg.qr(F, mode="r").diagonal()) > 1e-7 * np.sqrt(len(Z))
 
 

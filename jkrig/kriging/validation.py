@@ -1,4 +1,4 @@
-"""Judging and calibrating a model by its leave-one-out errors."""
+"""This module judges and calibrates a model by its leave-one-out errors."""
 
 from dataclasses import replace
 
@@ -11,23 +11,26 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.precision import as_device_float64, from_device, is_traced, namespace_of
 from jkrig.numerics.types import Floats
 
-_ROUNDED = 100  # Times the jitter
+_ROUNDED = 100  # A variance below this multiple of the jitter is dominated by rounding.
 
 
 def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
-    """(points, outputs) leave-one-out errors, true minus predicted, and their variances."""
+    """Give the (points, outputs) leave-one-out errors, true minus predicted, and variances."""
     error, variance = model.errors_left_out(model.judged_rows())
     return error, np.maximum(variance, 1e-300)
 
 
 def loo_densities(model: Kriging) -> np.ndarray:
-    """(points, outputs): ln of the predictive density of each value, given the others."""
+    """Give the log predictive density of each value given the others, as (points, outputs)."""
     error, variance = loo_errors(model)
     return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 
 def counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
-    """Give `loo_errors`, and (points, 1) ones. A traced model has all its rows, and zeros too."""
+    """Give `loo_errors`, and a (points, 1) column that is 1 for the rows that count.
+
+    A traced model keeps all its rows, and has 0 for padding, derivatives and cheap runs.
+    """
     if not is_traced(model):
         found = loo_errors(model)
         return *found, np.ones((len(found[0]), 1))
@@ -38,7 +41,7 @@ def counted_errors(model: Kriging) -> tuple[Floats, Floats, Floats]:
 
 
 def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
-    """Each output's leave-one-out log predictive density, at the best scale of the variance.
+    """Give each output's leave-one-out log predictive density, at the best variance scale.
 
     Errors below the share `enough` of the output's deviation earn nothing more.
     """
@@ -49,18 +52,18 @@ def loo_score(model: Kriging, enough: float | np.ndarray = 0.0) -> PyTree:
 
 
 def tuned(model: Kriging) -> Floats:
-    """How many hyperparameters each group has."""
+    """Count the nonzero kernel hyperparameters of each group."""
     leaves, xp = jax.tree.leaves(from_device(model.hyper.kernel)), namespace_of(model)
     return xp.count_nonzero(xp.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves]), axis=1)
 
 
 def fair_score(model: Kriging) -> np.ndarray:
-    """`loo_score`, less the unit by which it flatters each fitted hyperparameter."""
+    """Give `loo_score` less one unit for each fitted hyperparameter, which is its optimism."""
     return loo_score(model) - tuned(model)
 
 
 def flattery(model: Kriging) -> Floats:
-    """Give about the factor by which leave-one-out understates each group's squared errors.
+    """Estimate the factor by which leave-one-out understates each group's squared errors.
 
     The hyperparameters were tuned on all the points. Akaike's factor (n + k) / (n − k), for k of
     them, makes up for that in a linear model. Lengths also shrink the variance itself, and held-out

@@ -1,1 +1,1 @@
-"""The search for hyperparameters and trends."""
+"""This package searches for hyperparameters and trends."""

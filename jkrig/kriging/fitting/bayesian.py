@@ -1,4 +1,4 @@
-"""Fully Bayesian kriging: hyperparameters sampled by NUTS."""
+"""This module samples the hyperparameters by NUTS, for fully Bayesian kriging."""
 
 import jax
 import jax.numpy as jnp

@@ -1,8 +1,9 @@
-"""A variance that matches the errors at new points, judged on rows that the fit has not seen.
+"""This module calibrates the variance to the errors at rows that the fit has not seen.
 
-Leave-one-out errors flatter a model twice. Its hyperparameters were tuned on the row that is left
-out, and so here they are found again without it. And on a grid, along tracks or in clusters every
-row has neighbours far closer than a query has, and so here whole slabs of rows are left out.
+Leave-one-out errors are too small for two reasons. The hyperparameters were tuned on the row that
+is left out, and so here they are found again without it. And on a grid, along tracks or in clusters
+every row has neighbours far closer than a query has, and so here whole slabs of rows are left out.
+A slab is the set of rows within an interval of one input.
 """
 
 from collections.abc import Iterator
@@ -23,17 +24,18 @@ from jkrig.numerics.types import Rng
 
 _FOLDS = 8
 _PROBES = 128
-_GAPS = 32  # Distances, of which only the median is needed
+_GAPS = 32  # This many distances are sampled, since only their median is needed.
 _LEVEL = 0.95
 _NORMAL = ndtri((1 + _LEVEL) / 2)
-_MOST_SEARCHED = 32  # Groups of outputs, each of which costs a search in each fold
+_MOST_SEARCHED = 32  # More output groups are not refitted, as each costs a search in each fold.
 # Held-out rows stand for queries if they have this share of their variance and squared distance.
 _AS_FAR = 0.25
 _THICKER, _FEWEST_SLABS = 3, 4
-_BULK, _HEAVY_TAILS = 0.9, 3.0  # A mean square counts up to so many times what its bulk implies.
+# A mean square is capped at `_HEAVY_TAILS` times what its `_BULK` quantile implies.
+_BULK, _HEAVY_TAILS = 0.9, 3.0
 _BESIDE_JITTER = 0.02  # A smaller share of a variance is lost in its rounding.
 # Few rows also miss features that no hyperparameter stands for. This factor was set on the tuning
-# half of the scoreboard for `fit`.
+# half of the benchmark problems for `fit`.
 _UNSEEN = 1.5
 
 
@@ -61,7 +63,8 @@ def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
         folds = [
             (own, other.errors_without(own)) for other, (own, _) in zip(others, folds, strict=True)
         ]
-        # The jackknife's variance of the prediction, as far as it is owed to the hyperparameters
+        # The jackknife estimates the part of the prediction's variance that the hyperparameters
+        # cause.
         shifts = [moments_on_host(other, probes)[0] - mean for other in others]
         moves = (_FOLDS - 1) * np.mean(np.square(shifts), axis=(0, 1)) / variance.mean(axis=0)
     if folds:
@@ -78,7 +81,8 @@ def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
     # An input's effect is known only from its distinct values, however many rows repeat them.
     values = min((len(np.unique(own)) for own in _columns(model)), default=len(model.X))
     unseen = _UNSEEN * _student((values + 1) / 2) - 1
-    # Errors across a slab tell of the kriging. The noise is at most as large as single rows show.
+    # Errors across a slab measure the interpolation, not the noise. The noise is at most as large
+    # as the errors of single rows show.
     of_noise = np.minimum(ratio, flattery(model)) if np.any(model.hyper.nugget) else ratio
     factors = of_noise * _student(len(model.X)), (ratio + moves + unseen) / of_noise
     inflation, doubt = map(as_device_float64, factors)
@@ -91,14 +95,14 @@ def _student(freedom: float) -> float:
 
 
 def _searched_without(model: Kriging, is_held: np.ndarray, search: Search, rng: Rng) -> Kriging:
-    """Give the model of all rows, with hyperparameters that have not seen some."""
+    """Give the model of all rows, with hyperparameters fitted without the held-out ones."""
     data = from_device(model.data)
     others = replace(data, mask=data.mask * ~is_held)
     return model.factorised(hyper=searched_again(model, others, search, rng))
 
 
 def _beside_jitter(model: Kriging, variances: np.ndarray) -> np.ndarray:
-    """A held-out row's variance has the jitter in it, but a query's has not."""
+    """Take the jitter out of held-out rows' variances, since a query's variance has none."""
     jitter = np.asarray(model.factors.jitter) * np.asarray(model.output_variance)
     return np.maximum(variances - jitter, _BESIDE_JITTER * variances)
 
@@ -109,12 +113,13 @@ def _squares(model: Kriging, errors: np.ndarray, variances: np.ndarray) -> np.nd
 
 
 class _Reach(NamedTuple):
-    """How far some points typically are from the rows: by the model's variance, and in the inputs.
+    """A `_Reach` says how far points typically are from the rows, in variance and in distance.
 
-    A grid shows only in the first. Where the jitter limits a model, tracks show only in the second.
+    Both measures are needed. A grid shows only in the model's variance. Where the jitter limits a
+    model, tracks show only in the distance between inputs.
     """
 
-    variance: np.ndarray  # By output
+    variance: np.ndarray  # The median variance of each output
     distance: float
 
     def stands_for(self, queries: "_Reach") -> bool:
@@ -123,7 +128,10 @@ class _Reach(NamedTuple):
 
 
 def _gap(model: Kriging, X: np.ndarray, others: np.ndarray, rank: int = 0) -> float:
-    """Give the median distance from some of `X` to the nearest of `others`, or to the next."""
+    """Give the median distance from some of `X` to the nearest of `others`.
+
+    With `rank` 1, it is the distance to the second nearest.
+    """
     scaling = from_device(model.scaling)
     some = X[np.linspace(0, len(X) - 1, min(len(X), _GAPS)).astype(int)]
     points, rows = scaling.inputs(some, np), scaling.inputs(others, np)
@@ -136,7 +144,7 @@ def _reach(model: Kriging, variances: np.ndarray, distance: float) -> _Reach:
 
 
 def _columns(model: Kriging) -> list[np.ndarray]:
-    """Give the inputs between whose values users ask, those with the fewest values first."""
+    """Give the numeric inputs with over two distinct values, those with the fewest first."""
     data, scaling = from_device((model.data, model.scaling))
     Z = scaling.inputs(data.X, np)[:, list(scaling.numeric.values())]
     counts = np.array([len(np.unique(own)) for own in Z.T])
@@ -151,7 +159,8 @@ def _slabs(model: Kriging, wanted: _Reach, rng: Rng) -> Iterator[tuple[np.ndarra
     """
     columns, data = _columns(model), from_device(model.data)
     X, is_real = np.asarray(data.X), np.asarray(data.mask) > 0
-    spare = data.mask.sum() - np.sum(np.asarray(model.trend.mask)) - 2  # A variance needs two.
+    # A variance needs two spare rows.
+    spare = data.mask.sum() - np.sum(np.asarray(model.trend.mask)) - 2
     for fold in range(_FOLDS if columns else 0):
         turn, place = divmod(fold, len(columns))
         for ranks in _ever_thicker(columns[place], rng):

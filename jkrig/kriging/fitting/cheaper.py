@@ -1,4 +1,4 @@
-"""The data of cheaper simulators: checked, and joined to the full one's as helps it most."""
+"""This module checks cheaper simulators' data, and uses them as best helps the full one."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -21,12 +21,13 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import loo_score, tuned
 from jkrig.numerics.types import Tabular
 
-_WORTH_A_CHAIN = 3.0  # In leave-one-out log density: odds of 20 to 1
-# A chain has only the few full rows to learn from, and each hyperparameter flatters it by this.
+_WORTH_A_CHAIN = 3.0  # A chain must gain this much leave-one-out log density: odds of 20 to 1.
+# A chain has only the few full rows to learn from, and each hyperparameter raises its leave-one-out
+# score by this much through overfitting.
 _FLATTERY = 2.0
 _MOST_INPUTS = 8  # With more outputs, a cheaper level would add too many inputs for the few rows.
 
-# `fit_data`, with all chosen that its caller does not give
+# A `Fitting` is `fit_data` with all arguments bound but those that its caller gives.
 Fitting = Callable[..., Kriging]
 
 
@@ -55,7 +56,7 @@ def is_noisy(model: Kriging | None) -> bool:
 
 
 def cheap_model(fit: Fitting, search: Search, warm: Kriging | None = None) -> Kriging:
-    """A coarse solver often scatters, and nobody need say so."""
+    """Fit a cheap level, with noise if that is better, as a coarse solver often has some."""
     noisy = replace(search, estimate_noise=True)
     first = fit(search=noisy if is_noisy(warm) else search, warm_start=warm)
     if is_noisy(first) or not looks_noisy(first).any():
@@ -65,7 +66,7 @@ def cheap_model(fit: Fitting, search: Search, warm: Kriging | None = None) -> Kr
 
 
 def with_cheaper(full: Data, levels: list[Data], request: Request) -> Model:
-    """Model the full simulator with the levels' help. Those with more rows are the cheaper."""
+    """Model the full simulator with the cheaper levels. More rows mark a level as cheaper."""
     order = sorted(enumerate(levels, start=1), key=lambda pair: -len(pair[1].X))
     # Levels add up only on one scale, and a coarse solver often scatters without anyone saying so.
     plain = request.choices._replace(inputs=False, outputs=False, varying=False)

@@ -1,4 +1,4 @@
-"""Dynamic kriging (Zhao et al. 2011): a genetic search for the trend's polynomial terms."""
+"""This module selects a trend's terms by genetic search: dynamic kriging (Zhao et al. 2011)."""
 
 from collections.abc import Callable
 from functools import cache
@@ -22,7 +22,7 @@ _POPULATION, _GENERATIONS = 40, 15
 
 
 def highest_degree(rows: int, inputs: int) -> int:
-    """The largest P with C(inputs + P, P) ≤ rows − 1."""
+    """Give the largest degree P with C(inputs + P, P) ≤ rows − 1, within this module's limits."""
     limit = min(rows - 1, _MOST_CANDIDATES)
     return max((p for p in range(_HIGHEST_DEGREE + 1) if comb(inputs + p, p) <= limit), default=0)
 
@@ -35,7 +35,7 @@ def _whitened(model: Kriging, trend: Trend) -> tuple[jax.Array, jax.Array]:
 
 
 def select_terms(model: Kriging, rng: Rng) -> Trend:
-    """The best subset of terms under the correlation of `model`.
+    """Select the best subset of polynomial terms under the correlation of `model`.
 
     The process variance alone always falls with more terms. So the criterion is its AICc, which
     grows without limit as the terms approach the points in number.
@@ -53,7 +53,7 @@ def select_terms(model: Kriging, rng: Rng) -> Trend:
         count = basis.shape[1]
         coefficients, _, rank, _ = np.linalg.lstsq(basis, Y, rcond=1e-9)
         if rank < count or (count > 1 and rows - count < 3):
-            return 1e30  # Finite, since the search takes differences
+            return 1e30  # The penalty is finite, since the search takes differences.
         variance = np.mean((Y - basis @ coefficients) ** 2) + 1e-14  # Below this it is rounding.
         return rows * np.log(variance) + 2 * (count + 1) * rows / max(rows - count - 2, 0.5)
 
@@ -66,7 +66,7 @@ def select_terms(model: Kriging, rng: Rng) -> Trend:
 def _evolve(
     criterion: Callable[[tuple[bool, ...]], float], seeds: np.ndarray, rng: Rng
 ) -> np.ndarray:
-    """pymoo's genetic algorithm on bits, from the `seeds` and random sets of every size."""
+    """Run pymoo's genetic algorithm on bits, from the `seeds` and random sets of every size."""
     from pymoo.algorithms.soo.nonconvex.ga import GA
     from pymoo.config import Config
     from pymoo.operators.crossover.ux import UniformCrossover

@@ -1,4 +1,4 @@
-"""From checked data to an exact model: the trend, the kernel, and the stages of its search."""
+"""This module fits an exact model to checked data: its trend, and its kernel in stages."""
 
 from dataclasses import replace
 from itertools import compress
@@ -49,7 +49,7 @@ from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Rng
 
 _BLENDS = "auto", "blend", "learned_metric"
-LARGE = 600  # Rows from which a fit to a third of them is the better start
+LARGE = 600  # Above this many rows, a fit to a third of them is the better start.
 
 
 def fit_data(
@@ -139,7 +139,7 @@ def _suits_metric(rows: int, scaling: Scaling) -> bool:
 
 
 def usual_trend(values: float, inputs: int) -> str:
-    """Give what "auto" means for so many rows of values."""
+    """Give the trend that "auto" stands for, with this many rows of values."""
     return "linear" if values >= 4 * (inputs + 1) else "constant"
 
 
@@ -153,7 +153,8 @@ def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling, auto: str | N
     every = named_terms(chosen, inputs)
     terms = [tuple(numeric[i] for i in term) for term in every if set(term) <= numeric.keys()]
     require_rows(rows, len(terms))
-    # Room for the terms that growing data, or a changing choice, may add without compiling.
+    # The trend has room for the terms that more data, or another choice, may add, so that they need
+    # no new compilation.
     capacity, degree = len(every), 1
     if isinstance(trend, Quadratic):
         squares = len(every) - inputs - 1
@@ -176,7 +177,7 @@ def require_kernel(kernel: object) -> None:
 def _first_kernel(
     kernel: str | Kernel, scaling: Scaling, outputs: int, warm: Kriging | None
 ) -> Kernel:
-    """One group's kernel in standardised units."""
+    """Give the kernel from which one group's search starts, in standardised units."""
     inputs = len(scaling.scale)
     if isinstance(kernel, str):
         require_kernel(kernel)

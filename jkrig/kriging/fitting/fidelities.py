@@ -1,4 +1,4 @@
-"""One model of several fidelities: fitted a level at a time, and conditioned on all at once.
+"""This module fits several fidelities a level at a time, and conditions on all at once.
 
 From the cheapest on, each level is a weighted sum of those before it, plus a process of its own
 (Le Gratiet and Garnier 2014). A level counts only for outputs that it helps to predict.
@@ -26,15 +26,17 @@ from jkrig.kriging.validation import calibrated, loo_errors, loo_score
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.pytree import entry
 
-# The gain in leave-one-out log density that cheaper levels must bring: odds of 20 to 1.
+# Cheaper levels must gain this much leave-one-out log density: odds of 20 to 1.
 _WORTH_LEVELS = 3.0
-# Errors below this share of a deviation earn no more, or a search's cluster of rows would decide.
+# Errors below this share of a deviation earn no more score. Otherwise the cluster of rows that an
+# optimisation leaves would decide.
 ENOUGH = 1e-3
-_NEGLIGIBLE = 1e-12  # Of a variance: the cheaper levels are then as good as known.
+_NEGLIGIBLE = 1e-12  # Below this share of a variance, the cheaper levels count as known.
 
-# From a level's number, its rows, their scaling and a warm start, to its model
+# A `Fit` gives a level's model from its number, its rows, their scaling and a warm start.
 Fit = Callable[[int, Data, Scaling, Kriging | None], Kriging]
-Rests = dict[int, Kriging]  # By level, the model of what the cheaper ones leave of it
+# `Rests` hold each level's model of its discrepancy from the cheaper levels.
+Rests = dict[int, Kriging]
 
 
 class _Stage(NamedTuple):
@@ -51,7 +53,7 @@ def fused(
     capacity: Callable[[int], int] = capacity_for,
     calibrate: Callable[[Kriging], Kriging] = calibrated,
 ) -> tuple[Kriging | None, Rests]:
-    """The model, unless no level helps; and the next fit's `warm`.
+    """Give the joint model, or None if no level helps, and the `warm` starts of the next fit.
 
     `alone` has a model of each level's own rows, the cheapest first and level 0 last. They have
     the same warp, and there are `count` levels in all.
@@ -65,7 +67,7 @@ def fused(
 
 
 def _predictions(stages: Sequence[_Stage], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, outputs, stages) means and variances."""
+    """Give each level's means and variances at `X`, with the shape (rows, outputs, stages)."""
     own = [moments_on_host(stage.rest, X) for stage in stages]
     means, variances = np.stack(own, axis=-1)
     shares = _shares(stages)
@@ -73,7 +75,7 @@ def _predictions(stages: Sequence[_Stage], X: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _shares(stages: Sequence[_Stage]) -> np.ndarray:
-    """(outputs, stages, stages): each level as a sum of the rests."""
+    """Give each level's weights on all the discrepancies, as (outputs, stages, stages)."""
     shares = np.tile(np.eye(len(stages)), (len(stages[0].weights), 1, 1))
     for place, stage in enumerate(stages):
         shares[:, place] += np.einsum("os,osp->op", stage.weights, shares[:, :place])
@@ -106,7 +108,8 @@ def _stage(
 
     def rest(weights: np.ndarray, warm: Kriging | None) -> Kriging:
         y = data.y - np.einsum("nos,os->no", means, weights)
-        # Their errors are correlated, which matters to the prediction but little to the fit.
+        # The cheaper levels' errors are correlated, which matters to the prediction but little to
+        # the fit.
         doubt = np.einsum("nos,os->no", variances, weights**2)
         noise = data.noise
         if np.any(doubt > _NEGLIGIBLE * y.var(axis=0)):
@@ -115,7 +118,8 @@ def _stage(
         own = Scaling.of(rows, frame.warp, frame.levels)
         return fit(level, rows, replace(frame, y_centre=own.y_centre, y_scale=own.y_scale), warm)
 
-    # The weights decide the rest, and its metric decides them. A warm start has had a turn.
+    # The weights decide the discrepancy, and its metric decides them, so the two alternate. A warm
+    # start has had one turn already.
     for _ in range(1 if warm else 2):
         weights = np.array([regressed(output, warm) for output in range(len(weights))])
         if not weights.any():
@@ -175,7 +179,7 @@ def _joined(
 
 
 def _like(full: Data, X: np.ndarray, y: np.ndarray) -> Data:
-    """Exact values, with the columns that the full simulator's rows have."""
+    """Give noise-free values as `Data` with the same fields as the full simulator's rows."""
     noise = None if full.noise is None else np.zeros_like(y)
     return Data(X, y, np.ones(len(X)), noise, None if full.direction is None else np.zeros_like(X))
 
@@ -185,5 +189,5 @@ def _in_frame(model: Kriging, frame: Scaling) -> Kernel:
 
 
 def levels_used(model: Kriging) -> np.ndarray:
-    """The cheap ones that it has learnt from."""
+    """Give the numbers of the cheap levels that the model has learnt from."""
     return np.setdiff1d([] if model.data.level is None else model.data.level, 0).astype(int)

@@ -1,4 +1,4 @@
-"""`fit`: from the user's data to a model."""
+"""This module defines `fit`, which turns the user's data into a model."""
 
 from collections.abc import Sequence
 from dataclasses import replace

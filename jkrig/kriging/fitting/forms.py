@@ -1,4 +1,4 @@
-"""The form of a table's model, chosen by quick trial fits: its logarithms and its trend."""
+"""This module chooses a model's form, its logarithms and its trend, by quick trial fits."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,11 +16,13 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import signs_of, to_modelled
 from jkrig.numerics.types import Floats
 
-# The gain in the leave-one-out score that a linear trend must bring. Measurements often level off
-# where a plane goes on, which no row shows.
+# A linear trend must gain this much leave-one-out score. Measurements often level off where a plane
+# goes on, which no row shows.
 _WORTH_A_PLANE = 5.0
-_SPARE_ROWS = 3  # Beyond one for each input, a plane needs so many to be judged.
-_ROUNDING = 1e-12  # Of a deviation. A plane, unlike a logarithm, is worth its last digits.
+_SPARE_ROWS = 3  # Judging a plane takes this many rows beyond one for each input.
+# Errors count down to this share of a deviation, since a plane, unlike a logarithm, is worth
+# choosing for its last digits.
+_ROUNDING = 1e-12
 _LEAST_ROWS = 5
 _TRIAL_STEPS = 25
 
@@ -28,9 +30,9 @@ _TRIAL_STEPS = 25
 class Form(NamedTuple):
     warp: np.ndarray  # As in `Scaling`
     signs: np.ndarray  # As in `Table`
-    trend: str | None  # What "auto" stands for
+    trend: str | None  # The trend that "auto" stands for
     is_noisy: bool  # Whether the trials had noise
-    start: Kriging | None = None  # That trial, if it is the best start for the search
+    start: Kriging | None = None  # The chosen trial's model, if it is the best start for the search
 
     @classmethod
     def plain(cls, data: Data) -> "Form":
@@ -38,11 +40,11 @@ class Form(NamedTuple):
 
 
 class Open(NamedTuple):
-    """Which choices the user has left to the data."""
+    """An `Open` marks the choices that the user has left to the data."""
 
     noise: bool
     varying: bool  # Whether the noise varies
-    inputs: bool  # Their logarithms
+    inputs: bool  # Whether to take logarithms of the inputs
     outputs: bool
     trend: bool
 
@@ -55,7 +57,7 @@ def chosen_form(
     choices: Open,
     levels: tuple[int, ...],
 ) -> Form:
-    """Choose for the `data`, by trials on a `sample` of their values. `fit` is as `fit_data`."""
+    """Choose the form for `data`, by trials on a `sample` of its values. `fit` is as `fit_data`."""
     form, (rows, inputs) = Form.plain(data), sample.X.shape
     if rows < _LEAST_ROWS or not (choices.inputs or choices.outputs or choices.trend):
         return form
@@ -103,7 +105,10 @@ def chosen_form(
 
 
 def _can_judge_a_plane(X: Floats) -> bool:
-    """A plane through a few tracks meets them all, and no row left out shows how wrong it is."""
+    """Tell whether the rows have enough distinct points to validate a linear trend.
+
+    A plane through a few tracks meets them all, and no row left out shows how wrong it is.
+    """
     inputs = X.shape[1]
     sides = [X, *(np.delete(X, own, axis=1) for own in range(inputs) if inputs > 1)]
     return all(len(np.unique(own, axis=0)) >= own.shape[1] + _SPARE_ROWS for own in sides)

@@ -1,4 +1,4 @@
-"""Hyperparameters as one unconstrained vector, with a weak prior on it."""
+"""This module encodes hyperparameters as one unconstrained vector, with a weak prior on it."""
 
 import math
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
 
 _POSITIVE = (0.0, np.inf)
-# Beyond these, in standard deviations of the input, the prior turns steep.
+# Beyond these lengths, in standard deviations of the input, the prior turns steep.
 _LENGTH_RANGE, _STEEPNESS = (5e-3, 2e3), 10.0
-# The prior's scales of an oblique direction's entries, and of a label's place
+# These are the prior's scales of an oblique direction's entries and of a label's coordinates.
 _OBLIQUE_WIDTH, _LATENT_WIDTH = 0.05, 0.5
 
 
 def latent_entries(levels: tuple[int, ...]) -> np.ndarray:
-    """Which entries of a metric's first directions hold the places of labels.
+    """Mark the entries of a metric's first directions that hold the labels' latent coordinates.
 
     Each category has two directions, unless it has only two labels, whose lengths say all.
     """
@@ -40,7 +40,7 @@ def _owners(entries: tuple) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Space:
-    """The layout of the vector. It is hashable, so it can be a static argument."""
+    """A `Space` is the layout of the vector. It is hashable, so it can be a static argument."""
 
     structure: jax.tree_util.PyTreeDef
     entries: tuple[tuple[str, tuple[int, ...], tuple[float, float]], ...]  # name, shape, bounds
@@ -62,7 +62,7 @@ class Space:
         return [name for name, _, _ in self.entries]
 
     def select(self, name: str) -> np.ndarray:
-        """Which components of the vector belong to the hyperparameter `name`."""
+        """Mark the components of the vector that belong to the hyperparameter `name`."""
         return _owners(self.entries) == name
 
     def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -101,7 +101,7 @@ class Space:
 
 
 class Prior(Pytree):
-    """A weak prior on a space's vector, which also holds some of its components at zero.
+    """A `Prior` is a weak prior on a space's vector, which also holds some components at zero.
 
     It gives the search an end where the likelihood is flat, as for an input with no effect.
     """
@@ -123,7 +123,10 @@ class Prior(Pytree):
         return cls(space, space.encode(usual) * ~is_direction, width, free)
 
     def within(self, space: Space) -> tuple["Prior", np.ndarray]:
-        """Restate it in a `space` with more components, which are held; and mark its own."""
+        """Extend the prior to a larger `space`, and mark the components that it had before.
+
+        The new components are held at zero.
+        """
         is_own = np.zeros(len(space.select("")), bool)
         for name in self.space.names:
             is_own[np.flatnonzero(space.select(name))[: self.space.select(name).sum()]] = True
@@ -147,7 +150,7 @@ class Prior(Pytree):
         return xp.sum(terms + _STEEPNESS * self._outside(vector, xp) ** 2)
 
     def curvature(self, vector: Array) -> Array:
-        """Give the penalty's, which is diagonal.
+        """Give the diagonal of the penalty's Hessian, which has no other entries.
 
         Cauchy's tails are concave, so they get the parabola that touches them from above.
         """

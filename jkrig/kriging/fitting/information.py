@@ -1,4 +1,4 @@
-"""The average information of a radial kernel's likelihood, which stands in for its Hessian.
+"""This module gives a radial kernel's average information, which stands in for the Hessian.
 
 It is the mean of the observed and the expected curvature, less a term whose mean is zero (Gilmour,
 Thompson and Cullis 1995). It needs only each hyperparameter's dK α, for the weights α, and so costs
@@ -17,7 +17,7 @@ from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
 from jkrig.kriging.system import Hyper, Sites, Solution, Targets, process_variance
 from jkrig.numerics.pytree import with_fields
 
-_INFORMING = 4  # Of a group's outputs, so many stand for all.
+_INFORMING = 4  # This many of a group's outputs stand for all of them.
 
 
 def average_information(
@@ -28,7 +28,7 @@ def average_information(
     solution: Solution,
     freedom: Array,
 ) -> Array:
-    """Give the matrix for the entries of the hyperparameters with these `names` in a `Space`."""
+    """Give the average information of the hyperparameters with these `names` in a `Space`."""
     L, Q, (rows, outputs) = solution.L, solution.Q, solution.residual.shape
     variance = process_variance(hyper, jnp.sum(solution.residual**2) / outputs, freedom)
     weights = solve_triangular(L, solution.residual, lower=True, trans=1)

@@ -1,4 +1,4 @@
-"""Whether inputs and outputs are better modelled by their logarithms, by quick trial fits."""
+"""This module decides by quick trial fits which inputs and outputs to model by logarithms."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,25 +10,25 @@ from jkrig.kriging.table import from_modelled, row_noise, user_moments
 from jkrig.kriging.validation import loo_errors, loo_score
 from jkrig.numerics.types import Floats
 
-# The gain in leave-one-out log density that a logarithm must bring, in or out: odds of 20 to 1.
+# A logarithm of inputs or outputs must gain this much leave-one-out log density: odds of 20 to 1.
 _WORTH_A_LOGARITHM = 3.0
-# Errors below this share of a response's deviation are no reason to risk one in the tails.
+# Errors below this share of a response's deviation are no reason to risk a logarithm in the tails.
 _EXACT = 1e-4
-# Stretching inputs near zero must gain this more, as trials on a rough response do by chance. It is
-# not tried where a model is already within this share of a deviation.
+# Stretching inputs near zero must gain this much more, since trials on a rough response gain as
+# much by chance. It is not tried where a model is already within `_CLOSE` of a deviation.
 _WORTH_STRETCHING, _CLOSE = 10.0, 0.01
-# A damping or a thickness that starts at zero acts on top of one that is there anyway. Its
-# logarithm is therefore of it and about this share of its size.
+# A damping or a thickness that starts at zero acts on top of one that is there anyway. So about
+# this share of its size is added to it before the logarithm is taken.
 OFFSET = 0.1
 FAR_BELOW = 1e-3  # Far above its width, asinh is a logarithm.
-# Users ask beyond a table's rows, by so many of their mean gaps or this share of their range.
+# Users query beyond a table's rows, by this many of their mean gaps or this share of their range.
 _GAPS, _APART = 3, 0.08
-_SKEWED = 0.2  # An input whose median is so low in its range was sampled by its decades.
+_SKEWED = 0.2  # An input whose median is this low in its range was sampled on a log scale.
 
 
 class Trial(NamedTuple):
     model: Kriging
-    logged: np.ndarray  # By output, 1 if the model is of its logarithm
+    logged: np.ndarray  # 1 for each output that is modelled by its logarithm
 
 
 def density_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
@@ -37,7 +37,7 @@ def density_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
 
 
 def error_score(trial: Trial, enough: float = _EXACT) -> np.ndarray:
-    """Give the mean of `density_score` and of the same for errors that are all of one size.
+    """Give the mean of `density_score` and of the log density under a constant error variance.
 
     The density alone would accept a few huge errors, where the variance is huge too.
     """
@@ -59,7 +59,7 @@ def best_logs(
     may_log: np.ndarray,
     score: Callable[[Trial], np.ndarray] = density_score,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Choose among the `warps` of the inputs, and which of the outputs that `may_log` to log.
+    """Choose one of the inputs' `warps`, and which outputs in `may_log` get a logarithm.
 
     The first warp is the plain one. Any other than the `harmless` one stretches inputs near zero.
     """
@@ -100,14 +100,15 @@ def table_warps(X: Floats, levels: tuple[int, ...]) -> tuple[list[np.ndarray], n
 
 
 def _error(model: Kriging) -> np.ndarray:
-    """The typical leave-one-out error of each output, over its deviation."""
+    """Give each output's median leave-one-out error, over its standard deviation."""
     return np.median(np.abs(loo_errors(model)[0]), axis=0) / np.asarray(model.scaling.y_scale)
 
 
 def _log_jacobian(logs: np.ndarray) -> np.ndarray:
-    """It puts densities of a response and of its logarithm on one scale.
+    """Give the log Jacobian that puts densities of a response and its logarithm on one scale.
 
-    Values that count as zero earn no more, or those near a minimum of zero would decide alone.
+    Values that are practically zero are floored, or those near a minimum of zero would decide
+    alone.
     """
     top = logs.max(axis=0)
     least = top + np.log(_EXACT * np.exp(logs - top).std(axis=0) + 1e-300)

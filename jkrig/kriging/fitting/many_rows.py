@@ -1,4 +1,4 @@
-"""More rows than an exact model can take: Vecchia's approximation, or an exact model of some.
+"""This module fits too many rows for an exact model, by Vecchia's approximation or a subset.
 
 Neighbours tell most where the rows are scattered in few inputs. On a grid, along tracks, under
 much noise or in many inputs, a few thousand rows from everywhere tell more.
@@ -22,7 +22,8 @@ METHODS = "auto", "exact", "vecchia"
 # An exact fit of one output with so many rows takes up to a minute on two cores. With under half
 # as many it is never much slower than the approximation, however many outputs there are.
 _EXACT_ROWS = 6000
-BASE_ROWS = 1500  # An exact fit to so many chooses the kernel, and a subset's hyperparameters.
+# An exact fit to this many rows chooses the kernel, and a subset's hyperparameters.
+BASE_ROWS = 1500
 
 
 def _most_exact_rows(groups: int) -> int:
@@ -48,12 +49,12 @@ def approximated(
 ) -> tuple[Kriging, np.ndarray | None]:
     """Give the calibrated model with the least variance between the rows.
 
-    `base` is an exact model of the first rows in the random `order`. If the result is too, it comes
-    with the rows that it uses.
+    `base` is an exact model of the first rows in the random `order`. If the result is an exact
+    model of a subset too, the indices of its rows come with it.
     """
     probes = probes_of(base, rng)
 
-    @cache  # Each starts from `base`, whatever other start is offered.
+    @cache  # Each fit starts from `base`, whatever other start is offered.
     def fitted(is_noisy: bool) -> Kriging:
         return fit_vecchia(data, base, search, rng, is_noisy)
 

@@ -1,4 +1,4 @@
-"""Starting a learned metric from a plain model, and keeping it only where it validates.
+"""This module starts a learned metric from a plain model, and keeps it where it validates.
 
 A metric's first directions place the labels of each category in a plane of their own, where like
 labels lie close (Zhang, Tao, Chen and Apley 2020). Any further ones are oblique to all inputs.
@@ -25,9 +25,10 @@ from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats
 
 _OBLIQUE = 3
-_SURE = 0.01  # Of the mean variance: no point counts as surer than this.
-_PROFILE = 64  # Points at which labels are compared
-# Places of labels take over from their lengths, and so add this share of their number in freedom.
+_SURE = 0.01  # No point's variance counts as less than this share of the mean variance.
+_PROFILE = 64  # Labels are compared at this many points.
+# The labels' latent coordinates take over from their lengths, and so only this share of them counts
+# as further degrees of freedom.
 _LATENT_FREEDOM = 0.25
 
 
@@ -36,7 +37,7 @@ def direction_count(kernel: Kernel) -> int:
 
 
 def with_directions(kernel: Kernel, count: int) -> LearnedMetric:
-    """The same blend as a learned metric with `count` directions, of which the new are zero."""
+    """Give the same blend as a learned metric with `count` directions, the new ones being zero."""
     *groups, inputs = np.shape((kernel := from_device(kernel)).lengths)
     directions = np.zeros((*groups, count - direction_count(kernel), inputs))
     if isinstance(kernel, LearnedMetric):
@@ -50,7 +51,10 @@ def all_directions(scaling: Scaling) -> int:
 
 @host_jit
 def _slope_moments(model: Kriging) -> jax.Array:
-    """(groups, inputs, inputs): moments of the slopes that the trend leaves, in units of σ."""
+    """Give the second moments of the detrended mean's gradient, in units of σ.
+
+    The result has the shape (groups, inputs, inputs).
+    """
     sites = model.sites
 
     def one(kernel: Kernel, factors: Factors) -> jax.Array:
@@ -62,7 +66,7 @@ def _slope_moments(model: Kriging) -> jax.Array:
 
 
 def oblique_start(model: Kriging) -> Hyper:
-    """Directions along which the plain model varies most. Zero ones would be a local optimum."""
+    """Start from the directions in which the plain model varies most. Zeros are a local optimum."""
     model = with_fields(model, labels=NO_LABELS, vector=False)  # Names would make it compile again.
     model = jax.lax.stop_gradient(model) if is_traced(model) else model
     xp, count = namespace_of(model), min(_OBLIQUE, model.shape[1])
@@ -76,7 +80,10 @@ def oblique_start(model: Kriging) -> Hyper:
 
 
 def _label_distances(model: Kriging, column: int) -> np.ndarray:
-    """(groups, labels, labels): squared gaps between predictions, where both of them are sure."""
+    """Give the mean squared gaps between labels' predictions, as (groups, labels, labels).
+
+    A point weighs more where both predictions have a small variance.
+    """
     count, groups = model.scaling.levels[column], len(model.hyper.nugget)
     rows = model.X[np.linspace(0, len(model.X) - 1, _PROFILE).astype(int)]
     X = np.tile(rows, (count, 1))
@@ -92,7 +99,7 @@ def _label_distances(model: Kriging, column: int) -> np.ndarray:
 
 
 def latent_start(model: Kriging) -> Hyper:
-    """Labels placed by classical scaling, as far apart as the plain model's predictions are."""
+    """Place the labels by classical scaling, as far apart as the plain model's predictions are."""
     owners, entries = model.scaling.owners, latent_entries(model.scaling.levels)
     kernel = with_directions(model.hyper.kernel, len(entries))
     lengths, directions = np.array(kernel.lengths), np.array(kernel.directions)
@@ -108,10 +115,10 @@ def latent_start(model: Kriging) -> Hyper:
 
 
 def better_outputs(model: Kriging, learned: Kriging) -> Kriging:
-    """The learned metric for the groups where it validates better, and `model` for the rest."""
+    """Take the `learned` metric for the groups where it validates better, and `model` elsewhere."""
     count, latent = direction_count(learned.hyper.kernel), latent_entries(model.scaling.levels)
     gain = (loo_score(learned) - loo_score(model)).reshape(len(model.hyper.nugget), -1).sum(axis=1)
-    # Leave-one-out flatters fitted hyperparameters, by about one unit for each.
+    # The leave-one-out score is optimistic by about one unit for each fitted hyperparameter.
     oblique = (count - len(latent)) * len(model.scaling.scale)
     return by_group(gain > (oblique or _LATENT_FREEDOM * latent.sum()), learned, model)
 

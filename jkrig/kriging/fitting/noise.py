@@ -1,4 +1,4 @@
-"""Whether data are noisy, by the evidence of a model with noise against that of one without."""
+"""This module tells whether data are noisy, by the evidence of models with and without noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,24 +15,24 @@ from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Floats
 
-# The log evidence that noise must gain. With few rows noise and roughness look alike, and it is
-# simulators, which are exact, that give few.
+# Noise must gain this much log evidence. With few rows noise and roughness look alike, and few rows
+# usually come from simulators, which are exact.
 _WORTH_NOISE = 2.0
 # Around the kinks of an exact response, noise gains a little with every row beyond the first few.
 _WORTH_FOR_EACH_ROW, _FEW_ROWS = 0.14, 40
-SURE = 20.0  # With so much more than it needs, further rows need not be asked.
-_FAIR, _WILD = 0.2, 25.0  # Factors on the mean squared error
+SURE = 20.0  # Once noise has this much more evidence than it needs, more rows are not tested.
+_FAIR, _WILD = 0.2, 25.0  # `_matters` uses these factors on the mean squared error.
 _ROUNDING, _LOOSEST = (
     1e-10,
     3e-3,
-)  # Of a deviation. An exact model meets its rows within the latter.
-_HINT = 3.0  # Standard deviations of the score test
+)  # Both are shares of a deviation. An exact model meets its rows within the latter.
+_HINT = 3.0  # The score test hints at noise from this many standard deviations on.
 
 
 def with_noise_found(
     fit: Callable[..., Kriging], data: Data, search: Search, only_if_hinted: bool = False
 ) -> tuple[Kriging, Floats]:
-    """Give each group of outputs noise where the evidence is for it, and also give by how much.
+    """Give a model with noise in the groups whose evidence favours it, and each group's margin.
 
     `fit` takes whether to estimate noise, and perhaps a model to start from.
     """
@@ -55,8 +55,8 @@ def with_noise_found(
 
 
 def _gains(noisy: Kriging, exact: Kriging, search: Search) -> Floats:
-    """Give by group how much more log evidence the noise has than it needs."""
-    # Both get one prior on their lengths, so that the evidence is not that for a prior.
+    """Give the margin by which each group's log evidence for noise exceeds what it needs."""
+    # Both models get the same prior on their lengths, so that the evidence compares only the noise.
     alike = replace(search, noisy_width=search.length_width)
     gains = _log_evidence(noisy, replace(alike, estimate_noise=True))
     gains -= _log_evidence(exact, replace(alike, estimate_noise=False))
@@ -72,7 +72,8 @@ def _gains(noisy: Kriging, exact: Kriging, search: Search) -> Floats:
 def _matters(noisy: Kriging, exact: Kriging) -> Floats:
     """Tell by group whether the noise is a fair share of the errors, or prevents wild ones.
 
-    A trace of it also helps a smooth kernel a little at a kink, where the data are exact.
+    The evidence alone is not enough, since a trace of noise also helps a smooth kernel a little at
+    a kink, where the data are exact.
     """
     hyper, factors, unit = from_device((noisy.hyper, noisy.factors, noisy.scaling.y_scale))
     (errors, _, counts), without = counted_errors(noisy), counted_errors(exact)[0]
@@ -91,7 +92,10 @@ def _clashes(data: Data) -> np.ndarray:
 
 
 def _nugget_score(exact: Kriging) -> float:
-    """Do Rao's score test for a nugget: the rows that the model is surest of would err most."""
+    """Give Rao's score statistic for a nugget, the largest over the outputs.
+
+    With noise, the rows that the model is surest of would have the largest standardised errors.
+    """
     errors, variances = loo_errors(exact)
     weights, squares = variances.min(axis=0) / variances, errors**2 / variances
     excess = squares / (squares.mean(axis=0) + 1e-300) - 1
@@ -102,8 +106,8 @@ def _nugget_score(exact: Kriging) -> float:
 def _log_evidence(model: Kriging, search: Search) -> Floats:
     """Give what each group's search has maximised, up to a constant, from the model's factors.
 
-    Vecchia's model has none, and so many rows that leave-one-out densities do not flatter it. They
-    are taken at the best scale of the variance, as the likelihood is.
+    Vecchia's model has no factors, but so many rows that its leave-one-out densities are not
+    optimistic. They are used instead, at the best scale of the variance, as the likelihood is.
     """
     groups = len(model.hyper.nugget)
     if isinstance(model, Vecchia):

@@ -1,4 +1,4 @@
-"""The hyperparameter search as a differentiable function of the data."""
+"""This module makes the hyperparameter search a differentiable function of the data."""
 
 from dataclasses import replace
 from typing import TypeVar, cast
@@ -32,7 +32,7 @@ from jkrig.numerics.types import Floats, Tabular
 
 Fitted = TypeVar("Fitted", Model, Ensemble)
 
-_TOLERANCE = 1e-7  # Of the log likelihood, from where Newton's exact steps take over
+_TOLERANCE = 1e-7  # Within this much log likelihood of the optimum, exact Newton steps take over.
 
 
 def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> Fitted:
@@ -125,7 +125,7 @@ def _refitted(model: Fitted, data: Data, table: Table | None = None) -> Fitted:
 
 
 def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
-    """Give the priors of the searches that made `model`, stacked, and each group's point."""
+    """Give the stacked priors of the searches that made `model`, and each group's vector."""
     if is_traced(model):
         raise TypeError("this starts from a fitted jkrig.Model that no transformation traces")
     own = member_of(model)

@@ -1,4 +1,4 @@
-"""How much of each cheaper level a simulator's output is: by generalised least squares."""
+"""This module regresses a simulator's output on cheaper levels, by generalised least squares."""
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,13 @@ from jkrig.kriging.system import LEAST_VARIANCE, Sites
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.linalg import plain_cholesky
 
-# The weights hardly depend on the rest's covariance, so the evidence chooses among a few: by their
-# lengths in usual ones, and by how much the cheaper levels' own errors count.
+# The weights hardly depend on the discrepancy's covariance, so the evidence chooses among a few.
+# They differ in their lengths, as multiples of `usual_length`, and in how much the cheaper levels'
+# own errors count.
 _LENGTHS = (0.1, 0.3, 1.0, 3.0, 10.0)
 _NUGGETS = (1e-10, 1e-6, 1e-3, 0.1, 10.0)
-_ROWS = 200  # The latest
-_CONFIDENCE = 0.95  # That a weight is not zero
+_ROWS = 200  # Only this many of the latest rows are used.
+_CONFIDENCE = 0.95  # A weight is kept if it differs from zero with this confidence.
 _LEAST_FREEDOM = 2
 
 
@@ -32,9 +33,9 @@ def weights_of(
     variances: np.ndarray,
     metric: np.ndarray | None,
 ) -> np.ndarray:
-    """For each column of (rows, levels) `means`; zero for one that the rows do not tell from none.
+    """Give the weight of each column of the (rows, levels) `means`, or 0 if it is insignificant.
 
-    `metric` holds the points in the metric of an earlier model of the rest, if there is one.
+    `metric` holds the points in the metric of an earlier model of the discrepancy, if there is one.
     """
     Z, y, means, variances = (own[-_ROWS:] for own in (Z, y, means, variances))
     spaces = [Z / (length * usual_length(Z.shape[1])) for length in _LENGTHS]
@@ -48,7 +49,8 @@ def weights_of(
 
     mask = padded(np.ones(len(y)))
     correlations = [_correlations(padded(points), mask) for points in spaces]
-    correlations.append(padded(Z) @ padded(Z).T / Z.shape[1])  # A tilt, which those only approach
+    # A linear kernel is tried too, since the stationary ones only approach it.
+    correlations.append(padded(Z) @ padded(Z).T / Z.shape[1])
     weights, kept = np.zeros(means.shape[1]), np.flatnonzero(np.ptp(means, axis=0) > 0)
     while len(kept) and np.ptp(y):
         doubt = (variances[:, kept] / means[:, kept].var(axis=0)).sum(axis=1)
@@ -80,7 +82,7 @@ def _correlations(points: Array, mask: Array) -> Array:
 def _regressed(
     R: Array, added: Array, F: Array, y: Array, terms: Array, freedom: Array
 ) -> tuple[Array, Array, Array]:
-    """The restricted log likelihood; and but for the constant, the weights and their t values."""
+    """Give the restricted log likelihood, and the weights and t values without the constant's."""
     solution = system.solve(R + jnp.diag(added), F, y[:, None], terms, plain_cholesky)
     volume, (squares,) = volume_and_squares(solution, restricted=True)
     variance, weights = squares / freedom + LEAST_VARIANCE, solution.coefficients[:, 0]

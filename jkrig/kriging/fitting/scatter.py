@@ -1,4 +1,4 @@
-"""Noise whose size varies over the inputs.
+"""This module fits heteroscedastic noise, whose size varies over the inputs.
 
 The logarithm of its variance is a Gaussian process too (Goldberg, Williams and Bishop 1998). It is
 fitted to the leave-one-out errors, and the responses are fitted again with the noise that it gives.
@@ -24,22 +24,24 @@ from jkrig.numerics.pytree import entry
 from jkrig.numerics.tiles import in_chunks, pad_rows
 from jkrig.numerics.types import Rng
 
-# A squared error says little, so the evidence chooses among a few processes: by their lengths, in
-# usual lengths, and their variances. The least of these is nearly constant noise.
+# A squared error says little, so the evidence chooses among a few processes. They differ in their
+# lengths, as multiples of `usual_length`, and in their variances. The least variance gives nearly
+# constant noise.
 _LENGTHS, _VARIANCES = (1.0, 0.4), (0.1, 1.0, 5.0, 25.0)
-_FEATURES = 64  # Rows that span the process while it is searched for
+_FEATURES = 64  # This many rows are the inducing points of the process during its search.
 _STEPS = 12
-_LEAST_NOISE = 1e-12  # Of the response's variance, for a simulator that turns out exact
+# The noise is at least this share of the response's variance, in case a simulator is exact.
+_LEAST_NOISE = 1e-12
 # Where the model's own error hides the noise, a row still counts as much as this share.
 _LEAST_SHARE = 0.02
 # A squared error counts up to this many of its variances, which one normal in a million exceeds.
 _WILD = 24.0
-_WORTH_VARYING = 3.0  # In log evidence: odds of 20 to 1
-_NO_NOISE = -1e3  # A logarithm whose exponential is zero
+_WORTH_VARYING = 3.0  # Varying noise must gain this much log evidence: odds of 20 to 1.
+_NO_NOISE = -1e3  # The exponential of this log variance is zero.
 
 
 class _Fit(NamedTuple):
-    """Laplace's approximation, as a regression on working values with known noise."""
+    """A `_Fit` is Laplace's approximation, as a regression on working values with known noise."""
 
     evidence: float
     logs: np.ndarray
@@ -50,7 +52,7 @@ class _Fit(NamedTuple):
 
 
 def noise_varies(model: Kriging) -> bool:
-    """Tell whether the evidence for some output's constant noise is clearly beaten."""
+    """Tell whether varying noise has clearly more evidence than constant noise for some output."""
     hyper, scaling = jax.device_get((model.hyper, model.scaling))
     if not hyper.nugget.any():
         return False
@@ -67,7 +69,7 @@ def noise_varies(model: Kriging) -> bool:
 
 
 def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, Kriging]:
-    """From a model with constant noise: one with varying noise, and that of its log variance.
+    """Refit a model of constant noise with varying noise, and also give the log noise's model.
 
     An output without noise stays so.
     """
@@ -122,7 +124,7 @@ def _features_of(model: Kriging) -> dict[float, np.ndarray]:
 
 
 def _features(Z: np.ndarray) -> np.ndarray:
-    """Whose products are the Gaussian correlations, by Nyström's method."""
+    """Give Nyström features, whose inner products approximate the Gaussian correlations."""
     places = np.linspace(0, len(Z) - 1, min(_FEATURES, len(Z))).astype(int)
     kernel, centres = Gaussian(np.ones(Z.shape[1])), pad_rows(Z[places], _FEATURES)
     cross = in_chunks(lambda rows: _correlations(kernel, rows, centres), Z, size=256)
@@ -133,7 +135,10 @@ def _features(Z: np.ndarray) -> np.ndarray:
 
 
 def _best(features: dict[float, np.ndarray], squares: np.ndarray, own: np.ndarray) -> _Fit:
-    """Each error is a normal whose variance is the model's `own` plus the noise's."""
+    """Fit each candidate process for the log noise, and give the one with the most evidence.
+
+    Each error is a normal whose variance is the model's `own` plus that of the noise.
+    """
     fits = (
         _scored(np.sqrt(variance) * features[length], squares, own)._replace(
             length=length, variance=variance
@@ -144,7 +149,7 @@ def _best(features: dict[float, np.ndarray], squares: np.ndarray, own: np.ndarra
 
 
 def _scored(features: np.ndarray, squares: np.ndarray, own: np.ndarray) -> _Fit:
-    """By Fisher's scoring, in steps of at most one unit."""
+    """Fit the log noise variance by Fisher's scoring, in steps of at most one unit."""
     basis = np.column_stack([np.ones(len(squares)), features])
     prior = np.diag(np.append(1e-6, np.ones(features.shape[1])))
     weights = np.zeros(len(prior))

@@ -1,4 +1,4 @@
-"""The search for hyperparameters: good starts, then descent on the penalised likelihood."""
+"""This module finds hyperparameters by descent on the penalised likelihood, from good starts."""
 
 import time
 from collections.abc import Callable
@@ -28,29 +28,34 @@ from jkrig.numerics.types import Floats, Rng
 
 # Up to this many rows an evaluation costs so little that several starts are worth while.
 SMALL = 256
-USUAL_NUGGET = 1e-2  # Noise of a tenth of the process's deviation
+USUAL_NUGGET = 1e-2  # This is noise with a tenth of the process's standard deviation.
 _OTHER_NUGGETS = np.array([1e-6, 1.0])
-# After so many outputs, one's optimum is the next one's only start if it beats so many usual ones,
-# and if the two correlate so well.
+# After the first `_APART` outputs, one output's optimum is the next one's only start if it beats
+# `_RIVALS` of the usual starts, and if the two outputs correlate by more than `_ALIKE`.
 _APART, _RIVALS, _ALIKE = 4, 3, 0.9
-_GLANCE = 0.001  # Seconds between looks at a long search
+_GLANCE = 0.001  # A long search is polled at this interval, in seconds.
 
 
 @dataclass(frozen=True)
 class Search:
-    """How to search."""
+    """A `Search` holds the settings of a search for hyperparameters."""
 
     restricted: bool = False
     estimate_noise: bool = False
     starts: int | None = None
     method: str = "gradient"
-    length_width: float = 3.0  # Of the prior on ln(length)
-    noisy_width: float = 1.0  # The same with noise, which a study's few rows would otherwise fit
+    length_width: float = 3.0  # The standard deviation of the prior on ln(length)
+    # This is the same width for a model with noise. It is narrower, since the model of a study's
+    # few rows would otherwise fit the noise.
+    noisy_width: float = 1.0
     steps: int = 200
-    tolerance: float = 1e-3  # The log likelihood, for each row, that a descent may leave ungained
-    polish: float | None = None  # The same for the best descent's end, if that is to go on
-    effort: Effort = Effort.LOW  # The least. A study fits a small model only a few dozen times.
-    watch: Callable[[str], None] | None = None  # Told the stage while a search runs
+    tolerance: float = 1e-3  # A descent may leave this much log likelihood for each row ungained.
+    # If this is given, the best descent goes on to this tighter tolerance.
+    polish: float | None = None
+    # This is the least compiler effort. It is low, as a study fits a small model only a few dozen
+    # times.
+    effort: Effort = Effort.LOW
+    watch: Callable[[str], None] | None = None  # It is told the stage while a search runs.
 
     def run(self, prior: Prior, solver: Solver, plan: Plan, stage: str) -> End:
         """Search on the device, and bring the end to the host."""
@@ -73,7 +78,7 @@ def stage_of(rows: int, group: int, groups: int) -> str:
 
 
 def usual_length(inputs: int) -> float:
-    """In standard deviations: typical pairs of points then correlate by about 0.7."""
+    """Give a length, in standard deviations, at which typical points correlate by about 0.7."""
     return 1.7 * np.sqrt(inputs)
 
 
@@ -167,7 +172,7 @@ def find_hyper(
 
 @np.errstate(all="ignore")  # A constant output correlates with none.
 def _follows(y: np.ndarray, group: int) -> bool:
-    """Tell whether an output is so like the one before it, as along a curve, as to start there."""
+    """Tell whether an output is so like the previous one, as on a curve, as to share its start."""
     return group >= _APART and abs(np.corrcoef(y[:, group - 1 : group + 1].T)[0, 1]) > _ALIKE
 
 
@@ -181,7 +186,7 @@ def _traced_search(prior: Prior, exact: Exact, search: Search, own: tuple[Target
 
 @dataclass(frozen=True)
 class _Starts:
-    """Where a search over so many rows begins."""
+    """`_Starts` chooses the starting points of a search, by the number of rows."""
 
     space: Space
     usual: Floats

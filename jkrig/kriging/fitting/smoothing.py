@@ -1,4 +1,4 @@
-"""Whether a study's runs look noisy, told by a smoother that costs far less than a fit."""
+"""This module tells whether a study's runs look noisy, by a smoother far cheaper than a fit."""
 
 from functools import partial
 from itertools import product
@@ -21,42 +21,43 @@ from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.linalg import plain_cholesky
 from jkrig.numerics.tiles import pad_rows
 
-# The gain in leave-one-out log density that noise must bring: odds of 20 to 1.
+# Noise must gain this much leave-one-out log density: odds of 20 to 1.
 _WORTH_NOISE = 3.0
-_MARKED = 0.25  # A share of the leave-one-out variance
+_MARKED = 0.25  # Noise above this share of the leave-one-out variance is substantial.
 # A smoother with one length may leave this many times the error of a model that tuned them all.
 _AS_GOOD = 1.2
 _LEAST_ROWS = 10
-_ROWS = 256  # The smoother's, so that it costs a few hundredths of a second
-_LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])  # In deviations, over the root of the inputs' number
+_ROWS = 256  # The smoother uses at most this many rows, and so costs a few hundredths of a second.
+# The lengths are in standard deviations, as multiples of the root of the number of inputs.
+_LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])
 _NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
 
 
 def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
-    """Whether noise predicts some output better, or as well and is a fair part of its error."""
+    """Tell whether noise predicts some output better, or as well while being much of its error."""
     gain, share = _evidence(exact, noisy)
-    # The exact model's lengths are freer, and each flatters its score by about a unit.
+    # The exact model's lengths are freer, and each makes its score optimistic by about a unit.
     return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], _WORTH_NOISE)))
 
 
 def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
-    """By output: what noise gains in leave-one-out score, and its share of that variance."""
+    """Give each output's gain in leave-one-out score from noise, and noise's share of variance."""
     gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
     noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
     return gain, noise / np.median(loo_errors(noisy)[1], axis=0)
 
 
 def looks_noisy(model: Kriging) -> np.ndarray:
-    """By output."""
+    """Tell for each output whether its values look noisy."""
     if len(model.X) < _LEAST_ROWS:
         return np.zeros(model.y.shape[1], bool)
     return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
 
 
 def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
-    """By output, whether a smoother finds noise, and then predicts left-out rows as well."""
+    """Tell for each output whether a smoother finds noise, and predicts left-out rows as well."""
     Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
-    # Rows that lie together keep the table's own spacing.
+    # The rows nearest the centre are taken, since they keep the table's own spacing.
     rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
     errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
     own, spare = np.mean(errors**2, axis=0), (0, capacity_for(len(rows)) - len(rows))
@@ -81,7 +82,7 @@ def _smoothers(sites: Sites, Y: Array, grid: Array, count: Array, validate: Arra
 def _smoother(sites: Sites, Y: Array, pair: Array, validate: Array) -> tuple:
     """Give each output's log likelihood, and if asked its mean squared leave-one-out error."""
     hyper, rows = Hyper(Matern52(pair[0]), pair[1], None), sites.mask.sum()
-    # The plane is a random one, since the rows may be fewer than its terms.
+    # The linear trend is a random effect, since the rows may be fewer than its terms.
     K = system.covariance(hyper, sites, Targets(Y, None)) + sites.Z @ sites.Z.T
     solution = system.solve(K, sites.mask[:, None], Y, np.ones(1), plain_cholesky)
     volume, squares = volume_and_squares(solution, restricted=True)

@@ -1,4 +1,4 @@
-"""The cost that a fit minimises, and the one compiled search for its least value.
+"""This module defines the cost that a fit minimises, and the one compiled search for it.
 
 A solver, exact or Vecchia's, gives the likelihood. Its gradient always comes from autodiff.
 """
@@ -30,27 +30,27 @@ from jkrig.numerics.pytree import Pytree, with_fields
 
 
 class Solver(Protocol):
-    """The likelihood of one group's standardised outputs: a pytree."""
+    """A `Solver` is a pytree that gives the likelihood of one group's standardised outputs."""
 
     @property
     def effort(self) -> Effort:
-        """How much compiling its search is worth."""
+        """The compiler effort that this solver's search is worth."""
 
     def prepared(self, hyper: Hyper) -> "Solver":
         """Add what all evaluations of one search can share."""
 
     def log_likelihood(self, hyper: Hyper) -> tuple[Array, PyTree]:
-        """Give it up to a constant, and beside it what `information` can use again."""
+        """Give the log likelihood up to a constant, and the results that `information` reuses."""
 
     def has_information(self, hyper: Hyper) -> bool:
-        """Tell whether that is cheap for this kind of kernel."""
+        """Tell whether `information` is cheap for this kind of kernel."""
 
     def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: PyTree) -> Array:
         """Give a positive definite stand-in for the negative Hessian in the `vector` of `hyper`."""
 
 
 class Exact(Pytree):
-    """The `Solver` that factorises the covariance of all rows."""
+    """`Exact` is the `Solver` that factorises the covariance of all rows."""
 
     sites: Sites
     trend: Trend
@@ -125,7 +125,7 @@ search = host_jit(_search, static=(3, 4), effort=_effort)
 def traced_search(prior: Prior, solver: Solver, plan: Plan, by_pattern: bool = False) -> End:
     """Search under a transformation. No derivative passes through the steps."""
     own = partial(_search, by_pattern=by_pattern)
-    # In step, all searches of a batch would take as many steps as the longest. Only a GPU has the
-    # idle width for that.
+    # In lockstep, all searches of a batch would take as many steps as the longest. Only a GPU has
+    # enough idle cores for that.
     own = sequential_vmap(own) if jax.default_backend() == "cpu" else own
     return own(*jax.lax.stop_gradient(jax.tree.map(jnp.asarray, (prior, solver, plan))))

@@ -1,4 +1,4 @@
-"""The stages of a fit to one table: its form, its noise, ever more rows, and its calibration."""
+"""This module fits one table in stages: its form, its noise, ever more rows, and calibration."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,18 +29,19 @@ from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Floats
 
-# The log likelihood, for each row, that is left ungained where steps are cheap or derivatives may
-# be taken. Those are the optimum's, and so the fit must be at it.
+# Only this much log likelihood for each row is left ungained where steps are cheap or derivatives
+# may be taken. Derivatives hold at the optimum, and so the fit must reach it.
 POLISH = 1e-7
 _MANY_ROWS, _COARSE = 512, 3e-3  # With so many rows the last steps change nothing.
-# A table that grows from a warm start has its choices made again at each such factor.
+# A table that grows from a warm start has its choices made again whenever its number of rows passes
+# a power of this factor.
 _GROWTH = 1.25
-_NEAR_ROUNDING = 1e4  # Times the jitter
+_NEAR_ROUNDING = 1e4  # A variance below this multiple of the jitter is near rounding.
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user has asked of `fit`."""
+    """A `Request` holds what the user has asked of `fit`."""
 
     kernel: str | Kernel
     trend: TrendChoice
@@ -53,10 +54,11 @@ class Request:
     vector: bool
     labels: Labels
     warm_start: Model | Ensemble | None = None
-    may_shuffle: bool = True  # False if the caller goes on with the kriging alone
+    may_shuffle: bool = True  # It is False if the caller keeps the kriging without its `Table`.
 
     def fit_data(self, data: Data, **options: PyTree) -> Kriging:
-        rng = np.random.default_rng(self.seed)  # No trial before it moves a search's starts.
+        # A fresh generator keeps earlier trials from moving this search's starts.
+        rng = np.random.default_rng(self.seed)
         own: dict = {"kernel": self.kernel, "trend": self.trend, "shared": self.shared}
         return fit_data(data, rng=rng, vector=self.vector, labels=self.labels, **own | options)
 
@@ -78,7 +80,7 @@ def fit_table(given: Data, request: Request) -> Model:
         scatter, used = None, None
         if request.choices.varying and noise_varies(model):
             varying = heteroscedastic(model, search, rng)
-            # Its search passes over an outlier, for which the result then has too little noise.
+            # The search for the noise discounts an outlier, which then gets too little noise.
             if loo_densities(varying[0]).sum() > loo_densities(model).sum():
                 model, scatter = varying
         may_shuffle = request.may_shuffle and not is_large and data.direction is None
@@ -113,7 +115,10 @@ def _is_near_rounding(model: Kriging) -> bool:
 
 
 def _sizes(top: int) -> list[int]:
-    """A third of the rows finds nearly the same hyperparameters at a tenth of the cost."""
+    """Give the numbers of rows to fit in turn, each a third of the next, up to `top`.
+
+    A third of the rows finds nearly the same hyperparameters at a tenth of the cost.
+    """
     return [*_sizes(top // 3), top] if top > LARGE else [top]
 
 
@@ -133,7 +138,7 @@ def _tried_form(given: Data, order: np.ndarray, top: int, request: Request) -> F
 def _ladder(
     data: Data, order: np.ndarray, top: int, form: Form, request: Request, is_known: bool
 ) -> tuple[Kriging, Floats]:
-    """Fit ever more of the rows, each time from the last fit. Also give what noise gains.
+    """Fit ever more rows, each time from the last fit. Also give the evidence margin for noise.
 
     If the form `is_known` from the warm start, so is whether there is noise.
     """
@@ -172,7 +177,7 @@ def _ladder(
 
 
 def _if_little_is_new(request: Request, given: Data) -> Model | None:
-    """Give the warm start if it has the first rows, and the others end no stage of growth.
+    """Give the warm start if the table only appends rows to it, within one stage of `_GROWTH`.
 
     Its logarithms must also suit this request and the new rows, and it must have been calibrated.
     """

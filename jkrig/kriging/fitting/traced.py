@@ -1,6 +1,7 @@
-"""`fit` under a JAX transformation, where choices go by shape and nothing can be raised of values.
+"""This module runs `fit` under a JAX transformation.
 
-It runs the same stages and the same search as for concrete data, all inside one program.
+There, choices depend only on shapes, and bad values cannot raise errors. The stages and the search
+are the same as for concrete data, all inside one program.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ from jkrig.numerics.pytree import with_fields
 
 
 class Options(NamedTuple):
-    """Those arguments of `fit` that hold no array."""
+    """`Options` are those arguments of `fit` that hold no array."""
 
     trend: TrendChoice
     search: Search

@@ -1,5 +1,5 @@
-"""Very many outputs, such as a curve's, as a few components with a kriging model of each.
+"""This package models very many outputs, such as a curve's, through a few components.
 
-Higdon, Gattiker, Williams and Rightley (2008), "Computer Model Calibration Using High-Dimensional
-Output".
+Each component has a kriging model of its own. See Higdon, Gattiker, Williams and Rightley (2008),
+"Computer Model Calibration Using High-Dimensional Output".
 """

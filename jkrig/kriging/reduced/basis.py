@@ -1,4 +1,4 @@
-"""The principal components of some rows, and what a truncated set of them leaves out."""
+"""This module finds the principal components of some rows, and the error of truncating them."""
 
 from dataclasses import dataclass
 from typing import TypeVar, cast
@@ -17,9 +17,9 @@ _ROUNDING = 1e-7
 
 class Basis(Pytree):
     centre: Floats  # (entries,)
-    unit: Floats  # (entries,): in which the vectors are orthonormal
+    unit: Floats  # (entries,): the units in which the vectors are orthonormal
     vectors: Floats  # (components, entries)
-    truncation: Floats  # (entries,): the variance that they leave in a new row
+    truncation: Floats  # (entries,): the variance of a new row that the vectors leave unexplained
 
     def coefficients(self, rows: Values) -> Values:
         return cast(Values, (rows - self.centre) / self.unit @ self.vectors.T)
@@ -28,7 +28,7 @@ class Basis(Pytree):
         return cast(Values, coefficients @ self.vectors * self.unit + self.centre)
 
     def spread(self, variances: Values) -> Values:
-        """The entries' variances from those of independent components."""
+        """Give the entries' variances from those of independent components."""
         return cast(Values, variances @ self.vectors**2 * self.unit**2)
 
     def moments(self, mean: Values, variance: Values) -> tuple[Values, Values]:
@@ -36,20 +36,23 @@ class Basis(Pytree):
 
 
 def _principal(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows, the strongest first. An SVD of 10⁵ columns takes many times as long."""
+    """Give the principal axes as orthonormal rows, the strongest first.
+
+    They come from a Gram matrix, since an SVD of 10⁵ columns takes many times as long.
+    """
     wide = rows.shape[0] < rows.shape[1]
     values, axes = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
     kept = np.flatnonzero(values > _ROUNDING**2 * values[-1])[::-1]
     if not wide:
         return axes[:, kept].T
     vectors = axes[:, kept].T @ rows / np.sqrt(values[kept, None])
-    # The weakest have lost their right angles to rounding.
+    # The weakest axes have lost their orthogonality to rounding, so it is restored.
     return np.linalg.solve(np.linalg.cholesky(vectors @ vectors.T), vectors)
 
 
 @dataclass(frozen=True)
 class Components:
-    """All of them."""
+    """`Components` hold all the principal components of some rows, before any truncation."""
 
     centre: np.ndarray
     unit: np.ndarray
@@ -58,7 +61,8 @@ class Components:
 
     @classmethod
     def of(cls, rows: np.ndarray, unit: np.ndarray | float = 1.0) -> "Components":
-        centre = rows[0] + np.mean(rows - rows[0], axis=0)  # Exact for a constant entry
+        # This form is exact for a constant entry.
+        centre = rows[0] + np.mean(rows - rows[0], axis=0)
         offsets = (rows - centre) / unit
         size = np.abs(offsets).max() or 1.0  # Squares of huge or tiny units would overflow.
         vectors = _principal(offsets := offsets / size)
@@ -69,11 +73,14 @@ class Components:
         return len(self.vectors)
 
     def first(self, count: int) -> np.ndarray:
-        """Their scores. Beyond the rank they are zero."""
+        """Give the scores of the first `count` components. Beyond the rank they are zero."""
         return np.pad(self.scores[:, :count], ((0, 0), (0, max(count - self.rank, 0))))
 
     def basis(self, count: int) -> Basis:
-        """Its truncation is that of held-out rows, since its own rows flatter a basis."""
+        """Give the basis of the first `count` components.
+
+        Its truncation error is cross-validated, since the rows that made a basis understate it.
+        """
         folds, squares = np.arange(len(self.scores)) % _FOLDS, np.zeros(len(self.centre))
         for fold in np.unique(folds) if self.rank else ():
             others = self.scores[folds != fold]

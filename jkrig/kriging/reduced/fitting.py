@@ -1,4 +1,4 @@
-"""How many components are worth a model."""
+"""This module chooses how many principal components are worth modelling, and fits them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -19,7 +19,7 @@ _WORTH = 0.05
 
 
 def doubling(needed: int, first: int = 0) -> Iterator[int]:
-    """Powers of two, since each count compiles, from `first` until one is as many as `needed`."""
+    """Yield counts that double from `first` until one reaches `needed`, as each count compiles."""
     yield (count := max(first, _FIRST))
     while count < needed:
         yield (count := 2 * count)
@@ -28,7 +28,7 @@ def doubling(needed: int, first: int = 0) -> Iterator[int]:
 def validated(
     components: Components, fit: Callable[[np.ndarray], Kriging], counts: Iterable[int]
 ) -> Kriging:
-    """The model of the first of the `counts` beyond which little is left to learn."""
+    """Give the model for the first of the `counts` beyond which little is left to learn."""
     variances = np.mean(components.scores**2, axis=0)
     misses, before = np.array([np.inf]), 0
     *earlier, last = counts
@@ -51,7 +51,10 @@ def validated(
 def fit_reduced(
     data: Data, labels: Labels, count: int | None, fit: Callable[[Data, Labels], Kriging]
 ) -> Reduced:
-    """Named outputs each have their own unit. Those of an array share one."""
+    """Fit a model of the outputs' principal components.
+
+    Named outputs are each scaled by their own deviation. Those of an array share one unit.
+    """
     y = np.asarray(data.y)
     components = Components.of(
         y, np.where(np.ptp(y, axis=0), y.std(axis=0), 1.0) if labels.outputs else 1.0

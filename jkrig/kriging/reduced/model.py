@@ -1,4 +1,4 @@
-"""A model of very many outputs, as users hold it."""
+"""This module defines the model of very many outputs that users hold."""
 
 from typing import cast
 
@@ -21,7 +21,7 @@ from jkrig.numerics.types import Tabular
 
 
 class ReducedModel(Model):
-    """Its `kernel` and `jitter` are those of the components."""
+    """A `ReducedModel` predicts through components, whose `kernel` and `jitter` it reports."""
 
     def leave_one_out(self) -> tuple[Array, Array]:
         moments = call_in_float64(Reduced.leave_one_out, reduced_of(self))
@@ -35,7 +35,7 @@ class ReducedModel(Model):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> "Model":
-        """It keeps its basis too."""
+        """Add rows as `Model.add` does, and keep the basis too."""
         if noise is not None or gradients is not None:
             raise ValueError("a model with `components` takes no known noise and no gradients")
         own, latent = reduced_of(self), latent_of(self)
@@ -107,7 +107,7 @@ def reduced_of(model: ReducedModel) -> Reduced:
 
 
 def latent_of(model: Model | Ensemble) -> Model | Ensemble:
-    """The model of the components, if it has any, and else itself."""
+    """Give the model of the components, or the model itself if it has none."""
     if not isinstance(model, ReducedModel):
         return model
     latent = reduced_of(model).latent

@@ -1,4 +1,4 @@
-"""The posterior of all outputs from that of their components."""
+"""This module gives the posterior of all outputs from that of their components."""
 
 import equinox as eqx
 import jax
@@ -16,7 +16,10 @@ from jkrig.numerics.types import Floats
 
 
 class Reduced(Pytree):
-    """A `Posterior`. The truncation's error counts as independent between points and entries."""
+    """A `Reduced` is the `Posterior` of all outputs, expanded from that of their components.
+
+    The truncation error counts as independent between points and between entries.
+    """
 
     latent: Kriging | KrigingMixture
     basis: Basis
@@ -49,7 +52,7 @@ class Reduced(Pytree):
     interval = interval_by_moments
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Padding comes last."""
+        """Give the leave-one-out means and variances, without the padding, which comes last."""
         return self.basis.moments(*(part[: len(self.y)] for part in self.latent.leave_one_out()))
 
     def judged_rows(self) -> np.ndarray:
@@ -57,7 +60,7 @@ class Reduced(Pytree):
         return latent.judged_rows() if isinstance(latent, Kriging) else np.arange(len(self.y))
 
     def errors_left_out(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As that of `Kriging`."""
+        """Give the rows' leave-one-out errors and variances, as `Kriging.errors_left_out` does."""
         if isinstance(latent := self.latent, Kriging):
             errors, variance = latent.errors_left_out(rows)
             moments = jax.device_get(self.basis).moments(latent.y[rows] - errors, variance)

@@ -1,1 +1,1 @@
-"""Conservative and fully Bayesian kriging."""
+"""This package holds conservative and fully Bayesian kriging."""

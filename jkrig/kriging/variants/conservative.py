@@ -1,7 +1,7 @@
-"""Conservative surrogates and sample importance (Zhao et al. 2011), all in closed form.
+"""This module gives conservative surrogates and sample importance (Zhao et al. 2011).
 
-Leaving a sample out keeps the correlation's parameters, and estimates the trend and the process
-variance again.
+Both are in closed form. Leaving a sample out keeps the correlation's parameters, and estimates the
+trend and the process variance again.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,11 @@ Fitted = Kriging | KrigingMixture
 
 
 def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
-    """AICc of all rows; and for each row left out, AICc, process variance and precision."""
+    """Give the AICc of all rows, and three arrays with an entry for each row that is left out.
+
+    They are the AICc without the row, the process variance without it over that with it, and the
+    row's precision P_ii.
+    """
     data, scaling = model.data, model.scaling
     n, k = data.mask.sum(), data.X.shape[1]
 
@@ -57,7 +61,8 @@ def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
 
     def criterion(squares: Array, volume: Array, rows: Array) -> Array:
         variance = squares / rows * scaling.y_scale**2
-        correction = 2 * k * (k + 1) / jnp.maximum(rows - k - 1, 1)  # Finite with few rows too
+        # The floor keeps this finite with few rows.
+        correction = 2 * k * (k + 1) / jnp.maximum(rows - k - 1, 1)
         return 2 * k + rows * (jnp.log(2 * jnp.pi * variance) + 1) + volume + correction
 
     targets = Targets.grouped(data, scaling, len(model.hyper.nugget))
@@ -70,7 +75,7 @@ def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
 
 
 def _over_draws(function: Callable[..., PyTree], model: Fitted, *arrays: Array) -> PyTree:
-    """With a leading axis of draws, on `arrays` too. One model is a single draw."""
+    """Map over a mixture's draws and the leading axis of `arrays`. One model is a single draw."""
     if isinstance(model, KrigingMixture):
         return jax.lax.map(lambda own: function(*own), (model.members, *arrays))
     return jax.tree.map(lambda leaf: leaf[None], function(model, *entry(arrays, 0)))
@@ -199,7 +204,10 @@ class Conservative(Pytree):
 
 
 def _added_variance(model: Kriging, X: Array, row_weights: Array) -> Array:
-    """Without row i the variance grows by that row's kriging weight squared over P_ii."""
+    """Give the weighted sum of the variances that leaving out each row would add.
+
+    Without row i the variance grows by that row's kriging weight squared over P_ii.
+    """
     Z, sites = model.scaling.inputs(X), model.sites
 
     def one(kernel: Kernel, factors: Factors) -> Array:

@@ -1,4 +1,4 @@
-"""Models with sampled hyperparameters, whose predictions are averaged."""
+"""This module averages the predictions of models with sampled hyperparameters."""
 
 from dataclasses import replace
 
@@ -27,7 +27,7 @@ from jkrig.numerics.types import Tabular
 
 
 class KrigingMixture(Pytree):
-    """Equally likely models, as a `Posterior`."""
+    """A `KrigingMixture` is the `Posterior` of a mixture of equally likely models."""
 
     members: Kriging  # Every array has a leading axis of draws.
 
@@ -47,7 +47,7 @@ class KrigingMixture(Pytree):
     def first(self) -> Kriging:
         if is_traced(self):
             return call_in_float64(entry, self.members, index=0)
-        # On the host, so that it stays concrete inside the caller's own `jit`
+        # The draw is taken on the host, so that it stays concrete inside the caller's own `jit`.
         return jax.tree.map(lambda leaf: as_device_float64(np.asarray(leaf)[0]), self.members)
 
     def moments(self, X: Array) -> tuple[Array, Array]:
@@ -109,17 +109,17 @@ class Ensemble(Predictor[KrigingMixture]):
 
     @property
     def method(self) -> str:
-        """As `Model.method`, but never "vecchia"."""
+        """The method as in `Model.method`, which is never "vecchia" for an ensemble."""
         return Model(self._inner.first, self._table).method
 
     @property
     def logs(self) -> dict[str, list[str | int]]:
-        """As `Model.logs`."""
+        """The inputs and outputs that are modelled by their logarithms, as in `Model.logs`."""
         return Model(self._inner.first, self._table).logs
 
     @property
     def parts(self) -> tuple["Ensemble", ...]:
-        """Itself alone, as for a `Model` that is not made of others."""
+        """This ensemble alone, as for a `Model` that is not made of others."""
         return (self,)
 
     @property
@@ -136,7 +136,7 @@ class Ensemble(Predictor[KrigingMixture]):
 
     @property
     def jitter(self) -> Array:
-        """What was added to each output's correlations, with a leading axis of draws."""
+        """The jitter on each output's correlation matrix, with a leading axis of draws."""
         return to_caller_precision(call_in_float64(KrigingMixture.scales, self._inner))[2]
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -189,7 +189,7 @@ def require_model(given: object) -> None:
 
 
 def member_of(model: Model | Ensemble) -> Kriging:
-    """The model itself, or an ensemble's first draw, which has the data and the form of all."""
+    """Give a model's kriging, or an ensemble's first draw, whose data and form all draws share."""
     require_model(model)
     if isinstance(model, ChainedModel):
         raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")

@@ -1,4 +1,4 @@
-"""Fisher's scoring on a sample of the terms of Vecchia's likelihood.
+"""This module fits by Fisher's scoring on a sample of the terms of Vecchia's likelihood.
 
 With the rows in a random order, each term is the density of one row given its nearest among those
 before it. A few thousand terms fix the hyperparameters, however many rows there are.
@@ -28,20 +28,22 @@ from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Rng
 
 _TERMS = 2048
-_GIVEN = 31  # Rows that each term conditions on
-_ROUNDS = 3  # The metric decides the neighbours, and they the metric.
+_GIVEN = 31  # Each term conditions on this many rows.
+_ROUNDS = 3  # The metric decides the neighbours, and they decide the metric, so the fit alternates.
 _STEPS = 15
 
 
 def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng, all_noisy: bool) -> Vecchia:
-    """`start` is an exact model of some of the rows, with the scaling of all. Its trend is kept.
+    """Fit Vecchia's approximation, beginning from the exact model `start`.
 
-    So is which groups have noise, unless they are `all_noisy`.
+    `start` is a model of some of the rows, with the scaling of all. Its trend is kept. So is its
+    choice of which groups have noise, unless `all_noisy` gives noise to all.
     """
     count, groups = len(data.X), len(start.hyper.nugget)
-    search = replace(search, method="gradient")  # Polling so many terms would take hours.
+    # A pattern search over so many terms would take hours.
+    search = replace(search, method="gradient")
     hyper, factors = jax.tree.map(np.asarray, (start.hyper, start.factors))
-    if all_noisy:  # It is less than the errors of `start`, or that would have found it.
+    if all_noisy:  # The noise is less than the errors of `start`, or `start` would have found it.
         unit = np.median(loo_errors(start)[1], axis=0) / np.asarray(start.output_variance)
         faint = USUAL_NUGGET * unit.reshape(groups, -1).mean(axis=1)
         hyper = with_fields(hyper, nugget=np.where(hyper.nugget > 0, hyper.nugget, faint))

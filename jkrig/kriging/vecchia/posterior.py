@@ -1,4 +1,4 @@
-"""Predictions from each query's nearest rows."""
+"""This module predicts from each query's nearest rows."""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -25,34 +25,35 @@ from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.tiles import tiled
 from jkrig.numerics.types import Floats
 
-NEIGHBOURS = 96  # Cost grows with their square, and on smooth data the error falls about as fast.
-_SAMPLED = 2048  # Rows that judge a model: its 95 % coverage is then known to half a per cent.
-_SAMPLED_TOGETHER = 256  # The same for each of several blocks of rows
+# The cost grows with the square of this count, and on smooth data the error falls about as fast.
+NEIGHBOURS = 96
+_SAMPLED = 2048  # This many rows judge a model. Its 95 % coverage is then known to half a per cent.
+_SAMPLED_TOGETHER = 256  # This many rows judge it in each block that is held out together.
 
 
 class Local(Pytree):
-    """What one group keeps in place of a factorisation."""
+    """A `Local` is what one output group keeps in place of a factorisation."""
 
     cells: Cells
-    metric: Floats  # (inputs, features): neighbours are nearest in the points times this
-    coefficients: Floats  # Of the trend, which counts as known
+    metric: Floats  # (inputs, features): neighbours are found among the points times this matrix
+    coefficients: Floats  # The trend's coefficients, which count as known
     variance: Floats
     jitter: Floats
 
 
 class Neighbourhood(NamedTuple):
-    """One query's rows, and their weights in its mean."""
+    """A `Neighbourhood` holds one query's nearest rows, and their weights in its mean."""
 
     Z: Array
     weights: Array
     rows: Array
-    noise: Array  # Each row's, over the process variance
-    residual: Array  # The query's, from the trend
+    noise: Array  # Each row's noise variance over the process variance
+    residual: Array  # The query's predicted departure from the trend
     unit_variance: Array
 
 
 def in_batches(function: Callable[..., PyTree], *columns: PyTree) -> PyTree:
-    """Row by row, with so many small systems at once as a CPU's cache holds, or a GPU."""
+    """Map over rows, in batches of as many small systems as a CPU's cache or a GPU holds."""
     size = 32 if jax.default_backend() == "cpu" else 4096
 
     def batch(places: Array) -> PyTree:
@@ -65,7 +66,7 @@ class Vecchia(Kriging):
     factors: Local  # type: ignore[assignment]
 
     def observed(self, group: Array, rows: Array, real: Array) -> tuple[Array, Targets]:
-        """The rows' standardised points, and what the trend leaves of one group's outputs."""
+        """Give the rows' standardised points, and one group's residuals from the trend."""
         data = jax.tree.map(lambda column: jnp.asarray(column)[rows], self.data)
         data = with_fields(data, mask=real)
         targets = entry(Targets.grouped(data, self.scaling, len(self.hyper.nugget)), group)
@@ -112,7 +113,10 @@ class Vecchia(Kriging):
         return mean * self.scaling.y_scale + self.scaling.y_centre, unit
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
-        """That of the errors of the local means, whose diagonal is the variance of `moments`."""
+        """Give the covariance of the local means' errors, over the process variance.
+
+        Its diagonal agrees with the variance of `moments`.
+        """
         Z = self.scaling.inputs(X)
 
         def one(group: Array, hyper: Hyper, cells: Cells) -> Array:
@@ -161,7 +165,7 @@ class Vecchia(Kriging):
 
     @with_float64
     def factorised(self, **changes: PyTree) -> "Vecchia":
-        """With the cells of its rows. It runs on the host."""
+        """Apply the `changes`, and rebuild the cells for the neighbour search, on the host."""
         model = jax.tree.map(np.asarray, with_fields(self, **changes))
         Z = model.scaling.inputs(model.X, np)
         grouped = [Cells.of(Z @ metric, model.shape[0]) for metric in model.factors.metric]

@@ -1,4 +1,4 @@
-"""Vecchia's likelihood, on a sample of its terms, as a `Solver`."""
+"""This module offers Vecchia's likelihood, on a sample of its terms, as a `Solver`."""
 
 from typing import NamedTuple
 
@@ -17,17 +17,17 @@ from jkrig.numerics.pytree import Pytree
 
 
 class Conditionals(NamedTuple):
-    """For each term, its own row given the others."""
+    """`Conditionals` describe, for each term, its own row given that row's neighbours."""
 
     errors: Array  # (terms, outputs)
-    unit: Array  # Their variance over the process's
-    # (terms, 2, rows): a and b, for which the unit variance moves by aᵀ dK a, and the size of the
-    # errors by −bᵀ dK a
+    unit: Array  # The errors' variance over the process variance
+    # This holds two vectors a and b for each term, with the shape (terms, 2, rows). A change dK
+    # moves the unit variance by aᵀ dK a, and the size of the errors by −bᵀ dK a.
     lifted: Array
 
 
 class Terms(Pytree):
-    """Each term, on the leading axis, is a few rows, of which its own comes last."""
+    """`Terms` stack the likelihood's terms. Each holds a row's neighbours, and then the row."""
 
     sites: Sites
     targets: Targets
@@ -46,7 +46,7 @@ class Terms(Pytree):
             errors, unit = whitened[-1] * L[-1, -1], L[-1, -1] ** 2
             L, whitened, own = jax.lax.stop_gradient((L, whitened, errors))
             last = 1.0 * (jnp.arange(len(L)) == len(L) - 1)
-            # Of several outputs, the mixture in which this row errs stands for all.
+            # With several outputs, their combination along this row's error stands for all.
             mixed = whitened @ own / (jnp.linalg.norm(own) + 1e-300) * (1 - last)
             columns = jnp.column_stack([last * L[-1, -1], mixed])
             return Conditionals(errors, unit, solve_triangular(L, columns, lower=True, trans=1).T)
@@ -67,7 +67,7 @@ class Terms(Pytree):
         return True
 
     def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: Conditionals) -> Array:
-        """Give Fisher's, from the slopes of each term's mean and log variance."""
+        """Give Fisher's information, from the slopes of each term's mean and log variance."""
 
         def slopes_of(sites: Sites, targets: Targets, lifted: Array) -> Array:
             def forms(vector: Array) -> Array:
