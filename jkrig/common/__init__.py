@@ -1,1 +1,1 @@
-"""How public objects hold their inner ones, show themselves and name mistakes."""
+"""This package helps public objects to hold inner ones, display themselves and report mistakes."""

@@ -1,4 +1,4 @@
-"""The two errors that a caller may want to catch."""
+"""This module defines the two errors that a caller may want to catch."""
 
 
 class StorageError(OSError):

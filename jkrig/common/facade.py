@@ -6,7 +6,7 @@ Inner = TypeVar("Inner", covariant=True)
 
 
 class Facade(Generic[Inner]):
-    """The inner object's members have plain names, and yet are no promise to users."""
+    """A `Facade` hides an inner object, whose members have plain names but are not public API."""
 
     _inner: Inner
 

@@ -1,11 +1,11 @@
-"""Messages about names that a user has mistyped."""
+"""This module words the messages about names that a user has mistyped."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The name that was probably meant. Case counts for nothing, which matters in short names."""
+    """Give the name that was probably meant. Case is ignored, which matters in short names."""
     folded = {own.casefold(): own for own in known}
     close = get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
     return folded[close[0]] if close else None
@@ -19,6 +19,6 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 
 def require_flag(name: str, given: object) -> None:
-    """Python would take the text "no" or "False" for true."""
+    """Reject all but True and False, since Python would take the text "no" or "False" for true."""
     if given not in (True, False):
         raise ValueError(f"{name} must be True or False, not {given!r}")

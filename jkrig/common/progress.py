@@ -1,17 +1,20 @@
-"""One line of progress, on a terminal or in a notebook."""
+"""This module shows one line of progress, on a terminal or in a notebook."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-Show = Callable[[int, str], None]  # Finished calls, and the answer so far
+Show = Callable[[int, str], None]  # It takes the count of finished calls and the answer so far.
 _PATIENCE = 3.0  # Seconds
 
 
 @contextmanager
 def progress_line(wanted: bool | None, budget: float, unit: str = "calls") -> Iterator[Show]:
-    """None shows progress only where a person is watching; True also writes it to a log."""
+    """Yield a function that updates a line of progress.
+
+    With `wanted=None` the line shows only where a person is watching; True also writes it to a log.
+    """
     total = budget if budget < float("inf") else None
 
     def text(calls: int, answer: str) -> str:
@@ -42,7 +45,10 @@ def progress_line(wanted: bool | None, budget: float, unit: str = "calls") -> It
 
 @contextmanager
 def late_progress(wanted: bool | None) -> Iterator[Callable[[str], None]]:
-    """It is told the stage, and counts the seconds. Unless `wanted`, it waits before it shows."""
+    """Yield a function that takes the current stage, and shows it with the seconds elapsed.
+
+    Unless `wanted` is True, nothing shows during the first few seconds.
+    """
     began = time.monotonic()
     shows: list[Show] = []
     with ExitStack() as stack:
@@ -65,7 +71,7 @@ def _in_notebook() -> bool:
 
 
 def _throttled(show: Show, seconds: float) -> Show:
-    """Shows each new answer, but a new count alone only every few `seconds`."""
+    """Show each new answer at once, but a new count alone only every few `seconds`."""
     last_time = time.monotonic()
     last_answer = ""
 

@@ -1,1 +1,1 @@
-"""Precision, compilation, tiles, padding and triangular algebra. No statistics."""
+"""This package handles precision, compilation, tiling and triangular algebra, but no statistics."""

@@ -1,4 +1,4 @@
-"""Rows in a buffer of equal tiles, of which a compiled loop visits only those that are filled.
+"""This module keeps rows in a buffer of equal tiles, so a compiled loop can skip the empty ones.
 
 The buffer's shape decides the compilation, and the number of filled tiles does not. So one program
 serves any count of samples, and its working memory is that of one tile.
@@ -15,11 +15,11 @@ from jaxtyping import PyTree
 from jkrig.numerics.tiles import pad_rows, spread_over_devices
 from jkrig.numerics.types import Floats
 
-# The least buffer has so many rows, unless that takes more tiles than these.
+# The smallest buffer has `ROWS` rows, unless that takes more than `_TILES` tiles.
 ROWS, _TILES = 16384, 64
-_GROWTH = 8  # From one size of buffer to the next
-_CPU_TILE = 256  # Its correlations with a few hundred rows stay in the processor's cache.
-_GPU_TILES = 512, 4096, ROWS  # A GPU wants few and large ones, but none that is mostly padding.
+_GROWTH = 8  # Each size of buffer is this many times the last.
+_CPU_TILE = 256  # A tile's correlations with a few hundred rows stay in the processor's cache.
+_GPU_TILES = 512, 4096, ROWS  # A GPU wants few and large tiles, but none that is mostly padding.
 
 
 def tile_for(count: int) -> int:

@@ -1,4 +1,4 @@
-"""JAX's cache of compiled code, which a study turns on where the user has set none."""
+"""This module turns on JAX's cache of compiled code for a study, unless the user has set one."""
 
 import os
 import warnings
@@ -9,13 +9,13 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-_MEGABYTES = 250  # About a hundred unlike studies
+_MEGABYTES = 250  # This holds the code of about a hundred different studies.
 # JAX would keep only what took a second to compile, and a study's programs take less.
 _LEAST_SECONDS = 0.05
 
 
 def keep_compiled_code() -> None:
-    """Let the next process find this one's code. It is a setting of the whole program."""
+    """Keep compiled code on disk for later processes. The setting affects the whole program."""
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     place, megabytes = (os.environ.get(name, "") for name in ("JKRIG_CACHE", "JKRIG_CACHE_MB"))
@@ -45,7 +45,7 @@ def _private_folder(place: str) -> Path | None:
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        # It holds machine code, which others must not be able to replace.
+        # The folder holds machine code, which others must not be able to replace.
         if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
             raise PermissionError("others can write to it")
         if not os.access(folder, os.W_OK):

@@ -1,4 +1,4 @@
-"""`jax.jit` for functions that the host calls directly, with options that suit them."""
+"""This module wraps `jax.jit` with compiler options that suit direct calls from the host."""
 
 import gc
 from collections.abc import Callable
@@ -11,14 +11,17 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 LARGE = 2**16  # A loop over so many elements is worth the longest compilation.
-_CROWDED = 0.7  # The rest is room for one step's compilations.
+# Code is dropped once this share of the memory maps is in use, which leaves room for one step's
+# compilations.
+_CROWDED = 0.7
 
 
 class Effort(Enum):
-    """How hard XLA works on a program for a CPU. Each level about doubles the time to compile.
+    """An `Effort` says how hard XLA optimises a program for a CPU.
 
-    Elementwise loops run half as fast again at the medium level, and ten times as fast at the high
-    one. Products and factorisations run in libraries, at one speed.
+    Each level about doubles the time to compile. Elementwise loops run half as fast again at the
+    medium level, and ten times as fast at the high one. Products and factorisations run in
+    libraries, at one speed.
     """
 
     LOW = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
@@ -27,7 +30,7 @@ class Effort(Enum):
 
 
 def effort_for(rows: int, small: Effort = Effort.LOW, large: Effort = Effort.HIGH) -> Effort:
-    """Choose for a program that evaluates a model of so many rows again and again."""
+    """Choose the effort for a program that evaluates a model of so many rows again and again."""
     return small if rows <= 64 else large if rows**2 >= LARGE else Effort.MEDIUM
 
 
@@ -49,7 +52,8 @@ def _outside_transformations() -> object:
 def release_if_crowded() -> None:
     """Drop all compiled code before it exhausts Linux's memory maps, where XLA would crash.
 
-    Each function takes some hundred maps, so a few dozen unlike studies in one process get there.
+    Each function takes some hundred maps, so a few dozen different studies in one process reach the
+    limit.
     """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
@@ -62,7 +66,7 @@ def release_if_crowded() -> None:
 
 
 def compiler_options(effort: Effort) -> dict:
-    """Those of the options that this version of XLA knows."""
+    """Give those of the effort's compiler options that this version of XLA knows."""
     return dict(filter(_is_known, effort.value)) if jax.default_backend() == "cpu" else {}
 
 

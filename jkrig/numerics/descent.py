@@ -1,4 +1,4 @@
-"""A descent inside one compiled loop, along Newton's directions or those of L-BFGS.
+"""This module minimises locally in one compiled loop, along Newton or L-BFGS directions.
 
 The loop holds a single copy of the objective, since each copy of a likelihood takes as long to
 compile as many small fits take to run.
@@ -19,15 +19,16 @@ from jkrig.numerics.directions import Derivatives, Directions, Step
 Objective = Callable[[Array], tuple[Array, Callable[[], Derivatives]]]
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
-_TRIALS = 5  # Along one direction
-# A descent whose next step would end this near a known minimum, in the quadratic's units, joins it.
+_TRIALS = 5  # A line search tries at most this many steps along one direction.
+# A descent stops if its next step would end this near a known minimum, since it would only find
+# that minimum again. Nearness is the rise of the objective's quadratic model.
 _SAME_BASIN = 0.5
 
 
 class End(NamedTuple):
-    """Where a descent has ended, or on a leading axis several of them."""
+    """An `End` is where a descent has stopped. Several ends may be stacked on a leading axis."""
 
-    value: Array  # Infinite if the objective has no value at the start
+    value: Array  # It is infinite if the objective has no value at the start.
     point: Array
 
 
@@ -35,7 +36,10 @@ class Descent(Protocol):
     def __call__(
         self, objective: Objective, start: Array, steps: Array, tolerance: Array, known: End
     ) -> End:
-        """Go downhill until a step promises less than `tolerance`. No `steps` only evaluate."""
+        """Go downhill until a step's predicted decrease is less than `tolerance`.
+
+        With zero `steps`, only evaluate the objective at the start.
+        """
 
 
 class _State(NamedTuple):
@@ -43,8 +47,9 @@ class _State(NamedTuple):
     step: Step
     memory: PyTree
     taken: Array
-    failures: Array  # Of trials along the present direction
-    reach: Array  # It bounds a step's length once a trial has failed, and then only doubles.
+    failures: Array  # This counts the failed trials along the present direction.
+    # This trust radius bounds a step's length once a trial has failed, and then only doubles.
+    reach: Array
     goes_on: Array
 
 
@@ -56,7 +61,7 @@ def descend(
     tolerance: Array,
     known: End,
 ) -> End:
-    """A `Descent`, which ends early where it is about to reach one of the `known` minima."""
+    """Run a line-search `Descent`, which ends early if it nears one of the `known` minima."""
 
     def advanced(state: _State, new: End, derivatives: Derivatives) -> _State:
         gain = state.end.value - new.value
@@ -65,7 +70,7 @@ def descend(
         reach = jnp.where(is_bounded, 2 * state.step.length, jnp.inf)
         is_finite = jnp.isfinite(step.slope)
         goes_on = is_finite & (step.promise >= tolerance)
-        # A start with no slope, as of a kernel with a cusp, must not pass for a minimum.
+        # A start with no finite slope, as at a kernel's cusp, must not pass for a minimum.
         new = new._replace(value=jnp.where(is_finite | (state.taken > 0), new.value, jnp.inf))
         if derivatives.curvature is not None:
             gaps = new.point + step.move - known.point
@@ -79,7 +84,7 @@ def descend(
         value, derivatives = objective(point)
         new = End(jnp.where(jnp.isfinite(value), value, jnp.inf), point)
         succeeds = new.value < state.end.value + _SUFFICIENT_DECREASE * slope
-        # After a failure, the least of the parabola through what is known is the next trial.
+        # After a failure, the next trial is the minimum of the interpolating parabola.
         share = -slope / (2 * (new.value - state.end.value - slope))
         shorter = state.step.scaled(share.clip(0.1, 0.5))
         retries = ~succeeds & (state.failures + 1 < _TRIALS) & (shorter.promise >= tolerance)

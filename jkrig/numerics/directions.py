@@ -1,4 +1,4 @@
-"""Where a descent goes next: by a rough curvature if the objective has one, else by L-BFGS."""
+"""This module proposes descent steps, by an approximate Hessian if there is one, else by L-BFGS."""
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -11,24 +11,25 @@ from jaxtyping import PyTree
 if TYPE_CHECKING:
     import optax
 
-LONGEST_STEP = 2.0  # In ln(length); beyond it the likelihood is far from quadratic
+LONGEST_STEP = 2.0  # This is in ln(length). Beyond it the likelihood is far from quadratic.
 _NEWTON_MEMORY = 5  # The curvature changes along the way, so old steps would mislead.
 _WRONG = 3.0  # The last step may rescale the whole curvature by up to this factor.
-_LBFGS_MEMORY = 20  # About as many pairs as a kernel has lengths
-# The steps of L-BFGS gain little long before the end, where Newton's would still promise much.
+_LBFGS_MEMORY = 20  # This is about as many pairs as a kernel has length scales.
+# L-BFGS gains little per step long before it converges, where a Newton step would still predict
+# much. So its recent gains are multiplied by this to estimate the remaining decrease.
 _SLOW_GAINS = 10.0
 
 
 class Derivatives(NamedTuple):
     gradient: Array
-    curvature: Array | None  # A positive definite stand-in for the Hessian
+    curvature: Array | None  # It is a positive definite approximation of the Hessian.
 
 
 class Step(NamedTuple):
     move: Array
-    slope: Array  # The objective's change along it, to first order
-    length: Array  # In the curvature's norm, or zero without one
-    promise: Array  # What is thought to be left to gain
+    slope: Array  # This is the objective's change along the move, to first order.
+    length: Array  # It is measured in the curvature's norm, and is zero without a curvature.
+    promise: Array  # This estimates how much further the objective can decrease.
 
     def scaled(self, factor: Array) -> "Step":
         return Step(*(factor * part for part in self))
@@ -49,7 +50,7 @@ def _bounded(move: Array) -> Array:
 
 
 class Newton:
-    """Newton's steps, with the curvature corrected by the last changes of the gradient (BFGS)."""
+    """`Newton` takes Newton steps, with BFGS corrections from the last changes of the gradient."""
 
     def first(self, point: Array) -> PyTree:
         return jnp.zeros_like(point), jnp.zeros((_NEWTON_MEMORY, 2, len(point)))
@@ -72,7 +73,10 @@ class Newton:
 
 
 def _corrected(curvature: Array, pairs: Array) -> Array:
-    """Each pair is a move and the gradient's change along it, or zeros, which change nothing."""
+    """Apply a BFGS update for each pair of a move and the gradient's change along it.
+
+    A pair of zeros changes nothing.
+    """
 
     def outer(vector: Array, move: Array) -> Array:
         return vector[:, None] * (vector / (move @ vector + 1e-300))
@@ -87,11 +91,11 @@ def _corrected(curvature: Array, pairs: Array) -> Array:
 
 
 class Lbfgs:
-    """Optax's limited-memory BFGS, which needs about five times as many steps."""
+    """`Lbfgs` is Optax's limited-memory BFGS. It needs about five times the steps of `Newton`."""
 
     @property
     def _optimiser(self) -> "optax.GradientTransformation":
-        import optax  # On first use: it is slow to import.
+        import optax  # Optax is slow to import, so it waits until it is used.
 
         return optax.scale_by_lbfgs(memory_size=_LBFGS_MEMORY)
 
@@ -103,7 +107,7 @@ class Lbfgs:
     ) -> tuple[Step, PyTree]:
         (state, last_gain), gradient = memory, derivatives.gradient
         update, state = self._optimiser.update(gradient, state, point)
-        # Where negative curvature has spoilt the memory, it starts again down the slope.
+        # Where negative curvature has spoilt the memory, the search restarts by steepest descent.
         anew = gradient / jnp.maximum(1.0, jnp.linalg.norm(gradient)), self._optimiser.init(point)
         is_downhill = update @ gradient > 0
         update, state = jax.tree.map(

@@ -1,4 +1,4 @@
-"""A user's JAX function, fixed as it computes now.
+"""This module takes a snapshot of a user's JAX function, as it computes now.
 
 JAX keys compiled code on a function's identity. Were a constant that the function reads to change,
 as in a notebook, a new problem would get the old code, and an old result might get new code.
@@ -14,20 +14,21 @@ from jaxtyping import PyTree
 
 
 class Frozen:
-    """The function, for float64 arguments that are shaped like `example`.
+    """A `Frozen` is a snapshot of a function, for float64 arguments shaped like `example`.
 
-    Two are equal if they are of one function, and it computed the same when each was made.
+    Two snapshots are equal if they are of one function, and it computed the same when each was
+    made.
     """
 
     def __init__(self, function: Callable[..., PyTree], *example: PyTree) -> None:
         self.function = function
         self.example = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), example)
         with jax.enable_x64(True):
-            # A new function is one that JAX cannot have traced before.
+            # The lambda is a new function, so JAX cannot reuse an earlier trace.
             traced = jax.jit(lambda *arguments: function(*arguments)).trace(*self.example)
             digest = hashlib.sha256(traced.lower().as_text().encode())
         self._program, self._results = traced.jaxpr.jaxpr, traced.out_tree
-        # Copies, since the user may go on to change an array in place.
+        # The constants are copied, since the user may go on to change an array in place.
         self._constants = [np.array(constant) for constant in traced.jaxpr.consts]
         for constant in self._constants:
             digest.update(constant.tobytes())

@@ -1,4 +1,4 @@
-"""Derivatives of a minimum in the parameters of its cost, by the implicit function theorem.
+"""This module differentiates a minimiser in its cost's parameters (implicit function theorem).
 
 The gradient stays zero as the parameters move, so no derivative need pass through the search.
 """
@@ -11,20 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-Cost = Callable[[Array, PyTree], Array]  # Of a point and the parameters
+Cost = Callable[[Array, PyTree], Array]  # Its arguments are a point and the parameters.
 
-# Newton's steps double the digits that a search has left, so a few reach the rounding error.
+# Each Newton step doubles a search's correct digits, so a few reach the rounding error.
 _SHARPENINGS = 4
 
 
 def _hessian(cost: Cost, point: Array, parameters: PyTree) -> Array:
-    """Build it a column at a time, since each needs as much memory as a gradient."""
+    """Build the Hessian a column at a time, since each column needs the memory of a gradient."""
     slope = jax.grad(lambda at: cost(at, parameters))
     return jax.lax.map(lambda unit: jax.jvp(slope, (point,), (unit,))[1], jnp.eye(len(point)))
 
 
 def sharpened(cost: Cost, point: Array, parameters: PyTree) -> Array:
-    """Take Newton's steps while they lessen the gradient.
+    """Refine a minimiser by Newton steps, and give the point with the smallest gradient.
 
     A search that compares values stalls in their rounding noise, long before the gradient does.
     """

@@ -1,4 +1,4 @@
-"""Dense triangular algebra, in blocks that skip the zeros."""
+"""This module does dense triangular algebra, in blocks that skip the zeros."""
 
 from typing import TypeVar
 
@@ -17,16 +17,17 @@ _BLOCK = 256
 
 
 def plain_cholesky(K: Array) -> tuple[Array, Array]:
-    """As `cholesky`, but NaN where it would add jitter."""
+    """Factorise as `cholesky` does, but give NaN where it would add jitter."""
     # LAPACK wants columns, and a symmetric matrix's transpose gives them without a copy.
     return jax.lax.linalg.cholesky(K.T, symmetrize_input=False), jnp.zeros(())
 
 
 @jax.custom_jvp
 def cholesky(K: Array) -> tuple[Array, Array]:
-    """The lower factor of K + extra·I and that `extra`: zero, or the least power of ten that works.
+    """Give the lower Cholesky factor of K + extra·I, and that jitter `extra`.
 
-    K must be scaled like a correlation matrix.
+    The jitter is zero, or else the least power of ten that works. K must be scaled like a
+    correlation matrix.
     """
 
     def failed(state: tuple[Array, Array]) -> Array:
@@ -56,7 +57,7 @@ def _edges(size: int, most: int) -> list[tuple[int, int]]:
 
 
 def _inverse_strips(L: Array) -> list[Array]:
-    """L⁻¹ as strips of columns, each without the zeros above its diagonal block."""
+    """Give L⁻¹ as strips of columns, each without the zeros above its diagonal block."""
     return [
         solve_triangular(L[start:, start:], jnp.eye(len(L) - start, stop - start), lower=True)
         for start, stop in _edges(len(L), 4)
@@ -72,7 +73,7 @@ def invert_lower(L: Array) -> Array:
 
 
 def inverse_trace(L: Array, symmetric: Array) -> Array:
-    """tr((L Lᵀ)⁻¹ symmetric), from the blocks on and below the diagonal alone."""
+    """Compute tr((L Lᵀ)⁻¹ symmetric) from the blocks on and below the diagonal alone."""
     # A second solve beats a product here: LAPACK's and XLA's threads hinder each other.
     strips = []
     for strip in _inverse_strips(L):
@@ -83,7 +84,7 @@ def inverse_trace(L: Array, symmetric: Array) -> Array:
 
 
 def row_blocks(W: Matrix) -> tuple[Matrix, ...]:
-    """A lower triangular matrix as blocks of rows, without the zeros to their right."""
+    """Split a lower triangular matrix into blocks of rows, without the zeros to their right."""
     return tuple(W[start:stop, :stop] for start, stop in _edges(len(W), 4))
 
 

@@ -1,4 +1,4 @@
-"""The least of several descents, from the best of many candidates, in one compiled loop."""
+"""This module runs a multistart search from the best of many candidates, in one compiled loop."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,17 +14,20 @@ from jkrig.numerics.types import Floats
 
 # A plan is padded to multiples of these, so that other counts need no new compilation.
 _CANDIDATES, _DESCENTS = 96, 8
-_PADDING, _BEST_END = -1, -2  # In place of a family
+_PADDING, _BEST_END = -1, -2  # These stand in place of a family's number.
 
 
 class Plan(NamedTuple):
-    """Each descent starts from the best candidate of its family that none has started from."""
+    """A `Plan` lists the candidate starts, in groups called families, and the descents to run.
+
+    Each descent starts from the best candidate of its family that none has started from.
+    """
 
     candidates: Floats
-    families: Floats  # By candidate
-    sources: Floats  # By descent, its family
-    tolerances: Floats  # By descent
-    steps: Floats  # The most of each descent
+    families: Floats  # This gives the family of each candidate.
+    sources: Floats  # This gives the family that each descent starts from.
+    tolerances: Floats  # Each descent has its own tolerance.
+    steps: Floats  # Each descent takes at most this many steps.
 
     @classmethod
     def of(
@@ -34,9 +37,9 @@ class Plan(NamedTuple):
         tolerance: float,
         polish: float | None = None,
     ) -> "Plan":
-        """A family is its candidates and how many descents it gets.
+        """Make a plan from families, each a pair of its candidates and its number of descents.
 
-        The best of all ends goes on to the tolerance `polish`, if there is one.
+        If `polish` is given, a last descent refines the best of all results to that tolerance.
         """
         candidates = [point for points, _ in families for point in points]
         owners = [place for place, (points, _) in enumerate(families) for _ in points]
@@ -60,7 +63,7 @@ def least(descent: Descent, objective: Objective, plan: Plan) -> End:
     candidates, families, sources, tolerances, steps = map(jnp.asarray, plan)
     count, descents = jnp.sum(families != _PADDING), jnp.sum(sources != _PADDING)
     places = jnp.arange(len(families) + len(sources))
-    # The ends follow the candidates, as a family of their own.
+    # The descents' results follow the candidates in the table, as a family of their own.
     families = jnp.append(families, jnp.full(len(sources), _BEST_END))
 
     def run(turn: Array, table: End) -> End:

@@ -1,4 +1,4 @@
-"""Nearest neighbours under `jit`, by searching only the cells of a k-d tree that lie near."""
+"""This module finds nearest neighbours under `jit`, searching only nearby cells of a k-d tree."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,23 +11,27 @@ from jax import Array
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
-_CELL = 64  # The most points in one
-_SEARCHED = 64  # Cells
-# On a grid, in a cluster or along a track, the nearest points may all lie to one side. So some come
-# from thinner samples: for each, its share of them, one in how many it holds, and its least size.
+_CELL = 64  # A cell holds at most this many points.
+_SEARCHED = 64  # A search looks into this many cells.
+# On a grid, in a cluster or along a track, the nearest points may all lie to one side. So some
+# neighbours come from thinned subsamples. Each triple gives a subsample's share of the neighbours,
+# its stride through the points, and its least size.
 _THINNED = (1 / 6, 48, 64), (1 / 8, 768, 32)
 
 
 class Cells(Pytree):
-    """Equally full, so that a search has one shape. Ranking needs no more than float32."""
+    """`Cells` are the leaves of a k-d tree. They are equally full, so that a search has one shape.
+
+    The points are kept in float32, which is enough to rank distances.
+    """
 
     rows: Floats  # (cells, size): −1 for padding
     points: Floats  # (cells, features, size)
-    boxes: Floats  # (3, features, cells): the least, the mean and the greatest
+    boxes: Floats  # (3, features, cells): each cell's least, mean and greatest coordinates
 
     @classmethod
     def of(cls, points: np.ndarray, capacity: int) -> "Cells":
-        """Shapes depend on the `capacity` alone."""
+        """Split the points into cells, whose array shapes depend on the `capacity` alone."""
         depth = max(0, (-(-capacity // _CELL) - 1).bit_length())
         size = -(-capacity // 2**depth)
         # Padding is spread among the points, so that no cell is empty.
@@ -47,13 +51,16 @@ class Cells(Pytree):
     def nearest(
         self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
     ) -> tuple[Array, Array]:
-        """Rows, and 1 for each that is real. They are below `before`, and none is `skip`."""
+        """Give the row numbers of the nearest points, and a mask that is 0 for padding, else 1.
+
+        Only rows below `before` are chosen, and never the row `skip`.
+        """
         return self._nearest(point, count, partial(_allowed, before, skip))[:2]
 
     def around(
         self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
     ) -> tuple[Array, Array]:
-        """As `nearest`, but with some from farther and farther out."""
+        """Give neighbours as `nearest` does, but take some from farther and farther out."""
         allowed, size = partial(_allowed, before, skip), self.rows.size
         thinned = _THINNED if size > 2 * count else ()
         parts = [self._nearest(point, count - sum(int(count * t[0]) for t in thinned), allowed)]
@@ -62,7 +69,7 @@ class Cells(Pytree):
             cells, slots = np.divmod(places, self.rows.shape[1])
             rows, points = jnp.asarray(self.rows)[cells, slots], jnp.asarray(self.points)
             squares = _squares(points[cells, :, slots].T, point)
-            # Rounding must not let a row in twice.
+            # The margin keeps rounding from selecting a row twice.
             beyond = squares > 1.001 * jnp.max(jnp.array([part[2] for part in parts]))
             parts.append(_least(rows, squares, allowed(rows) & beyond, int(count * share)))
         return jnp.concatenate([p[0] for p in parts]), jnp.concatenate([p[1] for p in parts])
@@ -85,12 +92,12 @@ def _allowed(before: Array | None, skip: Array | int, rows: Array) -> Array:
 
 
 def _squares(points: Array, point: Array) -> Array:
-    """Distances to (..., features, count) points."""
+    """Give the squared distances from `point` to `points` of the shape (..., features, count)."""
     offsets = points.astype(jnp.float32) - point.astype(jnp.float32)[:, None]
     return jnp.minimum(jnp.sum(jax.lax.stop_gradient(offsets) ** 2, axis=-2), 1e38)
 
 
 def _least(rows: Array, squares: Array, allowed: Array, count: int) -> tuple[Array, Array, Array]:
-    """Rows, 1 for the real ones, and the greatest of their squared distances."""
+    """Give the nearest allowed rows, their mask (0 for padding) and largest squared distance."""
     best = jax.lax.top_k(jnp.where(allowed, -squares, -jnp.inf), min(count, len(rows)))[1]
     return jnp.maximum(rows[best], 0), 1.0 * allowed[best], jnp.max(squares[best] * allowed[best])

@@ -1,4 +1,4 @@
-"""Generalised pattern search, the derivative-free search of dynamic kriging."""
+"""This module runs generalised pattern search, the derivative-free search of dynamic kriging."""
 
 from typing import NamedTuple
 
@@ -8,24 +8,25 @@ from jax import Array
 
 from jkrig.numerics.descent import End, Objective
 
-_FINEST, _COARSEST = 1e-3, 2.0  # Meshes
-_GAINS = 100  # For each component, at most
+_FINEST, _COARSEST = 1e-3, 2.0  # These bound the mesh size.
+_GAINS = 100  # A search makes at most this many improvements for each coordinate.
 
 
 class _State(NamedTuple):
     end: End
     mesh: Array
-    poll: Array  # The next one: first up along each axis, and then down
-    failures: Array  # Polls in a row, on this mesh
+    poll: Array  # This indexes the next poll direction: first up each axis, and then down each.
+    failures: Array  # This counts the polls in a row that have failed on this mesh.
     gains: Array
 
 
 def pattern_search(
     objective: Objective, start: Array, steps: Array, tolerance: Array, known: End
 ) -> End:
-    """A `Descent` that polls each axis, doubles its mesh after a gain and halves it after none.
+    """Poll along each axis, doubling the mesh after an improvement and halving it after none.
 
-    It ends by its mesh, and so heeds the `steps` only if there are none.
+    This `Descent` stops by its mesh size. It ignores `steps`, except that zero only evaluates the
+    start.
     """
     polls = jnp.vstack([jnp.eye(len(start)), -jnp.eye(len(start))])
 

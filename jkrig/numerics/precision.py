@@ -1,4 +1,4 @@
-"""Float64 computation inside programs of any precision."""
+"""This module computes in float64 inside programs of any precision."""
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +19,7 @@ from jkrig.numerics.types import Floats, Namespace
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Of a number's size: differences below this may be a long computation's rounding.
+# Relative differences below this may be only the rounding error of a long computation.
 ROUNDING = 1e-13
 
 
@@ -35,7 +35,7 @@ def with_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:
-    """As `with_float64`, for host code with concrete arguments that may be called inside `jit`."""
+    """Run host code on concrete arguments in float64, even if it is called inside `jit`."""
 
     @wraps(function)
     def outside(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -47,9 +47,9 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
-    """As `with_float64` for concrete arguments, even inside `jit`, where the call is not staged.
+    """Run a call with concrete arguments at once in float64, without staging it even inside `jit`.
 
-    With traced ones the program's own precision stays, since `call_in_float64` must see it.
+    With traced arguments the program's own precision stays, since `call_in_float64` must see it.
     """
 
     @wraps(function)
@@ -65,7 +65,7 @@ def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_concrete(tree: PyTree) -> bool:
-    """Whether the host can compute on it, and hand back arrays on the device."""
+    """Tell whether the host can compute on the tree, and hand back arrays on the device."""
     return not is_traced(tree) and not inside_jit()
 
 
@@ -75,7 +75,7 @@ def namespace_of(*trees: PyTree) -> Namespace:
 
 
 def on_device(tree: T) -> T:
-    """As `jax.device_put`, which spends as long on an array that is there already."""
+    """Move only the host's arrays, since `jax.device_put` spends as long on those already moved."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
     return jax.tree.unflatten(
@@ -126,18 +126,18 @@ def to_caller_precision(results: T, *inputs: PyTree) -> T:
 
 @with_float64
 def without_derivatives(tree: T) -> T:
-    """`stop_gradient`, which outside this scope would cut float64 constants."""
+    """Apply `stop_gradient` with float64 on, since it would otherwise cut float64 constants."""
     return jax.lax.stop_gradient(tree)
 
 
 @with_float64
 def as_device_float64(values: Floats) -> Floats:
-    """NumPy float64 as a JAX array, which a float32 `jit` does not cut when it is an argument."""
+    """Turn NumPy float64 into a JAX array, which a float32 `jit` does not cut as an argument."""
     return jax.device_put(values) if is_concrete(values) else values
 
 
 def as_array(values: ArrayLike) -> Floats:
-    """JAX arrays as they are, lists of tracers stacked, and all else as NumPy float64."""
+    """Keep a JAX array as it is, stack a list of tracers, and turn all else into NumPy float64."""
     if isinstance(values, jax.Array):
         return values
     if isinstance(values, list | tuple) and is_traced(values):
@@ -156,7 +156,7 @@ def _widened(
         wide = [leaf.astype(jnp.float64) if is_float(leaf) else leaf for leaf in leaves]
         return function(*jax.tree.unflatten(structure, wide), **dict(static))
 
-    widened.__name__ = getattr(function, "__name__", "widened")  # For logs and profiles
+    widened.__name__ = getattr(function, "__name__", "widened")  # Logs and profiles show this name.
     return widened
 
 

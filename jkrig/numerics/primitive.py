@@ -1,4 +1,4 @@
-"""A JAX primitive that runs a function in float64, under any transformation.
+"""This module defines a JAX primitive that runs a function in float64, under any transformation.
 
 A scoped `jax.enable_x64` is not enough: under `vmap(jit(f))` JAX replays the traced operations
 after the scope has closed, in float32. So the computation is one opaque primitive, and each of its

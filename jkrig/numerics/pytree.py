@@ -1,4 +1,4 @@
-"""Immutable records that JAX transformations can see through."""
+"""This module defines immutable records that JAX transformations can see through."""
 
 import dataclasses
 from functools import partial
@@ -15,9 +15,10 @@ T = TypeVar("T")
 
 
 class Pytree(eqx.Module):
-    """An Equinox module that is hashable, and keeps float64 through pickle."""
+    """A `Pytree` is an Equinox module that is hashable, and keeps float64 through pickle."""
 
-    # By identity, so that a measure can be a dict's key and a kernel a strategy's setting.
+    # Equality is by identity, so that a measure can be a dict key and a kernel a strategy's
+    # setting.
     __eq__ = object.__eq__
     __hash__ = object.__hash__
     # Equinox would make each bound method a pytree, at 60 µs a call in the searches' inner loops.
@@ -40,7 +41,7 @@ class Pytree(eqx.Module):
 
 @dataclasses.dataclass
 class _Float64:
-    """An array on its way through pickle, where JAX would cut it to the reader's float32."""
+    """A `_Float64` carries an array through pickle, lest JAX cut it to float32 on loading."""
 
     array: jax.Array
 
@@ -49,12 +50,12 @@ class _Float64:
 
 
 def with_fields(node: T, **changes: PyTree) -> T:
-    """As `dataclasses.replace`, but past the constructor, which a user's subclass may change."""
+    """Copy `node` with changed fields, without its constructor, which a subclass may change."""
     changed = object.__new__(type(node))
     vars(changed).update(vars(node), **changes)
     return changed
 
 
 def entry(stacked: T, index: int | Floats) -> T:
-    """One entry of a tree whose arrays all have the same leading axis."""
+    """Give one entry of a tree whose arrays all have the same leading axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)

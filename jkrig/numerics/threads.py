@@ -1,4 +1,4 @@
-"""How many threads the BLAS may use while jkrig computes.
+"""This module limits how many threads the BLAS may use while jkrig computes.
 
 Idle BLAS threads spin. On matrices of a study's size they gain nothing, hinder XLA's threads, and
 halve the speed of any other process on the same cores.
@@ -28,7 +28,10 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads_for(rows: int) -> Iterator[None]:
-    """The limit is the process's, so the last thread to leave restores it."""
+    """Limit the BLAS to one thread, unless a matrix of so many rows is worth more.
+
+    The limit holds for the whole process, so the last thread to leave restores the old one.
+    """
     global _users
     if rows >= _WORTH_THREADS:
         yield

@@ -1,4 +1,4 @@
-"""Any number of rows, a tile at a time, so that memory stays flat and nothing compiles anew."""
+"""This module processes rows a tile at a time, so memory stays flat and nothing compiles anew."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,13 +12,13 @@ from jkrig.numerics.types import Floats
 
 
 def tile_size(rows: int) -> int:
-    """Queries for one tile: a few megabytes on a CPU's cache, far more to fill a GPU."""
+    """Give the queries per tile: a few megabytes for a CPU's cache, and far more to fill a GPU."""
     elements = 2**19 if jax.default_backend() == "cpu" else 2**25
     return max(256, 2 ** (elements // rows).bit_length() // 2)
 
 
 def tiled(function: Callable[[Array], PyTree], queries: Floats, tile: int) -> PyTree:
-    """`function` over tiles of rows. Derivatives recompute each tile, so memory stays flat."""
+    """Apply `function` to tiles of rows. Derivatives recompute each tile, so memory stays flat."""
     count = len(queries)
     if count <= tile:
         return function(jnp.asarray(queries))
@@ -36,7 +36,7 @@ def pad_rows(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 def in_chunks(function: Callable[..., PyTree], *columns: np.ndarray, size: int = 1024) -> PyTree:
-    """`function` on chunks of exactly `size` rows; its results joined as NumPy arrays."""
+    """Apply `function` to chunks of exactly `size` rows, and join the results as NumPy arrays."""
     count = len(columns[0])
     padded = [pad_rows(column, size) for column in columns]
     parts = [function(*(c[i : i + size] for c in padded)) for i in range(0, count, size)]
@@ -48,7 +48,7 @@ def joined_rows(parts: Sequence[PyTree], count: int) -> PyTree:
 
 
 def spread_over_devices(rows: np.ndarray, axis: int = 0) -> jax.Array:
-    """Shard one axis over all devices, where they divide it."""
+    """Shard one axis over all devices, if their number divides its length."""
     devices = jax.devices()
     if len(devices) == 1 or rows.shape[axis] % len(devices):
         return jax.device_put(rows)

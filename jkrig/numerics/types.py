@@ -1,4 +1,4 @@
-"""What arguments may be."""
+"""This module names the types that arguments may have."""
 
 from collections.abc import Iterable
 from types import ModuleType
@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-# An array on the device or on the host. A function that takes both has an argument `xp`.
+# `Floats` is an array on the device or the host. A function that takes both has an argument `xp`.
 Floats = jax.Array | np.ndarray
 Namespace = ModuleType  # `numpy` or `jax.numpy`
 Rng = np.random.Generator
 
 
 class Columns(Protocol):
-    """Columns by name: a dict or a data frame."""
+    """`Columns` is a table whose columns are found by name, such as a dict or a data frame."""
 
     def keys(self) -> Iterable[str]: ...
 
@@ -24,5 +24,5 @@ class Columns(Protocol):
 
 Tabular = ArrayLike | Columns
 
-# What `json` reads and writes. Its users check its shape themselves.
+# `Json` is whatever `json` reads and writes. Code that takes it checks its structure.
 Json = Any

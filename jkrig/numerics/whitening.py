@@ -1,6 +1,7 @@
-"""|W c|² for many columns c: the product that decides the cost of a variance.
+"""This module computes |W c|² for many columns c, which is the main cost of a kriging variance.
 
-It is twice as fast in float32. That is used for large products, where its rounding leaves each
+W is the inverse Cholesky factor, and c holds a query's correlations with the training rows. The
+product is twice as fast in float32. That is used for large products, where its rounding leaves each
 1 − |W c|² right to 1 %. `jax.default_matmul_precision("highest")` keeps to float64.
 """
 
@@ -12,13 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-Blocks = tuple[Array, ...]  # As from `linalg.row_blocks`
+Blocks = tuple[Array, ...]  # `linalg.row_blocks` makes them.
 
 _ROWS, _COLUMNS = 512, 256  # Below either, the product is too cheap to matter.
 _HEAD = 48
 _ALLOWED = 0.01
-_MENDED = 16  # Up to so many columns that round too much are taken again alone.
-# The error for each unit of its scale. Near the limit, unlike models gave 16 to 33 roundings.
+# Up to this many columns with too much rounding error are recomputed alone in float64.
+_MENDED = 16
+# This is the rounding error for each unit of the scale that `_rounded` gives. Near the limit,
+# different models gave 16 to 33 times float32's unit roundoff.
 _ROUNDING = 36 * 2.0**-24
 
 
@@ -42,7 +45,7 @@ def _padded(rows: Array, count: int) -> Array:
 
 
 def _exact(blocks: Blocks, columns: Array, pull: bool = False) -> tuple[Array, ...]:
-    """|W c|², and if asked Wᵀ W c."""
+    """Give |W c|² in float64, and with `pull` also Wᵀ W c, which is half its gradient."""
     parts = [block @ columns[: block.shape[1]] for block in blocks]
     total = _total(_column_sums(part**2) for part in parts)
     pulled = (_padded(b.T @ part, len(columns)) for b, part in zip(blocks, parts, strict=True))
@@ -50,10 +53,10 @@ def _exact(blocks: Blocks, columns: Array, pull: bool = False) -> tuple[Array, .
 
 
 def _rounded(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
-    """The scale of the rounding error, and then as `_exact`.
+    """Give the scale of the rounding error, and then the results of `_exact`, mostly in float32.
 
-    The first rows explain nearly all, and so stay in float64. The others take small differences
-    of large correlations, and so get them without their mean.
+    The first rows explain nearly all of the variance, and so stay in float64. The other rows take
+    small differences of large correlations, so the correlations are centred for them.
     """
     product = partial(jnp.matmul, precision="highest")  # A GPU would round float32 further.
     head = columns[:_HEAD]
@@ -76,7 +79,8 @@ def _rounded(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
 
 def _checked(blocks: Blocks, columns: Array, pull: bool) -> tuple[Array, ...]:
     narrow, wide = (partial(way, blocks, columns, pull) for way in (_rounded, _exact))
-    # A try that fails is wasted. The least variance is about a fifth of a row's given the others.
+    # A float32 attempt that fails is wasted, so it is skipped if the variances look too small. The
+    # least variance is about a fifth of a training row's variance given the other rows.
     least = len(columns) / 5 / sum(jnp.vdot(block, block) for block in blocks)
     unknown = tuple(jnp.full(part.shape, jnp.nan) for part in jax.eval_shape(narrow))
     scale, *tried = jax.lax.cond(_ALLOWED * least > _ROUNDING, narrow, lambda: unknown)

@@ -1,1 +1,1 @@
-"""Designs of experiments, random inputs, densities and rare-event samplers."""
+"""This package holds designs of experiments, random inputs, densities and rare-event samplers."""

@@ -1,4 +1,4 @@
-"""Simulated annealing of a Latin hypercube, by swaps within a column."""
+"""This module improves a Latin hypercube by simulated annealing, with swaps within a column."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,11 +10,11 @@ from jax import Array
 from jkrig.numerics.compiling import Effort, host_jit
 
 _STAGES = 30
-_FEW_ENTRIES = 512  # Up to so many, a design compiles for longer than it runs.
+_FEW_ENTRIES = 512  # A design with up to this many entries takes longer to compile than to anneal.
 
 
 class Potential(NamedTuple):
-    """Σ over pairs of 1 / (squared distance)^power."""
+    """A `Potential` is the criterion Σ 1 / (squared distance)^power, over all pairs of points."""
 
     power: int
     periodic: bool
@@ -29,14 +29,14 @@ class Potential(NamedTuple):
 CRITERIA = {
     "audze_eglajs": Potential(1, periodic=False),
     "periodic": Potential(1, periodic=True),
-    "maximin": Potential(15, periodic=False),  # φ_p with p = 30
+    "maximin": Potential(15, periodic=False),  # This is φ_p with p = 30.
 }
 
 
 def _anneal(
     points: Array, key: Array, fixed: Array, count: Array, swaps: Array, criterion: Potential
 ) -> Array:
-    """Rows from `fixed` to `count` move; earlier rows are given and later ones are padding."""
+    """Anneal the rows from `fixed` to `count`. Earlier rows stay, and later ones are padding."""
     size, dimension = points.shape
     index = jnp.arange(size)
     block = 256  # Random numbers come in blocks, which is far cheaper than one by one.

@@ -1,4 +1,4 @@
-"""A Gaussian-kernel support vector machine whose decision function is differentiable."""
+"""This module trains a Gaussian-kernel support vector machine with a differentiable decision."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Boundary(Pytree):
-    """A trained machine."""
+    """A `Boundary` is a trained support vector machine."""
 
     scaling: Scaling
     vectors: Array
@@ -37,7 +37,7 @@ class Boundary(Pytree):
         return self.bias + closeness @ self.weights
 
     def decisions(self, points: np.ndarray) -> np.ndarray:
-        """For the host: any number of points, with no new compilation."""
+        """Evaluate the decision from the host at any number of points, with no new compilation."""
         return in_chunks(partial(_decision, self), points, size=4096)
 
 
@@ -129,7 +129,7 @@ def train(
 def _best_machine(Z: np.ndarray, labels: np.ndarray) -> "SVC":
     from sklearn.svm import SVC
 
-    # Dealing each class out in turn keeps both in every training fold.
+    # Dealing each class out over the folds in turn keeps both classes in every training set.
     folds = np.empty(len(Z), dtype=int)
     folds[np.argsort(labels, kind="stable")] = np.arange(len(Z)) % 4
     lone = np.where(labels, labels.sum(), (~labels).sum()) == 1
@@ -142,9 +142,10 @@ def _best_machine(Z: np.ndarray, labels: np.ndarray) -> "SVC":
 
         wrong = mistakes(slice(None), slice(None))
         missed = sum(mistakes(folds != fold, folds == fold) for fold in set(folds) - {-1})
-        return 3 * wrong + missed, wrong  # A simulator is deterministic, so `wrong` weighs most.
+        # A simulator is deterministic, so errors on the training points weigh most.
+        return 3 * wrong + missed, wrong
 
-    # On a tie the first, and so the smoothest, wins.
+    # On a tie the first setting, which is the smoothest, wins.
     gammas = np.array([0.1, 0.3, 1, 3, 10, 30]) / Z.shape[1]
     grid = [{"gamma": gamma, "C": C} for gamma in gammas for C in (1e3, 1e6)]
     return SVC(**min(grid, key=errors)).fit(Z, labels)

@@ -1,4 +1,4 @@
-"""Proposal densities in standard normal space, and weighted samples from them."""
+"""This module defines proposal densities in standard normal space, and draws weighted samples."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,26 +9,29 @@ from scipy.special import logsumexp, ndtri
 
 from jkrig.numerics.types import Rng
 
-# Widening a normal by this, over the root of its dimension, reaches about four deviations farther.
+# A normal with the scale 1 + `TAIL_REACH` / √dimension reaches about four deviations farther.
 TAIL_REACH = 2.2
-# A defensive mixture's shares of the prior, which bounds the weights, and of a wide normal, which
-# finds new regions (Hesterberg 1995).
+# A defensive mixture gives these shares to the prior (the standard normal), which bounds the
+# weights, and to a wide normal, which finds new regions (Hesterberg 1995).
 _PRIOR_SHARE, _WIDE_SHARE = 0.1, 0.15
-# Added to a fitted variance: a density narrower than its target has weights of infinite variance.
+# This is added to each fitted variance, since a density narrower than its target has weights of
+# infinite variance.
 _LEAST_VARIANCE = 0.1
 
 
 class Samples(NamedTuple):
-    """Σ weights · h(u) estimates E[h] under the standard normal."""
+    """`Samples` are weighted points: Σ weights · h(u) estimates E[h] under the standard normal."""
 
     u: np.ndarray
     weights: np.ndarray
-    families: np.ndarray | None = (
-        None  # Samples of one family, as of a Markov chain, are dependent.
-    )
+    # Samples with the same family label, such as those of one Markov chain, are dependent.
+    families: np.ndarray | None = None
 
     def standard_error(self, values: np.ndarray) -> float:
-        """Of their weighted sum. Quasi-random samples do better than this formula says."""
+        """Give the standard error of the weighted sum of `values`.
+
+        Quasi-random samples do better than this formula says.
+        """
         parts = self.weights * values
         totals = parts if self.families is None else np.bincount(self.families, parts)
         return float(totals.std() * len(totals) / np.sqrt(max(len(totals) - 1, 1)))
@@ -58,7 +61,7 @@ def effective_size(weights: np.ndarray) -> float:
 
 
 def resample(weights: np.ndarray, count: int, rng: Rng) -> np.ndarray:
-    """Systematic resampling: `count` indices in proportion to `weights`."""
+    """Draw `count` indices in proportion to `weights`, by systematic resampling."""
     edges = np.cumsum(weights / weights.sum())
     places = (rng.random() + np.arange(count)) / count
     return np.minimum(np.searchsorted(edges, places), len(edges) - 1)
@@ -66,11 +69,11 @@ def resample(weights: np.ndarray, count: int, rng: Rng) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A Gaussian mixture."""
+    """A `Mixture` is a weighted sum of normal densities."""
 
     shares: np.ndarray
     means: np.ndarray
-    roots: np.ndarray  # Cholesky factors of the covariances
+    roots: np.ndarray  # These are the Cholesky factors of the covariances.
 
     @classmethod
     def normal(cls, dimension: int, scale: float = 1.0) -> "Mixture":
@@ -100,7 +103,7 @@ class Mixture:
         return np.logaddexp.reduce(self.log_joint(u), axis=0)
 
     def draw(self, count: int, rng: Rng) -> Samples:
-        """Scrambled Sobol' points, each component getting its share of them."""
+        """Draw weighted samples from scrambled Sobol' points, giving each component its share."""
         dimension = self.means.shape[1]
         if not dimension:
             return Samples(np.empty((1, 0)), np.ones(1))
@@ -111,20 +114,20 @@ class Mixture:
         return self.weighted(u)
 
     def independent_draws(self, count: int, rng: Rng) -> np.ndarray:
-        """For few samples, whose standard error must be right."""
+        """Draw independent points, for a small sample whose standard error must be right."""
         component = rng.choice(len(self.shares), count, p=self.shares)
         noise = rng.standard_normal((count, self.means.shape[1], 1))
         return self.means[component] + (self.roots[component] @ noise)[..., 0]
 
     def weighted(self, u: np.ndarray) -> Samples:
-        """Points that were drawn from this density."""
+        """Give importance weights to points that were drawn from this density."""
         return Samples(u, np.exp(log_normal(u) - self.log_density(u)) / len(u))
 
 
 def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
-    """weights · |values|^γ, for the largest γ ≤ 1 that leaves an effective size of `least`.
+    """Give weights · |values|^γ, for the largest γ ≤ 1 that leaves an effective size of `least`.
 
-    Where a rare event leaves a handful of samples, this moves towards it in steps.
+    Where a rare event leaves a handful of samples, this tempering moves towards the event in steps.
     """
     log_weights = np.log(np.maximum(weights, 1e-300))
     log_values = np.log(np.maximum(np.abs(values), 1e-300))
@@ -136,9 +139,10 @@ def tempered(weights: np.ndarray, values: np.ndarray, least: float) -> np.ndarra
 
 
 def accepted(weights: np.ndarray, values: np.ndarray, least: int, rng: Rng) -> np.ndarray:
-    """Rejection sampling: the indices of samples that follow weights · |values|.
+    """Give the indices of samples that follow weights · |values|, by rejection sampling.
 
-    A rare event may leave fewer than `least`. That many are then resampled, after tempering.
+    A rare event may leave fewer than `least` samples. That many are then resampled, after
+    tempering.
     """
     mass = weights * np.abs(values)
     kept = np.flatnonzero(mass > rng.random(len(mass)) * mass.max())
@@ -146,7 +150,10 @@ def accepted(weights: np.ndarray, values: np.ndarray, least: int, rng: Rng) -> n
 
 
 def fit_mixture(u: np.ndarray, mass: np.ndarray, rng: Rng, components: int = 6) -> Mixture:
-    """Weighted EM. Covariances shrink towards the prior's, the more the fewer the samples."""
+    """Fit a Gaussian mixture by weighted expectation maximisation.
+
+    The covariances shrink towards the identity, the more so the fewer the samples.
+    """
     dimension = u.shape[1]
     size = effective_size(mass)
     if not dimension or not size:
@@ -155,7 +162,7 @@ def fit_mixture(u: np.ndarray, mass: np.ndarray, rng: Rng, components: int = 6) 
     u = u[kept]
     weights = counts / 2000 * min(size, 1000)
     components = int(np.clip(weights.sum() / (4 * dimension + 10), 1, components))
-    # Spread-out seeds, as in k-means++, so that a small distant region gets its own component.
+    # Seeds are spread out, as in k-means++, so that a small distant region gets its own component.
     distances = [np.sum((u - u[rng.choice(len(u), p=counts / 2000)]) ** 2, axis=1)]
     while len(distances) < components and (gap := np.min(distances, axis=0) ** 2 * counts).any():
         distances.append(np.sum((u - u[rng.choice(len(u), p=gap / gap.sum())]) ** 2, axis=1))

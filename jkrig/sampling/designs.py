@@ -1,4 +1,4 @@
-"""Space-filling designs on the unit cube."""
+"""This module makes space-filling designs on the unit cube."""
 
 import jax
 import numpy as np
@@ -92,7 +92,7 @@ def _sequence(method: str, points: int, dimension: int, rng: Rng) -> np.ndarray:
 
 
 def _hypercube(points: int, given: np.ndarray, centred: bool, rng: Rng) -> np.ndarray:
-    """New points take strata that the given points leave empty."""
+    """Draw a Latin hypercube whose points take strata that the given points leave empty."""
     strata = points + len(given)
     taken = np.minimum(given * strata, strata - 1).astype(int)
     empty = [np.setdiff1d(np.arange(strata), column) for column in taken.T]
@@ -115,7 +115,7 @@ def _annealed(
 
 
 def space_filling(points: int, dimension: int, rng: Rng) -> np.ndarray:
-    """A design for a strategy, which may ask for none, and anneals only briefly."""
+    """Make a briefly annealed design for a strategy, which may ask for no points at all."""
     if not points or not dimension:
         return np.empty((points, dimension))
     swaps = min(20 * points * dimension, 20_000)
@@ -123,13 +123,13 @@ def space_filling(points: int, dimension: int, rng: Rng) -> np.ndarray:
 
 
 def column_scales(table: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, or 1 where it has none."""
+    """Give each column's standard deviation, or 1 where the column has no spread."""
     deviations = table.std(axis=0) if len(table) else np.zeros(table.shape[1])
     return np.where(deviations > 0, deviations, 1.0)
 
 
 def farthest_points(candidates: np.ndarray, existing: np.ndarray, count: int) -> np.ndarray:
-    """Indices of `count` candidates, each the farthest from all points so far."""
+    """Give the indices of `count` candidates, each in turn the farthest from all points so far."""
     from scipy.spatial.distance import cdist
 
     nearest = cdist(candidates, existing).min(axis=1, initial=np.inf)

@@ -1,4 +1,4 @@
-"""Random inputs as a map from independent standard normals, through a Gaussian copula."""
+"""This module maps independent standard normals to random inputs, through a Gaussian copula."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,8 +19,8 @@ from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
 
 class RandomInputs(Pytree):
-    marginals: tuple[Marginal | None, ...]  # None where the distribution depends on the design
-    mixing: Floats  # The Cholesky factor of the normals' correlation matrix
+    marginals: tuple[Marginal | None, ...]  # An entry is None where its law depends on the design.
+    mixing: Floats  # This is the Cholesky factor of the normals' correlation matrix.
     makers: tuple[Callable[[dict[str, Array]], Distribution] | None, ...] = eqx.field(static=True)
     design_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -30,11 +30,11 @@ class RandomInputs(Pytree):
 
     @property
     def discrete(self) -> dict[int, Discrete]:
-        """By place."""
+        """Give the discrete marginals, keyed by the index of their input."""
         return {i: m for i, m in enumerate(self.marginals) if isinstance(m, Discrete)}
 
     def swapped(self, distributions: Sequence[Distribution | None]) -> "RandomInputs":
-        """With other distributions; None keeps an input's own."""
+        """Give a copy with other distributions. An entry of None keeps that input's own."""
         marginals, makers = list(self.marginals), list(self.makers)
         for index, distribution in enumerate(distributions):
             if distribution is not None:
@@ -50,7 +50,7 @@ class RandomInputs(Pytree):
         ]
 
     def from_normal(self, x: Array, u: Floats) -> Array:
-        """(samples, inputs) values at the design `x`."""
+        """Map standard normals `u` to input values at the design `x`, shaped (samples, inputs)."""
         mixed = jnp.matmul(u, self.mixing.T).T
         columns = [m.from_normal(score) for m, score in zip(self._at(x), mixed, strict=True)]
         return jnp.stack(columns, axis=1) if columns else mixed.T
@@ -63,7 +63,7 @@ class RandomInputs(Pytree):
         return solve_triangular(self.mixing, bounded, lower=True).T
 
     def log_density(self, x: Array, values: Array) -> Array:
-        """The joint log density of `values`, whose derivative in `x` is the score function."""
+        """Give the joint log density of `values`. Its derivative in `x` is the score function."""
         u, stretch = jax.jvp(
             lambda v: self.to_normal(x, v) @ self.mixing.T, (values,), (jnp.ones_like(values),)
         )

@@ -1,4 +1,4 @@
-"""Samplers for the probability that a margin is positive.
+"""This module's samplers estimate the probability of failure, which is a positive margin.
 
 Each is a generator: it yields standard normal points and is sent their margins. So the same code
 runs on a surrogate, through `drive`, and on a simulator, through the study loop.
@@ -14,18 +14,20 @@ from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture, normal_points
 
 SAMPLERS = ("auto", "monte_carlo", "importance", "subset")
-# Beyond this probability the other side is estimated. At a half, a study might never settle on one.
+# Above this probability, the complement is estimated instead. With the switch at a half, a study
+# might never settle on one of the two events.
 USUAL = 0.6
-_LEVEL = 0.1  # The conditional probability of each subset
-_DEEPEST = 12  # Levels, and so probabilities down to 1e-12
-# The chains' first step, and the share of moves that it is then tuned to (Papaioannou et al. 2015)
+_LEVEL = 0.1  # This is the conditional probability of each subset.
+_DEEPEST = 12  # This many levels reach probabilities down to 1e-12.
+# These are the Markov chains' first step size, and the acceptance rate that the step is then tuned
+# to (Papaioannou et al. 2015).
 _FIRST_STEP, _ACCEPTANCE = 0.6, 0.4
 _COMMON = 0.2  # Above this probability, importance sampling gains little.
 _LEAST_EFFECTIVE = 30  # With fewer effective failures, the standard error itself is unreliable.
 
 
 class Draw(NamedTuple):
-    """Weighted samples, their margins, and the sampler that drew them."""
+    """A `Draw` holds weighted samples, their margins, and the name of their sampler."""
 
     samples: Samples
     margins: np.ndarray
@@ -33,7 +35,7 @@ class Draw(NamedTuple):
 
     @property
     def failing(self) -> np.ndarray:
-        """The weights of the samples that fail, and zero for the others."""
+        """Give the weights of the samples that fail, and zero for the others."""
         return self.samples.weights * (self.margins > 0)
 
 
@@ -55,7 +57,7 @@ def monte_carlo(dimension: int, count: int, rng: Rng) -> Sampler:
 
 
 def subset(first: Draw, rng: Rng) -> Sampler:
-    """Subset simulation from a Monte Carlo draw, with adaptive conditional sampling.
+    """Run subset simulation from a Monte Carlo draw, with adaptive conditional sampling.
 
     The levels are returned as strata, so that they can integrate more than the indicator.
     """
@@ -89,7 +91,7 @@ def subset(first: Draw, rng: Rng) -> Sampler:
 
 
 def importance(pilot: Draw, count: int, rng: Rng) -> Sampler:
-    """Importance sampling from a mixture fitted to the pilot's failures, then fitted again."""
+    """Run importance sampling from a mixture fitted to the pilot's failures, and refitted once."""
     draw = pilot
     dimension = pilot.samples.u.shape[1]
     for size in (count // 4, count):

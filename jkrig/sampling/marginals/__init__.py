@@ -1,1 +1,1 @@
-"""Maps between a standard normal and any distribution, accurate in both tails."""
+"""This package maps between a standard normal and any distribution, accurately in both tails."""

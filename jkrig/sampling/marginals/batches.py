@@ -1,4 +1,4 @@
-"""One member of a batch of numpyro's distributions, such as a component of a mixture."""
+"""This module extracts one member of a numpyro batch, such as a component of a mixture."""
 
 import copy
 from collections.abc import Callable
@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution, constraints
 
-# A place in a batch. As in broadcasting, it is aligned with the batch's last axes.
+# A `Place` is an index into a batch. As in broadcasting, it aligns with the batch's last axes.
 Place = tuple[int, ...]
 
 
 def entry_at(parameter: PyTree, place: Place, event_axes: int = 0) -> PyTree:
-    """A member's own entry of a parameter, whose last `event_axes` are not the batch's."""
+    """Give one member's entry of a parameter, whose last `event_axes` are not batch axes."""
     sizes = jnp.shape(parameter)[: jnp.ndim(parameter) - event_axes]
     if not sizes:
         return parameter
@@ -23,7 +23,7 @@ def entry_at(parameter: PyTree, place: Place, event_axes: int = 0) -> PyTree:
 
 
 def member_at(d: Distribution, place: Place, convert: Callable[[PyTree], PyTree]) -> Distribution:
-    """The distribution at one place in a batch, with each of its parameters converted.
+    """Give the distribution at one index of a batch, with each of its parameters converted.
 
     numpyro has no indexing, and some of its laws lose a field or fail in `jax.tree.map`.
     """

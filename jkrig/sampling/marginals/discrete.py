@@ -1,4 +1,4 @@
-"""Discrete marginals: each value takes a stretch of the standard normal."""
+"""This module defines discrete marginals, whose values each take an interval of normal scores."""
 
 from collections.abc import Callable
 
@@ -14,20 +14,21 @@ from jkrig.numerics.types import Floats
 from jkrig.sampling.marginals.forms import Marginal
 
 _MOST_VALUES = 2**20
-# Values are listed outwards until they are this unlikely; at the limit above, this much may miss.
+# Values are listed outwards until their probability is below `_NEGLIGIBLE`. A list that reaches
+# `_MOST_VALUES` may leave out a mass of `_MISSING`.
 _NEGLIGIBLE, _MISSING = 1e-18, 1e-9
 
 
 class Discrete(Marginal):
     values: Floats
-    edges: Floats  # The scores between them
-    middles: Floats  # The score that halves each one's probability
+    edges: Floats  # These are the normal scores that separate neighbouring values.
+    middles: Floats  # These are the normal scores that halve each value's probability.
     ordered: bool = eqx.field(static=True, default=True)
 
     @property
     def masses(self) -> np.ndarray:
         edges = np.concatenate([[-np.inf], self.edges, [np.inf]])
-        # Each tail is taken from its own end, where it is no difference from 1.
+        # Each tail is taken from its own end, so that it is not a difference from 1.
         return np.where(edges[:-1] > 0, -np.diff(ndtr(-edges)), np.diff(ndtr(edges)))
 
     def from_normal(self, u: Array) -> Array:
@@ -50,7 +51,7 @@ def require_fixed(parameters: PyTree) -> None:
 
 
 def listed(values: np.ndarray, masses: np.ndarray, *, ordered: bool = True) -> Discrete:
-    """From rising values and their probabilities."""
+    """Make a discrete marginal from values in rising order and their probabilities."""
     values, masses = values[masses > 0].astype(float), masses[masses > 0] / masses.sum()
     below, above = np.cumsum(masses), np.cumsum(masses[::-1])[::-1]
 
@@ -62,13 +63,13 @@ def listed(values: np.ndarray, masses: np.ndarray, *, ordered: bool = True) -> D
 
 
 def merged(values: np.ndarray, masses: np.ndarray) -> Discrete:
-    """As `listed`, but the values may come in any order, and more than once."""
+    """Make a marginal as `listed` does, from values that may be unordered or repeated."""
     distinct, places = np.unique(values, return_inverse=True)
     return listed(distinct, np.bincount(places, masses))
 
 
 def counted(mass: Callable[[np.ndarray], np.ndarray], near: float, ends: tuple) -> Discrete:
-    """A distribution in steps of one between its `ends`, of which `near` is a likely value."""
+    """List a distribution in steps of one between its `ends`, around the likely value `near`."""
     for reach in (2**6, 2**10, 2**14, _MOST_VALUES // 2):
         first = max(min(near - reach, ends[1] - 2 * reach), ends[0])
         values = first + np.arange(2 * reach + 1)

@@ -1,4 +1,4 @@
-"""Marginals in closed form, which are differentiable in their parameters."""
+"""This module defines marginals in closed form, which are differentiable in their parameters."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from numpyro.distributions.transforms import Transform
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
-# Beyond this score, float64 holds no probability.
+# Beyond this normal score, the tail probability is too small for float64.
 FARTHEST = 37.0
 Number = Floats | float
 
 
 class Marginal(Pytree):
-    """A rising map from a standard normal to an input's value."""
+    """A `Marginal` is a non-decreasing map from a standard normal score to an input's value."""
 
     def from_normal(self, u: Array) -> Array:
         raise NotImplementedError
@@ -24,24 +24,27 @@ class Marginal(Pytree):
         raise NotImplementedError
 
     def stretch(self, u: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest score that give the same value as `u`."""
+        """Give the least and the greatest score that map to the same value as `u`."""
         return u, u
 
 
 def score_of(below: Array, above: Array) -> Array:
-    """From the masses on the two sides. The smaller decides, so that neither tail is rounded."""
+    """Give the normal score of a value from the probability masses below and above it.
+
+    The smaller mass decides, so that neither tail is rounded away.
+    """
     lower = below < above
     tail = jnp.where(lower, below, above) / (below + above)
     return jnp.where(lower, 1.0, -1.0) * ndtri(jnp.maximum(tail, 1e-300))
 
 
 def between(left: Array, right: Array) -> Array:
-    """The mass between two scores, taken in the nearer tail so that it is not rounded away."""
+    """Give the mass between two scores, taken in the nearer tail so that it is not rounded away."""
     return jnp.where(left > 0, ndtr(-left) - ndtr(-right), ndtr(right) - ndtr(left))
 
 
 def _exponential(u: Array) -> Array:
-    """−ln Φ(−u). JAX's `log_ndtr` loses digits where Φ is nearly 1."""
+    """Compute −ln Φ(−u), avoiding JAX's `log_ndtr` where Φ is nearly 1 and it loses digits."""
     return jnp.where(u > 0, -log_ndtr(-u), -jnp.log1p(-ndtr(jnp.where(u > 0, 0.0, u))))
 
 
@@ -51,7 +54,7 @@ def _from_log_survival(log_survival: Array) -> Array:
     return jnp.where(upper, -1.0, 1.0) * ndtri(tail)
 
 
-# How a + b·g(u) is made: g, and its inverse.
+# A closed form is a + b·g(u). Each entry holds one function g and its inverse.
 _SHAPES = {
     "normal": (lambda u: u, lambda g: g),
     "uniform": (ndtr, ndtri),
@@ -86,7 +89,7 @@ def is_normal(marginal: Marginal | None) -> bool:
 
 class Transformed(Marginal):
     base: Marginal
-    transform: Transform  # It rises or falls throughout.
+    transform: Transform  # The transform must be monotonic, whether it rises or falls.
 
     def forward(self, value: Array) -> Array:
         return jnp.asarray(self.transform(value))
@@ -106,7 +109,7 @@ class Transformed(Marginal):
 
 
 class Truncated(Marginal):
-    """Truncation is that of the normal behind the base."""
+    """A `Truncated` restricts its base to a range, by truncating the underlying standard normal."""
 
     base: Marginal
     low: Number
@@ -129,7 +132,10 @@ class Truncated(Marginal):
 
 
 class Switched(Marginal):
-    """One of several, by weights that are 0 or 1 except between two sizes of a catalogue."""
+    """A `Switched` selects one of several marginals by weights.
+
+    The weights are 0 or 1, except between two sizes of a catalogue, where the marginals blend.
+    """
 
     cases: tuple[Marginal, ...]
     weights: Array

@@ -1,4 +1,4 @@
-"""Marginals of mixtures, whose parts may be discrete, continuous, or some of each."""
+"""This module makes the marginals of mixtures, whose parts may be discrete, continuous or both."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,35 +17,35 @@ from jkrig.sampling.marginals.tables import mixed, score_anywhere
 
 
 class Part(NamedTuple):
-    """A share of a mixture's probability. It is discrete, or else has a density with no gap."""
+    """A `Part` is a mixture's weighted component. It is discrete, or has a density with no gap."""
 
     weight: Number
     marginal: Marginal
 
 
 class WithAtoms(Marginal):
-    """A density beside single values that have a probability of their own, such as a dry day's 0.
+    """A `WithAtoms` mixes a density with atoms (point masses), such as a dry day's rainfall of 0.
 
-    Each atom takes a stretch of the standard normal, and the density takes what lies between.
+    Each atom takes an interval of the standard normal, and the density takes what lies between.
     """
 
-    values: Floats  # The atoms, in rising order
+    values: Floats  # These are the atoms, in rising order.
     masses: Floats
     rest: Marginal
-    share: Number  # The probability of the rest
+    share: Number  # This is the probability of the continuous part, `rest`.
 
     def _sums(self) -> tuple[Array, Array]:
-        """The atoms' mass below and above each gap. Neither tail is then a difference from 1."""
+        """Give the atoms' mass below and above each gap, so that no tail is a difference from 1."""
         below, above = jnp.cumsum(self.masses), jnp.cumsum(self.masses[::-1])[::-1]
         return jnp.pad(below, (1, 0)), jnp.pad(above, (0, 1))
 
     def _score(self, value: Floats, below: Array, above: Array) -> Array:
-        """The score of a value, given the atoms' mass on its two sides."""
+        """Give the normal score of a value, from the atoms' mass on its two sides."""
         own = score_anywhere(self.rest, value)
         return score_of(below + self.share * ndtr(own), above + self.share * ndtr(-own))
 
     def _located(self, u: Floats) -> tuple[Array, Array, Array]:
-        """How many atoms begin below each score, and where the last of them begins and ends."""
+        """Count the atoms that begin below each score, and give the last one's interval."""
         below, above = self._sums()
         ends = self._score(
             self.values, jnp.stack([below[:-1], below[1:]]), jnp.stack([above[:-1], above[1:]])
@@ -59,7 +59,7 @@ class WithAtoms(Marginal):
         (count, _, stop), (below, above) = self._located(u), self._sums()
         on_atom = u <= stop
         sides = ndtr(u) - below[count], ndtr(-u) - above[count]
-        # On an atom these are negative, which must not reach a derivative.
+        # On an atom these masses are negative, which must not reach a derivative.
         score = score_of(*(jnp.where(on_atom, 0.5, side).clip(1e-300) for side in sides))
         return jnp.where(on_atom, jnp.asarray(self.values)[count - 1], self.rest.from_normal(score))
 
@@ -67,8 +67,8 @@ class WithAtoms(Marginal):
         (below, above), gap = self._sums(), jnp.searchsorted(self.values, value)
         nearest = gap.clip(max=len(self.values) - 1)
         atom, mass = jnp.asarray(self.values)[nearest], jnp.asarray(self.masses)[nearest]
-        # An atom has the middle of its stretch. The slope there is that of a density equal to its
-        # mass, so that a likelihood counts the atom by its probability.
+        # An atom maps to the median of its interval. The slope there is that of a density equal to
+        # its mass, so that a likelihood counts the atom by its probability.
         passed = jnp.where(value == atom, mass * (0.5 + (value - atom)), 0.0)
         held = jnp.where(value == atom, atom, value)
         return self._score(held, below[gap] + passed, above[gap] - passed)
@@ -79,7 +79,7 @@ class WithAtoms(Marginal):
 
 
 def joined(parts: Sequence[Part]) -> Marginal:
-    """The marginal of a mixture, in the simplest form that holds it."""
+    """Give the marginal of a mixture, in the simplest form that can represent it."""
     if len(parts) == 1:
         return parts[0].marginal
     if not all(is_traced(weight) or 0 <= float(weight) <= 1 for weight, _ in parts):
@@ -107,7 +107,10 @@ def _is_empty(parts: Sequence[tuple[Number, Marginal]]) -> bool:
 
 @jax.jit
 def _with_atoms(values: Array, masses: Array, rest: Marginal, share: Number) -> WithAtoms:
-    """The first of equal atoms takes the mass of all, since a trace cannot drop the others."""
+    """Sort the atoms and normalise the masses.
+
+    The first of equal atoms takes the mass of all, since a trace cannot drop the others.
+    """
     rising = jnp.sort(values)
     masses = jnp.zeros(len(values)).at[jnp.searchsorted(rising, values)].add(masses)
     total = masses.sum() + share  # Weights in float32 miss 1 by more than a rare event's mass.

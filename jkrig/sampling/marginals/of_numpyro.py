@@ -1,9 +1,9 @@
-"""Marginals of numpyro's distributions, differentiable in the parameters of continuous ones.
+"""This module makes marginals of numpyro's distributions.
 
-Its own `icdf` is missing for some distributions, needs TensorFlow Probability for others, and
-rounds the upper tail away. A law that is built of others is taken apart as its sampler does,
-because its `support` and `is_discrete` speak for one part only, and its `log_prob` adds
-probabilities to densities.
+Continuous ones are differentiable in their parameters. numpyro's own `icdf` is missing for some
+distributions, needs TensorFlow Probability for others, and rounds the upper tail away. A
+distribution that is built of others is taken apart as its sampler does, because its `support` and
+`is_discrete` describe one part only, and its `log_prob` adds probabilities to densities.
 """
 
 from contextlib import nullcontext, suppress
@@ -43,7 +43,7 @@ _WRAPPERS = (
 
 
 def shape_of(d: Distribution) -> tuple[int, ...]:
-    """The shape of a draw. Interval censoring states that of its data, which are pairs."""
+    """Give the shape of a draw. Interval censoring reports that of its data, which are pairs."""
     return d.batch_shape if isinstance(d, dist.IntervalCensoredDistribution) else d.shape()
 
 
@@ -70,7 +70,7 @@ def _whole(d: Distribution) -> Marginal:
 
 
 def _parts(d: Distribution, place: Place) -> list[Part]:
-    """The law at `place` in a batch, as a flat mixture."""
+    """Give the distribution at the index `place` of a batch, as a flat list of mixture parts."""
     if isinstance(d, _WRAPPERS):
         return _parts(d.base_dist, place)
     if isinstance(d, dist.MixtureGeneral | dist.MixtureSameFamily):
@@ -112,7 +112,7 @@ def _without_zero(parts: list[Part]) -> list[Part]:
 
 
 def _is_transformed(d: Distribution) -> bool:
-    """Whether the law is read from its base, since it has no sound formula of its own."""
+    """Tell whether `d` must be read from its base, since it has no sound formula of its own."""
     if type(d) is dist.FoldedDistribution:
         # Its density is smooth only if that of its base is, on the whole line.
         base = d.base_dist
@@ -127,7 +127,7 @@ def _folds(step: transforms.Transform) -> bool:
 
 
 def _moved(marginal: Marginal, d: dist.TransformedDistribution, place: Place) -> Marginal:
-    """The marginal after the transforms of `d`."""
+    """Give the marginal after the transforms of `d`."""
     steps = jax.tree.map(lambda leaf: _as_float(entry_at(leaf, place)), d.transforms)
     if isinstance(marginal, Discrete):
         with jax.ensure_compile_time_eval():
@@ -159,7 +159,7 @@ def _as_float(leaf: object) -> object:
 
 
 def _in_float64(leaf: PyTree) -> PyTree:
-    """In float32, the masses of a wide law would not sum to 1."""
+    """Widen floats to float64, since in float32 a wide distribution's masses would not sum to 1."""
     return jnp.asarray(leaf, float) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
 
@@ -179,7 +179,7 @@ def _continuous(d: Distribution) -> Marginal:
         ends = getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
         return Truncated(joined(_parts(d.base_dist, ())), *ends)
     bounds = _bounds(d)
-    # A new function is one that JAX cannot have compiled before.
+    # For a user's class, `partial` makes a new function, so that JAX cannot reuse stale code.
     tabulate = jax.jit(partial(_tabulated) if is_users(d) else _tabulated)
     return tabulate(jax.tree.map(partial(jnp.asarray, dtype=float), d), Support(*bounds))
 

@@ -1,4 +1,4 @@
-"""Marginals of SciPy's distributions: frozen ones, and the newer objects such as `stats.Normal`.
+"""This module makes marginals of SciPy's frozen distributions and newer ones like `stats.Normal`.
 
 Tables are made from the distribution function, since many families find a quantile by a search.
 """
@@ -21,11 +21,13 @@ from jkrig.sampling.marginals.forms import ClosedForm, Marginal, Transformed
 from jkrig.sampling.marginals.tables import Support, Tabulated, hermite
 
 _FIRST_SCORES = np.arange(-3.0, 4.0)
-_LAST_SCORE = 7.9  # Farther out, a tail that is computed as a difference from 1 is rounding.
+# Farther out, a tail that is computed as a difference from 1 is only rounding error.
+_LAST_SCORE = 7.9
 _OUTWARD_STEPS = 120
-# A cell is halved while its middle is off by this score, or while it spans more than the next.
+# A cell is halved while the score at its middle is off by more than `_TOLERANCE`, or while its
+# scores span more than `_WIDEST`.
 _TOLERANCE, _WIDEST = 1e-7, 0.25
-_ROUNDING = 1e-15  # Of a probability
+_ROUNDING = 1e-15  # This is the rounding error of a probability.
 _HALVINGS, _MOST_NODES = 40, 4096
 # A bound this many times the bulk's width away would only cost digits.
 _FAR_BOUND = 1e4
@@ -34,7 +36,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 class _Law(NamedTuple):
-    """What both kinds of object give, under their two sets of names."""
+    """A `_Law` gives common names to the functions of SciPy's frozen and newer distributions."""
 
     below: Function
     above: Function
@@ -59,11 +61,11 @@ def of_scipy(given: PyTree) -> Marginal:
     if isinstance(given, stats.rv_continuous | stats.rv_discrete):
         if given.numargs or getattr(stats, given.name, None) is given:
             raise ValueError(f"is a family; call {given.name} with its parameters")
-        given = given()  # Such as a histogram, or a list of values
+        given = given()  # A histogram or a list of values, for example, takes no parameters.
     if not (hasattr(given, "icdf") or isinstance(given, stats.distributions.rv_frozen)):
         raise ValueError("is no distribution of one variable; join scalars with `correlation`")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Of quadratures far out in the tails
+        warnings.simplefilter("ignore")  # SciPy warns of its quadratures far out in the tails.
         family = getattr(given, "dist", None)
         standard = type(getattr(stats, getattr(family, "name", ""), None)) is type(family)
         if standard and type(given) is type(stats.norm()):
@@ -72,7 +74,10 @@ def of_scipy(given: PyTree) -> Marginal:
 
 
 def _standardised(frozen: PyTree) -> Marginal:
-    """Location and scale stay outside the table, and so may be huge, tiny or traced."""
+    """Give the marginal of a frozen distribution as its standard form, shifted and scaled.
+
+    Location and scale stay outside the table, and so may be huge, tiny or traced.
+    """
     name, names = frozen.dist.name, (frozen.dist.shapes or "").replace(",", " ").split()
     values = {"loc": 0.0, "scale": 1.0} | frozen.kwds
     values |= dict(zip([*names, "loc", "scale"], frozen.args, strict=False))
@@ -122,7 +127,10 @@ def _of_law(law: _Law) -> Marginal:
 
 
 def _shifted_lattice(frozen: PyTree) -> Discrete:
-    """It is counted before its shift, as SciPy's mass is 0 where (k + loc) − loc rounds off k."""
+    """List a discrete distribution's values without its shift `loc`, and then shift them.
+
+    SciPy's own mass is 0 wherever rounding makes (k + loc) − loc differ from k.
+    """
     count, options = frozen.dist.numargs, dict(frozen.kwds)
     loc = frozen.args[count] if len(frozen.args) > count else options.pop("loc", 0)
     whole = frozen.dist(*frozen.args[:count], **options)
@@ -138,7 +146,7 @@ def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
     )
 
     def nodes(free: np.ndarray) -> np.ndarray:
-        """Rows of a score, a free value and its slope."""
+        """Give rows of a normal score, an unconstrained value and its slope in the score."""
         values = np.asarray(support.value(free, np))
         free, upper = np.asarray(support.free(values, np)), values > bulk[len(bulk) // 2]
         scores = np.empty(len(values))
@@ -159,7 +167,7 @@ def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
 
 
 def _rising(table: np.ndarray) -> np.ndarray:
-    """Sorted, and without the rows that rounding has put out of order."""
+    """Sort the table, and drop the rows that rounding has put out of order."""
     table = table[np.isfinite(table).all(axis=1)]
     table = table[np.unique(table[:, 1], return_index=True)[1]]
     scores = table[:, 0]
@@ -169,7 +177,10 @@ def _rising(table: np.ndarray) -> np.ndarray:
 
 
 def _outwards(nodes: Function, last: np.ndarray, side: int) -> np.ndarray:
-    """Nodes for as far as SciPy's tail holds. It may end at a bound that SciPy does not state."""
+    """Add nodes outwards for as far as SciPy's tail is reliable.
+
+    The tail may end at a bound that SciPy does not state.
+    """
     found, step, room = [last], last[2], np.inf
     for _ in range(_OUTWARD_STEPS):
         score, free, _ = found[-1]

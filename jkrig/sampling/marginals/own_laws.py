@@ -1,4 +1,4 @@
-"""Distributions and transforms whose class a user has written.
+"""This module handles distributions and transforms whose class a user has written.
 
 JAX keys compiled code on such a class, and would miss a change in the constants that it reads.
 """
@@ -39,7 +39,7 @@ class _FrozenTransformed(Transformed):
 
 
 def transformed(base: Marginal, transform: Transform) -> Transformed:
-    """The marginal after the transform, as that computes now."""
+    """Give the marginal after the transform. A user's transform is frozen as it computes now."""
     if not is_users(transform):
         return Transformed(base, transform)
     maps = Frozen(_forward, transform, 0.0), Frozen(_backward, transform, 0.0)

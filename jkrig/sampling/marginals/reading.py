@@ -1,4 +1,4 @@
-"""From whatever distribution a user gives to its marginal."""
+"""This module turns whatever distribution a user gives into a marginal."""
 
 import warnings
 from typing import Any
@@ -18,7 +18,7 @@ from jkrig.sampling.marginals.tables import is_made_by_jax
 
 _LOGNORMAL = "; LogNormal takes the mean and the deviation of the logarithm"
 
-# One of numpyro's or of SciPy's, which share no base class.
+# A distribution is one of numpyro's or of SciPy's, which share no base class.
 Distribution = Any
 
 
@@ -33,13 +33,13 @@ def marginal_of(given: Distribution) -> Marginal:
 
 
 def kind_of(given: Distribution) -> str:
-    """Its family's name."""
+    """Give the name of the distribution's family."""
     name = getattr(getattr(given, "dist", given), "name", None) if is_scipys(given) else None
     return name if isinstance(name, str) else type(given).__name__
 
 
 def checked_marginal(name: str, given: Distribution) -> Marginal:
-    """`marginal_of`, or an error that says why this distribution cannot serve."""
+    """Give the marginal, or raise an error that says why this distribution cannot be used."""
     if not is_distribution(given):
         raise TypeError(
             f"uncertain input {name!r} must be a distribution of numpyro or scipy.stats, or a "

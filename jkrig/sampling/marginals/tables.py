@@ -1,4 +1,4 @@
-"""Marginals that interpolate between known pairs of a value and its normal score."""
+"""This module's marginals interpolate between known pairs of a value and its normal score."""
 
 from collections.abc import Callable, Sequence
 
@@ -20,13 +20,16 @@ _ZOOMS = 24
 _RESOLVED = 1e-8
 _TINY = 1e-300
 _MASS_TOLERANCE = 1e-4
-# The scores at which each of a mixture's components gives it nodes
+# Each of a mixture's components adds nodes to the table at these normal scores.
 _REACH = 8.0
 _COMPONENT_SCORES = np.linspace(-_REACH, _REACH, 1025)
 
 
 class Support(Pytree):
-    """A rising map from the whole line, whose coordinate is `free`. None is no bound."""
+    """A `Support` is an increasing map from the real line onto a distribution's range.
+
+    The unconstrained coordinate is called `free`. A bound of None leaves that side unbounded.
+    """
 
     low: Number | None = None
     high: Number | None = None
@@ -49,13 +52,13 @@ class Support(Pytree):
         return xp.log(above) - xp.log(below)
 
     def log_stretch(self, free: Floats, xp: Namespace = jnp) -> Array:
-        """ln d(value) / d(free)."""
+        """Give the log Jacobian, ln d(value) / d(free)."""
         if self.low is None or self.high is None:
             return xp.asarray(free) * ((self.low is not None) - (self.high is not None))
         return xp.log(self.high - self.low) - xp.logaddexp(0, free) - xp.logaddexp(0, -free)
 
     def resolved(self) -> tuple[Number, Number]:
-        """The range of `free` in which values are well apart from the bounds."""
+        """Give the range of `free` in which rounding leaves values well apart from the bounds."""
         span = 1.0 if self.low is None or self.high is None else self.high - self.low
 
         def depth(bound: Number | None) -> Number:
@@ -67,7 +70,7 @@ class Support(Pytree):
 
 
 class Tabulated(Marginal):
-    """Cubic Hermite interpolation between normal scores and free values."""
+    """A `Tabulated` links normal scores to unconstrained values by cubic Hermite interpolation."""
 
     scores: Floats
     free: Floats
@@ -88,19 +91,19 @@ def hermite(at: Floats, xs: Floats, ys: Floats, slopes: Floats, xp: Namespace = 
     width = xp.maximum(xs[cell + 1] - xs[cell], _TINY)
     rise = ys[cell + 1] - ys[cell]
     t = (at - xs[cell]) / width
-    # Slopes above three times the secant would break monotony, as in a gap between two modes.
+    # Slopes above three times the secant would break monotonicity, as in a gap between two modes.
     left, right = (xp.minimum(slopes[cell + i] * width, 3 * rise) for i in (0, 1))
     return ys[cell] + t * (rise + (1 - t) * ((left - rise) * (1 - t) - (right - rise) * t))
 
 
 def is_made_by_jax(marginal: Marginal) -> bool:
-    """Whether it holds a table that other parameters would have to make again."""
+    """Tell whether the marginal holds a table that JAX must rebuild when its parameters change."""
     parts = jax.tree.leaves(marginal, is_leaf=lambda part: isinstance(part, Tabulated))
     return any(isinstance(p, Tabulated) and isinstance(p.scores, jax.Array) for p in parts)
 
 
 def _in_free_terms(log_prob: Callable[[Array], Array], support: Support) -> Callable:
-    """The log density of the free coordinate."""
+    """Give the log density as a function of the unconstrained coordinate."""
 
     def direct(free: Array) -> Array:
         density = log_prob(support.value(free)) + support.log_stretch(free)
@@ -116,7 +119,10 @@ def _in_free_terms(log_prob: Callable[[Array], Array], support: Support) -> Call
 
 
 def from_density(log_prob: Callable[[Array], Array], support: Support) -> Tabulated:
-    """By quadrature around the mode. All values are NaN unless the mass comes to one."""
+    """Tabulate a density by quadrature around its mode.
+
+    All values are NaN unless the density integrates to one.
+    """
     log_density, coarse = _in_free_terms(log_prob, support), jnp.linspace(-45, 45, 1153)
     stop = jax.lax.stop_gradient
 
@@ -126,7 +132,8 @@ def from_density(log_prob: Callable[[Array], Array], support: Support) -> Tabula
         return free[best], frame[1] * jnp.cosh(coarse[best]) * (coarse[1] - coarse[0])
 
     centre = stop(jax.lax.fori_loop(0, _ZOOMS, zoom, (jnp.zeros(()), jnp.ones(())))[0])
-    width = stop(0.4 * jnp.exp(-log_density(centre)))  # A normal's deviation, from its peak
+    # A normal density with the same peak height has this standard deviation.
+    width = stop(0.4 * jnp.exp(-log_density(centre)))
     weight = log_density(centre + width * jnp.sinh(coarse)) + jnp.log(width * jnp.cosh(coarse))
     held = jnp.convolve(1.0 * (stop(weight) > -75), jnp.ones(3), "same") > 0
     grid = jnp.linspace(
@@ -147,7 +154,7 @@ def from_density(log_prob: Callable[[Array], Array], support: Support) -> Tabula
 
 
 def score_anywhere(marginal: Marginal, values: Floats) -> Array:
-    """`to_normal`, also of values beyond the marginal's range, where that is not defined."""
+    """Give normal scores as `to_normal` does, but ±40 beyond the range where that is defined."""
     low, median, high = marginal.from_normal(jnp.array([-_REACH, 0.0, _REACH]))
     inside = (values > low) & (values < high)
     within = marginal.to_normal(jnp.where(inside, values, median))
@@ -155,7 +162,7 @@ def score_anywhere(marginal: Marginal, values: Floats) -> Array:
 
 
 def _from_tails(tails: Callable[[Array], tuple[Array, Array]], nodes: list[Array]) -> Tabulated:
-    """The table of a law whose masses below and above any value are known."""
+    """Tabulate a distribution whose masses below and above any value are known."""
     values = jnp.sort(jnp.concatenate(nodes))
     scores, rises = jax.jvp(lambda v: score_of(*tails(v)), (values,), (jnp.ones_like(values),))
     slopes = 1 / jnp.nan_to_num(rises).clip(1e-100, 1e100)
@@ -164,7 +171,7 @@ def _from_tails(tails: Callable[[Array], tuple[Array, Array]], nodes: list[Array
 
 @jax.jit
 def mixed(weights: Array, components: Sequence[Marginal]) -> Tabulated:
-    """Its nodes are the components' own quantiles, so that none is missed, however light or far."""
+    """Tabulate a mixture at each component's quantiles, so that no light or far one is missed."""
 
     def tails(values: Array) -> tuple[Array, Array]:
         scores = jnp.stack([score_anywhere(part, values) for part in components])
@@ -176,7 +183,7 @@ def mixed(weights: Array, components: Sequence[Marginal]) -> Tabulated:
 
 @jax.jit
 def folded(base: Marginal) -> Tabulated:
-    """The law of the absolute value."""
+    """Tabulate the distribution of the absolute value of `base`."""
 
     def tails(values: Array) -> tuple[Array, Array]:
         left, right = score_anywhere(base, -values), score_anywhere(base, values)
