@@ -51,6 +51,8 @@ nav:
       - fidelities.md
       - curves.md
       - propagation.md
+      - measures.md
+      - acquisitions.md
       - clusters.md
       - tables.md
       - large-data.md

@@ -1,74 +1,63 @@
-"""What each tuning constant of the default for `minimize` is worth: a run with it made neutral."""
+"""What groups of tuning constants are worth: the default runs with one group made neutral."""
 
-import importlib
-from contextlib import ExitStack
 from unittest.mock import patch
 
 import numpy as np
 from frugal import OTHERS, car_run, other_run
+from generated import SMALL, Basins, Design, Reliability, generated
 from harness import arguments, report, run_all
-from reliability import design_run
+from restating import Restatement
+from scoreboard import scored
 
-# name: the module, and the values at which its constants have no effect
+from jkrig.learning.tuning import TUNING
+
+# At these values, a group's constants have no effect.
 NEUTRAL = {
-    "none": ("strategies.frugal.strategy", {}),
-    "global designs": ("strategies.frugal.region", {"_GLOBAL_DESIGNS": 0}),
-    "principal axes": ("strategies.frugal.region", {"_LEAST_CURVATURE": 1.0}),
-    "greatest need": ("strategies.frugal.comparison", {"_GREATEST_NEED": np.inf}),
-    "slow shrinking": ("strategies.frugal.comparison", {"_SHRINK_IF_ROUGH": 0.75}),
-    "explicit shares": ("strategies.frugal.comparison", {"_SHARES_IF_EXPLICIT": (0.6, 0.1)}),
-    "own covariance": ("estimation.model_error", {"_OWN_SHARE": 0.0}),
-    "price of a logarithm": ("surrogate.updating", {"_WORTH_A_LOGARITHM": 0.0}),
+    "none": {},
+    "global rivals": {"global_designs": 0, "leading_runs": 0},
+    "trust region": {"slow_shrinking": 0.75, "shares_if_known": (0.6, 0.1)},
+    "valleys and needs": {"least_curvature": 1.0, "greatest_need": np.inf},
+    "large batches": {"far_off": np.inf, "dear_rows": np.inf},
+    "second test": {"misclassified": np.inf, "probes_in_failure": 1, "probes_at_edges": 1},
 }
-SMALL = ("two basins (1, 2)", "on a bound (2, 2)", "rare event (2, 3)", "youn_choi", "zhao")
+CLOSED_FORMS = "two basins (1, 2)", "on a bound (2, 2)", "rare event (2, 3)"
+GENERATED = {kind.__name__: kind for kind in (Design, Basins, Reliability)}
 
 
-def run(names, problem, seed):
-    with ExitStack() as stack:
-        for module, values in map(NEUTRAL.get, names):
-            for constant, value in values.items():
-                stack.enter_context(
-                    patch.object(importlib.import_module(f"jkrig.{module}"), constant, value)
-                )
-        if problem == "half-car":
-            row = car_run(seed)
-            gap = row["H / H*"] - 1
-        elif problem in OTHERS:
-            row = other_run(problem, seed)
-            gap = row["ratio"] - 1
+def run(group, problem, seed):
+    with patch.dict(vars(TUNING), NEUTRAL[group]):
+        if problem in GENERATED:
+            row = scored(generated(seed, SMALL, (GENERATED[problem],)), seed, Restatement())
+            gap, is_right = 0.0, row["success"] and row["right"]
         else:
-            row = design_run(problem, seed)
-            gap = row["cost gap"]
+            row = other_run(problem, seed) if problem in OTHERS else car_run(seed)
+            gap, is_right = (
+                row.get("ratio", row.get("H / H*")) - 1,
+                row.get("success", row.get("converged")),
+            )
     return {
-        "without": ", ".join(names),
+        "group": group,
         "problem": problem,
         "calls": row["calls"],
-        "gap, %": 100 * gap,
+        "gap": gap,
+        "right": is_right,
     }
 
 
 if __name__ == "__main__":
-    options = arguments(
-        __doc__, parts=(*NEUTRAL, "half-car"), seeds=4, optional=("half-car",), cached=False
-    )
-    names = [name for name in options.only if name in NEUTRAL]
-    # The half-car is dear, so there the constants named are all made neutral at once.
-    groups, problems = (
-        ([names], ["half-car"]) if "half-car" in options.only else ([[n] for n in names], SMALL)
-    )
+    options = arguments(__doc__, parts=(*NEUTRAL, "half-car"), seeds=4, optional=("half-car",))
+    problems = ["half-car"] if "half-car" in options.only else [*CLOSED_FORMS, *GENERATED]
     summary = []
-    for group in groups:
-        runs = run_all(
-            run, [(group, p, s) for p in problems for s in range(options.seeds)], options.jobs
-        )
-        calls, gaps = np.array([[r["calls"], r["gap, %"]] for r in runs]).T.reshape(
-            2, len(problems), -1
-        )
+    for group in (name for name in options.only if name in NEUTRAL):
+        cases = [(group, problem, seed) for problem in problems for seed in range(options.seeds)]
+        runs = run_all(run, cases, options.jobs)
+        calls = np.reshape([own["calls"] for own in runs], (len(problems), -1))
         summary.append(
             {
-                "without": ", ".join(group),
+                "neutral": group,
                 "mean calls": list(calls.mean(axis=1)),
-                "worst gap, %": list(gaps.max(axis=1)),
+                "right successes": f"{sum(own['right'] for own in runs)}/{len(runs)}",
+                "worst gap, %": 100 * max(own["gap"] for own in runs),
             }
         )
     report("ablation", summary)

@@ -26,9 +26,8 @@ def gradient():
     from jkrig.estimation.integrand import Integrand
     from jkrig.estimation.sample_average import SampleAverage
     from jkrig.estimation.screening import Screened
-    from jkrig.problem.outputs import Output
+    from jkrig.measures.prediction import Output, Source
     from jkrig.sampling.densities import Mixture
-    from jkrig.surrogate.sources import Source
     from jkrig.surrogate.surrogate import Surrogate
 
     jax.config.update("jax_enable_x64", True)

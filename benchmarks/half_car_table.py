@@ -10,9 +10,9 @@ from scipy.stats import wilcoxon
 import jkrig
 from jkrig.common.facade import inner
 from jkrig.examples import half_car
+from jkrig.learning.choice import named
 from jkrig.numerics.precision import with_float64
 from jkrig.sampling.densities import Mixture, fit_mixture, tempered
-from jkrig.strategies.choice import named
 
 # For each trial of the paper: calls, and H in % on its surrogate and on its simulator
 AKE = [

@@ -15,7 +15,7 @@ import jkrig
 from jkrig.common.facade import inner
 from jkrig.examples import half_car
 from jkrig.numerics.precision import with_float64
-from jkrig.optimize.fronts import dominated, scaled
+from jkrig.questions.front.dominance import dominated, scaled
 from jkrig.sampling.densities import normal_points
 from jkrig.strategies import ModuAim
 

@@ -4,7 +4,7 @@
 private.
 """
 
-from jkrig import kernels, strategies
+from jkrig import kernels, plots, report, strategies  # noqa: F401 - two register themselves
 from jkrig.common.errors import SimulatorError, StorageError
 from jkrig.estimation.sobol import sobol_indices
 from jkrig.kriging.conditioning import condition, log_likelihood
@@ -15,22 +15,30 @@ from jkrig.kriging.fragility import fragility
 from jkrig.kriging.model import Model
 from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.variants.conservative import aicc, conservative, sample_importance
-from jkrig.problem.expectations import Expected, MeanPlusDeviations
+from jkrig.learning.acquisition import Acquisition
+from jkrig.measures.expectations import Expected, MeanPlusDeviations
+from jkrig.measures.fragility import Fragility
+from jkrig.measures.measure import Measure
+from jkrig.measures.probabilities import Probability
+from jkrig.measures.quantiles import Quantile, Superquantile
 from jkrig.problem.fidelity import Fidelity
-from jkrig.problem.probabilities import Fragility, Probability
 from jkrig.problem.problem import Problem
-from jkrig.problem.quantiles import Quantile, Superquantile
 from jkrig.problem.variables import Choice, Integer, LogRange
-from jkrig.running.api import failure_probability, minimize, pareto, propagate
+from jkrig.questions.front.question import pareto
+from jkrig.questions.front.result import Front
+from jkrig.questions.optimum.question import minimize
+from jkrig.questions.optimum.result import Result
+from jkrig.questions.risk.question import Risk, failure_probability
+from jkrig.questions.spread.question import propagate
+from jkrig.questions.spread.result import Spread
 from jkrig.running.command import Command
-from jkrig.running.results import Front, Result, Risk
-from jkrig.running.spread import Spread
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
 from jkrig.storage.model_file import load, save
 
 __all__ = [
+    "Acquisition",
     "Choice",
     "Command",
     "Expected",
@@ -40,6 +48,7 @@ __all__ = [
     "Integer",
     "LogRange",
     "MeanPlusDeviations",
+    "Measure",
     "Model",
     "Probability",
     "Problem",

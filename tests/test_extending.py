@@ -8,8 +8,8 @@ import pytest
 from helpers import sample, tracking
 
 import jkrig
-from jkrig.strategies.method import Method, Step, method_of
-from jkrig.strategies.settings import Strategy
+from jkrig.learning.method import Method, Step, method_of
+from jkrig.learning.settings import Strategy
 
 
 def conditioned(function, **members):

@@ -15,12 +15,13 @@ from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
 from jkrig.kriging.variants.conservative import Conservative
 from jkrig.kriging.variants.ensemble import Ensemble
+from jkrig.learning.acquisition import Candidates
+from jkrig.learning.choice import BY_NAME
 from jkrig.running.api import Options
 from jkrig.sampling.classifier import Classifier
-from jkrig.strategies.choice import BY_NAME
 
 MODULES = jkrig, jkrig.kernels, jkrig.sklearn, jkrig.strategies, half_car, rbdo, reliability
-RETURNED = Classifier, Conservative, DesignFunction, Ensemble
+RETURNED = Candidates, Classifier, Conservative, DesignFunction, Ensemble
 
 
 def call(name, function):

@@ -9,18 +9,16 @@ import jkrig
 from jkrig.cli.output import Printout, as_table, require_writable
 from jkrig.cli.study_file import directory_of, read_study_file, read_toml
 from jkrig.common.display import as_lines
+from jkrig.common.facade import inner
 from jkrig.numerics.types import Json
 from jkrig.problem.axes import in_users_terms
+from jkrig.running.question import QUESTIONS
+from jkrig.running.record import Record
 from jkrig.storage.definition import axes_of
 from jkrig.storage.directory import read_study
 from jkrig.storage.export import csv_text
 from jkrig.storage.ledger import INCOMPLETE, OK, PENDING, has_failed
 from jkrig.storage.store import FILE
-
-_FIELDS: dict[type, tuple] = {
-    jkrig.Risk: ("probability", "interval"),
-    jkrig.Spread: ("mean", "mean_error", "std", "std_error"),
-}
 
 
 def run(arguments: Namespace) -> Printout:
@@ -32,7 +30,7 @@ def run(arguments: Namespace) -> Printout:
     }
     given = {name: value for name, value in flags.items() if value is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
-    fields = _FIELDS.get(type(result), ("fun", "error", "constraints", "constraint_errors"))
+    fields = QUESTIONS[inner(result).task.kind].printed
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
     if isinstance(result, jkrig.Spread):
         record["table"] = result.table()
@@ -83,12 +81,11 @@ def export(arguments: Namespace) -> Printout:
 
 def report(arguments: Namespace) -> Printout:
     """Write a study's answer and evidence as one HTML file, even while it runs."""
-    from jkrig.report.page import write_report  # On first use: matplotlib is slow to import.
-    from jkrig.report.record import Record
+    from jkrig.report.page import write_page  # On first use: matplotlib is slow to import.
 
     directory = _directory(arguments.study)
     record = Record.of_directory(directory)
     path = arguments.output or Path(f"{directory.resolve().name.removesuffix('.jkrig')}.html")
     require_writable(path, arguments.study, directory / FILE)
-    write_report(record, path, arguments.title)
+    write_page(record, path, arguments.title)
     return {"file": str(path)}, f"wrote {path}"

@@ -1,27 +1,26 @@
 """A study file in TOML, read into a call of `minimize` or one of the other questions."""
 
 import dataclasses
-import operator
 import re
 import sys
 import tomllib
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 
 import jax
 from jaxtyping import PyTree
 
 import jkrig
-from jkrig.cli.expressions import formula
 from jkrig.cli.sections import keys, listed, within
 from jkrig.cli.study_inputs import Designs, distribution
+from jkrig.cli.study_measures import Measures
 from jkrig.common import limits
+from jkrig.learning.choice import named
+from jkrig.learning.settings import Strategy
 from jkrig.numerics.types import Json
 from jkrig.running.results import Reported
 from jkrig.storage.text import decode
-from jkrig.strategies.choice import named
-from jkrig.strategies.settings import Strategy
 
 FORMAT_VERSION = 1
 _OPTIONS = ("budget", "seed", "retries", "workers")
@@ -39,67 +38,8 @@ _SECTIONS = (
     "start",
     "x",
 )
-_MEASURES = (
-    "formula",
-    "expected",
-    "quantile",
-    "superquantile",
-    "probability",
-    "fragility",
-    "any",
-    "all",
-)
-_TAILS: dict[str, Callable] = {"quantile": jkrig.Quantile, "superquantile": jkrig.Superquantile}
-_NEED_ALL = "fragility", *_TAILS  # Of their further keys
 _KEY = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DOTTED_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+{_KEY}(?:[ \t]*+\.[ \t]*+{_KEY})++", re.MULTILINE)
-
-
-def _measure(table: Json, design: Designs, extra: Sequence[str] = ()) -> PyTree:
-    keys(table, [*_MEASURES, "above", "below", "dispersion", "deviations", "level", *extra])
-    kinds = [kind for kind in _MEASURES if kind in table]
-    if len(kinds) != 1:
-        raise ValueError(f"give exactly one of {', '.join(_MEASURES)}")
-    kind, value = kinds[0], table[kinds[0]]
-    own = {
-        "probability": ["above", "below"],
-        "fragility": ["dispersion"],
-        "expected": ["deviations"],
-        "quantile": ["level"],
-        "superquantile": ["level"],
-    }
-    keys(table, [kind, *own.get(kind, []), *extra], own[kind] if kind in _NEED_ALL else [])
-    if kind == "formula":
-        return design.formula(value)
-    if kind == "probability":
-        return jkrig.Probability(value, above=table.get("above"), below=table.get("below"))
-    if kind == "fragility":
-        return jkrig.Fragility(value, dispersion=table["dispersion"])
-    if kind in ("expected", *_TAILS):
-        quantity = value if str(value).isidentifier() else formula(value, None)
-        if kind in _TAILS:
-            return _TAILS[kind](quantity, table["level"])
-        if "deviations" in table:
-            return jkrig.MeanPlusDeviations(quantity, k=table["deviations"])
-        return jkrig.Expected(quantity)
-    join = operator.or_ if kind == "any" else operator.and_
-    if not value:
-        raise ValueError(f"{kind} needs a list of probabilities")
-    return reduce(join, [_measure(part, design) for part in listed(value)])
-
-
-def _constraints(table: Json, design: Designs) -> list:
-    measure = _measure(table, design, ("at_most", "at_least"))
-    bounds = [
-        (sign, float(table[key]))
-        for key, sign in (("at_most", 1), ("at_least", -1))
-        if key in table
-    ]
-    if not bounds:
-        raise ValueError("give at_most or at_least")
-    if callable(measure):
-        return [lambda x, s=sign, b=limit: s * (measure(x) - b) for sign, limit in bounds]
-    return [measure <= limit if sign > 0 else measure >= limit for sign, limit in bounds]
 
 
 def _strategy(given: Json) -> Strategy | str | None:
@@ -179,15 +119,18 @@ def _question(study: dict, design: Designs, problem: "jkrig.Problem") -> Callabl
         with within("[propagate]"):
             settings = keys(study["propagate"], ["responses"])
         return partial(jkrig.propagate, problem, study.get("x"), **settings)
+    simulator = study["simulator"]
+    declared = *simulator.get("patterns", ()), *simulator.get("arrays", ())
+    measures = Measures(design, declared)
     if "failure" in study:
         with within("[failure]"):
-            event = _measure(study["failure"], design)
+            event = measures.measure(study["failure"])
         return partial(jkrig.failure_probability, problem, event, x=study.get("x"))
     with within("[[objective]]"):
-        objectives = [_measure(table, design) for table in listed(study["objective"])]
+        objectives = [measures.measure(table) for table in listed(study["objective"])]
     with within("[[constraint]]"):
         tables = listed(study.get("constraint", []))
-        constraints = [each for table in tables for each in _constraints(table, design)]
+        constraints = [each for table in tables for each in measures.constraints(table)]
     options: dict = {"constraints": constraints, "start": study.get("start")}
     if len(objectives) == 1:
         return partial(jkrig.minimize, problem, objectives[0], **options)

@@ -1,10 +1,8 @@
 """How models and results show themselves: as text, as a table in Jupyter, and as a picture."""
 
-import inspect
 from collections.abc import Mapping
 from functools import singledispatch
 from html import escape
-from importlib import import_module
 from textwrap import indent
 
 import numpy as np
@@ -75,8 +73,4 @@ class Displayed:
         Returns:
             What it drew on: `ax`, or else a new matplotlib figure.
         """
-        import_module("jkrig.plots")  # On first use: matplotlib is slow to import.
-        _, *known = inspect.signature(draw.dispatch(type(self))).parameters
-        if stray := [name for name in options if name not in known]:
-            raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known}")
         return draw(self, **options)

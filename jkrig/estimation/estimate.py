@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jkrig.estimation.performance import Indicator, Performance
+from jkrig.measures.failure import Indicator
+from jkrig.measures.performance import Performance
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.sampling.densities import Samples
 

@@ -1,6 +1,6 @@
 """A study's measures as pure functions, for use inside other JAX programs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import equinox as eqx
@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
-from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.measuring import performance_of
+from jkrig.estimation.integrand import Combination, Integrand
+from jkrig.measures.measure import Binding, Measure, bound, outputs_of
+from jkrig.measures.prediction import Output
+from jkrig.measures.readings import Reading, in_readings
+from jkrig.measures.sums import Sum, is_composite
 from jkrig.numerics.precision import (
     as_array,
     call_in_float64,
@@ -24,9 +27,6 @@ from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.tiles import tile_size, tiled
 from jkrig.numerics.types import Floats
 from jkrig.problem.axes import Labelled
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import Output, outputs_of
-from jkrig.problem.readings import Reading, in_readings
 from jkrig.problem.space import require_names
 from jkrig.sampling.densities import Samples
 from jkrig.sampling.marginals.of_scipy import is_scipys
@@ -54,30 +54,45 @@ class PureEstimator(Pytree):
     labelled: tuple[tuple[str, Labelled], ...] = eqx.field(static=True)
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     readings: tuple[Reading, ...] = eqx.field(static=True)
+    binding: Binding = eqx.field(static=True)
+    # A sum's known costs are these functions of the design, times their prices.
+    costs: tuple[Callable, ...] = eqx.field(static=True, default=())
+    prices: tuple[Floats, ...] = ()
 
     def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
         if not isinstance(measure, Measure | None):
             raise TypeError(f"measure must be one such as jkrig.Probability(...), not {measure!r}")
         if measure is not None:
-            measure = in_readings(measure, dict(self.shapes), self.readings)
+            measure = in_readings(bound(measure, self.binding), dict(self.shapes), self.readings)
         if measure is not None and outputs_of(measure) != self.outputs:
             raise ValueError(f"{measure} must use the same responses as the study's own measure")
+        if measure is not None and is_composite(measure) != isinstance(self.integrand, Combination):
+            raise ValueError(f"{measure} must have the same parts as the study's own measure")
         for name in set(uncertain or ()) - set(self.uncertain):
             raise ValueError(unknown("uncertain input", name, self.uncertain))
         return measure, {name: _traceable(given) for name, given in (uncertain or {}).items()}
 
     def value(self, x: Floats | list[Floats], changes: Changes) -> Floats:
         measure, uncertain = changes
-        surrogate, performance = self.integrand.surrogate, self.integrand.performance
-        random = surrogate.random.swapped([uncertain.get(name) for name in self.uncertain])
-        if measure is not None:
-            performance = performance_of(measure).near(surrogate.collapsed())
-        surrogate = replace(surrogate, random=random)
-        integrand = replace(self.integrand, surrogate=surrogate, performance=performance)
+        integrand = self.integrand if measure is None else self.integrand.measuring(measure)
+        random = integrand.surrogate.random.swapped(
+            [uncertain.get(name) for name in self.uncertain]
+        )
+        integrand = replace(
+            integrand, surrogate=(surrogate := replace(integrand.surrogate, random=random))
+        )
         design = jnp.asarray(x, dtype=float)
-        tile = tile_size(surrogate.model.shape[0])
-        terms = tiled(lambda u: integrand.at(design, u)[0], self.samples.u, tile)
-        return performance.measure(terms, self.samples.weights)
+
+        def terms_at(u: jax.Array) -> jax.Array:
+            return integrand.terms(integrand.at(design, u))
+
+        terms = tiled(terms_at, self.samples.u, tile_size(surrogate.model.shape[0]))
+        known, named = (
+            measure if isinstance(measure, Sum) else self,
+            dict(zip(self.design, design, strict=True)),
+        )
+        cost = sum(price * own(named) for price, own in zip(known.prices, known.costs, strict=True))
+        return integrand.performance.measure(terms, self.samples.weights) + cost
 
 
 class DesignFunction(Pytree, Facade[PureEstimator]):

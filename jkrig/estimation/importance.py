@@ -3,11 +3,11 @@
 import numpy as np
 
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.performance import Failure
 from jkrig.estimation.quantile import localised, quantile
 from jkrig.estimation.sample_average import SampleAverage, margins_at
+from jkrig.measures.failure import Failure
+from jkrig.measures.measure import NEGLIGIBLE
 from jkrig.numerics.types import Rng
-from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixture
 
 # Each round moves about half a deviation, from a wide first sample or from the last density.

@@ -1,5 +1,6 @@
 """A measure on a surrogate: the function whose average over θ an estimator takes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.estimation.margins import Margins
-from jkrig.estimation.measuring import performance_of
-from jkrig.estimation.performance import Failure, Performance
-from jkrig.estimation.tails import Tail
+from jkrig.measures.failure import Failure
+from jkrig.measures.margins import Margins
+from jkrig.measures.measure import Measure, outputs_of, performance_of
+from jkrig.measures.performance import Performance
+from jkrig.measures.prediction import Prediction
+from jkrig.measures.sums import Summed, as_sum, summands
+from jkrig.measures.tails import Tail
 from jkrig.numerics.precision import on_device
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
-from jkrig.problem.measures import Measure
-from jkrig.surrogate.surrogate import Prediction, Surrogate
+from jkrig.surrogate.surrogate import Surrogate
 
 
 class Integrand(Pytree):
@@ -47,12 +50,19 @@ class Integrand(Pytree):
         is_yield: bool = False,
     ) -> "Integrand":
         own = surrogate.only(measure)
-        plain = own.collapsed()
-        scale = plain.gathered(lambda model: model.scaling.y_scale)
+        performance, zero = performance_of(measure).near(own.for_measures()), np.zeros(())
+        scale = own.collapsed().gathered(lambda model: model.scaling.y_scale)
+        if isinstance(performance, Failure):
+            scale = performance.units(own.for_measures(), scale)
         scale = np.append(scale, [1.0] * (own.crashes is not None))
-        performance, zero = performance_of(measure).near(plain), np.zeros(())
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
         return on_device(cls(*parts, with_error, is_yield))
+
+    def measuring(self, measure: Measure) -> "Integrand":
+        """Give the same integrand for a like measure, which has other numbers."""
+        return replace(
+            self, performance=performance_of(measure).near(self.surrogate.for_measures())
+        )
 
     def opposite(self) -> "Integrand":
         """Of a probability: that of the complementary event."""
@@ -73,7 +83,7 @@ class Integrand(Pytree):
         scale = np.array(self.scale)
         if tail.quantity.function:
             scale = np.append(unit, [1.0] * (self.surrogate.crashes is not None))
-        event = tail.exceeding(threshold, self.surrogate.collapsed())
+        event = tail.exceeding(threshold, self.surrogate.for_measures())
         return replace(self, performance=event, scale=scale)
 
     def margins(self, prediction: Prediction) -> Margins:
@@ -95,12 +105,53 @@ class Integrand(Pytree):
         crash = jax.scipy.special.ndtr(prediction.crash)[:, None]
         return (1 - crash) * terms + crash * self.performance.failed_terms(self.penalty)
 
-    def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
-        prediction = self.surrogate.predict(X, split)
+    def predict(self, points: Array, split: tuple[Array, Array] | None = None) -> Prediction:
+        prediction = self.surrogate.predict(self.surrogate.inputs(points), split)
+        prediction = prediction._replace(points=points)
         return prediction if self.with_error else prediction._replace(variance=0 * prediction.mean)
 
-    def at(self, x: Array, u: Array) -> tuple[Array, Margins | None]:
-        """Terms, and a probability's margins."""
-        prediction = self.predict(self.surrogate.inputs(x, u))
-        is_probability = isinstance(self.performance, Failure)
-        return self.terms(prediction), self.margins(prediction) if is_probability else None
+    def at(self, x: Array, u: Array) -> Prediction:
+        """Predict at one design and many standard normals."""
+        return self.predict(self.surrogate.points(x, u))
+
+
+class Combination(Integrand):
+    """The integrand of a sum predicts once, and gives each part its own columns."""
+
+    parts: tuple[Integrand, ...] = ()
+    columns: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def joining(
+        cls, surrogate: Surrogate, measure: Measure, parts: Sequence[Integrand]
+    ) -> "Combination":
+        """The `parts` are the integrands of the measure's `summands` on the `surrogate`."""
+        own, every = columns_of_sum(surrogate, measure)
+        columns = tuple(
+            tuple(every.index(column) for column, _ in surrogate.columns_of(part))
+            for _, part in summands(measure)
+        )
+        numbers = np.zeros(()), np.ones(()), np.zeros(()), np.zeros(())
+        fields: dict = {"parts": tuple(parts), "columns": columns}
+        return on_device(cls(own, _summed(measure, parts), *numbers, parts[0].with_error, **fields))
+
+    def measuring(self, measure: Measure) -> Integrand:
+        pairs = zip(self.parts, summands(measure), strict=True)
+        parts = tuple(own.measuring(part) for own, (_, part) in pairs)
+        return replace(self, performance=_summed(measure, parts), parts=parts)
+
+    def terms(self, prediction: Prediction) -> Array:
+        pairs = zip(self.parts, self.columns, strict=True)
+        terms = [part.terms(prediction.of_columns(own)) for part, own in pairs]
+        return cast(Summed, self.performance).joined(terms)
+
+
+def columns_of_sum(surrogate: Surrogate, measure: Measure) -> tuple[Surrogate, list[int]]:
+    """Give the surrogate of all columns that a sum's parts may read, and their places."""
+    outputs = dict.fromkeys(outputs_of(measure))
+    return surrogate.of_outputs(sorted(map(surrogate.outputs.index, outputs)))
+
+
+def _summed(measure: Measure, parts: Sequence[Integrand]) -> Summed:
+    factors = tuple(factor for factor, _ in summands(measure))
+    return Summed(tuple(part.performance for part in parts), factors, as_sum(measure).constant)

@@ -13,11 +13,11 @@ from scipy.special import ndtr
 from jkrig.estimation.estimate import Estimate, summarise
 from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins
-from jkrig.estimation.performance import Indicator
 from jkrig.estimation.quantile import localised
 from jkrig.estimation.sample_average import SampleAverage, margins_at
 from jkrig.kriging.posterior import Kriging
+from jkrig.measures.failure import Indicator
+from jkrig.measures.margins import Margins
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, resample
@@ -135,8 +135,8 @@ class LimitState:
 @partial(host_jit, effort=Effort.MEDIUM)
 def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) -> Margins:
     """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
-    X = integrand.surrogate.inputs(x, u)
-    prediction = integrand.predict(X)
+    X = integrand.surrogate.inputs(points := integrand.surrogate.points(x, u))
+    prediction = integrand.predict(points)
     errors = integrand.surrogate.by_column(Kriging.errors, X, normals.joint)
     errors += _COHERENT * normals.common * jnp.sqrt(prediction.variance)
     # With noise, most of the error is that of averaging it, of which the posterior is a fair judge.

@@ -8,41 +8,43 @@ from jax import Array
 
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins
-from jkrig.estimation.measuring import performance_of
-from jkrig.estimation.performance import Failure, Performance
 from jkrig.estimation.sample_average import SampleAverage
+from jkrig.measures.failure import Failure
+from jkrig.measures.margins import Margins
+from jkrig.measures.measure import Measure, outputs_of, performance_of
+from jkrig.measures.performance import Performance
+from jkrig.measures.prediction import Prediction
+from jkrig.measures.sums import Sum, summands
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import outputs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Samples
-from jkrig.surrogate.surrogate import Prediction
 
 
 @host_jit
-def _terms(performance: Performance, logged: Array, values: Array) -> Array:
-    return performance.terms(Prediction(values, jnp.zeros_like(values), logged))
+def _terms(performance: Performance, logged: Array, values: Array, points: Array) -> Array:
+    return performance.terms(Prediction(values, jnp.zeros_like(values), logged, points=points))
 
 
 @host_jit
-def _margins(failure: Failure, values: Array) -> Margins:
-    return failure.margins(Prediction(values, 0 * values, jnp.zeros(values.shape[1])))
+def _margins(failure: Failure, values: Array, points: Array | None = None) -> Margins:
+    return failure.margins(Prediction(values, 0 * values, jnp.zeros(values.shape[1]), None, points))
 
 
-def system_margin(
-    event: Measure, values: np.ndarray, scale: np.ndarray | float = 1.0
-) -> np.ndarray:
-    """Of known responses, and positive in failure. `scale` makes the modes comparable."""
-    margins = in_chunks(partial(_margins, performance_of(event)), values)
-    return margins._replace(mean=margins.mean / scale).system()
+def observed_margins(
+    event: Measure, values: np.ndarray, points: np.ndarray | None = None
+) -> Margins:
+    """Give the event's margins for known responses. Only a function of inputs needs the points."""
+    columns = [values] if points is None else [values, points]
+    return in_chunks(partial(_margins, performance_of(event)), *columns)
 
 
 def observed_terms(
     measure: Measure, data: Simulations, like: Integrand | None = None
 ) -> np.ndarray:
     """The measure's terms, or those of an integrand of it. A failed run never counts as safe."""
+    if isinstance(measure, Sum):  # Only its first term is given, without the known costs.
+        return sum(float(f) * observed_terms(own, data)[:, :1] for f, own in summands(measure))  # type: ignore[return-value]
     performance = performance_of(measure)
     if like and not isinstance(performance, Failure):
         performance = like.performance
@@ -50,7 +52,7 @@ def observed_terms(
     values = data.columns(outputs)
     logged = np.array([float(output.lognormal) for output in outputs])
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
-    terms = in_chunks(partial(_terms, performance, logged), values)
+    terms = in_chunks(partial(_terms, performance, logged), values, data.points)
     if data.failed.any():
         failed = np.asarray(performance.failed_terms(like.penalty if like else np.nan))
         failed = failed[::-1] if like and like.is_yield else failed

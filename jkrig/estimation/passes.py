@@ -15,19 +15,21 @@ import numpy as np
 from jax import Array
 
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins
-from jkrig.estimation.performance import Failure, Performance
+from jkrig.measures.failure import Failure
+from jkrig.measures.margins import Margins
+from jkrig.measures.performance import Performance
+from jkrig.measures.prediction import Prediction
 from jkrig.numerics.buffers import buffered, filled_by, tile_for, tile_of
 from jkrig.numerics.compiling import Effort, effort_for, host_jit
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Floats
 from jkrig.problem.space import values_at
-from jkrig.surrogate.surrogate import Prediction, Surrogate
+from jkrig.surrogate.surrogate import Surrogate
 
 
 class Packed(Pytree):
-    """Samples in buffers. Where no distribution follows the design, rows are the model's inputs.
+    """Samples in buffers. Where no distribution follows the design, rows are points.
 
     Those need no transformation at each design, and no program need compile one.
     """
@@ -44,26 +46,25 @@ class Packed(Pytree):
         random, rows = surrogate.random, u
         if not random.follow_design:
             x = np.zeros((len(u), surrogate.design_count))
-            points = np.hstack([x, values_at(random, x, u) if u.size else u])
-            rows = points[:, list(surrogate.columns)]
+            rows = np.hstack([x, values_at(random, x, u) if u.size else u])
         tile = tile_for(len(u)) if u.size else 1
         parts = buffered(rows, tile), buffered(weights, tile, repeats=False), np.array(len(u))
         return cls(*parts, np.array(True), random.follow_design)
 
     @classmethod
-    def of_inputs(cls, X: np.ndarray, tile: int) -> "Packed":
-        weights = buffered(np.ones(len(X)), tile, repeats=False)
-        return cls(buffered(X, tile), weights, np.array(len(X)), np.array(False))
+    def of_points(cls, points: np.ndarray, tile: int) -> "Packed":
+        weights = buffered(np.ones(len(points)), tile, repeats=False)
+        return cls(buffered(points, tile), weights, np.array(len(points)), np.array(False))
 
     @property
     def tiles(self) -> Floats:
         """How many are filled."""
         return -(-self.count // self.weights.shape[1])
 
-    def inputs(self, surrogate: Surrogate, x: Array, place: Array) -> Array:
-        rows, columns = tile_of(self.rows, place), np.array(surrogate.columns)
+    def points(self, surrogate: Surrogate, x: Array, place: Array) -> Array:
+        rows, columns = tile_of(self.rows, place), np.arange(self.rows.shape[-1])
         if self.are_normals:
-            return surrogate.inputs(x, rows)
+            return surrogate.points(x, rows)
         selection = 1.0 * (np.arange(len(x))[:, None] == columns)
         return jnp.where(self.at_design & (columns < len(x)), x @ selection, rows)
 
@@ -117,11 +118,11 @@ def _effort_for_values(integrand: Integrand, *_: object) -> Effort:
 
 
 def _prediction(integrand: Integrand, packed: Packed, x: Array, place: Array) -> Prediction:
-    X, split = packed.inputs(integrand.surrogate, x, place), None
+    points, split = packed.points(surrogate := integrand.surrogate, x, place), None
     if packed.random_part is not None:
-        design_part = integrand.surrogate.correlation_part(X[:1], len(x), of_design=True)
+        design_part = surrogate.correlation_part(points[:1], of_design=True)
         split = tile_of(packed.random_part, place), design_part[..., 0]
-    return integrand.predict(X, split)
+    return integrand.predict(points, split)
 
 
 def _item(integrand: Integrand, packed: Packed, designs: Designs, item: Array) -> tuple:
@@ -226,7 +227,7 @@ def gradients(
 @partial(host_jit, effort=_effort)
 def random_part_of(integrand: Integrand, packed: Packed, x: Array) -> Array:
     def visit(place: Array) -> Array:
-        X = packed.inputs(surrogate := integrand.surrogate, x, place)
-        return surrogate.correlation_part(X, len(x), of_design=False)
+        points = packed.points(surrogate := integrand.surrogate, x, place)
+        return surrogate.correlation_part(points, of_design=False)
 
     return filled_by(visit, packed.tiles, len(packed.weights))

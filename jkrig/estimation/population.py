@@ -9,7 +9,6 @@ from jax import Array
 
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.tails import Tail
 from jkrig.kriging.factors import by_output
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.tiles import in_chunks, pad_rows, tile_size, tiled
@@ -26,14 +25,14 @@ _LEAST_SAMPLES = 30
 @host_jit
 def _correlations_in_theta(integrand: Integrand, x: Array, u: Array) -> Array:
     surrogate = integrand.surrogate
-    return surrogate.correlation_part(surrogate.inputs(x, u), len(x), of_design=False)
+    return surrogate.correlation_part(surrogate.points(x, u), of_design=False)
 
 
 @partial(host_jit, effort=Effort.MEDIUM)
 def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
     surrogate = integrand.surrogate
     tile = tile_size(surrogate.model.shape[0])
-    return tiled(lambda part: integrand.predict(surrogate.inputs(x, part)).variance, u, tile)
+    return tiled(lambda part: integrand.at(x, part).variance, u, tile)
 
 
 def _effort(integrand: Integrand, xs: Array, samples: Samples, *_: object) -> Effort:
@@ -49,20 +48,20 @@ def _averages(
     random_part: Array | None,
     blend: tuple | None,
 ) -> tuple[Array, Array]:
-    """For each design, the terms' averages, and h at every sample."""
+    """For each design, the terms' averages or else the measure, and h at every sample."""
     surrogate, model = integrand.surrogate, integrand.surrogate.model
     rough = None
     if random_part is not None:
         # r(x, θ) = r_x(x) r_θ(θ), so all designs by all samples is one matrix product.
-        X = jax.vmap(lambda x: surrogate.inputs(x, samples.u[:1])[0])(xs)
-        design_part = surrogate.correlation_part(X, xs.shape[1], of_design=True)
+        firsts = jax.vmap(lambda x: surrogate.points(x, samples.u[:1])[0])(xs)
+        design_part = surrogate.correlation_part(firsts, of_design=True)
         weighted = design_part[..., None] * model.factors.weights[:, :, None]
         rough = by_output(jnp.einsum("gnpk,gns->gpsk", weighted, random_part))
 
     def one(design: tuple) -> tuple[Array, Array]:
         x, rough, shares = design
-        X = surrogate.inputs(x, samples.u)
-        prediction = integrand.predict(X)  # XLA drops the parts that are replaced.
+        X = surrogate.inputs(points := surrogate.points(x, samples.u))
+        prediction = integrand.predict(points)  # XLA drops the parts that are replaced.
         if rough is not None:
             trend = model.trend.basis(model.scaling.inputs(X)) @ model.factors.coefficients
             mean = model.scaling.y_centre + model.scaling.y_scale * (by_output(trend) + rough)
@@ -70,10 +69,8 @@ def _averages(
         if blend is not None:
             prediction = prediction._replace(variance=jnp.tensordot(shares, blend[1], axes=1))
         terms = integrand.terms(prediction)
-        if isinstance(tail := integrand.performance, Tail):
-            # It passes as a mean of that value, whose h is each sample's pull on it.
-            value, slopes = jax.value_and_grad(tail.measure)(terms, samples.weights)
-            return jnp.array([value, 1.0]), slopes[:, 0] / (samples.weights + 1e-300)
+        if not integrand.performance.is_of_averages:  # Each sample's influence stands for h.
+            return integrand.performance.reduced(terms, samples.weights)
         return samples.weights @ terms, terms[:, 0]
 
     shares = None if blend is None else blend[0]
@@ -101,9 +98,11 @@ class Population:
 
     def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
         """Without errors, and computed `size` designs at a time."""
-        value = self.integrand.performance.value
-        averages = in_chunks(lambda part: self._chunk(part)[0], xs, size=size)
-        return [Estimate(float(value(row)), np.nan, row) for row in averages]
+        performance = self.integrand.performance
+        rows = in_chunks(lambda part: self._chunk(part)[0], xs, size=size)
+        if not performance.is_of_averages:
+            return [Estimate(float(value), np.nan) for value in rows]
+        return [Estimate(float(performance.value(row)), np.nan, row) for row in rows]
 
     def integrand_draws(
         self, xs: np.ndarray, counts: np.ndarray, size: int, rng: Rng

@@ -19,14 +19,14 @@ from scipy.special import ndtr, ndtri
 from jkrig.estimation import passes
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins
 from jkrig.estimation.passes import Designs, Packed
 from jkrig.estimation.roots import Roots, densities_at, roots
 from jkrig.estimation.sample_average import Linearisation, SampleAverage, margins_at
+from jkrig.measures.margins import Margins
+from jkrig.measures.measure import NEGLIGIBLE
 from jkrig.numerics.buffers import buffered, tile_for, tile_of
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import with_fields
-from jkrig.problem.measures import NEGLIGIBLE
 from jkrig.sampling.densities import Mixture, Samples
 from jkrig.sampling.statistics import robust_deviation
 

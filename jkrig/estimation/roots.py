@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jkrig.estimation.margins import Margins
 from jkrig.estimation.scales import probit
+from jkrig.measures.margins import Margins
 from jkrig.numerics.buffers import filled_by, tile_of
 from jkrig.numerics.compiling import Effort, host_jit
 

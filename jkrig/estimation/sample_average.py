@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jkrig.estimation import passes
-from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.estimate import Estimate, Estimator
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins
 from jkrig.estimation.passes import Designs, Packed, Summary, Values
-from jkrig.estimation.tails import Tail
+from jkrig.measures.margins import Margins
+from jkrig.measures.performance import Performance
 from jkrig.numerics.buffers import ROWS, tile_for, unbuffered
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import with_fields
@@ -100,57 +100,79 @@ class SampleAverage:
     def linearised_at(self, designs: Designs) -> list[Linearisation]:
         values, count = self.passed(designs, detailed=True), int(designs.real)
         slopes, deviations = (self.rows(part, count) for part in values.details[:2])
-        estimates, pulls = self._with_pulls(values, count)
+        estimates, pulls = self._with_pulls(values, designs)
         slopes = np.einsum("dsto,dst->dso", slopes, pulls)
         return list(map(Linearisation, estimates, slopes, deviations))
 
-    def _with_pulls(self, values: Values, count: int) -> tuple[list[Estimate], np.ndarray]:
+    def _with_pulls(self, values: Values, designs: Designs) -> tuple[list[Estimate], np.ndarray]:
         """Give the estimates, and their (designs, samples, terms) derivatives in the terms."""
-        chains = np.asarray(values.summary.chain)[:count, None]
+        chains = np.asarray(values.summary.chain)[: (count := int(designs.real)), None]
         return estimates_in(values.summary, count), chains * self.samples.weights[:, None]
 
 
 @host_jit
-def _reduced(tail: Tail, terms: Array, weights: Array, design: Array) -> tuple[Array, Array, Array]:
+def _reduced(
+    performance: Performance, terms: Array, weights: Array, design: Array
+) -> tuple[Array, Array, Array]:
     """Give one design's value and error, and in a buffer the value's derivative in each term."""
     count, (_, tile, width) = len(weights), terms.shape
     flat = terms.reshape(-1, width)
     own = jax.lax.dynamic_slice_in_dim(flat, design * -(-count // tile) * tile, count)
-    reduce = jax.value_and_grad(partial(tail.reduced, weights=weights), has_aux=True)
+    reduce = jax.value_and_grad(partial(performance.reduced, weights=weights), has_aux=True)
     (value, influence), pulls = reduce(own)
     error = jnp.std(weights * influence) * count / np.sqrt(max(count - 1, 1))
     return value, error, jnp.pad(pulls, ((0, len(flat) - count), (0, 0))).reshape(terms.shape)
 
 
-class TailAverage(SampleAverage):
-    """The same for a quantile or a superquantile, which are no functions of a few averages.
+class ReducedAverage(SampleAverage):
+    """This estimator serves measures that are no functions of a few averages, such as quantiles.
 
-    Their reduction sorts the samples, and so is a program of its own for each count of them.
+    Their reduction needs all samples at once, and so is a program of its own for each count of
+    them. A sum adds the exact estimate of its `known` costs.
     """
 
-    def _reduced(self, values: Values, design: int) -> tuple[Estimate, Array]:
-        parts = self.integrand.performance, values.terms, self.samples.weights, np.array(design)
+    def __init__(self, integrand: Integrand, samples: Samples, known: Estimator | None = None):
+        super().__init__(integrand, samples)
+        self.known = known
+
+    def _reduced(self, terms: Array, designs: Designs, place: int) -> tuple[Estimate, Array]:
+        parts = self.integrand.performance, terms, self.samples.weights, np.array(place)
         value, error, pulls = _reduced(*parts)
-        return Estimate(float(value), float(error)), pulls
+        cost = self.known(np.asarray(designs.x[place])).value if self.known else 0.0
+        return Estimate(float(value) + cost, float(error)), pulls
 
     def at(self, xs: np.ndarray) -> list[Estimate]:
-        batches = ((self.passed(own), int(own.real)) for own in self.batches(xs))
-        return [self._reduced(own, place)[0] for own, count in batches for place in range(count)]
+        batches = ((self.passed(own).terms, own) for own in self.batches(xs))
+        return [self._reduced(*own, place)[0] for own in batches for place in range(own[1].real)]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.prepare(x)
-        estimate, pulls = self._reduced(self.passed(designs := Designs.of(x[None], self.packed)), 0)
-        gradients = passes.gradients(self.integrand, self.packed, designs, pulls)[1]
-        return estimate._replace(gradient=np.array(gradients)[0])
+        designs = Designs.of(x[None], self.packed)
+        estimate, pulls = self._reduced(self.passed(designs).terms, designs, 0)
+        gradient = np.array(passes.gradients(self.integrand, self.packed, designs, pulls)[1])[0]
+        known = self.known.with_gradient(x).gradient if self.known else 0.0
+        return estimate._replace(gradient=gradient + known)
 
-    def _with_pulls(self, values: Values, count: int) -> tuple[list[Estimate], np.ndarray]:
-        reduced = (self._reduced(values, design) for design in range(count))
+    def plug_in_gap(self, x: np.ndarray) -> float:
+        values = self.passed(designs := Designs.of(x[None], self.packed), detailed=True)
+        own, plug_in = (
+            self._reduced(t, designs, 0)[0] for t in (values.terms, values.details.plug_in)
+        )
+        return own.value - plug_in.value
+
+    def steepness(self, x: np.ndarray) -> float:
+        """Give the most that the measure moves if each of its terms moves by one."""
+        designs = Designs.of(x[None], self.packed)
+        return float(np.nansum(np.abs(self._reduced(self.passed(designs).terms, designs, 0)[1])))
+
+    def _with_pulls(self, values: Values, designs: Designs) -> tuple[list[Estimate], np.ndarray]:
+        reduced = (self._reduced(values.terms, designs, place) for place in range(designs.real))
         estimates, pulls = zip(*((own, self.rows(pull)[0]) for own, pull in reduced), strict=True)
         return list(estimates), np.array(pulls)
 
 
 def sample_average(integrand: Integrand, samples: Samples) -> SampleAverage:
-    kind = TailAverage if isinstance(integrand.performance, Tail) else SampleAverage
+    kind = SampleAverage if integrand.performance.is_of_averages else ReducedAverage
     return kind(integrand, samples)
 
 
@@ -168,14 +190,14 @@ def margins_at(integrand: Integrand, x: np.ndarray, u: np.ndarray) -> Margins:
     return joined_rows(list(map(of_block, _blocks(u))), len(u))
 
 
-def pointwise(integrand: Integrand, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """h at each row of `X`, and (rows, outputs) its change for one kriging deviation."""
+def pointwise(integrand: Integrand, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give h at each point, and (rows, outputs) its change for one kriging deviation."""
     x = np.zeros((1, integrand.surrogate.design_count))
 
     def of_block(rows: np.ndarray) -> list[np.ndarray]:
-        packed = Packed.of_inputs(rows, tile_for(len(rows)))
+        packed = Packed.of_points(rows, tile_for(len(rows)))
         values = passes.values(integrand, packed, Designs.of(x, packed), np.array(True))
         return [unbuffered(own, 1, len(rows))[0] for own in (values.terms, *values.details[:2])]
 
-    terms, slopes, deviations = joined_rows(list(map(of_block, _blocks(X))), len(X))
+    terms, slopes, deviations = joined_rows(list(map(of_block, _blocks(points))), len(points))
     return terms[:, 0], np.abs(slopes[:, 0]) * deviations

@@ -8,6 +8,7 @@ import scipy.special
 from scipy.special import ndtri
 
 from jkrig.estimation.estimate import Estimate, Estimator
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats, Namespace
 from jkrig.problem.space import InputSpace
 
@@ -42,21 +43,24 @@ class LinearScale:
 
 @dataclass(frozen=True)
 class ProbitScale:
-    """sign · (Φ⁻¹(value) − Φ⁻¹(limit))."""
+    """The score is sign · (Φ⁻¹(p) − Φ⁻¹(limit)), where the value is offset + span · p."""
 
     sign: int = 1
     limit: float = 0.5
+    offset: float = 0.0
+    span: float = 1.0
 
     def __call__(self, estimate: Estimate) -> float:
         return self.sign * (self._probit(estimate) - ndtri(self.limit))
 
     def slope(self, estimate: Estimate) -> float:
-        return self.sign * np.sqrt(2 * np.pi) * np.exp(self._probit(estimate) ** 2 / 2)
+        return self.sign * np.sqrt(2 * np.pi) * np.exp(self._probit(estimate) ** 2 / 2) / self.span
 
-    @staticmethod
-    def _probit(estimate: Estimate) -> float:
-        value, _, averages, *_ = estimate
-        known = averages if len(averages) else [value, 1 - value]
+    def _probit(self, estimate: Estimate) -> float:
+        value, averages = (estimate.value - self.offset) / self.span, estimate.averages
+        # What is lost in the rounding of a value must not pass for a vanishing probability.
+        lost = ROUNDING * (abs(self.offset / self.span) + np.array([0, 1]))
+        known = averages if len(averages) else np.maximum([value, 1 - value], lost)
         return float(probit(np.asarray(known)))
 
 

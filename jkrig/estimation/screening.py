@@ -3,8 +3,8 @@
 import numpy as np
 
 from jkrig.estimation.estimate import Estimate
-from jkrig.estimation.performance import Indicator
 from jkrig.estimation.sample_average import SampleAverage
+from jkrig.measures.failure import Indicator
 from jkrig.sampling.densities import Samples
 
 # The relative error in H that is allowed at the search's answer. A tenth of it is spent at first.

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.performance import Failure
 from jkrig.estimation.sample_average import pointwise
+from jkrig.measures.failure import Failure
 from jkrig.numerics.tiles import pad_rows
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered
@@ -62,7 +62,7 @@ def ranking(
     drawn = density.draw(_SAMPLES, rng)
     u, weights = (pad_rows(part, _SAMPLES) for part in drawn[:2])
     shares = rng.permutation(sobol(_SAMPLES, len(space.design), rng))
-    h, _ = pointwise(integrand, space.model_inputs(space.at(place(shares), u)))
+    h, _ = pointwise(integrand, space.at(place(shares), u))
     # An expectation's sensitivity must not depend on where its zero lies.
     h = h if isinstance(integrand.performance, Failure) else h - h.min()
     values = entropies(space, shares, Samples(u, weights), h)

@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 import jkrig
+from jkrig.measures.measure import Measure
 from jkrig.numerics.types import Floats
-from jkrig.problem.measures import Measure
 
 __all__ = ["STARTS", "objectives", "problem", "simulate"]
 

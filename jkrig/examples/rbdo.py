@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 import jkrig
 from jkrig.examples.reliability import lognormal
+from jkrig.measures.constraints import Constraint
 from jkrig.numerics.types import Floats
-from jkrig.problem.measures import Constraint
 
 __all__ = ["Case", "short_column", "youn_choi", "zhao"]
 

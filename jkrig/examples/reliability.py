@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 import jkrig
-from jkrig.problem.probabilities import Event
+from jkrig.measures.probabilities import Event
 
 __all__ = ["CASES", "Case"]
 

@@ -123,6 +123,12 @@ def leaves_room(task: Task) -> bool:
     return not region.scores or bool(len(region.seeds(_DRAWS, np.random.default_rng(0))))
 
 
+def keep_known_limits(task: Task, points: np.ndarray) -> np.ndarray:
+    """Tell which points keep the known constraints."""
+    region = _Region.of(task, Box.whole(len(task.space.design)))
+    return np.array([region.holds(unit) for unit in task.space.units(points)], bool)
+
+
 def admissible_units(
     task: Task, box: Box, count: int, rng: Rng, limits: SamplingConstraints = ()
 ) -> np.ndarray:
@@ -139,8 +145,8 @@ def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
     space = task.space
     if not len(points):
         return points
-    if task.kind == "propagate" or (space.lattice.steps and not task.is_fixed):
-        x = task.start if task.is_fixed else space.lattice.nearest(space.designs(points))
+    if space.lattice.steps and not task.is_fixed:
+        x = space.lattice.nearest(space.designs(points))
         points = points.copy()
         points[:, : len(space.design)] = x
     if not is_constrained(task):

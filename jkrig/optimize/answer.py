@@ -79,9 +79,10 @@ def design_answer(
 
 
 def _breaks(criterion: Criterion, estimate: Estimate) -> bool:
-    favourable = estimate.value - criterion.scale.sign * _STANDARD_ERRORS * estimate.error
-    slack = _PROBIT_SLACK if criterion.is_probability else _SLACK
-    return criterion.scale(Estimate(favourable)) > slack
+    ends = estimate.value + _STANDARD_ERRORS * estimate.error * np.array([-1, 1])
+    low, high = sorted(criterion.scale(Estimate(end)) for end in ends)
+    slack = _SLACK if isinstance(criterion.scale, LinearScale) else _PROBIT_SLACK
+    return low > slack or criterion.is_target and high < -slack
 
 
 def answer_at(
@@ -113,14 +114,6 @@ def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, 
             gap = estimator.plug_in_gap(answer.x) / (2 if with_error else 1)
             errors[index] = np.linalg.norm([errors[index], deviation, gap])
     return replace(answer, errors=errors)
-
-
-def no_design(task: Task) -> Answer:
-    """Where nothing may be simulated: an empty front, or the start with unknown values."""
-    x, values = task.start, np.full(len(task.quantities), np.nan)
-    if task.kind == "pareto":
-        x, values = x[None][:0], values[None][:0]
-    return Answer(x, values, values, fault=INFEASIBLE)
 
 
 def risk_answer(task: Task, probability: float, interval: tuple[float, float]) -> Answer:

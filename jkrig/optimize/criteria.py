@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.estimation.estimate import Estimator, Exact
 from jkrig.estimation.importance import adapted_density, deviation_density
@@ -12,15 +13,18 @@ from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import RESOLUTION, MarginQuantile, localised
 from jkrig.estimation.sample_average import SampleAverage, sample_average
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
+from jkrig.measures.constraints import Constraint
+from jkrig.measures.expectations import Deviation
+from jkrig.measures.measure import Measure, rises_with_quantity
+from jkrig.measures.probabilities import ProbabilityMeasure
+from jkrig.measures.quantiles import TailMeasure
 from jkrig.numerics.types import Rng
-from jkrig.problem.expectations import Deviation
+from jkrig.optimize.solver import Smooth, negated
 from jkrig.problem.explicit import ExplicitFunction
-from jkrig.problem.measures import Constraint, ProbabilityMeasure
-from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity
-from jkrig.sampling.densities import Mixture
+from jkrig.sampling.densities import Mixture, Samples
 from jkrig.sampling.statistics import typical_spread
 from jkrig.surrogate.surrogate import Surrogate
 
@@ -28,7 +32,8 @@ from jkrig.surrogate.surrogate import Surrogate
 # one adds β²/2 times its square to a probability: at β = 3, 0.4 % to a constraint's. An objective's
 # 3 % is nearly the same at all designs, and buys slopes from fewer samples.
 _CONSTRAINT_BANDWIDTH, _OBJECTIVE_BANDWIDTH = 0.03, 0.08
-_ROUGH_SAMPLES = 512  # For a threshold that only centres a margin
+# So many samples are enough to rank scattered designs, to tell basins apart and to set scales.
+ROUGH_SAMPLES = 512
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class Criterion:
     scale: Scale
     integrand: Integrand | None = None  # None for an explicit function
     density: Mixture | None = None  # Of importance
+    spread: float = 1.0  # This is how much the quantity varies over all runs.
 
     @classmethod
     def of(
@@ -51,27 +57,68 @@ class Criterion:
         density: Mixture | None = None,
         with_error: bool = True,
         is_yield: bool = False,
+        sign: int = 1,
     ) -> "Criterion":
-        """A probability with a lower limit is a yield, whatever `is_yield` says."""
-        sign, limit = (constraint.sign, constraint.limit) if constraint else (1, None)
+        """Make the criterion of a measure that is no sum. Its higher values are worse by `sign`.
+
+        A probability whose lower values are worse is a yield, whatever `is_yield` says.
+        """
+        sign, limit = (constraint.sign, constraint.limit) if constraint else (sign, None)
         if isinstance(quantity, ExplicitFunction):
             linear = LinearScale(sign, limit or 0.0, quantity.spread)
             return cls(space, quantity, constraint, linear)
         scale: Scale = ProbitScale(sign, limit or 0.5)
-        penalty = 0.0
+        penalty, spread = 0.0, 1.0
         if not isinstance(quantity, ProbabilityMeasure):
             values = observed_terms(quantity, data.succeeded)[:, 0]
-            scale = LinearScale(sign, limit or 0.0, typical_spread(values))
+            scale = LinearScale(sign, limit or 0.0, spread := typical_spread(values))
             # A failed simulation counts as worse than any that was seen or is allowed.
-            worst = np.nanmax(sign * np.append(values, values[0] if limit is None else limit))
-            penalty = sign * (worst + scale.unit)
+            allowed = [limit] if limit is not None and rises_with_quantity(quantity) else []
+            penalty = sign * (np.nanmax(sign * np.append(values, allowed)) + spread)
         integrand = None
         if surrogate:
             is_yield |= sign < 0 and isinstance(quantity, ProbabilityMeasure)
             integrand = Integrand.of(
                 surrogate, quantity, penalty=penalty, with_error=with_error, is_yield=is_yield
             )
-        return cls(space, quantity, constraint, scale, integrand, density)
+        return cls(space, quantity, constraint, scale, integrand, density, spread)
+
+    @property
+    def parts(self) -> tuple["Criterion", ...]:
+        """List the criteria of the measures that are checked in this one's place."""
+        return (self,)
+
+    @property
+    def is_target(self) -> bool:
+        return bool(self.constraint and self.constraint.is_target)
+
+    def excess(self, scores: PyTree) -> PyTree:
+        """Give how far a constraint's scores break it. A target is missed on both sides."""
+        return np.abs(scores) if self.is_target else scores
+
+    def limits(self, score: Smooth) -> list[Smooth]:
+        """Turn a constraint's score into the functions that a search must keep below zero."""
+        return [score, negated(score)] if self.is_target else [score]
+
+    def columns(self, surrogate: Surrogate) -> list[int]:
+        """Give the places of the integrand's columns among the `surrogate`'s."""
+        return [column for column, _ in surrogate.columns_of(cast(Measure, self.quantity))]
+
+    @property
+    def has_gap(self) -> bool:
+        """Tell whether averaging over the kriging error may move the value by more than that error.
+
+        A small probability is raised so, and a user's measure may be as convex.
+        """
+        return self.is_probability
+
+    def smoothed(self, x: np.ndarray, samples: Samples, value: float, width: float) -> Integrand:
+        """Give an integrand that has slopes near `x`, where the measure has about this `value`."""
+        assert self.integrand
+        if not self.is_probability:
+            return self.integrand
+        local = localised(self.integrand, x, samples, self.level or value)
+        return replace(local, bandwidth=np.array(width))
 
     @property
     def is_probability(self) -> bool:
@@ -82,7 +129,7 @@ class Criterion:
         scale, constraint = cast(ProbitScale, self.scale), self.constraint
         return replace(
             self,
-            constraint=constraint and Constraint(self.quantity, 1 - scale.limit, -scale.sign),
+            constraint=constraint and replace(constraint, limit=1 - scale.limit, sign=-scale.sign),
             scale=ProbitScale(-scale.sign, 1 - scale.limit),
             integrand=cast(Integrand, self.integrand).opposite(),
         )
@@ -104,7 +151,17 @@ class Criterion:
     def exceeding(self, threshold: float) -> Integrand:
         """Of such a measure, the event that its quantity is on that side of `threshold`."""
         assert self.integrand
-        return self.integrand.exceeding(threshold, cast(LinearScale, self.scale).unit)
+        return self.integrand.exceeding(threshold, self.spread)
+
+    @property
+    def is_rare(self) -> bool:
+        """Tell whether the measure is decided by an event, which needs an importance density."""
+        return self.is_probability or bool(self.rarity)
+
+    @property
+    def known(self) -> Estimator | None:
+        """Give the estimator of the part that needs no simulator, if there is one."""
+        return Exact(self.quantity) if isinstance(self.quantity, ExplicitFunction) else None
 
     @property
     def level(self) -> float | None:
@@ -123,11 +180,11 @@ class Criterion:
             return replace(
                 self, density=deviation_density(self.integrand, x, self.density, rng, count)
             )
-        if not self.integrand or not (self.is_probability or self.rarity):
+        if not self.integrand or not self.is_rare:
             return self
         x, event = self.space.from_unit(unit), self.integrand
         if self.rarity:
-            rough = self.estimator(_ROUGH_SAMPLES, rng)(x).value
+            rough = self.estimator(ROUGH_SAMPLES, rng)(x).value
             event, level = self.exceeding(rough), self.rarity
         return replace(self, density=adapted_density(event, x, self.density, rng, level, count))
 
@@ -138,17 +195,20 @@ class Criterion:
 
     def estimator(self, count: int, rng: Rng) -> Estimator:
         """Of the quantity itself, with no smoothing."""
-        if isinstance(self.quantity, ExplicitFunction):
-            return Exact(self.quantity)
-        assert self.integrand
+        if not self.integrand:
+            return cast(Estimator, self.known)
         return sample_average(self.integrand, self.proposal.draw(count, rng))
+
+    @property
+    def bandwidth(self) -> float:
+        return _CONSTRAINT_BANDWIDTH if self.constraint else _OBJECTIVE_BANDWIDTH
 
     def score(self, unit: np.ndarray, count: int, rng: Rng) -> Score:
         """What a search near `unit` descends, or keeps below zero."""
         if not (self.integrand and self.is_probability):
             return Score(self.space, self.estimator(count, rng), self.scale)
         samples, level, sign = self.proposal.draw(count, rng), self.level, self.scale.sign
-        bandwidth = _CONSTRAINT_BANDWIDTH if level else _OBJECTIVE_BANDWIDTH
+        bandwidth = self.bandwidth
         steps = np.diag(np.where(unit < 0.5, RESOLUTION, -RESOLUTION))[~self.space.lattice.discrete]
         x, *beside = self.space.from_unit(np.vstack([unit, unit + steps]))
         local = localised(self.integrand, x, samples, level, beside)

@@ -4,11 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jkrig.estimation.observed import observed_terms
+from jkrig.measures.expectations import Expected
+from jkrig.measures.measure import Measure, outputs_of
 from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.optimize.box import Box
-from jkrig.problem.expectations import Expected
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import outputs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Quantity, Task
 from jkrig.surrogate.surrogate import Surrogate

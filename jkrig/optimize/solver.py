@@ -141,6 +141,14 @@ def shifted(score: Smooth, shift: float = 2 * FEASIBLE) -> Smooth:
     return function
 
 
+def negated(score: Smooth) -> Smooth:
+    def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = score(unit)
+        return -value, -gradient
+
+    return function
+
+
 def just_inside(score: Smooth, discrete: np.ndarray) -> Smooth:
     """`shifted`, unless only discrete variables move it: those may lie exactly on a limit."""
 

@@ -12,24 +12,24 @@ from scipy.special import ndtr
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.screening import Screened
+from jkrig.measures.constraints import Constraint
 from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.branching import best_allowed
-from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.composites import criterion_of
+from jkrig.optimize.criteria import ROUGH_SAMPLES, Criterion
 from jkrig.optimize.solver import Solution, best_of, shifted, solve, solver_of
-from jkrig.problem.measures import Constraint
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import Mixture, sobol
 from jkrig.surrogate.surrogate import Surrogate
 
-# Samples that are enough to rank scattered designs, and to tell basins apart.
-ROUGH_SAMPLES = 512
 # Screening pays from this many correlations in one evaluation.
 _WORTH_SCREENING = 1e6
 # A probability is flat where it underflows, or where one of its modes is certain to fail. Outside
 # this range of probits, a search also starts where the margin's quantile at its top is least.
 _SLOPED = (-30.0, -1.0)
+_NEWTON_STEPS = 4  # Each doubles the digits, from a design within the trust region.
 
 Densities = tuple[Mixture | None, ...]  # By quantity
 
@@ -50,7 +50,7 @@ class Subproblem:
         with_error: bool = True,
     ) -> "Subproblem":
         criteria = [
-            Criterion.of(task.space, *role, data, surrogate, density, with_error, task.is_yield)
+            criterion_of(task.space, *role, data, surrogate, density, with_error, task.is_yield)
             for role, density in zip(task.roles, densities or repeat(None), strict=False)
         ]
         return cls(task, surrogate, criteria)
@@ -62,6 +62,29 @@ class Subproblem:
     @property
     def densities(self) -> Densities:
         return tuple(criterion.density for criterion in self.criteria)
+
+    @property
+    def parts(self) -> list[Criterion]:
+        """List the criteria, with each sum's parts in its place."""
+        return [part for criterion in self.criteria for part in criterion.parts]
+
+    def on_targets(self, units: np.ndarray, rng: Rng) -> np.ndarray:
+        """Move designs by Newton's steps, until all have the first one's values of the targets.
+
+        A design that was drawn at random never meets a target, and so could never be a rival.
+        """
+        scores = [c.score(units[0], ROUGH_SAMPLES, rng) for c in self.criteria if c.is_target]
+        goal, moved = [score(units[0])[0] for score in scores], units.copy()
+        for unit in moved[1:] if scores else ():
+            free = ~self.task.space.lattice.discrete
+            for _ in range(_NEWTON_STEPS):
+                values, slopes = map(
+                    np.nan_to_num, zip(*(own(unit) for own in scores), strict=True)
+                )
+                unit += np.linalg.lstsq(slopes * free, goal - values)[0]
+                free = free & (unit >= 0) & (unit <= 1)
+                unit.clip(0, 1, out=unit)
+        return moved
 
     def adapted(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
         """With importance densities for a search near `unit`."""
@@ -82,7 +105,9 @@ class Subproblem:
         units = lattice.scattered(box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng)))
         units = lattice.allowed(np.vstack([units, *leads]))
         scores = (c.score(units.mean(axis=0), ROUGH_SAMPLES, rng) for c in self.criteria)
-        objective, *constraints = (score.at(units) for score in scores)
+        objective, *constraints = (
+            c.excess(own.at(units)) for c, own in zip(self.criteria, scores, strict=True)
+        )
         violation = np.maximum([0 * objective, *constraints], 0).sum(axis=0)
         return units[np.lexsort((objective, violation))[:2]]
 
@@ -105,7 +130,8 @@ class Subproblem:
         """
         first, space = self.criteria[0], self.task.space
         objective, *limits = (criterion.score(starts[0], count, rng) for criterion in self.criteria)
-        constraints = [shifted(limit, margin) for limit in limits]
+        pairs = zip(self.criteria[1:], limits, strict=True)
+        constraints = [shifted(own, margin) for c, limit in pairs for own in c.limits(limit)]
         descend = partial(solve, constraints=constraints, box=box, tolerance=tolerance)
         if space.lattice.steps:
             solver = solver_of(objective, constraints, tolerance=tolerance)

@@ -1,20 +1,19 @@
-"""What `.plot()` draws. The first plot imports this, which registers the pictures."""
+"""This folder draws what `.plot()` shows. Importing it registers the pictures."""
 
-from jkrig.common.display import draw
-from jkrig.kriging.predictor import Predictor
-from jkrig.plots.fronts import plot_front
-from jkrig.plots.models import plot_model
-from jkrig.plots.problems import plot_problem
-from jkrig.plots.risks import plot_risk
-from jkrig.plots.searches import plot_result
-from jkrig.plots.spreads import plot_spread
-from jkrig.problem.problem import Problem
-from jkrig.running.results import Front, Result, Risk
-from jkrig.running.spread import Spread
+import inspect
 
-draw.register(Predictor, plot_model)
-draw.register(Problem, plot_problem)
-draw.register(Result, plot_result)
-draw.register(Front, plot_front)
-draw.register(Risk, plot_risk)
-draw.register(Spread, plot_spread)
+from jaxtyping import PyTree
+
+from jkrig.common.display import Displayed, draw
+
+
+@draw.register
+def _(subject: Displayed, **options: object) -> PyTree:
+    from jkrig.plots.pictures import (
+        picture_of,  # It waits for its first use, as matplotlib is slow.
+    )
+
+    _, *known = inspect.signature(picture := picture_of(subject)).parameters
+    if stray := [name for name in options if name not in known]:
+        raise TypeError(f"this plot has no option {stray[0]!r}; it takes {known}")
+    return picture(subject, **options)

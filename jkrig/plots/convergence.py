@@ -6,9 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jkrig.common.facade import inner
+from jkrig.measures.measure import NEGLIGIBLE
+from jkrig.measures.probabilities import ProbabilityMeasure
 from jkrig.plots.canvas import BLUE, CALLS, ORANGE, label
-from jkrig.problem.measures import NEGLIGIBLE, ProbabilityMeasure
-from jkrig.running.results import Iteration, Result, Risk
+from jkrig.questions.optimum.result import Result
+from jkrig.questions.risk.question import Risk
+from jkrig.running.results import Iteration
 from jkrig.running.statement import slack
 from jkrig.sampling.statistics import Z_95
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jkrig.common.facade import inner
+from jkrig.measures.measure import NEGLIGIBLE
 from jkrig.plots.canvas import BLUE, Canvas, Drawn, Panels, label, pick
-from jkrig.problem.measures import NEGLIGIBLE
-from jkrig.running.results import Front, Iteration
+from jkrig.questions.front.result import Front, FrontFindings
+from jkrig.running.results import Iteration
 
 
 def plot_front(
@@ -24,7 +26,9 @@ def plot_front(
         pairs = [[pick(names, place, "objective") for place in objectives]]
     canvas = Canvas(len(pairs), 3, ax, "`objectives`")
     for axes, pair in zip(canvas.panels, pairs, strict=True):
-        draw_front(axes, front.history, pair, names, inner(front).logarithmic())
+        draw_front(
+            axes, front.history, pair, names, cast(FrontFindings, inner(front)).logarithmic()
+        )
     if len(front.fun):
         canvas.panels[0].legend(fontsize=8, frameon=False)
     return canvas.drawn

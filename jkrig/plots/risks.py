@@ -13,7 +13,7 @@ from jkrig.estimation.sample_average import margins_at
 from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, ORANGE, Canvas, Drawn, Panels, kinds_shown, label, pick
 from jkrig.plots.convergence import draw_objective
-from jkrig.running.results import Risk
+from jkrig.questions.risk.question import Risk
 
 _MOST_DOTS = 5000
 _GRID = 128

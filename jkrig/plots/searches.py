@@ -20,7 +20,7 @@ from jkrig.plots.canvas import (
 )
 from jkrig.plots.convergence import draw_constraint, draw_objective
 from jkrig.problem.axes import Labelled
-from jkrig.running.results import Result
+from jkrig.questions.optimum.result import Result
 
 _MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
 

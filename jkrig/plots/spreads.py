@@ -1,6 +1,7 @@
 """Pictures of the responses' distributions."""
 
 from itertools import product
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,8 +20,8 @@ from jkrig.plots.canvas import (
     name_ticks,
     picks,
 )
-from jkrig.running.assessment import outline
-from jkrig.running.spread import Spread
+from jkrig.questions.spread.findings import SpreadFindings
+from jkrig.questions.spread.result import Spread
 from jkrig.sampling.statistics import Z_95
 
 _SAMPLES, _BINS = 2**16, 60
@@ -35,7 +36,7 @@ def plot_spread(
     ax: Panels | None = None,
 ) -> Drawn:
     """Each response's density, or an array's bands; and its Sobol' indices."""
-    findings, names = inner(spread), list(spread.mean)
+    findings, names = cast(SpreadFindings, inner(spread)), list(spread.mean)
     shown = [names[row] for row in picks(names, output, "output")[:_MOST_RESPONSES]]
     kinds = kinds_shown(
         kind, ("distribution",) + ("sobol",) * (len(findings.task.space.uncertain) > 1)
@@ -48,7 +49,7 @@ def plot_spread(
         elif name in sample:
             _density(axes, sample[name], spread, name)
         else:
-            draw_bands(axes, outline(findings, name), name)
+            draw_bands(axes, findings.outline(name), name)
     for axes in canvas.panels[: len(kinds)]:
         # Bands fill their panel, so their title explains them.
         if axes.get_legend_handles_labels()[0]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jkrig.measures.prediction import Output
 from jkrig.numerics.precision import ROUNDING
-from jkrig.problem.outputs import Output
 
 NO_POINTS = np.empty((0, 0))
 

@@ -1,26 +1,29 @@
 """A question about a problem: what to minimise or estimate, and under which constraints."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import partial
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jkrig.common.facade import inner
-from jkrig.problem.expectations import Expected, with_todays_values
+from jkrig.measures.constraints import Constraint
+from jkrig.measures.expectations import Expected
+from jkrig.measures.measure import Binding, Measure, bound, is_probability, leaves_of, outputs_of
+from jkrig.measures.quantiles import TailMeasure
+from jkrig.measures.quantity import Input
+from jkrig.measures.readings import Reading, Shapes, in_readings
+from jkrig.measures.sums import summands
+from jkrig.numerics.precision import with_float64
+from jkrig.problem.axes import Labelled
 from jkrig.problem.explicit import ExplicitFunction
-from jkrig.problem.measures import Constraint, Measure
-from jkrig.problem.outputs import outputs_of
-from jkrig.problem.probabilities import Event
 from jkrig.problem.problem import Problem, as_of_now
-from jkrig.problem.readings import Reading, Shapes, in_readings
 from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
 
-Kind = Literal["minimize", "pareto", "failure_probability", "propagate"]
 Quantity = Measure | ExplicitFunction
 # What users may give: a response's name stands for its mean, and a function is one of the design.
 Objective = Measure | str | Callable[[dict], float | Array]
@@ -29,7 +32,12 @@ Limit = Constraint | Callable[[dict], float | Array]
 
 @dataclass(frozen=True)
 class Task:
-    kind: Kind
+    """Each kind of question is a subclass. This part is all that the layers below it know."""
+
+    kind: ClassVar[str]  # It is the name of the public function, and stored studies hold it.
+    is_fixed: ClassVar[bool] = False  # The question is about one given design.
+    takes_arrays: ClassVar[bool] = False  # It is about whole arrays, and not numbers read of them.
+
     problem: Problem
     objectives: tuple[Quantity, ...]
     constraints: tuple[Constraint, ...]
@@ -44,64 +52,49 @@ class Task:
     @classmethod
     def of(
         cls,
-        kind: Kind,
         problem: Problem,
         objectives: Sequence[Objective],
-        constraints: Sequence[Limit] | Limit,
-        x: Design | None,
-        seed: int,
-    ) -> "Task":
+        constraints: Sequence[Limit] | Limit = (),
+        x: Design | None = None,
+        seed: int = 0,
+    ) -> Self:
         """Check what the user gave, before any simulation is paid for."""
         if not isinstance(problem, Problem):
             raise TypeError(f"the first argument must be a jkrig.Problem, not {problem!r}")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise ValueError(f"seed must be a whole number, not negative; got {seed!r}")
         problem = as_of_now(problem)
-        vector: np.ndarray | None
-        if kind == "failure_probability":
-            if not isinstance(objectives[0], Event):
-                raise TypeError(f"the event must be a jkrig.Probability, not {objectives[0]!r}")
-            if not problem.uncertain and problem.noise != "random":
-                raise ValueError("a failure probability needs uncertain inputs")
-            space = inner(problem)
-            vector = space.vector(x or {}, "x", bounded=False)
-            for name, value, low, high in zip(
-                space.design, vector, space.lower, space.upper, strict=True
-            ):
-                if not low <= value <= high:
-                    note = f"x[{name!r}] = {value:g} is outside its bounds ({low:g}, {high:g})"
-                    warnings.warn(note, stacklevel=5)
-        elif kind == "propagate":
-            if not problem.uncertain and problem.noise != "random":
-                raise ValueError(
-                    "there is nothing to propagate: the problem has no uncertain inputs"
-                )
-            vector = inner(problem).vector(x or {}, "x")
-        elif not problem.design:
-            raise ValueError("the problem has no design variables to choose")
-        else:
-            vector = None if x is None else inner(problem).vector(x, "start")
-        if kind == "pareto" and len(objectives) < 2:
-            raise ValueError("a Pareto front needs two or more objectives; for one, use minimize")
+        vector = cls.checked_design(problem, objectives, x)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        limits = tuple(_constraint(entry, problem) for entry in listed)
-        quantities = tuple(_quantity(objective, problem) for objective in objectives)
-        task = cls(kind, problem, quantities, limits, vector, int(seed))
-        if not task.measures and kind != "propagate":
+        binding = binding_of(inner(problem), [*objectives, *listed])
+        limits = tuple(_constraint(entry, binding) for entry in listed)
+        quantities = tuple(_quantity(objective, binding) for objective in objectives)
+        task = cls(problem, quantities, limits, vector, int(seed))
+        if quantities and not task.responses:
             raise ValueError(
                 "no objective or constraint uses the simulator; name a response, as in "
                 "jkrig.Expected('stress'), or use scipy.optimize for known functions"
             )
         return task
 
+    @classmethod
+    def checked_design(
+        cls, problem: Problem, objectives: Sequence[Objective], x: Design | None
+    ) -> np.ndarray | None:
+        """Check that the question can be asked of this problem, and give its `x` as a vector."""
+        if not problem.design:
+            raise ValueError("the problem has no design variables to choose")
+        return None if x is None else inner(problem).vector(x, "start")
+
     @property
     def space(self) -> InputSpace:
         return inner(self.problem)
 
     @property
-    def is_fixed(self) -> bool:
-        """Whether it asks about one given design."""
-        return self.kind in ("failure_probability", "propagate")
+    def has_tails(self) -> bool:
+        """Tell whether rare inputs decide the answer."""
+        parts = (part for measure in self.measures for _, part in summands(measure))
+        return any(is_probability(part) or isinstance(part, TailMeasure) for part in parts)
 
     @property
     def roles(self) -> list[tuple[Quantity, Constraint | None]]:
@@ -134,6 +127,7 @@ class Task:
         else:
             given = which.measure if isinstance(which, Constraint) else which
             if isinstance(given, Measure):
+                given = bound(given, binding_of(self.space, self.measures))
                 given = in_readings(given, self.shapes, self.readings)
             found = _most_alike(places, given)
         if len(found) != 1:
@@ -156,24 +150,44 @@ def _most_alike(places: dict[int, Measure], measure: object) -> list[int]:
     return []
 
 
-def _quantity(given: object, problem: Problem) -> Quantity:
+def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
+    """Give what the measures among the `given` objectives and constraints learn of a problem."""
+    middle = with_float64(space.quantiles)([0.0])[0].tolist()
+    labelled = [isinstance(space.axes.get(name), Labelled) for name in space.names]
+    inputs = tuple(map(Input, space.names, range(len(middle)), middle, labelled))
+    stated = (own.measure if isinstance(own, Constraint) else own for own in given)
+    measures = (Expected(own) if isinstance(own, str) else own for own in stated)
+    responses = (
+        output.response
+        for leaf in (leaf for measure in measures for leaf in leaves_of(measure))
+        for output in outputs_of(leaf)
+        if not (leaf.quantity.function and output.response in space.names)
+    )
+    return Binding(inputs, next(responses, None), partial(ExplicitFunction, space=space))
+
+
+def _quantity(given: object, binding: Binding) -> Quantity:
     if isinstance(given, str):
         return Expected(given)
     if isinstance(given, Measure):
-        return with_todays_values(given)
-    if callable(given):
-        return ExplicitFunction(given, inner(problem))
+        return bound(given, binding)
+    if isinstance(given, type) and issubclass(given, Measure):
+        raise TypeError(f"give {given.__name__} its quantity, as in {given.__name__}('loss')")
+    if callable(given) and binding.known:
+        return binding.known(given)
     raise TypeError(
         f"an objective is a measure, a response's name or a function of the design, not {given!r}"
     )
 
 
-def _constraint(given: object, problem: Problem) -> Constraint:
+def _constraint(given: object, binding: Binding) -> Constraint:
     if isinstance(given, Constraint):
-        return Constraint(_quantity(given.measure, problem), given.limit, given.sign)
+        return Constraint(
+            _quantity(given.measure, binding), given.limit, given.sign, given.is_target
+        )
     if callable(given):
-        return Constraint(ExplicitFunction(given, inner(problem)), 0.0, 1)
+        return Constraint(_quantity(given, binding), 0.0, 1)
     raise TypeError(
-        f"a constraint is `measure <= limit`, `measure >= limit`, or a function of the design "
-        f"that must not be positive; got {given!r}"
+        f"a constraint is `measure <= limit`, `measure >= limit`, `measure == target`, or a "
+        f"function of the design that must not be positive; got {given!r}"
     )

@@ -1,1 +1,13 @@
-"""A study as one HTML file. The first report imports this, which brings in matplotlib."""
+"""A report is one HTML file with a study's answer and the evidence for it."""
+
+import os
+
+from jkrig.running.record import Record
+from jkrig.running.results import Reported, write_report
+
+
+@write_report.register
+def _(result: Reported, path: str | os.PathLike, title: str | None) -> None:
+    from jkrig.report.page import write_page  # It waits for its first use, as matplotlib is slow.
+
+    write_page(Record.of_result(result), path, title)

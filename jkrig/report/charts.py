@@ -13,14 +13,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jkrig.optimize.statistics import STATISTICS
 from jkrig.plots.canvas import BLUE, CALLS, PANEL, label, name_ticks
 from jkrig.plots.convergence import draw_estimates, draw_limited
 from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
 from jkrig.plots.spreads import draw_bands
-from jkrig.report.record import Record
-from jkrig.running.results import Iteration
+from jkrig.running.record import Record
 
 _MOST_CHARTS, _MOST_BARS, _LONGEST_NAME = 12, 12, 24
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -77,36 +75,16 @@ def bands(record: Record) -> Iterator[Chart]:
 
 
 def convergence(record: Record) -> Iterator[Chart]:
-    stated, history = record.statement, record.history
-    series: list[tuple[str, bool, list[Iteration]]] = []
-    if record.kind == "propagate":
-        for place, name in enumerate(record.assessment["responses"]):
-            steps = [step for step in history if np.shape(step.fun) == np.shape(history[-1].fun)]
-            for own, statistic in enumerate(("mean", "deviation"), start=len(STATISTICS) * place):
-                series.append((f"{statistic} of {name}", False, [_one(s, own) for s in steps]))
-    elif record.kind == "pareto":
-        for place, own in enumerate(stated["objectives"]):
-            steps = [_least(step, place) for step in history if np.size(step.fun)]
-            series += [(f"least {own['symbol']}", own["probability"], steps)] * bool(steps)
-    else:
-        series = [(own["symbol"], own["probability"], history) for own in stated["objectives"]]
+    series = record.question.series(record)
     for name, probability, steps in series[:_MOST_CHARTS]:
         name = _name(name, _LONGEST_NAME + 7)
         yield _chart(f"{name} against {CALLS}", draw_estimates, steps, name, probability)
-    for place, own in enumerate(
-        stated["constraints"][: _MOST_CHARTS * (record.kind == "minimize")]
-    ):
+    history = record.history
+    has_one_design = np.ndim(history[-1].constraints) == 1
+    for place, own in enumerate(record.statement["constraints"][: _MOST_CHARTS * has_one_design]):
         limit = own["limit"], own.get("slack", 0.0)
         arguments = history, place, _name(own["symbol"]), own["probability"], *limit
         yield _chart(f"{own['symbol']} against {CALLS}", draw_limited, *arguments)
-
-
-def _one(step: Iteration, index: int | tuple) -> Iteration:
-    return step._replace(fun=np.asarray(step.fun)[index], error=np.asarray(step.error)[index])
-
-
-def _least(step: Iteration, objective: int) -> Iteration:
-    return _one(step, (np.argmin(np.asarray(step.fun)[:, objective]), objective))
 
 
 def validation(record: Record) -> Iterator[Chart]:
@@ -116,7 +94,7 @@ def validation(record: Record) -> Iterator[Chart]:
 
 
 def sensitivity(record: Record) -> Iterator[Chart]:
-    unit = "total Sobol' index" if record.kind == "propagate" else "relative entropy"
+    unit = record.question.sensitivity_unit
     for own in record.assessment["sensitivity"]:
         ranked = sorted(own["values"].items(), key=lambda item: -item[1])[:_MOST_BARS]
         listed = ", ".join(f"{name} {value:.2g}" for name, value in ranked)

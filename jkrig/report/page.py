@@ -5,32 +5,30 @@ import hashlib
 import os
 from importlib.resources import files
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import DictLoader, Environment, StrictUndefined
 from markupsafe import Markup
 
-from jkrig.report import charts, tables, verdict
-from jkrig.report.record import Record
+from jkrig.report import charts, tables
+from jkrig.running import verdict
+from jkrig.running.record import Record
 from jkrig.storage.export import write_atomically
-
-_TITLES = {
-    "minimize": "Design study",
-    "pareto": "Trade-off study",
-    "failure_probability": "Failure probability",
-    "propagate": "Propagation of uncertainty",
-}
 
 
 def _asset(name: str) -> str:
     return files("jkrig.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def write_report(record: Record, path: str | os.PathLike, title: str | None = None) -> None:
+def write_page(record: Record, path: str | os.PathLike, title: str | None = None) -> None:
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=DictLoader({"section": record.question.section}),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     script = _asset("page.js")
     page = environment.from_string(_asset("page.html")).render(
-        title=title or _TITLES[record.kind],
+        title=title or record.question.title,
         record=record,
         answered=bool(record.history and record.statement and record.assessment),
         charts=charts,

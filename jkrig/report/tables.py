@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.common.display import brief
-from jkrig.optimize.statistics import STATISTICS
-from jkrig.problem.measures import number
-from jkrig.report.record import Record
-from jkrig.report.verdict import with_error
+from jkrig.measures.constraints import number
+from jkrig.questions.spread.statistics import STATISTICS
+from jkrig.running.record import Record
+from jkrig.running.verdict import with_error
 from jkrig.storage.ledger import has_failed
 
 MOST_RUNS = 5000  # A browser sorts so many in a second or two.
@@ -52,12 +52,13 @@ def _is_number(text: str) -> bool:
 
 
 def design(record: Record) -> Table:
-    shown = record.history[-1].x if record.history and record.kind != "pareto" else {}
+    shown = record.history[-1].x if record.history else {}
     return Table.of(["Design variable", "Value"], shown.items())
 
 
 def _limit(constraint: dict) -> str:
-    return f"{'at most' if constraint['sign'] > 0 else 'at least'} {number(constraint['limit'])}"
+    relation = {1: "at most", -1: "at least", 0: "equal to"}[constraint["sign"]]
+    return f"{relation} {number(constraint['limit'])}"
 
 
 def _estimate(constraint: dict, value: float, error: float) -> str:
@@ -97,8 +98,7 @@ def front(record: Record) -> Table:
 
 def question(record: Record) -> Table:
     stated = record.statement
-    verb = "Estimate" if record.kind == "failure_probability" else "Minimise"
-    rows = [[verb, own["words"]] for own in stated["objectives"]]
+    rows = [[record.question.verb, own["words"]] for own in stated["objectives"]]
     rows += [["Subject to", f"{own['words']}: {_limit(own)}"] for own in stated["constraints"]]
     rows = rows or [["Estimate", "the distribution of each response"]]
     rows += [["Simulator", stated["simulator"]], ["Its noise", _NOISE[stated["noise"]]]]

@@ -1,1 +1,1 @@
-"""The one loop, executors, commands and results."""
+"""The one stepper, executors, commands and results."""

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from jkrig.common.facade import inner
 from jkrig.common.limits import ARRAY_ENTRIES
 from jkrig.common.names import nearest, unknown
+from jkrig.measures.measure import is_probability, leaves_of
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
-from jkrig.problem.expectations import Statistic
 from jkrig.problem.fidelity import Simulator
 from jkrig.problem.simulations import as_run_name, derivative_name, is_derivative
 from jkrig.problem.task import Task
@@ -46,10 +46,13 @@ class Wanted(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "Wanted":
-        functions = [m.quantity for m in task.measures if isinstance(m, Statistic)]
-        plain = {own.responses[0] for own in functions if not own.function}
-        arrays = set(task.responses) - (set() if task.kind == "propagate" else plain)
-        more = not task.responses or any(own.needs_arrays for own in functions)
+        leaves = [leaf for measure in task.measures for leaf in leaves_of(measure)]
+        plain = [
+            own.quantity for own in leaves if not (is_probability(own) or own.quantity.function)
+        ]
+        numbers = set() if task.takes_arrays else {own.responses[0] for own in plain}
+        arrays = set(task.responses) - numbers
+        more = not task.responses or any(own.quantity.needs_arrays for own in leaves)
         return cls(task.responses, arrays, more, task.problem.gradients)
 
 

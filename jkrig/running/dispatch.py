@@ -39,16 +39,16 @@ def run(
     timeout: float | None,
     progress: bool | None,
 ) -> Reported:
-    loop, call = driver.loop, _call(driver, timeout)
+    stepper, call = driver.stepper, _call(driver, timeout)
     known = size_of(executor) if executor else workers or 1
-    if (method := loop.method).asynchronous and known and not method.workers:
-        loop.method = type(method)(replace(method.settings, batch=known), method.task)
+    if (method := stepper.method).asynchronous and known and not method.workers:
+        stepper.method = type(method)(replace(method.settings, batch=known), method.task)
     # A cluster may still be growing, towards the batch that the user chose for it.
-    parallel = max(known or _UNKNOWN_WORKERS, loop.method.workers or 1) if executor else known
+    parallel = max(known or _UNKNOWN_WORKERS, stepper.method.workers or 1) if executor else known
     with (
         driver.opened(to_run=True),
         progress_line(
-            progress, loop.budget, "in cost" if len(call.simulators) > 1 else "calls"
+            progress, stepper.budget, "in cost" if len(call.simulators) > 1 else "calls"
         ) as show,
         pool_of(call, executor, workers, lambda outcome: record(outcome)) as pool,
     ):
@@ -67,20 +67,20 @@ def run(
             record(outcome)
         lately = [0]  # Runs that finished during each of the last steps
         while True:
-            before, ids = loop.position, driver.advance()
+            before, ids = stepper.position, driver.advance()
             answer = progress_text(driver.headline())
             show(int(driver.ledger.cost()), answer)
             if not len(ids):
                 break
-            if loop.position is not before:
+            if stepper.position is not before:
                 # Where runs are short beside a step, some points wait ready. Else none do. One slow
                 # step, as when it compiles, says nothing of the next.
                 lately = [*lately[-1:], pool.finished()]
-                loop.ahead = min(*lately, cast(int, parallel))
+                stepper.ahead = min(*lately, cast(int, parallel))
             new = np.setdiff1d(ids, list(started)).astype(int)
             started = set(ids.tolist())
             pool.start(_jobs(driver.ledger, new, call, cast(int, parallel)))
-            pool.collect(every=not loop.method.asynchronous)
+            pool.collect(every=not stepper.method.asynchronous)
         if driver.inbox and not len(driver.ledger.pending()):
             driver.inbox.clear()
         return driver.result()
@@ -89,7 +89,7 @@ def run(
 def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
     """A program that has run is paid for, even if the budget has been lowered since."""
     ledger, pending = driver.ledger, driver.ledger.pending()
-    lowered = len(ledger.running(driver.loop.budget)) < len(pending)
+    lowered = len(ledger.running(driver.stepper.budget)) < len(pending)
     for ids in pending[:, None] if lowered else ():
         orders = ledger.orders(ids)
         if isinstance(call.simulator_of(orders), Command) and (

@@ -1,4 +1,4 @@
-"""A study at work: it keeps its loop, its ledger and its directory in step."""
+"""A study at work: it keeps its stepper, its ledger and its directory in step."""
 
 import os
 import warnings
@@ -11,38 +11,38 @@ import numpy as np
 
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
+from jkrig.measures.readings import PerhapsShort
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
 from jkrig.problem.fidelity import Simulator, costs_of
 from jkrig.problem.problem import simulators_of
-from jkrig.problem.readings import PerhapsShort
 from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, findings_of, headline
 from jkrig.running.assessment import assessment
 from jkrig.running.command import Command
-from jkrig.running.loop import Loop, Position
 from jkrig.running.results import Reported
 from jkrig.running.retries import outage
 from jkrig.running.reviewing import REVIEWED, Verdicts, require_usual_shapes, reviewed
 from jkrig.running.seeding import changed_seeds
 from jkrig.running.statement import statement
+from jkrig.running.stepper import Position, Stepper
 from jkrig.storage import inbox, locks, snapshot
 from jkrig.storage.definition import CODE, describe, edited
 from jkrig.storage.directory import holds, prepare
 from jkrig.storage.fingerprints import Fingerprints, of_function
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending
+from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending, with_levels
 from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, VOLATILE, Store
 
 
 class Driver:
     def __init__(
-        self, loop: Loop, directory: Path | None, seeds: Batch | None, *, same_simulator: bool
+        self, stepper: Stepper, directory: Path | None, seeds: Batch | None, *, same_simulator: bool
     ) -> None:
-        self.task = task = loop.method.task
-        self.loop, self.directory = loop, directory
+        self.task = task = stepper.method.task
+        self.stepper, self.directory = stepper, directory
         self._layout = task.space.names, costs_of(task.problem.cheaper)
         self.ledger = Ledger(*self._layout)
         self.inbox = inbox.Inbox(directory / inbox.FOLDER) if directory else None
@@ -107,7 +107,7 @@ class Driver:
             self._learn_readings()
             path = directory / snapshot.FILE
             if (stamp := _stamp(path)) != self._known:
-                self.loop.resume(snapshot.read_snapshot(path, self.loop.method), self.ledger)
+                self.stepper.resume(snapshot.read_snapshot(path, self.stepper.method), self.ledger)
                 self._known = stamp
             self._store = store
             try:
@@ -134,7 +134,7 @@ class Driver:
     def _learn_readings(self) -> None:
         """If the very first run ended early, a measure that does not fit it may fit all others."""
         try:
-            self.loop.learn_readings(self.ledger)
+            self.stepper.learn_readings(self.ledger)
         except PerhapsShort:
             if self.ledger.successes() > 1:
                 raise
@@ -160,19 +160,19 @@ class Driver:
             self._learn_readings()
 
     def _step(self) -> None:
-        loop, last = self.loop, self.loop.position.answer
+        stepper, last = self.stepper, self.stepper.position.answer
         self._known = ()  # Should storing fail, the loop must go back to what is stored.
-        loop.position = position = loop.stepped(self.ledger, loop.budget)
+        stepper.position = position = stepper.stepped(self.ledger, stepper.budget)
         if position.answer and position.answer is not last:
             self._history = _with_latest(self._history, position)
             if self._store:
                 self._store.add_notes(self._notes(position.answer), self._history[-1])
         elif self._store and not self._history:
-            self._store.add_notes({STATEMENT: statement(loop.method, loop.budget)})
+            self._store.add_notes({STATEMENT: statement(stepper.method, stepper.budget)})
         if self.directory:
             path = self.directory / snapshot.FILE
             try:
-                snapshot.write_snapshot(path, position, loop.method)
+                snapshot.write_snapshot(path, position, stepper.method)
             except TypeError as error:
                 note = f"the search's state is not kept ({error}): it would resume from its runs"
                 warnings.warn(note, stacklevel=1)
@@ -181,26 +181,26 @@ class Driver:
 
     def _notes(self, answer: Answer) -> dict[str, Json]:
         """For `jkrig status` and `jkrig report`, which do not have the problem."""
-        loop, evidence = self.loop, None
+        stepper, evidence = self.stepper, None
         try:
-            evidence = assessment(findings_of(loop, answer, self.ledger))
+            evidence = assessment(findings_of(stepper, answer, self.ledger))
         except Exception as error:  # A report is not worth a study.
             warnings.warn(f"a report on this study will lack its evidence: {error!r}", stacklevel=1)
-        stated = statement(loop.method, loop.budget)
+        stated = statement(stepper.method, stepper.budget)
         return {ANSWER: self.headline(), STATEMENT: stated, ASSESSMENT: evidence}
 
     def advance(self) -> np.ndarray:
         """The ids of the runs that are out or wait, with any that the method now asks for."""
         self._amend(reviewed(self.task, self.ledger))
-        while (batch := self.loop.next_batch(self.ledger)) or self.loop.is_due(self.ledger):
+        while (batch := self.stepper.next_batch(self.ledger)) or self.stepper.is_due(self.ledger):
             if batch:
                 self._book(batch)
             else:
                 self._step()
-        return self.ledger.running(self.loop.budget)
+        return self.ledger.running(self.stepper.budget)
 
     def headline(self) -> Json:
-        return headline(self.loop, self.ledger)
+        return headline(self.stepper, self.ledger)
 
     def ask(self) -> list[tuple[int, dict[str, Value], int]]:
         """Ids, inputs and levels."""
@@ -224,24 +224,36 @@ class Driver:
         if known:
             self.ledger.record(outcome)
 
+    def add(self, point: np.ndarray, level: int, outcome: Outcome) -> None:
+        """Book a run that nobody asked for with its result, so that it is never pending."""
+        with self.opened():
+            orders = with_levels(point[None], np.array([level]))
+            batch = self.ledger.new_batch("seed", np.inf, orders)
+            outcome = outcome._replace(ids=batch.ids)
+            trial = Ledger(*self._layout)
+            trial.batches = [*self.ledger.batches, batch]
+            require_usual_shapes(self.task, trial, outcome)
+            trial.record(outcome)
+            self._book(batch)
+
     def result(self) -> Reported:
         """Inside `opened`."""
-        loop, ledger = self.loop, self.ledger
-        if not len(ledger.running(loop.budget)):
+        stepper, ledger = self.stepper, self.ledger
+        if not len(ledger.running(stepper.budget)):
             self.advance()
-        position = loop.position
+        position = stepper.position
         whole = (b.kind == "proposal" and b.finished == len(b.points) for b in ledger.batches)
         if not position.answer and any(whole) and ledger.successes():
             # The state is gone while runs are out. With no calls to spend, a step must answer.
-            position = loop.stepped(ledger, ledger.cost())
+            position = stepper.stepped(ledger, ledger.cost())
         if not position.answer:
             raise ValueError("there is no answer yet: tell the results of the first trials")
         answer = position.answer
-        if not loop.has_ended(ledger):
+        if not stepper.has_ended(ledger):
             answer = replace(
                 answer, success=False, message=outage(ledger) or "the study is not finished"
             )
-        return build_result(loop, answer, _with_latest(self._history, position), ledger)
+        return build_result(stepper, answer, _with_latest(self._history, position), ledger)
 
 
 def _described(simulator: Simulator | None, task: Task) -> Json:

@@ -6,11 +6,12 @@ too, so a code is known by its look, and by lying where the other runs do not le
 
 import re
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
-from jkrig.problem.expectations import Statistic
-from jkrig.problem.probabilities import Fragility, components_of, limit_state
+from jkrig.measures.measure import Measure, is_probability, rises_with_quantity, thresholds_of
+from jkrig.measures.sums import summands
 from jkrig.problem.task import Task
 
 _USUAL = re.compile(r"-99|-?999+(\.9+)?|-999+\d|-(\d)\2{3,}|-?9\.99+e\+\d+|-?1e\+2\d")
@@ -67,17 +68,18 @@ def _is_cap(value: float, X: np.ndarray, y: np.ndarray) -> bool:
 
 def _worse_sides(task: Task, name: str) -> Iterator[float]:
     """For each measure that reads the response itself, 1 if higher values are worse, or else −1."""
-    for measure, constraint in task.roles:
-        sign = constraint.sign if constraint else 1
-        if isinstance(measure, Statistic):
-            if not measure.quantity.function and name in measure.quantity.responses:
-                yield sign * measure.quantity.sign
-        elif isinstance(measure, Fragility):
-            yield from [sign] * (name in measure.thresholds)
-        for event in (part for part in components_of(measure) if part.response == name):
-            yield sign * limit_state(event)[0]
-            if task.is_fixed:  # The event may be a risk or a yield.
-                yield -limit_state(event)[0]
+    for measure, constraint in (role for role in task.roles if isinstance(role[0], Measure)):
+        # The event of a failure probability may be a risk or a yield.
+        either_way = (
+            task.is_fixed and is_probability(measure) or constraint and constraint.is_target
+        )
+        signs = (1, -1) if either_way else (constraint.sign if constraint else 1,)
+        for factor, part in summands(cast(Measure, measure)):
+            read = [(own.quantity, own.sign) for own in thresholds_of(part)]
+            read += [(part.quantity, part.quantity.sign)] * rises_with_quantity(part)
+            for quantity, side in read:
+                if not quantity.function and quantity.responses == (name,) and float(factor):
+                    yield from (sign * side * np.sign(float(factor)) for sign in signs)
 
 
 def _led_upwards(X: np.ndarray, y: np.ndarray, runs: np.ndarray) -> np.ndarray:

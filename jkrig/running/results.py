@@ -2,27 +2,19 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from importlib import import_module
+from functools import cached_property, singledispatch
 from typing import Generic, NamedTuple, TypeVar, cast
 
-import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jkrig.common.display import Displayed, to_its_error
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
+from jkrig.measures.measure import Measure
 from jkrig.optimize.answer import Checks
-from jkrig.optimize.optimum import optimum
-from jkrig.problem.measures import Constraint, Measure
-from jkrig.problem.variables import Value
 from jkrig.running.findings import Findings
-from jkrig.sampling.marginals.reading import Distribution
-from jkrig.storage.export import write_csv
 
 Number = TypeVar("Number", float, np.ndarray)
 
@@ -37,6 +29,12 @@ class Iteration(NamedTuple):
     region: dict[str, tuple[float, float]] | None
     interval: tuple[float, float] | None
     constraints: np.ndarray
+
+
+@singledispatch
+def write_report(result: object, path: str | os.PathLike, title: str | None) -> None:
+    """`jkrig.report` registers the writer, since it lies above this folder."""
+    raise TypeError(f"{type(result).__name__} has no report")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,8 +81,7 @@ class Reported(Displayed, Facade[Findings]):
             path: The file, which is written whole or not at all.
             title: Its heading; by default the kind of study.
         """
-        record = import_module("jkrig.report.record").Record.of_result(self)  # On first use
-        import_module("jkrig.report.page").write_report(record, path, title)
+        write_report(self, path, title)
 
     def _tail(self) -> dict[str, object]:
         verdict = {"success": self.success, "message": self.message}
@@ -95,7 +92,7 @@ class Reported(Displayed, Facade[Findings]):
         return calls | {"checks": str(self.checks)} | verdict
 
 
-class _Answer(Reported, Generic[Number]):
+class Estimated(Reported, Generic[Number]):
     @property
     def fun(self) -> Number:
         """The objective or the probability at `x`; a front has a row of objectives a design."""
@@ -121,12 +118,12 @@ class _Answer(Reported, Generic[Number]):
             A pytree that is called with the design.
         """
         problem = self._inner.task.problem
-        if isinstance(self, Risk) and set(problem.inputs) & set(problem.design):
+        if self._inner.task.is_fixed and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         return DesignFunction(self._inner.function(self._inner.task.index_of(index), samples, seed))
 
 
-class _Optimum(_Answer[Number]):
+class Optimised(Estimated[Number]):
     @property
     def constraints(self) -> np.ndarray:
         """The value of each constrained quantity at `x`, in the order given."""
@@ -140,175 +137,3 @@ class _Optimum(_Answer[Number]):
 
 def with_error(value: float, error: float) -> str:
     return f"{to_its_error(value, error)} ± {error:.2g}" if error else f"{value:.5g}"
-
-
-class Result(_Optimum[float]):
-    """The answer of `minimize`.
-
-    Besides the properties below it has `nfev` (simulator calls), `njev` (those that gave
-    derivatives), `cost` (that of the calls, in full runs), `history`,
-    and `simulations` (all runs, as columns by name).
-
-    Example:
-        >>> problem = jkrig.Problem(
-        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
-        ...     design={"a": (0.0, 3.0)},
-        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
-        ... )
-        >>> result = jkrig.minimize(problem, "loss")
-        >>> result.success, round(result.x["a"], 1), round(result.fun, 2)
-        (True, 1.0, 0.04)
-    """
-
-    @cached_property
-    def sensitivity(self) -> dict[str, float]:
-        """All inputs by falling relative entropy, for the first measure near the optimum.
-
-        A design variable's is against a uniform density over the trust region.
-        """
-        return self._inner.sensitivity(self._inner.task.index_of(None))
-
-    @property
-    def conservative(self) -> dict[str, Callable]:
-        """Of `ConservativeRBDO`, the models that chose the design, by event: as "P(g < 0)".
-
-        `model` is an ordinary one of the same simulations. Other strategies have none.
-        """
-        return dict(self._inner.answer.conservative)
-
-    def optimum(
-        self,
-        *,
-        measure: Measure | Constraint | None = None,
-        index: int | None = None,
-        uncertain: Mapping[str, Distribution] | None = None,
-    ) -> dict[str, jax.Array]:
-        """The surrogate's optimal design near `x`, differentiable in the parameters given.
-
-        Args:
-            measure: It replaces the study's like measure, and `measure <= limit` its limit too.
-            index: The place of the measure to replace, where that is ambiguous.
-            uncertain: Other distributions, by name.
-
-        Returns:
-            The design by name, within its bounds and constraints; NaN if no optimum is found.
-            `Integer` and `Choice` variables stay as in `x`, and are left out.
-        """
-        index = self._inner.task.index_of(measure if index is None else index)
-        return optimum(self._inner.program, index, measure, uncertain)
-
-    def _summary(self) -> dict[str, object]:
-        limits = zip(
-            self._inner.task.constraints, self.constraints, self.constraint_errors, strict=True
-        )
-        rows = {
-            f"constraint {place}": f"{with_error(value, error)} for {constraint}"
-            for place, (constraint, value, error) in enumerate(limits, start=1)
-        }
-        return {"x": self.x, "fun": with_error(self.fun, self.error)} | rows | self._tail()
-
-
-class Front(_Optimum[np.ndarray]):
-    """The answer of `pareto`, ordered by the first objective. Other attributes as in `Result`.
-
-    Example:
-        >>> problem = jkrig.Problem(
-        ...     lambda p: {"loss": (p["a"] - p["b"]) ** 2},
-        ...     design={"a": (0.0, 3.0)},
-        ...     uncertain={"b": dist.Normal(1.0, 0.2)},
-        ... )
-        >>> front = jkrig.pareto(problem, ["loss", lambda x: x["a"]])
-        >>> list(front.table())[:3]
-        ['a', 'objective 1: E[loss]', 'error 1']
-    """
-
-    def _design(self, row: np.intp) -> dict[str, Value]:
-        return self._inner.task.space.named(self._inner.answer.x[row])
-
-    def knee(self) -> dict[str, Value]:
-        """The design that bulges most towards the ideal point, with objectives scaled to [0, 1].
-
-        A probability that spans more than two decades counts by its logarithm, as in `plot`.
-
-        Returns:
-            The design by name.
-        """
-        return self._design(self._inner.knee())
-
-    def compromise(self, weights: ArrayLike) -> dict[str, Value]:
-        """The design whose largest weighted, scaled objective is least (Tchebycheff).
-
-        Args:
-            weights: One for each objective, none negative.
-
-        Returns:
-            The design by name.
-        """
-        unit = self._inner.scaled_front()
-        weights = np.asarray(weights, dtype=float)
-        if weights.shape != unit.shape[1:] or not (weights >= 0).all() or not weights.any():
-            raise ValueError(
-                f"weights must be {unit.shape[1]} numbers, none negative; got {weights}"
-            )
-        return self._design(np.argmin((weights * unit).max(axis=1) + 1e-6 * unit.sum(axis=1)))
-
-    def table(self) -> dict[str, np.ndarray]:
-        """The front's designs, estimates and errors.
-
-        Returns:
-            Columns by name, ready for `pandas.DataFrame`.
-        """
-        table = dict(self.x)
-        for index, objective in enumerate(self._inner.task.objectives):
-            table[f"objective {index + 1}: {objective}"] = self.fun[:, index]
-            table[f"error {index + 1}"] = self.error[:, index]
-        for index, constraint in enumerate(self._inner.task.constraints):
-            table[f"constraint {index + 1}: {constraint}"] = self.constraints[:, index]
-            table[f"constraint error {index + 1}"] = self.constraint_errors[:, index]
-        return table
-
-    def to_csv(self, path: str | os.PathLike) -> None:
-        """Write `table` to a file.
-
-        Args:
-            path: The file, which is written whole or not at all.
-        """
-        write_csv(self.table(), path)
-
-    def _summary(self) -> dict[str, object]:
-        columns = zip(self._inner.task.objectives, self.fun.T, strict=True)
-        ranges = {
-            f"{i + 1}: {o}": f"{v.min():.4g} to {v.max():.4g}"
-            for i, (o, v) in enumerate(columns)
-            if len(v)
-        }
-        knee = {"knee": self.knee()} if len(self.fun) else {}
-        return {"designs": len(self.fun)} | ranges | knee | self._tail()
-
-
-class Risk(_Answer[float]):
-    """The answer of `failure_probability`. Other attributes as in `Result`.
-
-    Example:
-        >>> problem = jkrig.Problem(lambda p: {"g": 2 - p["a"]}, uncertain={"a": dist.Normal()})
-        >>> fails = jkrig.Probability("g", below=0)
-        >>> low, high = jkrig.failure_probability(problem, fails).interval
-        >>> low < 0.02275 < high
-        True
-    """
-
-    @property
-    def probability(self) -> float:
-        """The estimate; the same as `fun`."""
-        return self.fun
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """A 95 % interval that covers the sampling's error and the surrogate's."""
-        assert self._inner.answer.interval
-        return self._inner.answer.interval
-
-    def _summary(self) -> dict[str, object]:
-        value, *ends = (to_its_error(p, self.error) for p in (self.probability, *self.interval))
-        rows = {"event": str(self._inner.task.objectives[0]), "probability": value}
-        return rows | {"interval": ends} | self._tail()

@@ -21,7 +21,7 @@ _OUTAGE = 16
 def worth_retrying(ledger: Ledger, retries: int, level: int) -> list[int]:
     """The last attempts of a level's failed points that should have another."""
     status, causes, originals = map(ledger.column, ("status", "causes", "originals"))
-    own = (ledger.column("levels") == level) & (originals >= ledger.seeds)
+    own = (ledger.column("levels") == level) & ledger.column("were_asked")[originals]
     successes = np.cumsum(own & (status == OK))
     attempts = defaultdict[int, list[int]](list)
     for run in np.flatnonzero(own & np.isin(originals, originals[has_failed(status)])).tolist():
@@ -60,7 +60,7 @@ def _streak(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
     """The full simulator's last run that worked, if any has, and the failures since."""
     status = ledger.column("status")
     runs = np.flatnonzero((ledger.column("levels") == 0) & (status != PENDING))
-    worked = runs[(status[runs] == OK) & (runs >= ledger.seeds)][-1:]
+    worked = runs[(status[runs] == OK) & ledger.column("were_asked")[runs]][-1:]
     return worked, runs[runs > worked[0]] if len(worked) else worked
 
 

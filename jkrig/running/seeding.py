@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
+from jkrig.learning.noise_checks import differing_repeats
 from jkrig.numerics.types import Columns, Floats
-from jkrig.optimize.noise_checks import differing_repeats
 from jkrig.problem.axes import Labelled
 from jkrig.problem.fidelity import FIDELITY, costs_of
 from jkrig.problem.simulations import Simulations
@@ -99,6 +100,25 @@ def input_numbers(task: Task, name: str, column: ArrayLike, role: str) -> Floats
                 raise ValueError(f"{role} in row {row} {error}") from None
             places.append(np.nan)  # The simulator does not depend on it.
     return np.array(places)
+
+
+def point_of(task: Task, inputs: PyTree) -> np.ndarray:
+    """Give one run's inputs as a point. Those that the simulator ignores may be absent."""
+    space = task.space
+    if not hasattr(inputs, "keys"):
+        raise TypeError(
+            f"inputs must be a dict with the keys {list(space.inputs)}, not {inputs!r:.80}"
+        )
+    for name in (name for name in inputs.keys() if name not in space.names):  # noqa: SIM118
+        raise ValueError(f"inputs has an {unknown('name', name, space.names)}")
+    if missing := [name for name in space.inputs if name not in inputs]:
+        raise ValueError(f"inputs lacks {missing}")
+    point = np.full(len(space.names), np.nan)
+    for place, name in ((place, name) for place, name in enumerate(space.names) if name in inputs):
+        if np.ndim(inputs[name]):
+            raise ValueError(f"inputs[{name!r}] must be one value; add runs one at a time")
+        point[place] = input_numbers(task, name, [inputs[name]], f"inputs[{name!r}]").item()
+    return point
 
 
 def _rows(column: ArrayLike) -> np.ndarray:

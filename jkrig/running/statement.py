@@ -6,17 +6,18 @@ from importlib.metadata import version
 from pathlib import Path
 
 from jkrig.common.facade import inner
+from jkrig.learning.method import Method
+from jkrig.measures.constraints import Constraint
+from jkrig.measures.measure import in_words
+from jkrig.measures.probabilities import ProbabilityMeasure
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.optimize.solver import FEASIBLE
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.fidelity import Simulator
-from jkrig.problem.measures import Constraint, ProbabilityMeasure
 from jkrig.problem.problem import inputs_in_words
 from jkrig.problem.task import Quantity
-from jkrig.problem.wording import in_words
 from jkrig.running.command import Command
-from jkrig.strategies.method import Method
 
 _PACKAGES = "jkrig", "jax", "numpy", "scipy", "numpyro"
 
@@ -25,7 +26,8 @@ _PACKAGES = "jkrig", "jax", "numpy", "scipy", "numpyro"
 def statement(method: Method, budget: float) -> Json:
     task, problem = method.task, method.task.problem
     constraints = [
-        _quantity(own.measure) | {"limit": own.limit, "sign": own.sign, "slack": slack(own)}
+        _quantity(own.measure)
+        | {"limit": own.limit, "sign": 0 if own.is_target else own.sign, "slack": slack(own)}
         for own in task.constraints
     ]
     settings = {name: method.search[name] for name in vars(method.settings)}
@@ -35,7 +37,7 @@ def statement(method: Method, budget: float) -> Json:
         "noise": problem.noise,
         "inputs": inputs_in_words(problem),
         "correlation": [[*pair, float(value)] for pair, value in problem.correlation.items()],
-        "objectives": [] if task.kind == "propagate" else list(map(_quantity, task.objectives)),
+        "objectives": [] if task.takes_arrays else list(map(_quantity, task.objectives)),
         "constraints": constraints,
         "strategy": type(method.settings).__name__,
         "settings": settings,

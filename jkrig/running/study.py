@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import cast
 
 import jax
 import numpy as np
@@ -13,19 +12,18 @@ from jaxtyping import PyTree
 
 from jkrig.common.facade import Facade
 from jkrig.common.names import require_flag
+from jkrig.learning.choice import choose
+from jkrig.learning.settings import Strategy
 from jkrig.problem.problem import Problem
-from jkrig.problem.task import Kind, Limit, Objective, Task
+from jkrig.problem.task import Limit, Objective, Task
 from jkrig.problem.variables import Design, Value
 from jkrig.running.calling import Wanted, failure, read_responses, with_inputs_as_run
 from jkrig.running.driver import Driver
-from jkrig.running.loop import Loop
-from jkrig.running.results import Front, Result, Risk
+from jkrig.running.question import QUESTIONS, Question
 from jkrig.running.reviewing import set_up_fault
-from jkrig.running.seeding import Old, input_numbers, seed_batch
-from jkrig.running.spread import Spread
-from jkrig.storage.ledger import MALFORMED, MISSING
-from jkrig.strategies.choice import choose
-from jkrig.strategies.settings import Strategy
+from jkrig.running.seeding import Old, input_numbers, point_of, seed_batch
+from jkrig.running.stepper import Stepper
+from jkrig.storage.ledger import MALFORMED, MISSING, Outcome
 
 
 @dataclass(frozen=True)
@@ -83,16 +81,11 @@ class Study(Facade[Driver]):
         same_simulator: bool = False,
         responses: Sequence[str] | None = None,
     ) -> None:
-        require_flag("same_simulator", same_simulator)
-        kind = _kind(problem, objective, constraints, start, x)
         objectives = _objectives(objective, responses)
-        calls = np.inf if budget is None else whole_number("budget", budget, 0)
+        question = _question(problem, objective, constraints, start, x)
         with jax.enable_x64(True):
-            task = Task.of(kind, problem, objectives, constraints, start if x is None else x, seed)
-        folder = Path(directory).absolute() if directory else None
-        loop = Loop(choose(task, strategy), calls, whole_number("retries", retries, 0))
-        seeds = None if data is None else seed_batch(task, data)
-        self._inner = Driver(loop, folder, seeds, same_simulator=same_simulator)
+            task = question.of(problem, objectives, constraints, start if x is None else x, seed)
+        self._inner = driver_of(task, strategy, budget, data, directory, retries, same_simulator)
 
     def ask(self) -> list[Trial]:
         """Find out what to simulate.
@@ -115,32 +108,59 @@ class Study(Facade[Driver]):
                 run, where that is not the one asked for.
             error: Or why the trial failed.
         """
-        if (responses is None) == (error is None):
-            raise ValueError("give either the responses or error='why it failed'")
         ids = np.array([whole_number("a trial's id", id.id if isinstance(id, Trial) else id, 0)])
-        if error is not None:
-            outcome = failure(ids, "error", str(error))
-        else:
-            task = self._inner.task
-            responses, inputs = _without_inputs(task, responses)
-            outcome = read_responses(ids, responses, Wanted.of(task))
-            if outcome.status[0] in (MISSING, MALFORMED):
-                raise ValueError(
-                    f"trial {ids[0]} needs all of {task.responses}: {outcome.causes[0]}"
-                )
-            if fault := set_up_fault(task, self._inner.ledger, outcome):
-                raise ValueError(f"trial {ids[0]}: {fault}")
-            outcome = with_inputs_as_run(outcome, inputs)
+        outcome = self._outcome(ids, responses, error, f"trial {ids[0]}")
+        if fault := set_up_fault(self._inner.task, self._inner.ledger, outcome):
+            raise ValueError(f"trial {ids[0]}: {fault}")
         self._inner.tell(outcome)
 
-    def result(self) -> Result | Front | Risk | Spread:
+    def add(
+        self,
+        inputs: Design,
+        responses: Mapping | tuple | None = None,
+        *,
+        error: str | None = None,
+        fidelity: int = 0,
+    ) -> None:
+        """Give a run that was not asked for. Like `data`, it costs nothing of the budget.
+
+        It counts from the next step on. A study that had ended takes it up, and `ask` may then
+        have trials again.
+
+        Args:
+            inputs: The design variables and the uncertain inputs, by name. Those that the simulator
+                does not depend on may be left out.
+            responses: What a simulator would return.
+            error: Or why the run failed.
+            fidelity: 0 for the full simulator, 1 for `cheaper[0]`, and so on.
+        """
+        task = self._inner.task
+        if (level := whole_number("fidelity", fidelity, 0)) > len(task.problem.cheaper):
+            raise ValueError(f"fidelity must be at most {len(task.problem.cheaper)}, not {level}")
+        point = point_of(task, inputs)
+        self._inner.add(point, level, self._outcome(np.zeros(1, int), responses, error, "the run"))
+
+    def _outcome(self, ids: np.ndarray, responses: PyTree, error: str | None, run: str) -> Outcome:
+        if (responses is None) == (error is None):
+            raise ValueError("give either the responses or error='why it failed'")
+        if error is not None:
+            return failure(ids, "error", str(error))
+        task = self._inner.task
+        responses, inputs = _without_inputs(task, responses)
+        outcome = read_responses(ids, responses, Wanted.of(task))
+        if outcome.status[0] in (MISSING, MALFORMED):
+            raise ValueError(f"{run} needs all of {task.responses}: {outcome.causes[0]}")
+        return with_inputs_as_run(outcome, inputs)
+
+    def result(self) -> PyTree:
         """Get the answer.
 
         Returns:
-            The final one once `ask` returns nothing, and until then the best so far.
+            What the question's own function would: the final one once `ask` returns nothing, and
+            until then the best so far.
         """
         with self._inner.opened():
-            return cast(Result | Front | Risk | Spread, self._inner.result())
+            return self._inner.result()
 
 
 def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, float]]:
@@ -160,28 +180,46 @@ def _objectives(objective: PyTree, responses: Sequence[str] | None) -> Sequence[
         if responses is not None:
             raise ValueError("`responses` asks for their distributions, which takes no objective")
         return objective if isinstance(objective, list | tuple) else [objective]
+    return response_names(responses)
+
+
+def response_names(responses: Sequence[str] | None) -> list[str]:
     names = [responses] if isinstance(responses, str) else responses or []
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise TypeError(f"responses must be a list of names, not {responses!r}")
     return list(dict.fromkeys(names))
 
 
-def _kind(
+def _question(
     problem: object, objective: object, constraints: object, start: object, x: object
-) -> Kind:
+) -> type[Question]:
+    asked = [own for own in QUESTIONS.values() if own.is_asked(problem, objective, x)]
+    if asked and not (asked[0].is_fixed and (start is not None or constraints not in ((), []))):
+        return asked[0]
     if objective is None:
-        if start is not None or constraints not in ((), []):
-            raise ValueError("constraints and a `start` need an objective")
-        return "propagate"
-    several = isinstance(objective, list | tuple)
-    if x is None and (several or getattr(problem, "design", True)):
-        return "pareto" if several else "minimize"
-    if several or start is not None or constraints not in ((), []):
-        raise ValueError(
-            "`x`, or a problem with no design variables, asks for one failure probability, which "
-            "takes no constraints and no `start`"
-        )
-    return "failure_probability"
+        raise ValueError("constraints and a `start` need an objective")
+    raise ValueError(
+        "`x`, or a problem with no design variables, asks for one failure probability, which "
+        "takes no constraints and no `start`"
+    )
+
+
+def driver_of(
+    task: Question,
+    strategy: Strategy | str | None = None,
+    budget: int | None = None,
+    data: Old | None = None,
+    directory: str | os.PathLike | None = None,
+    retries: int = 1,
+    same_simulator: bool = False,
+) -> Driver:
+    require_flag("same_simulator", same_simulator)
+    calls = np.inf if budget is None else whole_number("budget", budget, 0)
+    method = choose(task, strategy, task.default_strategy)
+    stepper = Stepper(method, calls, whole_number("retries", retries, 0))
+    folder = Path(directory).absolute() if directory else None
+    seeds = None if data is None else seed_batch(task, data)
+    return Driver(stepper, folder, seeds, same_simulator=same_simulator)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

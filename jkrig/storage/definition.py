@@ -7,19 +7,21 @@ and whatever is said of their noise or their cost. Cheaper levels may be added, 
 import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jkrig.measures.measure import leaves_of, numbers_of, outputs_of, performance_of
+from jkrig.measures.probabilities import Probability, System
+from jkrig.measures.sampled import Sampled, trial_values
+from jkrig.measures.sums import Sum
 from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Json
 from jkrig.problem.axes import WHOLE_NUMBERS, Axis, axis_of, described
-from jkrig.problem.expectations import Statistic
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.fidelity import costs_of
-from jkrig.problem.outputs import outputs_of
-from jkrig.problem.probabilities import Probability, System
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity, Task
 from jkrig.storage.fingerprints import Fingerprints, digest
@@ -62,20 +64,21 @@ def _quantity(quantity: Quantity) -> Json:
         return {"values": [quantity(x) for x in _designs(space)]}
     if isinstance(quantity, System):
         return {"series" if quantity.series else "parallel": [_quantity(p) for p in quantity.parts]}
+    if isinstance(quantity, Sum):
+        numbers = *quantity.factors, *quantity.prices, quantity.constant
+        parts = cast(tuple[Quantity, ...], (*quantity.parts, *quantity.costs))
+        return {"sum": list(map(_quantity, parts)), "numbers": list(map(float, numbers))}
+    read = quantity.quantity
     own: Json = {
         "measure": type(quantity).__name__,
-        "responses": [output.response for output in outputs_of(quantity)],
-        "numbers": [
-            float(n) for leaf in jax.tree.leaves(quantity) for n in np.ravel(np.asarray(leaf))
-        ],
+        "responses": list(read.names) or [output.response for output in outputs_of(quantity)],
+        "numbers": numbers_of(quantity),
     }
     if isinstance(quantity, Probability):
         own["side"] = "above" if quantity.below is None else "below"
-    if isinstance(quantity, Statistic) and not (
-        quantity.quantity.is_response or quantity.quantity.needs_arrays
-    ):
-        rows = jnp.asarray(10 ** (4 * _spread(len(quantity.quantity.responses)) - 1))
-        own["values"] = [float(quantity.quantity(row)) for row in rows]
+    if not (read.is_response or read.needs_arrays):
+        rows = jnp.asarray(10 ** (4 * _spread(len(read.names)) - 1))
+        own["values"] = [float(read.of_names(row)) for row in rows]
     return own
 
 
@@ -89,11 +92,17 @@ def _scattered(count: int, dimension: int) -> np.ndarray:
 def _sampled(quantity: Quantity, designs: np.ndarray) -> list[float]:
     if isinstance(quantity, ExplicitFunction):
         return list(map(quantity, designs))
-    if not (isinstance(quantity, Statistic) and quantity.quantity.frozen):
-        return []
-    shares = 2 * _scattered(_PLACES, len(quantity.quantity.responses)) - 1
-    rows = np.sign(shares) * 10 ** (16 * np.abs(shares) - 6)
-    return np.asarray(jax.vmap(quantity.quantity)(rows)).tolist()
+    costs = cast(tuple[Quantity, ...], quantity.costs if isinstance(quantity, Sum) else ())
+    values = [value for cost in costs for value in _sampled(cost, designs)]
+    for leaf in leaves_of(quantity):
+        if leaf.quantity.frozen:
+            shares = 2 * _scattered(_PLACES, len(leaf.quantity.names)) - 1
+            rows = np.sign(shares) * 10 ** (16 * np.abs(shares) - 6)
+            values += np.asarray(jax.vmap(leaf.quantity.of_names)(rows)).tolist()
+        if isinstance(performance_of(leaf), Sampled):  # The values span too many sizes as they are.
+            reduced = trial_values(leaf)[0]
+            values += (np.sign(reduced) * np.log(np.abs(reduced) + 1e-300)).tolist()
+    return values
 
 
 def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
@@ -141,7 +150,9 @@ def describe(
         "uncertain inputs": space.points(x, u)[:, designs:].tolist(),
         "inputs": list(space.inputs),
         "objectives": [_quantity(objective) for objective in task.objectives],
-        "constraints": [[_quantity(c.measure), c.limit, c.sign] for c in task.constraints],
+        "constraints": [
+            [_quantity(c.measure), c.limit, 0 if c.is_target else c.sign] for c in task.constraints
+        ],
         "start or x": task.start.tolist() if task.is_fixed else None,
         "costs": list(costs_of(task.problem.cheaper)),
         CHEAPER: cheaper,

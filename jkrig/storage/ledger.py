@@ -68,6 +68,11 @@ class Batch:
     def ids(self) -> np.ndarray:
         return self.first + np.arange(len(self.points))
 
+    @property
+    def were_asked(self) -> np.ndarray:
+        """Tell for each run whether the study asked for it. The user's own runs are seeds."""
+        return np.full(len(self.points), self.kind != "seed")
+
     def responses_of(self, row: int) -> dict[str, np.ndarray]:
         every = self.responses.items(), self.arrays.items()
         return {name: own[row] for items in every for name, own in items if own[row] is not None}
@@ -164,13 +169,8 @@ class Ledger:
 
     def cost(self) -> float:
         """Of those calls, in full runs."""
-        paid = (self.column("status") != PENDING)[self.seeds :]
-        return round(float(paid @ self.costs[self.column("levels")[self.seeds :]]), _DIGITS)
-
-    @property
-    def seeds(self) -> int:
-        """They have the first ids."""
-        return sum(len(batch.points) for batch in self.batches if batch.kind == "seed")
+        paid = (self.column("status") != PENDING) & self.column("were_asked")
+        return round(float(paid @ self.costs[self.column("levels")]), _DIGITS)
 
     def running(self, budget: float) -> np.ndarray:
         """The pending runs, less those that a lowered budget no longer allows."""
@@ -213,7 +213,7 @@ class Ledger:
 
         def of(level: int) -> Simulations:
             own, out = (runs[levels[runs] == level] for runs in (firsts, running))
-            proposed, cost = int(np.sum(own >= self.seeds)), float(self.costs[level])
+            proposed, cost = int(self.column("were_asked")[own].sum()), float(self.costs[level])
             return replace(
                 every[self.latest(own)], proposed=proposed, running=points[out], cost=cost
             )

@@ -18,12 +18,12 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis, Components
 from jkrig.kriging.reduced.fitting import doubling, validated
 from jkrig.kriging.validation import calibrated, loo_errors
+from jkrig.measures.readings import Reading
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import in_chunks, pad_rows
 from jkrig.numerics.types import Rng
 from jkrig.problem.arrays import rows_of
-from jkrig.problem.readings import Reading
 from jkrig.problem.simulations import Simulations, places
 from jkrig.problem.task import Task
 from jkrig.surrogate.readout import Decoder, Readout

@@ -9,9 +9,9 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis, Components
 from jkrig.kriging.reduced.fitting import doubling, validated
+from jkrig.measures.expectations import Expected
 from jkrig.numerics.types import Rng
 from jkrig.problem.arrays import rows_of
-from jkrig.problem.expectations import Expected
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.surrogate.surrogate import Surrogate, predicted

@@ -16,12 +16,11 @@ from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import calibrated
+from jkrig.measures.measure import Measure, leaves_of, outputs_of
+from jkrig.measures.probabilities import Probability, components_of, limit_state
+from jkrig.measures.readings import Shapes
 from jkrig.numerics.types import Rng
-from jkrig.problem.arrays import for_shapes, with_readings
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import outputs_of
-from jkrig.problem.probabilities import Probability, components_of, limit_state
-from jkrig.problem.readings import Shapes
+from jkrig.problem.arrays import for_shapes, with_readings, without_echoes
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
@@ -49,8 +48,7 @@ def _plateau(excess: np.ndarray) -> float | None:
 
 def _readers(measures: Sequence[Measure]) -> Counter[str]:
     """By response, how many unlike events and other measures read it."""
-    parts = [part for m in measures for part in list[Measure](components_of(m)) or [m]]
-    unlike = {repr(part): part for part in parts}.values()
+    unlike = {repr(part): part for measure in measures for part in leaves_of(measure)}.values()
     return Counter(output.response for part in unlike for output in outputs_of(part))
 
 
@@ -68,10 +66,12 @@ def for_results(stated: Task, task: Task, shapes: Shapes, data: Simulations) -> 
     An event on a plateau gets a response of its own, where other measures need the true values.
     """
     read = {name for reading in task.readings for name in reading.responses}
-    if task is stated or any(task.shapes[name] != shapes.get(name) for name in read):
+    shapes = without_echoes(stated, shapes, data)
+    if task is stated or any(task.shapes[name] != shapes.get(name, ()) for name in read):
         task = for_shapes(stated, shapes)
     readers, good = _readers(task.measures), with_readings(task, data).succeeded
-    pairs = zip(_events(stated.measures), _events(task.measures), strict=True)
+    leaves = ([leaf for m in own.measures for leaf in leaves_of(m)] for own in (stated, task))
+    pairs = [(a, own) for a, b in zip(*leaves, strict=True) for own in components_of(b)]
     shared = [(given, own) for given, own in pairs if readers[own.response] > 1 and len(good)]
     if apart := {repr(given) for given, own in shared if _rests(own, good)}:
         return for_shapes(stated, shapes, apart | {own.event for own in task.readings})

@@ -12,9 +12,9 @@ from jax import Array
 from jkrig.kriging.factors import deviation_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis
+from jkrig.measures.quantity import OfResponses
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
-from jkrig.problem.expectations import OfResponses
 
 # An entry may be the greatest if it comes near that within so many kriging deviations.
 _REACH = 2.0

@@ -1,32 +1,12 @@
 """How the columns of a prediction make up the responses, when some of them are modes."""
 
 from collections.abc import Sequence
-from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from jkrig.measures.prediction import Role, Source
 from jkrig.numerics.types import Floats
-
-
-class Role(IntEnum):
-    """What a column of a prediction is to its output."""
-
-    WHOLE = 0
-    LEAST = 1  # One of the modes whose least it is
-    GREATEST = -1
-    # Across a jump it is one of two branches. They come first, and then a gate for each, which is
-    # positive where that branch holds.
-    BRANCH = 2
-    GATE = 3
-    SCATTER = 4  # The logarithm of its noise's variance
-    COMPONENT = 5  # An output of its readout's model
-
-
-class Source(NamedTuple):
-    output: int
-    role: Role = Role.WHOLE
 
 
 def governing_chances(sources: Sequence[Source], mean: Floats, variance: Floats) -> np.ndarray:

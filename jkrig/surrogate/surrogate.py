@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,42 +19,21 @@ from jkrig.kriging.kernels import Blend, Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import table_of
+from jkrig.measures.measure import Measure, outputs_of, reads_modes
+from jkrig.measures.prediction import Columns, Output, Prediction, Role, Source
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.tiles import in_chunks
-from jkrig.numerics.types import Floats, Namespace
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import Output, outputs_of
-from jkrig.problem.probabilities import Event
+from jkrig.numerics.types import Floats
 from jkrig.problem.problem import Noise
-from jkrig.problem.quantiles import TailMeasure
 from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.surrogate.modes.stack import Stack
 from jkrig.surrogate.readout import Readout
-from jkrig.surrogate.sources import Role, Source
 
 # The standard deviation of the boundary of failed simulations, in units of the classifier's
 # margin. A run that worked lies outside the margin, and so fails with a probability below 2e-8.
 CRASH_DEVIATION = 0.18
-
-
-class Prediction(NamedTuple):
-    """The surrogate at a batch of samples. Observed responses are a prediction with no error."""
-
-    mean: Array  # (samples, outputs)
-    variance: Array
-    logged: Floats  # (outputs,): 1 where the column is the response's logarithm
-    crash: Array | None = None  # (samples,): the score of the simulator's failing, if it ever has
-
-    def level(self, threshold: Floats | float) -> Array:
-        """Thresholds in the columns' own scales."""
-        return jnp.where(self.logged > 0, jnp.log(jnp.maximum(threshold, 1e-300)), threshold)
-
-
-def unlogged(values: Floats, logged: Floats, xp: Namespace = jnp) -> Array:
-    """Values of a model's outputs in the responses' scales."""
-    return xp.where(logged > 0, xp.exp(xp.minimum(values * logged, 300)), values)
 
 
 class Surrogate(Pytree):
@@ -99,6 +77,11 @@ class Surrogate(Pytree):
         own: dict = {"sources": self.sources[:count], "logged": self.logged[:count]}
         return replace(self, scatter=None, noise=None, readouts=(), **own)
 
+    def for_measures(self) -> Columns:
+        """Describe the columns of `of_responses`."""
+        plain, centres = self.collapsed(), self.model.scaling.y_centre
+        return Columns(plain.sources, plain.logged, centres, self.noise == "random")
+
     def _read_out(self, prediction: Prediction) -> Prediction:
         count = first = len(self.sources) - sum(own.columns for own in self.readouts)
         moments = jnp.stack(prediction[:2])
@@ -109,7 +92,7 @@ class Surrogate(Pytree):
             own = jnp.where(jnp.isfinite(own[0]), own, moments[..., column])
             moments, first = moments.at[..., column].set(own), first + readout.columns
         mean, variance = moments[..., :count]
-        return Prediction(mean, variance, prediction.logged[:count], prediction.crash)
+        return prediction._replace(mean=mean, variance=variance, logged=prediction.logged[:count])
 
     def of_responses(self, prediction: Prediction, noise: Noise = None) -> Prediction:
         """Without components and scatter. Noise that is "random" adds to the variance."""
@@ -120,9 +103,11 @@ class Surrogate(Pytree):
         logged = prediction.logged[:count]
         scatter = jnp.exp(prediction.mean[..., count:])
         if (noise or self.noise) == "random":
-            return Prediction(mean, variance + scatter, logged, prediction.crash)
+            return prediction._replace(mean=mean, variance=variance + scatter, logged=logged)
         # A solver's error has a mean of zero in the response, and not in its logarithm.
-        return Prediction(mean + logged * scatter / 2, variance, logged, prediction.crash)
+        return prediction._replace(
+            mean=mean + logged * scatter / 2, variance=variance, logged=logged
+        )
 
     def with_modes(self, modes: Stack, sources: Sequence[Source]) -> "Surrogate":
         every = (*self.sources, *sources)
@@ -152,10 +137,12 @@ class Surrogate(Pytree):
         others = self.modes and self.modes.models, self.scatter, *(r.model for r in self.readouts)
         return np.concatenate([own, *(np.ravel(part(model)) for model in others if model)])
 
-    def inputs(self, x: Array, u: Floats) -> Array:
-        """The model's inputs at one design and many standard normals."""
-        designs = jnp.broadcast_to(x, (len(u), len(x)))
-        return jnp.hstack([designs, self.random.from_normal(x, u)])[:, np.array(self.columns)]
+    def points(self, x: Array, u: Floats) -> Array:
+        """Give the points of one design and many standard normals."""
+        return jnp.hstack([jnp.broadcast_to(x, (len(u), len(x))), self.random.from_normal(x, u)])
+
+    def inputs(self, points: Array) -> Array:
+        return points[:, np.array(self.columns)]
 
     def predict(self, X: Array, split: tuple[Array, Array] | None = None) -> Prediction:
         mean, variance = self.by_column(lambda model, X: model.moments(X, split), X)
@@ -171,8 +158,7 @@ class Surrogate(Pytree):
         An event, or a tail of a response itself, reads an output's modes in its place, if it has
         any. All read its components.
         """
-        is_tail = isinstance(measure, TailMeasure) and not measure.quantity.function
-        pairs, by_mode = [], is_tail or isinstance(measure, Event)
+        pairs, by_mode = [], reads_modes(measure)
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
             whole = self.sources[own[-1]].role in (Role.SCATTER, Role.COMPONENT)
@@ -244,11 +230,11 @@ class Surrogate(Pytree):
         plain &= self.modes is None and self.scatter is None and not self.readouts
         return plain and is_separable(self.model.hyper.kernel)
 
-    def correlation_part(self, X: Array, designs: int, *, of_design: bool) -> Array:
-        """(groups, rows, q) correlations in the design columns of `X`, or in the others."""
+    def correlation_part(self, points: Array, *, of_design: bool) -> Array:
+        """(groups, rows, q) correlations in the design columns of the points, or in the others."""
         columns = np.array(self.columns)[self.model.scaling.owners]
-        part = np.flatnonzero((columns < designs) == of_design)
-        sites = self.model.sites
+        part = np.flatnonzero((columns < self.design_count) == of_design)
+        sites, X = self.model.sites, self.inputs(points)
         A, B = sites.Z[:, part], self.model.scaling.inputs(X)[:, part]
 
         def one(kernel: Kernel) -> Array:

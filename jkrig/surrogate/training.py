@@ -13,15 +13,13 @@ from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import TrendChoice
+from jkrig.measures.measure import Measure, outputs_of, thresholds_of
+from jkrig.measures.prediction import Output, Source
 from jkrig.numerics.types import Rng
-from jkrig.problem.measures import Measure
-from jkrig.problem.outputs import Output, outputs_of
-from jkrig.problem.probabilities import Fragility
 from jkrig.problem.problem import Problem
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.sampling.classifier import train
 from jkrig.surrogate.plateaus import without_plateaus
-from jkrig.surrogate.sources import Source
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.transforms import bounded_logarithm
 
@@ -115,8 +113,8 @@ class Trainer:
         return Surrogate(model, space.random, logged, crashes, *layout, self.outputs, sources)
 
     def _values(self, data: Simulations, logged: np.ndarray) -> np.ndarray:
-        fragilities = [m for m in self.measures if isinstance(m, Fragility)]
-        thresholds = {name: float(b) for m in fragilities for name, b in m.thresholds.items()}
+        limits = [own for measure in self.measures for own in thresholds_of(measure)]
+        thresholds = {str(own.quantity): float(own.value) for own in limits if own.lognormal}
         columns = []
         for (name, lognormal), log in zip(self.outputs, logged, strict=True):
             values = data.responses[name]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jkrig.kriging.fitting.logs import FAR_BELOW, OFFSET
-from jkrig.problem.expectations import Statistic
-from jkrig.problem.probabilities import components_of, limit_state
+from jkrig.measures.measure import Measure
+from jkrig.measures.probabilities import components_of, limit_state
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
 
@@ -73,7 +73,7 @@ def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
 def reaching_zero(task: Task) -> set[str]:
     """Responses with a threshold at or below zero, which a logarithm could never cross."""
     events = [part for measure in task.measures for part in components_of(measure)]
-    means = [c.measure for c in task.constraints if c.limit <= 0]
+    limited = [c.measure for c in task.constraints if c.limit <= 0]
     return {event.response for event in events if np.asarray(limit_state(event)[1]) <= 0} | {
-        mean.quantity.responses[0] for mean in means if isinstance(mean, Statistic)
+        name for own in limited if isinstance(own, Measure) for name in own.quantity.responses[:1]
     }

@@ -13,16 +13,16 @@ from jkrig.common.facade import inner
 from jkrig.estimation import passes
 from jkrig.estimation.importance import integrand_density
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.measuring import performance_of
 from jkrig.estimation.model_error import difference_errors
 from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import LinearScale, Score
+from jkrig.measures.measure import performance_of
+from jkrig.measures.prediction import Prediction
 from jkrig.problem.axes import Axis
 from jkrig.problem.lattice import Lattice
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture
-from jkrig.surrogate.surrogate import Prediction
 from jkrig.surrogate.training import Trainer
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -10,13 +10,13 @@ import jkrig
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.limit_state import LimitState
 from jkrig.problem.simulations import Simulations
-from jkrig.problem.task import Task
+from jkrig.questions.risk.question import FailureProbability
 from jkrig.surrogate.updating import Fitter
 
 
 def test_a_mild_mode_does_not_hide_a_steep_one_from_the_sampler(float64):
     problem = jkrig.Problem(None, uncertain={f"u{i}": dist.Normal() for i in range(8)})
-    task = Task.of("failure_probability", problem, [FAILS], [], None, 0)
+    task = FailureProbability.of(problem, [FAILS], [], None, 0)
     rng = np.random.default_rng(0)
     axes = np.kron(np.eye(2), np.full(4, 0.5))
     u = 2 * rng.standard_normal((80, 8)) + np.repeat(7 * axes, 40, axis=0)

@@ -11,9 +11,9 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.model_error import posterior_at, refined, score_posterior
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import LinearScale, Score
+from jkrig.measures.constraints import Constraint
+from jkrig.measures.expectations import Deviation
 from jkrig.optimize.criteria import Criterion
-from jkrig.problem.expectations import Deviation
-from jkrig.problem.measures import Constraint
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture
 from jkrig.surrogate.training import Trainer

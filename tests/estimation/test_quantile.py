@@ -15,10 +15,10 @@ import jkrig
 from jkrig.common.facade import inner
 from jkrig.estimation.importance import adapted_density
 from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.margins import Margins, Structure
 from jkrig.estimation.quantile import MarginQuantile, quantile
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.score_function import ScoreFunction
+from jkrig.measures.margins import Margins, Structure
 from jkrig.sampling.densities import Mixture
 
 pytestmark = pytest.mark.usefixtures("float64")

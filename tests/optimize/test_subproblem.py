@@ -4,13 +4,13 @@ import pytest
 from helpers import FAILS
 
 import jkrig
-from jkrig.optimize.batches import greedy_batch
+from jkrig.learning.batches import Pool, greedy_batch
+from jkrig.learning.filling import filling_points
+from jkrig.learning.levels import Allowance
 from jkrig.optimize.box import Box
-from jkrig.optimize.filling import filling_points
-from jkrig.optimize.levels import Allowance
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
-from jkrig.problem.task import Task
+from jkrig.questions.optimum.question import Optimum
 from jkrig.surrogate.training import Trainer
 from jkrig.surrogate.updating import Fitter
 
@@ -21,7 +21,7 @@ def test_a_search_finds_the_edge_of_a_cliff(start, float64):
     problem = jkrig.Problem(
         None, design={"a": (0, 1)}, uncertain={"b": dist.Uniform(0.3, 0.300001)}
     )
-    task = Task.of("minimize", problem, [lambda x: x["a"]], [FAILS <= 1e-3], None, 0)
+    task = Optimum.of(problem, [lambda x: x["a"]], [FAILS <= 1e-3], None, 0)
     rng = np.random.default_rng(0)
     points = filling_points(task, 12, rng)
     data = Simulations(points, {"g": points @ [1, -1]}, np.zeros(12, bool))
@@ -39,12 +39,20 @@ def test_a_batch_for_many_outputs_serves_the_one_that_needs_it(float64):
     responses = {name: np.sin(5 * points[:, int(name == "y39")]) for name in names}
     data = Simulations(points, responses, np.zeros(12, bool))
     measures = list(map(jkrig.Expected, names))
-    task = Task.of("minimize", problem, measures[:1], [], None, 0)
+    task = Optimum.of(problem, measures[:1], [], None, 0)
     options = {"warp": np.zeros((2, 2)), "kernel": "matern52"}
     surrogate = Trainer(problem, measures).fit(data, rng, **options)
 
     def batch(own, importance):
-        return greedy_batch(task.space, own, candidates, importance, Allowance(3, 3), data)[0]
+        return greedy_batch(
+            task.space,
+            own,
+            Pool(candidates, importance),
+            None,
+            Allowance(3, 3),
+            data,
+            np.random.default_rng(0),
+        )[0]
 
     importance = np.zeros((200, 40))
     importance[:, 39] = 1.0

@@ -8,8 +8,8 @@ from helpers import FAILS, ROOT, linear_risk, parabola, plane, resistance, sized
 
 import jkrig
 from jkrig.cli.main import main
-from jkrig.problem.wording import in_words
-from jkrig.report.verdict import with_error
+from jkrig.measures.measure import in_words
+from jkrig.running.verdict import with_error
 
 SECTIONS = [
     "answer",

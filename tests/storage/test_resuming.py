@@ -10,7 +10,7 @@ import jkrig
 from jkrig.common.facade import inner
 from jkrig.kriging.categories import Declared
 from jkrig.kriging.columns import Labels
-from jkrig.running.loop import Loop
+from jkrig.running.stepper import Stepper
 from jkrig.storage import snapshot
 from jkrig.storage.directory import read_study
 from jkrig.strategies import EGO, ActiveLearning, DirectSampling, Frugal, ModuAim, Sequential
@@ -23,7 +23,7 @@ def counted(calls):
 
 
 def forbid_steps(monkeypatch):
-    monkeypatch.setattr(Loop, "stepped", lambda *_: pytest.fail("it computed again"))
+    monkeypatch.setattr(Stepper, "stepped", lambda *_: pytest.fail("it computed again"))
 
 
 QUESTIONS = {

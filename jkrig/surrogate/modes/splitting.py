@@ -10,12 +10,12 @@ import numpy as np
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import loo_densities
+from jkrig.measures.prediction import Output, Role, Source
+from jkrig.measures.probabilities import components_of, limit_state
+from jkrig.measures.quantiles import TailMeasure
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
-from jkrig.problem.outputs import Output
-from jkrig.problem.probabilities import components_of, limit_state
-from jkrig.problem.quantiles import TailMeasure
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.marginals.discrete import Discrete
@@ -25,7 +25,6 @@ from jkrig.surrogate.modes.evidence import Evidence
 from jkrig.surrogate.modes.jumps import JumpEvidence
 from jkrig.surrogate.modes.partition import Partition, extended, searched
 from jkrig.surrogate.modes.stack import Marginals, Member, Stack, normal_scores
-from jkrig.surrogate.sources import Role, Source
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import capacity_of
 from jkrig.surrogate.transforms import input_warp, scale_warp

@@ -1,0 +1,122 @@
+"""Choosing probes so that one lands in each of many regions that the surrogate may have missed.
+
+The kriging variance cannot warn of such a region: where the simulations lie on a plane it is
+zero everywhere. So regions are drawn at random, and those that hold a simulation are ruled out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.learning.tuning import TUNING
+from jkrig.numerics.types import Rng
+
+_COMPARED = 2048  # Representatives come from fewer points, since all their distances are held.
+_BLOCK = 128  # So many regions by all candidates stay in the processor's cache.
+
+# From some regions and some candidates, by their places, to which lies in which. It is computed
+# when it is needed, since a study of many risks could not hold it for all of them.
+Membership = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
+
+
+class Cover(NamedTuple):
+    """The regions that no simulation has ruled out, and that some candidate could."""
+
+    regions: np.ndarray
+    inside: Membership
+    chances: np.ndarray  # That each candidate will rule its regions out
+    counts: np.ndarray  # How many of the regions each candidate lies in
+    open_share: float  # Of all regions, leaving out those that no candidate can reach
+
+    def gains(self, counts: np.ndarray) -> np.ndarray:
+        return counts * self.chances * (self.chances > 0.5)
+
+
+def _blocks(regions: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(regions, len(regions) // _BLOCK + 1)
+
+
+def _cover(seen: np.ndarray, inside: Membership, chances: np.ndarray) -> Cover:
+    counts, reached = np.zeros(len(chances), int), []
+    for block in _blocks(np.flatnonzero(~seen)):
+        hits = inside(block, slice(None)) & (chances > 0.5)
+        counts += hits.sum(axis=0, dtype=np.int16)
+        reached.append(block[hits.any(axis=1)])
+    regions = np.concatenate(reached)
+    return Cover(regions, inside, chances, counts, len(regions) / max(len(regions) + seen.sum(), 1))
+
+
+def failure_modes(
+    index: float,
+    safe: np.ndarray,
+    candidates: np.ndarray,
+    chances_at: Callable[[np.ndarray], np.ndarray],
+    rng: Rng,
+) -> Cover:
+    """Half-spaces and paraboloids at this reliability index, in standard normal space.
+
+    `chances_at` gives the surrogate's probability that points are safe.
+    """
+    dimension = candidates.shape[1]
+    axes = rng.standard_normal((TUNING.regions, dimension))
+    axes[: int(TUNING.sparse_regions * TUNING.regions)] **= 5
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    # A mode whose likeliest point is already predicted to fail would add too little to matter.
+    axes = axes[chances_at(index * axes) > 0.5]
+    bends = rng.uniform(-TUNING.region_curvature, TUNING.region_curvature, (len(axes), 1)).clip(
+        0
+    ) / max(dimension - 1, 1)
+    chances = chances_at(candidates)
+    lines, curves, points = (part.astype(np.float32) for part in (axes, bends, candidates))
+
+    def holds(regions: np.ndarray, u: np.ndarray) -> np.ndarray:
+        along = lines[regions] @ u.T
+        return along - curves[regions] * (np.sum(u**2, axis=1) - along**2) > float(index)
+
+    seen = np.concatenate([holds(own, safe).any(axis=1) for own in _blocks(np.arange(len(axes)))])
+    return _cover(seen, lambda regions, which: holds(regions, points[which]), chances)
+
+
+def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
+    """Balls around the candidates, which fill the designs that matter."""
+    from scipy.spatial.distance import cdist
+
+    distances = cdist(candidates, candidates)
+    radii = np.quantile(distances, TUNING.basin_share, axis=1)
+    blocks = _blocks(candidates)
+    seen = np.concatenate(
+        [np.fmin.reduce(cdist(own, simulated), 1, initial=np.inf) for own in blocks]
+    )
+    inside = distances <= radii[:, None]
+    return _cover(seen <= radii, lambda own, which: inside[own][:, which], np.ones(len(candidates)))
+
+
+def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
+    """Up to `count` candidates, each in the most regions that those before it have left."""
+    gains, chosen = np.sum([cover.gains(cover.counts) for cover in covers], axis=0), list[int]()
+    left = [cover.regions for cover in covers]
+    # Whatever is left to gain is at least a half, and less than that is rounding.
+    while len(chosen) < count and gains.max() > 0.25:
+        chosen.append(best := int(np.argmax(gains)))
+        for place, cover in enumerate(covers):
+            covered = cover.inside(left[place], np.array([best]))[:, 0] & (
+                cover.chances[best] > 0.5
+            )
+            for block in _blocks(left[place][covered]) if len(chosen) < count else ():
+                gains -= cover.gains(cover.inside(block, slice(None)).sum(axis=0, dtype=np.int16))
+            left[place] = left[place][~covered]
+    return np.array(chosen, dtype=int)
+
+
+def representatives(points: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` of them, each of which brings all nearest to one that is chosen."""
+    from scipy.spatial.distance import cdist
+
+    points = points[:: len(points) // _COMPARED + 1]
+    squares = cdist(points, points, "sqeuclidean")
+    nearest, chosen = np.full(len(points), np.inf), list[int]()
+    while len(chosen) < count and nearest.any():
+        chosen.append(int(np.argmin(np.minimum(squares, nearest).sum(axis=1))))
+        nearest = np.minimum(nearest, squares[chosen[-1]])
+    return points[chosen]

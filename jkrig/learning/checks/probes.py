@@ -1,0 +1,260 @@
+"""Where to probe: towards unseen failure, among predicted failures, and away from an optimum."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import chdtri, ndtri
+
+from jkrig.estimation.integrand import Integrand
+from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.quantile import localised
+from jkrig.estimation.sample_average import margins_at, pointwise
+from jkrig.learning.checks.covering import (
+    Cover,
+    basins,
+    failure_modes,
+    greedy_cover,
+    representatives,
+)
+from jkrig.learning.tuning import TUNING
+from jkrig.measures.measure import NEGLIGIBLE, Measure, performance_of
+from jkrig.measures.tails import Tail
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admissible_units
+from jkrig.optimize.box import Box
+from jkrig.optimize.criteria import Criterion
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.explicit import ExplicitFunction
+from jkrig.problem.simulations import Simulations
+from jkrig.sampling.densities import Mixture, resample
+from jkrig.sampling.designs import farthest_points
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That the quantities have these values at the design `x`."""
+
+    subproblem: Subproblem
+    x: np.ndarray
+    values: np.ndarray
+
+    @cached_property
+    def parts(self) -> list[tuple[Criterion, float]]:
+        """List `Subproblem.parts` with their values, of which a sum's are estimated here."""
+        rng, pairs = (
+            np.random.default_rng(0),
+            zip(self.subproblem.criteria, self.values, strict=True),
+        )
+        return [
+            (part, value if part is whole else part.estimator(TUNING.drawn, rng)(self.x).value)
+            for whole, value in pairs
+            for part in whole.parts
+        ]
+
+    @cached_property
+    def probabilities(self) -> list[tuple[Criterion, float]]:
+        """Each one by its rarer side, since a yield is as right as its complement is."""
+        return [own.rarer_side(value) for own, value in self.parts if own.is_probability]
+
+    @cached_property
+    def risks(self) -> list[tuple[Criterion, float]]:
+        """Each probability or tail, with the size beside which a missed mode would matter."""
+        risks = [(c, max(value, c.level or 0, NEGLIGIBLE)) for c, value in self.probabilities]
+        for index, threshold in self.tails.items():
+            tail = self.parts[index][0]
+            event = replace(tail, integrand=tail.exceeding(threshold))
+            risks.append((event, cast(float, tail.rarity)))
+        return risks
+
+    @cached_property
+    def tails(self) -> dict[int, float]:
+        """By a tail's place among the `parts`: its value, or a limit that lies farther out."""
+        thresholds = {}
+        for index, (c, value) in enumerate(self.parts):
+            if c.rarity:
+                side = cast(Tail, cast(Integrand, c.integrand).performance).rare_side
+                limit = c.constraint.limit if c.constraint else value
+                thresholds[index] = float(side * max(side * value, side * limit))
+        return thresholds
+
+    @property
+    def rests_on_modes(self) -> bool:
+        """Whether a risk that is not far below its limit reads a response with modes."""
+        close = [c for c, p in self.probabilities if p >= TUNING.missed_share * (c.level or 0)]
+        close += [self.parts[index][0] for index in self.tails]
+        return any(cast(Integrand, c.integrand).surrogate.modes is not None for c in close)
+
+    @property
+    def likely_radius(self) -> float:
+        """All that lies farther out, in standard normal space, is too rare to matter."""
+        least = min((size for _, size in self.risks), default=1.0)
+        return float(
+            np.sqrt(
+                chdtri(len(self.subproblem.task.space.uncertain) or 1, TUNING.missed_share * least)
+            )
+        )
+
+    def is_far(self, points: np.ndarray) -> np.ndarray:
+        normals = self.subproblem.task.space.normals(points)
+        return np.linalg.norm(normals, axis=1) > self.likely_radius
+
+    def unseen_failures(
+        self, near: Simulations, count: int, retreats: int, rng: Rng
+    ) -> tuple[np.ndarray, float]:
+        """Points that are predicted safe, and the share of supposed modes that is still open.
+
+        Runs that are still out count as predicted, until their results say otherwise.
+        """
+        space = self.subproblem.task.space
+        if not self.risks or not space.uncertain:
+            return near.points[:0], 0.0
+        indices = [-ndtri(TUNING.missed_share * size) for _, size in self.risks]
+        u = self._candidates(indices, retreats, rng)
+        simulated, covers = space.normals(near.asked, self.x), list[Cover]()
+        limits = [*[None] * len(self.probabilities), *self.tails.values()]
+        for (criterion, _), index, limit in zip(self.risks, indices, limits, strict=True):
+            measure = cast(Measure, criterion.quantity)
+            integrand = cast(Integrand, criterion.integrand)
+            like = integrand if criterion.is_probability else None
+            fails = observed_terms(measure, near, like)[:, 0] if len(near) else np.empty(0)
+            if limit is not None:
+                side = cast(Tail, performance_of(measure)).rare_side
+                fails = 1.0 * ~(side * (fails - limit) <= 0)
+            if len(near.running):
+                fails = np.append(fails, pointwise(integrand, near.running)[0])
+            chances = partial(self._chances_of_safety, integrand)
+            covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
+        open_share = max(cover.open_share for cover in covers)
+        chosen = u[greedy_cover(covers, count)]
+        safe = u[np.min([cover.chances for cover in covers], axis=0) > 0.5]
+        gaps = farthest_points(
+            safe, np.vstack([simulated, chosen]), TUNING.least_probes - len(chosen)
+        )
+        return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
+
+    def _chances_of_safety(self, integrand: Integrand, u: np.ndarray) -> np.ndarray:
+        return np.asarray(margins_at(integrand, self.x, u).terms())[:, 1]
+
+    def _candidates(self, indices: list[float], retreats: int, rng: Rng) -> np.ndarray:
+        dimension = len(self.subproblem.task.space.uncertain)
+        index = rng.choice(indices, (2 * TUNING.drawn, 1))
+        side = np.minimum(index * (1 + (TUNING.probe_reach - 1) ** (1 + retreats)), TUNING.farthest)
+        spread = index * 2 ** rng.uniform(-1, 3, index.shape)
+        u = np.clip(spread * rng.standard_normal((len(index), dimension)), -side, side)
+        radius = np.maximum(
+            side * np.sqrt(dimension) * TUNING.retreat**retreats, 0.999 * self.likely_radius
+        )
+        return u * np.minimum(1, radius / np.linalg.norm(u, axis=1, keepdims=True))
+
+    def towards(self, crashed: np.ndarray) -> np.ndarray:
+        """The farthest likely points towards far crashes: on their mean, and on its main axis."""
+        space = self.subproblem.task.space
+        mean = space.normals(crashed, self.x).mean(axis=0)
+        u = np.unique([mean, mean * (np.abs(mean) == np.abs(mean).max())], axis=0)
+        radii = np.linalg.norm(u, axis=1, keepdims=True) + 1e-9
+        return space.points(self.x, 0.999 * self.likely_radius * u / radii)
+
+    def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
+        """Just within failure, where they best stand for the risk that is claimed.
+
+        They also meet a mode that fails a little sooner there, which no supposed region covers.
+        Deeper in, a steep mode would hide such a one if it were mild.
+        """
+        space, drawn = self.subproblem.task.space, list[np.ndarray]()
+        for criterion, size in self.risks if space.uncertain else ():
+            u, weights, _ = criterion.proposal.draw(TUNING.drawn, rng)
+            margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
+            fails = np.asarray(margins.terms())
+            if (
+                mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)
+            ).sum() > TUNING.missed_share * size:
+                rows = resample(mass, TUNING.drawn // 4, rng)
+                drawn.append(u[rows[np.argsort(margins.system()[rows])[: len(rows) // 2]]])
+        if not drawn:
+            return near.points[:0]
+        return space.points(self.x, representatives(np.vstack(drawn), count))
+
+    def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
+        """On both sides of where modes meet near failure, and of where crashes begin.
+
+        A response may jump where it seems to bend, and a classifier has no variance to go by.
+        """
+        space, found = self.subproblem.task.space, list[np.ndarray]()
+        for criterion, size in self.risks if space.uncertain else ():
+            integrand = cast(Integrand, criterion.integrand)
+            if integrand.surrogate.modes is None and integrand.surrogate.crashes is None:
+                continue
+            u, weights, _ = criterion.proposal.draw(2 * TUNING.drawn, rng)
+            edge = np.zeros(len(u), bool)
+            if integrand.surrogate.modes is not None:
+                margins = margins_at(localised(integrand, self.x), self.x, u).mean
+                edge |= np.sort(np.abs(margins), axis=1)[:, 1] < TUNING.near_kink
+            if integrand.surrogate.crashes is not None:
+                score = np.abs(margins_at(integrand, self.x, u).mean[:, -1])
+                edge |= (score > TUNING.surprise) & (score < 3 * TUNING.surprise)
+            if weights @ edge > TUNING.missed_share * size:
+                found.append(u[np.unique(resample(weights * edge, 4 * count, rng))])
+        return self._spread_out(found, near, count)
+
+    def _spread_out(self, drawn: list[np.ndarray], near: Simulations, count: int) -> np.ndarray:
+        """Points at those of the standard normals that lie farthest from the simulations."""
+        if not drawn:
+            return near.points[:0]
+        space, u = self.subproblem.task.space, np.vstack(drawn)
+        seen = space.normals(near.asked, self.x)
+        return space.points(self.x, u[farthest_points(u, seen, count)])
+
+
+def other_basins(
+    claims: list[Claim], data: Simulations, count: int, rng: Rng
+) -> tuple[np.ndarray, float]:
+    """Designs where a better optimum has room to hide, and the share of such basins still open."""
+    subproblem = claims[0].subproblem
+    task, space = subproblem.task, subproblem.task.space
+    units = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
+    if len(task.objectives) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
+        units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
+    if not len(units):
+        return data.points[:0], 0.0
+    known = space.units(data.asked)
+    simulated, places = space.lattice.embedded(known.copy()), space.lattice.embedded(units)
+    simulated[np.isnan(known).any(axis=1)] = np.inf
+    cover = basins(simulated, places)
+    chosen = greedy_cover([cover], count)
+    gaps = farthest_points(
+        places, np.vstack([simulated, places[chosen]]), TUNING.least_probes - len(chosen)
+    )
+    units = units[np.append(chosen, gaps)]
+    # A design is better if it is safe where the optimum fails.
+    densities = [(1.0, c.density) for c in subproblem.criteria if c.density]
+    density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))
+    return space.at(units, density.independent_draws(len(units), rng)), cover.open_share
+
+
+def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
+    """Whether an objective is level over much of the design space, and so points nowhere.
+
+    Each simulated design speaks for those nearest to it, so that a cluster counts as one.
+    """
+    task, space = subproblem.task, subproblem.task.space
+    units = np.unique(np.nan_to_num(space.units(data.points), nan=0.5), axis=0)
+    rng = np.random.default_rng(task.seed)  # The same designs each time, or the answer would waver
+    everywhere = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
+    nearest = cdist(*map(space.lattice.embedded, (everywhere, units))).argmin(axis=1)
+    rows, counts = np.unique(nearest, return_counts=True)
+    if not len(rows):
+        return False
+    points = space.at(units[rows], np.zeros((len(rows), len(space.uncertain))))
+    objectives = subproblem.criteria[: len(task.objectives)]
+    for criterion in (part for whole in objectives for part in whole.parts):
+        if criterion.integrand and not criterion.is_probability:
+            h = pointwise(criterion.integrand, points)[0]
+            level = np.abs(h - h[:, None]) <= TUNING.plateau_height * np.ptp(h) / 2
+            # Any bowl is level at its bottom.
+            above = (h - h.min() > 2 * TUNING.plateau_height * np.ptp(h)) | (np.ptp(h) == 0)
+            if np.any(above & (level @ counts >= TUNING.plateau_share * counts.sum())):
+                return True
+    return False

@@ -1,0 +1,208 @@
+"""The probes of one study: which are due, how they came out, and what that means for a fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jkrig.learning.checks.probes import Claim, has_plateau, other_basins
+from jkrig.learning.checks.spare import spare_rows
+from jkrig.learning.checks.verdict import verdict
+from jkrig.learning.tuning import TUNING
+from jkrig.measures.measure import Measure, is_probability
+from jkrig.measures.prediction import Role
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admitted, are_new
+from jkrig.optimize.answer import Answer, Checks
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.simulations import Request, Simulations, places
+from jkrig.problem.task import Task
+from jkrig.surrogate.modes.splitting import Splits
+from jkrig.surrogate.surrogate import Surrogate
+
+
+class _Round(NamedTuple):
+    request: Request
+    surrogate: Surrogate  # As it was before them
+    far: np.ndarray  # Outside the likely inputs
+    elsewhere: np.ndarray  # At other designs than the answer's
+    retreats: int  # Before them
+    tails: tuple[tuple[int, float], ...]  # As in `Claim`
+
+    def only(self, kept: np.ndarray) -> "_Round":
+        request = self.request._replace(points=self.request.points[kept])
+        return self._replace(request=request, far=self.far[kept], elsewhere=self.elsewhere[kept])
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """Part of a strategy's state. Without it, every run is fitted and probing begins anew."""
+
+    checks: Checks = Checks()
+    aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
+    spare: np.ndarray | None = None  # Rows of old runs that the others predict, once that is known
+    retreats: int = 0  # Rounds in which those crashed the simulator
+    rounds: int = 0  # Begun since something hidden last showed, at the `designs`
+    designs: np.ndarray | None = None
+    contradicted: bool = False  # By any of the rows just judged
+    revealing: tuple[int, ...] = ()  # Those of them that point to something hidden
+    has_hidden: bool = False  # Whether any ever did
+    crashed: np.ndarray | None = None  # Far points that gave no result, until probes follow them up
+    pending: tuple[_Round, ...] = ()
+
+    def judged(self, task: Task, data: Simulations) -> "Refutation":
+        """With the results that have come in. Probes that are still out stay pending."""
+        spare = spare_rows(task, data) if self.spare is None else self.spare
+        now = replace(self, spare=spare, pending=(), contradicted=False, revealing=())
+        for probes in self.pending:
+            rows = data.rows_of(probes.request)
+            out = places(probes.request.points, data.running) >= 0
+            if np.any(rows >= 0):
+                now = now.after(task, probes.only(rows >= 0), rows[rows >= 0], data)
+            if np.any((rows < 0) & ~out):  # They never ran, so the round does not count.
+                now = replace(now, rounds=0)
+            if out.any():
+                now = replace(now, pending=(*now.pending, probes.only(out)))
+        return now
+
+    def after(
+        self, task: Task, probes: _Round, rows: np.ndarray, data: Simulations
+    ) -> "Refutation":
+        (request, surrogate, far, elsewhere, _, tails), results = probes, data[rows]
+        subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
+        contradicts, reveals, informs, crashes = verdict(subproblem, results, elsewhere, tails)
+        agreed, crashed = ~contradicts & ~results.failed, crashes & far
+        counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
+        # A crash among the likely inputs counts as a failure that was not foreseen.
+        revealed = reveals | crashes & ~far & ~elsewhere
+        # One retreat answers all crashes of the probes that were chosen before it.
+        retreats = max(self.retreats, (probes.retreats + 1) * bool(crashed.any()))
+        anew = revealed.any() or retreats > self.retreats
+        return replace(
+            self,
+            checks=Checks(*np.add(self.checks, counts).tolist()),
+            aside=(*self.aside, *rows[far & ~informs].tolist()),
+            retreats=retreats,
+            rounds=0 if anew else self.rounds,
+            contradicted=self.contradicted or bool(np.any(contradicts | revealed)),
+            revealing=(*self.revealing, *rows[revealed].tolist()),
+            has_hidden=self.has_hidden or bool(reveals.any()),
+            crashed=results.points[crashed] if crashed.any() else self.crashed,
+        )
+
+    def fitted(self, data: Simulations) -> Simulations:
+        """The simulations that the surrogate should learn from."""
+        is_needed = self._is_needed(data)
+        kept = is_needed & ~np.isin(np.arange(len(data)), self.aside)
+        # Far crashes help to place a boundary that nearer ones have shown to matter.
+        return data[kept | is_needed & data.failed & data.failed[kept].any()]
+
+    def _is_needed(self, data: Simulations) -> np.ndarray:
+        return ~np.isin(np.arange(len(data)), () if self.spare is None else self.spare)
+
+    def probing(
+        self, claims: list[Claim], data: Simulations, rng: Rng
+    ) -> tuple["Refutation", np.ndarray]:
+        """The next round against these claims; no points if they have stood enough of them."""
+        subproblem = claims[0].subproblem
+        task, space = subproblem.task, subproblem.task.space
+        designs = space.to_unit(np.array([claim.x for claim in claims]))
+        moved = self.designs is None or not _near(task, designs, self.designs).all()
+        now = replace(self, rounds=0, designs=designs) if moved else self
+        quota = 2 * len(space.uncertain) + TUNING.spare_probes
+        far_out = -(
+            -(quota - TUNING.probes_in_failure - TUNING.probes_elsewhere * (not task.is_fixed))
+            // len(claims)
+        )
+        parts = [now.at_design(claim, data, far_out, rng) for claim in claims]
+        far = [claim.is_far(points) for claim, points in zip(claims, parts, strict=True)]
+        count = sum(map(len, parts))
+        if not task.is_fixed:
+            points, open_share = other_basins(
+                claims, data, max(quota - count, TUNING.probes_elsewhere), rng
+            )
+            # Unless it is level somewhere, the objective's own slopes lead to its basins.
+            if now.rounds and open_share:  # The first round is due in any case.
+                open_share *= has_plateau(subproblem, self.fitted(data))
+            parts += [points] * now.is_due(open_share, is_strict=True)
+        points = admitted(task, np.vstack(parts), rng)
+        elsewhere = np.arange(len(points)) >= count
+        outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
+        tails = tuple(pair for claim in claims for pair in claim.tails.items())
+        request = Request(len(data), points)
+        probes = _Round(request, subproblem.surrogate, outside, elsewhere, now.retreats, tails)
+        probes = probes.only(are_new(task, points, data))
+        if not len(points := probes.request.points):
+            return now, points
+        pending = (*now.pending, probes)
+        return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
+
+    def at_design(self, claim: Claim, data: Simulations, count: int, rng: Rng) -> np.ndarray:
+        task = claim.subproblem.task
+        centre = task.space.to_unit(claim.x)[None]
+        done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
+        near = replace(data[done], running=data.awaited[out])
+        unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
+        is_strict = self.has_hidden or claim.rests_on_modes
+        parts = [unseen if self.is_due(open_share, is_strict) else unseen[:0]]
+        if not self.rounds:
+            parts.append(
+                claim.predicted_failures(near, TUNING.probes_in_failure * (1 + is_strict), rng)
+            )
+            parts.append(claim.near_edges(near, TUNING.probes_at_edges, rng))
+        if self.crashed is not None:
+            parts.append(claim.towards(self.crashed))
+        return np.vstack(parts)
+
+    def is_due(self, open_share: float, is_strict: bool) -> bool:
+        allowed, rounds = (
+            (TUNING.strict_open_share, 2 * TUNING.rounds)
+            if is_strict
+            else (TUNING.open_share, TUNING.rounds)
+        )
+        return not self.rounds or bool(self.rounds < rounds and open_share > allowed)
+
+    def reported(self, task: Task, answer: Answer, data: Simulations, splits: Splits) -> Answer:
+        """The answer with the checks so far, and with what they have shown."""
+        notes = [answer.message, *_advice(splits)]
+        if self.pending:
+            notes.append("the answer had settled, but is not checked in full")
+        if ignored := int(
+            data.failed[self._is_needed(data)].sum() - self.fitted(data).failed.sum()
+        ):
+            notes.append(f"{ignored} checks gave no result, too far out to add to the risk")
+        fault = answer.fault or _flat(task, data)
+        checks = Checks(
+            *np.add(self.checks, answer.checks).tolist()
+        )  # A question may have its own.
+        return replace(answer, checks=checks, message="; ".join(filter(None, notes)), fault=fault)
+
+
+def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
+    """Whether the simulator sees each of `units` as nearly one of the `designs`."""
+    read = task.space.read_designs
+    gaps = np.abs(units[:, None] - designs)
+    gaps = np.where(task.space.lattice.labelled, np.ceil(gaps), gaps)
+    distances = gaps[..., read].max(axis=2, initial=0).min(axis=1)
+    return distances <= (1e-9 if task.is_fixed else TUNING.probe_range)
+
+
+def _advice(splits: Splits) -> Iterator[str]:
+    for name, role in ((name, split.role) for name, split in splits.items() if split.firm):
+        yield (
+            f"{name!r} seems to jump between two smooth functions"
+            if role == Role.BRANCH
+            else f"{name!r} behaves like the {role.name.lower()} of several smooth functions: "
+            "if it is, return each as a response of its own, which is safer and cheaper"
+        )
+
+
+def _flat(task: Task, data: Simulations) -> str:
+    """Equal responses are no evidence that there is nothing better."""
+    for objective in (q for q in task.objectives if isinstance(q, Measure) and not task.is_fixed):
+        names, good = objective.quantity.responses, data.succeeded
+        is_simulated = names and not (is_probability(objective) or objective.quantity.inputs)
+        if is_simulated and not any(np.ptp(good.responses[name]) for name in names):
+            return f"every simulation gave the same {names[0]!r}, so no optimum has shown itself"
+    return ""

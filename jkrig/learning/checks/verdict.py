@@ -1,0 +1,90 @@
+"""What the surrogate foretold at the probes, and whether the simulator bore it out."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jkrig.estimation.observed import observed_terms
+from jkrig.estimation.sample_average import pointwise
+from jkrig.learning.tuning import TUNING
+from jkrig.measures.expectations import Expected
+from jkrig.measures.measure import (
+    Measure,
+    Threshold,
+    outputs_of,
+    rises_with_quantity,
+    thresholds_of,
+)
+from jkrig.measures.prediction import Output, unlogged
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.simulations import Simulations
+from jkrig.surrogate.sources import response_bands
+from jkrig.surrogate.surrogate import predicted
+
+
+class Verdict(NamedTuple):
+    """By probe."""
+
+    contradicts: np.ndarray  # A surprise that bears on the answer
+    reveals: np.ndarray  # Such a one that points to a hidden mode or basin
+    informs: np.ndarray  # The surrogate should learn from it, however far out it lies
+    crashes: np.ndarray  # No result, where no failure was foreseen
+
+
+def verdict(
+    subproblem: Subproblem,
+    results: Simulations,
+    elsewhere: np.ndarray,
+    tails: Iterable[tuple[int, float]],
+) -> Verdict:
+    """`elsewhere` marks the probes away from the answer's design. `tails` are as in `Claim`."""
+    surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
+    X = subproblem.task.space.model_inputs(results.points)
+    mean, variance, logged, crash, _ = surrogate.of_responses(predicted(surrogate, X), "random")
+    sources, observed = surrogate.collapsed().sources, results.columns(outputs)
+
+    def bands(deviations: float) -> np.ndarray:
+        own = mean + np.multiply.outer([-deviations, 0, deviations], np.sqrt(variance))
+        return response_bands(sources, np.array(unlogged(own, logged, np)))
+
+    low, middle, high = np.stack([bands(TUNING.surprise), bands(TUNING.grave_surprise)], axis=1)
+    middle, surprise = middle[0], (observed < low) | (observed > high)  # (2, probes, outputs)
+    names = (output.response for output in outputs)
+    foretold = replace(results, responses=dict(zip(names, middle.T, strict=True)))
+
+    def compared(measure: Measure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Its quantity as foretold and as seen, and whether a response of it was a surprise."""
+        said, seen = (observed_terms(measure, runs)[:, 0] for runs in (foretold, results))
+        return said, seen, surprise[..., list(map(outputs.index, outputs_of(measure)))].any(axis=2)
+
+    def beside(threshold: Threshold) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if threshold.quantity.function:
+            return compared(Expected(threshold.quantity))
+        own = outputs.index(Output(str(threshold.quantity), threshold.lognormal))
+        return middle[:, own], observed[:, own], surprise[..., own]
+
+    parts = subproblem.parts
+    thresholds = [own for measure in subproblem.task.measures for own in thresholds_of(measure)]
+    limits = [(*beside(own), float(own.value)) for own in thresholds]
+    limits += [(*compared(cast(Measure, parts[i].quantity)), b) for i, b in tails]
+    contradicts, informs = np.zeros((2, len(results)), bool), np.zeros(len(results), bool)
+    for said, seen, surprised, threshold in limits:
+        crossed = ((said - threshold) * (seen - threshold) < 0) & ~results.failed
+        lesser, greater = np.sort(np.abs([said - threshold, seen - threshold]), axis=0)
+        contradicts |= crossed & (surprised | elsewhere & surprised[0])
+        informs |= crossed | (greater > TUNING.gross_factor * lesser) & surprised[0]
+    for whole, part in ((own, part) for own in subproblem.simulated for part in own.parts):
+        if not part.is_probability:
+            said, seen, surprised = compared(measure := cast(Measure, part.quantity))
+            gain = part.scale.sign * (said - seen)
+            # A surprise on either side may favour a target, or a measure such as a variance.
+            gain = gain if rises_with_quantity(measure) and not whole.is_target else np.abs(gain)
+            contradicts |= elsewhere & surprised[0] & (gain > TUNING.material * part.spread)
+    risks = (c.integrand for c in parts if c.integrand and c.is_probability)
+    foreseen = [(pointwise(own, results.points)[0] > 0.5) == own.crashes_count for own in risks]
+    contradicts |= crash is not None and crash > TUNING.surprise  # If it worked after all
+    worked = ~results.failed
+    mild, grave = contradicts & worked
+    return Verdict(mild, grave, informs & worked, results.failed & ~np.any(foreseen, axis=0))

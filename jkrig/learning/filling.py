@@ -1,0 +1,112 @@
+"""Points that fill the space: the first design, and points far from all others."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from jkrig.learning.tuning import TUNING
+from jkrig.measures.measure import NEGLIGIBLE
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import SamplingConstraints, admissible_units, is_constrained
+from jkrig.optimize.box import Box
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.space import InputSpace
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import TAIL_REACH
+from jkrig.sampling.designs import column_scales, farthest_points, space_filling
+
+# Designs closer than this in the unit cube would make the correlation matrix singular.
+_SAME_DESIGN = 1e-7
+
+
+def first_size(task: Task, wanted: int, data: Simulations) -> int:
+    """The size of a first design, `data` included. It leaves half of a budget to adapt with."""
+    return int(min(wanted, max(np.ceil(data.remaining / 2), len(task.space.inputs) + 2)))
+
+
+def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
+    """What `data` lacks of a first design. The user's old runs count only for what they cover."""
+    count = max(first_size(task, wanted, data) - data.proposed, 0)
+    # Repeats tell noise from detail before the runs lie close enough to.
+    repeats = count // TUNING.repeated if task.problem.noise else 0
+    points = filling_points(task, count - repeats, rng)
+    points = np.vstack([points, points[:repeats]])
+    if len(old := data[: max(len(data) - data.proposed, 0)]) and count > 1:
+        points = points[~_covered(task, points, old.points)]
+    return points[: data.affordable(len(points))]
+
+
+def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Whether each point has an old run of its own, as near as its neighbours and as far out."""
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    space = task.space
+    read = space.read_designs
+    if task.is_fixed:  # Runs at other designs say little of this one.
+        old = old[(space.designs(old) == task.start)[:, read].all(axis=1)]
+        read = np.zeros_like(read)
+    # A design that only moves random inputs may be unknown, so those count by their values.
+    Z, known = (
+        np.hstack([space.units(p)[:, read], space.normals(p, task.start)]) for p in (points, old)
+    )
+    Z, known = ((rows - Z.mean(axis=0)) / column_scales(Z) for rows in (Z, known))
+    spacing = np.median(np.sort(cdist(Z, Z), axis=1)[:, 1])
+    far = np.linalg.norm(known, axis=1) >= TUNING.old_run_reach * np.linalg.norm(
+        Z, axis=1, keepdims=True
+    )
+    serves = far & (cdist(Z, known) <= spacing)
+    rows, columns = linear_sum_assignment(serves, maximize=True)
+    return np.isin(np.arange(len(points)), rows[serves[rows, columns]])
+
+
+def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
+    """Over the admissible designs with the user's start, or at the fixed design; and over θ."""
+    space, lattice = task.space, task.space.lattice
+    designs = 0 if task.is_fixed else len(space.design)
+    unit = space_filling(count, designs + len(space.uncertain), rng)
+    if count and designs:  # By the middles of their strata, so that each value gets its share.
+        middles = (np.floor(unit[:, :designs] * count) + 0.5) / count
+        unit[:, :designs] = np.where(
+            lattice.discrete, lattice.scattered(middles), unit[:, :designs]
+        )
+    if count and is_constrained(task):
+        units = admissible_units(task, Box.whole(designs), max(TUNING.drawn, 4 * count), rng)
+        spread = units[farthest_points(places := lattice.embedded(units), places[:0], count)]
+        unit[:, :designs] = np.resize(spread, (count, designs))
+    # Probabilities are decided in the tails. In few dimensions a design can afford to reach them.
+    scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if task.has_tails else 1
+    u = scale * ndtri((unit[:, designs:] * count + 0.5) / (count + 1))
+    x = space.from_unit(unit[:, :designs]) if designs else task.start
+    if designs and count and task.x is not None:
+        x[0] = task.x
+    return _with_rare_values(space, space.points(x, u), rng)
+
+
+def _with_rare_values(space: InputSpace, points: np.ndarray, rng: Rng) -> np.ndarray:
+    """A model knows nothing of a state that it has not seen, so the likeliest such get a run."""
+    for place, marginal in space.random.discrete.items():
+        column, masses = points[:, len(space.design) + place], marginal.masses
+        values = np.asarray(marginal.values)[np.argsort(-masses)[: np.sum(masses > NEGLIGIBLE)]]
+        spare = np.setdiff1d(np.arange(len(column)), np.unique(column, return_index=True)[1])
+        unseen = values[~np.isin(values, column)][: len(spare) // 3]
+        column[rng.permutation(spare)[: len(unseen)]] = unseen
+    return points
+
+
+def farthest_from(
+    space: InputSpace, points: np.ndarray, data: Simulations, count: int
+) -> np.ndarray:
+    """`count` of the points, each the farthest from the simulations and from those before it."""
+    fresh, known = space.spaced(points), space.spaced(data.asked)
+    scale = column_scales(fresh)
+    return points[farthest_points(fresh / scale, known / scale, count)]
+
+
+def worth_simulating(
+    task: Task, unit: np.ndarray, data: Simulations, limits: SamplingConstraints = ()
+) -> bool:
+    """Whether the sampling constraints admit the design, and it would repeat no simulation."""
+    space = task.space
+    nearest = np.abs(space.units(data.points) - unit).max(axis=1).min()
+    allowed = all(limit(space.named(space.from_unit(unit))) <= 0 for limit in limits)
+    return bool(space.uncertain or nearest > _SAME_DESIGN) and allowed

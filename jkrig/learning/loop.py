@@ -1,0 +1,162 @@
+"""All default strategies are this loop: fit, assess, check, and then stop or choose more runs."""
+
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from jkrig.learning.acquisition import Rule, checked, rehearse
+from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
+from jkrig.learning.checks.record import Refutation
+from jkrig.learning.checks.stencil import stencil
+from jkrig.learning.levels import Allowance, Runs, completion, first_runs, joined
+from jkrig.learning.method import EVERYTHING, STEERING, Method, Settings, Step
+from jkrig.learning.stopping import Streak, advice_on_limit, call_limit_reached, stopped
+from jkrig.learning.tuning import TUNING
+from jkrig.numerics.types import Rng
+from jkrig.optimize.answer import Answer
+from jkrig.problem.simulations import Simulations
+from jkrig.problem.task import Task
+from jkrig.surrogate.updating import Fitter, WarmStart
+
+
+class State(NamedTuple):
+    memory: PyTree  # It is the question's own.
+    settled: Streak
+    warm: WarmStart | None = None
+    checks: Refutation = Refutation()
+
+
+class Loop(Method[Settings, State]):
+    """A strategy defines `assess`, gives its sizes, and may replace the other public members."""
+
+    supports = EVERYTHING
+    adjustable: ClassVar[tuple[str, ...]] = (*STEERING, "limit", "tolerance")
+    usual_start: int  # The first design has so many points, unless the user gives `initial`.
+    usual_limit: float  # A study with no budget and no `limit` ends after so many calls.
+    confirmations: int = TUNING.confirmations
+
+    def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
+        raise NotImplementedError
+
+    def first_memory(self, data: Simulations) -> PyTree:
+        return None
+
+    def task_for(self, memory: PyTree) -> Task:
+        """Give the task with what the runs have shown of it."""
+        return self.task
+
+    def model(self, task: Task) -> ResponseModel:
+        return Fitter(task, self._setting("kernel"), modes=True)
+
+    def lacking(self, evidence: Evidence, rng: Rng) -> Runs | None:
+        """Give the rest of the first design, if the surrogate shows that it needs more."""
+        return completion(evidence.task, self.first_size, evidence.surrogate, evidence.fitted, rng)
+
+    @property
+    def rule(self) -> Rule | None:
+        return checked(own) if (own := self._setting("acquisition")) is not None else None
+
+    @property
+    def workers(self) -> int | None:
+        return self._setting("batch")
+
+    def start(self, data: Simulations, rng: Rng) -> Step[State]:
+        state = State(self.first_memory(data), Streak(self.confirmations))
+        runs = first_runs(self.task, self.first_size, data, rng)
+        if (rule := self.rule) and len(runs[0]):
+            rehearse(rule, self.task, runs[0])
+        return Step.of(state, runs)
+
+    def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
+        # The probes that have come in are judged first, since far ones that agree are not fitted.
+        task = self.task_for(state.memory)
+        checks = state.checks.judged(task, data)
+        settled = state.settled.after(False) if checks.contradicted else state.settled
+        fitted, is_first = checks.fitted(data), state.warm is None
+        surrogate, warm = self.model(task).fit(fitted, state.warm, rng) if task.measures else _NONE
+        state = State(state.memory, settled, warm, checks)
+        levels, splits = (warm.levels.used, warm.splits) if warm else ((), {})
+        evidence = Evidence(task, data, fitted, surrogate, levels, checks, settled, state.memory)
+        if surrogate and (rest := self.lacking(evidence, rng)):
+            return Step.of(state, rest)
+
+        # A new failure mode is measured by finite differences, while the last answer stands.
+        first = stencil(self.space, data, splits)
+        if len(first) and not is_first and data.remaining >= 1:
+            return Step(state._replace(settled=settled.after(False)), first)
+
+        assessment = self.assess(evidence, rng)
+        first = np.vstack([first, assessment.urgent.reshape(-1, first.shape[1])])
+        if assessment.passes is not None:
+            settled = settled.after(assessment.passes and not (len(first) or checks.contradicted))
+            if settled.passes:
+                checks, first = assessment.probing(checks, rng)
+        state = State(assessment.memory, settled, warm, checks)
+
+        answer = assessment.answer
+        if answer:
+            is_done = settled.complete and not len(first) and not data.out
+            limit = assessment.limit_reached() or self.limit_reached(data)
+            is_last = is_done or limit or data.remaining < 1
+            answer = checks.reported(
+                task, assessment.final(rng) if is_last else answer, data, splits
+            )
+            if is_last:
+                return self._last(state, assessment, answer, is_done, limit)
+        return Step.of(state, self._next_runs(assessment, settled, first, rng), answer)
+
+    def _last(
+        self, state: State, assessment: Assessment, answer: Answer, is_done: bool, limit: str
+    ) -> Step[State]:
+        if is_done:
+            return Step.last(state, assessment.concluded(answer))
+        if limit:
+            advice = "" if assessment.limit_reached() else advice_on_limit(self.task)
+            return Step.last(state, stopped(answer, limit, advice))
+        return Step(state, answer=answer)  # The study knows its budget, and says that it ran out.
+
+    def _next_runs(
+        self, assessment: Assessment, settled: Streak, first: np.ndarray, rng: Rng
+    ) -> Runs:
+        """Give the `first` points, and as many more as are due."""
+        data, rule = assessment.evidence.fitted, self.rule
+        size = data.vacancies(self.workers or assessment.batch_size(settled))
+        if settled.passes and not settled.complete and (rule or assessment.needs_new_runs):
+            # Another rule may miss what decides the answer, so the question's own confirms it.
+            count, rule = size, None
+        elif settled.passes and (len(data.running) or len(first) and not self.workers):
+            count = 0  # Those runs put the answer to its next test.
+        else:
+            count = max(size - len(first), 0)
+        if not count:
+            return (first,)
+        # Only the full simulator can confirm an answer.
+        allowance = Allowance.of(count, data, workers=bool(self.workers), cheap=not settled.passes)
+        data = replace(data, running=np.vstack([data.awaited, first]))
+        return joined(first, assessment.next_runs(rule, allowance, data, rng))
+
+    @property
+    def first_size(self) -> int:
+        """Give at least the usual size, and enough to give work to all of a `batch` of workers."""
+        usual, lattice = self.usual_start, self.space.lattice
+        if not self.task.is_fixed:  # Each label is much like a variable of its own.
+            usual += int(np.sum(lattice.counts[lattice.labelled] - 1))
+        usual *= TUNING.noisy_start if self.task.problem.noise else 1
+        if batch := self.workers:
+            # The first step comes when a worker is free, and should know half of the usual points.
+            usual = (
+                max(usual, batch + usual // 2) if self.asynchronous else -(-usual // batch) * batch
+            )
+        return self._setting("initial") or usual
+
+    def limit_reached(self, data: Simulations) -> str:
+        factor = TUNING.noisy_limit if self.task.problem.noise else 1
+        return call_limit_reached(data, self._setting("limit") or factor * self.usual_limit)
+
+    def _setting(self, name: str) -> PyTree:
+        return getattr(self.settings, name, None)
+
+
+_NONE: tuple = None, None

@@ -1,0 +1,1 @@
+"""The published methods live here, each to be read beside its paper."""

@@ -1,0 +1,1 @@
+"""Each question has a folder, with its public function, its search and its result."""

@@ -1,0 +1,1 @@
+"""`pareto` asks for the designs that trade objectives best."""

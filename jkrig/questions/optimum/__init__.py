@@ -1,0 +1,1 @@
+"""`minimize` asks for the best design."""

@@ -1,0 +1,67 @@
+"""A last check on the simulator, with the surrogate as control variate."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jkrig.estimation.observed import corrected
+from jkrig.learning.stopping import converged, stopped
+from jkrig.measures.measure import Measure
+from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import admitted
+from jkrig.optimize.answer import Answer, design_answer
+from jkrig.optimize.subproblem import Subproblem
+from jkrig.problem.simulations import Request, Simulations
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import Mixture
+from jkrig.sampling.statistics import Z_95
+from jkrig.surrogate.surrogate import Surrogate
+
+# So many on the surrogate that their error is small beside that of the check.
+_SAMPLES = 2**15
+
+
+class Correction(NamedTuple):
+    """Simulations at an answer's design, drawn from `density`."""
+
+    answer: Answer
+    density: Mixture
+    u: np.ndarray  # A discrete input's value would not tell it.
+    request: Request
+    goal: tuple  # The settings under which the search had ended
+
+    @staticmethod
+    def of(
+        task: Task, answer: Answer, data: Simulations, count: int, goal: tuple, rng: Rng
+    ) -> "Correction | None":
+        if (count := data.affordable(count)) < 2:
+            return None
+        criteria = _subproblem(task, answer, data).simulated
+        density = Mixture.of(*((1.0, criterion.proposal) for criterion in criteria))
+        points = task.space.points(answer.x, u := density.independent_draws(count, rng))
+        return Correction(answer, density, u, Request(len(data), admitted(task, points, rng)), goal)
+
+    def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
+        """The answer with unbiased values; None if the simulations are not those of the check."""
+        has_more = len(data) > self.request.first + len(self.request.points)
+        if has_more or not (results := data.results_of(self.request)):
+            return None
+        answer, samples = self.answer, self.density.weighted(self.u[: len(results)])
+        criteria = _subproblem(task, answer, data[: self.request.first]).criteria
+        x, estimates = answer.x, []
+        for criterion in criteria:
+            estimate = criterion.estimator(_SAMPLES, rng)(x)
+            if criterion.integrand and isinstance(measure := criterion.quantity, Measure):
+                estimate = corrected(measure, criterion.integrand, x, estimate, samples, results)
+            estimates.append(estimate)
+        value, error = estimates[0][:2]
+        final = replace(design_answer(criteria, x, estimates), surrogate=answer.surrogate)
+        interval = value - Z_95 * error, value + Z_95 * error
+        final = replace(final, region=answer.region, interval=interval, checks=answer.checks)
+        message = f"{answer.message}; checked on the simulator in {len(results)} calls"
+        return converged(final, message) if answer.success else stopped(final, message)
+
+
+def _subproblem(task: Task, answer: Answer, data: Simulations) -> Subproblem:
+    return Subproblem.of(task, cast(Surrogate, answer.surrogate), data, answer.densities)

@@ -1,0 +1,1 @@
+"""`failure_probability` asks how likely one design is to fail."""

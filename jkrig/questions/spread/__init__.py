@@ -1,0 +1,1 @@
+"""`propagate` asks how the responses scatter at one design."""

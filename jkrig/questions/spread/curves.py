@@ -1,0 +1,104 @@
+"""What `propagate` needs of arrays: how far each is from known, its checks, and the next runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jkrig.estimation.bands import Bands
+from jkrig.kriging.kernels import Kernel
+from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
+from jkrig.learning.levels import Allowance
+from jkrig.learning.tuning import TUNING
+from jkrig.numerics.precision import ROUNDING
+from jkrig.numerics.types import Rng
+from jkrig.optimize.answer import Checks
+from jkrig.problem.arrays import rows_of
+from jkrig.problem.simulations import Request, Simulations, places
+from jkrig.problem.task import Task
+from jkrig.sampling.densities import normal_points
+from jkrig.surrogate.curves import fit_curve
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Part of a strategy's state."""
+
+    bands: dict[str, Bands] = field(default_factory=dict)
+    checks: Checks = Checks()
+    probes: Request | None = None  # With the bands as they were before them
+    claim: dict[str, Bands] = field(default_factory=dict)
+    checked: bool = False
+    contradicted: bool = False  # By the probes just judged
+
+    def updated(
+        self, task: Task, names: Sequence[str], data: Simulations, kernel: str | Kernel, rng: Rng
+    ) -> "Curves":
+        bands = {}
+        for name in names:
+            last = self.bands[name].curve if name in self.bands else None
+            curve = fit_curve(task, name, data, kernel, last, rng)
+            bands[name] = Bands.of(curve, task.space, task.start, rng)
+        return replace(self, bands=bands)
+
+    def judged(self, task: Task, data: Simulations) -> "Curves":
+        if not self.probes or np.any(places(self.probes.points, data.running) >= 0):
+            return replace(self, contradicted=False)
+        rows = data.rows_of(self.probes)
+        results = data[rows[rows >= 0]]
+        good, wrong = results.succeeded, np.zeros(np.sum(~results.failed), bool)
+        for name, own in self.claim.items() if len(good) else ():
+            scores, variance, noise = own.curve.components(task.space.model_inputs(good.points))
+            mean, variance = own.curve.basis.moments(scores, variance + noise)
+            errors = np.abs(rows_of(good, name).reshape(len(good), -1) - mean)
+            allowed = np.maximum(
+                TUNING.entry_surprise * np.sqrt(variance), TUNING.material * own.std.max()
+            )
+            wrong |= np.any(errors > allowed + ROUNDING * np.abs(mean), axis=1)
+        counts = len(results), np.sum(~wrong), wrong.sum(), results.failed.sum()
+        checks, stood = Checks(*np.add(self.checks, counts).tolist()), not wrong.any()
+        return Curves(
+            self.bands, checks, checked=stood and bool(np.all(rows >= 0)), contradicted=not stood
+        )
+
+    def needs(self, tolerance: float) -> dict[str, float]:
+        """By array, its worst error over what is allowed."""
+        needs = {}
+        for name, own in self.bands.items():
+            allowed = tolerance * np.maximum(own.std, TUNING.noise_as_spread * own.noise).max()
+            allowed += ROUNDING * np.abs(own.mean).max()
+            needs[name] = np.max([own.mean_error, own.std_error]) / allowed if allowed else 0.0
+        return needs
+
+    def probing(self, task: Task, data: Simulations, rng: Rng) -> tuple["Curves", np.ndarray]:
+        """A round, unless one is out or has stood."""
+        if self.checked or self.probes or not self.bands:
+            return self, data.points[:0]
+        points = _widened(task, 2 * len(task.space.uncertain) + TUNING.spare_probes, rng)
+        if not task.problem.noise:
+            points = np.unique(points[places(points, data.asked) < 0], axis=0)
+        if not len(points):
+            return replace(self, checked=True), points
+        return replace(self, probes=Request(len(data), points), claim=self.bands), points
+
+    def refinement(
+        self, task: Task, name: str, count: int, data: Simulations, rng: Rng
+    ) -> np.ndarray:
+        """The runs that most reduce the variance of one array, over the inputs' distribution."""
+        space, curve = task.space, self.bands[name].curve
+        points = _widened(task, CANDIDATES, rng)
+        squares = np.sum(space.normals(points) ** 2, axis=1, keepdims=True)
+        _, variance, noise = curve.components(space.model_inputs(points))
+        # The root of the importance weight, as a deviation's error grows with the distance.
+        importance = variance * np.exp(-squares / 4 * (1 - TUNING.widening**-2))
+        importance *= np.any(curve.basis.vectors, axis=1)
+        importance = np.hstack([importance, 0 * noise] if curve.surrogate.scatter else [importance])
+        allowance, full = Allowance(count, count), replace(data, cheaper=())
+        return greedy_batch(
+            space, curve.surrogate, Pool(points, importance), None, allowance, full, rng
+        )[0]
+
+
+def _widened(task: Task, count: int, rng: Rng) -> np.ndarray:
+    u = normal_points(count, len(task.space.uncertain), rng)
+    return task.space.points(task.start, TUNING.widening * np.resize(u, (count, u.shape[1])))

@@ -1,0 +1,115 @@
+"""A `Spread` computes further quantiles, samples and Sobol' indices on demand."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import cast
+
+import jax
+import numpy as np
+
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.model_error import posterior_at, with_model_error
+from jkrig.estimation.sobol import SobolIndices, sobol_indices
+from jkrig.learning.tuning import TUNING
+from jkrig.measures.prediction import unlogged
+from jkrig.measures.quantiles import Quantile
+from jkrig.numerics.precision import with_float64
+from jkrig.optimize.criteria import Criterion
+from jkrig.problem.axes import in_users_terms
+from jkrig.questions.spread.statistics import accurate
+from jkrig.running.findings import Findings
+from jkrig.surrogate.surrogate import Surrogate, predicted
+
+_MOST_ENTRIES = 1000  # No more of an array are drawn.
+
+
+class SpreadFindings(Findings):
+    @cached_property
+    def _quantiles(self) -> dict[tuple[str, float], tuple[float, float]]:
+        """Of `propagate`: values and errors by response and level, the study's own at first."""
+        rows = zip(self.task.objectives, self.answer.values, self.answer.errors, strict=True)
+        return {
+            (q.quantity.responses[0], float(q.level)): (float(value), float(error))
+            for q, value, error in rows
+            if isinstance(q, Quantile)
+        }
+
+    @with_float64
+    def quantile(self, response: str, level: float) -> tuple[float, float]:
+        """Its value and its error."""
+        measure, space, x = Quantile(response, level), self.task.space, self.answer.x
+        if (key := (response, float(level))) not in self._quantiles:
+            rng, unit = np.random.default_rng(self.task.seed), space.to_unit(x)
+            surrogate = replace(cast(Surrogate, self.answer.surrogate), crashes=None)
+            criterion = Criterion.of(space, measure, None, self.data, surrogate).adapted(
+                unit, None, rng
+            )
+            value, error = accurate(criterion, x, rng)
+            posterior = posterior_at(criterion.score(unit, TUNING.spread_samples, rng), unit, rng)
+            estimate = with_model_error(
+                Estimate(value, error), posterior.deviations[0], criterion.scale
+            )
+            self._quantiles[key] = value, float(estimate.error)
+        return self._quantiles[key]
+
+    @with_float64
+    def band(self, response: str, level: float, entries: np.ndarray | None = None) -> np.ndarray:
+        """(2, entries): an array's quantiles and their errors."""
+        key, rng = (
+            (response, float(Quantile(response, level).level)),
+            np.random.default_rng(self.task.seed),
+        )
+        if entries is not None:
+            return self.answer.bands[response].quantile(self.task.space, level, rng, entries)
+        if key not in self._bands:
+            self._bands[key] = self.answer.bands[response].quantile(self.task.space, level, rng)
+        return self._bands[key]
+
+    @cached_property
+    def _bands(self) -> dict[tuple[str, float], np.ndarray]:
+        return {}
+
+    @with_float64
+    def sobol(self, samples: int) -> dict[str, SobolIndices]:
+        """An array's are those of its components, weighted by their variances."""
+        task, answer, found = self.task, self.answer, {}
+        options: dict = {"x": task.space.named(answer.x), "samples": samples, "seed": task.seed}
+        if answer.surrogate:
+            indices = sobol_indices(answer.surrogate.as_model(), task.problem, **options)
+            for place, name in enumerate(task.responses):
+                found[name] = jax.tree.map(itemgetter(place), indices)
+        for name, own in answer.bands.items():
+            indices = sobol_indices(own.curve.surrogate.as_model(), task.problem, **options)
+            found[name] = jax.tree.map(partial(np.dot, own.shares), indices)
+        order = task.space.uncertain  # JAX has sorted the names.
+        return {
+            n: SobolIndices(*({i: kind[i] for i in order} for kind in own))
+            for n, own in found.items()
+        }
+
+    @with_float64
+    def sample(self, count: int, seed: int, arrays: bool = True) -> dict[str, np.ndarray]:
+        """Inputs at the answer's design, and the surrogate's responses."""
+        space = self.task.space
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise ValueError(f"count must be a whole number of at least 1, not {count!r}")
+        rng = np.random.default_rng(seed)
+        points = space.points(self.answer.x, rng.standard_normal((count, len(space.uncertain))))
+        X, table = space.model_inputs(points), dict(zip(space.names, points.T, strict=True))
+        table = in_users_terms(table, space.axes)
+        if surrogate := self.answer.surrogate:
+            prediction = predicted(surrogate, X)
+            mean, scatter, logged, *_ = surrogate.of_responses(
+                prediction._replace(variance=0 * prediction.mean)
+            )
+            values = unlogged(mean + np.sqrt(scatter) * rng.standard_normal(mean.shape), logged)
+            table |= zip(self.task.responses, np.asarray(values).T, strict=True)
+        return table | {n: own.sample(X, rng) for n, own in self.answer.bands.items() if arrays}
+
+    def outline(self, name: str) -> np.ndarray:
+        """As many of an array's entries as can be drawn, with means and 1 % and 99 % quantiles."""
+        mean = self.answer.bands[name].mean
+        entries = np.unique(np.linspace(0, len(mean) - 1, _MOST_ENTRIES).astype(int))
+        tails = (self.band(name, level, entries)[0] for level in (0.01, 0.99))
+        return np.array([entries, mean[entries], *tails])

@@ -1,0 +1,60 @@
+"""What `propagate` estimates of each response."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from jkrig.estimation.importance import variance_shares
+from jkrig.estimation.integrand import Integrand
+from jkrig.measures.expectations import Deviation, Expected
+from jkrig.measures.measure import NEGLIGIBLE, Measure
+from jkrig.measures.quantiles import Quantile
+from jkrig.numerics.types import Rng
+from jkrig.optimize.criteria import Criterion
+from jkrig.problem.task import Task
+
+STATISTICS: dict[str, Callable[[str], Measure]] = {
+    "mean": Expected,
+    "std": Deviation,
+    "1 %": lambda name: Quantile(name, 0.01),
+    "99 %": lambda name: Quantile(name, 0.99),
+}
+_SCRAMBLINGS, _SAMPLES = 6, 2**15
+_AGREEMENT = 3  # Standard errors
+
+
+def for_responses(task: Task, names: Sequence[str]) -> Task:
+    """The task whose objectives are the `STATISTICS` of each response in turn."""
+    return replace(task, objectives=tuple(of(name) for name in names for of in STATISTICS.values()))
+
+
+def accurate(criterion: Criterion, x: np.ndarray, rng: Rng) -> tuple[float, float]:
+    """The value, and its sampling error: of Sobol' points, only independent sets can show that."""
+    values = [criterion.estimator(_SAMPLES, rng)(x).value for _ in range(_SCRAMBLINGS)]
+    return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(_SCRAMBLINGS))
+
+
+def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.ndarray:
+    """(2, criteria): `accurate`, for the `STATISTICS` of each response in turn."""
+    found = []
+    for first in range(0, len(criteria), len(STATISTICS)):
+        mean, deviation, *tails = criteria[first : first + len(STATISTICS)]
+        for moment in (mean, deviation):
+            plain, weighted = (
+                accurate(replace(moment, density=own), x, rng) for own in (None, deviation.density)
+            )
+            # Plain samples are the more exact, unless they miss a heavy tail.
+            agree = abs(plain[0] - weighted[0]) < _AGREEMENT * weighted[1]
+            found.append(plain if agree and plain[1] < weighted[1] else weighted)
+        found += [accurate(tail, x, rng) for tail in tails]
+    return np.transpose(found)
+
+
+def far_share(deviation: Criterion, x: np.ndarray, rng: Rng) -> float:
+    """Of a variance, the share from inputs so rare that no distribution is known there."""
+    samples = deviation.proposal.draw(_SAMPLES // 8, rng)
+    far = np.abs(deviation.space.scores(samples.u)).max(axis=1, initial=0) > -ndtri(NEGLIGIBLE)
+    return float(far @ variance_shares(cast(Integrand, deviation.integrand), x, samples))

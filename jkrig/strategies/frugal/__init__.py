@@ -1,1 +1,0 @@
-"""The default for design under uncertainty."""

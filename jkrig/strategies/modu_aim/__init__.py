@@ -1,1 +1,0 @@
-"""Pareto fronts under uncertainty (Zhang and Taflanidis)."""
