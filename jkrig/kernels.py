@@ -1,4 +1,4 @@
-"""The kernels, and the base class for your own."""
+"""This module has the kernels, and the base class for your own."""
 
 from jkrig.kriging.kernels import (
     Additive,

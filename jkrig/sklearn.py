@@ -1,4 +1,4 @@
-"""`fit` as an estimator of scikit-learn, for its pipelines, searches and cross-validation."""
+"""This module wraps `fit` for scikit-learn's pipelines, searches and cross-validation."""
 
 from typing import Self
 

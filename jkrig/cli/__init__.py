@@ -1,1 +1,1 @@
-"""The `jkrig` command."""
+"""This package is the `jkrig` command."""

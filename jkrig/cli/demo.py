@@ -1,4 +1,4 @@
-"""The half-car, solved and then checked on the simulator."""
+"""The demo solves the half-car problem, and then checks the design on the simulator."""
 
 import time
 from argparse import Namespace
@@ -23,7 +23,7 @@ _CHECK_SAMPLES = 16384
 
 @with_float64
 def _on_simulator(result: "jkrig.Result") -> tuple[float, float]:
-    """Importance sampling with the surrogate's density, which steers but adds no bias."""
+    """Estimate the objective by importance sampling. The surrogate's density adds no bias."""
     task, answer = inner(result).task, inner(result).answer
     space, measure, density = task.space, task.measures[0], inner(result).criterion(0).proposal
     samples = density.draw(_CHECK_SAMPLES, np.random.default_rng(0))

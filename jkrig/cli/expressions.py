@@ -1,4 +1,4 @@
-"""Arithmetic in study files. It is parsed and walked, never executed."""
+"""The formulas in study files are parsed and walked, never executed."""
 
 import ast
 import operator
@@ -29,7 +29,7 @@ _FUNCTIONS: dict[str, Callable] = {
     name: getattr(jnp, name) for name in ("abs", "sqrt", "exp", "log", "sin", "cos", "tan")
 } | {"min": jnp.minimum, "max": jnp.maximum}
 _REDUCTIONS: dict[str, Callable] = {n: getattr(jnp, n) for n in ("min", "max", "sum", "mean")}
-# A number, so that its exponent is no name; a name in backticks; a plain name
+# This matches a number (so that its exponent is no name), a name in backticks, or a plain name.
 _WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
 
 
@@ -56,7 +56,7 @@ class _Parser:
         return tree
 
     def _hidden(self, match: re.Match) -> str:
-        """Python's parser would refuse `lambda`, and turn µ into another letter."""
+        """Replace a name by a key, since Python's parser would refuse `lambda` and change µ."""
         if match.lastindex is None:
             return match[0]
         self.words[key := f"_{len(self.words)}_"] = match[match.lastindex]
@@ -84,7 +84,7 @@ class _Parser:
         return lambda values: values[name]
 
     def build(self, node: ast.expr) -> Formula | float:
-        """What has no variable is worked out at once, so that its faults show at once."""
+        """Build a formula. Constant parts are evaluated now, so that their faults show at once."""
         match node:
             case ast.Constant(value=int() | float() as number):
                 return self._constant(node, float, [number])
@@ -118,14 +118,14 @@ class _Parser:
         return lambda values: function(*[p(values) if callable(p) else p for p in parts])
 
     def _constant(self, node: ast.expr, function: Callable, parts: list) -> float:
-        with suppress(ArithmeticError, TypeError):  # The latter is a complex root.
+        with suppress(ArithmeticError, TypeError):  # A complex root raises the TypeError.
             if np.isfinite(value := float(function(*parts))):
                 return value
         raise ValueError(f"{self._quoted(node)} is no finite, real number")
 
 
 def formula(text: object, names: Sequence[str] | None, labelled: Sequence[str] = ()) -> Formula:
-    """A function of values by name. `names` lists those allowed, if they are known yet."""
+    """Parse a function of values by name. `names` lists those allowed, if they are known yet."""
     parser = _Parser(str(text), names, labelled)
     built = parser.build(parser.tree())
 

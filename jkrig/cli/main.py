@@ -1,4 +1,4 @@
-"""Arguments, exit codes and error messages of the `jkrig` command."""
+"""This module has the arguments, exit codes and error messages of the `jkrig` command."""
 
 import argparse
 import io
@@ -131,7 +131,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _plain(value: PyTree) -> Json:
-    """For JSON, which has no arrays and no NaN."""
+    """Convert a value for JSON, which has no arrays and no NaN."""
     if isinstance(value, dict):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -143,7 +143,8 @@ def _plain(value: PyTree) -> Json:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # Names in tables outlive an ASCII locale.
+    # Names from tables must print even in an ASCII locale.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     try:
         with warnings.catch_warnings():
@@ -157,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             flush=True,
         )
         return 1 if record.get("success") is False else 0
-    except BrokenPipeError:  # As with `| head`
+    except BrokenPipeError:  # The reader has closed the pipe, as `| head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:

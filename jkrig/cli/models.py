@@ -1,4 +1,4 @@
-"""The commands on tables: fit, predict and design."""
+"""These commands work on tables: fit, predict and design."""
 
 import re
 import warnings
@@ -36,7 +36,7 @@ def _table(paths: list[Path], arguments: Namespace) -> Table:
 
 
 def _levels(arguments: Namespace) -> list[Table]:
-    """The runs that worked, by fidelity. A study's export may hold several."""
+    """Give a table of the successful runs for each fidelity. A study's export may hold several."""
     paths = [arguments.data, *([path] for path in arguments.cheaper)]
     first, *others = (_table(own, arguments) for own in paths)
     return [
@@ -158,7 +158,7 @@ def fit(arguments: Namespace) -> Printout:
 
 
 def _in_table_terms(message: str, table: Table, outputs: Sequence[str]) -> str:
-    """A warning of `fit`, with the file's names, and the command's option."""
+    """Reword a message of `fit` with the file's names and the command's options."""
     message = message.replace(" of X has", f" of {table.source} has")
     message = message.replace("; leave it out.", "; leave it out with --inputs.")
     message = message.replace("use method='vecchia'", "use --method vecchia")

@@ -1,4 +1,4 @@
-"""What commands give back: a record for `--json`, and text for a person."""
+"""A command gives back a record for `--json`, and text for a person."""
 
 from collections.abc import Mapping
 from pathlib import Path

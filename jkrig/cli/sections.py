@@ -1,4 +1,4 @@
-"""The shapes of a study file's sections, checked."""
+"""These helpers check the structure of a study file's sections."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

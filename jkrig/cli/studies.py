@@ -1,4 +1,4 @@
-"""The commands on studies: run, status, export and report."""
+"""These commands work on studies: run, status, export and report."""
 
 from argparse import Namespace
 from collections import Counter
@@ -81,7 +81,7 @@ def export(arguments: Namespace) -> Printout:
 
 def report(arguments: Namespace) -> Printout:
     """Write a study's answer and evidence as one HTML file, even while it runs."""
-    from jkrig.report.page import write_page  # On first use: matplotlib is slow to import.
+    from jkrig.report.page import write_page  # It is imported late, as matplotlib is slow.
 
     directory = _directory(arguments.study)
     record = Record.of_directory(directory)

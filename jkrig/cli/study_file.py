@@ -1,4 +1,4 @@
-"""A study file in TOML, read into a call of `minimize` or one of the other questions."""
+"""This module reads a TOML study file into a call of `minimize` or another question."""
 
 import dataclasses
 import re
@@ -160,7 +160,7 @@ def _parts(node: Json) -> list:
 
 
 def read_study_file(path: Path) -> Callable[..., Reported]:
-    """The study as a call that still takes further options."""
+    """Give the study as a call that still takes further options."""
     study = read_toml(path)
     with within(str(path)), jax.enable_x64(True):
         version = study.get("version", FORMAT_VERSION)

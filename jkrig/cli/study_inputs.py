@@ -1,4 +1,4 @@
-"""A study file's design variables and distributions."""
+"""This module reads a study file's design variables and distributions."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -23,10 +23,11 @@ _KINDS = "log", "integer", "choice"
 
 @dataclass
 class Designs:
-    """The variables, and the columns that a `choice` may have beside its values, as a price."""
+    """`Designs` holds the variables, and any further columns of a `choice`, such as a price."""
 
     variables: dict[str, Variable] = field(default_factory=dict)
-    columns: dict[str, tuple[str, dict]] = field(default_factory=dict)  # Its variable; by value
+    # Each column has its variable's name, and a number for each of that variable's values.
+    columns: dict[str, tuple[str, dict]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, section: Json) -> "Designs":
@@ -55,7 +56,7 @@ class Designs:
             self.columns[column] = name, dict(zip(values, numbers, strict=True))
 
     def formula(self, text: object) -> Formula:
-        """Of the variables that are numbers, and of the columns."""
+        """Parse a formula of the numeric variables and of the columns."""
         labelled = [
             name
             for name, own in self.variables.items()
@@ -110,7 +111,7 @@ _SCIPY = "scipy."
 
 
 def _of_scipy(name: str) -> tuple[Callable[..., Distribution], list[str], list[str]]:
-    """The family, the parameters that it needs, and those that it may have too."""
+    """Give a family of `scipy.stats`, its required parameters and its optional ones."""
     from scipy import stats
 
     kinds = stats.rv_continuous | stats.rv_discrete

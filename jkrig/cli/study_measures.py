@@ -35,9 +35,7 @@ _RELATIONS = {"at_most": operator.le, "at_least": operator.ge, "equal_to": opera
 @dataclass(frozen=True)
 class Measures:
     design: Designs
-    responses: Sequence[
-        str
-    ]  # The simulator's table has declared these, and then there are no others.
+    responses: Sequence[str]  # If the simulator's table declares responses, there are no others.
 
     def measure(self, table: Json, extra: Sequence[str] = ()) -> PyTree:
         keys(table, [*_KINDS, *(key for own in _KINDS.values() for key in own), *extra])

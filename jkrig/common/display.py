@@ -1,4 +1,4 @@
-"""How models and results show themselves: as text, as a table in Jupyter, and as a picture."""
+"""Models and results show themselves as text, as a table in Jupyter, and as a picture."""
 
 from collections.abc import Mapping
 from functools import singledispatch
@@ -8,12 +8,12 @@ from textwrap import indent
 import numpy as np
 from jaxtyping import PyTree
 
-_MOST_DIGITS = 12  # Where an error is all but nil, more would be rounding.
+_MOST_DIGITS = 12  # Where an error is almost zero, more digits would show only rounding.
 
 
 @singledispatch
 def draw(subject: object, **options: object) -> PyTree:
-    """`jkrig.plots` registers a picture for each type."""
+    """Draw the subject. `jkrig.plots` registers a picture for each type."""
     raise TypeError(f"{type(subject).__name__} has no plot")
 
 
@@ -29,7 +29,7 @@ def brief(value: PyTree) -> str:
 
 
 def to_its_error(value: float, error: float, least: int = 5) -> str:
-    """With digits enough to show two of the error's, as a yield or a large offset needs."""
+    """Write a value down to two digits of its error, as a yield or a large offset needs."""
     ratio = abs(value) / error if error > 0 else 0
     digits = int(np.floor(np.log10(ratio))) + 2 if 0 < ratio < np.inf else 5
     return f"{value:.{min(max(digits, least), _MOST_DIGITS)}g}"

@@ -1,4 +1,4 @@
-"""Ready problems, written with the public interface alone."""
+"""These example problems are written with the public interface alone."""
 
 from jkrig.examples import half_car, rbdo, reliability
 

@@ -1,5 +1,6 @@
-"""A half-car on a rough road (Taflanidis and Medina 2014), with skyhook or bilinear dampers.
+"""A half-car drives on a rough road (Taflanidis and Medina 2014).
 
+Its dampers are skyhook or bilinear ones.
 docs/half-car.md states the model, and which parts of it are our own choices.
 """
 
@@ -125,7 +126,7 @@ def _tyre_forces(responses: Mapping[str, Array]) -> Array:
 
 @cache
 def _road(steps: int, delay: float) -> np.ndarray:
-    """(steps, start/middle/end, height/slope, front/rear) for unit roughness."""
+    """Give a road of unit roughness, as (steps, start/middle/end, height/slope, front/rear)."""
     k = np.arange(2, 401)
     wavenumber = 2 * np.pi * k / _ROAD_LENGTH
     spectrum = wavenumber ** np.where(wavenumber < 1, -2.0, -1.5)
@@ -139,7 +140,7 @@ def _road(steps: int, delay: float) -> np.ndarray:
 
 
 def static_sag(linear: Array, cubic: Array, load: Array) -> Array:
-    """The real root of linear·δ + cubic·δ³ = load."""
+    """Give the real root of linear·δ + cubic·δ³ = load."""
     width = jnp.sqrt(linear / (3 * cubic))
     return 2 * width * jnp.sinh(jnp.arcsinh(1.5 * load / (linear * width)) / 3)
 
@@ -187,7 +188,7 @@ def simulate(
     sag = static_sag(linear, cubic, load)
     per_wheel_mass = 1 / axles("m_t")
     first, second = map(axles, ("Ct_", "Cs_") if damper == "skyhook" else ("C_", "r_"))
-    # How each axle's force accelerates the body above each axle, through heave and pitch.
+    # This says how each axle's force accelerates the body above each axle, by heave and pitch.
     mobility = 1 / p["m_c"] + arm[:, None] * arm / p["I_c"]
     height = amplitude * jnp.sqrt(p["kappa"])
     dt = _ROAD_LENGTH / steps / p["v"]
@@ -231,7 +232,7 @@ def simulate(
 
 
 def _simulate_in_batches(options: dict, inputs: Mapping[str, Floats]) -> dict[str, np.ndarray]:
-    """In float64, and in batches of one size, which compile once and spread over all devices."""
+    """Simulate in float64, in batches of one size, which compile once and use all devices."""
     columns = np.array(np.broadcast_arrays(*inputs.values()), dtype=float)
     shape = columns.shape[1:]
     columns = columns.reshape(len(inputs), -1)

@@ -1,4 +1,4 @@
-"""Reliability-based design problems with known optima."""
+"""These reliability-based design problems have known optima."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple

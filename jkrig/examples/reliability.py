@@ -1,4 +1,4 @@
-"""Reliability problems with known answers."""
+"""These reliability problems have known answers."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Case(NamedTuple):
 
 
 def lognormal(mean: float, deviation: float) -> dist.LogNormal:
-    """By the mean and standard deviation of the variable itself."""
+    """Make a lognormal distribution from the mean and standard deviation of the variable itself."""
     variance = np.log1p((deviation / mean) ** 2)
     return dist.LogNormal(np.log(mean) - variance / 2, np.sqrt(variance))
 

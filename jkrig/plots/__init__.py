@@ -10,7 +10,7 @@ from jkrig.common.display import Displayed, draw
 @draw.register
 def _(subject: Displayed, **options: object) -> PyTree:
     from jkrig.plots.pictures import (
-        picture_of,  # It waits for its first use, as matplotlib is slow.
+        picture_of,  # It is imported late, as matplotlib is slow.
     )
 
     _, *known = inspect.signature(picture := picture_of(subject)).parameters

@@ -1,4 +1,4 @@
-"""Figures and colours that all plots share."""
+"""All plots share these figures and colours."""
 
 import sys
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from jkrig.problem.axes import Axis, Labelled, Steps
 from jkrig.problem.lattice import Lattice
 
 _MOST_TICKS = 12
-_SPARE = np.array([[-0.06], [0.06]])  # So that the first and last values are off the frame
-_CROWDED = 30  # Characters along one panel
+_SPARE = np.array([[-0.06], [0.06]])  # This margin keeps the first and last values off the frame.
+_CROWDED = 30  # Tick labels with more characters than this, in all, are slanted.
 _ROUNDING, _LEVEL = 1e-9, 0.05
 PANEL = 4.0, 3.3  # Inches
 CALLS = "simulator calls"
@@ -29,7 +29,7 @@ Drawn = Figure | Panels
 
 
 class Canvas:
-    """The panels of one picture: those of a new figure, or the caller's own."""
+    """A `Canvas` holds the panels of one picture: those of a new figure, or the caller's own."""
 
     def __init__(self, count: int, columns: int, ax: Panels | None, remedy: str = "") -> None:
         """The `remedy` names the options that make the picture one panel."""
@@ -48,7 +48,7 @@ class Canvas:
             )
 
     def legend(self, columns: int) -> None:
-        """The first panel's, for all of them."""
+        """Show the first panel's legend, for all the panels."""
         entries = self.panels[0].get_legend_handles_labels()
         if self.figure:
             place: dict = {"loc": "outside lower center", "ncols": columns}
@@ -86,7 +86,7 @@ def kinds_shown(kind: str | None, kinds: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def label(axes: Axes, x: object, y: object, title: str = "", rounding: float = _ROUNDING) -> None:
-    """The last touch. Users' names are text, never TeX, and ticks are whole values.
+    """Label a finished panel. Users' names are text, never TeX, and ticks have no offset.
 
     A range below the share `rounding` of its values is noise, and is drawn as level.
     """
@@ -104,12 +104,12 @@ def label(axes: Axes, x: object, y: object, title: str = "", rounding: float = _
 
 
 def dot_size(count: int) -> float:
-    """The area for each of `count` scattered points."""
+    """Give the marker area for each of `count` scattered points."""
     return min(14.0, max(3.0, 1500 / max(count, 1)))
 
 
 def pick(names: Sequence[str], given: int | str, kind: str) -> int:
-    """The position of a name, or a position as it is."""
+    """Give the position of a name, or a valid position as it is."""
     if isinstance(given, int | np.integer) and 0 <= given < len(names):
         return int(given)
     if given not in names:
@@ -120,7 +120,7 @@ def pick(names: Sequence[str], given: int | str, kind: str) -> int:
 def picks(
     names: Sequence[str], given: Sequence[int | str] | int | str | None, kind: str
 ) -> list[int]:
-    """Of one or several, and by default of all."""
+    """Give the positions of one name or several, and by default of all."""
     listed = range(len(names)) if given is None else np.ravel(np.array(given, object))
     if not len(listed):
         raise ValueError(f"choose at least one {kind} of {list(names)}")
@@ -128,7 +128,7 @@ def picks(
 
 
 def name_ticks(axis: Ticks, labels: Sequence[object]) -> None:
-    """For a category, whose labels are at 0, 1, 2 and on."""
+    """Put a category's labels on the ticks at 0, 1, 2 and so on."""
     crowded = isinstance(axis, XAxis) and len("".join(map(str, labels))) > _CROWDED
     slanted: dict = {"rotation": 30, "ha": "right"} if crowded else {}
     axis.set_ticks(range(len(labels)), list(map(str, labels)), parse_math=False, **slanted)

@@ -1,4 +1,4 @@
-"""How a study's estimates moved with the calls."""
+"""These plots show how a study's estimates moved with the number of calls."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ from jkrig.running.statement import slack
 from jkrig.sampling.statistics import Z_95
 
 _LONGEST_LABEL = 32
-_SOLVED = 1e-4  # Of a value: a search's answers differ by this much at one optimum.
+_SOLVED = 1e-4  # A search's answers at one optimum differ by this share of their value.
 
 
 def _short(name: object, otherwise: str) -> str:

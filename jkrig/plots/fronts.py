@@ -1,4 +1,4 @@
-"""Pictures of a Pareto front."""
+"""These plots show a Pareto front."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -17,7 +17,7 @@ from jkrig.running.results import Iteration
 def plot_front(
     front: Front, *, objectives: Sequence[int] | None = None, ax: Panels | None = None
 ) -> Drawn:
-    """For each pair of objectives, the front with its errors over the earlier fronts."""
+    """Draw the front with its errors over the earlier fronts, for each pair of objectives."""
     names = list(map(str, inner(front).task.objectives))
     pairs: list[Sequence[int]] = list(combinations(range(len(names)), 2))
     if objectives is not None:

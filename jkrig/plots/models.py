@@ -1,4 +1,4 @@
-"""Pictures of a kriging model."""
+"""These plots show a kriging model."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -43,7 +43,7 @@ def plot_model(
     inputs: Sequence[int | str] | int | str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """The mean and its 95 % band along each input, or the leave-one-out diagnostics."""
+    """Draw the mean and its 95 % band along each input, or the leave-one-out diagnostics."""
     whole = model.basis is not None and output is None and inputs is None
     (kind,) = kinds_shown(kind or ("curve" if whole else "slices"), ("slices", "loo", "curve"))
     if kind == "curve":
@@ -97,7 +97,7 @@ def _centre(model: Model | Ensemble, at: Tabular | None) -> np.ndarray:
 
 
 def _curve(axes: Axes, model: Model | Ensemble, at: Tabular | None) -> None:
-    """All outputs at one point, over some of the rows."""
+    """Draw all outputs at one point as a curve, over some rows of the data."""
     point = _centre(model, at)[None]
     mean, low, high = map(np.ravel, (model.mean(point), *model.interval(point)))
     rows = axes.plot(model.y.reshape(-1, len(mean))[:_CURVES].T, color=GREY, alpha=0.3, lw=0.5)

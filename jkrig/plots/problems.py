@@ -1,4 +1,4 @@
-"""A picture of a problem's uncertain inputs."""
+"""This plot shows a problem's uncertain inputs."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, Canvas, Drawn, Panels, label, picks
 from jkrig.problem.problem import Problem
 
-_FEW = 12  # So few values are all shown, however unlikely.
+_FEW = 12  # A discrete input with at most so many values shows them all, however unlikely.
 
 
 @with_float64
@@ -20,7 +20,7 @@ def plot_problem(
     inputs: Sequence[int | str] | int | str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """The density of each uncertain input, at the middle design."""
+    """Draw the density of each uncertain input, at the middle design."""
     if not problem.uncertain:
         raise ValueError("this problem has no uncertain inputs to draw")
     scores = np.linspace(-3, 3, 201)

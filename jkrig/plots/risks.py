@@ -1,4 +1,4 @@
-"""Pictures of a failure probability."""
+"""These plots show a failure probability."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -27,7 +27,7 @@ def plot_risk(
     kind: str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """The limit state with the simulations, in the plane of two `inputs`; and the convergence."""
+    """Draw the limit state and the simulations in the plane of two `inputs`, and convergence."""
     # With no uncertain inputs, all scatter is the simulator's own.
     kinds = kinds_shown(
         kind, ("limit_state",) * bool(inner(risk).task.space.uncertain) + ("convergence",)

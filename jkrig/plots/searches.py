@@ -1,4 +1,4 @@
-"""Pictures of the search for one design."""
+"""These plots show the search for one design."""
 
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
@@ -26,7 +26,7 @@ _MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
 
 
 def plot_result(result: Result, *, kind: str | None = None, ax: Panels | None = None) -> Drawn:
-    """The path and its trust regions for pairs of design variables, and the convergence."""
+    """Draw the path and its trust regions for pairs of design variables, and the convergence."""
     names = list(result.x)[:_MOST_VARIABLES]
     # An odd variable out is paired with the one before it.
     pairs = [names[: i + 2][-2:] for i in range(0, len(names), 2)]

@@ -1,4 +1,4 @@
-"""Pictures of the responses' distributions."""
+"""These plots show the responses' distributions."""
 
 from itertools import product
 from typing import cast
@@ -35,7 +35,7 @@ def plot_spread(
     kind: str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """Each response's density, or an array's bands; and its Sobol' indices."""
+    """Draw each response's density, or an array's bands, and its Sobol' indices."""
     findings, names = cast(SpreadFindings, inner(spread)), list(spread.mean)
     shown = [names[row] for row in picks(names, output, "output")[:_MOST_RESPONSES]]
     kinds = kinds_shown(
@@ -68,7 +68,7 @@ def draw_bands(axes: Axes, outline: np.ndarray, name: str) -> None:
 
 def _density(axes: Axes, values: np.ndarray, spread: Spread, name: str) -> None:
     low, high = np.quantile(values, [0.001, 0.999])
-    spare = 1e-6 * max(abs(low), abs(high)) or 1.0  # For a constant
+    spare = 1e-6 * max(abs(low), abs(high)) or 1.0  # A constant response needs some width too.
     counts, edges = np.histogram(values, _BINS, (low - spare, high + spare))
     axes.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
     tails = [(spread.quantile(name, q), spread.quantile_error(name, q)) for q in (0.01, 0.99)]

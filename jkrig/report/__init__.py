@@ -8,6 +8,6 @@ from jkrig.running.results import Reported, write_report
 
 @write_report.register
 def _(result: Reported, path: str | os.PathLike, title: str | None) -> None:
-    from jkrig.report.page import write_page  # It waits for its first use, as matplotlib is slow.
+    from jkrig.report.page import write_page  # It is imported late, as matplotlib is slow.
 
     write_page(Record.of_result(result), path, title)

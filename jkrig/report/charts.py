@@ -1,4 +1,4 @@
-"""A report's charts. Each is a picture of its own, so that a narrow page can stack them."""
+"""Each of a report's charts is a picture of its own, so that a narrow page can stack them."""
 
 import base64
 import io
@@ -29,7 +29,7 @@ _STYLE: dict = {"svg.fonttype": "none", "svg.hashsalt": "jkrig", "font.size": 9}
 class Chart(NamedTuple):
     source: str  # A data URL
     description: str
-    points: list[list[float]]  # Where its marks are, in % from the left and the top
+    points: list[list[float]]  # These are the marks' places, in % from the left and the top.
 
 
 def _chart(

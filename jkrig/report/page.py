@@ -1,4 +1,4 @@
-"""The report's page. Jinja escapes all text, and the page may load and run nothing but its own."""
+"""This module writes the report. Jinja escapes all text; the page loads and runs only its own."""
 
 import base64
 import hashlib

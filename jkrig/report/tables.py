@@ -1,4 +1,4 @@
-"""A report's tables, as text."""
+"""This module gives a report's tables as text."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -25,7 +25,7 @@ _NOISE = {
 
 
 class Table(NamedTuple):
-    head: Sequence[str]  # Empty where each row begins with its name
+    head: Sequence[str]  # It is empty if each row begins with its name.
     rows: list[list[str]]
 
     @classmethod
@@ -34,7 +34,7 @@ class Table(NamedTuple):
 
     @property
     def numeric(self) -> list[bool]:
-        """By column: whether it is aligned and sorted as numbers."""
+        """Tell for each column whether it is aligned and sorted as numbers."""
         return [all(map(_is_number, column)) for column in zip(*self.rows, strict=True)]
 
 
@@ -138,7 +138,7 @@ def validation(record: Record) -> Table:
 
 
 def failures(record: Record) -> Table:
-    """The commonest causes first."""
+    """Tabulate the failed runs by cause, with the commonest first."""
     runs = defaultdict(list)
     for run in np.flatnonzero(has_failed(record.status)).tolist():
         runs[record.status[run], record.causes[run]].append(run)

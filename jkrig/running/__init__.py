@@ -1,1 +1,1 @@
-"""The one stepper, executors, commands and results."""
+"""This package runs studies: it has the stepper, the executors, commands and results."""

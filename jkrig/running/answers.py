@@ -1,4 +1,4 @@
-"""From the loop's answers to what the user is given."""
+"""This module turns the stepper's answers into what the user is given."""
 
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ def _iteration(task: Question, calls: int, answer: Answer) -> Iteration:
 
 
 def headline(stepper: Stepper, ledger: Ledger) -> Json:
-    """The latest answer in plain types, for progress lines and `jkrig status`."""
+    """Give the latest answer in plain types, for progress lines and `jkrig status`."""
     if not (answer := stepper.position.answer):
         return {}
     task, ended = stepper.question, stepper.has_ended(ledger)
@@ -46,7 +46,7 @@ def headline(stepper: Stepper, ledger: Ledger) -> Json:
 def progress_text(headline: Json) -> str:
     best = dict(headline.get("best", {}))
     design = best.pop("x", None)
-    if best.get("error") == 0:  # A known cost, or a simulated value
+    if best.get("error") == 0:  # A known cost or a simulated value has no error to show.
         del best["error"]
     return brief(best) + (f" at {brief(design)}" if design else "")
 

@@ -1,4 +1,4 @@
-"""The evidence behind an answer, in plain types: its checks, validation and sensitivities."""
+"""An assessment holds an answer's checks, validation and sensitivities, in plain types."""
 
 from typing import cast
 
@@ -13,7 +13,7 @@ from jkrig.running.question import Question
 from jkrig.sampling.statistics import Z_95
 from jkrig.surrogate.surrogate import Surrogate
 
-_MOST_POINTS = 300  # No more are drawn.
+_MOST_POINTS = 300  # A validation chart draws at most this many points.
 _PARTS = {Role.WHOLE: None, Role.SCATTER: None, Role.COMPONENT: "components"}
 
 

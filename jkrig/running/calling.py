@@ -1,4 +1,4 @@
-"""One call of the simulator, which never raises: every way it can end becomes an outcome."""
+"""A `Call` runs the simulator and never raises: every way it can end becomes an outcome."""
 
 import threading
 import traceback
@@ -33,15 +33,15 @@ def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
 
 
 class Malformed(TypeError, ValueError):
-    """What a simulator returned would be wrong at any point."""
+    """`Malformed` says that what a simulator returned would be wrong at any point."""
 
 
 class Wanted(NamedTuple):
-    """What a study needs of each run."""
+    """`Wanted` says what a study needs of each run."""
 
-    needed: Sequence[str] = ()  # If none is named, all are.
-    arrays: Collection[str] = ()  # Those of them that may be arrays
-    more_arrays: bool = False  # Whether arrays of other names may be read too
+    needed: Sequence[str] = ()  # If no response is named, all are needed.
+    arrays: Collection[str] = ()  # These needed responses may be arrays.
+    more_arrays: bool = False  # This says whether arrays of other names may be read too.
     gradients: bool = False
 
     @classmethod
@@ -57,7 +57,7 @@ class Wanted(NamedTuple):
 
 
 def _column(name: str, given: ArrayLike, count: int, *, array: bool, stacked: bool) -> np.ndarray:
-    """`stacked` values have a leading axis of runs."""
+    """Check one response and give it a row for each run. `stacked` values have that axis."""
     problem = (
         f"response {name!r} must be one real number{' or an array' * array} for each simulation"
     )
@@ -132,20 +132,20 @@ def read_responses(
 
 
 def with_inputs_as_run(outcome: Outcome, inputs: Mapping[str, float]) -> Outcome:
-    """One run's outcome, with the values of some inputs that it had in place of those asked for."""
+    """Add to one run's outcome the input values that were run in place of those asked for."""
     stored = {as_run_name(name): np.array([value], float) for name, value in inputs.items()}
     return outcome._replace(responses=outcome.responses | stored)
 
 
 @dataclass(frozen=True)
 class Call:
-    """All that a worker needs to run simulations. Their orders are all of one level."""
+    """A `Call` is all that a worker needs to run simulations, of one fidelity level at a time."""
 
-    simulators: tuple[Simulator, ...]  # By level
+    simulators: tuple[Simulator, ...]  # There is one for each fidelity level.
     names: tuple[str, ...]
     wanted: Wanted
     vectorized: bool
-    float64: bool  # The user's own JAX setting
+    float64: bool  # This is the user's own JAX setting.
     folder: Path | None
     timeout: float | None
     inbox: Inbox | None
@@ -156,7 +156,10 @@ class Call:
 
     @property
     def has_functions(self) -> bool:
-        """A `Command` ends its own program in time; only a worker's death ends a function."""
+        """Tell whether any simulator is a Python function.
+
+        A `Command` ends its own program in time; only a worker's death ends a function.
+        """
         return not all(isinstance(simulator, Command) for simulator in self.simulators)
 
     def __call__(self, ids: np.ndarray, orders: np.ndarray) -> Outcome:
@@ -172,7 +175,7 @@ class Call:
         return outcome if outcome and np.array_equal(outcome.ids, ids) else None
 
     def salvaged(self, ids: np.ndarray, orders: np.ndarray) -> Outcome | None:
-        """What a worker that died has left, or its solver still gives. Nothing is started."""
+        """Collect what a dead worker has left, or its solver still gives. Nothing is started."""
         if (outcome := self._left(ids)) or not isinstance(self.simulator_of(orders), Command):
             return outcome
         with suppress(NotFinished):
@@ -228,7 +231,7 @@ class Call:
 
 
 def _place_of(error: BaseException) -> str:
-    """The last line outside this folder that the error passed."""
+    """Give the last file and line outside this folder in the error's traceback."""
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if Path(frame.filename).parent != Path(__file__).parent]
     return f" (at {theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""

@@ -1,4 +1,4 @@
-"""An external program as a simulator."""
+"""A `Command` makes an external program a simulator."""
 
 import hashlib
 import json
@@ -26,21 +26,21 @@ from jkrig.storage.fingerprints import Fingerprints, digest, of_file, of_functio
 from jkrig.storage.privacy import without_arguments
 from jkrig.storage.text import decode, parse_number
 
-_TAIL = 400  # Characters of a failed run's log that its cause quotes
+_TAIL = 400  # A failed run's cause quotes this many characters of its log.
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 _MARKER = ".jkrig-finished.json"
 
 
 class NotFinished(Exception):
-    """There is no run to collect."""
+    """`NotFinished` says that there is no run to collect."""
 
 
 @dataclass(frozen=True)
 class Program:
-    """A checked `Command`."""
+    """A `Program` is a `Command` whose arguments have been checked."""
 
     given: list[str]
-    argv: list[str]  # With full paths
+    argv: list[str]  # These are the given arguments, with full paths for files.
     templates: dict[str, str]
     output: str
     patterns: dict[str, re.Pattern]
@@ -53,7 +53,7 @@ class Program:
         return [*self.templates.values(), *self.argv]
 
     def check(self, low: Mapping[str, Value], high: Mapping[str, Value]) -> None:
-        """Raise if it cannot be run at inputs that lie between these."""
+        """Raise if the templates and arguments cannot write inputs between `low` and `high`."""
         for source, text in (*self.templates.items(), *(("the command", a) for a in self.argv)):
             try:
                 filled(text, low)
@@ -74,7 +74,7 @@ class Program:
 
     @property
     def _files(self) -> dict[str, str]:
-        """The path of each argument that names a file, by how it was given."""
+        """Give the path of each argument that names a file, keyed by the argument as given."""
         paths = {
             given: own.rpartition("=")[2] for given, own in zip(self.given, self.argv, strict=True)
         }
@@ -83,7 +83,7 @@ class Program:
         }
 
     def fingerprints(self) -> Fingerprints:
-        """Of the program, the files that its arguments name, and its parser."""
+        """Give digests of the program, the files that its arguments name, and its parser."""
         program, *_ = self.given
         paths = self._files | {program: shutil.which(self.argv[0]) or ""}
         found = {
@@ -95,7 +95,7 @@ class Program:
         return found | (of_function(self.parser, "the parser") if self.parser else {})
 
     def description(self) -> Json:
-        """All that decides its results. Line ends and the program's folder differ by machine."""
+        """Describe what decides the results. Line ends and folders are left out, as they vary."""
         texts = (self.templates[name].replace("\r\n", "\n") for name in sorted(self.templates))
         return {
             "command": _digest(texts),
@@ -110,7 +110,7 @@ class Program:
     def run(
         self, inputs: Mapping[str, Value], folder: Path, timeout: float | None, start: bool = True
     ) -> Mapping[str, ArrayLike]:
-        """Without `start`, it only collects what an earlier process has started."""
+        """Run the program. Without `start`, only collect what an earlier process has started."""
         if not (start or folder.exists()):
             raise NotFinished
         inputs = {n: v if isinstance(v, int | str | None) else float(v) for n, v in inputs.items()}
@@ -249,11 +249,13 @@ def _supervise(folder: Path, job: Json) -> None:
             _, complaint = process.communicate(json.dumps(job))
         except BaseException:
             while process.poll() is None:
-                with suppress(KeyboardInterrupt):  # A worker gets one from the study as well.
+                # A worker gets a second interrupt from the study.
+                with suppress(KeyboardInterrupt):
                     process.terminate()
                     process.wait()
             raise
-    if process.returncode in (130, -signal.SIGINT, -signal.SIGTERM):  # It was interrupted first.
+    # The interrupt reached the supervisor first.
+    if process.returncode in (130, -signal.SIGINT, -signal.SIGTERM):
         raise KeyboardInterrupt
     if process.returncode:
         raise OSError(f"cannot run in {folder}: {complaint.strip().splitlines()[-1:]}")

@@ -1,4 +1,4 @@
-"""Finds and ends all processes that a run has started. It imports nothing of jkrig.
+"""This module finds and ends all processes that a run has started. It imports nothing of jkrig.
 
 A process group does not hold them: `timeout`, `setsid` and `mpirun` leave it. Parentage is lost in
 a double fork or when a supervisor is killed, and the environment is lost under `env -i`. Resource
@@ -36,7 +36,7 @@ def _set_mark(pid: int, mark: int | None) -> int:
 
 @contextmanager
 def marked(mark: int) -> Iterator[None]:
-    """This process bears the mark inside the block, and what it starts there bears it for good."""
+    """Mark this process inside the block. The processes that it starts there stay marked."""
     with ExitStack() as stack:
         if _HAS_MARKS:
             with suppress(OSError, ValueError):  # Under a hard limit, only the group is left.
@@ -45,7 +45,7 @@ def marked(mark: int) -> Iterator[None]:
 
 
 def _bearers(mark: int) -> Iterator[int]:
-    """Each process is checked just as it is yielded, since an old id may be another's by now."""
+    """Yield the marked processes. Each is checked as it is yielded, since ids are reused."""
     names: list[str] = []
     if _HAS_MARKS:
         with suppress(OSError):
@@ -86,7 +86,7 @@ def kill_bearers(mark: int) -> None:
 
 
 class Watchdog:
-    """A process that kills its `group` and the bearers of its `mark` if its creator dies.
+    """A `Watchdog` kills its `group` and all processes with its `mark` if its creator dies.
 
     It leads that group, whose id therefore cannot pass to a stranger before `close`. It learns of
     the death from a pipe that closes, or from SIGALRM.

@@ -1,4 +1,4 @@
-"""Running a study to its end: from the driver's pending runs to jobs, and their results back."""
+"""This module runs a study to its end: it sends pending runs out as jobs and records results."""
 
 import tempfile
 from collections.abc import Iterator
@@ -26,9 +26,9 @@ from jkrig.running.reviewing import set_up_fault
 from jkrig.storage.directory import RUNS
 from jkrig.storage.ledger import Ledger, Outcome, with_levels
 
-# Rows for one call of a vectorised simulator: what an exception or a kill can cost at most.
+# A vectorised call gets at most this many rows, which bounds what an exception or a kill costs.
 _LARGEST_CALL = 4096
-# Parts of a vectorised batch, for an executor that does not tell how many workers it has
+# A vectorised batch is split into this many parts if the executor does not tell its size.
 _UNKNOWN_WORKERS = 8
 
 
@@ -65,7 +65,7 @@ def run(
                 driver.inbox.folder.mkdir(exist_ok=True)
         for outcome in _beyond_budget(driver, call):
             record(outcome)
-        lately = [0]  # Runs that finished during each of the last steps
+        lately = [0]  # These count the jobs that finished during each of the last steps.
         while True:
             before, ids = stepper.position, driver.advance()
             answer = progress_text(driver.headline())
@@ -73,8 +73,8 @@ def run(
             if not len(ids):
                 break
             if stepper.position is not before:
-                # Where runs are short beside a step, some points wait ready. Else none do. One slow
-                # step, as when it compiles, says nothing of the next.
+                # If runs are short compared with a step, spare points are kept ready. The lesser
+                # of two counts is used, since one slow step, as when it compiles, predicts nothing.
                 lately = [*lately[-1:], pool.finished()]
                 stepper.ahead = min(*lately, cast(int, parallel))
             new = np.setdiff1d(ids, list(started)).astype(int)
@@ -87,7 +87,7 @@ def run(
 
 
 def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
-    """A program that has run is paid for, even if the budget has been lowered since."""
+    """Yield the results of programs that have run, even if the budget has since been lowered."""
     ledger, pending = driver.ledger, driver.ledger.pending()
     lowered = len(ledger.running(driver.stepper.budget)) < len(pending)
     for ids in pending[:, None] if lowered else ():
@@ -118,7 +118,7 @@ def _call(driver: Driver, timeout: float | None) -> Call:
 
 
 def _jobs(ledger: Ledger, ids: np.ndarray, call: Call, parts: int) -> list[Job]:
-    """A vectorised simulator gets its runs of a batch together, in so many `parts`."""
+    """Group runs into jobs. A vectorised simulator gets each batch in about `parts` jobs."""
     jobs = []
     for batch in (b for b in ledger.batches if len(ids) and b.first + len(b.points) > ids[0]):
         for level, simulator in enumerate(call.simulators):

@@ -1,4 +1,4 @@
-"""A study at work: it keeps its stepper, its ledger and its directory in step."""
+"""A `Driver` keeps a study's stepper, its ledger and its directory consistent."""
 
 import os
 import warnings
@@ -49,7 +49,8 @@ class Driver:
         self._history: list[Entry] = []
         self._store: Store | None = None
         self._has_run = False
-        self._known: tuple | None = None  # The stamp of the state file that the loop is at
+        # This is the stamp of the state file from which the stepper has its position.
+        self._known: tuple | None = None
         commands = [_described(simulator, task) for simulator in simulators_of(task.problem)]
         if directory:
             self._definition = with_float64(describe)(task, commands, _fingerprints(task))
@@ -58,7 +59,7 @@ class Driver:
             self._begin_with(seeds)
 
     def _claim(self, directory: Path, same_simulator: bool) -> None:
-        # Trials that are run by hand may still be out, so their study never gives way.
+        # Trials that are run by hand may still be pending, so their study is never set aside.
         mendable = self.task.problem.simulator is not None
         with locks.visiting(directory):
             if not holds(directory, self._definition):
@@ -132,7 +133,10 @@ class Driver:
             self.ledger.amend(run, *verdict)
 
     def _learn_readings(self) -> None:
-        """If the very first run ended early, a measure that does not fit it may fit all others."""
+        """Let the stepper learn the responses' shapes.
+
+        If the very first run ended early, a measure that does not fit it may fit all others.
+        """
         try:
             self.stepper.learn_readings(self.ledger)
         except PerhapsShort:
@@ -140,7 +144,7 @@ class Driver:
                 raise
 
     def _note_volatile(self, store: Store) -> None:
-        """What a simulator changes as it runs, such as a count or a log, is no part of its code.
+        """Note what the simulator changes as it runs, such as a log, which is no part of its code.
 
         Files are judged by the first run alone, since later it may be the user who edits them.
         """
@@ -155,13 +159,13 @@ class Driver:
             if not self._has_run:
                 self._note_volatile(self._store)
         self.ledger.record(outcome)
-        if self.ledger.calls() <= 2:  # Later it waits for a step, since it reads all runs.
+        if self.ledger.calls() <= 2:  # Later reviews wait for a step, since each reads all runs.
             self._amend(reviewed(self.task, self.ledger))
             self._learn_readings()
 
     def _step(self) -> None:
         stepper, last = self.stepper, self.stepper.position.answer
-        self._known = ()  # Should storing fail, the loop must go back to what is stored.
+        self._known = ()  # Should storing fail, the stepper must go back to what is stored.
         stepper.position = position = stepper.stepped(self.ledger, stepper.budget)
         if position.answer and position.answer is not last:
             self._history = _with_latest(self._history, position)
@@ -180,17 +184,17 @@ class Driver:
             self._known = _stamp(path)
 
     def _notes(self, answer: Answer) -> dict[str, Json]:
-        """For `jkrig status` and `jkrig report`, which do not have the problem."""
+        """Give the notes for `jkrig status` and `jkrig report`, which do not have the problem."""
         stepper, evidence = self.stepper, None
         try:
             evidence = assessment(findings_of(stepper, answer, self.ledger))
-        except Exception as error:  # A report is not worth a study.
+        except Exception as error:  # A fault in the report must not end the study.
             warnings.warn(f"a report on this study will lack its evidence: {error!r}", stacklevel=1)
         stated = statement(stepper.method, stepper.budget)
         return {ANSWER: self.headline(), STATEMENT: stated, ASSESSMENT: evidence}
 
     def advance(self) -> np.ndarray:
-        """The ids of the runs that are out or wait, with any that the method now asks for."""
+        """Step the method while a step is due, and give the ids of all runs that are pending."""
         self._amend(reviewed(self.task, self.ledger))
         while (batch := self.stepper.next_batch(self.ledger)) or self.stepper.is_due(self.ledger):
             if batch:
@@ -203,16 +207,16 @@ class Driver:
         return headline(self.stepper, self.ledger)
 
     def ask(self) -> list[tuple[int, dict[str, Value], int]]:
-        """Ids, inputs and levels."""
+        """Give the id, the inputs and the fidelity level of each pending run."""
         with self.opened():
             ids = self.advance()
         points, levels = self.ledger.column("points"), self.ledger.column("levels").tolist()
         return [(run, self.task.space.by_name(points[run]), levels[run]) for run in ids.tolist()]
 
     def tell(self, outcome: Outcome) -> None:
-        """It waits for no step of another process."""
+        """Record one run's result, without waiting for another process to finish its step."""
         (run,), status = outcome.ids, self.ledger.column("status")
-        if known := run < len(status):  # Else another process has asked for it.
+        if known := run < len(status):  # An unknown run may have been asked for by another process.
             require_usual_shapes(self.task, self.ledger, outcome)
         if self.directory:
             with self._connected(self.directory, locks.visiting(self.directory)) as store:
@@ -225,7 +229,7 @@ class Driver:
             self.ledger.record(outcome)
 
     def add(self, point: np.ndarray, level: int, outcome: Outcome) -> None:
-        """Book a run that nobody asked for with its result, so that it is never pending."""
+        """Record a run that the study did not ask for, with its result, so it is never pending."""
         with self.opened():
             orders = with_levels(point[None], np.array([level]))
             batch = self.ledger.new_batch("seed", np.inf, orders)
@@ -237,14 +241,14 @@ class Driver:
             self._book(batch)
 
     def result(self) -> Reported:
-        """Inside `opened`."""
+        """Build the study's result. The caller must be inside `opened`."""
         stepper, ledger = self.stepper, self.ledger
         if not len(ledger.running(stepper.budget)):
             self.advance()
         position = stepper.position
         whole = (b.kind == "proposal" and b.finished == len(b.points) for b in ledger.batches)
         if not position.answer and any(whole) and ledger.successes():
-            # The state is gone while runs are out. With no calls to spend, a step must answer.
+            # The state is lost while runs are pending. With no budget left, a step must answer.
             position = stepper.stepped(ledger, ledger.cost())
         if not position.answer:
             raise ValueError("there is no answer yet: tell the results of the first trials")
@@ -269,7 +273,7 @@ def _described(simulator: Simulator | None, task: Task) -> Json:
 
 
 def _fingerprints(task: Task, *, files: bool = True) -> list[Fingerprints | None]:
-    """By level. Without `files`, a command has none."""
+    """Give the fingerprints of each level's simulator. Without `files`, a command has none."""
 
     def of(simulator: Simulator | None) -> Fingerprints | None:
         if isinstance(simulator, Command):
@@ -287,7 +291,7 @@ def _with_latest(history: list[Entry], position: Position) -> list[Entry]:
 
 
 def _stamp(path: Path) -> tuple | None:
-    """Each write makes a new file."""
+    """Give a stamp that changes at each write, since each write makes a new file."""
     if not path.exists():
         return None
     status = os.stat(path)

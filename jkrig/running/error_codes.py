@@ -1,4 +1,4 @@
-"""Numbers that a solver returns in place of a result, such as −9999.
+"""An error code is a number that a solver returns in place of a result, such as −9999.
 
 Taken at its word, such a code can pass a design that always fails. A true cap repeats one value
 too, so a code is known by its look, and by lying where the other runs do not lead to it.
@@ -23,7 +23,7 @@ _EXPLAINED = 0.8  # A trend tells where a response leads if it explains this sha
 
 
 def error_codes(task: Task, name: str, X: np.ndarray, y: np.ndarray) -> list[float]:
-    """The codes among a response's values `y`, which the runs at the inputs `X` gave."""
+    """Give the error codes among a response's values `y`, from runs at the inputs `X`."""
     if task.problem.error_codes is not None:
         return list(task.problem.error_codes)
     values, counts = np.unique(y, return_counts=True)
@@ -42,7 +42,7 @@ def error_codes(task: Task, name: str, X: np.ndarray, y: np.ndarray) -> list[flo
     codes = [float(own) for own in values[usual] if _stands_apart(own, y[others]) or is_stray(own)]
     sides = set(_worse_sides(task, name))
     for value in values[constant & ~usual].tolist():
-        # A penalty is as true as any result. One that is too good is not, or one beside a code.
+        # A penalty value is a true result, unless it is too good or the response has other codes.
         too_good = -np.sign(value) in sides and is_stray(value)
         if (codes or too_good) and np.all(value * y[others] < 0):
             codes.append(value)
@@ -59,7 +59,7 @@ def _stands_apart(value: float, others: np.ndarray) -> bool:
 
 
 def _is_cap(value: float, X: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the other values run up to this one, as they do where a response saturates."""
+    """Tell whether the other values run up to this one, as they do where a response saturates."""
     at = y == value
     height = (y - value) * np.sign(value - y[~at].mean())
     adjoins = -np.ptp(y[~at]) <= height[~at].max() < 0
@@ -67,7 +67,7 @@ def _is_cap(value: float, X: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _worse_sides(task: Task, name: str) -> Iterator[float]:
-    """For each measure that reads the response itself, 1 if higher values are worse, or else −1."""
+    """Yield, for each measure of the response itself, 1 if higher values are worse, or else −1."""
     for measure, constraint in (role for role in task.roles if isinstance(role[0], Measure)):
         # The event of a failure probability may be a risk or a yield.
         either_way = (
@@ -83,7 +83,7 @@ def _worse_sides(task: Task, name: str) -> Iterator[float]:
 
 
 def _led_upwards(X: np.ndarray, y: np.ndarray, runs: np.ndarray) -> np.ndarray:
-    """For some `runs`, 1 where the trend of all others is above its median, and 0 where below.
+    """Give 1 for each of `runs` where the others' rank trend is above its median, and else 0.
 
     It is NaN if they are too few to tell, or have no clear trend, or an input switches them off.
     """

@@ -1,4 +1,4 @@
-"""The user's executors: those of `concurrent.futures`, Dask and submitit."""
+"""This module adapts the user's executor, from `concurrent.futures`, Dask or submitit."""
 
 import pickle
 import secrets
@@ -16,7 +16,7 @@ from jkrig.running.sending import pack, unpack
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
-Submit = Callable[[np.ndarray, np.ndarray], Future]  # Of run ids and their points
+Submit = Callable[[np.ndarray, np.ndarray], Future]  # It takes run ids and their points.
 
 
 def _is_dask(executor: Executor) -> bool:
@@ -24,7 +24,7 @@ def _is_dask(executor: Executor) -> bool:
 
 
 def size_of(executor: Executor) -> int | None:
-    """How many jobs it runs at once, if it tells."""
+    """Give the number of jobs that the executor runs at once, or None if it does not tell."""
     if _is_dask(executor):
         client: PyTree = getattr(executor, "_client", executor)
         return sum(client.nthreads().values()) or None
@@ -37,7 +37,10 @@ def warn_if_empty(executor: Executor) -> None:
 
 
 def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
-    """A fork inherits the locks of JAX's threads without the threads, and can hang on them."""
+    """Give fresh workers in place of an executor that forks, or None for any other.
+
+    A fork inherits the locks of JAX's threads without the threads, and can hang on them.
+    """
     context = getattr(executor, "_mp_context", None)
     if not (isinstance(executor, ProcessPoolExecutor) and context):
         return None
@@ -55,7 +58,10 @@ def in_place_of_forks(executor: Executor | None, call: Call) -> Workers | None:
 
 
 def submitter(executor: PyTree, call: Call) -> Submit:
-    """The call is packed only for those that use cloudpickle anyway, since others may share it."""
+    """Give the function that submits a job to the executor.
+
+    The call is packed only for executors that use cloudpickle anyway, since others may share it.
+    """
     parcel = cache(partial(pack, call))
     if _is_dask(executor):
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
@@ -70,8 +76,9 @@ def _on_dask(token: str, parcel: bytes, ids: np.ndarray, points: np.ndarray) -> 
 
 
 def _only_once(token: str, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
-    """Dask runs a dead worker's jobs again, uncounted, even those whose results it still held.
+    """Run a job on Dask at most once.
 
+    Dask runs a dead worker's jobs again, uncounted, even those whose results it still held.
     So the scheduler remembers that a job began, and then its outcome.
     """
     from distributed import get_client

@@ -1,4 +1,4 @@
-"""What a study has found, and what its result computes from that on demand."""
+"""`Findings` holds what a study has found, from which its result computes more on demand."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ MOST_RANKED = 6  # A report ranks the inputs for so many quantities.
 
 
 class Run(NamedTuple):
-    """How the study was run, and how each simulation ended."""
+    """A `Run` records how the study was run, and how each simulation ended."""
 
     method: Method
     budget: float
@@ -77,7 +77,7 @@ class Findings:
 
     @with_float64
     def sensitivity(self, index: int, x: np.ndarray | None = None) -> dict[str, float]:
-        """Of all inputs over the last region, or of the uncertain ones at the design `x`."""
+        """Rank all inputs over the last region, or only the uncertain ones at the design `x`."""
         if self.answer.surrogate is None:
             return {}
         task, space, criterion = self.task, self.task.space, self.criterion(index)

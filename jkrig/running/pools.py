@@ -1,4 +1,4 @@
-"""The jobs that are out, wherever they run. Each result is recorded as it comes in."""
+"""A pool holds the pending jobs, wherever they run, and records each result as it comes in."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -17,13 +17,13 @@ from jkrig.running.sending import is_from_pickling, unsendable
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
 
-Job = tuple[np.ndarray, np.ndarray]  # Run ids and their orders
+Job = tuple[np.ndarray, np.ndarray]  # A job has run ids, and their points with any levels.
 Record = Callable[[Outcome], None]
-_PATIENCE = 60.0  # Seconds without a result, after which it looks whether any worker is left
+_PATIENCE = 60.0  # After so many seconds without a result, a pool checks that workers are left.
 
 
 class InTurn:
-    """In this process, one after the other."""
+    """`InTurn` runs jobs in this process, one after the other."""
 
     def __init__(self, call: Call, record: Record) -> None:
         self._call, self._record, self._queue = call, record, deque[Job]()
@@ -53,7 +53,7 @@ class AtOnce:
             future.add_done_callback(self._done.put)
 
     def finished(self) -> int:
-        """Of the jobs that are not collected yet."""
+        """Count the jobs that have finished but are not collected yet."""
         return self._done.qsize()
 
     def collect(self, every: bool) -> None:
@@ -69,7 +69,7 @@ class AtOnce:
                 return
 
     def close(self) -> None:
-        """After an interruption, whatever has finished is still kept."""
+        """Cancel the jobs, but record those that have finished, as after an interruption."""
         for future in self._out:
             if not future.cancel() and future.done() and future.exception() is None:
                 with suppress(SimulatorError):  # The study is already stopping.

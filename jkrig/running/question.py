@@ -30,18 +30,18 @@ class Series(NamedTuple):
 
 
 class Question(Task):
-    """The defaults suit a question whose answer is one design and one number.
+    """A `Question` is a task that users can ask. Its defaults suit one design and one number.
 
     Class methods serve a report, which may have a stored study but not its problem.
     """
 
     result: ClassVar[type[Reported]]
     findings: ClassVar[type[Findings]] = Findings
-    strategies: ClassVar[tuple[type[Strategy], ...]]  # These are its defaults.
+    strategies: ClassVar[tuple[type[Strategy], ...]]  # These are the question's default strategies.
     printed: ClassVar[tuple[str, ...]] = ("fun", "error")  # `jkrig run --json` gives these fields.
     title: ClassVar[str]
     verb: ClassVar[str] = "Estimate"
-    # This is its part of the report's first section, as a Jinja template within `report/page.html`.
+    # This Jinja template is the question's part of the first section of `report/page.html`.
     section: ClassVar[str] = ""
     # These say what the report's sensitivities are.
     sensitivity_unit: ClassVar[str] = "relative entropy"
@@ -63,12 +63,12 @@ class Question(Task):
         return self.strategies[0]()
 
     def unanswered(self) -> Answer:
-        """Give the answer where nothing may be simulated."""
+        """Give the answer for a problem in which no design keeps the known constraints."""
         unknown = np.full(len(self.quantities), np.nan)
         return Answer(self.start, unknown, unknown, fault=INFEASIBLE)
 
     def completed(self, answer: Answer) -> Self:
-        """Give the question with what the runs have shown of it."""
+        """Give the question, completed by what the runs have shown. By default it is unchanged."""
         return self
 
     def headline(self, answer: Answer, latest: Iteration) -> Json:

@@ -1,4 +1,4 @@
-"""Runs as jobs of submitit, which a batch queue may kill, pre-empt or start again."""
+"""This module runs jobs through submitit, whose batch queue may kill, pre-empt or restart them."""
 
 import signal
 import threading
@@ -17,7 +17,7 @@ from jkrig.storage.ledger import OK, Outcome
 
 
 class _Stopped(BaseException):
-    """Carries what a signal handler raised past all that catches the simulator's own errors."""
+    """`_Stopped` carries a signal handler's exception past what catches the simulator's errors."""
 
 
 @contextmanager
@@ -61,7 +61,7 @@ def run_as_job(parcel: bytes, ids: np.ndarray, points: np.ndarray) -> Outcome:
 
 
 def _result(job: PyTree) -> Outcome:
-    """A job that died raises `UncompletedJobError`, and one that raised gives its subclass."""
+    """Wait for a job. If it died this raises `UncompletedJobError`; if it raised, a subclass."""
     from submitit.core.utils import FailedJobError
 
     try:
@@ -71,7 +71,7 @@ def _result(job: PyTree) -> Outcome:
 
 
 def as_future(job: PyTree) -> Future:
-    """A job of submitit's has only a `result` to wait for."""
+    """Wrap a job in a future, since a job of submitit's has only a `result` to wait for."""
     if hasattr(job, "add_done_callback"):
         return job
     future: Future = Future()

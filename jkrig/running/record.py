@@ -1,4 +1,4 @@
-"""All that a report shows, from a result or from a study's directory."""
+"""A `Record` holds all that a report shows, from a result or from a study's directory."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -27,7 +27,7 @@ class Record:
     statement: Json  # Both are None in a study that an earlier release has stored.
     assessment: Json
     history: list[Iteration]
-    best: Json  # The latest answer in short, where there is no history
+    best: Json  # This is the latest answer in short, for a study that has no history.
     ended: bool
     success: bool
     message: str
@@ -42,7 +42,7 @@ class Record:
         return QUESTIONS[self.kind]
 
     def shareable(self, arguments: Sequence[str] = ()) -> "Record":
-        """Without home folders and credentials, or the `arguments` that an older study holds."""
+        """Remove home folders, credentials and the command `arguments` that older studies hold."""
 
         def clean(text: str) -> str:
             return redacted(without_arguments(text, arguments))
@@ -81,7 +81,7 @@ class Record:
 
     @classmethod
     def of_directory(cls, directory: Path) -> "Record":
-        """It takes no lock, so the study may be running."""
+        """Read a stored study. No lock is taken, so the study may be running."""
         definition, ledger, _ = read_study(directory)
         with closing(Store(directory)) as store:
             entries, notes = store.progress()

@@ -1,4 +1,4 @@
-"""What a study returns."""
+"""These classes are the common parts of what studies return."""
 
 import os
 import warnings
@@ -20,7 +20,7 @@ Number = TypeVar("Number", float, np.ndarray)
 
 
 class Iteration(NamedTuple):
-    """The answer after `nfev` calls. `region` is the trust region's bounds by name, if any."""
+    """An `Iteration` is the answer after `nfev` calls. `region` bounds any trust region by name."""
 
     nfev: int
     x: dict
@@ -33,13 +33,13 @@ class Iteration(NamedTuple):
 
 @singledispatch
 def write_report(result: object, path: str | os.PathLike, title: str | None) -> None:
-    """`jkrig.report` registers the writer, since it lies above this folder."""
+    """Write a result's report. `jkrig.report` registers the writer, since it is a higher layer."""
     raise TypeError(f"{type(result).__name__} has no report")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Reported(Displayed, Facade[Findings]):
-    """What every study reports."""
+    """`Reported` holds what the result of every study has."""
 
     _inner: Findings
     nfev: int
@@ -131,7 +131,7 @@ class Optimised(Estimated[Number]):
 
     @property
     def constraint_errors(self) -> np.ndarray:
-        """Their standard errors. A constraint counts as kept within two of them."""
+        """The standard errors of `constraints`. A constraint counts as kept within two of them."""
         return self._inner.answer.errors[..., len(self._inner.task.objectives) :]
 
 

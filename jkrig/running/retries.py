@@ -1,4 +1,4 @@
-"""Which failed runs to try again.
+"""This module decides which failed runs to try again.
 
 A licence server or a full disk fails every run for a while, whatever its inputs. Such failures must
 not become an unsafe region. So a failure is *confirmed* as its point's own only once it has
@@ -12,14 +12,14 @@ import numpy as np
 
 from jkrig.storage.ledger import OK, PENDING, Ledger, has_failed
 
-# A kind of failure that never passes is given up after this many retries, for each that is allowed.
+# A kind of failure that never passes is given up after this many times the allowed retries.
 _HOPELESS = 3
 # After so many failures in a row, a run that has worked is repeated to see whether any still does.
 _OUTAGE = 16
 
 
 def worth_retrying(ledger: Ledger, retries: int, level: int) -> list[int]:
-    """The last attempts of a level's failed points that should have another."""
+    """Give the last attempt of each of a level's failed points that should have another."""
     status, causes, originals = map(ledger.column, ("status", "causes", "originals"))
     own = (ledger.column("levels") == level) & ledger.column("were_asked")[originals]
     successes = np.cumsum(own & (status == OK))
@@ -57,7 +57,7 @@ def worth_retrying(ledger: Ledger, retries: int, level: int) -> list[int]:
 
 
 def _streak(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
-    """The full simulator's last run that worked, if any has, and the failures since."""
+    """Give the full simulator's last asked-for run that worked, if any, and its runs since."""
     status = ledger.column("status")
     runs = np.flatnonzero((ledger.column("levels") == 0) & (status != PENDING))
     worked = runs[(status[runs] == OK) & ledger.column("were_asked")[runs]][-1:]
@@ -65,7 +65,7 @@ def _streak(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outage(ledger: Ledger) -> str:
-    """A note, if the simulator now fails at a point where it has worked."""
+    """Give a message if the simulator now fails at a point where it has worked, and else ""."""
     worked, failed = _streak(ledger)
     originals = ledger.column("originals")
     if not len(failed) or originals[failed[-1]] != originals[worked[0]]:
@@ -78,6 +78,6 @@ def outage(ledger: Ledger) -> str:
 
 
 def control_run(ledger: Ledger, again: bool) -> np.ndarray:
-    """The run to repeat, if one is due. Only `again` is it due after it has shown an `outage`."""
+    """Give the successful run to repeat, if one is due. After an `outage` that needs `again`."""
     worked, failed = _streak(ledger)
     return worked if len(failed) >= _OUTAGE and (again or not outage(ledger)) else worked[:0]

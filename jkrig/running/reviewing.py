@@ -1,4 +1,4 @@
-"""Faults that show only beside the other runs, such as an array of an odd shape or an error code.
+"""This module finds faults that show only beside other runs: odd array shapes and error codes.
 
 Later runs may overturn such a verdict, as when it was the first run that ended early.
 """
@@ -10,12 +10,12 @@ from jkrig.problem.task import Task
 from jkrig.running.error_codes import error_codes
 from jkrig.storage.ledger import CODE, MALFORMED, MISSHAPEN, MISSING, OK, Ledger, Outcome
 
-Verdicts = dict[int, tuple[str, str]]  # A status and a cause, by run
-REVIEWED = CODE, MISSHAPEN  # The statuses that are given here
+Verdicts = dict[int, tuple[str, str]]  # It maps a run to its status and cause.
+REVIEWED = CODE, MISSHAPEN  # This module assigns these statuses.
 
 
 def reviewed(task: Task, ledger: Ledger) -> Verdicts:
-    """The runs whose status should change."""
+    """Give the new status and cause of each run whose status should change."""
     status, causes, levels = map(ledger.column, ("status", "causes", "levels"))
     answered, verdicts = np.isin(status, [OK, *REVIEWED]), Verdicts()
     for level in np.unique(levels[answered]).tolist():
@@ -27,7 +27,7 @@ def reviewed(task: Task, ledger: Ledger) -> Verdicts:
 
 
 def set_up_fault(task: Task, ledger: Ledger, outcome: Outcome) -> str:
-    """What a level's first result shows to be wrong with every run, if anything."""
+    """Give the fault, if any, that a level's first result shows every run to have."""
     level = ledger.column("levels")[outcome.ids[0]] if outcome.ids[0] < len(ledger) else 0
     whose = f"cheaper[{level - 1}]: " * bool(level)
     if outcome.status[0] in (MALFORMED, MISSING) and not ledger.successes(level):
@@ -74,7 +74,8 @@ def _misshapen(task: Task, ledger: Ledger, runs: np.ndarray, level: int) -> Verd
 def _with_codes(task: Task, ledger: Ledger, runs: np.ndarray) -> Verdicts:
     X, verdicts = task.space.model_inputs(ledger.points_as_run()[runs]), Verdicts()
     columns = [(name, y[runs]) for name, y in ledger.responses().items()]
-    for name, arrays in ledger.arrays().items():  # A code among the entries is an extreme one.
+    # An error code in an array is its least or greatest entry.
+    for name, arrays in ledger.arrays().items():
         entries = [np.nan if own is None else own for own in arrays[runs]]
         columns += [(name, np.array(list(map(end, entries)))) for end in (np.min, np.max)]
     advice = "; if that is a true value, say so with error_codes=[]"

@@ -1,4 +1,4 @@
-"""Existing simulations as the start of a study."""
+"""This module turns the user's existing simulations into the first runs of a study."""
 
 import os
 import re
@@ -66,13 +66,13 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
 
 
 def _status_column(task: Task, names: Sequence[object]) -> str | None:
-    """In an export it gives way to the user's names, by underscores."""
+    """Find the status column. An export adds underscores to it if the user has taken its name."""
     found = [name for name in names if isinstance(name, str) and name.rstrip("_") == "status"]
     return next((n for n in found[::-1] if n not in (*task.space.names, *task.responses)), None)
 
 
 def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    """The shapes of arrays whose entries have a column each, as in an export."""
+    """Give the shapes of the arrays whose entries have a column each, as in an export."""
     last: dict[str, list[int]] = {}
     for match in filter(None, map(_ENTRY.fullmatch, names)):
         index = list(map(int, re.findall(r"\d+", match[2])))
@@ -82,7 +82,10 @@ def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
 
 
 def input_numbers(task: Task, name: str, column: ArrayLike, role: str) -> Floats:
-    """A number need not be one that the design allows: the run is true all the same."""
+    """Give an input's column as numbers. They may lie outside the design's range or steps.
+
+    Such a run is a true result all the same.
+    """
     axis, needed = task.space.axes.get(name), name in task.space.inputs
     if not isinstance(axis, Labelled):
         numbers = numeric(role, column)
@@ -98,7 +101,7 @@ def input_numbers(task: Task, name: str, column: ArrayLike, role: str) -> Floats
         except ValueError as error:
             if needed:
                 raise ValueError(f"{role} in row {row} {error}") from None
-            places.append(np.nan)  # The simulator does not depend on it.
+            places.append(np.nan)  # The simulator does not depend on this input.
     return np.array(places)
 
 
@@ -122,7 +125,7 @@ def point_of(task: Task, inputs: PyTree) -> np.ndarray:
 
 
 def _rows(column: ArrayLike) -> np.ndarray:
-    """A data frame holds arrays as objects."""
+    """Give a column as an array, stacking the arrays that a data frame holds as objects."""
     rows = np.atleast_1d(column)
     if rows.dtype == object and len({np.shape(own) for own in rows}) == 1 and np.ndim(rows[0]):
         return np.stack(list(rows))
@@ -130,7 +133,10 @@ def _rows(column: ArrayLike) -> np.ndarray:
 
 
 def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
-    """From the last column that is named as in an export, which gives way to the user's names."""
+    """Read each run's fidelity level from the column that is named as in an export.
+
+    An export adds underscores to that name if the user has taken it, so the last such one counts.
+    """
     columns, cheaper = list(table.keys()), len(task.problem.cheaper)
     name = FIDELITY
     while name in (*task.space.names, *task.responses) or f"{name}_" in columns:
@@ -147,7 +153,7 @@ def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
 
 
 def seed_batch(task: Task, given: Old) -> Batch | None:
-    """From a dict of columns, a data frame, an earlier `result.simulations`, or files."""
+    """Make the first batch from a dict of columns, a data frame, `result.simulations` or files."""
     space = task.space
     listed = given if isinstance(given, list | tuple) else [given]
     table = cast(Columns, given)
@@ -209,7 +215,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
 
 
 def _gaps(outcome: Outcome, stated: np.ndarray) -> np.ndarray:
-    """The rows that lack a value, although no status of theirs sets them apart as failures."""
+    """Mark the rows that lack a value, although their status does not call them failures."""
     complete = np.array(outcome.status) == OK
     lacking = [
         np.isnan(own).reshape(len(own), -1).any(axis=1) for own in outcome.responses.values()
@@ -219,7 +225,7 @@ def _gaps(outcome: Outcome, stated: np.ndarray) -> np.ndarray:
 
 
 def changed_seeds(task: Task, stored: Batch, given: Batch) -> str:
-    """How the runs that a study began with differ from those given now, if they do."""
+    """Say how the runs that a study began with differ from those given now, or give ""."""
     if stored.kind != "seed" or not np.array_equal(stored.points, given.points, equal_nan=True):
         return "its points differ"
     for row in range(len(given.points)):

@@ -1,4 +1,4 @@
-"""Sends a simulator to another process, and tells a failure to do so from a worker's death.
+"""This module sends a simulator to a worker, and tells a failure to send from a worker's death.
 
 A worker's death costs one run. A simulator that cannot be sent would fail every run, so it ends the
 study. An error's text cannot tell the two apart, since it may quote any log.
@@ -33,7 +33,7 @@ def unpack(parcel: bytes) -> PyTree:
 
 
 def is_from_pickling(error: BaseException, contents: object) -> bool:
-    """Whether an executor that does its own pickling has failed at that.
+    """Tell whether the error comes from an executor's own attempt to pickle the contents.
 
     Pickle raises errors of many types, so the attempt is repeated here for comparison.
     """

@@ -1,4 +1,4 @@
-"""A study as it was stated, in plain types, for a reader who does not have its program."""
+"""A statement describes a study in plain types, for a reader who does not have its program."""
 
 import platform
 import shlex
@@ -49,7 +49,7 @@ def statement(method: Method, budget: float) -> Json:
 
 
 def slack(constraint: Constraint) -> float:
-    """A search cannot tell a known function from its limit within this, nor should a reader."""
+    """Give the tolerance within which a known function counts as lying on its limit."""
     known = constraint.measure
     return FEASIBLE * known.spread if isinstance(known, ExplicitFunction) else 0.0
 
@@ -62,6 +62,6 @@ def _quantity(quantity: Quantity) -> Json:
 def _simulator(simulator: Simulator | None) -> str:
     if simulator is None:
         return "run by hand"
-    if isinstance(simulator, Command):  # Its folder and its arguments are not for other readers.
+    if isinstance(simulator, Command):  # A command's folder and arguments are private.
         return f"the program {shlex.quote(Path(inner(simulator).given[0]).name)}"
     return f"the Python function {getattr(simulator, '__name__', type(simulator).__name__)}"

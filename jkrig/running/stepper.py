@@ -25,28 +25,29 @@ from jkrig.surrogate.plateaus import for_results
 
 # A fault in the set-up fails everywhere, so this many retries are enough to tell.
 _SET_UP_RETRIES = 3
-_LEAST_RESULTS = 3  # For a fit while more are on their way
-_REFUSALS = 8  # Enough for any test of convergence to pass on the same runs
+_LEAST_RESULTS = 3  # A fit needs this many results while more are on their way.
+_REFUSALS = 8  # So many steps without a new point let any test of convergence pass.
 # With fewer runs than these, in all and for each input, any response may look noisy.
 _FIRST_LOOK, _ROWS_BY_INPUT = 100, 20
 
 
 @dataclass(frozen=True)
 class Position:
-    """Where a search stands. With the ledger, it is all that a resumed study needs."""
+    """A `Position` is where a search stands. With the ledger, it is all that resuming needs."""
 
     state: object = None
-    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # The runs it has seen
+    # These are the runs that the method has seen.
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     answer: Answer | None = None
-    answered_at: int = 0  # Calls
+    answered_at: int = 0  # This is the number of calls at the time of the answer.
     ended: bool = False
-    # The orders that it gives, until the ledger has more than `booked` runs. So a kill between
-    # storing the one and the other changes nothing.
+    # These points are proposed until the ledger has more than `booked` runs. So a kill between
+    # storing the position and storing the batch changes nothing.
     points: np.ndarray = field(default_factory=lambda: NO_POINTS)
     booked: int = 0
-    # What the budget cut off. A larger one runs it first, as if the study had never stopped.
+    # The budget cut these off. A larger one runs them first, as if the study had never stopped.
     owed: np.ndarray = field(default_factory=lambda: NO_POINTS)
-    # What it was reached with
+    # The position was reached with these settings, this budget and runs of this digest.
     search: dict[str, str] = field(default_factory=dict)
     budget: float = np.inf
     digest: str = ""
@@ -56,7 +57,7 @@ class Stepper:
     def __init__(self, method: Method, budget: float, retries: int) -> None:
         self.method, self.budget, self.retries = method, budget, retries
         self.position = Position()
-        self.ahead = 0  # Points to keep in reserve, for the workers that finish during a step
+        self.ahead = 0  # This many spare points are kept for the workers that finish during a step.
         self._stated, self._has_proposed = method.task, False
         self._next_look: float = _FIRST_LOOK
         keep_compiled_code()
@@ -77,18 +78,18 @@ class Stepper:
                 self.method = type(self.method)(self.method.settings, task)
 
     def _digest(self, ledger: Ledger, rows: np.ndarray) -> str:
-        """Of all that a state has learnt from these runs."""
+        """Give a digest of all that a state has learnt from these runs."""
         task = self.method.task
         read = [(own.name, [task.shapes[name] for name in own.responses]) for own in task.readings]
         return ledger.digest(rows) + repr(read)
 
     def _is_overturned(self, ledger: Ledger) -> bool:
-        """Whether a run that the method has seen has since been cured, or found to have failed."""
+        """Tell whether a run that the method saw has since passed a retry, or counts as failed."""
         rows = self.position.rows
         return bool(len(rows)) and self.position.digest != self._digest(ledger, rows)
 
     def resume(self, stored: Position | None, ledger: Ledger) -> None:
-        """From a stored position if it fits, and else from the simulations alone."""
+        """Resume from a stored position if it fits, and else from the simulations alone."""
         self.position = Position()
         if stored is None or not np.isin(stored.rows, ledger.finished()).all():
             return
@@ -104,7 +105,7 @@ class Stepper:
         return self.position.ended and idle and not self._is_overturned(ledger)
 
     def next_batch(self, ledger: Ledger) -> Batch | None:
-        """What can be booked without a step."""
+        """Give the proposals or the retries that can be booked without a step, if any."""
         position, running = self.position, len(ledger.running(self.budget))
         count = ledger.affordable(position.points, self.budget)
         if len(ledger) == position.booked and count:
@@ -144,14 +145,14 @@ class Stepper:
         return np.setdiff1d(ledger.finished(), self.position.rows)
 
     def _arrived(self, ledger: Ledger) -> np.ndarray:
-        """While a retry is out, no failure is known to be the point's own fault."""
+        """Give the new results. While a retry is pending, failures wait: they may be transient."""
         unseen, running = self._unseen(ledger), ledger.running(self.budget)
         if np.all(ledger.column("originals")[running] == running):
             return unseen
         return unseen[ledger.column("status")[ledger.latest(unseen)] == OK]
 
     def is_due(self, ledger: Ledger) -> bool:
-        """Whether to step: once all runs are in or, if asynchronous, when a worker is free."""
+        """Tell whether to step: once all runs are in or, if asynchronous, once a worker is free."""
         if not (running := len(ledger.running(self.budget))):
             return not (self.has_ended(ledger) or outage(ledger))
         if not self.method.asynchronous or ledger.room(self.budget) < 1:
@@ -162,7 +163,7 @@ class Stepper:
 
     @with_float64
     def stepped(self, ledger: Ledger, budget: float) -> Position:
-        """After steps until the method ends, waits, or asks for what the `budget` allows."""
+        """Step until the method ends, waits, or asks for runs that the `budget` allows."""
         self.learn_readings(ledger)
         _require_one_grid(ledger)
         if self._is_overturned(ledger):  # The search starts anew, from all the runs.
@@ -176,7 +177,7 @@ class Stepper:
         new = replace(new, search=self.method.search, budget=budget)
         if count := ledger.affordable(old.owed, budget):
             return replace(new, points=old.owed[:count], owed=old.owed[count:], ended=False)
-        refusals = 0  # Steps in a row that asked only for what has been simulated
+        refusals = 0  # This counts the steps in a row that asked only for what has been simulated.
         while True:
             if starts := new.state is None:
                 step = self._start(data, rng := np.random.default_rng(task.seed))
@@ -202,14 +203,15 @@ class Stepper:
                 self._warn_of_noise(step.answer, data)
             if step.answer:
                 new = replace(new, answer=step.answer, answered_at=ledger.calls())
-            if step.final:  # To go on from the state before it is as if it had never stopped.
+            # The earlier state is kept, so a resumed study goes on as if it had never stopped.
+            if step.final:
                 return replace(new, points=NO_POINTS, ended=not out)
             new = replace(new, state=step.state, points=points, owed=owed, ended=False)
             if len(points) or (out and not starts):
                 return new
 
     def _orders(self, step: Step, data: Simulations, rng: Rng) -> np.ndarray:
-        """What is allowed and new of a step's points. The full runs, which take longest, lead."""
+        """Give a step's allowed and new points, with the full runs first as they take longest."""
         task, parts = self.method.task, []
         for points, done in zip((step.points, *step.cheaper), data.levels, strict=False):
             if len(points) and np.shape(points)[1:] != data.points.shape[1:]:
@@ -224,7 +226,7 @@ class Stepper:
         )
 
     def _warn_of_noise(self, answer: Answer, data: Simulations) -> None:
-        """Once, and long before such a study would end, since it does not converge."""
+        """Warn once of undeclared noise, and early, since such a study does not converge."""
         task = self.method.task
         if len(data) >= max(self._next_look, _ROWS_BY_INPUT * len(task.space.inputs)):
             note = undeclared_noise(task, answer, data)
@@ -241,7 +243,7 @@ class Stepper:
 
 
 def _require_one_grid(ledger: Ledger) -> None:
-    """Where most runs differ from each other in shape, that is no failure of theirs."""
+    """Raise if most runs differ from each other in shape, which is a fault of the set-up."""
     runs = ledger.latest(ledger.finished())
     runs = runs[ledger.column("levels")[runs] == 0]
     odd = runs[ledger.column("status")[runs] == MISSHAPEN]

@@ -1,4 +1,4 @@
-"""A study: ask for simulations and tell their results, or let it run them."""
+"""A `Study` asks for simulations and is told their results."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ from jkrig.storage.ledger import MALFORMED, MISSING, Outcome
 
 @dataclass(frozen=True)
 class Trial:
-    """A simulation that a study asks for."""
+    """A `Trial` is a simulation that a study asks for."""
 
     id: int
     inputs: dict[str, Value]
@@ -164,7 +164,7 @@ class Study(Facade[Driver]):
 
 
 def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, float]]:
-    """The responses that were told, and apart from them the inputs that were."""
+    """Split what was told into the responses and the values of inputs as they were run."""
     if isinstance(told, tuple) and told:
         responses, inputs = _without_inputs(task, told[0])
         return (responses, *told[1:]), inputs

@@ -1,4 +1,4 @@
-"""Runs one external command and notes how it ended. A script: it does not import jkrig.
+"""This script runs one external command and notes how it ended. It does not import jkrig.
 
 It outlives a killed study and a closed terminal, so a solver keeps its time limit and is not paid
 for twice. Its lock makes the resumed study wait for that solver. SIGINT and SIGTERM end the solver.
@@ -57,7 +57,7 @@ def _execute(folder: Path, job: dict) -> None:
                 stderr=err,
                 process_group=watchdog.group,
             )
-        code = _wait(process, job["timeout"])  # None after the time limit
+        code = _wait(process, job["timeout"])  # The code is None if the time limit has passed.
         # A later code does not count, since some solvers stop cleanly with half a result.
         watchdog.terminate(process)
     # A batch queue signals the solver too, and its end then says nothing about the point.
@@ -88,7 +88,7 @@ def _supervise(folder: Path, job: dict) -> int:
 
 
 def main(folder: Path, job: dict) -> int:
-    """This process stays in the study's group only to pass Ctrl-C on to the one that works."""
+    """Fork the supervisor. This process stays in the study's group only to pass Ctrl-C on."""
     signal.signal(signal.SIGHUP, lambda *_: None)  # An ignored signal would stay so in the solver.
     for ending in _ENDINGS:
         signal.signal(ending, lambda number, _: _received.append(number))

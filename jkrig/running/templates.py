@@ -1,4 +1,4 @@
-"""Filling inputs into a command's templates and arguments."""
+"""This module fills inputs into a command's templates and arguments."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -13,12 +13,12 @@ _WIDTH = 20
 
 
 def _names(inputs: Iterable[str]) -> dict[str, str]:
-    """Each input by its name, also as that stands in a template that is read byte by byte."""
+    """Map each input's name to itself, and also from its spelling in a template read as bytes."""
     return {name.encode().decode("latin-1"): name for name in inputs} | {n: n for n in inputs}
 
 
 def filled(text: str, inputs: Mapping[str, Value], *, as_bytes: bool = False) -> str:
-    """With `as_bytes` each character of the text is a byte, and labels go in as UTF-8."""
+    """Fill in the inputs. With `as_bytes` each character is a byte, and labels go in as UTF-8."""
     names = _names(inputs)
 
     def value(match: re.Match) -> str:
@@ -32,7 +32,7 @@ def filled(text: str, inputs: Mapping[str, Value], *, as_bytes: bool = False) ->
 
 
 def as_written(texts: Iterable[str], inputs: Mapping[str, Value]) -> dict[str, Value]:
-    """The values that a program reads from these texts.
+    """Give the input values that a program reads from these texts, after their formats round them.
 
     Where an input stands in several formats the finest counts, since the others may only label a
     title or a file.

@@ -1,4 +1,4 @@
-"""What a report opens with: the answer, its error and whether to trust it, in plain words."""
+"""A report opens with a verdict in plain words: the answer, its error and whether to trust it."""
 
 import math
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,7 +25,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def rounded(value: float, error: float = 0.0) -> str:
-    """To two digits of its error, and at least three of its own."""
+    """Write a value to two digits of its error, and to at least three of its own."""
     return to_its_error(value, error, 3) if math.isfinite(value) else "unknown"
 
 
@@ -34,7 +34,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def sentence(text: str) -> str:
-    """Users' names keep their case, since a message never begins with one unquoted."""
+    """Make a sentence. Users' names keep their case, as no message begins with one unquoted."""
     return f"{text[:1].upper()}{text[1:]}."
 
 

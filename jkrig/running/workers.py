@@ -1,4 +1,4 @@
-"""Local worker processes, which end with the study and with their time limit."""
+"""Local worker processes run the simulator, and end with the study or at their time limit."""
 
 import faulthandler
 import multiprocessing
@@ -23,13 +23,13 @@ from jkrig.running.descendants import Watchdog, kill_bearers, marked
 from jkrig.running.sending import pack, unpack, unsendable
 from jkrig.storage.ledger import Outcome
 
-_GRACE = 2.0  # Seconds that a worker leaves the study to end it
+_GRACE = 2.0  # A worker gives the study this many seconds to end it, before it ends itself.
 
-_to_study: Connection  # In a worker, where it says that it begins a run
+_to_study: Connection  # A worker sends its process id here when it begins a run.
 
 
 def _set_up(study: int, group: int | None, to_study: Connection) -> None:
-    """Loky runs this first in each of its processes."""
+    """Set up a worker so that it ends with the study. Loky calls this in each new process."""
     global _to_study
     _to_study = to_study
     if group:
@@ -71,7 +71,10 @@ def _work(
 
 
 def _within(limit: float, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
-    """Compiled code that holds the interpreter's lock would not notice that the study has died."""
+    """Run a call, and exit if it overruns its limit.
+
+    Compiled code that holds the interpreter's lock would not notice that the study has died.
+    """
     with open(os.devnull, "w") as nowhere:
         faulthandler.dump_traceback_later(limit + _GRACE, exit=True, file=nowhere)
         try:
@@ -81,7 +84,7 @@ def _within(limit: float, call: Call, ids: np.ndarray, points: np.ndarray) -> Ou
 
 
 class _Worker:
-    """A pool of one process, so that it can be ended alone.
+    """A `_Worker` is a pool of one process, so that it can be ended alone.
 
     Loky replaces a process whose memory has grown, and does not tell. So nothing is assumed of the
     process that takes a run: it prepares itself if it is new, and then sends its id.
@@ -95,12 +98,13 @@ class _Worker:
         setting = os.getpid(), self._watchdog and self._watchdog.group, to_study
         self._pool = ProcessPoolExecutor(1, initializer=_set_up, initargs=setting)
         self._ending = threading.Lock()
-        self._command: tuple[int, futures.Future] | None = None  # The last one, with its pid
-        self.has_run = False  # Whether it has ever begun a run
-        self.has_begun = False  # Whether it has begun the last one that it was given
+        # This is the process id and the future of the last run, if that was a command.
+        self._command: tuple[int, futures.Future] | None = None
+        self.has_run = False  # This says whether the worker has ever begun a run.
+        self.has_begun = False  # This says whether it has begun the last run that it was given.
 
     def run(self, parcel: bytes, call: Call, ids: np.ndarray, points: np.ndarray) -> Outcome:
-        """The time limit counts from when the process is ready."""
+        """Run one job. The time limit counts from when the process is ready."""
         # A command has a supervisor, which keeps its time and outlives the study.
         supervised = isinstance(call.simulator_of(points), Command)
         limit = None if supervised else call.timeout
@@ -125,7 +129,7 @@ class _Worker:
     def end(self) -> None:
         with self._ending:
             # Loky kills all below the worker, even the watchdog of a `Command` that the simulator
-            # has called. So the bearers go first, which leaves that watchdog to do its work.
+            # has called. So marked processes are killed first, and that watchdog can do its work.
             if self._watchdog:
                 kill_bearers(self._watchdog.mark)
             self._pool.shutdown(kill_workers=True)
@@ -134,7 +138,7 @@ class _Worker:
 
 
 class Workers:
-    """Fresh interpreters, never forks."""
+    """`Workers` runs jobs in fresh interpreters, never in forks."""
 
     def __init__(self, call: Call, count: int, prepare: Callable[[], object] | None = None) -> None:
         self._call, self._prepare = call, prepare

@@ -1,1 +1,1 @@
-"""Model files, the study store and tables."""
+"""This package reads and writes model files, stored studies and tables."""

@@ -1,4 +1,4 @@
-"""Arrays by name in NumPy's .npz, with no pickle. Sizes are checked before unpacking."""
+"""An archive holds named arrays as NumPy's .npz, with no pickle. Reading checks sizes first."""
 
 import io
 import math
@@ -32,7 +32,7 @@ def write_arrays(path: str | os.PathLike, arrays: Mapping[str, np.ndarray]) -> N
 
 
 def read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
-    """It raises ValueError for whatever is no sound archive."""
+    """Read the arrays, or raise ValueError if the file is not a sound archive."""
     size = file.seek(0, os.SEEK_END)
     try:
         with zipfile.ZipFile(file) as archive:

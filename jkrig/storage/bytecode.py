@@ -1,4 +1,4 @@
-"""What a Python function does and reads, from its bytecode, since a notebook keeps no source."""
+"""This module tells from bytecode what a function does and reads, as notebooks keep no source."""
 
 import dis
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ _LOADS = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF"
 
 
 def _bodies(code: CodeType) -> Iterator[list[dis.Instruction]]:
-    """The instructions of the code, and those of each function within it."""
+    """Yield the instructions of the code, and those of each function within it."""
     yield [own for own in dis.get_instructions(code) if own.opname not in ("NOP", "EXTENDED_ARG")]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -19,7 +19,7 @@ def _bodies(code: CodeType) -> Iterator[list[dis.Instruction]]:
 
 
 def instructions(code: CodeType) -> Iterator[object]:
-    """What the code does, free of line numbers and of the places of its constants."""
+    """Yield what the code does, free of line numbers and of the places of its constants."""
     for body in _bodies(code):
         offsets = [own.offset for own in body]
         for own in body:
@@ -32,13 +32,13 @@ def instructions(code: CodeType) -> Iterator[object]:
 
 
 def imported_by(function: FunctionType) -> list[str]:
-    """The top-level modules that the function imports as it runs."""
+    """List the top-level modules that the function imports as it runs."""
     every = (own for body in _bodies(function.__code__) for own in body)
     return [own.argval.partition(".")[0] for own in every if own.opname == "IMPORT_NAME"]
 
 
 def read_by(function: FunctionType, is_users: Callable[[ModuleType], bool]) -> dict[str, object]:
-    """Its defaults and the variables that it names; of `options.load`, only that attribute."""
+    """Give a function's defaults and the variables it reads; of `a.b`, only that attribute."""
     code, variables = function.__code__, dict(function.__globals__)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
@@ -58,7 +58,7 @@ def read_by(function: FunctionType, is_users: Callable[[ModuleType], bool]) -> d
 
 
 def _selected(name: str, value: object, rest: Sequence[dis.Instruction]) -> tuple[str, object]:
-    """The attribute or the dict's entry that the next instructions take of a value, if any."""
+    """Give the attribute or dict entry that the next instructions take of a value, if any."""
     match [own.opname for own in rest[:2]]:
         case ["LOAD_ATTR" | "LOAD_METHOD", *_] if not isinstance(value, type):
             if (key := rest[0].argval) in (attributes := getattr(value, "__dict__", {})):

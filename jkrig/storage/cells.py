@@ -1,4 +1,4 @@
-"""From text as people save it to rows of text cells."""
+"""This module splits text, as people save it, into rows of text cells."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     comment: bool = False
-    quoted: bool = False  # This says whether the first cell is.
+    quoted: bool = False  # This says whether the first cell is quoted.
 
 
 def tidy(cell: str) -> str:

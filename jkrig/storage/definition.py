@@ -1,4 +1,4 @@
-"""What makes two calls the same study, so that a changed problem is refused.
+"""A definition says what makes two calls the same study, so that a changed problem is refused.
 
 How it is searched is no part of that: the simulations stay true under any strategy, start or seed,
 and whatever is said of their noise or their cost. Cheaper levels may be added, after the others.
@@ -29,7 +29,7 @@ from jkrig.storage.fingerprints import Fingerprints, digest
 # A function may be written in many ways, so it is known by its values. Every format has those at
 # these arbitrary places, and since format 5 there are `_samples` too.
 _PROBES = np.array([0.23, 0.61, 0.87])
-# The keys that describe an external program, and what each is called in a message
+# These keys describe an external program. The values are what messages call them.
 SIMULATOR = {
     "command": "the command's templates",
     "program": "the command's program",
@@ -39,15 +39,16 @@ SIMULATOR = {
     "arrays": "the command's arrays",
     "parser": "the command's parser",
 }
-CHEAPER = "cheaper"  # The same for each cheap level, or None for a function
-CODE = "code"  # By level, the fingerprints of its files or functions, or None if it is run by hand
+CHEAPER = "cheaper"  # It holds such a description for each cheap level, or None for a function.
+CODE = "code"  # It holds each level's fingerprints, or None for a level that is run by hand.
 _SAMPLES = "samples"
 _MOST_NAMED = 5
 # Under these keys stand computed values, which may differ by this share on another machine.
 _VALUES, _COMPUTED = ("values", "uncertain inputs"), 1e-9
-_PLACES = 1024  # For each function: enough to meet every label, and pairs of them
-_SCORES = np.linspace(-8, 8, 33)  # For each distribution
-_TOLERANCE = 1e-7  # Of a sample's distance from the median, for another machine's rounding
+_PLACES = 1024  # A function is sampled at so many points, to meet every label and pairs of them.
+_SCORES = np.linspace(-8, 8, 33)  # A distribution is sampled at these normal scores.
+# Rounding on another machine may shift a sample by this share of its distance from the median.
+_TOLERANCE = 1e-7
 
 
 def _spread(count: int) -> np.ndarray:
@@ -83,7 +84,7 @@ def _quantity(quantity: Quantity) -> Json:
 
 
 def _scattered(count: int, dimension: int) -> np.ndarray:
-    """Even points in the unit cube by a formula, since a library's may change with its version."""
+    """Spread points over the unit cube by a formula, since a library's may change by version."""
     primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
     steps = np.sqrt(list(itertools.islice(primes, dimension)))
     return np.outer(np.arange(1, count + 1), steps) % 1
@@ -99,17 +100,18 @@ def _sampled(quantity: Quantity, designs: np.ndarray) -> list[float]:
             shares = 2 * _scattered(_PLACES, len(leaf.quantity.names)) - 1
             rows = np.sign(shares) * 10 ** (16 * np.abs(shares) - 6)
             values += np.asarray(jax.vmap(leaf.quantity.of_names)(rows)).tolist()
-        if isinstance(performance_of(leaf), Sampled):  # The values span too many sizes as they are.
+        # The values span too many orders of magnitude to compare directly.
+        if isinstance(performance_of(leaf), Sampled):
             reduced = trial_values(leaf)[0]
             values += (np.sign(reduced) * np.log(np.abs(reduced) + 1e-300)).tolist()
     return values
 
 
 def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
-    """Each uncertain input's quantiles, with a discrete one's steps."""
+    """Yield each uncertain input's quantiles, or a discrete one's values and steps."""
     scores = np.tile(_SCORES[:, None], len(space.uncertain))
     x = np.resize(space.centre, (len(scores), len(space.design)))
-    if space.random.follow_design:  # A table for each design is dear.
+    if space.random.follow_design:  # A table of quantiles for each design is costly.
         count = _PLACES // (16 if space.tabulates else 1)
         x = np.vstack([x, designs[:count]])
         scores = np.vstack([scores, 6 * _scattered(count, len(space.names))[:, x.shape[1] :] - 3])
@@ -123,7 +125,7 @@ def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
 
 
 def _samples(task: Task) -> Json:
-    """By the key that a difference is named by."""
+    """Sample the task's functions and distributions, under the keys that name a difference."""
     space = task.space
     designs = space.from_unit(space.lattice.scattered(_scattered(_PLACES, len(space.design))))
     return {
@@ -137,7 +139,7 @@ def _samples(task: Task) -> Json:
 def describe(
     task: Task, commands: Sequence[Json] = (None,), code: Sequence[Fingerprints | None] = (None,)
 ) -> Json:
-    """By level, `commands` describe external programs, by the keys of `SIMULATOR`."""
+    """Give a task's definition. `commands` describe each level's program, as in `SIMULATOR`."""
     space, (command, *cheaper) = task.space, commands
     designs = len(space.design)
     x = _designs(space)
@@ -162,7 +164,7 @@ def describe(
 
 
 def axes_of(definition: Json) -> dict[str, Axis]:
-    """As `InputSpace.axes`, for a study that is read without its problem."""
+    """Give `InputSpace.axes` for a study that is read without its problem."""
     pairs = zip(definition["names"], definition["design"], strict=False)
     axes = {name: axis_of(name, described(own)) for name, own in pairs}
     return axes | dict.fromkeys(definition.get("whole numbers", ()), WHOLE_NUMBERS)
@@ -183,7 +185,7 @@ def _same(old: Json, new: Json, tolerance: float) -> bool:
 
 
 def _same_samples(old: list[float], new: list[float]) -> bool:
-    """To a share of their distances from the median, which no offset can hide."""
+    """Compare samples relative to their distances from the median, which no offset can hide."""
     before, now = np.array(old, float), np.array(new, float)
     if before.shape != now.shape or not (finite := before[np.isfinite(before)]).size:
         return before.shape == now.shape
@@ -193,7 +195,7 @@ def _same_samples(old: list[float], new: list[float]) -> bool:
 
 
 def _in_todays_terms(stored: Json) -> Json:
-    """Format 1 kept a search's start, and formats 2 to 4 a command's arguments as they are."""
+    """Update an old definition: format 1 kept a search's start, and 2 to 4 plain arguments."""
 
     def with_digest(command: Json) -> Json:
         spelt_out = command and isinstance(command.get("arguments"), list)
@@ -205,26 +207,26 @@ def _in_todays_terms(stored: Json) -> Json:
 
 
 def spelt_out_arguments(stored: Json) -> list[str]:
-    """Those of all commands, in a study of format 2 to 4."""
+    """Give the arguments of all commands, which a study of format 2 to 4 holds as plain text."""
     lists = (own.get("arguments") for own in (stored, *stored.get(CHEAPER, ())) if own)
     return [argument for own in lists if isinstance(own, list) for argument in own]
 
 
 def is_complete(stored: Json, current: Json) -> bool:
-    """Whether the stored definition lacks nothing that the current one knows."""
+    """Tell whether the stored definition lacks nothing that the current one knows."""
     if not (current.keys() <= stored.keys() and stored["costs"] == current["costs"]):
         return False
     return all(old or not new for old, new in zip(stored[CODE], current[CODE], strict=True))
 
 
 def edited(stored: Sequence[Json], current: Sequence[Json]) -> list[str]:
-    """The names of the fingerprints that differ. One that has come or gone shows in its owner's."""
+    """Name the fingerprints that differ. One that is added or removed shows in its owner's."""
     pairs = [(old, new) for old, new in zip(stored, current, strict=False) if old and new]
     return [name for old, new in pairs for name in old if new.get(name, old[name]) != old[name]]
 
 
 def changes(stored: Json, current: Json, volatile: Collection[str] = ()) -> dict[str, str]:
-    """By key, each difference in words. The `volatile` parts of the simulator do not count."""
+    """Give each difference in words, by key. The simulator's `volatile` parts do not count."""
     stored = _in_todays_terms(stored)
     changed, levels = {}, len(stored[CHEAPER])
     if len(current[CHEAPER]) < levels:

@@ -1,4 +1,4 @@
-"""A study's directory, and whether it holds the study asked for."""
+"""This module prepares a study's directory, and checks that it holds the study asked for."""
 
 from contextlib import closing
 from itertools import count
@@ -12,7 +12,7 @@ from jkrig.storage.ledger import OK, PENDING, Ledger
 from jkrig.storage.privacy import with_programs_only
 from jkrig.storage.store import ANSWER, FILE, STATEMENT, VOLATILE, Store
 
-RUNS = "runs"  # The folders of a command's runs
+RUNS = "runs"  # This folder holds a folder for each run of a command.
 
 
 def _runs(store: Store, definition: Json) -> Ledger:
@@ -24,7 +24,7 @@ def _changes(store: Store, definition: Json) -> dict[str, str]:
 
 
 def holds(directory: Path, definition: Json) -> bool:
-    """Whether the study is there, and needs nothing of `prepare`."""
+    """Tell whether the directory holds this study, and needs nothing of `prepare`."""
     if not (directory / FILE).exists():
         return False
     with closing(Store(directory)) as store:
@@ -33,7 +33,7 @@ def holds(directory: Path, definition: Json) -> bool:
 
 
 def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator: bool) -> None:
-    """Make the directory this study's. If `mendable`, another that only ever failed gives way."""
+    """Make the directory this study's. If `mendable`, set aside another that only ever failed."""
     if not (directory / FILE).exists():
         return _create(directory, definition)
     with closing(Store(directory)) as store:
@@ -58,7 +58,7 @@ def prepare(directory: Path, definition: Json, *, mendable: bool, same_simulator
 
 
 def _create(directory: Path, definition: Json) -> None:
-    """The file appears whole, so that an empty one is always a damaged one."""
+    """Create the study's file atomically, so that an empty one is always a damaged one."""
     draft = directory / f".{FILE}.new"
     draft.unlink(missing_ok=True)
     with closing(Store(directory, draft.name)) as store:
@@ -67,7 +67,7 @@ def _create(directory: Path, definition: Json) -> None:
 
 
 def _redefine(store: Store, definition: Json) -> None:
-    """Up to format 4 a study spelt out its commands' arguments, of which nothing may stay."""
+    """Replace the definition, and erase the commands' arguments that formats up to 4 held."""
     was_current = store.is_current()
     store.define(definition)
     if not was_current:
@@ -89,7 +89,7 @@ def _set_aside(directory: Path) -> None:
 
 
 def read_study(directory: Path) -> tuple[Json, Ledger, Json]:
-    """The definition, runs and latest answer of a study, which may be running."""
+    """Give the definition, the runs and the latest answer of a study, which may be running."""
     if not (directory / FILE).is_file():
         raise StorageError(f"{directory} holds no study ({FILE} is missing)")
     with closing(Store(directory)) as store:

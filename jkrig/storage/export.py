@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and CSV that a spreadsheet cannot mistake for formulas."""
+"""This module writes files atomically, and CSV that a spreadsheet cannot mistake for formulas."""
 
 import csv
 import io
@@ -21,7 +21,8 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
     path = Path(os.path.realpath(path))
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        if path.exists() and not path.is_file() and not path.is_dir():  # A pipe or a device
+        # A pipe or a device cannot be replaced.
+        if path.exists() and not path.is_file() and not path.is_dir():
             path.write_bytes(content)
             return
         with open(draft, "xb") as file:
@@ -58,7 +59,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def flattened(table: Mapping[str, Iterable]) -> dict[str, Iterable]:
-    """With a column for each entry of an array."""
+    """Give the table with a column for each entry of an array."""
     flat: dict[str, Iterable] = {}
     for name, column in table.items():
         if isinstance(column, np.ndarray) and column.ndim > 1:

@@ -1,4 +1,4 @@
-"""Digests of a simulator's code, by which a resumed study knows whether it has been edited.
+"""Fingerprints are digests of a simulator's code, by which a resumed study detects an edit.
 
 Comments, docstrings and the layout of Python make no difference. A library's code is known by name
 only, but the values in its objects count.
@@ -25,14 +25,14 @@ import numpy as np
 
 from jkrig.storage.bytecode import imported_by, instructions, read_by
 
-Fingerprints = dict[str, str]  # By what a message calls each part
+Fingerprints = dict[str, str]  # The keys are what messages call each part.
 
 _LIBRARIES = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
-_DEEPEST = 6  # Levels of containers and attributes, beyond which only a value's type counts
-# So many entries of a variable each get a digest. One that the runs change then excuses no other.
+_DEEPEST = 6  # Below this depth of containers and attributes, only a value's type counts.
+# Up to so many entries of a variable get a digest each, so a volatile one hides no other's edit.
 _ENTRIES = 256
 _GENERATORS = random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator
-_LATELY = 30 * 86400  # Seconds, within which a time counts as a reading of the clock
+_LATELY = 30 * 86400  # A number within so many seconds of now counts as a reading of the clock.
 
 
 def digest(*parts: object) -> str:
@@ -43,7 +43,7 @@ def digest(*parts: object) -> str:
 
 
 def of_file(path: Path, seen: frozenset[Path] = frozenset()) -> str:
-    """A Python script's includes the modules that it imports from its own folder."""
+    """Give a file's digest. A Python script's covers the modules it imports from its folder."""
     if path.suffix == ".py":
         with suppress(SyntaxError, ValueError):
             tree, seen = ast.parse(path.read_bytes()), seen | {path}
@@ -73,21 +73,22 @@ def _without_docstrings(tree: ast.AST) -> str:
 
 
 def of_function(function: object, name: str) -> Fingerprints:
-    """Of a function or another callable, the user's functions that it calls, and what they read."""
+    """Give digests of a callable, of the user's functions that it calls, and of what they read."""
     walk = _Walk(function)
     walk.visit(name, function, 0)
     return walk.found
 
 
 def _lasting(value: object) -> object:
-    """A plain value, less what is new in every process: the time, or a scratch folder's name."""
+    """Give a plain value, less what is new in every process: the time, or a scratch folder."""
     if isinstance(value, float) and value % 1 and abs(value - time.time()) < _LATELY:
         return "the time"
     if isinstance(value, str | os.PathLike):
         value = os.fspath(value)
         with suppress(ValueError, OSError):
             folder, *rest = Path(value).relative_to(root := tempfile.gettempdir()).parts
-            if os.stat(Path(root, folder)).st_mode & 0o777 == 0o700:  # As `mkdtemp` makes it
+            # `mkdtemp` gives a folder this mode.
+            if os.stat(Path(root, folder)).st_mode & 0o777 == 0o700:
                 return "a scratch folder", rest
     return value
 
@@ -95,7 +96,7 @@ def _lasting(value: object) -> object:
 class _Walk:
     def __init__(self, root: object) -> None:
         self.found: Fingerprints = {}
-        self.seen: dict[int, object] = {}  # It holds them, so that no id is used again.
+        self.seen: dict[int, object] = {}  # The objects are kept, so that no id is used again.
         # A simulator that is installed as a package is the user's all the same.
         self.package = str(getattr(root, "__module__", "")).partition(".")[0]
 
@@ -137,7 +138,7 @@ class _Walk:
                 self.visit(f"{name[:-1]}{key}`" if apart else name, entry, depth + 1)
 
     def entries(self, value: object) -> dict[str, object]:
-        """What a value holds, by what Python would write after its name."""
+        """Give what a value holds, keyed by what Python would write after its name."""
         if (array := _as_array(value)) is not None:
             value = array.ravel().tolist()
         if isinstance(value, Mapping):
@@ -180,7 +181,7 @@ class _Walk:
                 self.visit(f"`{key}`", own, 0)
 
     def visit_imports(self, function: FunctionType) -> None:
-        """The user's modules that it imports as it runs, which may not be loaded yet."""
+        """Add the user's modules that the function imports as it runs, even if not yet loaded."""
         for module in imported_by(function):
             with suppress(ImportError, ValueError):
                 path = getattr(find_spec(module), "origin", None) or ""
@@ -189,7 +190,8 @@ class _Walk:
 
 
 def _as_array(value: object) -> np.ndarray | None:
-    with suppress(TypeError, ValueError, RuntimeError):  # As for a tensor that has a gradient
+    # A tensor that has a gradient, for one, refuses to convert.
+    with suppress(TypeError, ValueError, RuntimeError):
         return np.asarray(value) if hasattr(type(value), "__array__") else None
     return None
 
@@ -199,10 +201,10 @@ def _is_bulk(array: np.ndarray) -> bool:
 
 
 def _state(value: object) -> dict[str, object]:
-    """What pickle would keep of an object: its attributes, and the arguments that make it."""
+    """Give what pickle would keep of an object: its attributes, and the arguments that make it."""
     try:
         arguments, state = [*value.__reduce_ex__(4), None][1:3]
-    except Exception:  # It may be anything, and a lock or an open file has no such state.
+    except Exception:  # Any error may come, and a lock or an open file has no such state.
         arguments, state = (), getattr(value, "__dict__", None)
     # An object with slots gives those as a second dict.
     parts = state if isinstance(state, tuple) else (state,)

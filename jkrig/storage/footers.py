@@ -1,4 +1,4 @@
-"""Rows that summarise a table, which must neither pass for data nor take data with them.
+"""A footer's rows summarise a table, and must neither pass for data nor take data with them.
 
 Last rows are left out if their labels set them apart and one holds the totals, means or extremes of
 the rows above. Neither sign is enough alone: a run may have a name of its own, and the centre of a
@@ -18,7 +18,8 @@ from jkrig.storage.numbers import looks_numeric, number
 _MOST = 8  # The longest usual footer is that of pandas' `describe`.
 _CHANCE = 1e-3  # A row of data may agree with a summary this often, at most.
 _SUMMARY = re.compile(r"sum|total|mean|average", re.IGNORECASE)
-_WORD = re.compile(r"(?!(na|n/a|none|null)$)[^\W\d]", re.IGNORECASE)  # Words for a gap are none.
+# This matches a word, unless it stands for a gap.
+_WORD = re.compile(r"(?!(na|n/a|none|null)$)[^\W\d]", re.IGNORECASE)
 
 
 def _pattern(cell: str) -> str:

@@ -1,4 +1,4 @@
-"""A study's answers so far, in plain numbers that every later release can read."""
+"""A history holds a study's answers so far, in plain numbers that every later release can read."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jkrig.optimize.box import Box
 
 class Entry(NamedTuple):
     calls: int
-    answer: Answer  # Without its surrogate, which holds an n × n factor
+    answer: Answer  # It lacks its surrogate, which holds an n × n factor.
 
     @staticmethod
     def of(calls: int, answer: Answer) -> "Entry":

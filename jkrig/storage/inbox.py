@@ -1,4 +1,4 @@
-"""Results that the process which computed them leaves in files, in case the study has died."""
+"""A worker leaves its results in files, in case the study's process has died."""
 
 import json
 import os
@@ -17,7 +17,10 @@ FOLDER = "inbox"
 
 @dataclass(frozen=True)
 class Inbox:
-    """A job's file bears its first run's id. A worker that cannot see the folder does without."""
+    """An `Inbox` has a file for each job, named by its first run's id.
+
+    A worker that cannot see the folder does without it.
+    """
 
     folder: Path
 
@@ -39,7 +42,7 @@ class Inbox:
             (self.folder / f"{outcome.ids[0]}.json").write_text(text)
 
     def take(self, run: int) -> Outcome | None:
-        """Half a file is no JSON, and counts as none."""
+        """Read a job's outcome if it has one. A half-written file is no JSON, and is ignored."""
         with suppress(OSError, ValueError, TypeError, AttributeError):
             text = (self.folder / f"{run}.json").read_text()
             ids, responses, status, causes = json.loads(text)

@@ -1,4 +1,4 @@
-"""One kriging as named arrays and a header, which a model file holds."""
+"""This module converts a kriging model to and from the named arrays and header of a model file."""
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ _OPTIONAL = {"data.noise", "data.direction", "data.level", "hyper.variance", "fa
 
 
 class UnknownKernelError(Exception):
-    """The file names a class of the user's that was not given."""
+    """This error says that the file names a kernel class of the user's that was not given."""
 
 
 def arrays_of(parts: dict[str, PyTree]) -> Arrays:
@@ -72,7 +72,7 @@ def labels_from(header: Json) -> Labels:
 
 
 def packed_kriging(own: Kriging) -> tuple[Json, Arrays]:
-    """The header has the earliest "version" of the format that holds the model."""
+    """Give a model's header and arrays. "version" is the earliest format that holds the model."""
     kernel = own.hyper.kernel
     parts: dict = {"data": own.data, "frame": own.scaling, "trend": own.trend, "hyper": own.hyper}
     if isinstance(own, Vecchia):
@@ -96,7 +96,7 @@ def packed_kriging(own: Kriging) -> tuple[Json, Arrays]:
 
 
 def _described(kernel: Kernel, prefix: str, arrays: dict) -> Json:
-    """For the header. Its hyperparameters go into `arrays`."""
+    """Describe a kernel for the header, and put its hyperparameters into `arrays`."""
     parameters = hyperparameters(kernel)
     settings = {
         n: value for n, value in vars(kernel).items() if n not in parameters and n[0] != "_"
@@ -121,7 +121,7 @@ def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kerne
     kernel = known[header["kernel"]](**own, **header["kernel_settings"])
     if "parts" in header or is_built_in(kernel):
         return kernel
-    first = (0,) * (np.ndim(kernel.lengths) - 1)  # Of the draws and the groups
+    first = (0,) * (np.ndim(kernel.lengths) - 1)  # This picks the first of the draws and groups.
     return with_own_correlation(kernel, jax.tree.map(lambda leaf: leaf[first], kernel))
 
 
@@ -139,7 +139,7 @@ def require_fitting(model: Kriging, ensemble: bool) -> None:
 
 
 def kriging_from(header: Json, arrays: Arrays, known: dict[str, type[Kernel]]) -> Kriging:
-    """Give it on the device. It may be the stacked members of an ensemble."""
+    """Rebuild a model on the device. It may be the stacked members of an ensemble."""
     whitener: tuple = tuple(
         arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
     )

@@ -1,4 +1,4 @@
-"""Where among a file's rows the header and the data are, and which columns only label the rows."""
+"""This module finds a file's header, its rows of data, and columns that only label the rows."""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""Every simulation of a study, asked for or finished, in memory."""
+"""A `Ledger` holds every simulation of a study in memory, whether pending or finished."""
 
 import hashlib
 from collections.abc import Iterator, Sequence
@@ -12,15 +12,15 @@ from jkrig.problem.fidelity import FIDELITY
 from jkrig.problem.simulations import Simulations, as_run_name
 
 PENDING, OK = "pending", "ok"
-NOTES = ("run", "status", "cause")  # The columns of a table that are no inputs or responses
-MALFORMED = "malformed"  # The set-up is at fault, and not the point
+NOTES = ("run", "status", "cause")  # These columns of a table are neither inputs nor responses.
+MALFORMED = "malformed"  # The set-up is at fault, and not the point.
 MISSING, MISSHAPEN, CODE = "missing", "wrong shape", "error code"
-INCOMPLETE = "incomplete"  # A row of `data` with a gap, which tells nothing about a failure
-_DIGITS = 9  # Of a sum of costs, so that ten runs at 0.1 cost one
+INCOMPLETE = "incomplete"  # This marks a row of `data` with a gap, which is no sign of failure.
+_DIGITS = 9  # Sums of costs are rounded to so many digits, so that ten runs at 0.1 cost one.
 
 
 class Outcome(NamedTuple):
-    """The results of some runs. A status is "ok", or the kind of failure."""
+    """An `Outcome` holds the results of some runs. A status is "ok", or the kind of failure."""
 
     ids: np.ndarray
     responses: dict[str, np.ndarray]  # (runs,), or (runs, ...) for an array
@@ -40,22 +40,23 @@ def require_pending(run: int, status: str | None) -> None:
 
 
 def with_levels(points: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Orders: the points, and in one more column their levels if any is a cheap one."""
+    """Give "orders": the points, with a last column of fidelity levels if any is a cheap one."""
     return np.column_stack([points, levels]) if levels.any() else points
 
 
 @dataclass
 class Batch:
-    """Runs asked for together: by the strategy, as retries, or given by the user as seeds."""
+    """A `Batch` holds runs booked together: proposals, retries, or the user's own ("seed")."""
 
     kind: str
-    budget: float  # As it was when the batch was proposed
-    first: int  # The id of its first run
+    budget: float  # This is the budget at the time when the batch was proposed.
+    first: int  # This is the id of its first run.
     points: np.ndarray
-    originals: np.ndarray  # Each run's first attempt
+    originals: np.ndarray  # These are the ids of each run's first attempt.
     levels: np.ndarray  # 0 for the full simulator
     responses: dict[str, np.ndarray] = field(default_factory=dict)
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # Of objects, None where missing
+    # Each is a column of objects, with None where a run has no array.
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
     status: np.ndarray = field(init=False)
     causes: np.ndarray = field(init=False)
     finished: int = 0
@@ -131,12 +132,12 @@ class Ledger:
         return {name: np.concatenate([own.get(name, gap) for own, gap in parts]) for name in names}
 
     def responses(self) -> dict[str, np.ndarray]:
-        """Those that are one number."""
+        """Give the responses that are one number for each run."""
         inputs = set(map(as_run_name, self.names))
         return {n: own for n, own in self._joined("responses", np.nan).items() if n not in inputs}
 
     def points_as_run(self) -> np.ndarray:
-        """The points, with the values that a format or a rig put in place of those asked for."""
+        """Give the points as run, where a format or a test rig changed the values asked for."""
         points, stored = self.column("points"), self._joined("responses", np.nan)
         for place, name in enumerate(map(as_run_name, self.names)):
             if name in stored:
@@ -147,7 +148,7 @@ class Ledger:
         return self._joined("arrays", None)
 
     def shapes(self, level: int = 0) -> dict[str, tuple[int, ...]]:
-        """Of each response, the commonest among the level's runs that gave all they should."""
+        """Give each response's commonest shape among the level's runs that gave all responses."""
         answered = np.isin(self.column("status"), [OK, MISSHAPEN])
         if not (runs := answered & (self.column("levels") == level)).any():
             return {}
@@ -164,16 +165,16 @@ class Ledger:
         return np.flatnonzero(self.column("status") == PENDING)
 
     def calls(self) -> int:
-        """Finished simulator calls; seeds were paid for elsewhere."""
+        """Count the finished simulator calls, less the user's own runs, which cost nothing."""
         return sum(batch.finished for batch in self.batches if batch.kind != "seed")
 
     def cost(self) -> float:
-        """Of those calls, in full runs."""
+        """Give the cost of the finished calls, in units of a full run."""
         paid = (self.column("status") != PENDING) & self.column("were_asked")
         return round(float(paid @ self.costs[self.column("levels")]), _DIGITS)
 
     def running(self, budget: float) -> np.ndarray:
-        """The pending runs, less those that a lowered budget no longer allows."""
+        """Give the pending runs, less those that a lowered budget no longer allows."""
         pending = self.pending()
         return pending[: self._covered(self.column("levels")[pending], budget - self.cost())]
 
@@ -185,20 +186,20 @@ class Ledger:
         return round(budget - self.cost() - float(out), _DIGITS)
 
     def affordable(self, orders: np.ndarray, budget: float) -> int:
-        """How many of them, from the first on."""
+        """Count how many of the `orders`, from the first on, the budget allows."""
         return self._covered(self._levels_of(orders), self.room(budget))
 
     def successes(self, level: int = 0) -> int:
         return int(np.sum((self.column("status") == OK) & (self.column("levels") == level)))
 
     def finished(self) -> np.ndarray:
-        """The first attempts that have a result. Each stands for its point."""
+        """Give the first attempts that have a result. Each stands for its point."""
         first = self.column("originals") == np.arange(len(self))
         status = self.column("status")
         return np.flatnonzero(first & (status != PENDING) & (status != INCOMPLETE))
 
     def latest(self, firsts: np.ndarray) -> np.ndarray:
-        """Of each, the first attempt that succeeded, or else the last that has finished."""
+        """Give for each point its first attempt that succeeded, or else its last finished one."""
         status, originals = self.column("status"), self.column("originals")
         last, done = np.arange(len(self)), np.flatnonzero(status != PENDING)
         np.maximum.at(last, originals[done], done)
@@ -221,7 +222,7 @@ class Ledger:
         return replace(of(0), cheaper=tuple(map(of, range(1, len(self.costs)))))
 
     def digest(self, firsts: np.ndarray) -> str:
-        """Of these runs' points and results, to know them by in another copy of the study."""
+        """Give a digest of these runs' points and results, to match them in a copy of the study."""
         rows = self.latest(firsts)
         columns = [values[rows] for _, values in sorted(self.responses().items())]
         known = (values[~np.isnan(values)].tobytes() for values in columns)
@@ -233,7 +234,7 @@ class Ledger:
         return digest.hexdigest()
 
     def table(self) -> dict[str, np.ndarray]:
-        """All runs by column. A name that is taken gets an underscore, so that nothing is lost."""
+        """Give all runs by column. A name that is taken gets an underscore, so nothing is lost."""
         table = dict(zip(self.names, self.points_as_run().T, strict=True))
         notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
         notes |= {FIDELITY: self.column("levels")} if len(self.costs) > 1 else {}
@@ -253,7 +254,7 @@ class Ledger:
 
 
 def _stacked(column: np.ndarray, shape: tuple[int, ...] | None) -> Iterator[np.ndarray]:
-    """The arrays of the usual shape; and any others, flattened. What a run lacks is NaN."""
+    """Yield the arrays of the usual shape, and then any others flattened. Gaps are NaN."""
     shape = shape or next(own.shape for own in column if own is not None)
     gap = np.full(shape, np.nan)
     yield np.stack([own if np.shape(own) == shape else gap for own in column])

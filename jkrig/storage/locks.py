@@ -1,4 +1,4 @@
-"""Who may use a study's directory. The system frees a lock however its process ends."""
+"""Locks say who may use a study's directory. The system frees one however its process ends."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from jkrig.common.errors import StorageError
 
-_MOMENT = 0.5  # Seconds; time for a process that is ending to let go
+_MOMENT = 0.5  # A process that is ending gets this many seconds to release its lock.
 
 
 @contextmanager
@@ -35,20 +35,20 @@ def _held(path: Path, *, alone: bool, patient: bool = False) -> Iterator[None]:
 
 @contextmanager
 def running(directory: Path) -> Iterator[None]:
-    """For as long as it takes, so that all others are refused."""
+    """Hold the study alone for as long as it runs, so that all other processes are refused."""
     with _held(directory / "study.lock", alone=True):
         yield
 
 
 @contextmanager
 def visiting(directory: Path) -> Iterator[None]:
-    """Any number of processes may ask and tell, unless one is `running` the study."""
+    """Share the study. Any number of processes may ask and tell, unless one is `running` it."""
     with _held(directory / "study.lock", alone=False):
         yield
 
 
 @contextmanager
 def deciding(directory: Path) -> Iterator[None]:
-    """Visitors step the strategy in turn, however long they must wait."""
+    """Take a turn at stepping the strategy, however long the wait for other processes is."""
     with _held(directory / "step.lock", alone=True, patient=True):
         yield

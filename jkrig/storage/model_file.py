@@ -1,4 +1,4 @@
-"""Models on disk: NumPy's .npz with a JSON header, and no pickle."""
+"""A model file is NumPy's .npz with a JSON header, and no pickle."""
 
 import json
 import os
@@ -96,7 +96,8 @@ def _packed(model: Model | Ensemble) -> tuple[Json, Arrays]:
         arrays |= arrays_of({"table": table})
         arrays |= arrays_of({"arrangement": table.arrangement}) if table.arrangement else {}
         if table.scatter:
-            labels = Labels(categories=own.labels.categories)  # They give its scaling's columns.
+            # The categories determine the columns of the scatter model's scaling.
+            labels = Labels(categories=own.labels.categories)
             header["scatter"], of_scatter = packed_kriging(replace(table.scatter, labels=labels))
             arrays |= _nested("scatter.", of_scatter)
     return header, arrays

@@ -1,4 +1,4 @@
-"""Numbers in a table's cells, whose decimal mark may be a point or a comma."""
+"""This module reads the numbers in a table's cells, whose decimal mark is a point or a comma."""
 
 import re
 from itertools import product
@@ -8,12 +8,13 @@ from jkrig.common.limits import CELL_LENGTH
 from jkrig.storage.text import parse_number
 
 _EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN = re.compile(r"-?\d+([.,]\d+)?(e[-+]?\d+)?", re.ASCII)  # Most cells skip the rest.
+# Most cells match this, and skip the slower checks.
+_PLAIN = re.compile(r"-?\d+([.,]\d+)?(e[-+]?\d+)?", re.ASCII)
 _OTHER = {".": ",", ",": "."}
 
 
 class Number(str):
-    """A cell that a workbook holds as a number, so that no convention applies to its text."""
+    """A `Number` is a cell that a workbook holds as a number, so its decimal mark is certain."""
 
 
 def number(cell: str, decimal: str) -> float | None:

@@ -1,4 +1,4 @@
-"""What must not leave the user's machine in a report: a command's arguments, and home folders."""
+"""This module keeps a command's arguments, credentials and home folders out of reports."""
 
 import re
 from collections.abc import Iterable
@@ -15,11 +15,11 @@ _CREDENTIALS = (
     r"(Bearer |Authorization: Basic )[^\s'\"]+",
     r"(://[^/\s:@]+:)[^\s@]+(?=@)",
 )
-_SHORTEST = 4  # Characters; shorter arguments are no secrets, and would match all over a text.
+_SHORTEST = 4  # Arguments of fewer characters are no secrets, and would match all over a text.
 
 
 def without_arguments(text: str, arguments: Iterable[str]) -> str:
-    """A program's output, which may repeat its arguments or the values of its options."""
+    """Hide the arguments, and the values of options, that a program's output may repeat."""
     words = {word for own in arguments for word in (own, re.sub(r"^([^=]*=|-\w)", "", own))}
     words -= {word for word in words if len(word) < _SHORTEST or re.fullmatch(r"--[\w-]+", word)}
     for word in sorted(words, key=len, reverse=True):
@@ -28,7 +28,7 @@ def without_arguments(text: str, arguments: Iterable[str]) -> str:
 
 
 def redacted(text: str) -> str:
-    """An error's text, without home folders and without what looks like a credential."""
+    """Remove home folders, and what looks like a credential, from an error's text."""
     if (home := Path.home()) != home.parent:
         text = re.sub(rf"(?<![\w.]){re.escape(str(home))}(?![\w.-])", "~", text)
     for pattern in _CREDENTIALS:
@@ -37,7 +37,7 @@ def redacted(text: str) -> str:
 
 
 def with_programs_only(statement: Json) -> Json:
-    """A study's statement, which up to format 4 spelt out its commands' arguments."""
+    """Remove the commands' arguments from a study's statement, which held them up to format 4."""
 
     def short(simulator: str) -> str:
         return re.sub(r"^(the program (?:'[^']*'|\S+)).*", r"\1", simulator, flags=re.DOTALL)

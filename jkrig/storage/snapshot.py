@@ -1,4 +1,4 @@
-"""A strategy's state as JSON and arrays. It is a cache, which only the very same code reads.
+"""A snapshot is a strategy's state as JSON and arrays: a cache that only the same code reads.
 
 Records are rebuilt from their fields, and only as classes that jkrig has loaded already. The
 user's own functions and classes are stored as their places within the problem. So a file never
@@ -27,13 +27,13 @@ from jkrig.storage.archive import read_arrays, write_arrays
 FILE = "state.npz"
 _PACKAGE = Path(__file__).parent.parent
 _SEQUENCES = {"tuple": tuple, "list": list}
-_BASES = tuple, list, dict, str  # A record that extends one of these is what that holds.
-Given = dict[str, object]  # What belongs to the user, by its place
+_BASES = tuple, list, dict, str  # A record that extends one of these is stored as its contents.
+Given = dict[str, object]  # It holds the user's objects, by their place within the problem.
 
 
 @cache
 def _release() -> str:
-    """A digest of the source, since any change to it may change what a state means."""
+    """Give a digest of jkrig's source, since any change to it may change what a state means."""
     sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
@@ -43,7 +43,7 @@ def _is_ours(kind: type) -> bool:
 
 
 def _given(root: object) -> Given:
-    """The random inputs, and the functions and foreign classes that can be reached from `root`."""
+    """Find the random inputs, and the functions and foreign classes reachable from `root`."""
     found: Given = {}
     queue, seen = deque([("", root)]), set()
     while queue:
@@ -70,7 +70,7 @@ def _given(root: object) -> Given:
 
 
 def _code(given: Given) -> list[str]:
-    """Digests of jkrig's source and of the user's JAX functions, on which a state rests."""
+    """Give digests of jkrig's source and of the user's JAX functions, on which a state rests."""
     return [_release(), *(own.digest for own in given.values() if isinstance(own, Frozen))]
 
 
@@ -104,7 +104,7 @@ class _Writer:
         return ["record", name, self.node(base(value))]
 
     def array(self, value: PyTree) -> Json:
-        """By its content, since a state holds one model in several places."""
+        """Store an array under a digest of its content, as a state holds one model many times."""
         array = np.asarray(value)
         key = hashlib.blake2b(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         self.arrays[name := key.hexdigest()[:24]] = array
@@ -155,7 +155,7 @@ class _Reader:
 
 
 def write_snapshot(path: Path, value: object, owner: object) -> None:
-    """`owner` holds all that is the user's. TypeError if `value` holds anything else foreign."""
+    """Write `value`. Raise TypeError if it has an object that is neither jkrig's nor `owner`'s."""
     writer = _Writer(given := _given(owner))
     text = json.dumps({"code": _code(given), "value": writer.node(value)})
     write_arrays(path, writer.arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
@@ -163,7 +163,7 @@ def write_snapshot(path: Path, value: object, owner: object) -> None:
 
 @with_float64
 def read_snapshot(path: Path, owner: object) -> PyTree | None:
-    """None if the file is missing, damaged, or from other code."""
+    """Read the stored value, or give None if the file is missing, damaged, or from other code."""
     try:
         with open(path, "rb") as file:
             arrays = read_arrays(file)

@@ -1,4 +1,4 @@
-"""A study in SQLite. Each result is committed as it arrives."""
+"""A `Store` keeps a study in SQLite, and commits each result as it arrives."""
 
 import json
 import sqlite3
@@ -17,15 +17,15 @@ from jkrig.storage.ledger import PENDING, Batch, Ledger, Outcome, require_pendin
 
 FORMAT_VERSION = 5
 FILE = "study.sqlite"
-ANSWER, STATEMENT, ASSESSMENT = "answer", "statement", "assessment"  # Notes
-VOLATILE = "volatile"  # A note: the parts of the simulator that change as it runs
+ANSWER, STATEMENT, ASSESSMENT = "answer", "statement", "assessment"  # These are keys of notes.
+VOLATILE = "volatile"  # This note lists the parts of the simulator that change as it runs.
 _APPLICATION_ID = 0x6A6B7267  # "jkrg"
 _UNWRITABLE = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_BUSY"
 _SET_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?)"
 _SET_ENTRY = "INSERT OR REPLACE INTO history VALUES (?, ?, ?)"
 _SET_ARRAY = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?)"
 _SET_RUN = "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?)"
-# What each version adds to the one before
+# Each entry is what one version of the format adds to the one before.
 _SCHEMAS = (
     (
         "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -80,7 +80,7 @@ def _checksum(fields: tuple) -> int:
 
 
 class Store:
-    """An open study file."""
+    """A `Store` is an open study file."""
 
     def __init__(self, directory: Path, name: str = FILE) -> None:
         self.path = directory / name
@@ -121,7 +121,7 @@ class Store:
         return self._connection.execute(f"PRAGMA {name}").fetchone()[0]
 
     def definition(self) -> Json:
-        """What the study is about."""
+        """Give the stored definition, which says what the study is about."""
         with self._transaction("DEFERRED"):
             if self._pragma("page_count") == 0:
                 raise self._damaged("it is empty")
@@ -160,7 +160,7 @@ class Store:
             return None if row is None else json.loads(row[0])
 
     def add_notes(self, notes: Mapping[str, Json], entry: Entry | None = None) -> None:
-        """With the history's `entry` that they speak of."""
+        """Store notes, in one transaction with the history's `entry` that they describe."""
         with self._transaction() as database:
             database.executemany(_SET_NOTE, [(key, json.dumps(own)) for key, own in notes.items()])
             if entry:
@@ -168,7 +168,7 @@ class Store:
                 database.execute(_SET_ENTRY, [*fields, _checksum(fields)])
 
     def progress(self) -> tuple[list[Entry], dict[str, Json]]:
-        """The history and the notes, as they were at one moment."""
+        """Give the history and the notes, as they were at one moment."""
         with self._transaction("DEFERRED") as database:
             notes = {key: json.loads(own) for key, own in database.execute("SELECT * FROM notes")}
             return self.history() if self._pragma("user_version") > 1 else [], notes
@@ -193,7 +193,7 @@ class Store:
                 _write_run(database, run, *own, batch.responses_of(row))
 
     def record(self, outcome: Outcome) -> None:
-        """One transaction sees that the runs still wait and fills them in, whoever else tells."""
+        """Check that the runs are pending and fill them in, at once, as others may tell too."""
         first = _numbers({name: values[0] for name, values in outcome.responses.items()})
         with self._transaction(unsaved=f" Not stored: run {outcome.ids[0]}, {first}") as database:
             for row, run in enumerate(outcome.ids.tolist()):
@@ -242,7 +242,7 @@ class Store:
         return ledger
 
     def _arrays(self) -> dict[int, dict[str, np.ndarray]]:
-        """By run, as in an `Outcome`."""
+        """Give each run's array responses, shaped as in an `Outcome`."""
         arrays: dict[int, dict[str, np.ndarray]] = {}
         for run, name, shape, entries, checksum in self._connection.execute("SELECT * FROM arrays"):
             if zlib.crc32(entries, _checksum((run, name, shape))) != checksum:

@@ -1,4 +1,4 @@
-"""Tables of numbers. What is ambiguous gets a message, never a guess."""
+"""This module reads tables of numbers. What is ambiguous gets a message, never a guess."""
 
 import csv
 import re
@@ -37,7 +37,8 @@ class Column:
 
     def numbers(self, decimal: str, gaps: bool) -> Iterator[float]:
         for line, cell in zip(self.lines, self.cells, strict=True):
-            value = number(cell, decimal) if cell and cell != "NA" else np.nan  # R's gap
+            # R writes NA for a gap.
+            value = number(cell, decimal) if cell and cell != "NA" else np.nan
             if value is None or not (gaps or np.isfinite(value)):
                 raise ValueError(
                     f"{self.path}, line {line}, column {self.name!r}: {self._fault(cell)}"
@@ -54,7 +55,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """From one file, or from several side by side."""
+    """A `Table` holds the columns of one file, or of several side by side."""
 
     columns: list[Column]
     has_header: bool
@@ -74,14 +75,14 @@ class Table:
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
-        """By folded name, since an array may have thousands of columns."""
+        """Index the columns by their normalised names, since an array may have thousands."""
         places: dict[str, list[int]] = {}
         for place, name in enumerate(self.names):
             places.setdefault(_folded(name), []).append(place)
         return places
 
     def index(self, name: str) -> int:
-        """A column by its name; case and spaces may differ if that leaves no doubt."""
+        """Find a column by its name. Case and spaces may differ if that leaves no doubt."""
         alike = self._places.get(_folded(name), [])
         matches = [place for place in alike if self.columns[place].name == name] or alike
         if len(matches) > 1:
@@ -99,7 +100,7 @@ class Table:
         return not any(map(looks_numeric, self.columns[self.index(name)].cells))
 
     def texts(self, name: str) -> np.ndarray:
-        """A column of labels."""
+        """Give a column of labels."""
         column = self.columns[self.index(name)]
         if "" in column.cells and not column.exported:
             line = column.lines[column.cells.index("")]
@@ -107,7 +108,7 @@ class Table:
         return np.array(list(map(unescaped, column.cells)), dtype=object)
 
     def numbers(self, names: Sequence[str], *, gaps: Collection[str] = ()) -> np.ndarray:
-        """(rows, names). In the columns with `gaps`, an empty or non-finite cell is no error."""
+        """Give an array (rows, names). Columns among `gaps` may have empty or non-finite cells."""
         chosen = [self.columns[self.index(name)] for name in names]
         marks = {path: self._decimal_mark(path, chosen) for path in {c.path for c in chosen}}
         values = [
@@ -186,7 +187,7 @@ def read_tables(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Several files hold different columns of the same rows, as inputs and outputs may."""
+    """Read one table from files that hold different columns, such as inputs and outputs."""
     columns: list[Column] = []
     for path in paths:
         own = _read(path, encoding, decimal, sheet)
@@ -206,19 +207,19 @@ def read_tables(
 
 
 def _fidelity(table: Table) -> Column | None:
-    """An export of several fidelities has this column after the notes."""
+    """Give the column of fidelity levels, which an export of several has after the notes."""
     after_notes = len(table.names) - 2 in _notes(table.names)[-1:]
     return table.columns[-1] if after_notes and table.names[-1].rstrip("_") == FIDELITY else None
 
 
 def fidelities_of(table: Table) -> list[str]:
-    """As they are written, the full simulator's first."""
+    """Give the fidelity levels as they are written, with the full simulator's first."""
     cells = own.cells if (own := _fidelity(table)) else []
     return ["0", *sorted(set(cells) - {"0"})]
 
 
 def simulations_of(table: Table, keep: Callable[[str], bool], level: str | None = None) -> Table:
-    """Of a study's export, the rows whose status is to `keep`, without the notes on each run.
+    """Give an export's rows whose status `keep` accepts, without the notes on each run.
 
     With a `level` from `fidelities_of` they are of that alone, and its column goes too.
     """

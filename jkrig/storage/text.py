@@ -1,4 +1,4 @@
-"""Text and numbers as other programs write them."""
+"""This module reads text and numbers as other programs write them."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The cells of an .xlsx workbook."""
+"""This module reads the cells of an .xlsx workbook."""
 
 import io
 import re
@@ -12,8 +12,8 @@ from jkrig.common import limits
 from jkrig.storage.cells import Row, tidy
 from jkrig.storage.numbers import Number, looks_numeric
 
-_SHEET_ROWS = 2**20  # Excel's own limit
-# A formula that no spreadsheet has worked out. One whose value is empty text has t="str".
+_SHEET_ROWS = 2**20  # This is Excel's own limit.
+# This matches a formula with no computed value. One whose value is empty text has t="str".
 _NO_VALUE = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
 )
@@ -47,7 +47,7 @@ def _sheets(raw: bytes, path: Path, only: str | None) -> dict[str, list[Row]]:
                 "read as empty; open the workbook in a spreadsheet and save it",
                 stacklevel=1,
             )
-        with warnings.catch_warnings():  # They are about styles and extensions.
+        with warnings.catch_warnings():  # openpyxl's warnings are about styles and extensions.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True, read_only=True)
             return {p.title: _rows(p) if only in (None, p.title) else [] for p in book.worksheets}
