@@ -18,7 +18,7 @@ ByName = Mapping[str, np.ndarray]
 
 
 class Named(dict):
-    """This dict names its keys when it is asked for another."""
+    """A `Named` is a dict that lists its keys in the error for an unknown one."""
 
     def __missing__(self, name: str) -> np.ndarray:
         raise KeyError(f"the acquisition reads an {unknown('name', name, self)}")
@@ -72,7 +72,7 @@ class Candidates:
 
     @cached_property
     def model(self) -> Model:
-        """The kriging model of the finished runs, as `result.model` gives it."""
+        """Give the kriging model of the finished runs, as `result.model` does."""
         return self._model()
 
     def __len__(self) -> int:
@@ -118,14 +118,14 @@ Rule = Callable[[Candidates], ArrayLike]
 
 
 class VarianceReduction(Acquisition):
-    """This is the default rule, which removes the most of the answer's kriging variance."""
+    """`VarianceReduction`, the default rule, removes the most of the answer's kriging variance."""
 
     def __call__(self, candidates: Candidates) -> np.ndarray:
         return candidates.reduction
 
 
 def checked(rule: Rule) -> Rule:
-    """Give a user's rule with its scores checked, and kept from where the simulator fails."""
+    """Wrap a user's rule, to check its scores and rule out points that are likely to crash."""
 
     def scores(candidates: Candidates) -> np.ndarray:
         own = np.asarray(given := rule(candidates))

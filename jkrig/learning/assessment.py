@@ -33,12 +33,13 @@ class Evidence(NamedTuple):
 
     task: Task
     data: Simulations
-    fitted: Simulations  # The surrogate has learnt from these, which lack far probes that agreed.
-    surrogate: Surrogate  # It is None if the task has no measure of single numbers.
+    # The surrogate is fitted to these runs, which lack the far probes that agreed with it.
+    fitted: Simulations
+    surrogate: Surrogate  # It is None if the task has no measure of a scalar response.
     levels: tuple[int, ...]  # The surrogate uses these cheap levels.
     checks: Refutation
     settled: Streak
-    memory: PyTree  # The last assessment left it.
+    memory: PyTree  # The last assessment left this for the next.
 
     @property
     def worth(self) -> int:
@@ -53,8 +54,9 @@ class Assessment(Generic[Memory]):
     passes: bool | None = None  # The answer is accurate enough; None means that it was not tested.
     memory: Memory  # The next step gets it. Like any state, it holds only what can be stored.
     urgent: np.ndarray = NO_POINTS  # These points run first, and the answer waits for them.
-    reason: ClassVar[str]  # A success gives it as its message.
-    # The test compares one surrogate with the next, and probes that agree would not change it.
+    reason: ClassVar[str]  # A study that succeeds gives this as its message.
+    # This is true if the test compares successive surrogates, since probes that agree would leave
+    # the surrogate unchanged.
     needs_new_runs: ClassVar[bool] = False
 
     def __init__(self, evidence: Evidence) -> None:

@@ -1,4 +1,4 @@
-"""Choosing a batch among candidates, each choice allowing for those before it."""
+"""A batch is chosen greedily among candidates, and each choice allows for those before it."""
 
 from typing import NamedTuple
 
@@ -23,9 +23,9 @@ from jkrig.sampling.densities import resample
 from jkrig.surrogate.sources import governing_chances
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
-# Their joint covariance is held, and updated for each choice.
+# The candidates are few, since their joint covariance is held and updated for each choice.
 CANDIDATES = 512
-_FEW = 16  # Candidates that are not padded to so many
+_FEW = 16  # Up to this many candidates are padded to this size, and not to `CANDIDATES`.
 
 
 @host_jit
@@ -37,7 +37,7 @@ def _covariance(surrogate: Surrogate, X: Array, levels: Array | None) -> Array:
 
 
 def _between_runs(surrogate: Surrogate, X: np.ndarray, levels: list[int]) -> np.ndarray:
-    """(columns, runs, runs), where the runs are all of `X` at one level after the other."""
+    """Give the covariance (columns, runs, runs) of the runs at all of `X`, level after level."""
     padded = pad_rows(X, CANDIDATES if len(X) > _FEW else _FEW)
     real = np.flatnonzero(np.tile(np.arange(len(padded)) < len(X), len(levels)))
     each = np.repeat(levels, len(padded)) if any(levels) else None
@@ -52,7 +52,7 @@ def _between_runs(surrogate: Surrogate, X: np.ndarray, levels: list[int]) -> np.
 def _working(
     space: InputSpace, surrogate: Surrogate, X: np.ndarray, own: Simulations
 ) -> np.ndarray:
-    """Where a cheap level has not been seen to fail."""
+    """Give 1 where a cheap level is expected to give a result, and 0 where it seems to crash."""
     if not own.failed.any():
         return np.ones(len(X))
     warp = np.asarray(surrogate.model.scaling.warp)
@@ -68,7 +68,7 @@ def with_mode_candidates(
     importance: np.ndarray,
     rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Candidates and their importance, with more between them and the runs where a mode governs.
+    """Add candidates between the given ones and the runs in which each failure mode governs.
 
     A steep mode is uncertain where others hide it, but can be learnt only where it shows.
     """
@@ -92,11 +92,11 @@ def with_mode_candidates(
 
 
 def _noise(surrogate: Surrogate, prediction: Prediction) -> np.ndarray | float:
-    """(columns, candidates): the variance of one more run, in the units of `_covariance`."""
+    """Give the noise variance of a new run, as (columns, candidates) in `_covariance`'s units."""
     if surrogate.scatter is None:
         return 0.0
     own = np.exp(np.hsplit(prediction.mean, 2)[1])
-    # A normal's square tells its variance's logarithm to within a variance of 2.
+    # One squared normal residual estimates the log of its variance with a variance of 2.
     noise = np.hstack([own, np.full(own.shape, 2.0)])
     return (noise / surrogate.gathered(lambda model: model.output_variance)).T
 
@@ -162,7 +162,7 @@ class _Batch:
         """Let the rule choose the point. The variance that a run removes chooses its level."""
         variance, to_points = self.variance, self.covariance[:, : self.size]
         removed = np.einsum("ci,cij,cij->cj", self.weights / self.first, to_points, to_points)
-        # A cheap run that only rounding tells from the known would win by its price.
+        # A cheap run whose variance is only rounding error must not win by its low price.
         tells = self.is_full | (variance > 10 * self.floor)
         gains = np.sum(tells * self.usable * removed / (variance + self.noise), axis=0) / self.costs
         gains = np.where(allowed, gains, -np.inf).reshape(-1, self.size)

@@ -1,4 +1,4 @@
-"""Points that fill the space: the first design, and points far from all others."""
+"""Space-filling points make the first design, and later fill the gaps between the runs."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,14 +19,14 @@ _SAME_DESIGN = 1e-7
 
 
 def first_size(task: Task, wanted: int, data: Simulations) -> int:
-    """The size of a first design, `data` included. It leaves half of a budget to adapt with."""
+    """Give the size of a first design, `data` included. It leaves half a budget to adapt with."""
     return int(min(wanted, max(np.ceil(data.remaining / 2), len(task.space.inputs) + 2)))
 
 
 def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
-    """What `data` lacks of a first design. The user's old runs count only for what they cover."""
+    """Give what `data` lacks of a first design. Old runs count only for the points they cover."""
     count = max(first_size(task, wanted, data) - data.proposed, 0)
-    # Repeats tell noise from detail before the runs lie close enough to.
+    # Repeats separate noise from fine detail, before the runs lie close enough to do so.
     repeats = count // TUNING.repeated if task.problem.noise else 0
     points = filling_points(task, count - repeats, rng)
     points = np.vstack([points, points[:repeats]])
@@ -36,7 +36,7 @@ def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.nda
 
 
 def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
-    """Whether each point has an old run of its own, as near as its neighbours and as far out."""
+    """Tell which points have an old run of their own, as near as a neighbour and as far out."""
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
@@ -60,11 +60,15 @@ def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:
 
 
 def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
-    """Over the admissible designs with the user's start, or at the fixed design; and over θ."""
+    """Give points that fill the random inputs' space and the admissible designs.
+
+    The user's start is the first design. If the design is fixed, all points have it.
+    """
     space, lattice = task.space, task.space.lattice
     designs = 0 if task.is_fixed else len(space.design)
     unit = space_filling(count, designs + len(space.uncertain), rng)
-    if count and designs:  # By the middles of their strata, so that each value gets its share.
+    # Discrete variables take the middles of their strata, so that each value gets its share.
+    if count and designs:
         middles = (np.floor(unit[:, :designs] * count) + 0.5) / count
         unit[:, :designs] = np.where(
             lattice.discrete, lattice.scattered(middles), unit[:, :designs]
@@ -83,7 +87,7 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
 
 
 def _with_rare_values(space: InputSpace, points: np.ndarray, rng: Rng) -> np.ndarray:
-    """A model knows nothing of a state that it has not seen, so the likeliest such get a run."""
+    """Give runs to the likeliest unseen values of discrete inputs, of which a fit knows nothing."""
     for place, marginal in space.random.discrete.items():
         column, masses = points[:, len(space.design) + place], marginal.masses
         values = np.asarray(marginal.values)[np.argsort(-masses)[: np.sum(masses > NEGLIGIBLE)]]
@@ -96,7 +100,7 @@ def _with_rare_values(space: InputSpace, points: np.ndarray, rng: Rng) -> np.nda
 def farthest_from(
     space: InputSpace, points: np.ndarray, data: Simulations, count: int
 ) -> np.ndarray:
-    """`count` of the points, each the farthest from the simulations and from those before it."""
+    """Choose `count` points, each the farthest from the simulations and from those before it."""
     fresh, known = space.spaced(points), space.spaced(data.asked)
     scale = column_scales(fresh)
     return points[farthest_points(fresh / scale, known / scale, count)]
@@ -105,7 +109,7 @@ def farthest_from(
 def worth_simulating(
     task: Task, unit: np.ndarray, data: Simulations, limits: SamplingConstraints = ()
 ) -> bool:
-    """Whether the sampling constraints admit the design, and it would repeat no simulation."""
+    """Tell whether the sampling constraints admit the design, and it would repeat no run."""
     space = task.space
     nearest = np.abs(space.units(data.points) - unit).max(axis=1).min()
     allowed = all(limit(space.named(space.from_unit(unit))) <= 0 for limit in limits)

@@ -1,4 +1,4 @@
-"""What to simulate at which fidelity: the first design, and what a later batch may spend."""
+"""These rules share the first design and each later batch among the levels of fidelity."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from jkrig.problem.simulations import Simulations, places
 from jkrig.problem.task import Task
 from jkrig.surrogate.surrogate import Surrogate
 
-Runs = tuple[np.ndarray, ...]  # Points by level, the full simulator's first
+Runs = tuple[np.ndarray, ...]  # `Runs` holds the points of each level, the full simulator's first.
 
 
 def _first_full(task: Task, wanted: int, data: Simulations) -> int:
@@ -22,7 +22,7 @@ def _first_full(task: Task, wanted: int, data: Simulations) -> int:
 
 
 def first_runs(task: Task, wanted: int, data: Simulations, rng: Rng) -> Runs:
-    """What `data` lacks of a first design, which has `wanted` points without cheap levels."""
+    """Give what `data` lacks of a first design, which has `wanted` points if no level is cheap."""
     if not data.cheaper:
         return (first_design(task, wanted, data, rng),)
     full = first_design(task, _first_full(task, wanted, data), data, rng)
@@ -44,9 +44,10 @@ def first_runs(task: Task, wanted: int, data: Simulations, rng: Rng) -> Runs:
 def completion(
     task: Task, wanted: int, surrogate: Surrogate, data: Simulations, rng: Rng
 ) -> Runs | None:
-    """What must run before a search goes on without some level, if anything.
+    """Give the runs that are needed before a search goes on without some level, if any.
 
-    If no level helps, that is the rest of a usual first design; no points while its start is out.
+    If no cheap level helps, they are the rest of a usual first design. There are no points while
+    the start of that design is still running.
     """
     used, none = levels_used(surrogate.model), data.points[:0]
     if data.cheaper and not len(used):
@@ -63,9 +64,10 @@ def completion(
 
 
 def _twins(task: Task, surrogate: Surrogate, data: Simulations, level: Simulations) -> np.ndarray:
-    """The points of full runs that a level lacks, if it agrees with them where it has both.
+    """Give the full runs' points that a level lacks, if it agrees with them at shared points.
 
-    It may have been left out for its model's errors there. With no more runs, those would stay.
+    The level may have been left out for its model's errors at those points, which only more runs
+    would remove.
     """
     full, cheap = data.succeeded, level.succeeded
     rows = places(full.points, cheap.points)
@@ -82,14 +84,14 @@ def _twins(task: Task, surrogate: Surrogate, data: Simulations, level: Simulatio
 
 
 def open_levels(surrogate: Surrogate, data: Simulations) -> list[int]:
-    """Those that a batch may use, the full simulator first."""
+    """List the levels that a batch may use, the full simulator first."""
     return [0, *levels_used(surrogate.model).tolist()][
         : 1 if data.total >= TUNING.most_rows else None
     ]
 
 
 class Allowance(NamedTuple):
-    """What a batch may spend."""
+    """An `Allowance` is what a batch may spend."""
 
     cost: float
     runs: int
@@ -97,7 +99,7 @@ class Allowance(NamedTuple):
 
     @classmethod
     def of(cls, count: int, data: Simulations, *, workers: bool, cheap: bool) -> "Allowance":
-        """In place of `count` full runs. If that is a number of `workers`, each gets one run."""
+        """Give the allowance for `count` full runs. If it counts `workers`, each gets one run."""
         if not (cheap and data.cheaper and count):
             return cls(count, count)
         more = (
@@ -107,5 +109,5 @@ class Allowance(NamedTuple):
 
 
 def joined(first: np.ndarray, runs: Runs) -> Runs:
-    """With some full runs that go first."""
+    """Put the full runs `first` in front of the `runs`."""
     return np.vstack([first, runs[0]]), *runs[1:]

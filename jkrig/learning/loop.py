@@ -22,14 +22,14 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 
 
 class State(NamedTuple):
-    memory: PyTree  # It is the question's own.
+    memory: PyTree  # Each question keeps what it likes here.
     settled: Streak
     warm: WarmStart | None = None
     checks: Refutation = Refutation()
 
 
 class Loop(Method[Settings, State]):
-    """A strategy defines `assess`, gives its sizes, and may replace the other public members."""
+    """A strategy gives its `Loop` an `assess` and sizes, and may replace other public members."""
 
     supports = EVERYTHING
     adjustable: ClassVar[tuple[str, ...]] = (*STEERING, "limit", "tolerance")
@@ -127,7 +127,7 @@ class Loop(Method[Settings, State]):
             # Another rule may miss what decides the answer, so the question's own confirms it.
             count, rule = size, None
         elif settled.passes and (len(data.running) or len(first) and not self.workers):
-            count = 0  # Those runs put the answer to its next test.
+            count = 0  # The pending runs put the answer to its next test.
         else:
             count = max(size - len(first), 0)
         if not count:

@@ -63,11 +63,11 @@ def features_of(task: Task) -> list[str]:
 
 class Step(NamedTuple, Generic[State]):
     state: State
-    points: np.ndarray = NO_POINTS  # To simulate next, the most useful first
-    answer: Answer | None = None  # The best so far
+    points: np.ndarray = NO_POINTS  # These are simulated next, the most useful first.
+    answer: Answer | None = None  # This is the best answer so far.
     final: bool = False
     sampled: bool = False  # The points are a random sample, whose repeats count.
-    cheaper: Runs = ()  # More points, for each of the cheap levels
+    cheaper: Runs = ()  # These are further points for each of the cheap levels.
 
     @staticmethod
     def of(state: State, runs: Runs, answer: Answer | None = None) -> "Step[State]":
@@ -79,7 +79,7 @@ class Step(NamedTuple, Generic[State]):
 
 
 class Method(Generic[Settings, State]):
-    """A strategy's settings at work on a task. It calls no simulator, and never changes.
+    """A `Method` applies a strategy to a task. It calls no simulator, and never changes.
 
     `start` and `step` are pure functions of their arguments, and any simulations will do: the
     method's own, the user's, or those that another release chose. So a state is a cache, which
@@ -98,7 +98,7 @@ class Method(Generic[Settings, State]):
         self.settings, self.task, self.space = settings, task, task.space
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
-        """The first state, and the points that `data` lacks before a first step."""
+        """Give the first state, and the points that `data` lacks before a first step."""
         raise NotImplementedError
 
     def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
@@ -115,14 +115,14 @@ class Method(Generic[Settings, State]):
 
     @property
     def search(self) -> dict[str, str]:
-        """All that steers the search, as text that is the same in any process."""
+        """Give all that steers the search, as text that is the same in any process."""
         own = {"strategy": type(self.settings).__name__, "seed": self.task.seed, "x": self.task.x}
         own |= {"noise": self.task.problem.noise, "costs": costs_of(self.task.problem.cheaper)}
         pairs = (own | vars(self.settings)).items()
         return {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in pairs}
 
     def first_centre(self, data: Simulations) -> np.ndarray:
-        """Where the study's latest points are, or else the user's start; in the unit cube."""
+        """Give the centre of the latest points, or else the user's start, in the unit cube."""
         if not data.proposed:
             return self.space.to_unit(self.task.start)
         latest = data.points[-max(data.proposed // 10, 1) :]
@@ -131,7 +131,7 @@ class Method(Generic[Settings, State]):
 
 @singledispatch
 def method_of(strategy: Strategy, task: Task) -> Method:
-    """Each method registers itself for its class of settings."""
+    """Give the strategy's method. Each method registers itself for its class of settings."""
     if isinstance(strategy, Strategy):
         name = type(strategy).__name__
         raise TypeError(f"{name} has no method; give one the decorator @method_of.register({name})")

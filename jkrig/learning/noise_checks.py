@@ -1,4 +1,4 @@
-"""Whether the simulations bear out what the problem says of its noise."""
+"""These checks test whether the simulations bear out what the problem says of its noise."""
 
 from dataclasses import replace
 
@@ -18,18 +18,16 @@ _REMEDY = (
     "give the Problem noise='random' if such scatter is real, or noise='numerical' if it is the "
     "solver's error"
 )
-_REPEATABLE = (
-    1e-6  # Of a response's range: repeats may differ by this much, as sums in parallel do.
-)
+_REPEATABLE = 1e-6  # Repeats may differ by this share of a response's range, as parallel sums do.
 # The noise's shape matters once it has this share of a response's variance.
 _MATTERS = 0.2
 _DISTINCT = 0.9
 _SIGNIFICANCE = 1e-4
-_LEAST_ROWS = 20  # For a test of normality
+_LEAST_ROWS = 20  # A test of normality needs this many runs.
 
 
 def differing_repeats(task: Task, data: Simulations) -> str:
-    """A note, if runs of a simulator that should be exact contradict each other."""
+    """Give a note if runs of a simulator that should be exact contradict each other."""
     good = data.succeeded
     X = task.space.model_inputs(good.points)
     _, firsts, places = np.unique(X, axis=0, return_index=True, return_inverse=True)
@@ -41,7 +39,7 @@ def differing_repeats(task: Task, data: Simulations) -> str:
 
 
 def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
-    """A note, if a simulator that should be exact seems not to be."""
+    """Give a note if a simulator that should be exact seems to be noisy."""
     if task.problem.noise or not (surrogate := answer.surrogate):
         return ""
     if note := differing_repeats(task, data):
@@ -61,7 +59,7 @@ def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
 
 
 def vetted(task: Task, answer: Answer, data: Simulations) -> Answer:
-    """A study's last answer, with what its runs say about noise."""
+    """Give a study's last answer, with what its runs say about noise."""
     note, surrogate = undeclared_noise(task, answer, data), answer.surrogate
     moments = all(
         isinstance(own, Expected | Deviation) for m in task.measures for own in leaves_of(m)
@@ -73,7 +71,7 @@ def vetted(task: Task, answer: Answer, data: Simulations) -> Answer:
 
 
 def _misshapen(task: Task, surrogate: Surrogate, x: np.ndarray) -> str:
-    """Tails are those of normal noise, and so wrong if much of the scatter has another shape."""
+    """Give a note if much of the scatter is far from normal, as the tails assume normal noise."""
     from scipy.stats import normaltest
 
     space, (errors, variances) = task.space, loo_errors(surrogate.model)

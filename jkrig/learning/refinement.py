@@ -1,4 +1,4 @@
-"""The next batch: candidates are drawn by their contributions to the error, which it reduces."""
+"""The next batch is chosen among candidates drawn by their contributions to the answer's error."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,7 @@ from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import resample
 
-# By criterion: its posterior at some designs, and how much each of them deserves more simulations
+# `Needs` gives each criterion's posterior at some designs, and each design's priority for runs.
 Needs = Iterable[tuple[ScorePosterior, np.ndarray]]
 
 

@@ -1,4 +1,4 @@
-"""Strategies as users hold them: frozen dataclasses of settings, checked at once."""
+"""Users hold a strategy as a frozen dataclass of settings, which are checked at once."""
 
 from collections.abc import Callable
 from typing import get_type_hints
@@ -11,7 +11,7 @@ from jkrig.kriging.fitting.exact import require_kernel
 
 
 class Strategy:
-    """The base of all strategies. Each has a `Method`, which does the work."""
+    """`Strategy` is the base of all strategies. Each has a `Method`, which does the work."""
 
     def _require(self, *, positive: str = "", fractions: str = "", **choices: tuple) -> None:
         """Check the named settings, and a `kernel`, before any simulation is paid for."""

@@ -1,4 +1,4 @@
-"""The stopping rules. Every strategy ends through `converged` or `stopped`."""
+"""Every strategy ends through `converged` or `stopped`, by the stopping rules here."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jkrig.problem.task import Task
 
 
 class Streak(NamedTuple):
-    """A test of convergence that must pass `needed` times in a row, since each pass is noisy."""
+    """A `Streak` counts a test's passes in a row. It takes `needed`, since each pass is noisy."""
 
     needed: int
     passes: int = 0
@@ -25,13 +25,13 @@ class Streak(NamedTuple):
 
 
 def converged(answer: Answer, reason: str) -> Answer:
-    """A success, unless the answer has a fault."""
+    """Mark the answer as a success, unless it has a fault."""
     message = answer.fault or _joined(reason, answer.message)
     return replace(answer, success=not answer.fault, message=message)
 
 
 def stopped(answer: Answer, reason: str, advice: str = "") -> Answer:
-    """An end before convergence."""
+    """Mark the answer as that of a study which ended before it converged."""
     message = _joined(reason, answer.fault, answer.message, advice)
     return replace(answer, success=False, message=message)
 
@@ -54,7 +54,7 @@ def at_iteration_limit(answer: Answer, iterations: int, limit: int) -> Answer | 
 
 
 def after_iterations(answer: Answer, iterations: int, planned: int) -> Answer | None:
-    """The last answer of a method that has no test of convergence but its plan."""
+    """Give the final answer after the `planned` iterations, for a method with no other test."""
     reason = f"finished its {planned} iteration{'s' * (planned > 1)}"
     return converged(answer, reason) if iterations >= planned else None
 

@@ -1,4 +1,4 @@
-"""Explicit design space decomposition: a support vector machine guides the sampling."""
+"""In explicit design space decomposition, a support vector machine guides the sampling."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -90,7 +90,7 @@ class _State(NamedTuple):
 
 @method_of.register(Decomposition)
 class DecompositionMethod(Method[Decomposition, _State]):
-    """Its coordinates are the unit cube of designs, or for a probability the standard normals."""
+    """This method works in the unit cube of designs, or for a probability in standard normals."""
 
     solves = ("minimize", "failure_probability")
 
@@ -129,7 +129,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
         return Step(following, self._points(np.vstack([aimed, rest])), answer)
 
     def _guided(self, boundary: Boundary, known: np.ndarray, count: int, rng: Rng) -> np.ndarray:
-        """Eqs. 2–4: the farthest points in the region, then the farthest of all."""
+        """Choose the farthest points in the region, and then the farthest of all (Eqs. 2–4)."""
         candidates, settings = self._candidates(rng), self.settings
         s = boundary.decisions(candidates)
         distance = {"margin": np.abs(s), "pass": s, "fail": -s}[settings.region]
@@ -145,7 +145,7 @@ class DecompositionMethod(Method[Decomposition, _State]):
     def _design(
         self, units: np.ndarray, data: Simulations, warm: WarmStart | None, rng: Rng
     ) -> tuple[Answer, np.ndarray, WarmStart | None]:
-        """The best simulated design, and the optimum within the boundary if it is new."""
+        """Give the best simulated design, and the optimum within the boundary if it is new."""
         task, space, surrogate = self.task, self.space, None
         simulated = tuple(c for c in task.constraints if isinstance(c.measure, Measure))
         boundary = train(units, observed_values(replace(task, constraints=simulated), data)[1] > 0)

@@ -1,4 +1,4 @@
-"""A failure probability with no surrogate, for a cheap simulator."""
+"""`DirectSampling` estimates a failure probability with no surrogate, for a cheap simulator."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,12 +19,12 @@ from jkrig.sampling.designs import column_scales
 from jkrig.sampling.rare import SAMPLERS, USUAL, Draw, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
 
-# About how many times its `samples` a sampler simulates in all, which a budget must cover.
+# A sampler simulates about this many times its `samples` in all, which a budget must cover.
 _COST = {"monte_carlo": 1, "subset": 8, "importance": 2.5, "auto": 2.5}
 # A pilot of an eighth of this still leaves one seed for a level of subset simulation.
 _FEWEST = 80
 _FEWEST_FAILURES = 10  # With fewer, a probability is not known within a factor of two.
-_CRASHED = 1e6  # The margin of a failed run, which is never safe
+_CRASHED = 1e6  # A failed run gets this margin, so that it is never safe.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,15 +56,15 @@ class DirectSampling(Strategy):
 
 
 class _State(NamedTuple):
-    """The sampler costs little, so each step runs it again on the margins so far."""
+    """A `_State` holds the margins so far, on which each step replays the cheap sampler."""
 
     samples: int
-    first: int  # The row of its first sample
-    skipped: int = 0  # Earlier points of the study, which the seed must not bring again
+    first: int  # The sampler's first sample is in this row.
+    skipped: int = 0  # The study had this many earlier points, which the seed must not repeat.
     margins: tuple[np.ndarray, ...] = ()
-    scale: np.ndarray | None = None  # Of the responses, from the first batch
+    scale: np.ndarray | None = None  # The first batch sets the scales of the responses.
     request: Request = Request(0, NO_POINTS)
-    is_yield: bool = False  # Whether the event held in most of the first batch
+    is_yield: bool = False  # The event held in most of the first batch.
 
 
 @method_of.register(DirectSampling)
@@ -73,7 +73,7 @@ class DirectMethod(Method[DirectSampling, _State]):
     supports = frozenset([DISCRETE_INPUTS, RANDOM_NOISE])
 
     def start(self, data: Simulations, rng: Rng) -> Step[_State]:
-        """It knows its own samples by their values. Others have no known density."""
+        """Resume from the sampler's own points, found by value. Others have no known density."""
         old = len(data) - data.proposed
         opening = self._advance(self._from(old, data), old, data).state.request
         same = np.all(np.abs(data.requested[old:] - opening.points[0]) <= opening.rounding, axis=1)

@@ -1,4 +1,4 @@
-"""Single-iteration, space-filling and domain-reduction sampling, as Basudhar describes them."""
+"""`Sequential` is Basudhar's single-iteration, space-filling and domain-reduction sampling."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jkrig.surrogate.updating import Fitter, WarmStart
 
 # A design aimed exactly at a limit would miss it half of the time. The margin falls as 1/i².
 _INSIDE = 1e-3
-# The factor on a side of the box when the optimum stays put or oscillates, as in LS-OPT.
+# A side of the box shrinks by this factor when the optimum stays put or oscillates, as in LS-OPT.
 _ZOOM = 0.6
 _SAMPLES = 4096
 # θ is drawn this much wider than its distribution, so that the tails are filled too.
@@ -67,7 +67,7 @@ class _State(NamedTuple):
     centre: np.ndarray
     box: Box
     width: np.ndarray | float = 1.0
-    move: np.ndarray | float = 0.0  # The optimum's last, in half-widths
+    move: np.ndarray | float = 0.0  # This was the optimum's last move, in half-widths.
     warm: WarmStart | None = None
     densities: Densities = ()
 
@@ -123,7 +123,7 @@ class SequentialMethod(Method[Sequential, _State]):
 
 
 def _zoom(move: np.ndarray, last_move: np.ndarray | float) -> np.ndarray:
-    """The factor on each side of the box, for moves in units of its half-width.
+    """Give the factor on each side of the box, for moves in units of its half-width.
 
     A move to the edge in the same direction as before only pans. A move that reverses contracts,
     as does an optimum that stays put.

@@ -1,1 +1,1 @@
-"""Simulations chosen to contradict the surrogate, before its answer is trusted."""
+"""The checks run simulations that may contradict the surrogate, before its answer is trusted."""

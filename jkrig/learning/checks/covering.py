@@ -1,4 +1,4 @@
-"""Choosing probes so that one lands in each of many regions that the surrogate may have missed.
+"""Probes are chosen so that one lands in each of many regions that the surrogate may have missed.
 
 The kriging variance cannot warn of such a region: where the simulations lie on a plane it is
 zero everywhere. So regions are drawn at random, and those that hold a simulation are ruled out.
@@ -12,22 +12,24 @@ import numpy as np
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 
-_COMPARED = 2048  # Representatives come from fewer points, since all their distances are held.
-_BLOCK = 128  # So many regions by all candidates stay in the processor's cache.
+# Representatives are chosen among at most this many points, since all their distances are held.
+_COMPARED = 2048
+_BLOCK = 128  # A table of this many regions by all candidates fits in the processor's cache.
 
-# From some regions and some candidates, by their places, to which lies in which. It is computed
-# when it is needed, since a study of many risks could not hold it for all of them.
+# A `Membership` takes indices of regions and of candidates, and tells which candidate lies in which
+# region. It is computed on demand, since a study of many risks could not store it all.
 Membership = Callable[[np.ndarray, np.ndarray | slice], np.ndarray]
 
 
 class Cover(NamedTuple):
-    """The regions that no simulation has ruled out, and that some candidate could."""
+    """A `Cover` holds the regions that no simulation has ruled out, but some candidate could."""
 
     regions: np.ndarray
     inside: Membership
-    chances: np.ndarray  # That each candidate will rule its regions out
-    counts: np.ndarray  # How many of the regions each candidate lies in
-    open_share: float  # Of all regions, leaving out those that no candidate can reach
+    chances: np.ndarray  # Each candidate rules its regions out with this probability.
+    counts: np.ndarray  # Each candidate lies in this many of the regions.
+    # This share of all regions is still open, not counting those that no candidate can reach.
+    open_share: float
 
     def gains(self, counts: np.ndarray) -> np.ndarray:
         return counts * self.chances * (self.chances > 0.5)
@@ -54,7 +56,7 @@ def failure_modes(
     chances_at: Callable[[np.ndarray], np.ndarray],
     rng: Rng,
 ) -> Cover:
-    """Half-spaces and paraboloids at this reliability index, in standard normal space.
+    """Draw half-spaces and paraboloids at this reliability index, in standard normal space.
 
     `chances_at` gives the surrogate's probability that points are safe.
     """
@@ -79,7 +81,7 @@ def failure_modes(
 
 
 def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
-    """Balls around the candidates, which fill the designs that matter."""
+    """Give the cover by balls around the candidates, which fill the designs that matter."""
     from scipy.spatial.distance import cdist
 
     distances = cdist(candidates, candidates)
@@ -93,7 +95,7 @@ def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
 
 
 def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
-    """Up to `count` candidates, each in the most regions that those before it have left."""
+    """Choose up to `count` candidates, each in the most regions that earlier ones left open."""
     gains, chosen = np.sum([cover.gains(cover.counts) for cover in covers], axis=0), list[int]()
     left = [cover.regions for cover in covers]
     # Whatever is left to gain is at least a half, and less than that is rounding.
@@ -110,7 +112,7 @@ def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
 
 
 def representatives(points: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` of them, each of which brings all nearest to one that is chosen."""
+    """Choose up to `count` points greedily, to minimise all squared distances to the nearest."""
     from scipy.spatial.distance import cdist
 
     points = points[:: len(points) // _COMPARED + 1]

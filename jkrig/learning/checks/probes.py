@@ -1,4 +1,4 @@
-"""Where to probe: towards unseen failure, among predicted failures, and away from an optimum."""
+"""Probes go towards unseen failure, among predicted failures, and away from an optimum."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -35,7 +35,7 @@ from jkrig.sampling.designs import farthest_points
 
 @dataclass(frozen=True)
 class Claim:
-    """That the quantities have these values at the design `x`."""
+    """A `Claim` states that the task's quantities have these values at the design `x`."""
 
     subproblem: Subproblem
     x: np.ndarray
@@ -43,7 +43,7 @@ class Claim:
 
     @cached_property
     def parts(self) -> list[tuple[Criterion, float]]:
-        """List `Subproblem.parts` with their values, of which a sum's are estimated here."""
+        """List `Subproblem.parts` with their values. The terms of a sum are estimated here."""
         rng, pairs = (
             np.random.default_rng(0),
             zip(self.subproblem.criteria, self.values, strict=True),
@@ -56,12 +56,12 @@ class Claim:
 
     @cached_property
     def probabilities(self) -> list[tuple[Criterion, float]]:
-        """Each one by its rarer side, since a yield is as right as its complement is."""
+        """List each probability by its rarer side, since a yield is as right as its complement."""
         return [own.rarer_side(value) for own, value in self.parts if own.is_probability]
 
     @cached_property
     def risks(self) -> list[tuple[Criterion, float]]:
-        """Each probability or tail, with the size beside which a missed mode would matter."""
+        """List each probability or tail, with the size against which a missed mode is judged."""
         risks = [(c, max(value, c.level or 0, NEGLIGIBLE)) for c, value in self.probabilities]
         for index, threshold in self.tails.items():
             tail = self.parts[index][0]
@@ -71,7 +71,7 @@ class Claim:
 
     @cached_property
     def tails(self) -> dict[int, float]:
-        """By a tail's place among the `parts`: its value, or a limit that lies farther out."""
+        """Map a tail's index in `parts` to its value, or to its limit if that is farther out."""
         thresholds = {}
         for index, (c, value) in enumerate(self.parts):
             if c.rarity:
@@ -82,14 +82,14 @@ class Claim:
 
     @property
     def rests_on_modes(self) -> bool:
-        """Whether a risk that is not far below its limit reads a response with modes."""
+        """Tell whether a risk that is not far below its limit reads a response with modes."""
         close = [c for c, p in self.probabilities if p >= TUNING.missed_share * (c.level or 0)]
         close += [self.parts[index][0] for index in self.tails]
         return any(cast(Integrand, c.integrand).surrogate.modes is not None for c in close)
 
     @property
     def likely_radius(self) -> float:
-        """All that lies farther out, in standard normal space, is too rare to matter."""
+        """Give the radius in standard normal space beyond which inputs are too rare to matter."""
         least = min((size for _, size in self.risks), default=1.0)
         return float(
             np.sqrt(
@@ -104,7 +104,7 @@ class Claim:
     def unseen_failures(
         self, near: Simulations, count: int, retreats: int, rng: Rng
     ) -> tuple[np.ndarray, float]:
-        """Points that are predicted safe, and the share of supposed modes that is still open.
+        """Give probes that are predicted safe, and the share of hypothetical modes still open.
 
         Runs that are still out count as predicted, until their results say otherwise.
         """
@@ -150,7 +150,7 @@ class Claim:
         return u * np.minimum(1, radius / np.linalg.norm(u, axis=1, keepdims=True))
 
     def towards(self, crashed: np.ndarray) -> np.ndarray:
-        """The farthest likely points towards far crashes: on their mean, and on its main axis."""
+        """Give the farthest likely points along the mean of far crashes, and its main axis."""
         space = self.subproblem.task.space
         mean = space.normals(crashed, self.x).mean(axis=0)
         u = np.unique([mean, mean * (np.abs(mean) == np.abs(mean).max())], axis=0)
@@ -158,10 +158,10 @@ class Claim:
         return space.points(self.x, 0.999 * self.likely_radius * u / radii)
 
     def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """Just within failure, where they best stand for the risk that is claimed.
+        """Give probes just inside the predicted failure region that represent the claimed risk.
 
-        They also meet a mode that fails a little sooner there, which no supposed region covers.
-        Deeper in, a steep mode would hide such a one if it were mild.
+        They also meet a mode that fails a little sooner there, which no hypothetical region covers.
+        Deeper in, a steep mode would hide such a mode if it were mild.
         """
         space, drawn = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
@@ -178,7 +178,7 @@ class Claim:
         return space.points(self.x, representatives(np.vstack(drawn), count))
 
     def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """On both sides of where modes meet near failure, and of where crashes begin.
+        """Give probes on both sides of where modes meet near failure, and where crashes begin.
 
         A response may jump where it seems to bend, and a classifier has no variance to go by.
         """
@@ -200,7 +200,7 @@ class Claim:
         return self._spread_out(found, near, count)
 
     def _spread_out(self, drawn: list[np.ndarray], near: Simulations, count: int) -> np.ndarray:
-        """Points at those of the standard normals that lie farthest from the simulations."""
+        """Give the points for those `drawn` standard normals that lie farthest from the runs."""
         if not drawn:
             return near.points[:0]
         space, u = self.subproblem.task.space, np.vstack(drawn)
@@ -211,7 +211,7 @@ class Claim:
 def other_basins(
     claims: list[Claim], data: Simulations, count: int, rng: Rng
 ) -> tuple[np.ndarray, float]:
-    """Designs where a better optimum has room to hide, and the share of such basins still open."""
+    """Give probes where a better optimum could hide, and the share of such basins still open."""
     subproblem = claims[0].subproblem
     task, space = subproblem.task, subproblem.task.space
     units = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
@@ -235,13 +235,14 @@ def other_basins(
 
 
 def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
-    """Whether an objective is level over much of the design space, and so points nowhere.
+    """Tell whether an objective is flat over much of the design space, and so has no slope.
 
-    Each simulated design speaks for those nearest to it, so that a cluster counts as one.
+    Each simulated design stands for the designs nearest to it, so that a cluster counts as one.
     """
     task, space = subproblem.task, subproblem.task.space
     units = np.unique(np.nan_to_num(space.units(data.points), nan=0.5), axis=0)
-    rng = np.random.default_rng(task.seed)  # The same designs each time, or the answer would waver
+    # The designs must be the same each time, or the answer would waver.
+    rng = np.random.default_rng(task.seed)
     everywhere = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
     nearest = cdist(*map(space.lattice.embedded, (everywhere, units))).argmin(axis=1)
     rows, counts = np.unique(nearest, return_counts=True)
@@ -253,7 +254,7 @@ def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
         if criterion.integrand and not criterion.is_probability:
             h = pointwise(criterion.integrand, points)[0]
             level = np.abs(h - h[:, None]) <= TUNING.plateau_height * np.ptp(h) / 2
-            # Any bowl is level at its bottom.
+            # Any bowl is flat at its bottom, so only higher ground counts.
             above = (h - h.min() > 2 * TUNING.plateau_height * np.ptp(h)) | (np.ptp(h) == 0)
             if np.any(above & (level @ counts >= TUNING.plateau_share * counts.sum())):
                 return True

@@ -1,4 +1,4 @@
-"""The probes of one study: which are due, how they came out, and what that means for a fit."""
+"""A study records which probes are due, how they came out, and what that means for a fit."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,11 +24,11 @@ from jkrig.surrogate.surrogate import Surrogate
 
 class _Round(NamedTuple):
     request: Request
-    surrogate: Surrogate  # As it was before them
-    far: np.ndarray  # Outside the likely inputs
-    elsewhere: np.ndarray  # At other designs than the answer's
-    retreats: int  # Before them
-    tails: tuple[tuple[int, float], ...]  # As in `Claim`
+    surrogate: Surrogate  # This is the surrogate as it was before the probes.
+    far: np.ndarray  # These probes lie outside the likely inputs.
+    elsewhere: np.ndarray  # These probes lie at other designs than the answer's.
+    retreats: int  # This was `Refutation.retreats` before the probes.
+    tails: tuple[tuple[int, float], ...]  # These are the items of `Claim.tails`.
 
     def only(self, kept: np.ndarray) -> "_Round":
         request = self.request._replace(points=self.request.points[kept])
@@ -37,22 +37,29 @@ class _Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Refutation:
-    """Part of a strategy's state. Without it, every run is fitted and probing begins anew."""
+    """A `Refutation` is the record of the checks, and part of a strategy's state.
+
+    If it is lost, every run is fitted and probing begins anew.
+    """
 
     checks: Checks = Checks()
-    aside: tuple[int, ...] = ()  # Rows of far probes, which would only distort a fit
-    spare: np.ndarray | None = None  # Rows of old runs that the others predict, once that is known
-    retreats: int = 0  # Rounds in which those crashed the simulator
-    rounds: int = 0  # Begun since something hidden last showed, at the `designs`
+    aside: tuple[int, ...] = ()  # These rows are far probes, which would only distort a fit.
+    # These rows are old runs that the other runs predict. It is None until they are known.
+    spare: np.ndarray | None = None
+    # Far probes have been pulled inwards this often, since they crashed the simulator.
+    retreats: int = 0
+    # This many rounds began at the `designs` since a hidden mode or basin last showed.
+    rounds: int = 0
     designs: np.ndarray | None = None
-    contradicted: bool = False  # By any of the rows just judged
-    revealing: tuple[int, ...] = ()  # Those of them that point to something hidden
-    has_hidden: bool = False  # Whether any ever did
-    crashed: np.ndarray | None = None  # Far points that gave no result, until probes follow them up
+    contradicted: bool = False  # Some probe that was just judged contradicts the surrogate.
+    revealing: tuple[int, ...] = ()  # These rows, just judged, point to a hidden mode or basin.
+    has_hidden: bool = False  # Some probe has pointed to a hidden mode or basin.
+    # These far points gave no result, and are kept until probes follow them up.
+    crashed: np.ndarray | None = None
     pending: tuple[_Round, ...] = ()
 
     def judged(self, task: Task, data: Simulations) -> "Refutation":
-        """With the results that have come in. Probes that are still out stay pending."""
+        """Judge the probes whose results have come in. Those that are still out stay pending."""
         spare = spare_rows(task, data) if self.spare is None else self.spare
         now = replace(self, spare=spare, pending=(), contradicted=False, revealing=())
         for probes in self.pending:
@@ -92,7 +99,7 @@ class Refutation:
         )
 
     def fitted(self, data: Simulations) -> Simulations:
-        """The simulations that the surrogate should learn from."""
+        """Give the simulations that the surrogate should learn from."""
         is_needed = self._is_needed(data)
         kept = is_needed & ~np.isin(np.arange(len(data)), self.aside)
         # Far crashes help to place a boundary that nearer ones have shown to matter.
@@ -104,7 +111,7 @@ class Refutation:
     def probing(
         self, claims: list[Claim], data: Simulations, rng: Rng
     ) -> tuple["Refutation", np.ndarray]:
-        """The next round against these claims; no points if they have stood enough of them."""
+        """Give the next round of probes, which is empty if the claims have stood enough rounds."""
         subproblem = claims[0].subproblem
         task, space = subproblem.task, subproblem.task.space
         designs = space.to_unit(np.array([claim.x for claim in claims]))
@@ -122,7 +129,7 @@ class Refutation:
             points, open_share = other_basins(
                 claims, data, max(quota - count, TUNING.probes_elsewhere), rng
             )
-            # Unless it is level somewhere, the objective's own slopes lead to its basins.
+            # Unless the objective has a plateau, its own slopes lead to its basins.
             if now.rounds and open_share:  # The first round is due in any case.
                 open_share *= has_plateau(subproblem, self.fitted(data))
             parts += [points] * now.is_due(open_share, is_strict=True)
@@ -164,7 +171,7 @@ class Refutation:
         return not self.rounds or bool(self.rounds < rounds and open_share > allowed)
 
     def reported(self, task: Task, answer: Answer, data: Simulations, splits: Splits) -> Answer:
-        """The answer with the checks so far, and with what they have shown."""
+        """Give the answer with the counts of the checks so far, and notes on what they showed."""
         notes = [answer.message, *_advice(splits)]
         if self.pending:
             notes.append("the answer had settled, but is not checked in full")
@@ -175,12 +182,12 @@ class Refutation:
         fault = answer.fault or _flat(task, data)
         checks = Checks(
             *np.add(self.checks, answer.checks).tolist()
-        )  # A question may have its own.
+        )  # A question may have checks of its own.
         return replace(answer, checks=checks, message="; ".join(filter(None, notes)), fault=fault)
 
 
 def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
-    """Whether the simulator sees each of `units` as nearly one of the `designs`."""
+    """Tell whether each of `units` is near one of the `designs`, in what the simulator reads."""
     read = task.space.read_designs
     gaps = np.abs(units[:, None] - designs)
     gaps = np.where(task.space.lattice.labelled, np.ceil(gaps), gaps)
@@ -199,7 +206,7 @@ def _advice(splits: Splits) -> Iterator[str]:
 
 
 def _flat(task: Task, data: Simulations) -> str:
-    """Equal responses are no evidence that there is nothing better."""
+    """Give a fault if an objective's responses never varied, which is no sign of an optimum."""
     for objective in (q for q in task.objectives if isinstance(q, Measure) and not task.is_fixed):
         names, good = objective.quantity.responses, data.succeeded
         is_simulated = names and not (is_probability(objective) or objective.quantity.inputs)

@@ -1,7 +1,7 @@
-"""Which of very many old runs a surrogate can do without.
+"""A surrogate can do without some of very many old runs.
 
-A fit's cost grows with the cube of its rows. So it takes a part that spans the inputs and the
-responses, and then those runs that this part predicts worst, until it predicts all the others.
+A fit's cost grows with the cube of its rows. So the fit takes a subset that spans the inputs and
+the responses, and then adds the runs that it predicts worst, until it predicts all the others.
 """
 
 import numpy as np
@@ -24,7 +24,8 @@ def spare_rows(task: Task, data: Simulations) -> np.ndarray:
         or old.failed.all()
     ):
         return np.empty(0, int)
-    if task.problem.noise:  # Every run tells as much, and a choice by error would bias the noise.
+    # With noise all runs are as informative, and a choice by error would bias the noise.
+    if task.problem.noise:
         return np.sort(rng.permutation(len(old))[TUNING.old_runs_fitted[-1] :])
     fitter, warm = Fitter(task), None
     table = np.hstack(

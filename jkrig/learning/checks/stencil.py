@@ -1,4 +1,4 @@
-"""Finite differences at a row of a new failure mode, which give that mode's tangent plane."""
+"""Finite differences at a run of a new failure mode give that mode's tangent plane."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from jkrig.surrogate.modes.splitting import Splits
 
 
 def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
-    """For one mode that has too few rows. Two such modes may be one, which the plane will show."""
+    """Give the points of a finite-difference stencil for one mode that has too few runs.
+
+    Only one mode gets them, since its tangent plane may show that two such modes are the same.
+    """
     if not (sparse := [rows for split in splits.values() for rows in split.sparse]):
         return data.points[:0]
     low, median, high = space.quantiles([-1.0, 0.0, 1.0])
@@ -23,9 +26,9 @@ def stencil(space: InputSpace, data: Simulations, splits: Splits) -> np.ndarray:
         units = np.where(smooth, steps[space.columns], 1e-9)
         distances = np.abs((X[:, None] - own) / units).max(axis=2)
         if np.sum(distances < 1.5, axis=0).max() > max(len(moving) // 2, 1):
-            continue  # It has had its stencil.
+            continue  # This mode has had its stencil.
         anchor = data.points[np.argmin(distances[:, -1])]
         anchor = np.where(np.isnan(anchor), median, anchor)
-        # Inwards, so that no bound is passed.
+        # The steps go inwards, so that no bound is passed.
         return anchor + np.diag(np.where(anchor < median, steps, -steps))[moving]
     return data.points[:0]

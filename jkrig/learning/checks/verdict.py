@@ -1,4 +1,4 @@
-"""What the surrogate foretold at the probes, and whether the simulator bore it out."""
+"""A verdict compares the surrogate's predictions at the probes with the simulator's results."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,12 +25,12 @@ from jkrig.surrogate.surrogate import predicted
 
 
 class Verdict(NamedTuple):
-    """By probe."""
+    """A `Verdict` holds four flags for each probe."""
 
-    contradicts: np.ndarray  # A surprise that bears on the answer
-    reveals: np.ndarray  # Such a one that points to a hidden mode or basin
-    informs: np.ndarray  # The surrogate should learn from it, however far out it lies
-    crashes: np.ndarray  # No result, where no failure was foreseen
+    contradicts: np.ndarray  # The result is a surprise that bears on the answer.
+    reveals: np.ndarray  # The surprise is so great that it points to a hidden mode or basin.
+    informs: np.ndarray  # The surrogate should learn from the probe, however far out it lies.
+    crashes: np.ndarray  # The probe gave no result, where no failure was predicted.
 
 
 def verdict(
@@ -39,7 +39,10 @@ def verdict(
     elsewhere: np.ndarray,
     tails: Iterable[tuple[int, float]],
 ) -> Verdict:
-    """`elsewhere` marks the probes away from the answer's design. `tails` are as in `Claim`."""
+    """Judge the probes, of which `elsewhere` marks those away from the answer's design.
+
+    `tails` are the items of `Claim.tails`.
+    """
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
     X = subproblem.task.space.model_inputs(results.points)
     mean, variance, logged, crash, _ = surrogate.of_responses(predicted(surrogate, X), "random")
@@ -55,7 +58,7 @@ def verdict(
     foretold = replace(results, responses=dict(zip(names, middle.T, strict=True)))
 
     def compared(measure: Measure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its quantity as foretold and as seen, and whether a response of it was a surprise."""
+        """Give a measure's predicted and observed terms, and whether a response was a surprise."""
         said, seen = (observed_terms(measure, runs)[:, 0] for runs in (foretold, results))
         return said, seen, surprise[..., list(map(outputs.index, outputs_of(measure)))].any(axis=2)
 
@@ -84,7 +87,8 @@ def verdict(
             contradicts |= elsewhere & surprised[0] & (gain > TUNING.material * part.spread)
     risks = (c.integrand for c in parts if c.integrand and c.is_probability)
     foreseen = [(pointwise(own, results.points)[0] > 0.5) == own.crashes_count for own in risks]
-    contradicts |= crash is not None and crash > TUNING.surprise  # If it worked after all
+    # A result contradicts a confident prediction of a crash.
+    contradicts |= crash is not None and crash > TUNING.surprise
     worked = ~results.failed
     mild, grave = contradicts & worked
     return Verdict(mild, grave, informs & worked, results.failed & ~np.any(foreseen, axis=0))

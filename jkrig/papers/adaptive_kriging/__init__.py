@@ -1,4 +1,4 @@
-"""Adaptive kriging in a trust region (Taflanidis and Medina 2014)."""
+"""This package is the adaptive kriging in a trust region of Taflanidis and Medina (2014)."""
 
 from jkrig.learning.method import Method, method_of
 from jkrig.papers.adaptive_kriging.improved import Improved

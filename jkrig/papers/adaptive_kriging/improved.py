@@ -1,4 +1,4 @@
-"""Our changes to the steps of adaptive kriging. docs/methods.md has the reason for each."""
+"""`Improved` changes some steps of adaptive kriging. docs/methods.md has the reason for each."""
 
 from typing import ClassVar
 
@@ -32,18 +32,18 @@ from jkrig.surrogate.transforms import input_warp
 # Points within this share of a region's width around it join its model. Slopes in the design are
 # small beside the kriging error, and show far better over twice the distance.
 _HALO = 0.5
-# In the first stage, a region's first batch, which only has to show the way out of it: this share
-# of its points, and at least the customary ten for each input.
+# In the first stage, a region's first batch only has to show the way out of it. So it has this
+# share of the region's points, and at least the customary ten for each input.
 _FIRST_SHARE, _POINTS_PER_INPUT = 1 / 3, 10
 # A gain counts from this many of its standard errors. A search finds one or two in noise alone.
 _SIGNIFICANT = 2.0
-# A large error is a reason for more points, and none to stop. So the last gain, with its error,
-# must also be below this share of the objective.
+# A large error is a reason for more points, and not a reason to stop. So the last gain, with its
+# error, must also be below this share of the objective.
 _SMALL = 0.1
 # Above this probability, a small gain may be a plateau's and is no sign of convergence.
 _RARE = 0.2
 _ERROR_SAMPLES = 2048
-_FARTHEST = 8.0  # A normal score beyond which no probability matters
+_FARTHEST = 8.0  # No probability matters beyond this normal score.
 
 
 class Improved(Published):
@@ -53,7 +53,7 @@ class Improved(Published):
     def next_region(
         self, state: State, data: Simulations, answer: Answer | None, rng: Rng
     ) -> Step[State]:
-        """Earlier points in and around it are used again, and it gets a first batch only."""
+        """Open the next region with a first batch only, and reuse the points in and around it."""
         width, last = self.width(state), state.support.box
         box, wanted = Box.around(state.centre, width), state.counts * (1 + state.second)
         support = Support(box, wanted, state.support.ratios, halo=_HALO * width)
@@ -67,13 +67,16 @@ class Improved(Published):
         return entropies(self.space, shares, samples, h)
 
     def quadratic_inputs(self, influential: list[int]) -> list[int]:
-        """A small region hides the design's curvature from the kernel, and the optimum needs it."""
+        """Add the design variables, since a small region hides their curvature from the kernel.
+
+        The optimum depends on that curvature.
+        """
         designs = np.flatnonzero(self.space.columns < len(self.space.design))
         return list(dict.fromkeys([*designs.tolist(), *influential]))
 
     @property
     def warp(self) -> np.ndarray:
-        """Logarithms, but not of an input that importance samples may carry through zero."""
+        """Take logarithms, but not of an input that importance samples may carry through zero."""
         space = self.space
         positive = space.model_inputs(space.quantiles([-_FARTHEST]))[0] > 0
         return np.where(positive, *(input_warp(space, logarithmic=log) for log in (True, False)))
@@ -85,14 +88,14 @@ class Improved(Published):
         return subproblem.optima(box, [state.centre], count, rng, tolerance=TOLERANCE)[0]
 
     def density(self, criterion: Criterion, unit: np.ndarray, rng: Rng) -> Mixture | None:
-        """Eq. 15, from weighted samples."""
+        """Fit the density of Eq. 15 to weighted samples."""
         if criterion.level or not criterion.integrand:
             return super().density(criterion, unit, rng)
         x, count = self.space.from_unit(unit), self.settings.density_samples
         return integrand_density(criterion.integrand, x, criterion.density, rng, count)
 
     def decided(self, state: State, data: Simulations, outcome: Outcome, rng: Rng) -> Step[State]:
-        """The region moves on while its edge is clearly better than its centre."""
+        """Move the region on while its edge is clearly better than its centre."""
         best = outcome.best.point
         at_edge = state.support.box.blocks(best)
         leaves = at_edge and not self._stalled(state, outcome, rng)
@@ -108,7 +111,7 @@ class Improved(Published):
         return self.moved(state, data, outcome, answer, rng)
 
     def _stalled(self, state: State, outcome: Outcome, rng: Rng) -> bool:
-        """Whether the gain over the centre is within the error of that difference."""
+        """Tell whether the gain over the centre is within the error of that difference."""
         objective, best = outcome.judge.criteria[0], outcome.best
         score = Score(self.space, objective.estimator(_ERROR_SAMPLES, rng), objective.scale)
         estimate = score.estimator(self.space.from_unit(best.point))

@@ -1,4 +1,4 @@
-"""Adaptive kriging in a shrinking trust region: Section 4.3.2 of Taflanidis and Medina (2014)."""
+"""`Published` follows Section 4.3.2 of Taflanidis and Medina (2014): a shrinking trust region."""
 
 from dataclasses import replace
 from functools import partial
@@ -32,9 +32,9 @@ from jkrig.surrogate.training import Trainer
 
 # A budget too small for the paper's batches is spread over this many smaller ones.
 _LEAST_ITERATIONS = 5
-# The fewest samples from which a density or an entropy is estimated.
+# A density or an entropy is estimated from at least this many samples.
 _LEAST_ACCEPTED = 10
-# Of the local search, in probits: about 0.1 % of a small probability.
+# The local search has this tolerance in probits, which is about 0.1 % of a small probability.
 TOLERANCE = 3e-4
 # From this probability on, an optimum inside the region may be only a search that could not move.
 _CERTAIN = 0.99
@@ -43,28 +43,29 @@ CONVERGED = "converged, and refined in the second stage"
 
 class State(NamedTuple):
     centre: np.ndarray
-    counts: np.ndarray  # Of filling points and target points, in the first stage
+    counts: np.ndarray  # These count the filling points and the target points of the first stage.
     support: Support
     request: Request | None = None
     iteration: int = 0
-    second: bool = False  # Whether this is the second stage
-    share: float = 1.0  # Of the region's support points, that have been asked for
+    second: bool = False  # The search is in its second stage.
+    share: float = 1.0  # This share of the region's support points has been asked for.
     model: Kriging | None = None
     densities: Densities = ()
 
 
 class Outcome(NamedTuple):
-    """Of the search in one region."""
+    """An `Outcome` is the result of the search in one region."""
 
     best: Solution
     subproblem: Subproblem
-    judge: Subproblem  # The same with a calibrated variance; the paper's would understate errors
+    # This is the subproblem with a calibrated variance, since the paper's would understate errors.
+    judge: Subproblem
 
 
 class Published(Method[AdaptiveKriging, State]):
-    """The paper's nine steps, to the letter."""
+    """`Published` takes the paper's nine steps to the letter."""
 
-    # Eq. 12, from a cold and from a warm start: no prior on the lengths, and steps to spare.
+    # These solve Eq. 12 from a cold and a warm start, with no prior on the lengths and ample steps.
     searches: ClassVar = (Search(length_width=np.inf, tolerance=1e-2),) * 2
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
@@ -105,7 +106,7 @@ class Published(Method[AdaptiveKriging, State]):
         return self.decided(state, data, outcome, rng)  # Step 9
 
     def width(self, state: State) -> float:
-        """Step 1: of the trust region."""
+        """Give the width of the trust region (Step 1)."""
         settings = self.settings
         shrink = settings.shrink**state.iteration * settings.final_shrink**state.second
         return settings.region * shrink
@@ -120,7 +121,7 @@ class Published(Method[AdaptiveKriging, State]):
     def simulated(
         self, state: State, data: Simulations, last: Box | None, answer: Answer | None, rng: Rng
     ) -> Step[State]:
-        """Steps 2 and 3: the support points that the region lacks."""
+        """Ask for the support points that the region lacks (Steps 2 and 3)."""
         space, support = self.space, state.support
         parts = [(1.0, density) for density in state.densities if density]
         target = Mixture.of(*parts) if parts else Mixture.normal(len(space.uncertain))
@@ -133,7 +134,7 @@ class Published(Method[AdaptiveKriging, State]):
     def entropies(
         self, shares: np.ndarray, samples: Samples, h: np.ndarray, rng: Rng
     ) -> np.ndarray:
-        """Eqs. 18 to 20."""
+        """Estimate each input's relative entropy (Eqs. 18 to 20)."""
         kept = accepted(samples.weights, h, _LEAST_ACCEPTED, rng)
         return sampled_entropies(self.space, shares[kept], samples.u[kept])
 
@@ -145,7 +146,7 @@ class Published(Method[AdaptiveKriging, State]):
         return np.zeros((2, len(self.space.inputs)))
 
     def metamodel(self, state: State, data: Simulations, rng: Rng) -> Surrogate:
-        """Steps 4 and 5."""
+        """Choose the quadratic terms, and fit the region's kriging model (Steps 4 and 5)."""
         task, support, cut = self.task, state.support, self.settings.entropy_cut
         rows = support.rows(self.space, data)
         local, weights = data[rows], support.weights(data)[rows]
@@ -166,11 +167,12 @@ class Published(Method[AdaptiveKriging, State]):
         )
 
     def local_optimum(self, subproblem: Subproblem, state: State, rng: Rng) -> Solution:
-        """Step 6, on Eqs. 7 and 8."""
+        """Solve Eqs. 7 and 8 within the trust region (Step 6)."""
         count, centre = self.settings.samples[state.second], state.centre
 
         def score(criterion: Criterion) -> Score:
-            # The paper has no constraints, and no step at failure, which has no slope unsmoothed.
+            # The paper has no constraints, and no indicator of failure, which has no slope unless
+            # it is smoothed.
             if criterion.constraint or isinstance(criterion.quantity, Event):
                 return criterion.score(centre, count, rng)
             return Score(self.space, criterion.estimator(count, rng), criterion.scale)
@@ -179,7 +181,7 @@ class Published(Method[AdaptiveKriging, State]):
         return solve(objective, centre, limits, state.support.box, tolerance=TOLERANCE)
 
     def density(self, criterion: Criterion, unit: np.ndarray, rng: Rng) -> Mixture | None:
-        """Eq. 15, from the samples that Eq. 16 accepts."""
+        """Fit the density of Eq. 15 to the samples that Eq. 16 accepts."""
         if criterion.level or not criterion.integrand:
             return criterion.adapted(unit, criterion.level, rng).density
         samples = criterion.proposal.draw(self.settings.density_samples, rng)
@@ -188,7 +190,7 @@ class Published(Method[AdaptiveKriging, State]):
         return fit_mixture(samples.u[kept], np.ones(len(kept)), rng)
 
     def decided(self, state: State, data: Simulations, outcome: Outcome, rng: Rng) -> Step[State]:
-        """Step 9."""
+        """Stop, or move on to the next region or the second stage (Step 9)."""
         answer = self.answer(state, outcome, outcome.best.point, rng)
         inside = not state.support.box.blocks(outcome.best.point)
         if state.second:

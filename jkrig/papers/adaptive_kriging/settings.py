@@ -1,4 +1,4 @@
-"""The settings of adaptive kriging."""
+"""`AdaptiveKriging` holds the settings of adaptive kriging."""
 
 from dataclasses import dataclass
 

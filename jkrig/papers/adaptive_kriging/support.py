@@ -1,4 +1,4 @@
-"""The support points of each trust region: the hybrid design of Steps 2 and 3."""
+"""The support points of each trust region follow the hybrid design of Steps 2 and 3."""
 
 from typing import NamedTuple
 
@@ -13,17 +13,20 @@ from jkrig.sampling.designs import space_filling
 
 
 class Support(NamedTuple):
-    """It remembers how each simulation was drawn, so as to use it again."""
+    """A `Support` holds a region and how each simulation was drawn, so that runs can be reused."""
 
     box: Box
-    wanted: np.ndarray  # Filling points and target points
-    ratios: np.ndarray  # For each simulation, p(θ)/f(θ) of a target point, or zero
-    first: int = 0  # Earlier simulations are not used again,
-    halo: float = 0.0  # and others only within this distance from the box.
+    wanted: np.ndarray  # These count the filling points and the target points.
+    ratios: np.ndarray  # Each run has p(θ)/f(θ) if it is a target point, or else zero.
+    first: int = 0  # Simulations before this row are not reused.
+    halo: float = 0.0  # Later ones are reused only within this distance of the box.
 
     @staticmethod
     def adopted(space: InputSpace, data: Simulations, wanted: np.ndarray) -> "Support":
-        """Around the latest simulations. The study's own count as both kinds, in these shares."""
+        """Give a support around the latest simulations.
+
+        The study's own runs count as filling and target points, in the proportions of `wanted`.
+        """
         # A region takes over some points of the one before, so only the latest are surely its own.
         units = space.units(data.points[-max(min(data.proposed, wanted.sum() // 4), 1) :])
         box = Box((units.min(axis=0) - 1e-3).clip(0, 1), (units.max(axis=0) + 1e-3).clip(0, 1))
@@ -40,7 +43,7 @@ class Support(NamedTuple):
         return [np.flatnonzero(inside & ~target), np.flatnonzero(inside & target)]
 
     def rows(self, space: InputSpace, data: Simulations) -> np.ndarray:
-        """The newest points of each kind at the box; all points if those failed."""
+        """Give the rows of the newest points of each kind at the box, or all if those failed."""
         kinds = zip(self._kinds(space, data), self.wanted, strict=True)
         rows = np.sort(np.concatenate([rows[::-1][:count] for rows, count in kinds]))
         return rows if np.sum(~data.failed[rows]) > 1 else np.arange(len(data))
@@ -48,7 +51,7 @@ class Support(NamedTuple):
     def lacking(
         self, space: InputSpace, data: Simulations, last: Box | None, share: float, rng: Rng
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Designs that bring all of the box up to a `share` of its points; and how many by kind."""
+        """Give the designs that fill the box to a `share` of its points, and a count by kind."""
         wanted = np.ceil(share * self.wanted).astype(int)
         units = self.box.place(space_filling(wanted.sum(), len(space.design), rng))
         # Reused points crowd the overlap with the last region, and say little of the rest.
@@ -66,7 +69,7 @@ class Support(NamedTuple):
         density: Mixture,
         rng: Rng,
     ) -> tuple["Support", np.ndarray]:
-        """Points at the `lacking` designs: θ uniform within `reach`, or from the `density`."""
+        """Draw θ for the `lacking` designs, uniformly within `reach` or from the `density`."""
         (units, missing), randoms = designs, len(space.uncertain)
         filling = reach * (2 * space_filling(missing[0], randoms, rng) - 1)
         target = np.resize(density.draw(max(missing[1], 1), rng).u, (missing[1], randoms))

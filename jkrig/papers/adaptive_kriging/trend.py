@@ -1,4 +1,4 @@
-"""Step 4: quadratic terms for the inputs of greatest relative entropy."""
+"""Step 4 gives quadratic terms to the inputs of greatest relative entropy."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,14 +11,15 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import Samples
 
-# From designs as shares of their region, weighted samples of θ, and h: each name's entropy.
+# `Entropies` gives each variable's entropy from the designs as shares of their region, weighted
+# samples of θ, and h.
 Entropies = Callable[[np.ndarray, Samples, np.ndarray], np.ndarray]
 
 
 def influential_inputs(
     task: Task, data: Simulations, weights: np.ndarray, box: Box, cut: float, entropies: Entropies
 ) -> list[int]:
-    """Eq. 21, from the target points: inputs within `cut` of some measure's top entropy."""
+    """List the inputs above `cut` times a measure's top entropy at the target points (Eq. 21)."""
     space, used = task.space, (weights > 0) & ~data.failed
     shares = np.zeros(len(space.inputs))
     if used.sum() > 2:
@@ -32,7 +33,7 @@ def influential_inputs(
 
 
 def quadratic_trend(chosen: Sequence[int], inputs: int, rows: int) -> TrendChoice:
-    """With as many of the `chosen` inputs as the rows can carry."""
+    """Give a trend that is quadratic in as many of the `chosen` inputs as the rows can support."""
     for count in range(len(chosen), 0, -1):
         if 2 * len(named_terms(trend := Quadratic(chosen[:count]), inputs)) <= rows:
             return trend

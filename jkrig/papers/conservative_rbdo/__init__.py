@@ -1,1 +1,1 @@
-"""Reliability-based design on conservative surrogates (Zhao et al. 2011)."""
+"""This package is the reliability-based design on conservative surrogates of Zhao et al. (2011)."""

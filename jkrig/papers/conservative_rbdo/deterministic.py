@@ -1,4 +1,4 @@
-"""The deterministic optimum, where the search begins: all random inputs at their medians."""
+"""The search begins at the deterministic optimum, with all random inputs at their medians."""
 
 from functools import partial
 
@@ -35,7 +35,7 @@ def deterministic_optimum(
 
 @host_jit
 def _median_margins(integrand: Integrand, x: Array) -> tuple[Margins, Array]:
-    """The modes' margins with every random input at its median, and their Jacobian."""
+    """Give the modes' margins with every random input at its median, and their Jacobian."""
 
     def margins(x: Array) -> Margins:
         u = jnp.zeros((1, len(integrand.surrogate.random.marginals)))
@@ -45,6 +45,9 @@ def _median_margins(integrand: Integrand, x: Array) -> tuple[Margins, Array]:
 
 
 def _median_limit(space: InputSpace, integrand: Integrand, unit: np.ndarray) -> tuple:
-    """In tenths of its response's range, since a margin changes little near its limit."""
+    """Give the margin at the medians and its gradient, in tenths of the response's range.
+
+    The unit is small because a margin changes little near its limit.
+    """
     margins, jacobian = jax.device_get(_median_margins(integrand, x := space.from_unit(unit)))
     return 10 * margins.system()[0], 10 * space.unit_gradient(jacobian[margins.governing()[0]], x)

@@ -1,4 +1,4 @@
-"""Sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
+"""`ConservativeRBDO` is sampling-based RBDO on conservative dynamic kriging (Zhao et al. 2011)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -38,14 +38,15 @@ from jkrig.sampling.designs import space_filling
 from jkrig.surrogate.training import Trainer, suits_linear_trend
 from jkrig.surrogate.updating import Fitter, WarmStart
 
-# For each design variable, the deterministic optimum's first points and its most iterations.
+# The deterministic search has this many first points and iterations for each design variable.
 _FIRST_POINTS, _MOST_ITERATIONS = 5, 15
-# It has stayed put if it moves less than this share of a range. A rough model creeps by more.
+# The optimum has settled if it moves less than this share of a range. That of a rough model creeps
+# by more.
 _STAYS = 1e-3
 # Samples are this much wider than the inputs, so that they serve designs a deviation away.
 _WIDENING = 1.5
-# A constraint is active from this score, in probits; and a window serves it if it holds this share
-# of its failures.
+# A constraint is active from this score, in probits. A window serves the constraint if it holds
+# this share of its failures.
 _ACTIVE, _SERVED = -0.5, 0.5
 
 
@@ -99,7 +100,7 @@ class ConservativeRBDO(Strategy):
 
 class _State(NamedTuple):
     centre: np.ndarray
-    in_window: bool  # Or else still on the way to the deterministic optimum
+    in_window: bool  # This is false while the search seeks the deterministic optimum.
     iteration: int = 0
     warm: WarmStart | None = None
     settled: Streak = Streak(2)
@@ -141,7 +142,7 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
     def _in_window(
         self, state: _State, criteria: list[Criterion], data: Simulations, rng: Rng
     ) -> Step[_State]:
-        """Optimise on the window's conservative surrogates. It moves if failure lies outside."""
+        """Optimise on the window's conservative surrogates, and move it if failure lies outside."""
         task, space, window = self.task, self.space, self._window(state.centre)
         inside = window.holds(data.points)
         local = data[inside] if np.sum(inside & ~data.failed) > 2 else data
@@ -181,10 +182,13 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
     def _optimum(
         self, criteria: list[Criterion], fails: Callable, region: Box, centre: np.ndarray, rng: Rng
     ) -> tuple[np.ndarray, list[Estimator], bool]:
-        """Eq. 22, its last estimators, and whether it settled. Samples serve for one deviation."""
+        """Solve Eq. 22, and give the optimum, its last estimators and whether it settled.
+
+        The samples serve designs within one deviation, so the search takes steps of that size.
+        """
         space = self.space
         samples = Mixture.normal(len(space.uncertain), _WIDENING).draw(self.settings.samples, rng)
-        for _ in range(2 * int(self._reach + 2)):  # Enough steps to cross the region
+        for _ in range(2 * int(self._reach + 2)):  # These steps are enough to cross the region.
             x, step = space.from_unit(centre), deviations(space, centre)
             estimators = [
                 ScoreFunction(space, x, samples, partial(fails, c.quantity))
@@ -200,7 +204,7 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
         return centre, estimators, settled
 
     def _conservative(self, event: Probability, data: Simulations, rng: Rng) -> Callable:
-        """A model of the event's response that is pushed towards failure."""
+        """Fit a model of the event's response that is biased towards failure."""
         settings = self.settings
         fit = partial(
             Trainer(self.task.problem, [event]).fit,
@@ -230,7 +234,7 @@ class ConservativeMethod(Method[ConservativeRBDO, _State]):
 
     @property
     def _reach(self) -> float:
-        """The window's half-width, in standard normal deviations."""
+        """Give the window's half-width, in standard normal deviations."""
         limits = [c.limit for c in self.task.constraints if isinstance(c.measure, Event)]
         return self.settings.window * max(1.0, -ndtri(min(limits)))
 
@@ -251,7 +255,7 @@ def _fails(
 
 
 def _note(criteria: list[Criterion], answer: Answer) -> str:
-    """The paper's method never tests its model, so the user must hear when that is poor."""
+    """Give a note if the model is poor, since the paper's method never tests it."""
     if answer.fault:
         return "windows are local, so another `start` may find one"
     pairs = zip(criteria, answer.errors, strict=True)

@@ -1,4 +1,4 @@
-"""The local window: the values of the random inputs from which one surrogate learns."""
+"""The local window holds the values of the random inputs from which one surrogate learns."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Window(NamedTuple):
         return np.abs(self._normals(points)).max(axis=1, initial=0) <= self.reach * (1 + 1e-9)
 
     def topped_up(self, data: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """Those points of a Latin hypercube of `count` that the window lacks."""
+        """Give those points of a Latin hypercube of `count` that the window lacks."""
         u = self._normals(data.points[self.holds(data.points)])
         fresh = self.reach * (2 * space_filling(count, u.shape[1], rng) - 1)
         x = self.space.from_unit(self.centre)
@@ -30,7 +30,7 @@ class Window(NamedTuple):
 
 
 def deviations(space: InputSpace, centre: np.ndarray) -> np.ndarray:
-    """For each design variable, the step in the unit cube that moves θ by one deviation."""
+    """Give each design variable's step in the unit cube that moves θ by one deviation."""
     step = 1e-5
     moved = space.from_unit(centre + np.diag(np.where(centre < 0.5, step, -step)))
     points = space.points(moved, np.ones((len(centre), len(space.uncertain))))

@@ -1,4 +1,4 @@
-"""Pareto dominance, and the measures of a front's convergence."""
+"""These functions test Pareto dominance, and measure a front's convergence."""
 
 from functools import reduce
 
@@ -10,17 +10,18 @@ from jkrig.sampling.densities import normal_points
 
 # The utopia point lies this share of each range beyond the front, which keeps weights finite.
 _UTOPIA = 0.02
-_REFERENCE = 1.1  # Of a hypervolume, in each range: the usual choice, which rewards the extremes
-_RAYS = 4096  # Forty for each design of a usual front
+# A hypervolume's reference point lies here in each range. This usual choice rewards the extremes.
+_REFERENCE = 1.1
+_RAYS = 4096  # This gives forty rays to each design of a usual front.
 
 
 def log_probability(values: np.ndarray) -> np.ndarray:
-    """The scale on which a front spreads its designs. Negligible probabilities are all alike."""
+    """Give the log scale on which a front is spread, where negligible probabilities are alike."""
     return np.log(np.maximum(values, NEGLIGIBLE))
 
 
 def dominated(points: np.ndarray, by: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
-    """For each of `points`, whether some row of `by` beats it, by more than `slack` in all."""
+    """Tell for each of `points` whether a row of `by` beats it by `slack` in every objective."""
     gaps = points[:, None] - by - slack
     return ((gaps >= 0).all(axis=2) & (gaps > 0).any(axis=2)).any(axis=1)
 
@@ -35,7 +36,7 @@ def scaled(points: np.ndarray, front: np.ndarray) -> np.ndarray:
 
 
 def maximum_spread(previous: np.ndarray, current: np.ndarray) -> float:
-    """The root mean square share of each objective's range that the previous front covers."""
+    """Give the root mean square share of each objective's range that the previous front covers."""
     low = np.maximum(previous.min(axis=0), current.min(axis=0))
     high = np.minimum(previous.max(axis=0), current.max(axis=0))
     shares = np.where(np.ptp(current, axis=0) > 0, np.maximum(high - low, 0) / spans(current), 1.0)
@@ -43,13 +44,13 @@ def maximum_spread(previous: np.ndarray, current: np.ndarray) -> float:
 
 
 def tchebycheff_weights(front: np.ndarray) -> np.ndarray:
-    """The weights for which each design solves Eq. 9: they make its weighted distances equal."""
+    """Give the weights for which each design solves Eq. 9: they equalise its weighted distances."""
     inverse = 1 / (scaled(front, front) + _UTOPIA)
     return inverse / inverse.sum(axis=1, keepdims=True)
 
 
 def greatest_hypervolume(points: np.ndarray, front: np.ndarray, count: int, rng: Rng) -> np.ndarray:
-    """Indices of the extremes, and then of those that each add most: `count` in all at most.
+    """Give up to `count` indices: the extremes, and then those that add most hypervolume.
 
     The volume is summed over rays from the reference point, which works for any number of
     objectives (Deng and Zhang 2019). The `front` gives their ranges.
@@ -61,7 +62,7 @@ def greatest_hypervolume(points: np.ndarray, front: np.ndarray, count: int, rng:
     volumes = reduce(np.minimum, map(np.divide.outer, room.T, rays.T)) ** objectives
     chosen = list(dict.fromkeys(np.argmin(points, axis=0)))
     covered, bounds = volumes[chosen].max(axis=0), volumes.sum(axis=1)
-    # Gains only fall, so only the leader's needs to be found again.
+    # Gains only fall, so only the greatest needs to be computed again.
     while len(chosen) < count and bounds[best := np.argmax(bounds)] > 0:
         bounds[best] = np.maximum(volumes[best] - covered, 0).sum()
         if bounds[best] > 0 and best == np.argmax(bounds):
@@ -71,7 +72,7 @@ def greatest_hypervolume(points: np.ndarray, front: np.ndarray, count: int, rng:
 
 
 def representatives(points: np.ndarray, count: int, rng: Rng) -> np.ndarray:
-    """Indices of the points nearest to the centres of `count` k-means clusters, once scaled."""
+    """Give the indices of the points nearest to `count` k-means centres, after scaling."""
     from sklearn.cluster import KMeans
 
     if not count:

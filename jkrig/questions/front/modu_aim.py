@@ -116,11 +116,11 @@ class _Memory(NamedTuple):
     densities: Densities = ()
     front: Designs | None = None
     populations: tuple[Population | None, ...] = ()  # These estimators found the front.
-    progress: float = 0.0  # This share of a batch has come in since then.
+    progress: float = 0.0  # This share of a batch has come in since the front was found.
 
 
 class _Front(Assessment[_Memory]):
-    """This finds the surrogate's Pareto set, and compares it with the last one: Steps 3 to 7."""
+    """A `_Front` finds the surrogate's Pareto set and compares it with the last (Steps 3 to 7)."""
 
     reason = "the front has stopped moving"
     needs_new_runs = True
@@ -134,13 +134,13 @@ class _Front(Assessment[_Memory]):
         self.predictive = predictive = Predictive.of(
             subproblem, previous, settings.samples, settings.population, rng
         )
-        # Fronts that a few runs divide would agree by default. So an iteration takes a whole batch.
+        # Fronts only a few runs apart would agree anyway, so an iteration takes a whole batch.
         progress = last.progress + evidence.data.progress
         if last.front and progress < 1 and not evidence.settled.complete:
             self.front, self.memory = predictive(previous), last._replace(progress=progress)
             return
         self.front = front = self._search(predictive, previous, rng)
-        # Checks that agree teach the model nothing, so a test that has passed is not put again.
+        # Checks that agree teach the model nothing, so a test that has passed is not repeated.
         self.passes = evidence.settled.complete or bool(
             last.front and self._covers(predictive, last.front, front)
         )
@@ -160,7 +160,7 @@ class _Front(Assessment[_Memory]):
 
     def probing(self, checks: Refutation, rng: Rng) -> tuple[Refutation, np.ndarray]:
         checks, probes = super().probing(checks, rng)
-        if len(probes):  # A round of probes is no iteration.
+        if len(probes):  # A round of probes does not count as an iteration.
             self.memory = self.memory._replace(iteration=self.last.iteration)
         return checks, probes
 
@@ -187,7 +187,7 @@ class _Front(Assessment[_Memory]):
         )
 
     def _adapted(self, subproblem: Subproblem, front: Designs, rng: Rng) -> Subproblem:
-        """Each probability's density is a mixture of those at some designs of the front."""
+        """Give each rare event a mixture of its importance densities at some Pareto designs."""
         objectives = on_front_scale(subproblem, front.values)
         members = representatives(objectives, self.settings.clusters, rng)
 
@@ -207,7 +207,7 @@ class _Front(Assessment[_Memory]):
         return descent.epsilon_constraints(previous, max(settings.population // 5, 3), rng)
 
     def _covers(self, predictive: Predictive, old: Designs, front: Designs) -> bool:
-        """Whether the previous front, on this metamodel, is as wide and as good as the new one."""
+        """Tell whether the last front, on this metamodel, is as wide and good as the new one."""
         again = predictive(old.units)
         previous, current = predictive.objectives(again), predictive.objectives(front)
         lost = dominated(previous, current, self.settings.slack * spans(current))
@@ -215,7 +215,10 @@ class _Front(Assessment[_Memory]):
         return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
 
     def _ends(self, predictive: Predictive, front: Designs, checked: np.ndarray | None) -> Designs:
-        """An end wanders where its objective is flat, so those `checked` serve while they can."""
+        """Give the front's ends, or those already `checked` while they still span the front.
+
+        An end wanders where its objective is flat, and each new one would need new checks.
+        """
         current = predictive.objectives(front)
         if checked is not None:
             ends = predictive(checked)
@@ -289,7 +292,7 @@ def _descends(settings: ModuAim, task: Task) -> bool:
 
 
 def _with_errors(criterion: Criterion, units: np.ndarray, samples: int, rng: Rng) -> np.ndarray:
-    """(designs, 2) values and errors, all on the same samples."""
+    """Give each design's value and error, with the shape (designs, 2), on common samples."""
     estimator = criterion.estimator(sample_count(criterion, samples), rng)
     score = Score(criterion.space, estimator, criterion.scale)
 
@@ -302,6 +305,6 @@ def _with_errors(criterion: Criterion, units: np.ndarray, samples: int, rng: Rng
 
 
 def _explained(model: Kriging) -> float:
-    """The least share of an output's variance that leave-one-out predictions explain."""
+    """Give the least share of an output's variance that leave-one-out predictions explain."""
     squares = np.mean(loo_errors(model)[0] ** 2, axis=0)
     return float(np.min(1 - squares / (model.y.var(axis=0) + 1e-300)))

@@ -1,4 +1,4 @@
-"""All of a task's quantities on one surrogate and one set of samples, for many designs."""
+"""`Predictive` estimates a task's quantities at many designs, on one surrogate and sample set."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -27,22 +27,22 @@ class Designs(NamedTuple):
 
 
 def on_front_scale(subproblem: Subproblem, values: np.ndarray) -> np.ndarray:
-    """The objectives' columns, with probabilities as logarithms: their decades all matter alike."""
+    """Give the objectives' columns, with probabilities as logarithms, since all decades matter."""
     count = len(subproblem.task.objectives)
     logarithmic = [criterion.is_probability for criterion in subproblem.criteria[:count]]
     return np.where(logarithmic, log_probability(values[:, :count]), values[:, :count])
 
 
 def sample_count(criterion: Criterion, samples: int) -> int:
-    """An expectation converges faster than a probability."""
+    """Give a criterion's sample size. An expectation converges faster, and takes a quarter."""
     return samples if any(part.is_rare for part in criterion.parts) else samples // 4
 
 
 @dataclass(frozen=True)
 class Predictive:
     subproblem: Subproblem
-    populations: tuple[Population | None, ...]  # By criterion
-    size: int  # Designs for one call
+    populations: tuple[Population | None, ...]  # There is one for each criterion.
+    size: int  # One call evaluates this many designs.
 
     @classmethod
     def of(
@@ -85,7 +85,7 @@ class Predictive:
         return on_front_scale(self.subproblem, designs.values)
 
     def excess(self, designs: Designs) -> np.ndarray:
-        """Give how far each design breaks each constraint. A target allows for sampling."""
+        """Give how far each design breaks each constraint. A target allows for sampling error."""
         scores = designs.scores[:, self.count :]
         is_target = [criterion.is_target for criterion in self.subproblem.criteria[self.count :]]
         return np.where(is_target, np.abs(scores) - TUNING.target_slack, scores)
@@ -95,7 +95,7 @@ class Predictive:
         return np.sum(excess * (excess > FEASIBLE), axis=1)
 
     def front(self, designs: Designs) -> Designs:
-        """The feasible, non-dominated designs; if none is feasible, the nearest to it."""
+        """Give the feasible non-dominated designs, or if none is feasible, the least infeasible."""
         violation = self.violation(designs)
         designs = designs.take(violation <= violation.min())
         designs = designs.take(np.unique(self.objectives(designs), axis=0, return_index=True)[1])

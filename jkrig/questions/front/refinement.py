@@ -1,4 +1,4 @@
-"""New simulations around the designs of a front that have not converged."""
+"""New simulations go around the designs of a front that have not converged."""
 
 from typing import cast
 
@@ -21,7 +21,7 @@ from jkrig.sampling.densities import sobol
 
 
 def _around(front: Designs, moving: np.ndarray, count: int, rng: Rng) -> tuple:
-    """Designs from a kernel density on the `moving` members, and the member behind each."""
+    """Draw designs from a kernel density on the `moving` members, and give each one's member."""
     size, dimension = front.units.shape
     members = rng.choice(np.flatnonzero(moving) if moving.any() else size, count)
     bandwidth = (front.units.std(axis=0) * size ** (-1 / (dimension + 4))).clip(
@@ -32,7 +32,7 @@ def _around(front: Designs, moving: np.ndarray, count: int, rng: Rng) -> tuple:
 
 
 def _non_dominated(predictive: Predictive, front: Designs, count: int, rng: Rng) -> tuple:
-    """Designs that a classifier puts on the front's side, and the member nearest to each."""
+    """Draw designs that a classifier puts on the front's side, and give the nearest members."""
     dimension = front.units.shape[1]
     objectives = predictive.objectives(front)
     others = predictive(sobol(256, dimension, rng))
@@ -46,7 +46,10 @@ def _non_dominated(predictive: Predictive, front: Designs, count: int, rng: Rng)
 
 
 def _owners(predictive: Predictive, front: Designs, members: np.ndarray, rng: Rng) -> np.ndarray:
-    """Whose density gives each candidate its θ (Eq. 10). A constraint counts if nearly active."""
+    """Choose the criterion whose density gives each candidate its θ (Eq. 10).
+
+    A constraint counts only if it is nearly active.
+    """
     weights = tchebycheff_weights(predictive.objectives(front))
     activity = np.exp(-0.5 * (front.scores[:, predictive.count :] / TUNING.front_active) ** 2)
     simulated = [population is not None for population in predictive.populations]
@@ -64,7 +67,7 @@ def refined_front(
     front: Designs,
     moving: np.ndarray,
 ) -> Runs:
-    """The third of the candidates with the largest predicted error, thinned by clustering."""
+    """Choose runs by clustering the third of the candidates with the largest predicted error."""
     subproblem, space = predictive.subproblem, predictive.subproblem.task.space
     surrogate, count = subproblem.surrogate, int(allowance.cost)
     size = max(CANDIDATES, 12 * count)
@@ -86,17 +89,18 @@ def refined_front(
             units[own], population.integrand_draws(xs, counts, predictive.size, rng)
         )
         error = pointwise(population.integrand, points[own])[1].sum(axis=1)
-        priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)  # Ranks, free of units
+        # Ranks are free of units, and so compare across criteria.
+        priority[own] = (np.argsort(np.argsort(error)) + 1) / len(error)
     if crashes := surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0
     priority -= 2 * ~are_new(subproblem.task, points, data)
     points = points[np.argsort(-priority)[: size // 3]]
     if (
         rule or allowance.cheap and len(open_levels(surrogate, data)) > 1
-    ):  # Clusters know no prices.
+    ):  # Clustering knows nothing of a rule, or of the levels' costs.
         importance = np.ones((len(points), len(surrogate.sources)))
         return greedy_batch(space, surrogate, Pool(points, importance), rule, allowance, data, rng)
-    if len(data.running):  # Nor do they know of those.
+    if len(data.running):  # Clustering would ignore the runs that are still out.
         return (farthest_from(space, points, data, count),)
     chosen = points[representatives(space.spaced(points), count, rng)]
     # Where there are few designs, noise is averaged by repeating them.

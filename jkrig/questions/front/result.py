@@ -18,7 +18,7 @@ _BULGING = 0.95
 
 class FrontFindings(Findings):
     def logarithmic(self) -> np.ndarray:
-        """Which objectives of a front are probabilities that span more than two decades."""
+        """Tell which objectives of a front are probabilities that span more than two decades."""
         values = self.answer.values[:, : len(self.task.objectives)]
         wide = values.max(axis=0, initial=0) > 100 * values.min(axis=0, initial=1)
         return wide & list(map(is_probability, self.task.objectives))

@@ -1,4 +1,4 @@
-"""Finding the Pareto set of the surrogate: by NSGA-II, or by ε-constraints on gradients."""
+"""The surrogate's Pareto set is found by NSGA-II, or by gradients under ε-constraints."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jkrig.sampling.densities import sobol
 
 
 def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: Rng) -> Designs:
-    """pymoo's NSGA-II, started from the previous Pareto set among fresh designs."""
+    """Run pymoo's NSGA-II, starting from the previous Pareto set and some fresh designs."""
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.config import Config
     from pymoo.core.problem import Problem
@@ -37,7 +37,7 @@ def evolve(predictive: Predictive, previous: np.ndarray, generations: int, rng: 
     lattice = predictive.subproblem.task.space.lattice
 
     class Allowed(Repair):
-        """Its own mutation is too short to change a discrete variable."""
+        """`Allowed` mutates discrete variables, which NSGA-II's short steps leave unchanged."""
 
         def _do(self, problem: Problem, units: np.ndarray, **_: object) -> np.ndarray:
             return lattice.mutated(units, rng)
@@ -66,7 +66,7 @@ def _chosen_by_volume(
 
 
 class Descent:
-    """Gradient searches that minimise one objective with the others capped."""
+    """A `Descent` minimises one objective by gradients, with the others capped."""
 
     def __init__(self, predictive: Predictive, centre: np.ndarray, samples: int, rng: Rng) -> None:
         self.predictive = predictive
@@ -77,7 +77,7 @@ class Descent:
         self.limits = scores[predictive.count :]
 
     def lowest(self, index: int, start: np.ndarray, caps: dict[int, float]) -> np.ndarray:
-        """The least of objective `index`, with the scores of others at most their `caps`."""
+        """Minimise the objective `index`, with the scores of the others at most their `caps`."""
         capped = [shifted(self.objectives[other], -cap) for other, cap in caps.items()]
         limited = self.criteria[self.predictive.count :]
         is_bound = np.array([not criterion.is_target for criterion in limited], bool)
@@ -115,7 +115,7 @@ class Descent:
         return self.predictive.front(self.predictive(np.vstack([front.units, found])))
 
     def epsilon_constraints(self, previous: np.ndarray, count: int, rng: Rng) -> Designs:
-        """Two objectives: the first is minimised under evenly spaced caps on the second."""
+        """Minimise the first of two objectives under evenly spaced caps on the second."""
         units = np.vstack([previous, sobol(64, previous.shape[1], rng)])
         pool = self.predictive.front(self.predictive(units))
         ends = np.array(self._extremes(pool))

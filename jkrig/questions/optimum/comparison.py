@@ -1,4 +1,4 @@
-"""What the surrogate's posterior says about where the optimum is, and how much is left to gain."""
+"""The surrogate's posterior tells where the optimum may be, and how much is left to gain."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,14 +23,14 @@ _NIL = ndtri(NEGLIGIBLE / 100)  # So safe a design needs no improving.
 
 @dataclass(frozen=True)
 class Comparison:
-    """Some designs, the present best first, under the joint posterior."""
+    """A `Comparison` holds some designs, the present best first, under the joint posterior."""
 
     subproblem: Subproblem
     designs: np.ndarray
     radii: np.ndarray
-    posteriors: list[ScorePosterior]  # By criterion
-    wins: np.ndarray  # The posterior probability that each design is the best
-    gain: float  # The expected gain over the first design, in the objective's score
+    posteriors: list[ScorePosterior]  # There is one for each criterion.
+    wins: np.ndarray  # Each design is the best with this posterior probability.
+    gain: float  # This is the expected gain over the first design, in the objective's score.
     tolerance: float
 
     @classmethod
@@ -54,7 +54,8 @@ class Comparison:
                 and not criterion.level
                 and any(p.is_rare for p in criterion.parts)
             ):
-                # So few samples rank designs, but put a far quantile well beyond its limit.
+                # So few samples can rank designs, but would put a far quantile well beyond its
+                # limit.
                 finer = criterion.score(designs[0], TUNING.finer * ROUGH_SAMPLES, rng).at(
                     designs[:1]
                 )[0]
@@ -74,12 +75,14 @@ class Comparison:
         ):
             # The search has held the first design to its limits, on more samples.
             sampling = posterior.scores[0] if abs(posterior.scores[0]) < TUNING.active else 0
-            if subproblem.task.space.lattice.steps:  # It may then lie anywhere inside them.
+            # A discrete design may lie anywhere inside its limits.
+            if subproblem.task.space.lattice.steps:
                 finer = criterion.score(designs[0], TUNING.finer * ROUGH_SAMPLES, rng).at(
                     designs[:1]
                 )[0]
                 sampling = posterior.scores[0] - (min(finer, 0) if finer < TUNING.active else finer)
-            if criterion.is_target:  # No draw meets it exactly, so all that may meet it count.
+            # No draw meets a target exactly, so all designs that may meet it count.
+            if criterion.is_target:
                 missed = (
                     np.abs(posterior.scores - sampling) - TUNING.sure_of_side * posterior.deviations
                 )
@@ -93,14 +96,18 @@ class Comparison:
         return cls(subproblem, designs, radii, posteriors, wins, float(gains.mean()), tolerance)
 
     def answer(self, region: Box, count: int, rng: Rng) -> tuple[Answer, float, float]:
-        """At the first design; and in the objective's score, its error and its plug-in gap."""
+        """Give the answer at the first design, with its error and plug-in gap as scores.
+
+        Both are in the units of the objective's score.
+        """
         deviations = [posterior.deviations[0] for posterior in self.posteriors]
         answer = answer_at(self.subproblem, self.designs[0], region, count, rng, deviations)
         objective, gap = self.subproblem.criteria[0], 0.0
         if objective.has_gap:
             count = count // 2 if is_cheap(self.subproblem) else TUNING.finer * ROUGH_SAMPLES
             gap = cast(SampleAverage, objective.estimator(count, rng)).plug_in_gap(answer.x)
-        if objective.is_probability:  # The gap is of other samples, and must leave a probability.
+        # The gap comes from other samples, and must leave the probability between 0 and 1.
+        if objective.is_probability:
             gap = np.clip(gap, answer.values[0] - 1, answer.values[0])
         slope = abs(objective.scale.slope(self.posteriors[0].estimates[0]))
         # The truth may be anywhere in the gap, so its middle is reported, and half of it is error.
@@ -113,16 +120,16 @@ class Comparison:
         )
 
     def _unit(self, index: int) -> float:
-        """The change in a criterion's score that counts as 100 %."""
+        """Give the change in a criterion's score that counts as 100 %."""
         criterion, score = self.subproblem.criteria[index], self.posteriors[index].scores[0]
         if isinstance(criterion.scale, ProbitScale):
             reliability = abs(ndtri(criterion.scale.limit) if criterion.constraint else score)
-            return 1 / np.clip(reliability + 0.5, 1, 8)  # About d(probit) / d(ln H)
+            return 1 / np.clip(reliability + 0.5, 1, 8)  # This is about d(probit) / d(ln H).
         # An objective near zero, such as a loss, is wanted to a share of its own size.
         return TUNING.spread_share * (1.0 if criterion.constraint else np.clip(abs(score), 0.02, 1))
 
     def _allowed(self, index: int) -> float:
-        """The kriging deviation at which a criterion is known well enough."""
+        """Give the kriging deviation at which a criterion is known well enough."""
         tolerances = TUNING.constraint_error if index else TUNING.objective_error
         floor, unit = TUNING.noise_share * self.posteriors[index].noise, self._unit(index)
         if self.subproblem.criteria[index].is_probability:
@@ -131,12 +138,12 @@ class Comparison:
 
     @property
     def leads(self) -> tuple[np.ndarray, ...]:
-        """The other designs that are likeliest to be the best."""
+        """Give the other designs that are likeliest to be the best."""
         order = 1 + np.argsort(-self.wins[1:])[: TUNING.leading_designs]
         return tuple(self.designs[order[self.wins[order] > 0]])
 
     def shortfall(self, gap: float) -> float:
-        """The greatest of the criteria's errors, each over what it is allowed."""
+        """Give the greatest ratio of a criterion's error to the error that it is allowed."""
         objective, *constraints = self.posteriors
         ratios = [max(objective.deviations[0], gap / TUNING.gap_error) / self._allowed(0)]
         for index, constraint in enumerate(constraints, start=1):
@@ -154,7 +161,7 @@ class Comparison:
         )
 
     def suffices(self, error: float, gap: float) -> bool:
-        """Whether more simulations would change the answer by less than the tolerance."""
+        """Tell whether more simulations would change the answer by less than the tolerance."""
         pairs = zip(self.subproblem.criteria[1:], self.posteriors[1:], strict=True)
         constraints = [
             own._replace(scores=criterion.excess(own.scores)) for criterion, own in pairs
@@ -170,7 +177,7 @@ class Comparison:
         return not (broken and possible.any())
 
     def growth(self) -> float:
-        """The factor on the region: it grows while the optimum may lie at its edge."""
+        """Give the factor on the trust region, which grows while the optimum may be at its edge."""
         near = np.isfinite(self.radii)
         at_edge = self.wins[near & (self.radii > TUNING.edge)].sum() / max(
             self.wins[near].sum(), 1e-9
@@ -187,7 +194,7 @@ class Comparison:
         )
 
     def priorities(self) -> Iterator[np.ndarray]:
-        """For each criterion, how much each design deserves more simulations."""
+        """Yield, for each criterion, how much each design deserves more simulations."""
         near, criteria = np.isfinite(self.radii), self.subproblem.criteria
         even, central = TUNING.batch_shares if criteria[0].integrand else TUNING.shares_if_known
         shares = (1 - even) * self.wins + even * near / near.sum()

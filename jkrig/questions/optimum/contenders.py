@@ -1,4 +1,4 @@
-"""Allowed designs that may be better than the best, if the surrogate errs in their favour.
+"""Contenders are allowed designs that may beat the best, if the surrogate misjudges them.
 
 Among discrete designs the optimum seldom rests on a constraint. Its rivals are not the designs
 around it, but better ones anywhere that seem to break a constraint narrowly.
@@ -17,7 +17,10 @@ _SAMPLES = 256
 
 
 def contenders(subproblem: Subproblem, found: list[np.ndarray], count: int, rng: Rng) -> np.ndarray:
-    """Up to `count` designs, the likeliest first. `found` are the search's, its best first."""
+    """Give up to `count` contenders, the likeliest first.
+
+    `found` holds the search's optima, the best first.
+    """
     space, centre = subproblem.task.space, found[0]
     lattice, criteria = space.lattice, subproblem.criteria
     near = lattice.mutated(
@@ -47,7 +50,7 @@ def contenders(subproblem: Subproblem, found: list[np.ndarray], count: int, rng:
 
 
 def _rough(criterion: Criterion, units: np.ndarray, rng: Rng) -> tuple[np.ndarray, np.ndarray]:
-    """Scores, and their kriging deviations if the errors at all samples went the same way."""
+    """Give the scores, and their kriging deviations if all samples' errors went the same way."""
     score = criterion.score(units[0], _SAMPLES, rng)
 
     def judged(linear: Linearisation) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""A last check on the simulator, with the surrogate as control variate."""
+"""A last check on the simulator corrects the estimates, with the surrogate as control variate."""
 
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -18,18 +18,18 @@ from jkrig.sampling.densities import Mixture
 from jkrig.sampling.statistics import Z_95
 from jkrig.surrogate.surrogate import Surrogate
 
-# So many on the surrogate that their error is small beside that of the check.
+# The surrogate gets so many samples that their error is small beside that of the check.
 _SAMPLES = 2**15
 
 
 class Correction(NamedTuple):
-    """Simulations at an answer's design, drawn from `density`."""
+    """A `Correction` holds the simulations at an answer's design, drawn from `density`."""
 
     answer: Answer
     density: Mixture
-    u: np.ndarray  # A discrete input's value would not tell it.
+    u: np.ndarray  # The normals are kept, since a discrete input's value does not determine them.
     request: Request
-    goal: tuple  # The settings under which the search had ended
+    goal: tuple  # The search ended under these settings.
 
     @staticmethod
     def of(
@@ -43,7 +43,7 @@ class Correction(NamedTuple):
         return Correction(answer, density, u, Request(len(data), admitted(task, points, rng)), goal)
 
     def applied(self, task: Task, data: Simulations, rng: Rng) -> Answer | None:
-        """The answer with unbiased values; None if the simulations are not those of the check."""
+        """Give the answer with unbiased values, or None if the runs are not those of the check."""
         has_more = len(data) > self.request.first + len(self.request.points)
         if has_more or not (results := data.results_of(self.request)):
             return None

@@ -1,4 +1,4 @@
-"""Testing how far the search may go towards the region where the simulator fails."""
+"""Some runs test how far the search may go towards the region where the simulator fails."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from jkrig.sampling.densities import normal_points
 def towards_crashes(
     subproblem: Subproblem, data: Simulations, centre: np.ndarray, count: int, rng: Rng
 ) -> np.ndarray:
-    """Points in the classifier's margin, on the way to the optimum that ignores failures.
+    """Give points in the classifier's margin, on the way to the optimum that ignores crashes.
 
     The classifier draws its boundary halfway between the runs it has seen. Without these points
     the search would stop there, short of designs that work.
@@ -33,5 +33,5 @@ def towards_crashes(
     u = TUNING.widening * normal_points(TUNING.drawn, len(space.uncertain), rng)
     points = space.at(line, u)
     s = surrogate.crashes.decisions(space.model_inputs(points))
-    # The margin's working half, since a failed run teaches less
+    # Only the working half of the margin is used, since a failed run teaches less.
     return farthest_from(space, points[(s > -1) & (s < 0)], data, count)

@@ -1,4 +1,4 @@
-"""The optimal design as a differentiable function of thresholds and distributions."""
+"""The optimal design is a differentiable function of thresholds and distributions."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -32,26 +32,27 @@ from jkrig.sampling.marginals.reading import Distribution
 
 # A design this near to a bound, or a score this near to its limit, may be projected onto it.
 _NEAR, _ACTIVE = 0.02, 0.05
-# Of each range: the longest Newton step, and the step over which scales are measured.
+# This share of each range is the longest Newton step, and the step over which scales are measured.
 _STEP = 0.1
 
 
 class NonlinearProgram(Pytree):
-    """A task on its surrogate. Quantities are of order one.
+    """A `NonlinearProgram` is a task on its surrogate, with quantities scaled to order one.
 
-    A design is its continuous variables, in the unit cube.
+    A design consists of its continuous variables, in the unit cube.
     """
 
     functions: tuple[PureEstimator | None, ...]
     start: Floats
     limits: Array  # The first, for the objective, is its value at the start.
     scales: Array
-    multipliers: Array  # A guess at those of the constraints
+    multipliers: Array  # These are a guess at the constraints' Lagrange multipliers.
     floors: Array  # A multiplier is at least 0, but a target's may have either sign.
     explicit: tuple[ExplicitFunction | None, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     lattice: Lattice = eqx.field(static=True)
-    held: tuple[float, ...] = eqx.field(static=True)  # The discrete variables, and zeros
+    # These are the discrete variables' values, with zeros for the continuous ones.
+    held: tuple[float, ...] = eqx.field(static=True)
 
     @staticmethod
     @on_host
@@ -81,7 +82,7 @@ class NonlinearProgram(Pytree):
         return call_in_float64(_scaled, program)
 
     def design(self, unit: Floats) -> Array:
-        """All variables, in the user's units."""
+        """Give all design variables, in the user's units."""
         discrete = self.lattice.discrete
         whole = jnp.zeros(len(discrete)).at[np.flatnonzero(~discrete)].set(unit)
         return jnp.where(discrete, np.array(self.held), self.lattice.stretched(whole, jnp))
@@ -104,7 +105,7 @@ class NonlinearProgram(Pytree):
 
 
 def _scaled(program: NonlinearProgram) -> NonlinearProgram:
-    """Scales by each quantity's change over a step, and fits the multipliers to those changes."""
+    """Scale each quantity by its change over a step, and fit the multipliers to those changes."""
     changes: list[Changes] = [(None, {})] * len(program.explicit)
     steps = jnp.diag(jnp.where(program.start < 0.5, _STEP, -_STEP))
     units = program.start + jnp.vstack([0 * steps[0], steps])
@@ -121,12 +122,12 @@ def _scaled(program: NonlinearProgram) -> NonlinearProgram:
 
 
 def _residual(state: Array, parameters: tuple) -> Array:
-    """The Karush–Kuhn–Tucker conditions, with bounds and inactive constraints as projections."""
+    """Give the Karush–Kuhn–Tucker residual, with bounds and inactive constraints as projections."""
     program, changes = parameters
     unit, multipliers = jnp.split(state, [len(program.start)])
     scores, pull_back = jax.vjp(lambda z: program.scores(z, changes), unit)
     (gradient,) = pull_back(jnp.append(1.0, multipliers))
-    # A faint pull to the start pins a variable with no effect, which would make all singular.
+    # A faint pull to the start pins a variable with no effect, or the Jacobian would be singular.
     gradient += 1e-8 * (unit - program.start)
     stationary = (unit - jnp.clip(unit - _NEAR * gradient, 0, 1)) / _NEAR
     projected = jnp.maximum(multipliers + scores[1:] / _ACTIVE, program.floors)
@@ -134,7 +135,7 @@ def _residual(state: Array, parameters: tuple) -> Array:
 
 
 class _Newton(NamedTuple):
-    """The best state so far, its residual's norm, and the move from it that is tried next."""
+    """A `_Newton` holds the best state so far, its residual's norm, and the next move to try."""
 
     state: Array
     norm: Array
@@ -143,7 +144,7 @@ class _Newton(NamedTuple):
 
 
 def _search(program: NonlinearProgram, changes: list[Changes]) -> Array:
-    """The root of `_residual` near the start, or NaN.
+    """Find the root of `_residual` near the start, or give NaN.
 
     Optimistix's Newton has no damping and diverged when a limit moved by two decades. Its
     Levenberg–Marquardt stalled there, and elsewhere took twice as long, compiling and solving.
@@ -192,7 +193,7 @@ def optimum(
     measure: Measure | Constraint | None,
     uncertain: Mapping[str, Distribution] | None,
 ) -> dict[str, Array]:
-    """`measure` replaces the quantity `index`. A constraint replaces its limit too."""
+    """Give the optimum once `measure` replaces the quantity `index`, and a constraint its limit."""
     limit, quantity = None, cast(object, measure)
     if isinstance(measure, Constraint):
         is_target = bool(index) and np.asarray(program.floors)[index - 1] < 0
@@ -206,6 +207,6 @@ def optimum(
     ]
     if limit is not None:
         program = call_in_float64(_with_limit, program, limit, index=index)
-    # Apart from the search, so that derivatives need not compile it again.
+    # The search is kept out of the differentiation, so that derivatives need not compile it again.
     root = call_in_float64(_search, *without_derivatives((program, changes)))
     return to_caller_precision(call_in_float64(_design, root, program, changes), changes, limit)

@@ -69,7 +69,7 @@ class EGO(Strategy):
 
 
 class _Improvement(Assessment[None]):
-    """This takes the best simulated design, and asks how much another could improve on it."""
+    """An `_Improvement` takes the best simulated design, and asks how much another could gain."""
 
     reason = "the expected improvement is below the tolerance"
 
@@ -111,8 +111,8 @@ class _Improvement(Assessment[None]):
                 if len(points)
                 else (points,)
             )
-        # The criterion has slopes, so each run is its own maximum and not the best of a pool.
-        # Without runs that are out, the first of them is known already.
+        # The criterion has gradients, so each run maximises it and is not merely the best of a
+        # pool. If no runs are out, the first maximum is known already.
         batch = [*space.units(np.vstack([level.awaited for level in data.levels]))] or [self.unit]
         for before in range(data.out + data.affordable(np.ceil(allowance.cost)) - 1):
             improvement = improvement.believing(batch[before], rng)
@@ -124,7 +124,7 @@ class _Improvement(Assessment[None]):
         return self._at_levels(units, data, rng)
 
     def _at_levels(self, units: np.ndarray, data: Simulations, rng: Rng) -> Runs:
-        """Run each design at the level that tells most for its cost, but a likely answer in full."""
+        """Run each design at the level that tells most per cost, but a likely answer in full."""
         surrogate, runs = self.evidence.surrogate, [tuple(own.points[:0] for own in data.levels)]
         for unit in units:
             pool = Pool(self.space.from_unit(unit[None]), np.ones((1, len(surrogate.sources))))
@@ -143,7 +143,7 @@ class EGOMethod(Loop[EGO]):
         super().__init__(settings, task)
         variables = len(self.space.design)
         self.usual_start, self.usual_limit = 2 * variables + 4, 50 + 25 * variables
-        self.confirmations += 1  # Each of its tests rests on one more run, and not on a batch.
+        self.confirmations += 1  # Each of EGO's tests rests on one more run, and not on a batch.
 
     def first_memory(self, data: Simulations) -> None:
         require_deterministic(self.task, "EGO")

@@ -95,7 +95,7 @@ class _Memory(NamedTuple):
 
 
 class _Optimum(Assessment[_Memory]):
-    """This finds the surrogate's optimum, and compares it with rivals under the posterior."""
+    """An `_Optimum` finds the surrogate's optimum, and compares it with rivals in the posterior."""
 
     reason = "no further gain is likely beyond the tolerance"
 
@@ -103,7 +103,8 @@ class _Optimum(Assessment[_Memory]):
         super().__init__(evidence)
         last, fitted = self.memory, evidence.fitted
         revealing = evidence.data[np.array(evidence.checks.revealing, int)]
-        if len(revealing):  # Something hidden reopens the whole design space.
+        # A probe that reveals a hidden mode or basin reopens the whole design space.
+        if len(revealing):
             last = last._replace(width=1.0)
         subproblem = Subproblem.of(self.task, evidence.surrogate, fitted, last.densities)
         subproblem = subproblem.adapted(last.centre, rng)
@@ -116,7 +117,8 @@ class _Optimum(Assessment[_Memory]):
             box, [start, *last.leads], samples, rng, tolerance=self._accuracy
         )
         centre = optima[0].point
-        if is_discrete := bool(self.space.lattice.steps):  # Its rivals may lie anywhere.
+        # The rivals of a discrete design may lie anywhere.
+        if is_discrete := bool(self.space.lattice.steps):
             subproblem = subproblem.adapted(centre, rng)
             rivals, radii = allowed_rivals(
                 subproblem, [own.point for own in optima], last.width, rng
@@ -146,7 +148,7 @@ class _Optimum(Assessment[_Memory]):
 
     @property
     def _accuracy(self) -> float:
-        """Give the search's tolerance in the objective's score. A probit needs less of it."""
+        """Give the search's tolerance in the objective's score. A probit needs less accuracy."""
         is_one_risk = len(self.task.quantities) == 1 and is_probability(self.task.objectives[0])
         return 1e-3 if is_one_risk else 1e-4
 

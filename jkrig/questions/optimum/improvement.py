@@ -1,4 +1,4 @@
-"""Expected improvement times the probability of feasibility, and where it is greatest."""
+"""EGO's criterion is the expected improvement times the probability of feasibility."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -28,7 +28,7 @@ from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.densities import sobol
 from jkrig.surrogate.surrogate import CRASH_DEVIATION
 
-# Candidates of each of two kinds: spread everywhere, and around the best designs.
+# This many candidates are spread everywhere, and as many lie around the best designs.
 _CANDIDATES = 512
 _ACCURACY: dict = {"tolerance": 1e-3, "steps": 25}
 # An explicit cost's improvement is smoothed over this share of its spread, to keep a slope.
@@ -36,7 +36,7 @@ _COST_SMOOTHING = 1e-7
 
 
 def log_improvement(z: Array) -> Array:
-    """ln(z Φ(z) + φ(z)), finite with its derivative however negative z is."""
+    """Give ln(z Φ(z) + φ(z)), which stays finite with its derivative however negative z is."""
     near, far = jnp.maximum(z, -20.0), jnp.minimum(z, -20.0)
     direct = jnp.log(near * ndtr(near) + jax.scipy.stats.norm.pdf(near))
     w = 1 / far**2
@@ -46,7 +46,7 @@ def log_improvement(z: Array) -> Array:
 
 
 class _Factor(NamedTuple):
-    """A measure against a level: the incumbent's value (sign 0), or a constraint's limit (±1)."""
+    """A `_Factor` compares a measure with the incumbent's value (sign 0) or a limit (sign ±1)."""
 
     integrand: Integrand
     level: float
@@ -55,7 +55,8 @@ class _Factor(NamedTuple):
     def logarithm(self, x: Array) -> Array:
         performance = cast(Mean, self.integrand.performance)
         prediction = self.integrand.predict(x[None])
-        if performance.quantity.is_response:  # On the model's own scale, perhaps a logarithm
+        # A response is compared on the model's own scale, which may be logarithmic.
+        if performance.quantity.is_response:
             mean, variance = prediction.mean[0, 0], prediction.variance[0, 0]
             level, unit = prediction.level(self.level)[0], self.integrand.scale[0]
         else:
@@ -82,7 +83,7 @@ _at_many = host_jit(jax.vmap(_log_acquisition, in_axes=(0, None, None, None)), e
 
 @dataclass(frozen=True)
 class ExpectedImprovement:
-    """The criterion on one surrogate. Designs are in the unit cube."""
+    """`ExpectedImprovement` is the criterion on one surrogate, for designs in the unit cube."""
 
     subproblem: Subproblem
     data: Simulations
@@ -98,7 +99,7 @@ class ExpectedImprovement:
         return cls(subproblem, data, None if best.fault else float(best.values[0]), leaders, taken)
 
     def believing(self, unit: np.ndarray, rng: Rng) -> "ExpectedImprovement":
-        """With the prediction at `unit` taken for a simulation."""
+        """Give the criterion as if a simulation at `unit` had returned the prediction there."""
         old, best, space = self.subproblem, self.incumbent, self.subproblem.task.space
         objective, *limits = old.estimates(unit, 1, rng)
         if best is not None and all(
@@ -112,7 +113,7 @@ class ExpectedImprovement:
         )
 
     def best(self, rng: Rng) -> tuple[np.ndarray, float]:
-        """The best design, and the logarithm of its criterion."""
+        """Give the design that maximises the criterion, and the logarithm of that maximum."""
         space, (objective, *constraints) = self.subproblem.task.space, self.subproblem.criteria
         fixed = on_device((self._factors(), self.subproblem.surrogate.crashes, space.columns))
         explicit = [c.score(self.leaders[0], 1, rng) for c in constraints if not c.integrand]
@@ -147,13 +148,13 @@ class ExpectedImprovement:
         return found.point, -found.value
 
     def rounding(self) -> float:
-        """The expected improvement at the incumbent itself, which only the jitter leaves."""
+        """Give the expected improvement at the incumbent itself, which is due to jitter alone."""
         if self.incumbent is None or not self.subproblem.criteria[0].integrand:
             return 0.0
         return self._product(self._factors(), self.leaders[0])
 
     def chance(self, unit: np.ndarray) -> float:
-        """That the design is feasible and better than the incumbent."""
+        """Give the probability that the design is feasible and better than the incumbent."""
         return self._product([own._replace(sign=own.sign or 1.0) for own in self._factors()], unit)
 
     def _product(self, factors: list[_Factor], unit: np.ndarray) -> float:
@@ -173,7 +174,10 @@ class ExpectedImprovement:
         excess: np.ndarray,
         rng: Rng,
     ) -> tuple[np.ndarray, float]:
-        """The candidates choose the labels, since the criterion has a peak in every gap."""
+        """Maximise over the allowed designs, of which some variables are discrete.
+
+        The candidates choose the labels, since the criterion has a peak in every gap between runs.
+        """
         lattice, taken = self.subproblem.task.space.lattice, self._is_taken(units)
         order = np.lexsort((-scores, excess, taken))
         ranks = lattice.ranks(units[order])
@@ -199,14 +203,15 @@ class ExpectedImprovement:
         return factors
 
     def _log_saving(self, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ln of an explicit cost's improvement over its spread, and the slope of that."""
+        """Give the logarithm of an explicit cost's improvement over its spread, and its slope."""
         width = _COST_SMOOTHING * cast(LinearScale, self.subproblem.criteria[0].scale).unit
         z = (cast(float, self.incumbent) - cost) / width
         return np.arcsinh(z) + np.log(_COST_SMOOTHING / 2), -1 / (np.hypot(z, 1) * width)
 
     def candidates(self, rng: Rng) -> np.ndarray:
         shape = _CANDIDATES, self.leaders.shape[1]
-        radii = 10 ** rng.uniform(-3, -0.5, (_CANDIDATES, 1))  # From refining to leaving a basin
+        # Short radii refine a design, and long ones leave its basin.
+        radii = 10 ** rng.uniform(-3, -0.5, (_CANDIDATES, 1))
         around = np.resize(self.leaders, shape) + radii * rng.standard_normal(shape)
         lattice = self.subproblem.task.space.lattice
         spread = lattice.scattered(sobol(*shape, rng))

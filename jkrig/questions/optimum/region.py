@@ -1,4 +1,4 @@
-"""The designs that stand for the trust region."""
+"""A few designs stand for the trust region when the optimum is compared with its rivals."""
 
 from typing import cast
 
@@ -17,7 +17,7 @@ from jkrig.sampling.densities import sobol
 
 
 def promising_runs(subproblem: Subproblem, data: Simulations, revealing: Simulations) -> np.ndarray:
-    """Designs whose runs hint at a basin too narrow for scattered designs to find."""
+    """Give the designs whose runs hint at a basin too narrow for scattered designs to find."""
     objective, good = subproblem.criteria[0], data.succeeded
     best = good.points[:0]
     if objective.integrand and not objective.is_probability:
@@ -35,17 +35,18 @@ def rival_designs(
     data: Simulations,
     rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Designs to compare, `centre` first, and each one's radius in the region (inf outside)."""
+    """Give the designs to compare, `centre` first, and their radii in the region (inf outside)."""
     dimension = len(centre)
-    count = 16 * -(-(2 * dimension + 22) // 16)  # Few sizes, since each compiles
+    count = 16 * -(-(2 * dimension + 22) // 16)  # The sizes are few, since each one compiles anew.
     far = [basin for basin in basins if np.abs(basin - centre).max() > width / 4]
-    # A rough response leaves doubt somewhere for ever. After ten runs for each input, by the usual
-    # rule, it is for the checks to look there.
+    # A rough response always leaves doubt somewhere. So after the usual ten runs for each input,
+    # the global search is left to the checks.
     early = len(data) < max(TUNING.early, 10 * len(subproblem.task.space.inputs))
     far += list(sobol(TUNING.global_designs * early, dimension, rng))
     spare = count - 1 - 2 * dimension - len(far)
     directions = rng.standard_normal((spare // 2, dimension))
-    radii = np.linspace(0.15, 0.8, len(directions))[:, None]  # From near the centre to the edge
+    # The radii run from near the centre to the edge.
+    radii = np.linspace(0.15, 0.8, len(directions))[:, None]
     inside = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     offsets = np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension), inside])
     axes = _principal_axes(subproblem.criteria[0], centre, width, rng)
@@ -62,7 +63,7 @@ def rival_designs(
 def allowed_rivals(
     subproblem: Subproblem, found: list[np.ndarray], width: float, rng: Rng
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`rival_designs` with discrete variables. `found` are the search's, its best first."""
+    """Give `rival_designs` for discrete variables. `found` holds the optima, the best first."""
     centre, free = found[0], ~subproblem.task.space.lattice.discrete
     axes = np.eye(len(centre))[free]
     offsets = np.vstack([0 * centre, *(reach * axes for reach in (1, -1, 0.3, -0.3))])
@@ -74,7 +75,7 @@ def allowed_rivals(
 
 
 def _principal_axes(objective: Criterion, centre: np.ndarray, width: float, rng: Rng) -> np.ndarray:
-    """Rows that span the region: long along the objective's valleys, short across them."""
+    """Give axes that span the region, long along the objective's valleys and short across them."""
     axes = np.eye(len(centre))
     if not objective.integrand or len(centre) == 1:
         return axes

@@ -32,17 +32,17 @@ class Result(Optimised[float]):
 
     @cached_property
     def sensitivity(self) -> dict[str, float]:
-        """All inputs by falling relative entropy, for the first measure near the optimum.
+        """Rank all inputs by falling relative entropy, for the first measure near the optimum.
 
-        A design variable's is against a uniform density over the trust region.
+        A design variable's entropy is relative to a uniform density over the trust region.
         """
         return self._inner.sensitivity(self._inner.task.index_of(None))
 
     @property
     def conservative(self) -> dict[str, Callable]:
-        """Of `ConservativeRBDO`, the models that chose the design, by event: as "P(g < 0)".
+        """Give the models with which `ConservativeRBDO` chose the design, by event: "P(g < 0)".
 
-        `model` is an ordinary one of the same simulations. Other strategies have none.
+        `model` is an ordinary model of the same simulations. Other strategies have no such models.
         """
         return dict(self._inner.answer.conservative)
 

@@ -81,7 +81,7 @@ class ActiveLearning(Strategy):
 
 
 class LeastSure(Acquisition):
-    """Echard's U is the distance to the limit state in deviations, and the least is chosen."""
+    """`LeastSure` takes the least of Echard's U, the distance to the limit state in deviations."""
 
     def __call__(self, candidates: Candidates) -> np.ndarray:
         assert candidates.margin is not None
@@ -89,7 +89,10 @@ class LeastSure(Acquisition):
 
 
 class ExpectedFeasibility(Acquisition):
-    """This is E[max(0, 2σ − |g|)] (Bichon et al. 2008), a second difference of E[max(0, g)]."""
+    """`ExpectedFeasibility` is E[max(0, 2σ − |g|)] (Bichon et al. 2008).
+
+    It is computed as a second difference of E[max(0, g)].
+    """
 
     def __call__(self, candidates: Candidates) -> np.ndarray:
         margin, deviation = np.array([candidates.margin, candidates.margin_std])
@@ -100,11 +103,11 @@ class ExpectedFeasibility(Acquisition):
 
 class _Memory(NamedTuple):
     samples: int
-    is_yield: bool = False  # It is as in `Task`.
+    is_yield: bool = False  # This has the meaning of `Task.is_yield`.
 
 
 class _Risk(Assessment[_Memory]):
-    """This estimates the probability, with an interval over the sampling and the kriging error."""
+    """A `_Risk` estimates the probability, with an interval for sampling and kriging error."""
 
     def __init__(self, evidence: Evidence, settings: ActiveLearning, rng: Rng) -> None:
         super().__init__(evidence)
@@ -177,13 +180,13 @@ class _Risk(Assessment[_Memory]):
         # The kriging model cannot tell where the simulator starts to fail; a random choice must do.
         edge = np.flatnonzero(limit.crashing()[1][rows] > limit.misclassification[rows] / 2)
         share = int(allowance.cost) * repeats[edge].sum() / CANDIDATES
-        # Rounding up would give the edge all of a run of single points.
+        # Rounding up would give the edge every point, when points are proposed one at a time.
         share = int(np.ceil(share) if data.progress == 1 else share + rng.random())
         at_edge = points[rng.permutation(edge)[:share]]
 
         contributions = pointwise(limit.integrand, points)[1] + 1e-200
         importance = contributions * (repeats / contributions.sum(axis=1))[:, None]
-        if rule:  # It may ask for any response by name, and so gets the whole surrogate.
+        if rule:  # A rule may ask for any response by name, and so gets the whole surrogate.
             columns = [
                 column for column, _ in self.evidence.surrogate.columns_of(self.task.measures[0])
             ]
@@ -224,14 +227,14 @@ class ActiveLearningMethod(Loop[ActiveLearning]):
 
 
 def _answer(task: Task, unsafe: LimitState, lower: float, upper: float) -> Answer:
-    """The event's probability, from that of the `unsafe` side and its interval."""
+    """Give the event's probability, from that of the `unsafe` side and its interval."""
     probability, crashes = unsafe.estimate.value, unsafe.crash_probability
     percent = round(100 * crashes / (unsafe.estimate.averages[0] + 1e-300))
     whose = "complement's " * task.is_yield
     note = f"{percent} % of the {whose}probability is where the simulator gives no result"
     if task.is_yield:  # The event may be a usual failure after all, which crashes would add to.
         probability, lower, upper = 1 - probability, 1 - upper, min(1 - lower + crashes, 1.0)
-    elif probability > 1 - USUAL:  # Or it may be a poor yield, which they would not.
+    elif probability > 1 - USUAL:  # The event may be a poor yield, to which crashes would not add.
         lower = max(lower - crashes, 0.0)
     answer = risk_answer(task, probability, (lower, upper))
     return replace(answer, is_yield=task.is_yield, message=note if percent else "")

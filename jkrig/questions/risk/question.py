@@ -34,12 +34,12 @@ class Risk(Estimated[float]):
 
     @property
     def probability(self) -> float:
-        """The estimate; the same as `fun`."""
+        """Give the estimated probability, which is the same as `fun`."""
         return self.fun
 
     @property
     def interval(self) -> tuple[float, float]:
-        """A 95 % interval that covers the sampling's error and the surrogate's."""
+        """Give a 95 % interval that covers the sampling's error and the surrogate's."""
         assert self._inner.answer.interval
         return self._inner.answer.interval
 

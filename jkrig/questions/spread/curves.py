@@ -1,4 +1,4 @@
-"""What `propagate` needs of arrays: how far each is from known, its checks, and the next runs."""
+"""For array responses, `propagate` needs their errors, their checks and their next runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -22,14 +22,15 @@ from jkrig.surrogate.curves import fit_curve
 
 @dataclass(frozen=True)
 class Curves:
-    """Part of a strategy's state."""
+    """`Curves` holds the fits and checks of the array responses, as part of a strategy's state."""
 
     bands: dict[str, Bands] = field(default_factory=dict)
     checks: Checks = Checks()
-    probes: Request | None = None  # With the bands as they were before them
+    # These probes are judged against `claim`, the bands as they were before them.
+    probes: Request | None = None
     claim: dict[str, Bands] = field(default_factory=dict)
     checked: bool = False
-    contradicted: bool = False  # By the probes just judged
+    contradicted: bool = False  # The probes that were just judged contradict the bands.
 
     def updated(
         self, task: Task, names: Sequence[str], data: Simulations, kernel: str | Kernel, rng: Rng
@@ -62,7 +63,7 @@ class Curves:
         )
 
     def needs(self, tolerance: float) -> dict[str, float]:
-        """By array, its worst error over what is allowed."""
+        """Give the ratio of each array's worst error to the error that it is allowed."""
         needs = {}
         for name, own in self.bands.items():
             allowed = tolerance * np.maximum(own.std, TUNING.noise_as_spread * own.noise).max()
@@ -71,7 +72,7 @@ class Curves:
         return needs
 
     def probing(self, task: Task, data: Simulations, rng: Rng) -> tuple["Curves", np.ndarray]:
-        """A round, unless one is out or has stood."""
+        """Give a round of probes, unless one is still out or the bands have passed one."""
         if self.checked or self.probes or not self.bands:
             return self, data.points[:0]
         points = _widened(task, 2 * len(task.space.uncertain) + TUNING.spare_probes, rng)
@@ -84,12 +85,12 @@ class Curves:
     def refinement(
         self, task: Task, name: str, count: int, data: Simulations, rng: Rng
     ) -> np.ndarray:
-        """The runs that most reduce the variance of one array, over the inputs' distribution."""
+        """Choose the runs that most reduce one array's variance, over the inputs' distribution."""
         space, curve = task.space, self.bands[name].curve
         points = _widened(task, CANDIDATES, rng)
         squares = np.sum(space.normals(points) ** 2, axis=1, keepdims=True)
         _, variance, noise = curve.components(space.model_inputs(points))
-        # The root of the importance weight, as a deviation's error grows with the distance.
+        # The root of the importance weight is used, as a deviation's error grows with distance.
         importance = variance * np.exp(-squares / 4 * (1 - TUNING.widening**-2))
         importance *= np.any(curve.basis.vectors, axis=1)
         importance = np.hstack([importance, 0 * noise] if curve.surrogate.scatter else [importance])

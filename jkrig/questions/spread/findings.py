@@ -21,13 +21,13 @@ from jkrig.questions.spread.statistics import accurate
 from jkrig.running.findings import Findings
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
-_MOST_ENTRIES = 1000  # No more of an array are drawn.
+_MOST_ENTRIES = 1000  # A chart draws at most this many entries of an array.
 
 
 class SpreadFindings(Findings):
     @cached_property
     def _quantiles(self) -> dict[tuple[str, float], tuple[float, float]]:
-        """Of `propagate`: values and errors by response and level, the study's own at first."""
+        """Cache the quantiles and errors by response and level, starting with the study's own."""
         rows = zip(self.task.objectives, self.answer.values, self.answer.errors, strict=True)
         return {
             (q.quantity.responses[0], float(q.level)): (float(value), float(error))
@@ -37,7 +37,7 @@ class SpreadFindings(Findings):
 
     @with_float64
     def quantile(self, response: str, level: float) -> tuple[float, float]:
-        """Its value and its error."""
+        """Give a response's quantile and its standard error."""
         measure, space, x = Quantile(response, level), self.task.space, self.answer.x
         if (key := (response, float(level))) not in self._quantiles:
             rng, unit = np.random.default_rng(self.task.seed), space.to_unit(x)
@@ -55,7 +55,7 @@ class SpreadFindings(Findings):
 
     @with_float64
     def band(self, response: str, level: float, entries: np.ndarray | None = None) -> np.ndarray:
-        """(2, entries): an array's quantiles and their errors."""
+        """Give an array's quantiles and their errors, with the shape (2, entries)."""
         key, rng = (
             (response, float(Quantile(response, level).level)),
             np.random.default_rng(self.task.seed),
@@ -72,7 +72,7 @@ class SpreadFindings(Findings):
 
     @with_float64
     def sobol(self, samples: int) -> dict[str, SobolIndices]:
-        """An array's are those of its components, weighted by their variances."""
+        """Give the Sobol' indices. An array's are its components', weighted by their variances."""
         task, answer, found = self.task, self.answer, {}
         options: dict = {"x": task.space.named(answer.x), "samples": samples, "seed": task.seed}
         if answer.surrogate:
@@ -90,7 +90,7 @@ class SpreadFindings(Findings):
 
     @with_float64
     def sample(self, count: int, seed: int, arrays: bool = True) -> dict[str, np.ndarray]:
-        """Inputs at the answer's design, and the surrogate's responses."""
+        """Draw inputs at the answer's design, and give them with the surrogate's responses."""
         space = self.task.space
         if not isinstance(count, int | np.integer) or count < 1:
             raise ValueError(f"count must be a whole number of at least 1, not {count!r}")
@@ -108,7 +108,7 @@ class SpreadFindings(Findings):
         return table | {n: own.sample(X, rng) for n, own in self.answer.bands.items() if arrays}
 
     def outline(self, name: str) -> np.ndarray:
-        """As many of an array's entries as can be drawn, with means and 1 % and 99 % quantiles."""
+        """Give the entries that a chart draws, with their means and 1 % and 99 % quantiles."""
         mean = self.answer.bands[name].mean
         entries = np.unique(np.linspace(0, len(mean) - 1, _MOST_ENTRIES).astype(int))
         tails = (self.band(name, level, entries)[0] for level in (0.01, 0.99))

@@ -32,7 +32,8 @@ from jkrig.sampling.densities import normal_points
 from jkrig.surrogate.surrogate import Surrogate, predicted
 from jkrig.surrogate.updating import Fitter
 
-_UNDERFLOW = 1e-99  # What keeps a constant's deviation differentiable
+# Smaller values come only from the floor that keeps a constant's deviation differentiable.
+_UNDERFLOW = 1e-99
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +84,7 @@ class _Memory(NamedTuple):
 
 
 class _Spread(Assessment[_Memory]):
-    """This estimates every statistic, and sets its error against what is allowed."""
+    """A `_Spread` estimates every statistic, and compares its error with what is allowed."""
 
     reason = "the errors are within the tolerance"
 
@@ -161,7 +162,10 @@ class _Spread(Assessment[_Memory]):
         return checks, np.vstack([points, more])
 
     def final(self, rng: Rng) -> Answer:
-        """Take many more samples. More runs would not mend a tail that even those cannot hold."""
+        """Estimate on many more samples, and report a tail too heavy even for those.
+
+        More runs would not mend such a tail.
+        """
         answer, allowed = cast(Answer, self.answer), self.allowed
         if not self.memory.numbers:
             return answer

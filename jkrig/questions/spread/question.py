@@ -26,7 +26,7 @@ from jkrig.running.study import response_names
 from jkrig.running.verdict import counted, so_far
 from jkrig.storage.history import Entry
 
-_SOBOL_SAMPLES = 4096  # They are enough for a report's bars.
+_SOBOL_SAMPLES = 4096  # This many samples are enough for a report's bars.
 
 
 class Distributions(Question):

@@ -1,4 +1,4 @@
-"""What `propagate` returns."""
+"""`propagate` returns a `Spread`."""
 
 import os
 from functools import cached_property
@@ -43,22 +43,22 @@ class Spread(Reported):
 
     @property
     def mean(self) -> dict[str, Value]:
-        """By response."""
+        """Give the mean of each response."""
         return self._by_response("mean")
 
     @property
     def mean_error(self) -> dict[str, Value]:
-        """By response."""
+        """Give the standard error of each response's mean."""
         return self._by_response("mean", errors=True)
 
     @property
     def std(self) -> dict[str, Value]:
-        """The standard deviation, by response."""
+        """Give the standard deviation of each response."""
         return self._by_response("std")
 
     @property
     def std_error(self) -> dict[str, Value]:
-        """By response."""
+        """Give the standard error of each response's standard deviation."""
         return self._by_response("std", errors=True)
 
     def _quantile(self, response: str, level: float) -> tuple[Value, Value]:
@@ -98,9 +98,9 @@ class Spread(Reported):
 
     @cached_property
     def sobol(self) -> dict[str, SobolIndices]:
-        """By response, the `first` and `total` indices of each uncertain input; noise aside.
+        """Give each response's `first` and `total` indices by uncertain input, ignoring noise.
 
-        An array's are shares of its entries' variances in all.
+        An array's indices are shares of the total variance of its entries.
         """
         return self._inner.sobol(_SAMPLES)
 

@@ -1,4 +1,4 @@
-"""What `propagate` estimates of each response."""
+"""`propagate` estimates the mean, the deviation and two quantiles of each response."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,22 +23,22 @@ STATISTICS: dict[str, Callable[[str], Measure]] = {
     "99 %": lambda name: Quantile(name, 0.99),
 }
 _SCRAMBLINGS, _SAMPLES = 6, 2**15
-_AGREEMENT = 3  # Standard errors
+_AGREEMENT = 3  # Two estimates agree if they are within this many standard errors.
 
 
 def for_responses(task: Task, names: Sequence[str]) -> Task:
-    """The task whose objectives are the `STATISTICS` of each response in turn."""
+    """Give the task whose objectives are the `STATISTICS` of each response in turn."""
     return replace(task, objectives=tuple(of(name) for name in names for of in STATISTICS.values()))
 
 
 def accurate(criterion: Criterion, x: np.ndarray, rng: Rng) -> tuple[float, float]:
-    """The value, and its sampling error: of Sobol' points, only independent sets can show that."""
+    """Give the value and its sampling error, which only independent sets of Sobol' points show."""
     values = [criterion.estimator(_SAMPLES, rng)(x).value for _ in range(_SCRAMBLINGS)]
     return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(_SCRAMBLINGS))
 
 
 def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.ndarray:
-    """(2, criteria): `accurate`, for the `STATISTICS` of each response in turn."""
+    """Give `accurate` for each response's `STATISTICS` in turn, with the shape (2, criteria)."""
     found = []
     for first in range(0, len(criteria), len(STATISTICS)):
         mean, deviation, *tails = criteria[first : first + len(STATISTICS)]
@@ -54,7 +54,7 @@ def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.n
 
 
 def far_share(deviation: Criterion, x: np.ndarray, rng: Rng) -> float:
-    """Of a variance, the share from inputs so rare that no distribution is known there."""
+    """Give the share of a variance that comes from inputs too rare for their law to be known."""
     samples = deviation.proposal.draw(_SAMPLES // 8, rng)
     far = np.abs(deviation.space.scores(samples.u)).max(axis=1, initial=0) > -ndtri(NEGLIGIBLE)
     return float(far @ variance_shares(cast(Integrand, deviation.integrand), x, samples))
