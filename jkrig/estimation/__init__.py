@@ -1,1 +1,1 @@
-"""A measure on a surrogate: its value, gradient, sampling error and model error."""
+"""This package estimates a measure on a surrogate, with its gradient, sampling and model errors."""

@@ -1,4 +1,4 @@
-"""The distribution of each entry of an array at one design, with its errors."""
+"""Bands describe the distribution of each entry of an array at one design, with its errors."""
 
 from typing import NamedTuple
 
@@ -13,16 +13,16 @@ from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import normal_points
 from jkrig.surrogate.curves import Curve
 
-_SCRAMBLINGS, _SAMPLES = 4, 4096  # Of Sobol' points, only independent sets show the error.
-_DRAWS, _DRAWN_AT = 48, 512  # Joint draws of the kriging error, and their samples
-_AT_ONCE, _IN_ALL = 2**23, 2**28  # Samples times entries, for quantiles
+_SCRAMBLINGS, _SAMPLES = 4, 4096  # With Sobol' points, only independent sets show the error.
+_DRAWS, _DRAWN_AT = 48, 512  # The kriging error gets so many joint draws, at so many samples.
+_AT_ONCE, _IN_ALL = 2**23, 2**28  # For quantiles, these bound the samples times the entries.
 _FEWEST = 512
 
 _errors = host_jit(Kriging.errors)
 
 
 class Bands(NamedTuple):
-    """Arrays are flat."""
+    """`Bands` hold the mean and the deviation of each entry, with their errors, as flat arrays."""
 
     curve: Curve
     x: np.ndarray
@@ -30,8 +30,8 @@ class Bands(NamedTuple):
     std: np.ndarray
     mean_error: np.ndarray
     std_error: np.ndarray
-    noise: np.ndarray  # Its deviation
-    shares: np.ndarray  # Of the components in the variance
+    noise: np.ndarray  # This is the noise's standard deviation.
+    shares: np.ndarray  # These are the components' shares of the variance.
 
     @classmethod
     def of(cls, curve: Curve, space: InputSpace, x: np.ndarray, rng: Rng) -> "Bands":
@@ -66,7 +66,10 @@ class Bands(NamedTuple):
     def quantile(
         self, space: InputSpace, level: float, rng: Rng, entries: np.ndarray | None = None
     ) -> np.ndarray:
-        """(2, entries): values and errors. The kriging error counts as shared within the tail."""
+        """Give the entries' quantiles and their errors, with the shape (2, entries).
+
+        The kriging error counts as shared within the tail.
+        """
         entries = np.arange(len(self.mean)) if entries is None else entries
         count = 2 ** int(np.log2(np.clip(_IN_ALL / _SCRAMBLINGS / len(entries), _FEWEST, _SAMPLES)))
         X = np.vstack([_inputs(space, self.x, count, rng) for _ in range(_SCRAMBLINGS)])
@@ -89,7 +92,7 @@ class Bands(NamedTuple):
         return np.hstack(parts)
 
     def sample(self, X: np.ndarray, rng: Rng) -> np.ndarray:
-        """With the noise, if that is random."""
+        """Predict the array at each row of `X`, and add a draw of the noise if that is random."""
         (scores, _, noise), basis = self.curve.components(X), self.curve.basis
         rows = basis.expanded(scores)
         if self.curve.surrogate.noise == "random":
@@ -108,7 +111,11 @@ def _diagonal(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _left_out(curve: Curve) -> np.ndarray:
-    """A solver's error is nearly all that its basis leaves out, and is no part of the response."""
+    """Give the variance of the response that the basis leaves out.
+
+    With numerical noise, nearly all that it leaves out is the solver's error, which is no part of
+    the response.
+    """
     return np.asarray(curve.basis.truncation) * (curve.surrogate.noise != "numerical")
 
 

@@ -1,4 +1,4 @@
-"""The one interface through which strategies estimate a quantity at a design."""
+"""`Estimator` is the one interface through which strategies estimate a quantity at a design."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -15,14 +15,14 @@ _NONE = np.empty(0)
 
 class Estimate(NamedTuple):
     value: float
-    error: float = 0.0  # The sampling's standard error
-    averages: np.ndarray = _NONE  # Of the terms
+    error: float = 0.0  # This is the standard error of the sampling.
+    averages: np.ndarray = _NONE  # These are the terms' averages.
     terms: np.ndarray = _NONE  # (samples, terms), where they were asked for
     gradient: np.ndarray = _NONE
 
 
 class Estimator(Protocol):
-    """A quantity on fixed samples, and so a deterministic function of the design.
+    """An `Estimator` has fixed samples, and so is a deterministic function of the design.
 
     It must run with float64 on.
     """
@@ -36,20 +36,20 @@ class Estimator(Protocol):
 
 
 def summarise(performance: Performance, terms: np.ndarray, samples: Samples) -> Estimate:
-    """The measure from its terms, with the error of the delta method."""
+    """Estimate the measure from its terms, with the error of the delta method."""
     averages = samples.weights @ terms
     error = samples.standard_error(terms @ performance.slopes(averages))
     return Estimate(float(performance.value(averages)), error, averages, terms)
 
 
 def probability_of(fails: np.ndarray, samples: Samples) -> Estimate:
-    """From each sample's indicator of failure, or its probability of it."""
+    """Estimate a probability from each sample's indicator of failure, or its probability of it."""
     return summarise(Indicator(), np.column_stack([fails, 1.0 - fails]), samples)
 
 
 @dataclass(frozen=True)
 class Exact:
-    """The estimator of a function that needs no simulator."""
+    """`Exact` is the estimator of a function that needs no simulator."""
 
     function: ExplicitFunction
 

@@ -1,4 +1,4 @@
-"""A study's measures as pure functions, for use inside other JAX programs."""
+"""A study's measures become pure functions here, for use inside other JAX programs."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -32,19 +32,22 @@ from jkrig.sampling.densities import Samples
 from jkrig.sampling.marginals.of_scipy import is_scipys
 from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
-# Another measure or None, and other distributions by name
+# A call may swap in another measure, and other distributions by name.
 Changes = tuple[Measure | None, dict[str, Distribution]]
 
 
 def _traceable(given: Distribution) -> Distribution:
-    """SciPy's distributions are no pytrees, and a discrete one needs its parameters' values."""
+    """Convert a distribution so that JAX can trace it.
+
+    SciPy's distributions are no pytrees, and a discrete one needs its parameters' values.
+    """
     if is_scipys(given) or getattr(given, "is_discrete", False):
         given = with_float64(marginal_of)(given)
     return jax.tree.map(lambda leaf: as_array(leaf) * 1.0, given)
 
 
 class PureEstimator(Pytree):
-    """A sample average that JAX can trace, in the design and in `Changes`."""
+    """A `PureEstimator` is a sample average that JAX can trace, in the design and in `Changes`."""
 
     integrand: Integrand
     samples: Samples

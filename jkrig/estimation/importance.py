@@ -1,4 +1,4 @@
-"""Importance densities, adapted on the surrogate by the cross-entropy method (Rubinstein 1999)."""
+"""The cross-entropy method (Rubinstein 1999) adapts importance densities on the surrogate."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def adapted_density(
     level: float | None = None,
     count: int = 2048,
 ) -> Mixture:
-    """A mixture near a probability's best density, h(x, θ) p(θ), in steps from `density`.
+    """Fit a mixture to a probability's best density, h(x, θ) p(θ), in steps from `density`.
 
     With a `level`, failure is a margin above that quantile, wherever the threshold lies.
     """
@@ -31,7 +31,7 @@ def adapted_density(
         return Mixture.normal(dimension)
     integrand = localised(integrand, x)
     density = density or Mixture.normal(dimension)
-    elite = min(50 + 6 * dimension, count // 4)  # Enough samples for a covariance
+    elite = min(50 + 6 * dimension, count // 4)  # So many suffice for a covariance.
     for _ in range(_MOST_ROUNDS):
         samples = density.defensive().draw(count, rng)
         margins = margins_at(integrand, x, samples.u)
@@ -51,14 +51,14 @@ def adapted_density(
 
 
 def integrand_at(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:
-    """h(x, θ) at the samples."""
+    """Give h(x, θ) at the samples."""
     return SampleAverage(integrand, samples).with_terms(x).terms[:, 0]
 
 
 def integrand_density(
     integrand: Integrand, x: np.ndarray, density: Mixture | None, rng: Rng, count: int
 ) -> Mixture:
-    """For any measure, a mixture near |h(x, θ)| p(θ): Eq. 15 of Taflanidis and Medina (2014)."""
+    """Fit a mixture to |h(x, θ)| p(θ) for any measure: Eq. 15 of Taflanidis and Medina (2014)."""
     if isinstance(integrand.performance, Failure):
         return adapted_density(integrand, x, density, rng, count=count)
     prior = Mixture.normal(len(integrand.surrogate.random.marginals))
@@ -71,7 +71,7 @@ def integrand_density(
 def deviation_density(
     integrand: Integrand, x: np.ndarray, density: Mixture | None, rng: Rng, count: int
 ) -> Mixture:
-    """A mixture near (h − E h)² p(θ). A heavy tail holds that far beyond any plain sample."""
+    """Fit a mixture to (h − E h)² p(θ), which a heavy tail puts far beyond any plain sample."""
     density = density or Mixture.normal(len(integrand.surrogate.random.marginals))
     for _ in range(_MOST_ROUNDS):
         samples = density.defensive().draw(count, rng)
@@ -83,7 +83,7 @@ def deviation_density(
 
 
 def variance_shares(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:
-    """Each sample's part of the variance of h."""
+    """Give each sample's part of the variance of h."""
     h = integrand_at(integrand, x, samples)
     squares = samples.weights * (h - np.average(h, weights=samples.weights)) ** 2
     return squares / (squares.sum() or 1.0)

@@ -1,4 +1,4 @@
-"""A measure on a surrogate: the function whose average over θ an estimator takes."""
+"""An integrand is a measure on a surrogate: the function that an estimator averages over θ."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +24,9 @@ from jkrig.surrogate.surrogate import Surrogate
 
 
 class Integrand(Pytree):
-    """Where the simulator fails, a mean takes `penalty`, and a probability has one more mode.
+    """An `Integrand` gives a measure's terms from the surrogate's predictions.
+
+    Where the simulator fails, a mean takes `penalty`, and a probability has one more mode.
 
     A run with no result never counts as safe. So it belongs to the event, unless that is a yield.
     """
@@ -33,11 +35,11 @@ class Integrand(Pytree):
     performance: Performance
     penalty: Floats
     scale: Floats  # (modes,): the unit of each margin, in which modes are compared
-    shift: Floats  # In that unit: failure is a margin above this
-    bandwidth: Floats  # In that unit: the deviation of a kernel that smooths the step at failure
+    shift: Floats  # Failure is a margin above this, in that unit.
+    bandwidth: Floats  # A kernel of this deviation, in that unit, smooths the step at failure.
     with_error: bool = eqx.field(static=True)
-    is_yield: bool = eqx.field(static=True, default=False)  # Whether the event is the safe side
-    is_opposite: bool = eqx.field(static=True, default=False)  # Whether h is of its complement
+    is_yield: bool = eqx.field(static=True, default=False)  # If so, the event is the safe side.
+    is_opposite: bool = eqx.field(static=True, default=False)  # If so, h is of the complement.
 
     @classmethod
     def of(
@@ -65,20 +67,23 @@ class Integrand(Pytree):
         )
 
     def opposite(self) -> "Integrand":
-        """Of a probability: that of the complementary event."""
+        """Give the integrand of a probability's complementary event."""
         return replace(self, is_opposite=not self.is_opposite)
 
     def unsafe(self) -> "Integrand":
-        """Of a probability: that of the event, or of its complement if the event is a yield."""
+        """Give the integrand of the event, or of its complement if the event is a yield."""
         return replace(self, is_opposite=self.is_yield)
 
     @property
     def crashes_count(self) -> bool:
-        """Of a probability: whether h is 1 where the simulator gives no result."""
+        """Tell whether a probability's h is 1 where the simulator gives no result."""
         return self.is_yield == self.is_opposite
 
     def exceeding(self, threshold: float, unit: float) -> "Integrand":
-        """Of a tail's measure: the event that its quantity, of about this `unit`, is beyond."""
+        """Give the integrand of the event that a tail's quantity lies beyond `threshold`.
+
+        `unit` is about the quantity's spread.
+        """
         tail = cast(Tail, self.performance)
         scale = np.array(self.scale)
         if tail.quantity.function:
@@ -125,7 +130,7 @@ class Combination(Integrand):
     def joining(
         cls, surrogate: Surrogate, measure: Measure, parts: Sequence[Integrand]
     ) -> "Combination":
-        """The `parts` are the integrands of the measure's `summands` on the `surrogate`."""
+        """Join the `parts`, which are the integrands of the measure's `summands` on `surrogate`."""
         own, every = columns_of_sum(surrogate, measure)
         columns = tuple(
             tuple(every.index(column) for column, _ in surrogate.columns_of(part))

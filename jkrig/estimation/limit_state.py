@@ -1,4 +1,4 @@
-"""A failure probability at one design, with an interval over both kinds of error."""
+"""A failure probability at one design gets an interval over its sampling and kriging errors."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -31,12 +31,12 @@ _CAUTION = 2.0
 _COHERENT = 0.25
 # Samplers count as failed all that lies within this many deviations of it, and so cover it.
 _COVERED = 3.0
-# Joint posterior draws, and the samples at which they are made. Their cost is the samples' cube.
+# The posterior gets so many joint draws, at so many samples. Their cost is the samples' cube.
 _DRAWS, _DRAWN_AT = 400, 512
 
 
 class _Normals(NamedTuple):
-    """Behind the joint draws. NumPy makes them, since JAX's generator takes seconds to compile."""
+    """These normals drive the joint draws. NumPy makes them, as JAX's take seconds to compile."""
 
     joint: Array  # (draws, samples, columns)
     common: Array  # (draws, 1, columns)
@@ -45,14 +45,14 @@ class _Normals(NamedTuple):
     @classmethod
     def drawn(cls, columns: int, rng: Rng) -> "_Normals":
         shapes = (_DRAWS, _DRAWN_AT, columns), (_DRAWS, 1, columns), (_DRAWS,)
-        # From a child, so that the size of the surrogate does not move the parent's later draws.
+        # A child generator keeps the surrogate's size from moving the parent's later draws.
         child = np.random.default_rng(rng.integers(2**31))
         return cls(*jax.device_put([child.standard_normal(shape) for shape in shapes]))
 
 
 @dataclass(frozen=True)
 class LimitState:
-    """The surrogate's margins at samples that cover all that may fail."""
+    """A `LimitState` holds the surrogate's margins at samples that cover all that may fail."""
 
     integrand: Integrand
     x: np.ndarray
@@ -88,7 +88,7 @@ class LimitState:
 
     @cached_property
     def misclassification(self) -> np.ndarray:
-        """At each sample, the cautious probability that the likelier sign is wrong.
+        """Give at each sample the cautious probability that the likelier sign is wrong.
 
         Where noise blurs the sign, it is the mean error of the sample's own probability.
         """
@@ -100,7 +100,7 @@ class LimitState:
         return np.asarray(cautious.terms()).min(axis=1)
 
     def crashing(self) -> tuple[np.ndarray, np.ndarray]:
-        """At each sample, the probability of no result, and its own `misclassification`."""
+        """Give at each sample the probability of no result, and its own `misclassification`."""
         if self.integrand.surrogate.crashes is None:
             return (np.zeros(len(self.samples.u)),) * 2
         score = np.asarray(self.margins.mean[:, -1])
@@ -111,7 +111,7 @@ class LimitState:
         return float(self.samples.weights @ self.crashing()[0])
 
     def interval(self, rng: Rng) -> tuple[float, float]:
-        """95 %: the sampling error, joined with quantiles over joint draws of the posterior."""
+        """Give a 95 % interval from the sampling error and from joint draws of the posterior."""
         probability, error, _, terms, _ = self.estimate
         spread = np.sqrt(self.misclassification)
         mass = self.samples.weights * spread
@@ -134,7 +134,7 @@ class LimitState:
 
 @partial(host_jit, effort=Effort.MEDIUM)
 def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) -> Margins:
-    """Margins of joint draws from the posterior, with `_CAUTION` times its variance."""
+    """Give the margins of joint draws from the posterior, with `_CAUTION` times its variance."""
     X = integrand.surrogate.inputs(points := integrand.surrogate.points(x, u))
     prediction = integrand.predict(points)
     errors = integrand.surrogate.by_column(Kriging.errors, X, normals.joint)
@@ -147,5 +147,5 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) 
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
         return integrand.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
 
-    # A few draws at a time, since each expands an array's components into all its entries.
+    # Few draws go at a time, since each expands an array's components into all its entries.
     return jax.lax.map(lambda own: drawn(*own), (errors, normals.crash), batch_size=4)

@@ -1,4 +1,4 @@
-"""How the kriging error passes into a score, to first order, at several designs at once."""
+"""The kriging error passes into a score, here to first order and at several designs at once."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,22 +23,24 @@ from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import resample
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
-# Samples for the covariance, whose cost grows with their square. The few steer a search, but
-# where the kriging error cancels over the inputs, they give from 0 to twice the right deviation.
+# The covariance takes so many samples, and its cost grows with their square. The few steer a
+# search, but where the kriging error cancels over the inputs, they give from 0 to twice the right
+# deviation.
 _FEW, _MANY = 96, 1024
-# The share of one half's own covariance, which keeps a noisy cross-covariance from vanishing.
+# One half's own covariance gets this share, which keeps a noisy cross-covariance from vanishing.
 _OWN_SHARE = 0.075
 
 
 class ScorePosterior(NamedTuple):
-    """A score at some designs, as a joint normal under the kriging posterior."""
+    """A `ScorePosterior` is a score's joint normal at some designs, under the kriging error."""
 
     estimates: list[Estimate]
     scores: np.ndarray
     covariance: np.ndarray
     u: np.ndarray
     contributions: np.ndarray  # (designs, samples, outputs): the change for one deviation there
-    noise: float = 0.0  # Its change at the first design, for one deviation of the noise everywhere
+    # This is the score's change at the first design, for one deviation of the noise everywhere.
+    noise: float = 0.0
 
     @property
     def deviations(self) -> np.ndarray:
@@ -51,7 +53,7 @@ class ScorePosterior(NamedTuple):
 
 
 def score_posterior(score: Score, units: np.ndarray, rng: Rng, count: int = _FEW) -> ScorePosterior:
-    """The score's samples must suit the designs, and the first most of all."""
+    """Give the score's posterior. Its samples must suit the designs, and the first most of all."""
     xs, estimator, size = score.space.from_unit(units), score.estimator, len(units)
     if not isinstance(estimator, SampleAverage | MarginQuantile):
         exact = estimator.at(xs)
@@ -78,12 +80,12 @@ def score_posterior(score: Score, units: np.ndarray, rng: Rng, count: int = _FEW
 
 
 def posterior_at(score: Score, unit: np.ndarray, rng: Rng) -> ScorePosterior:
-    """At one design, with a deviation that is good enough to report."""
+    """Give the score's posterior at one design, with a deviation that is good enough to report."""
     return score_posterior(score, unit[None], rng, _MANY)
 
 
 def refined(posterior: ScorePosterior, finer: Score, units: np.ndarray, rng: Rng) -> ScorePosterior:
-    """With more samples for the first design's deviation, and for the designs that seem better."""
+    """Use more samples for the first design's deviation, and for the designs that seem better."""
     first, scores = score_posterior(finer, units[:1], rng), posterior.scores.copy()
     better = np.flatnonzero(scores < scores[0])
     scores[better] = scores[0] + finer.at(units[better]) - first.scores[0]
@@ -93,7 +95,7 @@ def refined(posterior: ScorePosterior, finer: Score, units: np.ndarray, rng: Rng
 
 
 def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, float]:
-    """The sampling error and the kriging error of a score's difference between two designs.
+    """Give the sampling and the kriging error of a score's difference between two designs.
 
     Both designs meet the same samples and much the same kriging error, so these are far smaller
     than the errors of either score.
@@ -109,12 +111,12 @@ def difference_errors(score: Score, pair: np.ndarray, rng: Rng) -> tuple[float, 
 
 
 def with_model_error(estimate: Estimate, deviation: float, scale: Scale) -> Estimate:
-    """The estimate with the kriging `deviation` of its score in its error."""
+    """Add the kriging `deviation` of an estimate's score to the estimate's error."""
     return estimate._replace(error=np.hypot(estimate.error, deviation / scale.slope(estimate)))
 
 
 def _effort(surrogate: Surrogate, X: Array, _: Array) -> Effort:
-    """The correlations among the samples cost as much as those with the model's rows."""
+    """Choose the compiler's effort. Correlations among samples cost as those with rows do."""
     return effort_for(max(surrogate.model.shape[0], X.shape[0] * X.shape[1] // 4))
 
 
@@ -127,7 +129,7 @@ def _sampled_covariance(
     count: int,
     rng: Rng,
 ) -> np.ndarray:
-    """`_covariance` from `count` of the samples, drawn by their contributions."""
+    """Estimate `_covariance` from `count` of the samples, drawn by their contributions."""
     # The same samples serve all designs, or their differences would drown in sampling noise.
     totals = contributions.sum(axis=(1, 2))[:, None] + 1e-150
     shares = contributions.sum(axis=2) / totals
@@ -135,7 +137,7 @@ def _sampled_covariance(
     order = np.argsort(u[:, 0]) if u.size else np.arange(1)
     kept = order[resample(share[order], min(count, len(u)), rng)]
 
-    # Two halves: their cross-covariance is free of the noise that so few samples add to each.
+    # The cross-covariance of two halves is free of the noise that so few samples add to each.
     halves = np.resize(kept, (-(-len(kept) // 2), 2)).T
     weighted = slopes * (share.sum() / (halves.shape[1] * share))[:, None]
     both = (
@@ -145,7 +147,7 @@ def _sampled_covariance(
     covariance, rounding = jax.device_get(_covariances(surrogate, *both))
     own, cross = np.hsplit(covariance.sum(axis=-1), 2)
     mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
-    # Each design in its own unit, or a far one's noise would swamp those that are well known.
+    # Each design has its own unit, or a far one's noise would swamp those that are well known.
     units = totals + np.abs(slopes).sum(axis=1) @ rounding[:, None]
     variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / units / units.T)
     return units * axes * np.maximum(variances, 0) @ (units * axes).T
@@ -153,7 +155,7 @@ def _sampled_covariance(
 
 @partial(host_jit, effort=_effort)
 def _covariances(surrogate: Surrogate, X: Array, slopes: Array) -> tuple[Array, Array]:
-    """By column: `_covariance`, and the deviation that rounding alone leaves."""
+    """Give for each column its `_covariance`, and the deviation that rounding alone leaves."""
 
     def one(model: Kriging, X: Array, slopes: Array) -> tuple[Array, Array]:
         return _covariance(model, X, slopes), jnp.sqrt(model.factors.jitter * model.output_variance)
@@ -162,7 +164,7 @@ def _covariances(surrogate: Surrogate, X: Array, slopes: Array) -> tuple[Array, 
 
 
 def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
-    """By output, that of Σ slopes · z(X) at the first half of the designs with that at all."""
+    """Give by output the covariance of Σ slopes · z(X), of the first half of designs with all."""
     designs, samples, _ = X.shape
     Z = model.scaling.inputs(X.reshape(designs * samples, -1))
     sites = model.sites

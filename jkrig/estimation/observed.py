@@ -1,4 +1,4 @@
-"""Measures at real simulations, alone or as corrections to the surrogate."""
+"""Real simulations give measures of their own, or corrections to the surrogate's."""
 
 from functools import partial
 
@@ -42,7 +42,7 @@ def observed_margins(
 def observed_terms(
     measure: Measure, data: Simulations, like: Integrand | None = None
 ) -> np.ndarray:
-    """The measure's terms, or those of an integrand of it. A failed run never counts as safe."""
+    """Give the terms of the measure, or of its integrand. A failed run never counts as safe."""
     if isinstance(measure, Sum):  # Only its first term is given, without the known costs.
         return sum(float(f) * observed_terms(own, data)[:, :1] for f, own in summands(measure))  # type: ignore[return-value]
     performance = performance_of(measure)
@@ -68,7 +68,7 @@ def corrected(
     samples: Samples,
     data: Simulations,
 ) -> Estimate:
-    """An unbiased estimate, with the surrogate as control variate.
+    """Give an unbiased estimate, with the surrogate as control variate.
 
     It is the surrogate's own, `whole`, plus the mean of its error at the simulated `samples`.
     """

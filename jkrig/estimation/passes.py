@@ -1,4 +1,4 @@
-"""The two compiled passes over a measure's samples: for its values, and for its gradients.
+"""Two compiled passes go over a measure's samples: one for its values, and one for gradients.
 
 Each takes a batch of designs, and reduces on the device. What they keep of single samples stays
 there, unless the host asks for it.
@@ -29,7 +29,7 @@ from jkrig.surrogate.surrogate import Surrogate
 
 
 class Packed(Pytree):
-    """Samples in buffers. Where no distribution follows the design, rows are points.
+    """`Packed` holds samples in buffers, as points where no distribution follows the design.
 
     Those need no transformation at each design, and no program need compile one.
     """
@@ -37,9 +37,10 @@ class Packed(Pytree):
     rows: Array
     weights: Array
     count: Floats
-    at_design: Floats  # Whether a pass's design replaces the one in the rows
+    at_design: Floats  # If so, a pass's design replaces the one in the rows.
     are_normals: bool = eqx.field(static=True, default=False)
-    random_part: Array | None = None  # By tile, the correlations' factor that no design changes
+    # This holds, for each tile, the correlations' factor that no design changes.
+    random_part: Array | None = None
 
     @classmethod
     def of(cls, surrogate: Surrogate, u: np.ndarray, weights: np.ndarray) -> "Packed":
@@ -58,7 +59,7 @@ class Packed(Pytree):
 
     @property
     def tiles(self) -> Floats:
-        """How many are filled."""
+        """Give the number of tiles that are filled."""
         return -(-self.count // self.weights.shape[1])
 
     def points(self, surrogate: Surrogate, x: Array, place: Array) -> Array:
@@ -70,11 +71,11 @@ class Packed(Pytree):
 
 
 class Designs(NamedTuple):
-    """As many as a buffer has tiles, of which the first few are real."""
+    """`Designs` are a batch that is padded to as many designs as a buffer has tiles."""
 
     x: Floats
-    shifts: Floats  # Each design's own `Integrand.shift`
-    real: Floats  # How many
+    shifts: Floats  # Each design has its own `Integrand.shift`.
+    real: Floats  # So many leading designs are no padding.
 
     @classmethod
     def of(cls, xs: np.ndarray, packed: Packed) -> "Designs":
@@ -83,29 +84,29 @@ class Designs(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """By design."""
+    """A `Summary` holds the estimate at each design."""
 
     value: Array
-    error: Array  # By the delta method
+    error: Array  # This is the standard error, by the delta method.
     averages: Array
-    chain: Array  # The value's derivative in the averages
+    chain: Array  # This is the value's derivative in the averages.
 
 
 class Details(NamedTuple):
-    """By sample."""
+    """`Details` hold what a linearisation needs of each sample."""
 
-    slopes: Array  # Of the terms, in each output's mean
-    deviations: Array  # Of the kriging error
-    plug_in: Array  # The terms without that error
+    slopes: Array  # These are the terms' derivatives in each output's mean.
+    deviations: Array  # These are the kriging standard deviations.
+    plug_in: Array  # These are the terms without the kriging error.
 
 
 class Values(NamedTuple):
-    """Buffers hold one design's tiles after another's."""
+    """`Values` are the result of a pass. Their buffers hold one design's tiles after another's."""
 
     summary: Summary
     terms: Array
-    margins: Margins | None  # Of a probability
-    details: Details  # Zeros unless they were asked for
+    margins: Margins | None  # Only a probability has them.
+    details: Details  # They are zeros unless they were asked for.
 
 
 def _effort(integrand: Integrand, *_: object) -> Effort:
@@ -113,7 +114,7 @@ def _effort(integrand: Integrand, *_: object) -> Effort:
 
 
 def _effort_for_values(integrand: Integrand, *_: object) -> Effort:
-    """Samplers pass so often that even for a small model the first study repays the compiling."""
+    """Choose the compiler's effort, which one study's many passes repay even for a small model."""
     return effort_for(integrand.surrogate.model.shape[0], small=Effort.MEDIUM)
 
 

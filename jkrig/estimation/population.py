@@ -1,4 +1,4 @@
-"""A measure at a whole population of designs in one call."""
+"""A population estimates a measure at many designs in one call."""
 
 from functools import partial
 
@@ -16,7 +16,7 @@ from jkrig.numerics.types import Rng
 from jkrig.problem.lattice import Lattice
 from jkrig.sampling.densities import Samples, tempered
 
-# Designs at which the kriging variance is exact.
+# The kriging variance is exact at so many designs.
 ANCHORS = 16
 # Draws come from at least this many effective samples, so that few of them repeat.
 _LEAST_SAMPLES = 30
@@ -36,7 +36,7 @@ def _variances(integrand: Integrand, x: Array, u: Array) -> Array:
 
 
 def _effort(integrand: Integrand, xs: Array, samples: Samples, *_: object) -> Effort:
-    """A genetic search predicts at millions of points, if each design has its samples."""
+    """Choose the compiler's effort. With samples, a search predicts at millions of points."""
     return Effort.HIGH if len(samples.u) > 1 else Effort.MEDIUM
 
 
@@ -48,7 +48,7 @@ def _averages(
     random_part: Array | None,
     blend: tuple | None,
 ) -> tuple[Array, Array]:
-    """For each design, the terms' averages or else the measure, and h at every sample."""
+    """Give for each design the terms' averages or else the measure, and h at every sample."""
     surrogate, model = integrand.surrogate, integrand.surrogate.model
     rough = None
     if random_part is not None:
@@ -79,7 +79,9 @@ def _averages(
 
 
 class Population:
-    """Means are exact. The variance would cost n times more, so it is blended from `anchors`.
+    """A `Population` estimates a measure at many designs, with exact kriging means.
+
+    The variance would cost n times more, so it is interpolated between the `anchors`.
 
     With no random inputs it is exact too. It must run with float64 on.
     """
@@ -97,7 +99,7 @@ class Population:
                 self.random_part = _correlations_in_theta(self.integrand, self.anchors[0], u)
 
     def estimates(self, xs: np.ndarray, size: int) -> list[Estimate]:
-        """Without errors, and computed `size` designs at a time."""
+        """Estimate the measure without its errors, `size` designs at a time."""
         performance = self.integrand.performance
         rows = in_chunks(lambda part: self._chunk(part)[0], xs, size=size)
         if not performance.is_of_averages:
@@ -107,7 +109,7 @@ class Population:
     def integrand_draws(
         self, xs: np.ndarray, counts: np.ndarray, size: int, rng: Rng
     ) -> np.ndarray:
-        """For each design in turn, `counts` of the samples, drawn in proportion to its |h| p."""
+        """Draw `counts` of the samples for each design in turn, with probabilities ∝ |h| p."""
         u, weights, _ = jax.device_get(self.samples)
         h = in_chunks(lambda part: self._chunk(part)[1], xs, size=size)
         masses = (tempered(weights, row, _LEAST_SAMPLES) for row in h)

@@ -1,4 +1,4 @@
-"""The quantile of a system's margin, through which a probability is constrained.
+"""A probability is constrained through a quantile of its system's margin.
 
 P(margin > 0) ≤ p holds exactly if the margin that is exceeded with probability p is not positive
 (Moustapha, Sudret, Bourinet and Guillaume 2016). That margin has a slope everywhere, where the
@@ -39,7 +39,7 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 
 def quantile(margins: Margins, weights: np.ndarray, level: float) -> float:
-    """The margin that is exceeded with probability `level`."""
+    """Give the margin that is exceeded with probability `level`."""
     tile = tile_for(len(weights))
     own = jax.tree.map(lambda rows: buffered(rows, tile), margins)
     counts = np.array(len(weights)), np.array(1)
@@ -57,7 +57,7 @@ def localised(
     level: float | None = None,
     beside: Sequence[np.ndarray] = (),
 ) -> Integrand:
-    """The integrand with margins in their own standard deviations at `x`, or in a tail's.
+    """Give the integrand with margins in their own standard deviations at `x`, or in a tail's.
 
     In the tail of a `level`, which the `samples` must cover, a unit of margin is a unit of the
     reliability index. Near the end of a bounded input that is far less than a deviation.
@@ -90,7 +90,7 @@ def _prior_points(dimension: int) -> np.ndarray:
 
 
 class MarginQuantile:
-    """The `Estimator` of the margin that is exceeded with probability `level`.
+    """This is the `Estimator` of the margin that is exceeded with probability `level`.
 
     Its derivatives are the probability's, over the margin's density: the implicit function
     theorem. The integrand needs a bandwidth, or that density would rest on a single sample.

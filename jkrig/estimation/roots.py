@@ -1,4 +1,4 @@
-"""The margin that a system exceeds with a given probability, found on the device."""
+"""A root search on the device finds the margin that a system exceeds with a given probability."""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,25 +13,25 @@ from jkrig.measures.margins import Margins
 from jkrig.numerics.buffers import filled_by, tile_of
 from jkrig.numerics.compiling import Effort, host_jit
 
-_TOLERANCE = 1e-7  # In the margin's unit, which is about a probit
-_NEAR = 1e-3  # In probits: only so near the level does a short step mean that the root is found.
-_MOST_STEPS = 200  # Enough to halve any bracket down to the tolerance
-_CERTAIN = 40.0  # Deviations, beyond which a normal's tail underflows
+_TOLERANCE = 1e-7  # This is in the margin's unit, which is about a probit.
+_NEAR = 1e-3  # A short step means that the root is found only within so many probits of the level.
+_MOST_STEPS = 200  # These are enough to halve any bracket down to the tolerance.
+_CERTAIN = 40.0  # A normal's tail underflows beyond so many deviations.
 
 
 class Roots(NamedTuple):
-    """By design."""
+    """`Roots` hold the margin's quantile at each design."""
 
     value: Array
-    error: Array  # The sampling's
-    density: Array  # The margin's, at the root
+    error: Array  # This is the standard error of the sampling.
+    density: Array  # This is the margin's density at the root.
 
 
 class _Bracket(NamedTuple):
     low: Array
     high: Array
     guess: Array
-    steps: Array  # The sizes of the last two
+    steps: Array  # These are the sizes of the last two steps.
     turns: Array
     is_found: Array
     roots: Roots

@@ -1,4 +1,4 @@
-"""Monte Carlo on the surrogate, with pathwise gradients."""
+"""A sample average is Monte Carlo on the surrogate, with pathwise gradients."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,12 +21,12 @@ from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import joined_rows
 from jkrig.sampling.densities import Samples
 
-# The most memory for correlations that stay the same throughout a search.
+# Correlations that stay the same throughout a search may take this much memory.
 _CACHE_BYTES = 1e9
 
 
 class Linearisation(NamedTuple):
-    """An estimate, and how the kriging error at each sample moves it."""
+    """A `Linearisation` is an estimate, and how the kriging error at each sample moves it."""
 
     estimate: Estimate
     slopes: np.ndarray  # (samples, outputs): the value's derivative in the surrogate's mean there
@@ -39,7 +39,7 @@ def estimates_in(summary: Summary, count: int) -> list[Estimate]:
 
 
 class SampleAverage:
-    """Eqs. 7 and 8 of Taflanidis and Medina (2014), as an `Estimator`."""
+    """`SampleAverage` is the `Estimator` of Eqs. 7 and 8 of Taflanidis and Medina (2014)."""
 
     def __init__(self, integrand: Integrand, samples: Samples) -> None:
         self.integrand, self.samples = integrand, samples
@@ -88,7 +88,7 @@ class SampleAverage:
         return estimates_in(summary, 1)[0]._replace(gradient=np.array(gradients)[0])
 
     def plug_in_gap(self, x: np.ndarray) -> float:
-        """How far a measure lies above that of the kriging mean, which no linearisation shows."""
+        """Give the measure's excess over that of the kriging mean, which no linearisation shows."""
         values = self._at_one(x, detailed=True)
         plug_in = self.samples.weights @ self.rows(values.details.plug_in)[0]
         own = estimates_in(values.summary, 1)[0].value

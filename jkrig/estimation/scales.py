@@ -1,4 +1,4 @@
-"""Estimates as scores of order one, which are positive where a constraint is broken."""
+"""Scales turn estimates into scores of order one, which are positive where a constraint breaks."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from jkrig.problem.space import InputSpace
 
 
 def probit(averages: Floats, xp: Namespace = np) -> Floats:
-    """Φ⁻¹ of a probability, from the averages of h and 1 − h: minus the reliability index.
+    """Give Φ⁻¹ of a probability (minus the reliability index) from the averages of h and 1 − h.
 
     Like ln H it is not flat where H is tiny, nor is it where H nears one.
     """
@@ -27,7 +27,7 @@ def probit(averages: Floats, xp: Namespace = np) -> Floats:
 
 @dataclass(frozen=True)
 class LinearScale:
-    """sign · (value − limit) / unit."""
+    """The score is sign · (value − limit) / unit."""
 
     sign: int = 1
     limit: float = 0.0
@@ -37,7 +37,7 @@ class LinearScale:
         return self.sign * (estimate.value - self.limit) / self.unit
 
     def slope(self, estimate: Estimate) -> float:
-        """The score's derivative in the value."""
+        """Give the score's derivative in the value."""
         return self.sign / self.unit
 
 
@@ -69,14 +69,14 @@ Scale = LinearScale | ProbitScale
 
 @dataclass(frozen=True)
 class Score:
-    """An estimator on a scale, as a function of designs in the unit cube."""
+    """A `Score` is an estimator on a scale, as a function of designs in the unit cube."""
 
     space: InputSpace
     estimator: Estimator
     scale: Scale
 
     def __call__(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
-        """The score and its gradient."""
+        """Give the score and its gradient."""
         estimate = self.estimator.with_gradient(x := self.space.from_unit(unit))
         gradient = self.space.unit_gradient(estimate.gradient * self.scale.slope(estimate), x)
         return self.scale(estimate), gradient

@@ -1,4 +1,4 @@
-"""A failure probability on fixed values of θ, as the design moves their density."""
+"""The score-function method holds the values of θ fixed, while the design moves their density."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,7 +19,7 @@ from jkrig.sampling.inputs import RandomInputs
 def _reweighted(
     random: RandomInputs, x: Array, values: Array, log_ratios: Array, fails: Array
 ) -> tuple[Array, Array]:
-    """The samples' weights at `x`, and the score-function gradient of the probability."""
+    """Give the samples' weights at `x`, and the score-function gradient of the probability."""
     weights, pull_back = jax.vjp(lambda x: jnp.exp(random.log_density(x, values) + log_ratios), x)
     return weights, pull_back(fails)[0]
 
@@ -28,7 +28,7 @@ _log_density = host_jit(RandomInputs.log_density)
 
 
 class ScoreFunction:
-    """An `Estimator` that needs no derivative of the responses (Zhao et al. 2011).
+    """This `Estimator` of a probability needs no derivative of the responses (Zhao et al. 2011).
 
     The `samples` are drawn at the design `x`, and `fails` judges rows of the model's inputs.
     """
@@ -58,7 +58,7 @@ class ScoreFunction:
         return list(map(self, xs))
 
     def failing_share(self, x: np.ndarray, among: np.ndarray) -> float:
-        """The share of the probability at `x` that the samples marked by `among` carry."""
+        """Give the share of the probability at `x` that the samples marked by `among` carry."""
         weights = _reweighted(self.random, x, self.values, self.log_ratios, self.fails)[0]
         mass = np.asarray(weights) * self.fails
         return float(mass @ among / max(mass.sum(), 1e-300))

@@ -1,4 +1,4 @@
-"""Leaving out of a local search the samples that add almost nothing to a rare event."""
+"""Screening leaves out of a local search the samples that add almost nothing to a rare event."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from jkrig.estimation.sample_average import SampleAverage
 from jkrig.measures.failure import Indicator
 from jkrig.sampling.densities import Samples
 
-# The relative error in H that is allowed at the search's answer. A tenth of it is spent at first.
+# This relative error in H is allowed at the search's answer. A tenth of it is spent at first.
 TOLERANCE = 1e-2
 # Above this probability too many samples matter.
 _RARE = 0.2
@@ -16,7 +16,7 @@ _MOST_ROUNDS = 3
 
 
 class Screened:
-    """An `Estimator` of a probability on the samples that carry nearly all of it at `x`.
+    """This `Estimator` of a probability keeps the samples that carry nearly all of it at `x`.
 
     Elsewhere other samples may matter, so a search must end with `holds_at`.
     """
@@ -53,7 +53,7 @@ class Screened:
         return self._completed(self.kept.with_gradient(x))
 
     def holds_at(self, x: np.ndarray) -> bool:
-        """Whether the error at `x` is within `TOLERANCE`. If not, the missed samples come back."""
+        """Tell whether the error at `x` is within `TOLERANCE`. If not, restore missed samples."""
         if self.kept is self.exact:
             return True
         exact = self.exact.with_terms(x)

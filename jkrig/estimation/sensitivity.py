@@ -1,4 +1,4 @@
-"""Which inputs matter most to a measure, by relative entropy (Taflanidis and Medina 2014)."""
+"""Relative entropy ranks the inputs that matter to a measure (Taflanidis and Medina 2014)."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,12 +14,12 @@ from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered
 
 _SAMPLES = 4096
-# The fewest effective samples for a density estimate; fewer are tempered up to it.
+# A density estimate needs so many effective samples. The weights of fewer are tempered up to it.
 _LEAST_SAMPLES = 20
 
 
 def entropies(space: InputSpace, shares: np.ndarray, samples: Samples, h: np.ndarray) -> np.ndarray:
-    """For each name, how far π ∝ |h| p(θ) p(x) departs from its prior (Eqs. 17–20).
+    """Give for each name how far π ∝ |h| p(θ) p(x) departs from its prior (Eqs. 17–20).
 
     `shares` are the designs within their region, as a unit cube.
     """
@@ -28,7 +28,7 @@ def entropies(space: InputSpace, shares: np.ndarray, samples: Samples, h: np.nda
 
 
 def sampled_entropies(space: InputSpace, shares: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """`entropies` to the letter of Eqs. 19 and 20: from samples of π, in each name's own units."""
+    """Give `entropies` exactly as in Eqs. 19 and 20: from samples of π, in the inputs' units."""
     scores = np.linspace(-8, 8, 801)
     tables = space.quantiles(scores)[:, len(space.design) :].T
     columns: list[tuple] = [(column, np.zeros_like) for column in shares.T]
@@ -57,7 +57,7 @@ def ranking(
     place: Callable[[np.ndarray], np.ndarray],
     seed: int,
 ) -> dict[str, float]:
-    """Names by falling relative entropy on the surrogate, over the designs that `place` gives."""
+    """Rank names by falling relative entropy on the surrogate, over the designs from `place`."""
     rng = np.random.default_rng(seed)
     drawn = density.draw(_SAMPLES, rng)
     u, weights = (pad_rows(part, _SAMPLES) for part in drawn[:2])
@@ -70,7 +70,7 @@ def ranking(
 
 
 def relative_entropy(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """For each column, the divergence of its `mass`-weighted density from the standard normal.
+    """Give the divergence of each column's `mass`-weighted density from the standard normal.
 
     The divergence is the same in any coordinates. In normal scores a kernel density estimate has
     no bounds to spill over.

@@ -1,4 +1,4 @@
-"""Variance-based sensitivity on a surrogate."""
+"""Sobol' indices measure variance-based sensitivity on a surrogate."""
 
 import re
 import warnings
@@ -22,12 +22,12 @@ from jkrig.problem.variables import Design
 from jkrig.sampling.densities import normal_points
 from jkrig.sampling.marginals.forms import FARTHEST, Marginal
 
-# Gibbs sweeps over the scores of discrete inputs. Each keeps a share of at most ρ² of its start.
+# Discrete inputs' scores get so many Gibbs sweeps. Each keeps at most a share ρ² of its start.
 _SWEEPS = 50
 
 
 class SobolIndices(NamedTuple):
-    """By input name: a number, or an array with one for each output of the model."""
+    """`SobolIndices` map each input's name to a number, or to one for each output of the model."""
 
     first: dict[str, np.ndarray]
     total: dict[str, np.ndarray]
@@ -42,10 +42,10 @@ class SobolIndices(NamedTuple):
 
 
 class _Copula(NamedTuple):
-    """The joint law of the inputs' normal scores, from which conditional samples are drawn."""
+    """A `_Copula` is the joint law of the inputs' normal scores, and draws conditional samples."""
 
     correlation: np.ndarray
-    marginals: tuple[Marginal | None, ...]  # None where the score itself counts as the input
+    marginals: tuple[Marginal | None, ...]  # It is None where the score itself is the input.
     rng: Rng
 
     @property
@@ -53,7 +53,7 @@ class _Copula(NamedTuple):
         return np.count_nonzero(self.correlation, axis=1) > 1
 
     def redrawn(self, scores: np.ndarray, kept: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-        """Scores with the same values of the `kept` inputs, and the others drawn given those.
+        """Give scores that keep the `kept` inputs' values, with the others drawn given those.
 
         What the kept inputs do not explain is taken from the independent sample `fresh`.
         """
@@ -64,7 +64,7 @@ class _Copula(NamedTuple):
     def _within_values(
         self, scores: np.ndarray, places: np.ndarray, precision: np.ndarray
     ) -> np.ndarray:
-        """Other scores of the same values.
+        """Draw other scores that give the same values of the inputs.
 
         A discrete value tells only the stretch in which its score lies. To keep the score itself
         would credit the input with more than it tells of those that are correlated with it.
@@ -85,7 +85,7 @@ class _Copula(NamedTuple):
 
 
 def _normals_between(ends: np.ndarray, rng: Rng) -> np.ndarray:
-    """A truncated normal for each pair of ends. Unlike SciPy's, it takes ends that are equal."""
+    """Draw a truncated normal for each pair of ends, which unlike in SciPy may be equal."""
     side = np.where(ends[0] > 0, -1, 1)  # Only the lower tail keeps its digits.
     first, last = ndtr(side * ends)
     return side * ndtri(first + (last - first) * rng.random(len(side))).clip(-FARTHEST, FARTHEST)
@@ -94,12 +94,12 @@ def _normals_between(ends: np.ndarray, rng: Rng) -> np.ndarray:
 def _label_places(
     model: Labels, space: InputSpace, order: tuple[str, ...]
 ) -> dict[int, np.ndarray]:
-    """By the model's column: its places for the problem's labels, which it may order otherwise."""
+    """Give by column the model's places for the problem's labels, which it may order otherwise."""
     own, places = dict(zip(space.inputs, space.labels.categories or (), strict=False)), {}
     for column, known in enumerate(model.categories or [None] * len(order)):
         labels = own.get(order[column])
         if labels and not known and order[column] in space.uncertain:
-            continue  # Numbers of categories, which the model took for ordered
+            continue  # The model took these numbered categories for ordered values.
         found = [place_of(label, known or ()) for label in labels or ()]
         if bool(known) != bool(labels) or None in found:
             raise ValueError(f"{order[column]!r} has the labels {labels}, but in the model {known}")
@@ -177,7 +177,7 @@ def sobol_indices(
     centre = np.mean([at_a, at_b], axis=(0, 1))
     variance = np.var([at_a, at_b], axis=(0, 1)) + 1e-300
     indices = SobolIndices({}, {})
-    for index, name in enumerate(names):  # Saltelli's and Jansen's estimators
+    for index, name in enumerate(names):  # These are Saltelli's and Jansen's estimators.
         own = np.arange(len(names)) == index
         if copula.correlated[index]:
             sharing = mean(copula.redrawn(B, own, A))

@@ -37,7 +37,7 @@ class Constraint:
 
 
 class Written(Constraint):
-    """This is what the user writes. Python would drop half of `a <= measure <= b` in silence."""
+    """A `Written` constraint has no truth value, or Python would drop half of `a <= m <= b`."""
 
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write each bound as its own constraint")

@@ -43,7 +43,7 @@ class Failure(Indicator):
     structure: Structure = eqx.field(static=True)
 
     def near(self, columns: Columns) -> Self:
-        """Each threshold holds for all of its output's modes."""
+        """Restate the failure on these columns. A threshold holds for all its output's modes."""
         sources = columns.sources
 
         def expanded(part: Structure | int) -> Structure | int:

@@ -1,4 +1,4 @@
-"""Failure modes' margins at some samples, and the probability that their system fails."""
+"""The margins of failure modes at some samples give the probability that their system fails."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -20,26 +20,26 @@ _OPPOSITES: dict[Kind, Kind] = {"series": "parallel", "parallel": "series", "mea
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Structure:
-    """How modes make a system. Each part is a mode's column, or a system itself."""
+    """A `Structure` joins modes into a system. Each part is a mode's column, or a system itself."""
 
     kind: Kind
     parts: tuple["Structure | int", ...]
 
     def opposite(self) -> "Structure":
-        """The system that fails where this one holds, if each mode does (De Morgan)."""
+        """Give the system that fails where this one holds, if each mode does (De Morgan)."""
         parts = (part if isinstance(part, int) else part.opposite() for part in self.parts)
         return Structure(_OPPOSITES[self.kind], tuple(parts))
 
 
 class Margins(NamedTuple):
-    """Normal margins that are positive in failure. The modes' errors count as independent."""
+    """`Margins` are normal, and positive in failure. The modes' errors count as independent."""
 
     mean: Floats  # (samples, modes)
     variance: Floats
     structure: Structure
 
     def terms(self, shift: Array | float = 0.0, xp: Namespace = np) -> Array:
-        """(samples, 2): the probabilities that the system's margin is above `shift`, and not.
+        """Give the (samples, 2) probabilities that the system's margin is above `shift`, and not.
 
         Each of the two is accurate where it is tiny.
         """
@@ -53,11 +53,11 @@ class Margins(NamedTuple):
         return xp.stack(_combined(self.structure, fails, holds), axis=1)
 
     def opposite(self) -> "Margins":
-        """The margins of the complementary event."""
+        """Give the margins of the complementary event."""
         return Margins(-self.mean, self.variance, self.structure.opposite())
 
     def with_mode(self, score: Array) -> "Margins":
-        """The system in series with one more mode, whose margin has a variance of 1."""
+        """Put the system in series with one more mode, whose margin has a variance of 1."""
         return Margins(
             jnp.column_stack([self.mean, score]),
             jnp.column_stack([self.variance, jnp.ones(len(score))]),
@@ -65,11 +65,11 @@ class Margins(NamedTuple):
         )
 
     def governing(self) -> np.ndarray:
-        """For each sample, the column whose mean is the system's margin."""
+        """Give for each sample the column whose mean is the system's margin."""
         return _governing(self.structure, np.asarray(self.mean))
 
     def system(self, xp: Namespace = np) -> PyTree:
-        """The system's margin: the greatest of modes in series, the least of parallel ones."""
+        """Give the system's margin: the greatest of modes in series, the least of parallel ones."""
         return _system(self.structure, xp.asarray(self.mean), xp)
 
 

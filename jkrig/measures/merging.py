@@ -1,4 +1,4 @@
-"""One normal for a response whose modes each have their own, as a quantile needs."""
+"""A response's modes, each normal in its error, merge into the one normal that a quantile needs."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +8,11 @@ from jax.scipy.stats import norm
 from jkrig.measures.prediction import Role
 from jkrig.numerics.precision import ROUNDING
 
-Moments = tuple[Array, Array]  # A mean and a variance
+Moments = tuple[Array, Array]  # They are a mean and a variance.
 
 
 def merged(role: Role, mean: Array, variance: Array) -> Moments:
-    """From (samples, modes) to (samples,). The modes' errors count as independent."""
+    """Merge (samples, modes) moments into (samples,). The modes' errors count as independent."""
     modes = list(zip(mean.T, variance.T, strict=True))
     if role == Role.BRANCH:
         return _mixed(modes[0], modes[1], _score(*modes[2]))
@@ -28,14 +28,14 @@ def _score(mean: Array, variance: Array) -> Array:
 
 
 def _mixed(first: Moments, second: Moments, score: Array) -> Moments:
-    """Of the first with the probability Φ(`score`), and else the second."""
+    """Give the moments of a mixture, in which the first has the probability Φ(`score`)."""
     p, q = ndtr(score), ndtr(-score)
     between = p * q * (first[0] - second[0]) ** 2
     return p * first[0] + q * second[0], p * first[1] + q * second[1] + between
 
 
 def _greater(first: Moments, second: Moments) -> Moments:
-    """The exact moments of the greater of two normals (Clark 1961)."""
+    """Give the exact moments of the greater of two normals (Clark 1961)."""
     lead, spread = first[0] - second[0], first[1] + second[1]
     mean, variance = _mixed(first, second, score := _score(lead, spread))
     gain = jnp.sqrt(spread + 1e-100) * norm.pdf(score)

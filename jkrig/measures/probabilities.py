@@ -21,7 +21,7 @@ from jkrig.numerics.types import Floats
 
 
 class ProbabilityMeasure(Measure):
-    """Such a measure lies between 0 and 1, and is searched by its reliability index."""
+    """A `ProbabilityMeasure` lies between 0 and 1, and is searched by its reliability index."""
 
     _is_probability: ClassVar[bool] = True
 
@@ -112,7 +112,7 @@ class Probability(Event):
 
     @property
     def response(self) -> str:
-        """The response's name, or how its function is shown."""
+        """Give the response's name, or how its function is shown."""
         return str(self.quantity)
 
     def reduce(self, values: Array, weights: Array) -> Array:
@@ -132,7 +132,7 @@ class Probability(Event):
 
 
 def _threshold(given: ArrayLike, never: float) -> Floats:
-    """Some entries of an array may have no limit."""
+    """Check a threshold. Some entries of an array may be `never`, which sets no limit."""
     if not is_traced(given) and np.ndim(given) and not np.all(free := np.equal(given, never)):
         finite = checked_number("the threshold", np.where(free, 0.0, given))
         return as_device_float64(np.where(free, never, finite))

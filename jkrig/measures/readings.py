@@ -1,4 +1,4 @@
-"""The one number that a measure reads of a run's arrays, which then counts as a response."""
+"""A reading is the one number that a measure reads of a run's arrays. It counts as a response."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -26,27 +26,30 @@ _CHUNK = 16
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A `function` of some responses; or else the greatest entry of one, less `limits`."""
+    """A `Reading` is a `function` of responses, or the greatest entry of one, less `limits`."""
 
     name: str
     responses: tuple[str, ...]
     function: Frozen | None = None
-    sign: float = 1.0  # −1 for the least entry
+    sign: float = 1.0  # It is −1 for the least entry.
     limits: np.ndarray | None = None
-    event: str = ""  # The text of the one event that reads it, if that must not share it
+    event: str = ""  # This is the text of the one event that reads it, if that must not share it.
 
     def is_like(self, other: "Reading") -> bool:
         same = all(vars(self)[key] == vars(other)[key] for key in ("responses", "function", "sign"))
         return same and np.array_equal(np.asarray(self.limits), np.asarray(other.limits))
 
     def entries(self, rows: np.ndarray) -> np.ndarray:
-        """Of an extreme: (rows, entries), among which it is."""
+        """Give the (rows, entries) that are read. For an extreme, their limits are subtracted.
+
+        Entries without a finite limit are then left out.
+        """
         if self.limits is None or self.function:
             return rows.reshape(len(rows), -1)
         return (rows - self.limits)[:, np.broadcast_to(np.isfinite(self.limits), rows.shape[1:])]
 
     def values(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        """From each response's rows."""
+        """Give the reading of each run, from each response's rows."""
         if self.function is None:
             return self.sign * np.max(self.sign * self.entries(columns[0]), axis=1)
         each = partial(call_in_float64, _by_row, of=self.function, names=self.responses)
@@ -194,7 +197,8 @@ def _responses_read(function: OfResponses, shapes: Shapes) -> tuple[str, ...]:
 
 
 def _require_indices(function: OfResponses, shapes: Shapes) -> None:
-    """JAX silently takes the last entry for one beyond it, where NumPy raises an IndexError."""
+    """Raise an IndexError as NumPy does, where JAX would silently take an array's last entry."""
     ones: dict = {name: np.ones(shape) for name, shape in shapes.items()}
-    with suppress(AttributeError, TypeError), np.errstate(all="ignore"):  # It needs JAX's arrays.
+    # It may need JAX's arrays.
+    with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
         function(ones)

@@ -21,23 +21,26 @@ from jkrig.measures.prediction import Columns, Prediction, Role
 from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats
 
-# Over the root of the number of samples, the kernel that smooths the step at the quantile. Its unit
-# is the quantile's change for one normal score, β/2 times whose square it adds to the quantile.
+# This, over the root of the number of samples, is the width of the kernel that smooths the step at
+# the quantile. Its unit is the quantile's change for one normal score. In that unit, the kernel
+# adds β/2 times its squared width to the quantile.
 _BANDWIDTH = 2.0
 # The kernel is at most this many times what the samples next to the quantile would make it. Those
 # are too few to set it, but not by chance so much nearer together.
 _LOCAL = 4.0
 _BISECTIONS = 50
-_SURE = 12.0  # Deviations
+_SURE = 12.0  # A normal's tail is negligible beyond so many deviations.
 
 
 class Tail(Mean):
-    """Its terms are the mean and the variance of the quantity, on the scale of its model."""
+    """A `Tail` has as its terms the quantity's mean and variance, on the scale of its model."""
 
     level: Floats
-    side: int = eqx.field(static=True)  # The tail whose mean it is, or 0 for the quantile itself
+    # It is the sign of the tail that is averaged, or 0 for the quantile itself.
+    side: int = eqx.field(static=True)
     logged: Floats | float = 0.0
-    role: Role = eqx.field(static=True, default=Role.WHOLE)  # Of the columns that it reads
+    # The columns that it reads have this role.
+    role: Role = eqx.field(static=True, default=Role.WHOLE)
     is_of_averages: ClassVar[bool] = False
 
     def near(self, columns: Columns) -> Self:
@@ -55,12 +58,12 @@ class Tail(Mean):
         return jnp.array([self.modelled(penalty), 0.0])
 
     def modelled(self, value: Floats | float) -> Array:
-        """A value of the quantity on the terms' scale, which rises with it."""
+        """Put a value of the quantity on the terms' scale, which rises with it."""
         sign = self.quantity.sign
         return jnp.where(self.logged > 0, sign * jnp.log(jnp.maximum(sign * value, 1e-300)), value)
 
     def natural(self, modelled: Array, variance: Array | float = 0.0) -> Array:
-        """The inverse of `modelled`; or its mean over a normal."""
+        """Invert `modelled`. With a `variance`, give the inverse's mean over that normal."""
         sign = self.quantity.sign
         exponent = jnp.minimum((sign * modelled + variance / 2) * self.logged, 300)
         return jnp.where(self.logged > 0, sign * jnp.exp(exponent), modelled)
@@ -92,7 +95,7 @@ class Tail(Mean):
         return 1.0 if float(self.level) >= 0.5 else -1.0
 
     def exceeding(self, threshold: float, columns: Columns) -> Failure:
-        """The event that the quantity lies beyond `threshold`, on its rarer side."""
+        """Give the event that the quantity lies beyond `threshold`, on its rarer side."""
         sign = self.quantity.sign if self.role else 1.0
         numbers = (np.array(sign * threshold),), (np.zeros(()),)
         parts = *numbers, (sign * self.rare_side,), Structure("series", (0,))
@@ -111,7 +114,10 @@ class Exceeding(Failure):
 def _upper_quantile(
     mean: Array, variance: Array, weights: Floats, rare: Array
 ) -> tuple[Array, Array]:
-    """What is exceeded with probability `rare`; and each sample's deviation, with the kernel's."""
+    """Give the value that is exceeded with probability `rare`, and each sample's deviation.
+
+    The deviations include the smoothing kernel's.
+    """
     order = jnp.argsort(-mean)
     shares = jnp.asarray(weights)[order]
     width = _BANDWIDTH / np.sqrt(len(mean))

@@ -1,1 +1,1 @@
-"""Searches on estimates, the trust region, batch selection and stopping rules."""
+"""This package searches for the best design on estimates, within a trust region."""

@@ -1,4 +1,4 @@
-"""Designs that keep the known constraints, which must hold for every simulation."""
+"""A design is admissible if it keeps the known constraints, as every simulation must."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -22,17 +22,20 @@ SamplingConstraints = Sequence[Callable[[dict], float]]
 
 # Two constraints may leave only their common edge. A score this small then counts as zero.
 _ROUNDING = 1e-7
-# Starts of the search for an admissible design, where few of so many draws are.
+# Where few of so many draws are admissible, a search for more has so many starts.
 _STARTS, _DRAWS = 16, 1024
-# Halvings of a step that leaves the admissible designs.
+# A step that leaves the admissible designs is halved so many times.
 _HALVINGS = 30
-# Of a box that holds no admissible design
+# A box that holds no admissible design is widened by this factor.
 _WIDENING = 3.0
 
 
 @dataclass(frozen=True)
 class _Region:
-    """In the unit cube, where a design stands for the allowed one nearest to it."""
+    """A `_Region` is the admissible part of a box in the unit cube.
+
+    Each design in it stands for the allowed one nearest to it.
+    """
 
     space: InputSpace
     scores: list[Score]
@@ -50,7 +53,7 @@ class _Region:
         return all(score.scale(score.estimator(x)) <= slack for score in self.scores)
 
     def nearest(self, unit: np.ndarray) -> np.ndarray | None:
-        """Just inside, or else on the edge; None if a local search finds neither."""
+        """Find the nearest design just inside, or else on the edge; None if neither is found."""
 
         def distance(point: np.ndarray) -> tuple[float, np.ndarray]:
             return float((point - unit) @ (point - unit)), 2 * (point - unit)
@@ -64,7 +67,7 @@ class _Region:
         inside = closest(unit, [just_inside(score, lattice.discrete) for score in self.scores])
         if self.holds(inside):
             return inside
-        # Magnified, so that the solver's own tolerance is below the rounding.
+        # The scores are magnified, so that the solver's own tolerance is below the rounding.
         sharp = [
             cast(Smooth, lambda z, s=s: tuple(1e4 * part for part in s(z))) for s in self.scores
         ]
@@ -72,14 +75,14 @@ class _Region:
         return edge if self.holds(edge, _ROUNDING) else None
 
     def last_inside(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """By bisection, from an admissible `start`."""
+        """Find the last admissible design towards `end`, bisecting from an admissible `start`."""
         for _ in range(_HALVINGS):
             middle = (start + end) / 2
             start, end = (middle, end) if self.holds(middle) else (start, middle)
         return start
 
     def walked(self, unit: np.ndarray, others: np.ndarray, rng: Rng) -> np.ndarray:
-        """A step of hit-and-run, along the difference of two walkers, which suits any shape."""
+        """Take a hit-and-run step along the difference of two walkers, which suits any shape."""
         first, second = others[rng.integers(len(others), size=2)]
         direction = first - second + 0.01 * rng.standard_normal(len(unit))
         ends = np.array([-2.0, 2.0])
@@ -91,7 +94,7 @@ class _Region:
         return unit
 
     def seeds(self, count: int, rng: Rng) -> np.ndarray:
-        """The admissible ones among `count` designs; if they are few, some more by searches."""
+        """Give the admissible among `count` designs, and search for more if they are few."""
         drawn = self.space.lattice.scattered(self.box.place(sobol(count, len(self.box.lower), rng)))
         if len(kept := drawn[list(map(self.holds, drawn))]) >= _STARTS:
             return kept
@@ -118,7 +121,7 @@ def is_constrained(task: Task) -> bool:
 
 
 def leaves_room(task: Task) -> bool:
-    """Whether any design keeps the known constraints, as far as a search can tell."""
+    """Tell whether any design keeps the known constraints, as far as a search can tell."""
     region = _Region.of(task, Box.whole(len(task.space.design)))
     return not region.scores or bool(len(region.seeds(_DRAWS, np.random.default_rng(0))))
 
@@ -132,7 +135,7 @@ def keep_known_limits(task: Task, points: np.ndarray) -> np.ndarray:
 def admissible_units(
     task: Task, box: Box, count: int, rng: Rng, limits: SamplingConstraints = ()
 ) -> np.ndarray:
-    """Up to about `count` designs that fill the admissible part of the box, however small it is.
+    """Give up to about `count` designs that fill the box's admissible part, however small.
 
     A box that has no such part is widened until it does.
     """
@@ -141,7 +144,7 @@ def admissible_units(
 
 
 def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
-    """The points, each moved to the nearest admissible design with its own standard normals."""
+    """Move each point to the nearest admissible design, and keep its standard normals."""
     space = task.space
     if not len(points):
         return points
@@ -166,7 +169,7 @@ def admitted(task: Task, points: np.ndarray, rng: Rng) -> np.ndarray:
 
 
 def are_new(task: Task, points: np.ndarray, data: Simulations) -> np.ndarray:
-    """Which points an exact simulator has not had. Only discrete inputs make others likely."""
+    """Tell which points an exact simulator has not had. Only discrete ones tend to repeat."""
     space = task.space
     if task.problem.noise or not space.discrete.any() or not len(points):
         return np.ones(len(points), bool)

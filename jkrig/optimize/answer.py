@@ -1,4 +1,4 @@
-"""A strategy's best answer so far."""
+"""An answer is the best that a strategy has found so far."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,11 +29,11 @@ INFEASIBLE = "no feasible design was found"
 
 
 class Checks(NamedTuple):
-    """The simulations that were chosen to contradict the surrogate, and how they came out."""
+    """`Checks` count the simulations chosen to contradict the surrogate, and how they came out."""
 
     simulations: int = 0
     agreed: int = 0
-    contradicted: int = 0  # After these it had to converge again.
+    contradicted: int = 0  # After these the search had to converge again.
     failed: int = 0  # The simulator gave no result.
 
     def __str__(self) -> str:
@@ -45,21 +45,22 @@ class Checks(NamedTuple):
 
 @dataclass(frozen=True)
 class Answer:
-    """For a Pareto front the arrays have one row a design."""
+    """An `Answer` is a design with its values. For a Pareto front, each design is a row."""
 
     x: np.ndarray
-    values: np.ndarray  # Of the task's quantities: objectives, then constraints
+    values: np.ndarray  # The objectives come first, and then the constraints.
     errors: np.ndarray
     surrogate: Surrogate | None = None
-    densities: Densities = ()  # Of importance
+    densities: Densities = ()  # These are the importance densities.
     region: Box | None = None
     interval: tuple[float, float] | None = None
-    boundary: Boundary | None = None  # Of pass and fail, where that stands for a surrogate
-    conservative: Mapping[str, Callable] = field(default_factory=dict)  # By event
-    bands: Mapping[str, Bands] = field(default_factory=dict)  # Of `propagate`, by array
-    is_yield: bool = False  # As in `Task`
+    boundary: Boundary | None = None  # A classifier of pass and fail may replace the surrogate.
+    conservative: Mapping[str, Callable] = field(default_factory=dict)  # The keys are events.
+    # `propagate` gives them for each array.
+    bands: Mapping[str, Bands] = field(default_factory=dict)
+    is_yield: bool = False  # It means the same as in `Task`.
     checks: Checks = Checks()
-    fault: str = ""  # What keeps it from being a success, even if the search has converged
+    fault: str = ""  # This keeps the answer from being a success, even if the search has converged.
     success: bool = False
     message: str = ""
 
@@ -93,7 +94,7 @@ def answer_at(
     rng: Rng,
     deviations: Sequence[float] | None = None,
 ) -> Answer:
-    """The surrogate's estimates on new samples, with the kriging `deviations` of their scores."""
+    """Answer with estimates on new samples, and the kriging `deviations` of their scores."""
     subproblem = subproblem.adapted_to_failure(unit, rng)
     criteria, estimates = subproblem.criteria, subproblem.estimates(unit, count, rng)
     if deviations is not None:
@@ -103,7 +104,10 @@ def answer_at(
 
 
 def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, rng: Rng) -> Answer:
-    """For methods that track no posterior. Their values counted the kriging error `with_error`."""
+    """Add the kriging error to the errors of an answer, for methods that track no posterior.
+
+    `with_error` says whether the answer's values were averaged over the kriging error.
+    """
     unit, errors = subproblem.task.space.to_unit(answer.x), answer.errors.copy()
     for index, criterion in enumerate(subproblem.adapted_to_failure(unit, rng).criteria):
         if criterion.integrand:
@@ -117,6 +121,6 @@ def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, 
 
 
 def risk_answer(task: Task, probability: float, interval: tuple[float, float]) -> Answer:
-    """The error is that of a normal whose 95 % interval is as wide."""
+    """Answer with a probability, whose error is that of a normal with as wide a 95 % interval."""
     error = (interval[1] - interval[0]) / (2 * Z_95)
     return Answer(task.start, np.array([probability]), np.array([error]), interval=interval)

@@ -1,4 +1,4 @@
-"""The trust region."""
+"""A trust region is a box in the design space."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ _AT_EDGE = 1e-3
 
 
 class Box(NamedTuple):
-    """A part of the design space, in coordinates where the whole is the unit cube."""
+    """A `Box` is a part of the design space, in coordinates where the whole is the unit cube."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -26,7 +26,7 @@ class Box(NamedTuple):
         return self.lower + shares * (self.upper - self.lower)
 
     def shares(self, points: np.ndarray) -> np.ndarray:
-        """The inverse of `place`, and zero where the box holds a variable fixed."""
+        """Invert `place`, and give zero where the box holds a variable fixed."""
         widths = self.upper - self.lower
         return np.clip((points - self.lower) / np.where(widths > 0, widths, np.inf), 0, 1)
 
@@ -34,7 +34,7 @@ class Box(NamedTuple):
         return np.logical_not(((points < self.lower) | (points > self.upper)).any(axis=-1))
 
     def blocks(self, point: np.ndarray) -> bool:
-        """Whether `point` is at an edge that is not the design space's own."""
+        """Tell whether `point` is at an edge that is not the design space's own."""
         shares = self.shares(point)
         low, high = shares <= _AT_EDGE, shares >= 1 - _AT_EDGE
         return bool(np.any(low & (self.lower > 0) | high & (self.upper < 1)))

@@ -1,4 +1,4 @@
-"""The search over allowed designs: branch and bound (Land and Doig 1960) around a smooth solver.
+"""Branch and bound (Land and Doig 1960) around a smooth solver searches the allowed designs.
 
 An ordered variable is relaxed to its range, and labels are tried in turn. On a surrogate, a local
 optimum of the relaxation is no true bound, so it is also solved with each variable a step aside.
@@ -14,18 +14,19 @@ from jkrig.optimize.box import Box
 from jkrig.optimize.solver import Solution, best_of
 from jkrig.problem.lattice import Lattice
 
-Solver = Callable[[np.ndarray, Box], Solution]  # From a start, within a box
+Solver = Callable[[np.ndarray, Box], Solution]  # It searches from a start, within a box.
 
 # Up to this many combinations of labels are all tried; beyond it, one label changes at a time.
 _COMBINATIONS = 24
-# For each ordered variable: relaxations that may be solved once each combination has a design
+# Once each combination has a design, so many relaxations may be solved for each ordered variable.
 _RELAXATIONS = 6
-_MOVES, _SIDESTEPS = 8, (-1, 1, -2, 2)  # From the best design to one nearby, and how far
+# The best design moves at most so often to one nearby, by these numbers of steps.
+_MOVES, _SIDESTEPS = 8, (-1, 1, -2, 2)
 _WHOLE = 1e-3  # A rank this near to a whole number is that number.
 
 
 class Branching:
-    """One search. Its `solutions` have allowed designs, each with its own discrete values."""
+    """A `Branching` is one search. Its `solutions` are allowed, and differ in discrete values."""
 
     def __init__(self, lattice: Lattice, solver: Solver) -> None:
         self.lattice, self.solver = lattice, solver
@@ -36,7 +37,7 @@ class Branching:
 
     @property
     def solutions(self) -> list[Solution]:
-        """The best first."""
+        """List the solutions, the best first."""
         return sorted(self._leaves.values(), key=lambda solution: solution[:2])
 
     def _held(self, unit: np.ndarray, held: np.ndarray) -> Box:
@@ -51,7 +52,7 @@ class Branching:
             self._leaves[key] = best_of([self._leaves.get(key, found), found])
 
     def search(self, *, relabel: bool = True) -> list[Solution]:
-        """From the best design that has been visited. Without `relabel`, its labels stay."""
+        """Search from the best design visited so far. Without `relabel`, its labels stay."""
         tried: set[bytes] = set()
         while starts := [s for s in self._labellings(relabel) if self._labels(s) not in tried]:
             tried.update(map(self._labels, starts))
@@ -74,7 +75,7 @@ class Branching:
         return self.solutions
 
     def _sidesteps(self, unit: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Designs a few steps away in one ordered variable, each with that variable's mask."""
+        """Yield designs a few steps away in one ordered variable, with that variable's mask."""
         lattice, ranks = self.lattice, np.rint(self.lattice.ranks(unit))
         for place, steps in product(np.eye(len(unit), dtype=bool)[self.ordered], _SIDESTEPS):
             if 0 <= (ranks + steps)[place] < lattice.counts[place]:
@@ -124,7 +125,7 @@ class Branching:
 def best_allowed(
     lattice: Lattice, solver: Solver, starts: list[np.ndarray], *, relabel: bool = True
 ) -> list[Solution]:
-    """Local optima among the allowed designs, the best first."""
+    """List local optima among the allowed designs, the best first."""
     if not lattice.steps:
         found = (solver(start, Box.whole(len(start))) for start in starts)
         return sorted(found, key=lambda solution: solution[:2])

@@ -152,7 +152,7 @@ class SumCriterion(Criterion):
 
     @property
     def proposal(self) -> Mixture:
-        """Each part gets an equal share of the samples, which for a mean are the prior's."""
+        """Give each part an equal share of the samples. The means have one share, of the prior."""
         own, rare = super().proposal, sum(part.is_rare for part in self.summed)
         if not self.density or rare == len(self.summed):
             return own
@@ -193,7 +193,7 @@ def _size(part: Criterion, x: np.ndarray | None) -> float:
 
 @dataclass(frozen=True)
 class _Costs:
-    """This is the `Estimator` of a sum's known costs, each with its price."""
+    """`_Costs` is the `Estimator` of a sum's known costs, each with its price."""
 
     costs: list[tuple[float, ExplicitFunction]]
 

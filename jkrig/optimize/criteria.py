@@ -1,4 +1,4 @@
-"""One objective or constraint on a surrogate, as estimators and as a score for a search."""
+"""A criterion is one objective or constraint on a surrogate, with its estimators and its score."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -28,7 +28,7 @@ from jkrig.sampling.densities import Mixture, Samples
 from jkrig.sampling.statistics import typical_spread
 from jkrig.surrogate.surrogate import Surrogate
 
-# Kernels that smooth the step at failure, in deviations of the margin. At a reliability index β
+# These kernels, in deviations of the margin, smooth the step at failure. At a reliability index β
 # one adds β²/2 times its square to a probability: at β = 3, 0.4 % to a constraint's. An objective's
 # 3 % is nearly the same at all designs, and buys slopes from fewer samples.
 _CONSTRAINT_BANDWIDTH, _OBJECTIVE_BANDWIDTH = 0.03, 0.08
@@ -42,8 +42,8 @@ class Criterion:
     quantity: Quantity
     constraint: Constraint | None
     scale: Scale
-    integrand: Integrand | None = None  # None for an explicit function
-    density: Mixture | None = None  # Of importance
+    integrand: Integrand | None = None  # It is None for an explicit function.
+    density: Mixture | None = None  # This is the importance density.
     spread: float = 1.0  # This is how much the quantity varies over all runs.
 
     @classmethod
@@ -125,7 +125,7 @@ class Criterion:
         return isinstance(self.quantity, ProbabilityMeasure)
 
     def opposite(self) -> "Criterion":
-        """Of a probability: the same criterion, stated by the complementary event."""
+        """Give the same criterion of a probability, stated by the complementary event."""
         scale, constraint = cast(ProbitScale, self.scale), self.constraint
         return replace(
             self,
@@ -135,7 +135,7 @@ class Criterion:
         )
 
     def rarer_side(self, value: float) -> tuple["Criterion", float]:
-        """Of a probability at this `value`: itself or its `opposite`, with that one's value.
+        """Give the rarer of a probability at this `value` and its `opposite`, with its value.
 
         A constraint goes by its limit, since that is where its probability must be known.
         """
@@ -143,13 +143,13 @@ class Criterion:
 
     @property
     def rarity(self) -> float | None:
-        """Of a quantile or a superquantile, the probability of the lesser side."""
+        """Give the probability of a quantile's or superquantile's lesser side, or else None."""
         if not isinstance(self.quantity, TailMeasure):
             return None
         return min(level := float(self.quantity.level), 1 - level)
 
     def exceeding(self, threshold: float) -> Integrand:
-        """Of such a measure, the event that its quantity is on that side of `threshold`."""
+        """Give the event that a tail's quantity lies beyond `threshold`, on its rarer side."""
         assert self.integrand
         return self.integrand.exceeding(threshold, self.spread)
 
@@ -165,13 +165,13 @@ class Criterion:
 
     @property
     def level(self) -> float | None:
-        """The limit of a probability constraint, which is held through that quantile."""
+        """Give the limit of a probability constraint, which is held through that quantile."""
         return self.constraint.limit if self.constraint and self.is_probability else None
 
     def adapted(
         self, unit: np.ndarray, level: float | None, rng: Rng, count: int = 2048
     ) -> "Criterion":
-        """With an importance density for this design: at failure, or at the quantile `level`.
+        """Adapt the importance density to this design: at failure, or at the quantile `level`.
 
         An expectation keeps its samples. It converges faster on the prior's Sobol' points.
         """
@@ -194,7 +194,7 @@ class Criterion:
         return self.density.defensive() if self.density else prior
 
     def estimator(self, count: int, rng: Rng) -> Estimator:
-        """Of the quantity itself, with no smoothing."""
+        """Give an estimator of the quantity itself, with no smoothing."""
         if not self.integrand:
             return cast(Estimator, self.known)
         return sample_average(self.integrand, self.proposal.draw(count, rng))
@@ -204,7 +204,7 @@ class Criterion:
         return _CONSTRAINT_BANDWIDTH if self.constraint else _OBJECTIVE_BANDWIDTH
 
     def score(self, unit: np.ndarray, count: int, rng: Rng) -> Score:
-        """What a search near `unit` descends, or keeps below zero."""
+        """Give the score that a search near `unit` descends, or keeps below zero."""
         if not (self.integrand and self.is_probability):
             return Score(self.space, self.estimator(count, rng), self.scale)
         samples, level, sign = self.proposal.draw(count, rng), self.level, self.scale.sign

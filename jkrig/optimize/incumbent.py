@@ -1,4 +1,4 @@
-"""The best simulated design, for problems with no uncertain inputs."""
+"""The incumbent is the best simulated design of a problem with no uncertain inputs."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ def require_deterministic(task: Task, method: str) -> None:
 
 
 def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarray]:
-    """Each quantity at each simulation, and by how much it breaks the constraints."""
+    """Give each quantity at each simulation, and by how much each run breaks the constraints."""
     xs = task.space.designs(data.points)
 
     def observed(q: Quantity) -> ArrayLike:
@@ -28,7 +28,8 @@ def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarr
         return observed_terms(q, data)[:, 0] if isinstance(q, Measure) else list(map(q, xs))
 
     values = np.column_stack(list(map(observed, task.quantities)))
-    outside = ~Box(task.space.lower, task.space.upper).holds(xs)  # As the user's `data` may be
+    # The user's `data` may lie outside.
+    outside = ~Box(task.space.lower, task.space.upper).holds(xs)
     outside |= np.any(np.abs(task.space.lattice.nearest(xs) - xs) > 0, axis=1)
     violation = np.where(data.failed | outside | np.isnan(values).any(axis=1), np.inf, 0.0)
     for constraint, column in zip(task.constraints, values.T[len(task.objectives) :], strict=True):
@@ -38,7 +39,7 @@ def observed_values(task: Task, data: Simulations) -> tuple[np.ndarray, np.ndarr
 
 
 def incumbent(task: Task, data: Simulations, surrogate: Surrogate | None = None) -> Answer:
-    """It needs no surrogate to vouch for it."""
+    """Answer with the best simulated design, which needs no surrogate to vouch for it."""
     values, violation = observed_values(task, data)
     best = np.lexsort((values[:, 0], violation))[0]
     fault = INFEASIBLE if violation[best] else ""

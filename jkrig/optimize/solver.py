@@ -1,4 +1,4 @@
-"""Gradient-based search in a box, for an objective and constraints that are already scaled."""
+"""A gradient-based search in a box serves an objective and constraints that are already scaled."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -8,27 +8,27 @@ from jaxtyping import PyTree
 
 from jkrig.optimize.box import Box
 
-# From a point of the unit cube to a value of order one and its gradient.
+# It maps a point of the unit cube to a value of order one and its gradient.
 Smooth = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # A constraint's score up to this counts as kept.
 FEASIBLE = 1e-4
 # The search for a feasible point aims this far inside, so that it ends there and not nearly.
 _INSIDE = 0.01
-# It ends once a step lowers the squared violation by less than this, or by this share of it.
+# That search ends once a step lowers the squared violation by less than this, or this share of it.
 _LEAST_PROGRESS = 1e-4
 # SLSQP mends a violation up to this. Where nothing is feasible it would flounder for long.
 _NEARLY_FEASIBLE = 0.1
-# The first step of a descent, as a share of the box, whatever the objective's scale there.
+# A descent's first step is this share of the box, whatever the objective's scale there.
 _FIRST_STEP = 1 / 3
 
 
 class Solution(NamedTuple):
-    """Ordered so that the smallest is the best."""
+    """A `Solution` has its fields in such an order that the smallest is the best."""
 
     violation: float
     value: float
     point: np.ndarray
-    gain: float = np.inf  # Over the start, if that was feasible
+    gain: float = np.inf  # This is the gain over the start, if that was feasible.
 
 
 def best_of(solutions: Iterable[Solution]) -> Solution:
@@ -36,14 +36,14 @@ def best_of(solutions: Iterable[Solution]) -> Solution:
 
 
 class _Trials:
-    """Every evaluation of a search. Points are `shares`: scaled so that the box is a unit cube."""
+    """`_Trials` keep every evaluation of a search, at `shares` that make the box a unit cube."""
 
     def __init__(self, functions: Sequence[Smooth], box: Box) -> None:
         self.functions, self.box = functions, box
         self.seen: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     def __call__(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients, the objective's first."""
+        """Give the values and the gradients, the objective's first."""
         if (key := shares.tobytes()) not in self.seen:
             point = self.box.place(np.clip(shares, 0, 1))
             values, gradients = zip(*(f(point) for f in self.functions), strict=True)
@@ -69,7 +69,7 @@ def solve(
     tolerance: float = 1e-6,
     steps: int = 40,
 ) -> Solution:
-    """The best point met by SLSQP; where none is feasible, the one of least violation."""
+    """Give the best point that SLSQP meets, or the one of least violation if none is feasible."""
     trials = _Trials([objective, *constraints], box)
     trials(box.shares(start))
     first = trials.best()
@@ -86,7 +86,7 @@ def solve(
 def best_from(
     starts: Iterable[np.ndarray], objective: Smooth, constraints: Sequence[Smooth], **limits: PyTree
 ) -> Solution:
-    """`solve` in the whole design space, from several starts."""
+    """Give the best that `solve` finds in the whole design space, from several starts."""
     return best_of(solve(objective, s, constraints, Box.whole(len(s)), **limits) for s in starts)
 
 
@@ -132,7 +132,7 @@ def _descend(trials: _Trials, tolerance: float, steps: int) -> None:
 
 
 def shifted(score: Smooth, shift: float = 2 * FEASIBLE) -> Smooth:
-    """By default so far that a design which keeps the shifted limit keeps the true one exactly."""
+    """Add `shift` to a score. By default, keeping the shifted limit keeps the true one exactly."""
 
     def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = score(unit)
@@ -150,7 +150,7 @@ def negated(score: Smooth) -> Smooth:
 
 
 def just_inside(score: Smooth, discrete: np.ndarray) -> Smooth:
-    """`shifted`, unless only discrete variables move it: those may lie exactly on a limit."""
+    """Shift a score, unless only discrete variables move it: those may lie exactly on a limit."""
 
     def function(unit: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = score(unit)

@@ -1,4 +1,4 @@
-"""A task on one surrogate, and its optimum in a box."""
+"""A subproblem is a task on one surrogate, whose optimum is sought in a box."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -31,14 +31,14 @@ _WORTH_SCREENING = 1e6
 _SLOPED = (-30.0, -1.0)
 _NEWTON_STEPS = 4  # Each doubles the digits, from a design within the trust region.
 
-Densities = tuple[Mixture | None, ...]  # By quantity
+Densities = tuple[Mixture | None, ...]  # Each quantity has one.
 
 
 @dataclass(frozen=True)
 class Subproblem:
     task: Task
     surrogate: Surrogate
-    criteria: list[Criterion]  # The objectives, then the constraints
+    criteria: list[Criterion]  # The objectives come first, and then the constraints.
 
     @classmethod
     def of(
@@ -87,11 +87,14 @@ class Subproblem:
         return moved
 
     def adapted(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
-        """With importance densities for a search near `unit`."""
+        """Adapt the importance densities to a search near `unit`."""
         return replace(self, criteria=[c.adapted(unit, c.level, rng) for c in self.criteria])
 
     def adapted_to_failure(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
-        """For estimates there: a constraint that is not active fails far from its quantile."""
+        """Adapt the densities of probability constraints to failure, for estimates at `unit`.
+
+        A constraint that is not active fails far from its quantile.
+        """
         criteria = [c.adapted(unit, None, rng) if c.level else c for c in self.criteria]
         return replace(self, criteria=criteria)
 
@@ -100,7 +103,7 @@ class Subproblem:
         return [criterion.estimator(count, rng)(x) for criterion in self.criteria]
 
     def promising(self, box: Box, rng: Rng, leads: Iterable[np.ndarray] = ()) -> np.ndarray:
-        """The best two of the `leads` and some scattered designs: by violation, then objective."""
+        """Pick the best two of `leads` and scattered designs: by violation, then objective."""
         lattice = self.task.space.lattice
         units = lattice.scattered(box.place(sobol(16 + 4 * len(box.lower), len(box.lower), rng)))
         units = lattice.allowed(np.vstack([units, *leads]))
@@ -124,7 +127,7 @@ class Subproblem:
         tolerance: float = 1e-5,
         margin: float = 0.0,
     ) -> list[Solution]:
-        """The local optima from `starts`, best first, `margin` inside the constraints.
+        """List the local optima from `starts`, best first, `margin` inside the constraints.
 
         The densities must suit the first start. Discrete designs are sought in the whole space.
         """

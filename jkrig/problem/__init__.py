@@ -1,1 +1,1 @@
-"""What the user states: variables, measures and constraints."""
+"""This package holds what the user states: the simulator, its variables, and the task."""

@@ -1,4 +1,4 @@
-"""A task and its simulations, once the simulator has shown which responses are arrays."""
+"""A task and its simulations are restated once the simulator shows which responses are arrays."""
 
 import warnings
 from collections import Counter
@@ -68,7 +68,7 @@ def without_echoes(task: Task, shapes: Shapes, data: Simulations) -> Shapes:
 
 
 def alike(column: np.ndarray) -> np.ndarray:
-    """Which of a response's arrays are finite and have its usual shape."""
+    """Tell which of a response's arrays are finite and have its usual shape."""
     shapes = [None if own is None else own.shape for own in column]
     usual = Counter(filter(None, shapes)).most_common(1)
     pairs = zip(column, shapes, strict=True)
@@ -76,18 +76,21 @@ def alike(column: np.ndarray) -> np.ndarray:
 
 
 def with_arrays_alike(data: Simulations, names: Sequence[str]) -> Simulations:
-    """A run that was told with another shape has failed."""
+    """Mark a run as failed if one of these arrays is not finite, or has an unusual shape."""
     odd = [~alike(data.arrays[name]) for name in names]
     return replace(data, failed=np.any([data.failed, *odd], axis=0))
 
 
 def rows_of(data: Simulations, name: str) -> np.ndarray:
-    """(rows, ...) of a number or an array, which all these runs have."""
+    """Stack a number or an array that all these runs have, with the shape (rows, ...)."""
     return np.stack(list(data.arrays[name])) if name in data.arrays else data.responses[name]
 
 
 def with_readings(task: Task, data: Simulations) -> Simulations:
-    """A run has failed if it gives no finite reading. Levels may differ in their shapes."""
+    """Add the task's readings to the responses, and mark runs with no finite reading as failed.
+
+    Levels may differ in their shapes.
+    """
     if not task.readings:
         return data
     inputs = dict(zip(task.space.names, data.points.T, strict=True))

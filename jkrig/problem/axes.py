@@ -1,4 +1,4 @@
-"""One variable's values: as the user has them, and as the float64 that stands for them in a point.
+"""An axis converts a variable's values to the float64 that stands for them in a point, and back.
 
 That number is the value itself, or a label's place in its list.
 """
@@ -23,7 +23,7 @@ _DECADES = 100  # Sizes that span this ratio are a geometric series, as resistor
 
 @dataclass(frozen=True)
 class Axis:
-    """A range of real numbers."""
+    """An `Axis` is a range of real numbers."""
 
     low: float
     high: float
@@ -36,7 +36,7 @@ class Axis:
         return numbers
 
     def number(self, value: object) -> float:
-        """ValueError if the variable cannot take it, bounds aside."""
+        """Give the value's number, or raise ValueError if it is not allowed, bounds aside."""
         try:
             return float(cast(float, value))
         except (TypeError, ValueError):
@@ -48,14 +48,14 @@ class Axis:
 
 @dataclass(frozen=True)
 class Steps(Axis):
-    """Whole numbers. Each allowed value has a rank, from zero up."""
+    """`Steps` are whole numbers. Each allowed value has a rank, from zero up."""
 
     @property
     def count(self) -> int:
         return int(self.high - self.low) + 1
 
     def rank(self, numbers: np.ndarray) -> np.ndarray:
-        """It is fractional between two allowed values."""
+        """Give each number's rank, which is fractional between two allowed values."""
         return np.clip(numbers, self.low, self.high) - self.low
 
     def at(self, ranks: np.ndarray) -> np.ndarray:
@@ -65,7 +65,7 @@ class Steps(Axis):
         return self.at(np.rint(self.rank(numbers)))
 
     def settled(self, numbers: np.ndarray) -> np.ndarray:
-        """Exactly allowed, where they nearly are."""
+        """Round the numbers that are nearly allowed values to those values."""
         nearest = self.nearest(numbers)
         near = np.abs(nearest - numbers) <= _ROUNDING * (self.high - self.low)
         return np.where(near, nearest, numbers)
@@ -88,9 +88,9 @@ class Steps(Axis):
 
 @dataclass(frozen=True)
 class Catalogue(Steps):
-    """Listed numbers."""
+    """A `Catalogue` allows only the listed numbers."""
 
-    values: tuple = ()  # Rising
+    values: tuple = ()  # They are in rising order.
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class Catalogue(Steps):
 
 @dataclass(frozen=True)
 class Labelled(Steps):
-    """Values with no order, and nothing between them."""
+    """A `Labelled` axis has values with no order, and nothing between them."""
 
     values: tuple = ()
 
@@ -139,7 +139,7 @@ class Labelled(Steps):
         return np.array(list(map(self.value, numbers)), dtype=object)
 
     def number(self, value: object) -> float:
-        """A label, or its text, as from a table."""
+        """Give the place of a label, which may come as its text, as from a table."""
         if (place := place_of(value, self.values)) is not None:
             return float(place)
         if value in self.values:
@@ -150,7 +150,7 @@ class Labelled(Steps):
         return {"choice": list(self.values)}
 
 
-WHOLE_NUMBERS = Steps(-np.inf, np.inf)  # Of a discrete uncertain input
+WHOLE_NUMBERS = Steps(-np.inf, np.inf)  # A discrete uncertain input has this axis.
 
 
 def axis_of(name: str, given: Variable) -> Axis:
@@ -191,7 +191,7 @@ def axis_of(name: str, given: Variable) -> Axis:
 
 
 def described(description: Json) -> Variable:
-    """The inverse of `Axis.description`."""
+    """Rebuild a variable from its `Axis.description`."""
     match description:
         case {"log": [low, high]}:
             return LogRange(low, high)
@@ -203,13 +203,13 @@ def described(description: Json) -> Variable:
 
 
 def in_users_terms(table: Mapping[str, np.ndarray], axes: Mapping[str, Axis]) -> dict:
-    """Columns by name, with whole numbers and labels as such."""
+    """Give the columns by name, with whole numbers as integers and labels as themselves."""
     return {name: axes[name].column(c) if name in axes else c for name, c in table.items()}
 
 
 def values_by_name(
     names: Sequence[str], axes: Mapping[str, Axis], point: np.ndarray
 ) -> dict[str, Value]:
-    """The same for one point."""
+    """Give one point's values by name, with whole numbers as integers and labels as themselves."""
     pairs = zip(names, point.tolist(), strict=True)
     return {name: axes[name].value(number) if name in axes else number for name, number in pairs}

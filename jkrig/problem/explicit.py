@@ -1,4 +1,4 @@
-"""Explicit functions of the design alone, such as a cost, which need no simulator."""
+"""An explicit function, such as a cost, depends on the design alone and needs no simulator."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -14,12 +14,12 @@ from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
 from jkrig.sampling.statistics import typical_spread
 
-# The least and the greatest step of finite differences, as shares of each range
+# These are the least and the greatest step of finite differences, as shares of each range.
 _STEP, _LONGEST_STEP = 1e-6, 1e-2
 
 
 class ExplicitFunction:
-    """A user's function of the design, differentiated by JAX, or by differences if it cannot be.
+    """This wraps a user's function of the design. JAX differentiates it, or else differences do.
 
     It is called at allowed designs only, since it may look their values up. Between those it is
     linear on simplices, which takes one call for each ordered variable and one more.
@@ -46,7 +46,7 @@ class ExplicitFunction:
     @cached_property
     @with_float64
     def compiled(self) -> Callable | None:
-        """The value and the gradient by JAX, if it can trace the function."""
+        """Give the compiled value and gradient, or None if JAX cannot trace the function."""
         compiled = jax.jit(jax.value_and_grad(partial(self.traced, held=self.space.centre)))
         try:
             compiled(self.space.centre)
@@ -56,7 +56,7 @@ class ExplicitFunction:
 
     @cached_property
     def spread(self) -> float:
-        """Over the design space."""
+        """Give the function's typical spread over the design space."""
         shares = sobol(32, len(self.space.design), np.random.default_rng(0))
         units = self.space.lattice.scattered(shares)
         return typical_spread(np.array([self(x) for x in self.space.from_unit(units)]))
@@ -65,7 +65,7 @@ class ExplicitFunction:
         return {"function": self.function, "space": self.space}
 
     def traced(self, x: jax.Array, held: np.ndarray) -> jax.Array:
-        """In the continuous variables; the discrete ones are those of `held`."""
+        """Trace the function in the continuous variables, with the discrete ones as in `held`."""
         space = self.space
         free = {name: x[i] for i, name in enumerate(space.design) if i not in space.lattice.steps}
         return jnp.asarray(self.function(space.named(held) | free), float)
@@ -74,7 +74,10 @@ class ExplicitFunction:
         return float(self.function(self.space.named(x)))
 
     def _simplex(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Allowed designs around `x`, each a step up from the last in one variable; and weights."""
+        """Give the allowed designs around `x`, and their weights for interpolation.
+
+        Each design is a step up from the last in one variable.
+        """
         lattice, first, rises = self.space.lattice, np.array(x), []
         for place, axis in lattice.steps.items():
             if not lattice.labelled[place]:
@@ -106,7 +109,7 @@ class ExplicitFunction:
         return float(weights[weights > 0] @ values[weights > 0]), gradient
 
     def _differences(self, x: np.ndarray) -> np.ndarray:
-        """In the continuous variables."""
+        """Give the gradient in the continuous variables, by finite differences."""
         lattice, slopes = self.space.lattice, np.zeros(len(x))
         # Rounding grows with the offset of a variable or of the function, and the step must too.
         offsets = np.maximum(np.abs(x) / lattice.stretch(x), abs(self._at(x)) / self.spread)

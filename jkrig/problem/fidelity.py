@@ -1,13 +1,14 @@
-"""Cheaper versions of the simulator."""
+"""A fidelity is a cheaper version of the simulator."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 
-# From named inputs to named responses, or to those and their derivatives
+# A simulator maps named inputs to named responses, or to those and their derivatives.
 Simulator = Callable[[dict], Mapping | tuple[Mapping, Mapping] | None]
 
-FIDELITY = "fidelity"  # The column of a table of runs: 0 for the full simulator, 1 for `cheaper[0]`
+# In a table of runs, this column is 0 for the full simulator, and 1 for `cheaper[0]`.
+FIDELITY = "fidelity"
 
 
 @dataclass(frozen=True)
@@ -59,5 +60,5 @@ def checked_levels(given: Sequence[Fidelity]) -> tuple[Fidelity, ...]:
 
 
 def costs_of(cheaper: Sequence[Fidelity]) -> tuple[float, ...]:
-    """By level, the full simulator's first."""
+    """Give the cost of one run at each level, the full simulator's first."""
     return 1.0, *(float(level.cost) for level in cheaper)

@@ -1,4 +1,4 @@
-"""Uncertain inputs whose distribution follows the design."""
+"""A follower is an uncertain input whose distribution is a function of the design."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ _MOST_CASES = 256  # Each is compiled, and evaluated at every sample.
 
 @dataclass(frozen=True)
 class _ByCase:
-    """A function that looks values up, as in a dict, and so cannot be traced in the `keys`."""
+    """`_ByCase` wraps a function that looks values up, and so cannot be traced in the `keys`."""
 
     make: Callable[[dict], Distribution]
     keys: tuple[tuple[str, Steps], ...]
@@ -57,7 +57,7 @@ def _allowed(axis: Steps) -> np.ndarray:
 
 
 class _Recorder(dict):
-    """It notes the names that are read."""
+    """A `_Recorder` is a dict that notes the names that are read."""
 
     def __init__(self, values: Design, read: set[str]) -> None:
         super().__init__(values)
@@ -71,7 +71,7 @@ class _Recorder(dict):
 def follower(
     name: str, make: Callable[[dict], Distribution], axes: Mapping[str, Axis], centre: Design
 ) -> tuple[Maker, Marginal]:
-    """The function as one that JAX can trace in the whole design; and its value at `centre`."""
+    """Make the function traceable in the whole design, and also give its value at `centre`."""
     read: set[str] = set()
 
     def checked(case: Design) -> Marginal:

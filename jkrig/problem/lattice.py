@@ -1,4 +1,4 @@
-"""The allowed designs, and their unit cube.
+"""A lattice holds the allowed designs, and maps them to the unit cube.
 
 Each variable's range is the unit interval, by its logarithm if it spans decades. A search may
 pass between the allowed values of an ordered variable; there is nothing between labels.
@@ -17,7 +17,7 @@ from jkrig.problem.variables import Value
 
 @dataclass(frozen=True)
 class Lattice:
-    """Designs lie on the last axis of any array."""
+    """A `Lattice` has an axis for each design variable. Designs lie on the last axis of arrays."""
 
     axes: tuple[Axis, ...]
 
@@ -31,7 +31,7 @@ class Lattice:
 
     @cached_property
     def steps(self) -> dict[int, Steps]:
-        """The discrete variables, by place."""
+        """Give the discrete variables' axes, by their place in a design."""
         return {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, Steps)}
 
     @cached_property
@@ -48,7 +48,7 @@ class Lattice:
 
     @property
     def size(self) -> float:
-        """How many designs there are."""
+        """Give the number of designs, which is infinite if any variable is continuous."""
         return prod(float(getattr(axis, "count", np.inf)) for axis in self.axes)
 
     @cached_property
@@ -69,7 +69,7 @@ class Lattice:
         return self._straightened(self.lower), self._straightened(self.upper)
 
     def stretched(self, unit: Floats, xp: Namespace = np) -> np.ndarray:
-        """The smooth part of `from_unit`."""
+        """Apply the smooth part of `from_unit`."""
         low, high = self._ends
         x = low + unit * (high - low)
         if not self.logarithmic.any():
@@ -89,30 +89,30 @@ class Lattice:
         return (self._straightened(x) - low) / (high - low)
 
     def stretch(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `from_unit`, at a design."""
+        """Give the derivative of `from_unit`, at a design."""
         low, high = self._ends
         return (high - low) * np.where(self.logarithmic, x, 1.0)
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        """The allowed designs next to these."""
+        """Give the allowed designs that are nearest to these."""
         x = np.array(x)
         for place, axis in self.steps.items():
             x[..., place] = axis.nearest(x[..., place])
         return x
 
     def allowed(self, units: np.ndarray) -> np.ndarray:
-        """`nearest`, in the unit cube."""
+        """Give the nearest allowed designs, in the unit cube."""
         return self.with_ranks(units, np.rint(self.ranks(units))) if self.steps else units
 
     def ranks(self, units: np.ndarray) -> np.ndarray:
-        """Of the discrete variables' values, and zero for the others."""
+        """Give the ranks of the discrete variables' values, and zero for the other variables."""
         x, ranks = self.from_unit(units), np.zeros(np.shape(units))
         for place, axis in self.steps.items():
             ranks[..., place] = axis.rank(x[..., place])
         return ranks
 
     def with_ranks(self, units: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-        """The same continuous variables, with the discrete ones at these ranks."""
+        """Keep the continuous variables, and set the discrete ones to these ranks."""
         x = np.ones(ranks.shape)
         for place, axis in self.steps.items():
             x[..., place] = axis.at(ranks[..., place])
@@ -120,15 +120,15 @@ class Lattice:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """Of each variable's values; 1 for a continuous one."""
+        """Give the number of each variable's values, or 1 for a continuous one."""
         return np.array([getattr(axis, "count", 1) for axis in self.axes], float)
 
     def scattered(self, shares: np.ndarray) -> np.ndarray:
-        """From uniform shares, designs in which all of a variable's values are equally likely."""
+        """Turn uniform shares into designs in which all a variable's values are equally likely."""
         return self.with_ranks(shares, np.floor(shares * self.counts)) if self.steps else shares
 
     def mutated(self, units: np.ndarray, rng: Rng) -> np.ndarray:
-        """Allowed designs, with on average half a discrete variable changed in each."""
+        """Give allowed designs, with on average half a discrete variable changed in each."""
         if not self.steps:
             return units
         moves = rng.choice([-1, 1], units.shape) * rng.geometric(0.6, units.shape)
@@ -141,7 +141,7 @@ class Lattice:
         return self.with_ranks(units, np.where(changed, moved, ranks))
 
     def neighbours(self, unit: np.ndarray) -> np.ndarray:
-        """The designs that differ by one step, or by one label."""
+        """List the designs that differ by one step, or by one label."""
         own, rows = np.rint(self.ranks(unit)), []
         for place, axis in self.steps.items():
             near = range(axis.count) if self.labelled[place] else own[place] + np.array([-1, 1])
@@ -150,7 +150,7 @@ class Lattice:
         return self.with_ranks(unit, np.reshape(rows, (-1, len(own))))
 
     def embedded(self, units: np.ndarray) -> np.ndarray:
-        """Coordinates for distances, in which any two labels are a range apart."""
+        """Give coordinates for distances, in which any two labels are a range apart."""
         if not self.labelled.any():
             return units
         ranks, places = self.ranks(units), np.flatnonzero(self.labelled)

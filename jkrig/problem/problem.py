@@ -1,4 +1,4 @@
-"""The user's simulator, design variables and uncertain inputs."""
+"""A problem holds the user's simulator, design variables and uncertain inputs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -162,7 +162,7 @@ def _space_of(problem: Problem, lattice: Lattice) -> InputSpace:
 
 @with_float64
 def as_of_now(problem: Problem) -> Problem:
-    """The problem with today's values of the constants that its distributions' functions read."""
+    """Give the problem with today's values of the constants that its distributions read."""
     space = inner(problem)
     if not space.random.follow_design:
         return problem
@@ -171,7 +171,7 @@ def as_of_now(problem: Problem) -> Problem:
 
 @with_float64
 def inputs_in_words(problem: Problem) -> dict[str, str]:
-    """Each input's range is spelt out, since that shows a slip in units or parameters."""
+    """Describe each input with its range, since that shows a slip in units or parameters."""
     ranges = inner(problem).quantiles([-Z_95, 0.0, Z_95]).T[len(problem.design) :]
     words = {
         name: brief(given) if isinstance(given, tuple) else repr(given)
@@ -184,7 +184,7 @@ def inputs_in_words(problem: Problem) -> dict[str, str]:
 
 
 def simulators_of(problem: Problem) -> tuple[Simulator | None, ...]:
-    """By level."""
+    """Give the simulator of each level, the full one first."""
     return problem.simulator, *(level.simulator for level in problem.cheaper)
 
 

@@ -1,4 +1,4 @@
-"""The maps between the user's values, the unit cube of designs, and standard normals."""
+"""An input space maps between the user's values, the unit cube of designs, and standard normals."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -28,10 +28,10 @@ class InputSpace:
 
     design: tuple[str, ...]
     uncertain: tuple[str, ...]
-    inputs: tuple[str, ...]  # The names that the simulator depends on
+    inputs: tuple[str, ...]  # The simulator depends on these names.
     lattice: Lattice
     random: RandomInputs
-    tabulates: bool  # Whether each design needs a table of some distribution
+    tabulates: bool  # If so, each design needs a table of some distribution.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -39,12 +39,12 @@ class InputSpace:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """The places of `inputs` in a point."""
+        """Give the places of `inputs` in a point."""
         return np.array([self.names.index(name) for name in self.inputs])
 
     @property
     def read_designs(self) -> np.ndarray:
-        """Whether the simulator reads each design variable, which may only move random inputs."""
+        """Tell which design variables the simulator reads. Others may only move random inputs."""
         return np.isin(self.design, self.inputs)
 
     @property
@@ -61,7 +61,7 @@ class InputSpace:
 
     @cached_property
     def axes(self) -> dict[str, Axis]:
-        """Of the design variables, and of the uncertain inputs that are whole numbers."""
+        """Give the axes of the design variables, and of uncertain inputs that are whole numbers."""
         axes = dict(zip(self.design, self.lattice.axes, strict=True))
         for place, marginal in self.random.discrete.items():
             if np.all(np.asarray(marginal.values) % 1 == 0):
@@ -70,13 +70,13 @@ class InputSpace:
 
     @cached_property
     def discrete(self) -> np.ndarray:
-        """For each name."""
+        """Tell for each of the `names` whether it is discrete."""
         uncertain = np.isin(np.arange(len(self.uncertain)), list(self.random.discrete))
         return np.append(self.lattice.discrete, uncertain)
 
     @cached_property
     def labels(self) -> Labels:
-        """Of a model's inputs."""
+        """Give the names and the categories of a model's inputs."""
         labels = {n: a.values for n, a in self.axes.items() if isinstance(a, Labelled)}
         for place, marginal in self.random.discrete.items():
             if not marginal.ordered:
@@ -85,14 +85,14 @@ class InputSpace:
         return Labels(self.inputs, None, categories if any(categories) else None)
 
     def named(self, x: np.ndarray) -> dict[str, Value]:
-        """A design as the user has it."""
+        """Give a design by name, with the values that the user knows."""
         return dict(zip(self.design, self.lattice.values(x), strict=True))
 
     def by_name(self, point: np.ndarray) -> dict[str, Value]:
         return values_by_name(self.names, self.axes, point)
 
     def vector(self, x: Design, role: str, *, bounded: bool = True) -> np.ndarray:
-        """A design given by name, checked."""
+        """Check a design that is given by name, and turn it into a vector."""
         require_names(x, self.design, role)
         numbers = []
         for name, axis in zip(self.design, self.lattice.axes, strict=True):
@@ -115,11 +115,11 @@ class InputSpace:
         return self.lattice.to_unit(x)
 
     def unit_gradient(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """A gradient at the design `x`, as one in the unit cube."""
+        """Convert a gradient at the design `x` into one in the unit cube."""
         return gradient * self.lattice.stretch(x)
 
     def points(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """From one design or one for each row, and standard normals."""
+        """Make points from standard normals and one design, or one design for each row."""
         x = np.broadcast_to(x, (len(u), len(self.design)))
         if not len(u) or not self.uncertain:
             return np.hstack([x, u])
@@ -130,7 +130,7 @@ class InputSpace:
         return np.hstack([x, values])
 
     def at(self, units: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """`points`, at the allowed designs nearest to these in the unit cube."""
+        """Make `points` at the allowed designs that are nearest to these in the unit cube."""
         return self.points(self.from_unit(self.lattice.allowed(units)), u)
 
     def designs(self, points: np.ndarray) -> np.ndarray:
@@ -143,7 +143,7 @@ class InputSpace:
         return points[:, self.columns]
 
     def spaced(self, points: np.ndarray) -> np.ndarray:
-        """The model's inputs for distances: scales by their logarithms, and labels by flags."""
+        """Give the model's inputs for distances, with log scales, and with labels one-hot."""
         lattice, read = self.lattice, self.read_designs
         if not (lattice.logarithmic | lattice.labelled).any():
             return self.model_inputs(points)
@@ -151,7 +151,7 @@ class InputSpace:
         return np.hstack([designs, self.model_inputs(points)[:, read.sum() :]])
 
     def normals(self, points: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
-        """The standard normals behind the points, at their own designs or else at `x`."""
+        """Give the standard normals behind the points, at their own designs or else at `x`."""
         designs, values = np.split(points, [len(self.design)], axis=1)
         if not values.size:
             return values
@@ -159,7 +159,7 @@ class InputSpace:
         return np.nan_to_num(self._convert(RandomInputs.to_normal, designs, values))
 
     def scores(self, u: np.ndarray) -> np.ndarray:
-        """Each input's own normal score. Unlike the columns of `u`, these are correlated."""
+        """Give each input's own normal score. Unlike the columns of `u`, these are correlated."""
         return u @ np.asarray(self.random.mixing).T
 
     def from_scores(self, scores: np.ndarray) -> np.ndarray:
@@ -167,12 +167,12 @@ class InputSpace:
         return np.linalg.solve(mixing, scores.T).T if scores.size else scores
 
     def quantiles(self, scores: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
-        """Points at `x` or the middle design, with all inputs at each normal score in turn."""
+        """Give points at `x` or the middle design, with all inputs at each normal score in turn."""
         rows = np.outer(np.asarray(scores), np.ones(len(self.uncertain)))
         return self.points(self.centre if x is None else x, self.from_scores(rows))
 
     def _convert(self, method: Callable[..., Array], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """A method of the random inputs, on each row at its own design."""
+        """Apply a method of the random inputs to each row, at that row's own design."""
         if not self.tabulates:
             return in_chunks(partial(call_in_float64, _by_row, self.random, method=method), x, rows)
         # Tables are dear, so the rows of one design share them.

@@ -1,4 +1,4 @@
-"""A question about a problem: what to minimise or estimate, and under which constraints."""
+"""A task is a question about a problem: what to minimise or estimate, under which constraints."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -25,14 +25,14 @@ from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
 
 Quantity = Measure | ExplicitFunction
-# What users may give: a response's name stands for its mean, and a function is one of the design.
+# Users may give a response's name, which stands for its mean, or a function of the design.
 Objective = Measure | str | Callable[[dict], float | Array]
 Limit = Constraint | Callable[[dict], float | Array]
 
 
 @dataclass(frozen=True)
 class Task:
-    """Each kind of question is a subclass. This part is all that the layers below it know."""
+    """A `Task` holds what the lower layers know of a question. Each kind is a subclass."""
 
     kind: ClassVar[str]  # It is the name of the public function, and stored studies hold it.
     is_fixed: ClassVar[bool] = False  # The question is about one given design.
@@ -41,12 +41,12 @@ class Task:
     problem: Problem
     objectives: tuple[Quantity, ...]
     constraints: tuple[Constraint, ...]
-    x: np.ndarray | None  # The start, or the design that is asked about
+    x: np.ndarray | None  # This is the start, or the design that is asked about.
     seed: int
-    # Once the simulator has returned arrays: what the measures read of them, and all shapes
+    # Once the simulator has returned arrays, these hold what measures read of them, and all shapes.
     readings: tuple[Reading, ...] = ()
     shapes: Shapes = field(default_factory=dict)
-    # Whether the event of a `failure_probability` has turned out to be the usual, safe side
+    # This tells whether a `failure_probability`'s event has turned out to be the usual, safe side.
     is_yield: bool = False
 
     @classmethod
@@ -98,12 +98,12 @@ class Task:
 
     @property
     def roles(self) -> list[tuple[Quantity, Constraint | None]]:
-        """Each of the `quantities` with the constraint on it, or None for an objective."""
+        """Pair each of the `quantities` with the constraint on it, or None for an objective."""
         return [*((q, None) for q in self.objectives), *((c.measure, c) for c in self.constraints)]
 
     @property
     def quantities(self) -> list[Quantity]:
-        """The objectives, then what each constraint limits."""
+        """List the objectives, then what each constraint limits."""
         return [quantity for quantity, _ in self.roles]
 
     @property
@@ -115,7 +115,7 @@ class Task:
         return list(dict.fromkeys(o.response for m in self.measures for o in outputs_of(m)))
 
     def index_of(self, which: int | str | Measure | Constraint | None) -> int:
-        """The place among `quantities` of a measure, given itself or by its place or response."""
+        """Find a measure's place among `quantities`, from itself, its place or its response."""
         places = {i: q for i, q in enumerate(self.quantities) if isinstance(q, Measure)}
         if which is None:
             return next(iter(places))
@@ -142,7 +142,10 @@ class Task:
 
 
 def _most_alike(places: dict[int, Measure], measure: object) -> list[int]:
-    """The measure itself; else those that differ only in numbers; else those of its responses."""
+    """Find the measure itself, else those that differ only in numbers, else in more.
+
+    The last must still read the same responses.
+    """
     likenesses: list[Callable[..., object]] = [id, jax.tree.structure, outputs_of]
     for trait in likenesses if isinstance(measure, Measure) else []:
         if found := [index for index, own in places.items() if trait(own) == trait(measure)]:

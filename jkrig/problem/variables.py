@@ -1,4 +1,4 @@
-"""The kinds of design variable besides a plain range."""
+"""These are the kinds of design variable besides a plain range."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -7,7 +7,7 @@ from numbers import Real
 
 import numpy as np
 
-# What a simulator gets for one input
+# A simulator gets one of these for each input.
 Value = float | int | str | bool | None
 _DIGITS = re.compile(r"[-+]?[\d.]+")
 _EXACT_INTEGERS = 2**53  # Beyond it, a float64 cannot hold each one.
@@ -127,4 +127,4 @@ class Choice:
 
 
 Variable = tuple[float, float] | LogRange | Integer | Choice
-Design = Mapping[str, Value]  # By name
+Design = Mapping[str, Value]  # The keys are the variables' names.

@@ -1,1 +1,1 @@
-"""From simulations to a model of the responses."""
+"""This package turns simulations into a model of the responses."""

@@ -1,4 +1,4 @@
-"""Readouts for a task's readings, where they predict better than one model of the number does.
+"""A task's readings get readouts, where those predict better than a model of the number does.
 
 The greatest of many entries has kinks, and hides all but one entry. The components are smooth, and
 every run shows them all. But they are many where a peak moves far, so validation decides.
@@ -31,22 +31,25 @@ from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 _MOST_COMPONENTS = 16  # Each costs as much as a response, in every estimate.
-_BLENDS = 4  # Other runs with which each is blended, to find where an extreme may lie
-_CANDIDATES = 256  # Entries among which an extreme is sought
+_BLENDS = 4  # Each run is blended with so many others, to find where an extreme may lie.
+_CANDIDATES = 256  # An extreme is sought among at most so many entries.
 # Each run's departure from the mean array is scaled so, to find entries that may come to govern.
 _STRETCHES = 1, 2, -1, 4, -2, -4
-_MOST_ENTRIES = 2048  # Of a function, which every sample must pass through
+_MOST_ENTRIES = 2048  # A function may read at most so many, since each sample passes through all.
 # A readout that errs by less than this share of the reading's deviation is kept in any case.
 _ACCURATE = 0.01
 _CHUNK = 64
 
-WarmReadouts = dict[int, Kriging]  # By output
+WarmReadouts = dict[int, Kriging]  # The keys are outputs.
 
 
 def readouts(
     task: Task, surrogate: Surrogate, data: Simulations, warm: WarmReadouts, rng: Rng
 ) -> tuple[dict[int, Readout], WarmReadouts]:
-    """By output. `data` are the runs that succeeded."""
+    """Give, by output, the readouts that pass validation, and the models to start from next.
+
+    `data` are the runs that succeeded.
+    """
     model, by_name = surrogate.model, {reading.name: reading for reading in task.readings}
     kept, models = {}, WarmReadouts()
     for column, output in enumerate(surrogate.outputs):
@@ -74,7 +77,7 @@ _moments = host_jit(Readout.moments, effort=Effort.MEDIUM)
 
 @host_jit
 def _decoded(decoder: Decoder, scores: Array) -> tuple[Array, Array]:
-    """Values, and a function's squared derivatives."""
+    """Give the decoded values, and a function's squared derivatives in the components."""
     slopes = jax.vmap(jax.grad(decoder.of_function))(scores) if decoder.function else 0 * scores
     return decoder.moments(scores, jnp.zeros_like(scores))[0], slopes**2
 
@@ -89,7 +92,7 @@ def _readout(
     rng: Rng,
 ) -> Readout | None:
     blocks = [rows_of(rows, name) for name in reading.responses]
-    if all(block.ndim == 1 for block in blocks):  # A number that an event reads apart
+    if all(block.ndim == 1 for block in blocks):  # It is a number that one event reads on its own.
         return None
     shapes = tuple(
         (name, own.shape[1:]) for name, own in zip(reading.responses, blocks, strict=True)
@@ -132,7 +135,7 @@ def _readout(
 
 
 def _candidates(entries: np.ndarray) -> np.ndarray:
-    """Those that govern in some run, or would if it were stretched, or blended with another.
+    """Find the entries that govern in some run, or would if it were stretched or blended.
 
     A peak that moves with the inputs lies between those of the runs, and would be cut off.
     """

@@ -1,4 +1,4 @@
-"""A surrogate of a whole array, for `propagate`."""
+"""A curve is the surrogate of a whole array, which `propagate` needs."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,13 +21,13 @@ _MOST_COMPONENTS = 64
 
 
 class Curve(NamedTuple):
-    surrogate: Surrogate  # Of the components
+    surrogate: Surrogate  # It models the principal components.
     basis: Basis
     shape: tuple[int, ...]
     warm: WarmStart
 
     def components(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their means, kriging variances, and variances of noise."""
+        """Give the components' means, their kriging variances, and their variances of noise."""
         mean, variance = map(np.asarray, predicted(self.surrogate, X)[:2])
         count = len(self.basis.vectors)
         noise = np.exp(mean[:, count:]) if self.surrogate.scatter else 0 * variance
@@ -37,7 +37,7 @@ class Curve(NamedTuple):
 def fit_curve(
     task: Task, name: str, data: Simulations, kernel: str | Kernel, last: Curve | None, rng: Rng
 ) -> Curve:
-    """From the full simulator's runs. Its number of components only grows."""
+    """Fit a curve to the full simulator's runs, with no fewer components than the `last` had."""
     rows, fits = rows_of(data.succeeded, name), []
     components = Components.of(rows.reshape(len(rows), -1))
     before = len(last.basis.vectors) if last else 0

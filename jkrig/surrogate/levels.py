@@ -1,4 +1,4 @@
-"""A surrogate that has learnt from the cheaper simulators too."""
+"""A multi-fidelity surrogate learns from the cheaper simulators too."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,11 +16,11 @@ from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.surrogate.training import SEARCH, capacity_of, warm_search
 
-_LEAST_ROWS = 4  # Of a level that is modelled
+_LEAST_ROWS = 4  # A level is modelled once it has so many results.
 
 
 class WarmLevels(NamedTuple):
-    """What one fit leaves to the next."""
+    """`WarmLevels` are the models from which the next multi-fidelity fit starts."""
 
     alone: dict[int, Kriging] = {}
     rests: Rests = {}
@@ -28,13 +28,13 @@ class WarmLevels(NamedTuple):
 
 
 def modelled(data: Simulations) -> list[int]:
-    """The cheap levels that have results, the cheapest first."""
+    """List the cheap levels that have enough results, the cheapest first."""
     levels = sorted(range(1, len(data.levels)), key=lambda level: data.levels[level].cost)
     return [level for level in levels if len(data.levels[level].succeeded) >= _LEAST_ROWS]
 
 
 def leading(data: Simulations, warm: WarmLevels | None) -> int:
-    """The level that tells best on which scales the responses are smooth."""
+    """Give the level that tells best on which scales the responses are smooth."""
     useful = [level for level in modelled(data) if warm is None or level in warm.used]
     return max([0, *useful], key=lambda level: len(data.levels[level].succeeded))
 
@@ -47,7 +47,10 @@ def with_levels(
     warm: WarmLevels,
     rng: Rng,
 ) -> tuple[Kriging | None, WarmLevels]:
-    """None if no level helps `model`, the full simulator's. `fit` models one level's runs."""
+    """Fuse the cheap levels with `model`, the full simulator's, and give the next warm start.
+
+    The fused model is None if no level helps. `fit` models one level's runs.
+    """
 
     def search_for(rows: int, start: Kriging | None) -> Search:
         return warm_search(rows) if start else SEARCH

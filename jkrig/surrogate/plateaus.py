@@ -1,4 +1,4 @@
-"""Responses that rest on their threshold, as max(0, excess) does on zero.
+"""A response has a plateau if it rests on its threshold, as max(0, excess) does on zero.
 
 Kriging would put half of such a plateau on each side of the threshold. So the plateau's values
 are replaced by those of a response that goes on through it, which has the same events.
@@ -31,13 +31,13 @@ _NEAR = 0.05
 
 
 def _excess(event: Probability, values: np.ndarray) -> np.ndarray:
-    """Positive in failure."""
+    """Give how far the values pass the event's threshold, which is positive in failure."""
     sign, threshold = limit_state(event)
     return sign * (values - float(threshold))
 
 
 def _plateau(excess: np.ndarray) -> float | None:
-    """The repeated level, if any, that kriging could mistake for the threshold's other side."""
+    """Give the repeated level, if any, that kriging could put on the threshold's other side."""
     levels, counts = np.unique(excess, return_counts=True)
     outermost = (levels == levels[0]) & (levels <= 0) | (levels == levels[-1]) & (levels > 0)
     # One step among others, as of a count, matters only if it is the threshold itself.
@@ -47,7 +47,7 @@ def _plateau(excess: np.ndarray) -> float | None:
 
 
 def _readers(measures: Sequence[Measure]) -> Counter[str]:
-    """By response, how many unlike events and other measures read it."""
+    """Count, for each response, the distinct events and other measures that read it."""
     unlike = {repr(part): part for measure in measures for part in leaves_of(measure)}.values()
     return Counter(output.response for part in unlike for output in outputs_of(part))
 
@@ -56,12 +56,12 @@ def _events(measures: Sequence[Measure]) -> list[Probability]:
     return [event for measure in measures for event in components_of(measure)]
 
 
-def _rests(event: Probability, data: Simulations) -> bool:
+def _has_plateau(event: Probability, data: Simulations) -> bool:
     return _plateau(_excess(event, data.responses[event.response])) is not None
 
 
 def for_results(stated: Task, task: Task, shapes: Shapes, data: Simulations) -> Task:
-    """The `stated` task as the runs so far need it; `task` itself if that still serves.
+    """Give the `stated` task as the runs so far need it, or `task` itself if that still serves.
 
     An event on a plateau gets a response of its own, where other measures need the true values.
     """
@@ -73,7 +73,7 @@ def for_results(stated: Task, task: Task, shapes: Shapes, data: Simulations) -> 
     leaves = ([leaf for m in own.measures for leaf in leaves_of(m)] for own in (stated, task))
     pairs = [(a, own) for a, b in zip(*leaves, strict=True) for own in components_of(b)]
     shared = [(given, own) for given, own in pairs if readers[own.response] > 1 and len(good)]
-    if apart := {repr(given) for given, own in shared if _rests(own, good)}:
+    if apart := {repr(given) for given, own in shared if _has_plateau(own, good)}:
         return for_shapes(stated, shapes, apart | {own.event for own in task.readings})
     return task
 
@@ -81,11 +81,11 @@ def for_results(stated: Task, task: Task, shapes: Shapes, data: Simulations) -> 
 def without_plateaus(
     space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: Rng
 ) -> tuple[Simulations, dict[str, np.ndarray]]:
-    """The data with plateaus continued, and by response the variances of those guesses."""
+    """Give the data with plateaus continued, and for each response the guesses' variances."""
     responses, noise, readers = dict(data.responses), {}, _readers(measures)
     for event in {repr(event): event for event in _events(measures)}.values():
         name, values = event.response, data.responses[event.response]
-        if readers[name] > 1 or not _rests(event, data):
+        if readers[name] > 1 or not _has_plateau(event, data):
             continue
         responses[name], noise[name] = continued(
             event, space.model_inputs(data.points), values, rng
@@ -98,14 +98,14 @@ def without_plateaus(
 def continued(
     event: Probability, X: np.ndarray, values: np.ndarray, rng: Rng
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`values` with a plateau moved off the event's threshold, and the variances of the guesses."""
+    """Give `values` with a plateau moved off the event's threshold, and the guesses' variances."""
     variances = np.zeros(len(values))
     sign, threshold = map(float, limit_state(event))
     excess = _excess(event, values)
     if (level := _plateau(excess)) is None:
         return values, variances
     flat, side = excess == level, 1.0 if level > 0 else -1.0
-    depth = side * (excess - level)  # Positive beyond the plateau, away from the threshold
+    depth = side * (excess - level)  # It is positive beyond the plateau, away from the threshold.
     if flat.all():
         depth[:] = abs(threshold) or 1.0
     elif depth.max() > 0:  # A step among others moves halfway to the next.
@@ -118,10 +118,11 @@ def continued(
 def _extrapolated(
     known: np.ndarray, depths: np.ndarray, X: np.ndarray, rng: Rng
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Positive depths at `X` that continue the negative `depths` at `known`, with variances."""
+    """Give positive depths at `X` that continue the negative ones at `known`, and variances."""
     from scipy.spatial.distance import cdist
 
-    if len(np.unique(depths)) < X.shape[1] + 3:  # Too few for a model: go by distance.
+    # These are too few for a model, so distance decides.
+    if len(np.unique(depths)) < X.shape[1] + 3:
         scale = column_scales(np.vstack([known, X]))
         distances = cdist(X / scale, known / scale).min(axis=1)
         guesses = -depths.mean() * distances / distances.min().clip(0.1, None)
@@ -132,7 +133,7 @@ def _extrapolated(
     )
     mean, variance = (np.asarray(part)[:, 0] for part in Model(calibrated(model)).predict(X))
     deviation = np.sqrt(variance) + 1e-9 * np.abs(depths).max()
-    # The moments of the prediction, given that it is positive
+    # These are the moments of the prediction, given that it is positive.
     z = np.maximum(mean / deviation, -30)
     lift = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
     return deviation * (z + lift), deviation**2 * (1 - lift * (z + lift))

@@ -1,4 +1,4 @@
-"""A reading of arrays, predicted through a model of their principal components."""
+"""A readout predicts a number that is read of arrays, through their principal components."""
 
 from functools import partial
 from math import prod
@@ -21,7 +21,7 @@ _REACH = 2.0
 
 
 class Decoder(Pytree):
-    """From components to the reading, on the scale of its own model."""
+    """A `Decoder` maps principal components to the reading, on the scale of the reading's model."""
 
     basis: Basis
     floor: Floats  # Below it, a logarithm is cut off.
@@ -29,7 +29,7 @@ class Decoder(Pytree):
     function: OfResponses | None = eqx.field(static=True)
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     sign: float = eqx.field(static=True)
-    of_logarithms: bool = eqx.field(static=True)  # Whether the basis is that of the entries' logs
+    of_logarithms: bool = eqx.field(static=True)  # If so, the basis spans the entries' logarithms.
     logged: bool = eqx.field(static=True)
 
     def _scaled(self, value: Array) -> Array:
@@ -51,7 +51,7 @@ class Decoder(Pytree):
         return self._scaled(jnp.asarray(self.function(named), float))
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """From (samples, components)."""
+        """Give the reading's mean and variance from those of the (samples, components)."""
         if self.function:
             return jax.vmap(partial(_with_one_gradient, self))(mean), variance @ self.slopes
         entries, reach = (
@@ -64,7 +64,10 @@ class Decoder(Pytree):
 
 @jax.custom_jvp
 def _with_one_gradient(decoder: Decoder, scores: Array) -> Array:
-    """So that a derivative in each component need not pass through all the entries."""
+    """Evaluate the function with one gradient that serves the derivatives in all components.
+
+    Otherwise the derivative in each component would pass through all the entries.
+    """
     return decoder.of_function(scores)
 
 
@@ -75,7 +78,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 class Readout(Pytree):
-    """The model's last output is what the components miss of the reading.
+    """A `Readout` models the components and, as its last output, what they miss of the reading.
 
     So the truncation's error is learnt too, and its variance counts.
     """

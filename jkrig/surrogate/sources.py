@@ -1,4 +1,4 @@
-"""How the columns of a prediction make up the responses, when some of them are modes."""
+"""The columns of a prediction make up the responses, even where some of them are modes."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from jkrig.numerics.types import Floats
 
 
 def governing_chances(sources: Sequence[Source], mean: Floats, variance: Floats) -> np.ndarray:
-    """(columns, rows): the probability that a run's response is that column's value.
+    """Give the (columns, rows) probabilities that a run's response is that column's value.
 
     A gate is never observed. A run tells its sign, which is worth most where that is least sure.
     """
@@ -30,7 +30,7 @@ def governing_chances(sources: Sequence[Source], mean: Floats, variance: Floats)
 
 
 def response_bands(sources: Sequence[Source], bands: np.ndarray) -> np.ndarray:
-    """From the columns' lower bounds, means and upper bounds, (3, rows, columns), the outputs'."""
+    """Give the outputs' lower bounds, means and upper bounds from the (3, rows, columns) ones."""
     responses = bands[..., [not source.role for source in sources]]
     for output in {source.output for source in sources if source.role}:
         own = [i for i, source in enumerate(sources) if source.role and source.output == output]

@@ -1,4 +1,4 @@
-"""A kriging model of a problem's responses over design and random inputs together."""
+"""A surrogate models a problem's responses over the design and the random inputs together."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -37,23 +37,29 @@ CRASH_DEVIATION = 0.18
 
 
 class Surrogate(Pytree):
-    """Its predictions' columns are the model's outputs, then modes and components, or scatter."""
+    """A `Surrogate` holds the kriging models of a problem's responses.
+
+    The columns of its predictions are the outputs, followed either by failure modes and principal
+    components, or by the logarithms of the noise's variances.
+    """
 
     model: Kriging
     random: RandomInputs
     logged: Floats  # (columns,): 1 where the model holds the response's logarithm
-    crashes: Boundary | None  # Where the simulator fails, if it ever has
-    design_count: int = eqx.field(static=True)  # A point has these, and then the random inputs.
-    columns: tuple[int, ...] = eqx.field(static=True)  # The model's inputs within a point
+    crashes: Boundary | None  # It classifies where the simulator fails, if it ever has.
+    # A point begins with so many design variables, and the random inputs follow.
+    design_count: int = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)  # The model's inputs lie here in a point.
     outputs: tuple[Output, ...] = eqx.field(static=True)
-    sources: tuple[Source, ...] = eqx.field(static=True)  # By column
+    sources: tuple[Source, ...] = eqx.field(static=True)  # Each column has one.
     modes: Stack | None = None
-    scatter: Kriging | None = None  # Of a noisy simulator: by output, ln of the noise's variance
+    # For a noisy simulator, this models ln of the noise's variance for each output.
+    scatter: Kriging | None = None
     noise: Noise = eqx.field(static=True, default=None)
     readouts: tuple[Readout, ...] = ()
 
     def with_readouts(self, readouts: Mapping[int, Readout]) -> "Surrogate":
-        """By output."""
+        """Give the surrogate with the columns of the `readouts`, which are keyed by output."""
         added = [
             Source(i, Role.COMPONENT) for i, own in readouts.items() for _ in range(own.columns)
         ]
@@ -70,7 +76,7 @@ class Surrogate(Pytree):
         )
 
     def collapsed(self) -> "Surrogate":
-        """With the columns of `of_responses`."""
+        """Give the surrogate without components and scatter, whose columns `of_responses` gives."""
         count = sum(source.role not in (Role.SCATTER, Role.COMPONENT) for source in self.sources)
         if count == len(self.sources):
             return self
@@ -95,7 +101,10 @@ class Surrogate(Pytree):
         return prediction._replace(mean=mean, variance=variance, logged=prediction.logged[:count])
 
     def of_responses(self, prediction: Prediction, noise: Noise = None) -> Prediction:
-        """Without components and scatter. Noise that is "random" adds to the variance."""
+        """Reduce a prediction to the responses, without the columns of components and scatter.
+
+        Noise that is "random" adds to the variance.
+        """
         if self.scatter is None:
             return self._read_out(prediction) if self.readouts else prediction
         count = len(self.sources) // 2
@@ -116,7 +125,7 @@ class Surrogate(Pytree):
         return replace(self, modes=modes, sources=every, logged=logged)
 
     def by_column(self, function: Callable[..., PyTree], X: Array, *arrays: Array) -> PyTree:
-        """`function(model, X, *arrays)` for all models, with columns on the arrays' last axis."""
+        """Call `function(model, X, *arrays)` on all models, with columns on the last axes."""
         own = sum(not source.role for source in self.sources)
         blocks = [(partial(function, self.model), own)] * bool(own)
         if self.modes is not None:
@@ -132,7 +141,7 @@ class Surrogate(Pytree):
         return jax.tree.map(lambda *blocks: jnp.concatenate(blocks, axis=-1), *parts)
 
     def gathered(self, part: Callable[[Kriging], Floats]) -> np.ndarray:
-        """On the host, a number that the models hold for each column."""
+        """Collect, on the host, a number that the models hold for each column."""
         own = np.resize(part(self.model), sum(not source.role for source in self.sources))
         others = self.modes and self.modes.models, self.scatter, *(r.model for r in self.readouts)
         return np.concatenate([own, *(np.ravel(part(model)) for model in others if model)])
@@ -149,11 +158,11 @@ class Surrogate(Pytree):
         return Prediction(mean, variance, self.logged, self.crash_score(X))
 
     def crash_score(self, X: Array) -> Array | None:
-        """Φ⁻¹ of the probability that the simulator gives no result."""
+        """Give Φ⁻¹ of the probability that the simulator gives no result."""
         return None if self.crashes is None else self.crashes.decision(X) / CRASH_DEVIATION
 
     def columns_of(self, measure: Measure) -> list[tuple[int, int]]:
-        """The columns that a measure reads, in order, each with its place in `outputs_of`.
+        """List the columns that a measure reads, in order, each with its place in `outputs_of`.
 
         An event, or a tail of a response itself, reads an output's modes in its place, if it has
         any. All read its components.
@@ -174,7 +183,7 @@ class Surrogate(Pytree):
         )
 
     def only(self, measure: Measure) -> "Surrogate":
-        """The surrogate of its columns alone, without names, so that compiled code is shared."""
+        """Give the surrogate of the measure's columns, unnamed so that compiled code is shared."""
         return self._of_columns(self.columns_of(measure))
 
     def of_outputs(self, outputs: list[int]) -> tuple["Surrogate", list[int]]:
@@ -218,20 +227,20 @@ class Surrogate(Pytree):
         return Model(model, table_of(model, signs, scatter=self.scatter))
 
     def believing(self, X: np.ndarray) -> "Surrogate":
-        """As if the predictions at `X` had been simulated (the kriging believer)."""
+        """Give the surrogate as if its predictions at `X` had been simulated (kriging believer)."""
         model = Model(self.model)
         new = X[~(X[:, None] == model.X).all(axis=2).any(axis=1)]
         return replace(self, model=inner(model.add(new, model.mean(new)))) if len(new) else self
 
     @property
     def separable(self) -> bool:
-        """Whether correlations split into a part in the design and a part in the random inputs."""
+        """Tell whether correlations factor into a part in the design and a part in the rest."""
         plain = self.model.data.direction is None and not self.random.follow_design
         plain &= self.modes is None and self.scatter is None and not self.readouts
         return plain and is_separable(self.model.hyper.kernel)
 
     def correlation_part(self, points: Array, *, of_design: bool) -> Array:
-        """(groups, rows, q) correlations in the design columns of the points, or in the others."""
+        """Give the (groups, rows, q) correlations in the points' design columns, or the others."""
         columns = np.array(self.columns)[self.model.scaling.owners]
         part = np.flatnonzero((columns < self.design_count) == of_design)
         sites, X = self.model.sites, self.inputs(points)
@@ -249,7 +258,7 @@ _predict = host_jit(Surrogate.predict)
 
 
 def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:
-    """On the host, at any number of rows."""
+    """Predict at any number of rows, and give the result on the host."""
     chunks = in_chunks(lambda rows: _predict(surrogate, rows)._replace(logged=None), X, size=512)
     return chunks._replace(logged=surrogate.logged)
 

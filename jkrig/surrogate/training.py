@@ -1,4 +1,4 @@
-"""From simulations to a surrogate, with given transforms."""
+"""A trainer fits a surrogate to simulations, with transforms that it is given."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from jkrig.surrogate.transforms import bounded_logarithm
 SEARCH = Search(restricted=True, length_width=1.5)
 # Beyond this many rows fits are dear.
 _MANY_ROWS = 200
-# Few sizes, since each compiles all of a strategy's functions again.
+# The sizes are few, since each compiles all of a strategy's functions again.
 _CAPACITIES = (64, 128, 256, 512, 896, 1280)
 
 
@@ -36,12 +36,15 @@ def capacity_of(rows: int) -> int:
 
 
 def suits_linear_trend(X: np.ndarray) -> bool:
-    """It must leave some degrees of freedom for the variance and the lengths."""
+    """Tell whether a linear trend leaves some degrees of freedom for the variance and lengths."""
     return len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
 
 
 def warm_search(rows: int) -> Search:
-    """With few rows the optimum still jumps. With many it only drifts, and steps are dear."""
+    """Give the search for hyperparameters that follows a warm start.
+
+    With few rows the optimum still jumps. With many it only drifts, and steps are dear.
+    """
     if rows <= _MANY_ROWS / 2:
         return replace(SEARCH, starts=2)
     return replace(SEARCH, steps=30 if rows < 2 * _MANY_ROWS else 15)
@@ -49,7 +52,7 @@ def warm_search(rows: int) -> Search:
 
 @dataclass(frozen=True)
 class Trainer:
-    """Fits surrogates for some measures of a problem."""
+    """A `Trainer` fits surrogates for some measures of a problem."""
 
     problem: Problem
     measures: Sequence[Measure]
@@ -73,12 +76,12 @@ class Trainer:
         capacity: int = 0,
         noisy_guesses: bool = False,
     ) -> Surrogate:
-        """With `noisy_guesses`, the values that continue a plateau count as noisy."""
+        """Fit a surrogate. With `noisy_guesses`, values that continue a plateau count as noisy."""
         space, good = inner(self.problem), data.succeeded
         guessed: dict[str, np.ndarray] = {}
         if self.problem.noise:
             search = replace(search, estimate_noise=True)
-        else:  # Should it contradict itself at a repeated point, the first answer stands.
+        else:  # If the simulator contradicts itself at a repeated point, its first answer stands.
             firsts = np.unique(space.model_inputs(good.points), axis=0, return_index=True)[1]
             good, guessed = without_plateaus(space, self.measures, good[np.sort(firsts)], rng)
         exact = np.zeros(len(good))
@@ -133,7 +136,7 @@ class Trainer:
 
         slopes = np.stack([by_input(output.response) for output in self.outputs], axis=1)
         values = data.columns(self.outputs)
-        # Where a wild value was drawn in, its derivative no longer belongs to it.
+        # Where an outlier was bounded, its derivative no longer belongs to it.
         true_log = np.isclose(np.log(np.maximum(values, 1e-300)), y, rtol=0, atol=1e-9)
         slopes = slopes / np.where(logged > 0, np.where(true_log, values, np.nan), 1.0)[..., None]
         return np.where(np.isfinite(slopes), slopes, np.nan)

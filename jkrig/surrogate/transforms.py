@@ -1,4 +1,4 @@
-"""The scales on which inputs and responses are modelled."""
+"""These transforms set the scales on which inputs and responses are modelled."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _LEAST_BULK = 0.25
 
 
 def input_warps(space: InputSpace) -> list[np.ndarray]:
-    """Those worth a trial: with no logarithms, with the harmless ones, and with all there are."""
+    """List the warps worth a trial: with no logarithms, with the harmless ones, and with all."""
     warps = [input_warp(space, logarithmic=False)]
     for near_zero in (_NEAR_ZERO, 0.0):
         warp = input_warp(space, logarithmic=True, near_zero=near_zero)
@@ -52,17 +52,17 @@ def input_warp(
 
 
 def scale_warp(space: InputSpace) -> np.ndarray:
-    """Of the variables that the user has given as a `LogRange`, and of no others."""
+    """Give the warp that takes logarithms of the user's `LogRange` variables, and of no others."""
     scales = np.pad(space.lattice.logarithmic, (0, len(space.uncertain)))
     return input_warp(space, logarithmic=False) * scales[space.columns]
 
 
 def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
-    """ln of a fragility's response, with zeros and wild values drawn in, short of `threshold`."""
+    """Give ln of a fragility's response, with zeros and outliers bounded short of `threshold`."""
     level = np.log(threshold)
     positive = values > 0
     if not positive.any():
-        return np.full(len(values), level - 5)  # Safe at any usual dispersion
+        return np.full(len(values), level - 5)  # This is safe at any usual dispersion.
     logs = np.log(values, where=positive, out=np.full(len(values), -np.inf))
     low, high = np.quantile(logs[positive], [0.1, 0.9])
     reach = max(high - low, _LEAST_BULK) / 2
@@ -71,7 +71,7 @@ def bounded_logarithm(values: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def reaching_zero(task: Task) -> set[str]:
-    """Responses with a threshold at or below zero, which a logarithm could never cross."""
+    """Give the responses with a threshold at or below zero, which a logarithm never crosses."""
     events = [part for measure in task.measures for part in components_of(measure)]
     limited = [c.measure for c in task.constraints if c.limit <= 0]
     return {event.response for event in events if np.asarray(limit_state(event)[1]) <= 0} | {

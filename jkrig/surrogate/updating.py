@@ -1,4 +1,4 @@
-"""Surrogates for growing data: transforms by validation, warm starts, calibrated variance."""
+"""As data grow, each refit starts warm, validates its transforms and calibrates its variance."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,20 +39,20 @@ _TRIAL_SEARCH = replace(SEARCH, starts=1, steps=25)
 
 
 class WarmStart(NamedTuple):
-    """What one fit leaves to the next."""
+    """A `WarmStart` holds what one fit leaves to the next."""
 
     model: Kriging
     logged: np.ndarray
-    chosen_at: int  # The number of rows from which the transforms were chosen
+    chosen_at: int  # The transforms were chosen from so many rows.
     splits: Splits
     rival: Kriging | None = None
     levels: WarmLevels = WarmLevels()
-    lead: int = 0  # The fidelity whose rows those were
+    lead: int = 0  # Those rows were of this fidelity.
     readouts: WarmReadouts = {}
 
 
 class Fitter:
-    """Fits a task's surrogate, from the one before if there is one."""
+    """A `Fitter` fits a task's surrogate, starting from the one before if there is one."""
 
     def __init__(
         self,
@@ -144,7 +144,7 @@ class Fitter:
     def _best_transforms(
         self, fit: Callable[..., Surrogate], may_log: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs' warp and the responses to take logarithms of, by quick trial fits."""
+        """Choose the inputs' warp and the responses to take logarithms of, by quick trial fits."""
         kernel = "blend" if self.kernel == "auto" else self.kernel
 
         def trial(warp: np.ndarray, logged: np.ndarray) -> Trial:

@@ -1,1 +1,1 @@
-"""Failure modes hidden in one response, which is the least or the greatest of their margins."""
+"""This package finds failure modes in a response that is the least or greatest of their margins."""

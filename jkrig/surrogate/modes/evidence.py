@@ -1,4 +1,4 @@
-"""The marginal likelihood that some rows are one mode's values, and all others lie below it.
+"""Evidence is the marginal likelihood that some rows are one mode's, and all others lie below it.
 
 The search for modes asks this of hundreds of sets of rows in each step. So it solves the kriging
 system for a few lengths of one isotropic kernel, where a fit would take fifty times as long.
@@ -22,40 +22,45 @@ from jkrig.kriging.system import Solution
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.linalg import plain_cholesky
 
-# Of the Gaussian kernel, in deviations of the inputs: from a wavy mode to a plane.
+# The Gaussian kernel's lengths, in deviations of the inputs, range from a wavy mode to a plane.
 LENGTHS = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 36.0, 100.0, 400.0, 3000.0])
 # The prior on ln(length) is Cauchy, of this width, around this many deviations for each input.
 _LENGTH_WIDTH, _USUAL_LENGTH = 1.0, 2.0
-# A mode's margin at the centre, over its slope in one input: a reliability index.
+# This reliability index is a mode's margin at the centre, over its slope in one input.
 _OFFSET = 5.0
-# A slope is equally likely in each of the decades of this many.
+# A slope is equally likely in each of this many decades.
 _DECADES = 6
 _JITTER = 1e-9
-_WIDENINGS = 10.0 ** np.arange(1, 5)  # Of the squared slope
+_WIDENINGS = 10.0 ** np.arange(1, 5)  # These factors on the squared slope are tried.
 # Bounds beyond this many change the evidence little.
 _MOST_BOUNDS = 8
 
 
 class Mode(NamedTuple):
     evidence: float
-    view: int  # Of the inputs
-    rung: int  # In `LENGTHS`
-    slope: float  # Its usual size in one input
-    density: np.ndarray  # ln, of each row's response as this mode's value, given the other rows
-    survival: np.ndarray  # ln, of the probability that the mode lies above it
-    surprise: np.ndarray  # By how many deviations the response lies below the mode
+    view: int  # This picks one of the scalings of the inputs.
+    length_index: int  # This picks one of the `LENGTHS`.
+    slope: float  # This is the slope's usual size in one input.
+    # This is ln of the density of each row's response as this mode's value, given the other rows.
+    density: np.ndarray
+    survival: np.ndarray  # This is ln of the probability that the mode lies above the response.
+    surprise: np.ndarray  # The response lies so many deviations below the mode.
 
 
 class Process(NamedTuple):
-    """Through a mode's own rows. Variances are over the squared slope, `scale`."""
+    """A `Process` interpolates a mode's own rows. Its variances are in units of `scale`.
+
+    That is the squared slope.
+    """
 
     fit: float
     view: int
-    rung: int
+    length_index: int
     scale: float
-    mean: np.ndarray  # At each row, from the own rows but itself
+    mean: np.ndarray  # Each row is predicted from the mode's own rows, leaving itself out.
     unit: np.ndarray
-    covariance: Callable[[int], np.ndarray]  # Among the other rows
+    # It gives one row of the covariance among the other rows.
+    covariance: Callable[[int], np.ndarray]
 
 
 @host_jit
@@ -69,9 +74,9 @@ _factors = host_jit(lambda solution: Factors.of(solution, jnp.ones(1), jnp.zeros
 
 
 class Evidence:
-    """Of margins `y` that are the least of their modes'. Each view is a scaling of the inputs."""
+    """`Evidence` scores margins `y` as the least of several modes. A view scales the inputs."""
 
-    most = 8  # Modes
+    most = 8  # A response has at most so many modes.
 
     def __init__(self, views: Sequence[np.ndarray], y: np.ndarray) -> None:
         self.views, self.y = views, y
@@ -82,53 +87,72 @@ class Evidence:
         self._kernels: dict[tuple[int, int], np.ndarray] = {}
         self._modes: dict[bytes, Mode] = {}
 
-    def kernel(self, view: int, rung: int) -> np.ndarray:
-        """Over the squared slope. Pinned at the centre, it keeps its digits at any length."""
+    def kernel(self, view: int, length_index: int) -> np.ndarray:
+        """Give the kernel's matrix, in units of the squared slope.
+
+        The process is pinned at the centre, so that the matrix keeps its digits at any length.
+        """
         from scipy.spatial.distance import cdist
 
-        if (view, rung) not in self._kernels:
-            Z, square = self.views[view], LENGTHS[rung] ** 2
+        if (view, length_index) not in self._kernels:
+            Z, square = self.views[view], LENGTHS[length_index] ** 2
             Z = np.vstack([Z, 0 * Z[0]])
             variogram = -square * np.expm1(cdist(Z, Z, "sqeuclidean") / (-2 * square))
             K = _OFFSET**2 + variogram[:-1, -1:] + variogram[-1, :-1] - variogram[:-1, :-1]
-            self._kernels[view, rung] = K + _JITTER * np.diag(np.diag(K) / _OFFSET**2)
-        return self._kernels[view, rung]
+            self._kernels[view, length_index] = K + _JITTER * np.diag(np.diag(K) / _OFFSET**2)
+        return self._kernels[view, length_index]
 
     def mode(self, own: np.ndarray, like: Mode | None = None) -> Mode:
-        """Of the rows where `own` is true. The hyperparameters climb from those of `like`."""
+        """Fit the mode of the rows where `own` is true, starting at `like`'s hyperparameters."""
         if (key := own.tobytes()) not in self._modes:
-            start = (like.view, like.rung) if like else (0, int(np.argmax(self.prior)))
+            start = (like.view, like.length_index) if like else (0, int(np.argmax(self.prior)))
             self._modes[key] = self._mode(own, *self._climbed(np.flatnonzero(own), start))
         return self._modes[key]
 
-    def _solved(self, rows: np.ndarray, view: int, rung: int) -> tuple[float, Solution, float]:
+    def _solved(
+        self, rows: np.ndarray, view: int, length_index: int
+    ) -> tuple[float, Solution, float]:
         """Give the likelihood with the slope integrated out, the solved system and that slope."""
         count, size = len(rows), capacity_for(len(rows))
         K, y = np.eye(size), np.zeros((size, 1))
-        K[:count, :count], y[:count, 0] = self.kernel(view, rung)[rows][:, rows], self.y[rows]
+        K[:count, :count], y[:count, 0] = (
+            self.kernel(view, length_index)[rows][:, rows],
+            self.y[rows],
+        )
         sums, solution = _solution(K, y)
         volume, squares = np.asarray(sums) + [0.0, system.LEAST_VARIANCE]
         if not np.isfinite(volume + squares):
             return -np.inf, solution, 0.0
         fit = gammaln(count / 2) - (count * np.log(np.pi * squares) + volume) / 2
-        fit += self.prior[rung] - np.log(2 * _DECADES * np.log(10))
+        fit += self.prior[length_index] - np.log(2 * _DECADES * np.log(10))
         return fit, solution, squares / count
 
     def _climbed(self, rows: np.ndarray, best: tuple[int, int]) -> tuple:
         solved = {best: self._solved(rows, *best)}
         while True:
-            view, rung = best
-            near = [(view, r) for r in (rung - 1, rung + 1) if 0 <= r < len(LENGTHS)]
-            for choice in {*near, *((v, rung) for v in range(len(self.views)))} - solved.keys():
+            view, length_index = best
+            near = [
+                (view, r) for r in (length_index - 1, length_index + 1) if 0 <= r < len(LENGTHS)
+            ]
+            for choice in {
+                *near,
+                *((v, length_index) for v in range(len(self.views))),
+            } - solved.keys():
                 solved[choice] = self._solved(rows, *choice)
-            if (best := max(solved, key=lambda choice: solved[choice][0])) == (view, rung):
-                return view, rung, *solved[best]
+            if (best := max(solved, key=lambda choice: solved[choice][0])) == (view, length_index):
+                return view, length_index, *solved[best]
 
     def _mode(
-        self, own: np.ndarray, view: int, rung: int, fit: float, solution: Solution, scale: float
+        self,
+        own: np.ndarray,
+        view: int,
+        length_index: int,
+        fit: float,
+        solution: Solution,
+        scale: float,
     ) -> Mode:
         rows, others, y = np.flatnonzero(own), np.flatnonzero(~own), self.y
-        K, factors = self.kernel(view, rung), jax.tree.map(np.asarray, _factors(solution))
+        K, factors = self.kernel(view, length_index), jax.tree.map(np.asarray, _factors(solution))
         prior = np.pad(K[rows][:, others], ((0, len(factors.weights) - len(rows)), (0, 0)))
         cross, (mean, unit) = np.concatenate(factors.whitened(prior)), np.empty((2, len(y)))
         mean[others] = factors.weights[:, 0] @ prior
@@ -142,11 +166,11 @@ class Evidence:
         def covariance(row: int) -> np.ndarray:
             return K[others[row], others] - cross[:, row] @ cross
 
-        return self.governing(own, Process(fit, view, rung, scale, mean, unit, covariance))
+        return self.governing(own, Process(fit, view, length_index, scale, mean, unit, covariance))
 
     def governing(self, own: np.ndarray, process: Process) -> Mode:
-        """The mode, given that it governs at its own rows alone: it lies above all others."""
-        fit, view, rung, scale, mean, unit, covariance = process
+        """Give the mode, given that it governs at its own rows and lies above all others."""
+        fit, view, length_index, scale, mean, unit, covariance = process
         others, count = ~own, own.sum()
 
         def bounded(scale: float) -> Censored:
@@ -166,7 +190,7 @@ class Evidence:
         mean[others], variance[others] = above.mean, above.variance
         z, density = scored(mean - self.y, variance)
         evidence, slope = fit - loss + above.log_probability, np.sqrt(widening * scale)
-        return Mode(evidence, view, rung, slope, density, log_ndtr(z), z)
+        return Mode(evidence, view, length_index, slope, density, log_ndtr(z), z)
 
 
 def scored(error: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

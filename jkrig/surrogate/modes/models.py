@@ -1,4 +1,4 @@
-"""A kriging model for each mode: through the rows where it governs, and bounded at the others."""
+"""Each mode's kriging model passes through the rows where it governs, and is bounded elsewhere."""
 
 from dataclasses import replace
 
@@ -27,15 +27,15 @@ from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_searc
 
 # Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
 _CANDIDATES, BOUNDS = 128, 48
-_NEVER = 1e6  # In deviations of the response
+_NEVER = 1e6  # A padding mode lies so many deviations of the response away.
 
 
 def isotropic(
-    own: Data, scaling: Scaling, rung: int, slope: float, roughness: float = 1e-12
+    own: Data, scaling: Scaling, length_index: int, slope: float, roughness: float = 1e-12
 ) -> Kriging:
-    """The process by which the mode was found, which needs no more than one row."""
+    """Give the process by which the mode was found, which needs no more than one row."""
     rows, inputs = own.X.shape
-    length, unit = LENGTHS[rung], slope * np.sqrt(inputs)
+    length, unit = LENGTHS[length_index], slope * np.sqrt(inputs)
     scaling = replace(scaling, y_centre=own.y.mean(axis=0), y_scale=np.array([unit]))
     kernel = Blend(np.full((1, len(scaling.scale)), length), np.array([roughness]))
     hyper = Hyper(kernel, np.zeros(1), np.array([length**2 / inputs]))
@@ -45,13 +45,13 @@ def isotropic(
 
 
 def _stackable(model: Kriging, hyper: Hyper, **changes: PyTree) -> Kriging:
-    """All modes have kernels of one shape, and no names."""
+    """Give the model without names, and with a kernel of the shape that all modes share."""
     hyper = replace(hyper, kernel=with_directions(hyper.kernel, all_directions(model.scaling)))
     return replace(model, labels=NO_LABELS).factorised(hyper=hyper, **changes)
 
 
 def anisotropic(own: Data, like: Scaling, warm: Kriging | None, rng: Rng) -> Kriging | None:
-    """The usual model, if the rows suffice for it."""
+    """Fit the usual anisotropic model, if the rows suffice for it."""
     if not suits_linear_trend(np.asarray(own.X)):
         return None
     rows = len(own.X)
@@ -73,7 +73,7 @@ def better(first: Kriging, second: Kriging | None) -> Kriging:
     if second is None or loo_densities(second).sum() < loo_densities(first).sum():
         return first
     kernel, inputs = second.hyper.kernel, second.shape[1]
-    # As a given variance, beside which the bounds' noise has a meaning
+    # The variance is fixed, so that the bounds' noise has a meaning beside it.
     variance = np.asarray(second.factors.variance)[:, 0] * np.asarray(second.inflation)
     return _stackable(
         second,
@@ -90,7 +90,10 @@ def _posterior(model: Kriging, X: Array) -> tuple[Array, Array]:
 
 
 def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
-    """The model's rows, and noisy ones that keep it above (sign 1) or below the first `others`."""
+    """Give the model's rows, and noisy ones that keep it above (sign 1) or below `others`.
+
+    Only the first of the `others` are considered.
+    """
     signs = np.broadcast_to(signs, len(others.X))[:_CANDIDATES]
     others, size = others.rows(np.arange(len(signs))), len(signs)
     mean, covariance = jax.device_get(
@@ -107,20 +110,22 @@ def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
 
 
 def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[Member]:
-    """A process that is positive at the `own` rows and negative at the others, and its opposite."""
+    """Give a process that is positive only at the `own` rows, and then its opposite."""
     # Signs leave its scale free, which would keep every sign in doubt. So one value is fixed.
     signs, surest = np.where(own, 1, -1), np.argsort(gate.depths)[-1:]
     zeros = replace(data, y=0 * data.y)
     fixed = replace(data.rows(surest), y=(signs * gate.depths)[surest, None])
     # A surface that bends at all may well have corners.
-    prior = isotropic(fixed, scaling, gate.rung, 1.0, 1e-12 if gate.rung == PLANE else 1.0)
+    prior = isotropic(
+        fixed, scaling, gate.length_index, 1.0, 1e-12 if gate.length_index == PLANE else 1.0
+    )
     order = np.argsort(gate.depths)
     rows = bounded(prior, zeros.rows(order), signs[order])
     return [Member(prior, rows, False), Member(prior, replace(rows, y=-rows.y), False)]
 
 
-def idle(member: Member, sense: int) -> Member:
-    """A mode that never governs, as padding."""
+def padding_mode(member: Member, sense: int) -> Member:
+    """Make a mode that never governs, as padding."""
     model, rows, in_scores = member
     shift = sense * _NEVER * np.asarray(model.scaling.y_scale)
     scaling = replace(model.scaling, y_centre=np.asarray(model.scaling.y_centre) + shift)

@@ -1,4 +1,4 @@
-"""Which mode governs at each row: a local search for the partition of greatest evidence."""
+"""A local search for the partition of greatest evidence finds the mode that governs each row."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 from jkrig.numerics.types import Rng
 from jkrig.surrogate.modes.evidence import Evidence, Mode
 
-# The evidence that one more mode must bring: odds of 20 to 1.
+# One more mode must bring this much evidence, which is odds of 20 to 1.
 _WORTH_A_MODE = 3.0
 _SWEEPS = 12
-# Starts of the alternating fit of planes, which cost little; and the best of them that are kept.
+# The alternating fit of planes costs little, so it has several starts. The best few are kept.
 _PLANE_STARTS, _PLANES_KEPT = 6, 2
 
 
@@ -27,12 +27,12 @@ class Partition(NamedTuple):
 
     @property
     def hazards(self) -> np.ndarray:
-        """(modes, rows): ln of the odds, up to a row's own factor, that a mode governs there."""
+        """Give the (modes, rows) log odds that a mode governs, up to each row's own factor."""
         return np.array([mode.density - mode.survival for mode in self.modes])
 
     @property
     def loo_densities(self) -> np.ndarray:
-        """ln of each row's predictive density, given the others."""
+        """Give ln of each row's predictive density, given the other rows."""
         return logsumexp(self.hazards, axis=0) + sum(mode.survival for mode in self.modes)
 
 
@@ -43,7 +43,7 @@ def partition(evidence: Evidence, labels: np.ndarray, like: Sequence[Mode] = ())
 
 
 def extended(evidence: Evidence, labels: np.ndarray) -> Partition:
-    """Rows labelled −1 join the modes that the others make."""
+    """Give the partition in which rows labelled −1 join the modes that the others make."""
     modes = [evidence.mode(labels == k) for k in np.unique(labels[labels >= 0])]
     known = np.searchsorted(np.unique(labels[labels >= 0]), labels)
     likeliest = Partition(known, tuple(modes)).hazards.argmax(axis=0)
@@ -55,7 +55,7 @@ def searched(evidence: Evidence, start: Partition, rounds: int, rng: Rng) -> Par
     best = _settled(evidence, start)
     for _ in range(rounds):
         before = best
-        for move in (_merges, _carvings, _splits)[: 1 if len(best.modes) == evidence.most else 3]:
+        for move in (_merges, _new_modes, _splits)[: 1 if len(best.modes) == evidence.most else 3]:
             for labels in move(evidence, base := best, rng):
                 if len(np.unique(labels)) <= evidence.most:
                     found = _settled(evidence, partition(evidence, labels, base.modes))
@@ -83,7 +83,7 @@ def _settled(evidence: Evidence, best: Partition) -> Partition:
 
 
 def _merges(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray]:
-    """Each mode's rows go to their next likeliest modes; and the two most alike become one."""
+    """Propose to move each mode's rows to their next likeliest, or to join the two most alike."""
     hazards, count = now.hazards, len(now.modes)
     for k in range(count if count > 1 else 0):
         others = np.where(np.arange(count)[:, None] == k, -np.inf, hazards)
@@ -93,8 +93,8 @@ def _merges(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray
         yield max(pairs, key=lambda labels: partition(evidence, labels, now.modes).evidence)
 
 
-def _carvings(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray]:
-    """A new mode begins at rows far below their own, or at rows so close that they give a plane."""
+def _new_modes(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray]:
+    """Propose new modes, at rows far below their own mode, or so close that they give a plane."""
     from scipy.spatial.distance import cdist
 
     Z, rows, new = evidence.views[0], np.arange(len(now.labels)), len(now.modes)
@@ -109,7 +109,7 @@ def _carvings(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarr
         centre = np.argmin(reach * rng.uniform(1, 3, len(rows)))
         close = np.isin(rows, nearest[centre])
         reach = np.where(close, np.inf, reach)
-        # The rows that lie on or below that plane, to within a little of their distance from it
+        # The new mode takes the rows whose gap to that plane is small beside their distance.
         plane = _plane(Z[close], evidence.y[close], Z)
         gap = (
             (plane - evidence.y) / (np.ptp(plane[close]) + 1e-300) * distances[centre, close].max()
@@ -119,11 +119,11 @@ def _carvings(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarr
 
 
 def _splits(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray]:
-    """A mode that planes fit badly is split where the least of two planes fits it best."""
+    """Propose to split each mode that a plane fits badly, where the least of two fits best."""
     for k, mode in enumerate(now.modes):
         own = np.flatnonzero(now.labels == k)
         Z, y = evidence.views[mode.view][own], evidence.y[own]
-        if len(own) < evidence.inputs + 4 or mode.rung > 6:
+        if len(own) < evidence.inputs + 4 or mode.length_index > 6:
             continue
         residual = y - _plane(Z, y, Z)
         bending = np.linalg.eigh((Z - Z.mean(0)).T * residual @ (Z - Z.mean(0)))[1][:, 0]
@@ -137,14 +137,14 @@ def _splits(evidence: Evidence, now: Partition, rng: Rng) -> Iterator[np.ndarray
 
 
 def _plane(Z: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The least-squares plane; the flattest, where the rows are too few to fix one."""
+    """Evaluate the least-squares plane, or the flattest where the rows are too few to fix one."""
     centre, level = Z.mean(axis=0), y.mean()
     scatter = (Z - centre).T @ (Z - centre) + 1e-8 * np.eye(Z.shape[1])
     return level + (at - centre) @ np.linalg.solve(scatter, (y - level) @ (Z - centre))
 
 
 def _two_planes(Z: np.ndarray, y: np.ndarray, side: np.ndarray) -> tuple[float, np.ndarray]:
-    """The alternation of Magnani and Boyd (2009), and the mean log misfit that it ends with."""
+    """Fit two planes as Magnani and Boyd (2009) do, and give the mean log misfit and the sides."""
     misfit = np.inf
     for _ in range(_SWEEPS):
         if side.all() or not side.any():

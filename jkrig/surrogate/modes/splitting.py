@@ -1,4 +1,4 @@
-"""Splitting the responses that events read into their modes, where that predicts them better."""
+"""The responses that events read are split into their modes, where that predicts them better."""
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
@@ -31,30 +31,32 @@ from jkrig.surrogate.transforms import input_warp, scale_warp
 
 _ROUNDS = 2
 _TOGETHER = 4  # Modes are padded to multiples of this, since each number compiles anew.
-# The most that one row counts for either model. The first row of a mode surprises both.
+# One row counts at most this much for either model, since a mode's first row surprises both.
 _ONE_ROW = 8.0
 # Beyond this many rows the search is dear, and goes on only where it has found modes before.
 _MANY_ROWS = 450
-_ON_THRESHOLD = 1e-4  # Of the response's range
+_ON_THRESHOLD = 1e-4  # A plateau within this share of the response's range lies on the threshold.
 
-Labels = dict[bytes, int]  # The governing mode, by a row's inputs
+Labels = dict[bytes, int]  # It maps a row's inputs to the mode that governs there.
 
 
 class Split(NamedTuple):
-    """What the search knows of one response."""
+    """A `Split` holds what the search knows of one response."""
 
-    labels: dict[Role, Labels]  # As the least or the greatest of modes, and as two branches
-    role: Role = Role.WHOLE  # The one in use
-    fitted: tuple[tuple[int, Kriging | None], ...] = ()  # By mode: its view and a warm start
-    sparse: tuple[np.ndarray, ...] = ()  # The inputs of modes that have too few rows for a plane
-    firm: bool = False  # Whether two modes have enough rows to speak of
+    # The rows are labelled for the least of modes, for the greatest, and for two branches.
+    labels: dict[Role, Labels]
+    role: Role = Role.WHOLE  # This role is in use.
+    fitted: tuple[tuple[int, Kriging | None], ...] = ()  # Each mode has its view and a warm start.
+    # These are the inputs of modes that have too few rows for a plane.
+    sparse: tuple[np.ndarray, ...] = ()
+    firm: bool = False  # If so, at least two modes have more rows than a plane needs.
 
 
 Splits = dict[str, Split]
 
 
 class _View(NamedTuple):
-    """The rows, with the inputs on one scale."""
+    """A `_View` holds the rows, with the inputs on one scale."""
 
     data: Data
     scaling: Scaling
@@ -69,7 +71,7 @@ def with_modes(
     rng: Rng,
     skipped: Container[int] = (),
 ) -> tuple[Surrogate, Splits]:
-    """The `skipped` outputs stay whole."""
+    """Split the outputs into modes, where that predicts better. The `skipped` ones stay whole."""
     model, splits, marginals = surrogate.model, Splits(), _non_normal(task)
     X, members, sources = model.X, list[Member](), list[Source]()
     rows = {
@@ -115,7 +117,7 @@ def with_modes(
 
 
 def _thresholds(task: Task) -> dict[str, float]:
-    """By response, where it fails. A limit on its quantile says that as an event does."""
+    """Give each response's threshold of failure, from an event or from a limit on its quantile."""
     thresholds = {}
     for measure, limit in ((own.measure, own.limit) for own in task.constraints):
         if isinstance(measure, TailMeasure) and not measure.quantity.function:
@@ -135,7 +137,7 @@ _normal_scores = host_jit(normal_scores)
 
 
 def _views(task: Task, data: Data, marginals: Marginals) -> list[_View]:
-    """As they are, as logarithms, and as normal scores: any may be the smoothest for a mode."""
+    """View the inputs as they are, as logarithms and as normal scores; any may suit a mode best."""
     warps = np.unique([input_warp(task.space, logarithmic=log) for log in (False, True)], axis=0)
     levels = task.space.labels.levels
     views = [_View(data, Scaling.of(data, warp, levels), False) for warp in warps]
@@ -176,13 +178,15 @@ class _Response:
     def members(
         self, role: Role, best: Partition, old: Split, rng: Rng
     ) -> tuple[list[Member], tuple]:
-        """One for each column, and the fits that the next step starts from."""
+        """Give a `Member` for each column, and the fits that the next step starts from."""
         members, fitted = [], []
         for k, mode in enumerate(best.modes):
             (data, scaling, in_scores), own = self.views[mode.view], best.labels == k
             warm = _warm(old, role, mode.view, self.X[own])
             usual = models.anisotropic(data.rows(own), scaling, warm, rng)
-            plain = models.isotropic(data.rows(own), scaling, mode.rung, mode.slope * self.unit)
+            plain = models.isotropic(
+                data.rows(own), scaling, mode.length_index, mode.slope * self.unit
+            )
             model, others = models.better(plain, usual), np.flatnonzero(~own)
             rows = model.data.unpadded()
             if len(others) and role != Role.BRANCH:
@@ -194,7 +198,7 @@ class _Response:
             first = best.labels == 0
             gate = cast(JumpEvidence, self.evidences[role]).gate(first, models.BOUNDS)
             members += models.gates(*self.views[0][:2], gate, first)
-        members += [models.idle(members[-1], role)] * (-len(members) % _TOGETHER)
+        members += [models.padding_mode(members[-1], role)] * (-len(members) % _TOGETHER)
         return members, tuple(fitted)
 
 
@@ -204,7 +208,7 @@ def _two_largest(labels: np.ndarray) -> np.ndarray:
 
 
 def _warm(old: Split, role: Role, view: int, X: np.ndarray) -> Kriging | None:
-    """The last model of the mode that most of these rows belonged to, if it had the same view."""
+    """Give the last model of the mode that had most of these rows, if it had the same view."""
     known = old.labels[role] if old.role == role else {}
     labels = [known[key] for key in map(bytes, X) if key in known]
     then, model = old.fitted[np.argmax(np.bincount(labels))] if labels else (view, None)

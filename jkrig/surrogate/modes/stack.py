@@ -1,4 +1,4 @@
-"""The modes' models, stacked so that one compiled loop evaluates them all."""
+"""The modes' models are stacked, so that one compiled loop evaluates them all."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,13 +17,14 @@ from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.types import Floats
 from jkrig.sampling.marginals.forms import Marginal
 
-_FARTHEST = 9.0  # A normal score beyond which a bounded input's values are all rounded to its end
+_FARTHEST = 9.0  # Beyond this normal score, a bounded input's values all round to its end.
 
-Marginals = tuple[Marginal | None, ...]  # By model input; None where it is taken as it is
+# Each model input has one, or None if it is not transformed.
+Marginals = tuple[Marginal | None, ...]
 
 
 def normal_scores(marginals: Marginals, X: Floats) -> Array:
-    """Inputs on the last axis, with each marginal's values replaced by their normal scores."""
+    """Replace each marginal's values by their normal scores. Inputs lie on the last axis."""
     columns = [
         X[..., i]
         if m is None
@@ -34,15 +35,15 @@ def normal_scores(marginals: Marginals, X: Floats) -> Array:
 
 
 class Member(NamedTuple):
-    model: Kriging  # Of one output
-    rows: Data  # Its own, and those that stand for bounds
-    in_scores: bool  # Whether it reads normal scores in place of the inputs' values
+    model: Kriging  # It has one output.
+    rows: Data  # These are the mode's own rows, and those that stand for bounds.
+    in_scores: bool  # If so, the model reads normal scores in place of the inputs' values.
 
 
 class Stack(Pytree):
-    models: Kriging  # With a leading axis
+    models: Kriging  # Its arrays have a leading axis of modes.
     in_scores: Floats
-    marginals: Marginals  # Those of the study, whatever distributions are swapped in later
+    marginals: Marginals  # They stay the study's, whatever distributions are swapped in later.
 
     @staticmethod
     def of(members: Sequence[Member], marginals: Marginals, capacity: int) -> "Stack":
@@ -57,7 +58,7 @@ class Stack(Pytree):
         return replace(self, models=models, in_scores=in_scores)
 
     def by_column(self, function: Callable[..., PyTree], X: Array, *arrays: Array) -> PyTree:
-        """`function(model, X, *arrays)`, whose arrays and results have modes on their last axis."""
+        """Call `function(model, X, *arrays)` on each mode, with modes on the last axes."""
         scores = normal_scores(self.marginals, X) if any(self.marginals) else X
 
         def one(own: tuple) -> PyTree:
