@@ -27,21 +27,15 @@ GENERATED = {kind.__name__: kind for kind in (Design, Basins, Reliability)}
 def run(group, problem, seed):
     with patch.dict(vars(TUNING), NEUTRAL[group]):
         if problem in GENERATED:
-            row = scored(generated(seed, SMALL, (GENERATED[problem],)), seed, Restatement())
-            gap, is_right = 0.0, row["success"] and row["right"]
+            row = scored(generated(seed, SMALL, [GENERATED[problem]] * 10), seed, Restatement())
+            gap, right = 0.0, row["success"] and row["right"]
+        elif problem in OTHERS:
+            row = other_run(problem, seed)
+            gap, right = row["ratio"] - 1, row["success"]
         else:
-            row = other_run(problem, seed) if problem in OTHERS else car_run(seed)
-            gap, is_right = (
-                row.get("ratio", row.get("H / H*")) - 1,
-                row.get("success", row.get("converged")),
-            )
-    return {
-        "group": group,
-        "problem": problem,
-        "calls": row["calls"],
-        "gap": gap,
-        "right": is_right,
-    }
+            row = car_run(seed)
+            gap, right = row["H / H*"] - 1, row["converged"]
+    return {"group": group, "problem": problem, "calls": row["calls"], "gap": gap, "right": right}
 
 
 if __name__ == "__main__":

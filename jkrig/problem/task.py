@@ -127,7 +127,7 @@ class Task:
         else:
             given = which.measure if isinstance(which, Constraint) else which
             if isinstance(given, Measure):
-                given = bound(given, binding_of(self.space, self.measures))
+                given = bound(given, binding_of(self.space, self.measures)._replace(known=None))
                 given = in_readings(given, self.shapes, self.readings)
             found = _most_alike(places, given)
         if len(found) != 1:
@@ -146,7 +146,11 @@ def _most_alike(places: dict[int, Measure], measure: object) -> list[int]:
 
     The last must still read the same responses.
     """
-    likenesses: list[Callable[..., object]] = [id, jax.tree.structure, outputs_of]
+
+    def whole(own: Measure) -> tuple:
+        return repr(own), jax.tree.structure(own)
+
+    likenesses: list[Callable[..., object]] = [whole, jax.tree.structure, repr, outputs_of]
     for trait in likenesses if isinstance(measure, Measure) else []:
         if found := [index for index, own in places.items() if trait(own) == trait(measure)]:
             return found

@@ -33,7 +33,7 @@ from jkrig.storage.definition import CODE, describe, edited
 from jkrig.storage.directory import holds, prepare
 from jkrig.storage.fingerprints import Fingerprints, of_function
 from jkrig.storage.history import Entry
-from jkrig.storage.ledger import Batch, Ledger, Outcome, require_pending, with_levels
+from jkrig.storage.ledger import OK, Batch, Ledger, Outcome, require_pending, with_levels
 from jkrig.storage.store import ANSWER, ASSESSMENT, STATEMENT, VOLATILE, Store
 
 
@@ -231,14 +231,22 @@ class Driver:
     def add(self, point: np.ndarray, level: int, outcome: Outcome) -> None:
         """Record a run that the study did not ask for, with its result, so it is never pending."""
         with self.opened():
-            orders = with_levels(point[None], np.array([level]))
-            batch = self.ledger.new_batch("seed", np.inf, orders)
-            outcome = outcome._replace(ids=batch.ids)
-            trial = Ledger(*self._layout)
-            trial.batches = [*self.ledger.batches, batch]
+            ledger, orders = self.ledger, with_levels(point[None], np.array([level]))
+            # With an exact simulator, a run at a point that has failed is one more attempt there.
+            failed = ledger.finished()[
+                ledger.column("status")[ledger.latest(ledger.finished())] != OK
+            ]
+            same = (ledger.column("points") == point)[:, self.task.space.columns].all(axis=1)
+            earlier = failed[(same & (ledger.column("levels") == level))[failed]][:1]
+            is_retry = len(earlier) and not self.task.problem.noise
+            batch = ledger.new_batch("seed", np.inf, orders, earlier if is_retry else None)
+            trial, outcome = Ledger(*self._layout), outcome._replace(ids=batch.ids)
+            trial.batches = [*ledger.batches, batch]
             require_usual_shapes(self.task, trial, outcome)
             trial.record(outcome)
             self._book(batch)
+            if self._store and self.stepper.position.answer:  # The study may no longer have ended.
+                self._store.add_notes({ANSWER: self.headline()})
 
     def result(self) -> Reported:
         """Build the study's result. The caller must be inside `opened`."""

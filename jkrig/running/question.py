@@ -51,7 +51,7 @@ class Question(Task):
     )
 
     def __init_subclass__(cls) -> None:
-        QUESTIONS[cls.kind] = cls
+        QUESTIONS.setdefault(cls.kind, cls)
 
     @classmethod
     def is_asked(cls, problem: object, objective: object, x: object) -> bool:

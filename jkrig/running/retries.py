@@ -57,10 +57,11 @@ def worth_retrying(ledger: Ledger, retries: int, level: int) -> list[int]:
 
 
 def _streak(ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
-    """Give the full simulator's last asked-for run that worked, if any, and its runs since."""
+    """Give the full simulator's last asked-for run that worked, if any, and those since."""
     status = ledger.column("status")
-    runs = np.flatnonzero((ledger.column("levels") == 0) & (status != PENDING))
-    worked = runs[(status[runs] == OK) & ledger.column("were_asked")[runs]][-1:]
+    is_own = (ledger.column("levels") == 0) & ledger.column("were_asked")
+    runs = np.flatnonzero(is_own & (status != PENDING))
+    worked = runs[status[runs] == OK][-1:]
     return worked, runs[runs > worked[0]] if len(worked) else worked
 
 

@@ -129,7 +129,7 @@ class Stepper:
             # A resumed study may have been mended, and tries all its points again.
             every = ledger.latest(ledger.finished())
             runs = runs[:_SET_UP_RETRIES] if self._has_proposed else every
-            runs = runs[ledger.column("status")[runs] != OK]
+            runs = runs[(ledger.column("status") != OK)[runs] & ledger.column("were_asked")[runs]]
         elif not len(runs) and not len(ledger.pending()):
             runs = control_run(ledger, again=not self._has_proposed)
         runs = runs[: ledger.affordable(ledger.orders(runs), self.budget)]

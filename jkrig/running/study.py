@@ -36,7 +36,7 @@ class Trial:
 
 
 class Study(Facade[Driver]):
-    """The loop behind `minimize` and the other questions, for simulations run by hand.
+    """The study behind `minimize` and the other questions, for simulations run by hand.
 
     Args:
         problem: Its simulator may be None.

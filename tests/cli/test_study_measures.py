@@ -11,7 +11,7 @@ from jkrig.cli.study_inputs import Designs
 from jkrig.cli.study_measures import Measures
 
 MEASURES = Measures(Designs.of({"area": [1, 5]}), ())
-PROGRAM = "import sys; print('stress', float(sys.argv[1]) / float(sys.argv[2]))"
+PROGRAM = "import json; p = json.load(open('inputs.json')); print('stress', p['load'] / p['area'])"
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_a_cost_with_the_risk_of_a_resistance_that_the_program_never_sees(tmp_pa
     (path := tmp_path / "study.toml").write_text(f"""
 inputs = ["area", "load"]
 [simulator]
-command = ['{sys.executable}', '{tmp_path / "solver.py"}', "{{load}}", "{{area}}"]
+command = ['{sys.executable}', '{tmp_path / "solver.py"}']
 output = "stdout.log"
 patterns = {{ stress = "stress (.+)" }}
 [design]
@@ -54,4 +54,4 @@ sum = [{{ formula = "area" }}, {{ probability = "stress-fy", above = 0, times = 
 """)
     assert main(["run", str(path), "--json"]) == 0
     # This is the least of area + 1e4 Φ(−4 ln area).
-    assert json.loads(capsys.readouterr().out)["x"]["area"] == pytest.approx(2.80, abs=0.03)
+    assert json.loads(capsys.readouterr().out)["x"]["area"] == pytest.approx(2.827, abs=0.02)

@@ -152,3 +152,15 @@ def test_a_setting_that_equals_the_usual_one_counts_as_given():
     data = jkrig.problem.simulations.Simulations(np.empty((0, 1)), {}, np.empty(0), proposed=600)
     assert method(strategies.ActiveLearning(limit=600), noisy, FAILS).limit_reached(data)
     assert not method(strategies.ActiveLearning(), noisy, FAILS).limit_reached(data)
+
+
+def test_added_runs_cure_a_failure_and_are_no_sign_of_an_outage():
+    study = jkrig.Study(tracking(None), "loss", retries=0)
+    first, *others = study.ask()
+    study.tell(first.id, error="the rig was down")
+    for trial in others:
+        study.tell(trial.id, parabola(trial.inputs))
+    for inputs in first.inputs, *({"a": a, "b": 1.0} for a in np.linspace(0.1, 2.9, 20)):
+        study.add(inputs, parabola(inputs))
+    assert not any(trial.inputs == old.inputs for trial in study.ask() for old in others)
+    assert not inner(study.result()).data.failed.any()

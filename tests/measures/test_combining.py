@@ -13,6 +13,7 @@ from scipy.stats import lognorm, norm
 
 import jkrig
 from jkrig import Expected, Probability, Quantile
+from jkrig.common.facade import inner
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -195,3 +196,9 @@ def test_a_front_of_a_sum_keeps_a_target():
     assert front.success and len(a) > 10 and a.min() < 0.05
     assert a.max() == pytest.approx(11 / 6, abs=0.05) and a + b == pytest.approx(3, abs=0.01)
     assert front.fun[:, 0] == pytest.approx(a**2 + 2 * b**2 + a, rel=0.01)
+
+
+def test_a_measure_is_told_from_one_that_differs_only_in_its_numbers():
+    low, high = (Probability(YIELDS.quantity.function, above=b) for b in (0, 1))
+    study = jkrig.Study(section(), lambda x: x["area"], constraints=[low <= 0.1, high <= 0.01])
+    assert [inner(study).task.index_of(own) for own in (low, high)] == [1, 2]

@@ -124,7 +124,7 @@ class _Improvement(Assessment[None]):
         return self._at_levels(units, data, rng)
 
     def _at_levels(self, units: np.ndarray, data: Simulations, rng: Rng) -> Runs:
-        """Run each design at the level that tells most per cost, but a likely answer in full."""
+        """Run each design at the level that tells most for its cost, or in full if likely."""
         surrogate, runs = self.evidence.surrogate, [tuple(own.points[:0] for own in data.levels)]
         for unit in units:
             pool = Pool(self.space.from_unit(unit[None]), np.ones((1, len(surrogate.sources))))
