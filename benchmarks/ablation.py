@@ -14,8 +14,8 @@ from jkrig.learning.tuning import TUNING
 # At these values, a group's constants have no effect.
 NEUTRAL = {
     "none": {},
-    "global rivals": {"global_designs": 0, "leading_runs": 0},
-    "trust region": {"slow_shrinking": 0.75, "shares_if_known": (0.6, 0.1)},
+    "leading runs": {"leading_runs": 0},
+    "trust region": {"growth": 1.0, "shrinking": 1.0},
     "valleys and needs": {"least_curvature": 1.0, "greatest_need": np.inf},
     "large batches": {"far_off": np.inf, "dear_rows": np.inf},
     "second test": {"misclassified": np.inf, "probes_in_failure": 1, "probes_at_edges": 1},

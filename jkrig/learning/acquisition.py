@@ -99,7 +99,7 @@ class Acquisition:
     """
 
     def __call__(self, candidates: Candidates) -> ArrayLike:
-        """Score the candidates. It is called for each point of a batch, and once at first as a test.
+        """Score the candidates. It is called for each point of a batch, and first as a test.
 
         Args:
             candidates: The points, with what the surrogate knows of them.

@@ -123,14 +123,8 @@ class Tuning:
     growth: float = 1.2
     # It shrinks by this one.
     shrinking: float = 0.75
-    # A surrogate that is still rough may be wrong about the region too.
-    slow_shrinking: float = 0.9
     # The region follows valleys, but is at most 1/√this times as long as it is wide.
     least_curvature: float = 0.08
-    # So many rivals lie anywhere.
-    global_designs: int = 8
-    # They do for so many runs.
-    early: int = 100
     # The search also starts from so many of the best runs, which hint at narrow basins.
     leading_runs: int = 4
     # So many discrete designs that may be the best are searched again in the next step.
@@ -155,8 +149,6 @@ class Tuning:
     far_off: float = 1.4
     # These shares go evenly over the region, whose contrast locates an optimum, and to its centre.
     batch_shares: tuple = (0.6, 0.1)
-    # A known objective's optimum lies on constraints.
-    shares_if_known: tuple = (0.15, 0.5)
     # The objective may be so many tolerances off, since errors at near designs cancel.
     objective_error: int = 6
     # A constraint's error moves the design itself, and so must be less.

@@ -232,14 +232,7 @@ class Driver:
         """Record a run that the study did not ask for, with its result, so it is never pending."""
         with self.opened():
             ledger, orders = self.ledger, with_levels(point[None], np.array([level]))
-            # With an exact simulator, a run at a point that has failed is one more attempt there.
-            failed = ledger.finished()[
-                ledger.column("status")[ledger.latest(ledger.finished())] != OK
-            ]
-            same = (ledger.column("points") == point)[:, self.task.space.columns].all(axis=1)
-            earlier = failed[(same & (ledger.column("levels") == level))[failed]][:1]
-            is_retry = len(earlier) and not self.task.problem.noise
-            batch = ledger.new_batch("seed", np.inf, orders, earlier if is_retry else None)
+            batch = ledger.new_batch("seed", np.inf, orders, self._failure_at(point, level))
             trial, outcome = Ledger(*self._layout), outcome._replace(ids=batch.ids)
             trial.batches = [*ledger.batches, batch]
             require_usual_shapes(self.task, trial, outcome)
@@ -247,6 +240,14 @@ class Driver:
             self._book(batch)
             if self._store and self.stepper.position.answer:  # The study may no longer have ended.
                 self._store.add_notes({ANSWER: self.headline()})
+
+    def _failure_at(self, point: np.ndarray, level: int) -> np.ndarray | None:
+        """Give an exact simulator's failed run at this point, of which a new one is a retry."""
+        ledger, firsts = self.ledger, self.ledger.finished()
+        is_same = (ledger.column("points") == point)[:, self.task.space.columns].all(axis=1)
+        is_same &= ledger.column("levels") == level
+        failed = firsts[is_same[firsts] & (ledger.column("status")[ledger.latest(firsts)] != OK)]
+        return failed[:1] if len(failed) and not self.task.problem.noise else None
 
     def result(self) -> Reported:
         """Build the study's result. The caller must be inside `opened`."""

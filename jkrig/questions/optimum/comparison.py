@@ -179,24 +179,15 @@ class Comparison:
     def growth(self) -> float:
         """Give the factor on the trust region, which grows while the optimum may be at its edge."""
         near = np.isfinite(self.radii)
-        at_edge = self.wins[near & (self.radii > TUNING.edge)].sum() / max(
-            self.wins[near].sum(), 1e-9
-        )
-        rough = self.posteriors[0].deviations[0] > self._allowed(0)
-        if at_edge > TUNING.edge_likely:
+        at_edge = self.wins[near & (self.radii > TUNING.edge)].sum()
+        chance = at_edge / max(self.wins[near].sum(), 1e-9)
+        if chance > TUNING.edge_likely:
             return TUNING.growth
-        return (
-            1.0
-            if at_edge > TUNING.edge_unlikely
-            else TUNING.slow_shrinking
-            if rough
-            else TUNING.shrinking
-        )
+        return 1.0 if chance > TUNING.edge_unlikely else TUNING.shrinking
 
     def priorities(self) -> Iterator[np.ndarray]:
         """Yield, for each criterion, how much each design deserves more simulations."""
-        near, criteria = np.isfinite(self.radii), self.subproblem.criteria
-        even, central = TUNING.batch_shares if criteria[0].integrand else TUNING.shares_if_known
+        near, (even, central) = np.isfinite(self.radii), TUNING.batch_shares
         shares = (1 - even) * self.wins + even * near / near.sum()
         shares[0] += central
         for index, posterior in enumerate(self.posteriors):

@@ -124,7 +124,7 @@ class _Optimum(Assessment[_Memory]):
                 subproblem, [own.point for own in optima], last.width, rng
             )
         else:
-            rivals, radii = rival_designs(subproblem, centre, last.width, basins, fitted, rng)
+            rivals, radii = rival_designs(subproblem, centre, last.width, basins, rng)
 
         rivals = subproblem.on_targets(rivals, rng)
         self.comparison = comparison = Comparison.of(

@@ -32,17 +32,12 @@ def rival_designs(
     centre: np.ndarray,
     width: float,
     basins: list[np.ndarray],
-    data: Simulations,
     rng: Rng,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the designs to compare, `centre` first, and their radii in the region (inf outside)."""
     dimension = len(centre)
     count = 16 * -(-(2 * dimension + 22) // 16)  # The sizes are few, since each one compiles anew.
     far = [basin for basin in basins if np.abs(basin - centre).max() > width / 4]
-    # A rough response always leaves doubt somewhere. So after the usual ten runs for each input,
-    # the global search is left to the checks.
-    early = len(data) < max(TUNING.early, 10 * len(subproblem.task.space.inputs))
-    far += list(sobol(TUNING.global_designs * early, dimension, rng))
     spare = count - 1 - 2 * dimension - len(far)
     directions = rng.standard_normal((spare // 2, dimension))
     # The radii run from near the centre to the edge.
