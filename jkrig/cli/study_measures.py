@@ -38,7 +38,7 @@ class Measures:
     responses: Sequence[str]  # If the simulator's table declares responses, there are no others.
 
     def measure(self, table: Json, extra: Sequence[str] = ()) -> PyTree:
-        keys(table, [*_KINDS, *(key for own in _KINDS.values() for key in own), *extra])
+        keys(table, [*_KINDS, *dict.fromkeys(sum(_KINDS.values(), [])), *extra])
         kinds = [kind for kind in _KINDS if kind in table]
         if len(kinds) != 1:
             raise ValueError(f"give exactly one of {', '.join(_KINDS)}")

@@ -108,7 +108,7 @@ class Integrand(Pytree):
         if prediction.crash is None:
             return terms
         crash = jax.scipy.special.ndtr(prediction.crash)[:, None]
-        return (1 - crash) * terms + crash * self.performance.failed_terms(self.penalty)
+        return self.performance.with_crashes(terms, crash, self.penalty)
 
     def predict(self, points: Array, split: tuple[Array, Array] | None = None) -> Prediction:
         prediction = self.surrogate.predict(self.surrogate.inputs(points), split)

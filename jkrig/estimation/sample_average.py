@@ -160,10 +160,11 @@ class ReducedAverage(SampleAverage):
         )
         return own.value - plug_in.value
 
-    def steepness(self, x: np.ndarray) -> float:
-        """Give the most that the measure moves if each of its terms moves by one."""
+    def steepness(self, x: np.ndarray, terms: slice) -> float:
+        """Give the most that the measure moves if each of these terms moves by one."""
         designs = Designs.of(x[None], self.packed)
-        return float(np.nansum(np.abs(self._reduced(self.passed(designs).terms, designs, 0)[1])))
+        _, pulls = self._reduced(self.passed(designs).terms, designs, 0)
+        return float(np.nansum(np.abs(np.asarray(pulls)[..., terms])))
 
     def _with_pulls(self, values: Values, designs: Designs) -> tuple[list[Estimate], np.ndarray]:
         reduced = (self._reduced(values.terms, designs, place) for place in range(designs.real))

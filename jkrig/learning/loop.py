@@ -123,10 +123,11 @@ class Loop(Method[Settings, State]):
         """Give the `first` points, and as many more as are due."""
         data, rule = assessment.evidence.fitted, self.rule
         size = data.vacancies(self.workers or assessment.batch_size(settled))
+        is_tested = len(data.running) or len(first) and not self.workers
         if settled.passes and not settled.complete and (rule or assessment.needs_new_runs):
             # Another rule may miss what decides the answer, so the question's own confirms it.
             count, rule = size, None
-        elif settled.passes and (len(data.running) or len(first) and not self.workers):
+        elif settled.complete or settled.passes and is_tested:
             count = 0  # The pending runs put the answer to its next test.
         else:
             count = max(size - len(first), 0)

@@ -209,8 +209,6 @@ class Tuning:
     tail_tolerances: float = 3.0
     # Noise counts as this many times its deviation, or averaging it would take 250,000 runs.
     noise_as_spread: int = 40
-    # With a greater probability of no result, the 1 % tails are not known.
-    tolerated_crashes: float = 1e-3
 
 
 TUNING = Tuning()

@@ -84,6 +84,10 @@ class MeanPlusDeviations(Expected):
     def _performance(self) -> Performance:
         return MeanAndDeviation(self.quantity.anonymous(), self.k, np.zeros(()))
 
+    def _extremes(self, values: np.ndarray) -> np.ndarray:
+        # No deviation is over half of the range.
+        return np.append(values, values + float(self.k) * np.ptp(values) / 2)
+
     def _words(self) -> str:
         sign = "plus" if (k := float(self.k)) >= 0 else "minus"
         return f"the mean of {self.quantity} {sign} {abs(k):g} standard deviations"
@@ -106,6 +110,9 @@ class Deviation(Measure):
 
     def _performance(self) -> Performance:
         return MeanAndDeviation(self.quantity.anonymous(), np.ones(()), np.zeros(()), 0)
+
+    def _extremes(self, values: np.ndarray) -> np.ndarray:
+        return values
 
     def __repr__(self) -> str:
         return f"sd[{self.quantity}]"

@@ -18,7 +18,7 @@ from jkrig.measures.constraints import Constraint, Number, Written, number
 from jkrig.measures.performance import Performance
 from jkrig.measures.prediction import Output
 from jkrig.measures.quantity import Input, ResponseFunction, quantity_of
-from jkrig.measures.sampled import Sampled, digest_of
+from jkrig.measures.sampled import Sampled, digest_of, extremes
 from jkrig.numerics.precision import is_traced
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats
@@ -97,6 +97,10 @@ class Measure(Pytree):
     def _performance(self) -> Performance:
         return Sampled(self)
 
+    def _extremes(self, values: np.ndarray) -> np.ndarray:
+        """Give values of the measure that span those of any design, from the quantity's own."""
+        return values if self._rises else extremes(self, values)
+
     def _outputs(self) -> tuple[Output, ...]:
         """List the columns that the performance takes, in its order."""
         return tuple(map(Output, self.quantity.responses))
@@ -138,11 +142,15 @@ class Measure(Pytree):
     __array_ufunc__ = None  # A NumPy number on the left then leaves the operation to the measure.
     __hash__ = Pytree.__hash__
 
-    def __le__(self, limit: float) -> Constraint:
-        return Written(self, limit, 1)
+    def _limited(self, limit: PyTree, sign: int) -> Constraint:
+        moves = isinstance(limit, Measure) or callable(limit)
+        return Written(self - limit, 0.0, sign) if moves else Written(self, limit, sign)
 
-    def __ge__(self, limit: float) -> Constraint:
-        return Written(self, limit, -1)
+    def __le__(self, limit: "float | Measure | Callable") -> Constraint:
+        return self._limited(limit, 1)
+
+    def __ge__(self, limit: "float | Measure | Callable") -> Constraint:
+        return self._limited(limit, -1)
 
     __lt__, __gt__ = __le__, __ge__
 
@@ -201,6 +209,10 @@ def performance_of(measure: Measure) -> Performance:
 
 def outputs_of(measure: Measure) -> tuple[Output, ...]:
     return measure._outputs()
+
+
+def extremes_of(measure: Measure, values: np.ndarray) -> np.ndarray:
+    return measure._extremes(values)
 
 
 def reads_modes(measure: Measure) -> bool:

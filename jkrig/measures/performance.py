@@ -37,6 +37,10 @@ class Performance(Pytree):
         """Give the terms where the simulator has no result, and the quantity is the `penalty`."""
         raise NotImplementedError
 
+    def with_crashes(self, terms: Array, crash: Array, penalty: Floats) -> Array:
+        """Give the terms, where each sample has the probability `crash` of no result."""
+        return (1 - crash) * terms + crash * self.failed_terms(penalty)
+
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
         return averages[0]
 

@@ -133,6 +133,11 @@ class Probability(Event):
 
 def _threshold(given: ArrayLike, never: float) -> Floats:
     """Check a threshold. Some entries of an array may be `never`, which sets no limit."""
+    if isinstance(given, str):
+        raise TypeError(
+            f"a threshold is a number, not {given!r}; to compare with an input, give a function, "
+            f"as in Probability(lambda r: r['stress'] - r[{given!r}], above=0)"
+        )
     if not is_traced(given) and np.ndim(given) and not np.all(free := np.equal(given, never)):
         finite = checked_number("the threshold", np.where(free, 0.0, given))
         return as_device_float64(np.where(free, never, finite))

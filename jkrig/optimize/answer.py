@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.special import ndtr
 
 from jkrig.estimation.bands import Bands
 from jkrig.estimation.estimate import Estimate
@@ -15,16 +16,20 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Densities, Subproblem
+from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Task
 from jkrig.sampling.classifier import Boundary
+from jkrig.sampling.densities import normal_points
 from jkrig.sampling.statistics import Z_95
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.surrogate import Surrogate, predicted
 
 # A constraint is kept if it holds within this many standard errors, and within a slack in its
 # score for the solver's tolerance. In probits that slack is about 3 % of a small probability.
 _STANDARD_ERRORS = 2
 _SLACK, _PROBIT_SLACK = 1e-3, 0.01
 _ERROR_SAMPLES = 2048
+# With a greater probability of no result, the 1 % tails of a response are not known.
+TOLERATED_CRASHES, _CRASH_SAMPLES = 1e-3, 2**14
 INFEASIBLE = "no feasible design was found"
 
 
@@ -75,8 +80,11 @@ def design_answer(
     ]
     fault = f"{INFEASIBLE}; the nearest breaks {' and '.join(broken)}"
     values, errors = np.array([estimate[:2] for estimate in estimates]).T
+    fault *= bool(broken)
+    for place in np.flatnonzero(~np.isfinite(values))[:1]:
+        fault = f"{criteria[place].quantity} has no value, as it is not defined for all responses"
     densities = tuple(criterion.density for criterion in criteria)
-    return Answer(x, values, errors, densities=densities, fault=fault * bool(broken))
+    return Answer(x, values, errors, densities=densities, fault=fault)
 
 
 def _breaks(criterion: Criterion, estimate: Estimate) -> bool:
@@ -100,7 +108,24 @@ def answer_at(
     if deviations is not None:
         estimates = list(map(with_model_error, estimates, deviations, [c.scale for c in criteria]))
     answer = design_answer(criteria, subproblem.task.space.from_unit(unit), estimates)
-    return replace(answer, surrogate=subproblem.surrogate, region=region)
+    fault = answer.fault or crash_fault(subproblem, answer.x)
+    return replace(answer, surrogate=subproblem.surrogate, region=region, fault=fault)
+
+
+def crash_share(surrogate: Surrogate, space: InputSpace, x: np.ndarray) -> float:
+    """Give the probability that the simulator has no result at this design."""
+    if surrogate.crashes is None:
+        return 0.0
+    u = normal_points(_CRASH_SAMPLES, len(space.uncertain), np.random.default_rng(0))
+    return float(np.mean(ndtr(predicted(surrogate, space.model_inputs(space.points(x, u))).crash)))
+
+
+def crash_fault(subproblem: Subproblem, x: np.ndarray) -> str:
+    """Say so if a target is met only by predictions for runs that would give no result."""
+    targets = [own for own in subproblem.criteria if own.is_target and not own.is_probability]
+    share = crash_share(subproblem.surrogate, subproblem.task.space, x) if targets else 0.0
+    note = f"the simulator gives no result with a probability of {share:.2g} at the target"
+    return note * (share > TOLERATED_CRASHES)
 
 
 def with_model_errors(answer: Answer, subproblem: Subproblem, with_error: bool, rng: Rng) -> Answer:

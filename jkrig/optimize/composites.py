@@ -13,8 +13,8 @@ from jkrig.estimation.quantile import localised
 from jkrig.estimation.sample_average import ReducedAverage
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
 from jkrig.measures.constraints import Constraint
-from jkrig.measures.measure import NEGLIGIBLE, Measure, performance_of
-from jkrig.measures.sampled import Sampled, steepness
+from jkrig.measures.measure import NEGLIGIBLE, Measure, is_probability, performance_of
+from jkrig.measures.sampled import NODES, Sampled, steepness
 from jkrig.measures.sums import Sum, as_sum, is_composite, summands
 from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import ROUGH_SAMPLES, Criterion
@@ -40,6 +40,10 @@ def criterion_of(
     is_yield: bool = False,
 ) -> Criterion:
     """Make the criterion of any objective or constraint."""
+
+    if constraint and constraint.is_target and not is_probability(quantity):
+        # A penalty for some crashes could make up for a miss. `crash_fault` guards the answer.
+        surrogate = replace(surrogate, crashes=None)
 
     def single(own: Quantity, limit: Constraint | None, sign: int = 1) -> Criterion:
         plain = Criterion.of(
@@ -82,7 +86,7 @@ class SampledCriterion(Criterion):
         self, unit: np.ndarray, level: float | None, rng: Rng, count: int = 2048
     ) -> Criterion:
         estimator = cast(ReducedAverage, self.estimator(ROUGH_SAMPLES, rng))
-        here = self.spread * estimator.steepness(self.space.from_unit(unit))
+        here = self.spread * estimator.steepness(self.space.from_unit(unit), NODES)
         return replace(
             self, scale=replace(cast(LinearScale, self.scale), unit=max(here, self.least))
         )

@@ -15,7 +15,7 @@ from jkrig.estimation.sample_average import SampleAverage, sample_average
 from jkrig.estimation.scales import LinearScale, ProbitScale, Scale, Score
 from jkrig.measures.constraints import Constraint
 from jkrig.measures.expectations import Deviation
-from jkrig.measures.measure import Measure, rises_with_quantity
+from jkrig.measures.measure import Measure, extremes_of
 from jkrig.measures.probabilities import ProbabilityMeasure
 from jkrig.measures.quantiles import TailMeasure
 from jkrig.numerics.types import Rng
@@ -73,8 +73,10 @@ class Criterion:
             values = observed_terms(quantity, data.succeeded)[:, 0]
             scale = LinearScale(sign, limit or 0.0, spread := typical_spread(values))
             # A failed simulation counts as worse than any that was seen or is allowed.
-            allowed = [limit] if limit is not None and rises_with_quantity(quantity) else []
-            penalty = sign * (np.nanmax(sign * np.append(values, allowed)) + spread)
+            finite = values[np.isfinite(values)]
+            reached = extremes_of(quantity, finite if len(finite) else np.zeros(1))
+            worst = np.nanmax(sign * np.append(reached, [] if limit is None else limit))
+            penalty = sign * (worst + typical_spread(reached))
         integrand = None
         if surrogate:
             is_yield |= sign < 0 and isinstance(quantity, ProbabilityMeasure)
@@ -187,6 +189,22 @@ class Criterion:
             rough = self.estimator(ROUGH_SAMPLES, rng)(x).value
             event, level = self.exceeding(rough), self.rarity
         return replace(self, density=adapted_density(event, x, self.density, rng, level, count))
+
+    def rescaled(self, unit: np.ndarray) -> "Criterion":
+        """Give a constraint the unit that it has near this design, if that is the smaller.
+
+        A response that spans decades over all runs would else pass its limit by far within the
+        tolerances. The local unit is the deviation that its tangent has over all designs.
+        """
+        scale = self.scale
+        if not (self.constraint and self.integrand and isinstance(scale, LinearScale)):
+            return self
+        estimator = self.estimator(ROUGH_SAMPLES, np.random.default_rng(0))
+        estimate = estimator.with_gradient(x := self.space.from_unit(unit))
+        slope = np.linalg.norm(self.space.unit_gradient(estimate.gradient, x))
+        local = np.hypot(slope / np.sqrt(12), estimate.error * np.sqrt(ROUGH_SAMPLES))
+        size = np.nanmax([local, abs(scale.limit), abs(estimate.value - scale.limit)])
+        return replace(self, scale=replace(scale, unit=min(scale.unit, size or np.inf)))
 
     @property
     def proposal(self) -> Mixture:

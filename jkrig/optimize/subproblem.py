@@ -87,8 +87,9 @@ class Subproblem:
         return moved
 
     def adapted(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
-        """Adapt the importance densities to a search near `unit`."""
-        return replace(self, criteria=[c.adapted(unit, c.level, rng) for c in self.criteria])
+        """Adapt the importance densities and the scales to a search near `unit`."""
+        criteria = [c.adapted(unit, c.level, rng).rescaled(unit) for c in self.criteria]
+        return replace(self, criteria=criteria)
 
     def adapted_to_failure(self, unit: np.ndarray, rng: Rng) -> "Subproblem":
         """Adapt the densities of probability constraints to failure, for estimates at `unit`.

@@ -33,6 +33,8 @@ def set_up_fault(task: Task, ledger: Ledger, outcome: Outcome) -> str:
     if outcome.status[0] in (MALFORMED, MISSING) and not ledger.successes(level):
         # A run that gives up may return no numbers, or only a flag.
         measured = any(np.any(own % 1 > 0) for own in outcome.responses.values())
+        for name in {*task.responses} & {*task.space.names} - outcome.responses.keys():
+            return f"{name!r} is an input, which a measure reads as lambda r: r[{name!r}]"
         if outcome.status[0] == MALFORMED or measured:
             return whose + outcome.causes[0] + "; a run that fails should give it as NaN" * measured
     if task.problem.gradients and OK in outcome.status and not level:

@@ -1,6 +1,7 @@
 """Sums, functions of inputs and targets, against closed forms."""
 
 import math
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ def test_a_sum_shows_itself_as_it_was_written():
     assert repr(price - (FAILS - 1) / 4) == "-0.25 * P(g < 0) + price(x) + 0.25"
     assert repr(sum([Expected("y"), Expected("z")]) == 3) == "E[y] + E[z] == 3"
     assert repr(np.float64(3) * FAILS <= 2) == "3 * P(g < 0) <= 2"
+    assert repr(Expected("y") <= price) == "E[y] - price(x) <= 0"
     assert FAILS == FAILS and Expected("g") != FAILS and {FAILS: 1}[FAILS]
 
 
@@ -184,6 +186,22 @@ def test_a_target_is_held_from_either_side(sign, uncertain):
 def test_a_target_out_of_reach_is_no_success():
     result = jkrig.minimize(two_knobs(), "z", constraints=[Expected("y") == 9])
     assert not result.success and "E[y] == 9 (it is 8" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("relation", [operator.eq, operator.ge])
+def test_a_limit_is_kept_on_a_response_that_spans_decades(relation):
+    problem = jkrig.Problem(lambda p: {"h": np.exp(p["a"])}, design={"a": (-5, 12)})
+    limit = relation(Expected("h"), 2)
+    result = jkrig.minimize(problem, lambda x: x["a"], constraints=[limit], strategy="frugal")
+    assert result.success and np.exp(result.x["a"]) == pytest.approx(2, rel=0.005)
+
+
+@pytest.mark.slow
+def test_a_target_is_not_met_where_the_simulator_crashes():
+    problem = tracking(lambda p: {"y": p["a"] if p["a"] < 1.6 else np.nan})
+    result = jkrig.minimize(problem, lambda x: x["a"], constraints=[Expected("y") == 2], budget=40)
+    assert not result.success
 
 
 @pytest.mark.slow

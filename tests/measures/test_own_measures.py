@@ -102,6 +102,7 @@ def test_a_built_in_measure_is_its_own_reduction(built_in, float64):
         ({}, TypeError, "must define reduce"),
         ({"reduce": lambda self, v, w: np.sum(w * np.exp(v))}, TypeError, "must use jax.numpy"),
         ({"reduce": lambda self, v, w: v[v > 0].sum()}, TypeError, "masks"),
+        ({"reduce": lambda self, v, w: v.mean()}, ValueError, "must use the weights"),
         ({"reduce": lambda self, v, w: w * v}, ValueError, "one number"),
         ({"reduce": lambda self, v, w: w @ (v > 1)}, ValueError, "no slope"),
         ({"reduce": lambda self, v, w: w @ v, "tail": 99}, ValueError, "between 0 and 1"),
@@ -121,3 +122,33 @@ def test_a_reduction_that_would_be_ignored_is_refused():
         jkrig.minimize(tracking(pytest.fail), Own("loss"))
     with pytest.raises(ValueError, match="Sequential cannot take sums"):
         jkrig.minimize(tracking(pytest.fail), Semivariance("loss"), strategy="sequential")
+
+
+class Shortfall(jkrig.Measure):
+    def reduce(self, values, weights):
+        return weights @ jnp.maximum(1 - values, 0)
+
+
+def crashing(p):
+    if p["a"] > 1.6:
+        raise RuntimeError("diverged")
+    return {"y": p["a"] / 2 + 2.5 * (2.5 - p["a"]) * (p["b"] - 1)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "measure", [Semivariance("y"), Shortfall("y"), jkrig.MeanPlusDeviations("y", k=10)], ids=str
+)
+def test_runs_with_no_result_do_not_pass_for_runs_with_no_scatter(measure):
+    result = jkrig.minimize(tracking(crashing), measure, budget=60)
+    assert 1.4 < result.x["a"] <= 1.6
+
+
+@pytest.mark.slow
+def test_a_measure_with_no_value_is_no_success():
+    class Geometric(jkrig.Measure):
+        def reduce(self, values, weights):
+            return jnp.exp(weights @ jnp.log(values))
+
+    result = jkrig.minimize(tracking(lambda p: {"y": p["b"] - 1}), Geometric("y"), budget=30)
+    assert not result.success and "has no value" in result.message

@@ -6,6 +6,7 @@ from helpers import FAILS, plane
 from scipy.stats import norm
 
 import jkrig
+from jkrig.learning.tuning import TUNING
 
 pytestmark = pytest.mark.slow
 
@@ -25,7 +26,7 @@ def test_runs_that_the_others_predict_are_kept_but_not_fitted():
 
 
 def test_a_dip_that_a_few_old_runs_have_met_is_in_the_model(monkeypatch):
-    monkeypatch.setattr("jkrig.learning.checks.spare._SIZES", (20, 40, 80, 160))
+    monkeypatch.setitem(vars(TUNING), "old_runs_fitted", (20, 40, 80, 160))
 
     def g(u, v):
         return 3 + u - 0.5 * np.exp(-((u - 1) ** 2 + v**2) / 0.1)

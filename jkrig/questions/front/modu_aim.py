@@ -25,7 +25,7 @@ from jkrig.learning.stopping import Streak
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import INFEASIBLE, Answer
+from jkrig.optimize.answer import INFEASIBLE, Answer, crash_fault
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
@@ -192,6 +192,7 @@ class _Front(Assessment[_Memory]):
         members = representatives(objectives, self.settings.clusters, rng)
 
         def adapted(c: Criterion) -> Criterion:
+            c = c.rescaled(front.units[members[0]])
             if not any(part.is_rare for part in c.parts):
                 return c
             parts = [c.adapted(unit, None, rng, 1024).density for unit in front.units[members]]
@@ -241,6 +242,8 @@ class _Front(Assessment[_Memory]):
         values, errors = np.transpose(columns, (2, 1, 0))
         objectives = on_front_scale(subproblem, values)
         kept = ~dominated(objectives, objectives) & (predictive.violation(front) == 0)
+        kept &= np.isfinite(values).all(axis=1)
+        kept &= [not crash_fault(subproblem, x) for x in self.space.from_unit(front.units)]
         rows = np.flatnonzero(kept)[np.argsort(objectives[kept, 0])]
         answer = Answer(self.space.from_unit(front.units[rows]), values[rows], errors[rows])
         answer = replace(answer, surrogate=subproblem.surrogate, densities=subproblem.densities)

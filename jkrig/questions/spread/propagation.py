@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.special import ndtr
 
 from jkrig.estimation.model_error import posterior_at
 from jkrig.kriging.kernels import Kernel
@@ -21,15 +20,14 @@ from jkrig.learning.stopping import Streak
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Rng
-from jkrig.optimize.answer import Answer
+from jkrig.optimize.answer import TOLERATED_CRASHES, Answer, crash_share
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.arrays import alike, with_arrays_alike
 from jkrig.problem.simulations import Simulations, is_derivative
 from jkrig.problem.task import Task
 from jkrig.questions.spread.curves import Curves
 from jkrig.questions.spread.statistics import STATISTICS, all_accurate, far_share, for_responses
-from jkrig.sampling.densities import normal_points
-from jkrig.surrogate.surrogate import Surrogate, predicted
+from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.updating import Fitter
 
 # Smaller values come only from the floor that keeps a constant's deviation differentiable.
@@ -104,7 +102,7 @@ class _Spread(Assessment[_Memory]):
         self.passes = all(need <= 1 for need in needs.values()) and not curves.contradicted
         surrogate = answer.surrogate or curves.bands[memory.arrays[0]].curve.surrogate
         note = "" if self.passes else f"the least certain is {self.worst}"
-        fault = self._crash_note(surrogate, rng)
+        fault = self._crash_note(surrogate)
         self.answer = replace(
             answer, bands=curves.bands, message=note, fault=fault, checks=curves.checks
         )
@@ -137,16 +135,10 @@ class _Spread(Assessment[_Memory]):
         self.allowed = np.outer(tolerance * size + ROUNDING * np.abs(mean), by_statistic).ravel()
         return Answer(task.start, values, errors, surrogate, subproblem.densities)
 
-    def _crash_note(self, surrogate: Surrogate, rng: Rng) -> str:
-        if surrogate.crashes is None:
-            return ""
-        u = normal_points(16 * TUNING.spread_samples, len(self.space.uncertain), rng)
-        X = self.space.model_inputs(self.space.points(self.task.start, u))
-        share = np.mean(ndtr(predicted(surrogate, X).crash))
+    def _crash_note(self, surrogate: Surrogate) -> str:
+        share = crash_share(surrogate, self.space, self.task.start)
         note = f"the simulator gives no result with a probability of {share:.2g}"
-        return f"{note}, and the statistics extrapolate there" * bool(
-            share > TUNING.tolerated_crashes
-        )
+        return f"{note}, and the statistics extrapolate there" * (share > TOLERATED_CRASHES)
 
     def claims(self) -> list[Claim]:
         if not self.memory.numbers:
