@@ -12,7 +12,7 @@ from jkrig.measures.prediction import Prediction
 from jkrig.measures.quantity import quadrature
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.frozen import Frozen
-from jkrig.numerics.precision import is_traced, with_float64
+from jkrig.numerics.precision import is_traced, on_host
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats
 
@@ -72,7 +72,7 @@ def _with_slopes(measure: "Measure", rows: Array) -> tuple[Array, tuple[Array, A
     return jax.vmap(reduce, (0, None))(rows, weights)
 
 
-@with_float64
+@on_host
 def trial_values(measure: "Measure") -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
     """Give the measure of each row of `trial_samples`, and its slopes in values and weights."""
     return jax.device_get(_with_slopes(measure, trial_samples()))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import Labels
-from jkrig.numerics.precision import call_in_float64
+from jkrig.numerics.precision import call_in_float64, with_float64
 from jkrig.numerics.tiles import in_chunks
 from jkrig.problem.axes import WHOLE_NUMBERS, Axis, Labelled, values_by_name
 from jkrig.problem.lattice import Lattice
@@ -83,6 +83,12 @@ class InputSpace:
                 labels[self.uncertain[place]] = tuple(range(int(np.max(marginal.values)) + 1))
         categories = tuple(tuple(map(str, labels.get(name, ()))) or None for name in self.inputs)
         return Labels(self.inputs, None, categories if any(categories) else None)
+
+    @cached_property
+    @with_float64
+    def medians(self) -> np.ndarray:
+        """Give the point of the middle design, with each uncertain input at its median."""
+        return self.quantiles([0.0])[0]
 
     def named(self, x: np.ndarray) -> dict[str, Value]:
         """Give a design by name, with the values that the user knows."""

@@ -17,7 +17,6 @@ from jkrig.measures.quantiles import TailMeasure
 from jkrig.measures.quantity import Input
 from jkrig.measures.readings import Reading, Shapes, in_readings
 from jkrig.measures.sums import summands
-from jkrig.numerics.precision import with_float64
 from jkrig.problem.axes import Labelled
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.problem import Problem, as_of_now
@@ -159,7 +158,7 @@ def _most_alike(places: dict[int, Measure], measure: object) -> list[int]:
 
 def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
     """Give what the measures among the `given` objectives and constraints learn of a problem."""
-    middle = with_float64(space.quantiles)([0.0])[0].tolist()
+    middle = space.medians.tolist()
     labelled = [isinstance(space.axes.get(name), Labelled) for name in space.names]
     inputs = tuple(map(Input, space.names, range(len(middle)), middle, labelled))
     stated = (own.measure if isinstance(own, Constraint) else own for own in given)

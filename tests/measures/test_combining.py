@@ -81,7 +81,7 @@ def test_a_cost_with_the_expected_cost_of_a_rare_failure(tmp_path):
     result = jkrig.minimize(resistance(), total(1e5), directory=tmp_path / "study")
     assert result.success and result.x["a"] == pytest.approx(best(1e5).x, abs=0.01)
     assert result.fun == pytest.approx(best(1e5).fun, abs=0.01)
-    moved = result.optimum(measure=total(1e6))["a"]
+    moved = jax.jit(lambda price: result.optimum(measure=total(price))["a"])(1e6)
     assert moved == pytest.approx(best(1e6).x, abs=0.02)
     result.report(tmp_path / "report.html")
     assert "100000 times the probability that g" in (tmp_path / "report.html").read_text()

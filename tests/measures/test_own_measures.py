@@ -43,6 +43,8 @@ def test_a_semivariance_is_minimised_resumed_and_reported(tmp_path):
     assert result.fun == pytest.approx(0.02, abs=min(3 * result.error, 0.001))
     slope = jax.grad(result.function())({"a": 2.2})["a"]
     assert slope == pytest.approx(0.02 * 4 * 1.04 * 0.2, rel=0.1)
+    H = result.function()
+    assert jax.jit(lambda a: H({"a": a}, measure=Semivariance("y")))(2.2) == pytest.approx(H([2.2]))
     result.report(tmp_path / "report.html")
     assert "Semivariance[y]" in (tmp_path / "report.html").read_text()
 
