@@ -32,6 +32,9 @@ def pytest_collection_modifyitems(items):
         is_example = isinstance(item, pytest.DoctestItem)  # Most compile a study of their own.
         if is_example or (quick and cases[test] > quick.args[0]):
             item.add_marker(pytest.mark.slow)
+        if (kept := item.get_closest_marker("lengthy_after")) and cases[test] > kept.args[0]:
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.lengthy)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -54,6 +54,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_study_is_run_exported_and_fitted_with_its_labels(run):
     answer = run("run", "study.toml", "--plot", "path.png", study=PROBLEM + QUESTION)
     load = stats.gumbel_r(4, 0.5)
@@ -76,6 +77,7 @@ def test_a_study_is_run_exported_and_fitted_with_its_labels(run):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_study_file_propagates(run):
     answer = run("run", "study.toml", study=PROBLEM + '[propagate]\n[x]\nbolts = 4\ngrade = "mild"')
     assert answer["mean"]["usage"] == pytest.approx(

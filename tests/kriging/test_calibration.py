@@ -61,6 +61,7 @@ def test_intervals_hold_between_tracks_and_the_rows_keep_their_order():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", [pytest.param("grid", marks=pytest.mark.lengthy), "tracks"])
+@pytest.mark.lengthy
 def test_more_rows_do_not_make_a_model_worse(layout, tmp_path, monkeypatch):
     monkeypatch.setattr("jkrig.kriging.fitting.many_rows._EXACT_ROWS", 2000)
     monkeypatch.setattr("jkrig.kriging.fitting.table_fit.BASE_ROWS", 600)

@@ -68,6 +68,7 @@ def test_conservative_surrogates_equal_real_refits_of_its_draws():
         np.testing.assert_allclose(surrogate(QUERIES), mean + margin, atol=1e-5)
 
 
+@pytest.mark.lengthy
 def test_refit_moves_its_draws_with_the_optimum_and_has_their_derivative():
     bump = np.sin(9 * X[:, 1])
 

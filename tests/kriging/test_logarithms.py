@@ -108,6 +108,7 @@ def test_added_rows_keep_the_logarithm_until_one_changes_the_sign():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_refits_and_ensembles_answer_in_the_same_units(tmp_path, float64):
     model, y = unsure(), unsure().y
     slope = jax.grad(lambda scale: jkrig.refit(model, model.X, scale * y).mean(QUERIES[0]))(1.0)

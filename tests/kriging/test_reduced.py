@@ -87,6 +87,7 @@ def test_named_outputs_keep_their_own_units():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_it_serves_wherever_a_model_does(float64):
     own, point = model(components=4, kernel="matern52"), QUERIES[0]
     np.testing.assert_allclose(

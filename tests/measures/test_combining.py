@@ -172,6 +172,7 @@ def two_knobs(**options):
 @pytest.mark.parametrize(
     ("sign", "uncertain"), [(1, {"u": dist.Normal()}), (-1, {"u": dist.Normal()}), (1, None)]
 )
+@pytest.mark.lengthy_after(1)
 def test_a_target_is_held_from_either_side(sign, uncertain):
     """Maximised, the objective pulls the other way, and to a bound."""
     problem, goal = two_knobs(uncertain=uncertain), sign * Expected("z")

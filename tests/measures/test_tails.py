@@ -89,6 +89,7 @@ def test_a_low_quantile_is_maximised():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_hidden_mode_is_not_missed_in_a_tail():
     problem = jkrig.Problem(
         lambda p: {"y": max(p["a"], 30 * (p["b"] - 2.6)) - p["d"]},

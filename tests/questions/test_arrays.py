@@ -169,6 +169,7 @@ DEVIATIONS = MEANS * np.sqrt(np.expm1(WIDTHS**2))
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_propagate_gives_bands_within_their_errors(tmp_path):
     spread = jkrig.propagate(jkrig.Problem(growth, uncertain=NORMALS))
     assert spread.success and spread.checks.agreed and list(spread.mean) == ["u"]

@@ -108,6 +108,7 @@ def test_propagation_is_of_the_full_simulator():
     assert spread.success and spread.mean["loss"] == pytest.approx(expected_ripples(0.4), abs=2e-3)
 
 
+@pytest.mark.lengthy
 def test_labels_and_counts():
     def full(p):
         return {"f": ripples(p["n"] / 5, p["b"]) + {"x": 0.5, "y": 0, "z": 0.3}[p["kind"]]}

@@ -23,5 +23,5 @@ print(json.dumps([result.x, result.fun, result.success, result.nfev]))
     x, fun, success, calls = json.loads(python(code, env=usual, timeout=1200))
     true, _ = true_objective(x)
     assert success and calls < 800
-    assert true < 1.07 * best_objective() and fun == pytest.approx(true, rel=0.25)
+    assert true < 1.07 * best_objective() and fun == pytest.approx(true, rel=0.08)
     assert best_objective() == pytest.approx(6.07e-4, rel=0.03)  # By plain Monte Carlo

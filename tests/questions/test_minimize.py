@@ -145,6 +145,7 @@ def test_the_default_solves_zhaos_problem():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_conservative_rbdo_starts_at_the_deterministic_optimum_and_errs_safely():
     case = rbdo.zhao()
     solve = partial(jkrig.minimize, case.problem, case.cost, constraints=case.constraints)

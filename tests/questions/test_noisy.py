@@ -87,6 +87,7 @@ def test_scatter_that_is_far_from_normal_is_no_success():
 
 
 @slow
+@pytest.mark.lengthy
 def test_undeclared_noise_is_named_and_the_study_goes_on_with_it(tmp_path):
     with pytest.warns(UserWarning, match="noise='random'"):
         risk = jkrig.failure_probability(margin(None), FAILS, budget=115, directory=tmp_path)

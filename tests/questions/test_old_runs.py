@@ -16,6 +16,7 @@ def old_runs(g, count):
     return {"u": u, "v": v, "g": g(u, v)}
 
 
+@pytest.mark.lengthy
 def test_runs_that_the_others_predict_are_kept_but_not_fitted():
     def g(u, v):
         return np.sinh(0.3 * (3 - 0.6 * u - 0.8 * v))

@@ -74,6 +74,7 @@ def test_a_front_of_cost_and_risk_covers_every_decade(solver):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_papers_settings():
     front = jkrig.pareto(tracking(two_targets), ["near", "far"], strategy="modu_aim_paper")
     a = front.x["a"]

@@ -55,6 +55,7 @@ def test_every_response_gets_its_distribution(spread, tmp_path):
 
 
 @slow
+@pytest.mark.lengthy
 def test_by_hand_and_short_of_runs(tmp_path):
     problem = jkrig.Problem(None, uncertain={"a": stats.norm()})
     while trials := (study := jkrig.Study(problem, budget=8, directory=tmp_path)).ask():
@@ -66,6 +67,7 @@ def test_by_hand_and_short_of_runs(tmp_path):
 
 
 @slow
+@pytest.mark.lengthy
 def test_random_noise_is_part_of_the_distribution():
     rng = np.random.default_rng(0)
     problem = jkrig.Problem(
@@ -91,6 +93,7 @@ def test_a_simulator_that_often_fails_is_no_success():
     ("given", "settles"),
     [(stats.lognorm(1.5), True), (stats.pareto(2.2), False), (stats.cauchy(), False)],
 )
+@pytest.mark.lengthy_after(1)
 def test_a_heavy_tail_is_followed_or_named(given, settles):
     spread = jkrig.propagate(
         jkrig.Problem(lambda p: {"y": p["a"]}, uncertain={"a": given}), budget=50
@@ -103,6 +106,7 @@ def test_a_heavy_tail_is_followed_or_named(given, settles):
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_rare_state_that_decides_the_deviation_is_simulated():
     uncertain = {"a": stats.norm(), "b": stats.bernoulli(1e-6)}
     problem = jkrig.Problem(lambda p: {"y": p["a"] + 1e4 * p["b"]}, uncertain=uncertain)

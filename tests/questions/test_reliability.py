@@ -25,6 +25,7 @@ def test_a_linear_limit_state():
 
 @pytest.mark.parametrize("criterion", ["variance", "u", "eff"])
 @pytest.mark.slow
+@pytest.mark.lengthy_after(1)
 def test_four_separate_regions(criterion):
     case = CASES["four_branch"]()
     strategy = strategies.ActiveLearning(criterion=criterion)

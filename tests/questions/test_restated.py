@@ -29,6 +29,7 @@ SLICE = [
 
 @pytest.mark.parametrize(("seed", "how"), SLICE, ids=str)
 @pytest.mark.slow_after(1)
+@pytest.mark.lengthy_after(3)
 def test_a_restated_problem_ends_in_a_right_success(seed, how):
     run = scored(generated(seed, SMALL, KINDS), seed, how)
     assert run["success"] and run["right"], run
@@ -57,6 +58,7 @@ def test_a_mode_that_fails_just_before_another_is_found(seed):
 @pytest.mark.parametrize(
     "limit", [HOLDS >= 0.999, jkrig.Quantile("g", 1e-3) >= 0], ids=["yield", "quantile"]
 )
+@pytest.mark.lengthy_after(1)
 def test_a_restated_constraint_meets_the_hidden_mode(limit):
     problem = jkrig.Problem(
         lambda p: {"g": min(p["w"] - p["a"], 50 * (0.8 * p["w"] + p["b"]))},

@@ -56,6 +56,7 @@ def test_modes_under_a_cap():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_jump_that_looks_like_a_kink():
     """RP77 of the TNO benchmark."""
     problem, event, truth = HARD["rp77"]()
@@ -86,6 +87,7 @@ def test_a_steep_mode_in_a_constraint():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_steep_mode_along_a_front():
     strategy = strategies.ModuAim(population=20, generations=5)
     front = jkrig.pareto(hidden_in_a_design(), [lambda x: x["w"], FAILS], strategy=strategy)
@@ -209,6 +211,7 @@ def test_sobol_indices_are_those_of_a_response_that_is_modelled_by_its_logarithm
 
 
 @slow
+@pytest.mark.lengthy
 def test_the_conservative_models_that_chose_a_design_are_reachable():
     from jkrig.examples import rbdo
 

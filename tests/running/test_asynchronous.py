@@ -22,6 +22,7 @@ def all_differ(table, names):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.lengthy_after(2)
 def test_each_default_keeps_eight_workers_busy_and_is_right(name):
     run = parallel_run(name, True, 1, real=False)
     assert run["success"] and run["error, %"] < 5 and run["busy, %"] > 85

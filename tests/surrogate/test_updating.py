@@ -33,6 +33,7 @@ def test_only_inputs_that_stay_positive_get_logarithms(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_power_laws_over_wide_ranges_take_few_calls():
     run = design_run("welded_beam", 0)
     assert run["success"] and run["calls"] <= 70
