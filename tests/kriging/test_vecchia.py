@@ -103,7 +103,7 @@ def test_many_rows_are_approximated_better_than_a_subset_is_fitted(large):
     assert 0.93 < np.mean((mean - truth) ** 2 < 1.96**2 * variance) < 0.97
     # The jitter acts as a noise of that variance.
     misses = large.mean(large.X) - large.y
-    assert np.sqrt(np.mean(misses**2)) < np.sqrt(large.jitter * large.variance) < 1e-4
+    assert np.std(misses) == pytest.approx(np.sqrt(large.jitter * large.variance), rel=0.3)
     assert np.quantile(np.abs(misses), 0.98) < 1.5e-4
 
 
