@@ -37,6 +37,7 @@ def test_a_probability_is_differentiable_in_its_threshold():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_optimum_follows_its_parameters_as_solving_again_does(float64):
     # A variable with no effect must not spoil the derivatives of the others.
     design, uncertain = {"a": (0.0, 3.0), "idle": (0.0, 1.0)}, tracking().uncertain

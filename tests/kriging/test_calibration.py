@@ -49,6 +49,7 @@ def test_intervals_hold_with_ten_rows_for_each_input():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_intervals_hold_between_tracks_and_the_rows_keep_their_order():
     X = tracks(60, 16)
     model = jkrig.fit(X, smooth(X))

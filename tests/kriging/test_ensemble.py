@@ -27,6 +27,7 @@ def members(X=X, y=y):
     return [jkrig.condition(kernel, X, y, restricted=True) for kernel in kernels]
 
 
+@pytest.mark.lengthy
 def test_it_has_all_that_a_model_has(monkeypatch):
     public = {name for name in dir(jkrig.Model) if not name.startswith("_")}
     assert public <= set(dir(ensemble()))

@@ -103,6 +103,7 @@ def test_a_level_of_noise_is_left_out_wherever_it_stands(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_two_levels_that_each_know_a_part_and_an_output_that_neither_helps():
     def parts(X):
         return np.sin(9 * X[:, 0]) * X[:, 1], np.cos(8 * X[:, 1])

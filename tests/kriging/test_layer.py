@@ -26,6 +26,7 @@ def test_hyperparameters_follow_the_data_as_solving_again_does():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_nuts_agrees_with_quadrature_and_the_ensemble_works_as_a_model(tmp_path):
     X = np.linspace(0, 1, 7)
     query = np.array([[0.25], [0.6]])

@@ -52,6 +52,7 @@ def test_two_close_rows_that_differ_do_not_make_the_model_swing():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_traced_fit_finds_noise_too():
     X, y = measured(0)
     noises = jax.vmap(lambda y: jkrig.fit(X, y).noise)(np.stack([y, wave(X)]))
@@ -59,6 +60,7 @@ def test_a_traced_fit_finds_noise_too():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_noise_that_varies_gives_intervals_that_hold_everywhere(tmp_path):
     rng = np.random.default_rng(0)
     x, new = np.split(rng.random(5300), [300])

@@ -130,7 +130,7 @@ CASES = [(kernel, "quadratic") for kernel in KERNELS] + [
 
 @pytest.mark.parametrize(("kernel", "trend"), CASES, ids=lambda case: str(case)[:18])
 @pytest.mark.slow
-@pytest.mark.lengthy_after(5)
+@pytest.mark.lengthy_after(1)
 def test_gradients_agree_with_differences(kernel, trend):
     flat, unravel = jax.flatten_util.ravel_pytree((kernel, X[:12], y[:12], QUERIES[0]))
 

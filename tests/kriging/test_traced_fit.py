@@ -38,6 +38,7 @@ OPTIONS = [
 
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda own: str(own.get("kernel", "auto"))[:9])
 @pytest.mark.slow_after(1)
+@pytest.mark.lengthy_after(2)
 def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float64):
     options = {"noise": 0} | options  # The search for noise has a test of its own.
 
@@ -52,6 +53,7 @@ def test_a_traced_fit_is_the_concrete_one_and_has_its_derivatives(options, float
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_float32_program_takes_derivatives_through_a_fit_with_gradient_data():
     def mean(scale):
         slopes = scale * np.nan_to_num(SLOPES) + 0 * SLOPES  # Its unknown entries stay NaN.
@@ -112,6 +114,7 @@ def test_rows_that_contradict_each_other_give_no_number(float64):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_model_leaves_a_trace_whole_and_starts_the_next_fit_in_a_scan(float64, tmp_path):
     fit = jax.jit(lambda y, warm: jkrig.fit(X, y, kernel="matern52", warm_start=warm))
     outputs = np.column_stack([Y, X[:, 0] * Y])

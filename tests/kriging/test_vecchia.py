@@ -45,6 +45,7 @@ def large():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_with_fewer_rows_than_neighbours_it_is_exact(float64):
     (X, y), (queries, _) = sample(50), sample(5, 1)
     noise = np.linspace(1e-4, 1e-2, 50)
@@ -108,6 +109,7 @@ def test_many_rows_are_approximated_better_than_a_subset_is_fitted(large):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_intervals_are_calibrated_where_errors_exceed_the_jitter():
     X = np.random.default_rng(0).random((5000, 4))
     y = np.abs(X - 0.4).sum(axis=1) * np.sin(3 * X[:, 0])
@@ -202,6 +204,7 @@ def test_a_stored_model_of_version_3_still_predicts():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", ["grid", "clusters"])
+@pytest.mark.lengthy_after(1)
 def test_neighbours_reach_across_gaps(layout):
     def smooth(X):
         return np.sin(6 * X[:, 0]) * X[:, 1] + X[:, 2] ** 2

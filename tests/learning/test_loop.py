@@ -109,6 +109,7 @@ def test_runs_can_be_added_at_any_time_for_free(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_an_added_run_overturns_an_answer_that_had_missed_it():
     def margin(u, v):
         return 4 - u - 8 * np.exp(-((u + 1) ** 2 + (v - 1) ** 2) / 0.08)

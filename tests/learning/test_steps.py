@@ -97,6 +97,7 @@ def test_a_step_depends_on_its_arguments_alone_and_they_can_be_stored(
 
 @pytest.mark.parametrize(("strategy", "question", "read", "right"), CASES)
 @pytest.mark.parametrize("origin", ["data", "another release"])
+@pytest.mark.lengthy_after(3)
 def test_it_goes_on_from_points_that_it_did_not_choose(
     strategy, question, read, right, origin, tmp_path
 ):

@@ -59,6 +59,7 @@ def test_a_function_does_not_take_a_label_for_a_number():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_mean_a_quantile_and_a_cost_that_jax_cannot_trace():
     problem = tracking(lambda p: {"loss": (p["a"] - p["b"]) ** 2, "y": p["b"] / (1 + p["a"])})
     total = 2 * Expected("loss") + Quantile("y", 0.9) + (lambda x: math.sqrt(1 + x["a"]))
@@ -132,6 +133,7 @@ def test_resistance_against_load_needs_no_wrapper(options):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_functions_read_the_design_the_inputs_and_arrays():
     problem = section(simulator=lambda p: {"s": p["load"] / p["area"] * np.array([0.2, 1, 0.5])})
     event = Probability(lambda r: jnp.max(r["s"]) - r["fy"], above=0)
@@ -172,7 +174,7 @@ def two_knobs(**options):
 @pytest.mark.parametrize(
     ("sign", "uncertain"), [(1, {"u": dist.Normal()}), (-1, {"u": dist.Normal()}), (1, None)]
 )
-@pytest.mark.lengthy_after(1)
+@pytest.mark.lengthy
 def test_a_target_is_held_from_either_side(sign, uncertain):
     """Maximised, the objective pulls the other way, and to a bound."""
     problem, goal = two_knobs(uncertain=uncertain), sign * Expected("z")

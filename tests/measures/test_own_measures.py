@@ -141,7 +141,7 @@ def crashing(p):
 @pytest.mark.parametrize(
     "measure", [Semivariance("y"), Shortfall("y"), jkrig.MeanPlusDeviations("y", k=10)], ids=str
 )
-@pytest.mark.lengthy_after(1)
+@pytest.mark.lengthy
 def test_runs_with_no_result_do_not_pass_for_runs_with_no_scatter(measure):
     result = jkrig.minimize(tracking(crashing), measure, budget=60)
     assert 1.4 < result.x["a"] <= 1.6

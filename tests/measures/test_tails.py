@@ -55,6 +55,7 @@ PROBLEM = jkrig.Problem(sized, design={"area": (1.0, 9.0)}, uncertain={"load": L
 @pytest.mark.parametrize(
     "measure", [jkrig.Quantile("stress", 0.9999), jkrig.Superquantile("stress", 0.95)], ids=str
 )
+@pytest.mark.lengthy_after(1)
 def test_as_a_constraint_and_as_a_function(float64, measure):
     result = jkrig.minimize(PROBLEM, lambda x: x["area"], constraints=[measure <= 1])
     true = exact(LOAD, measure)

@@ -36,6 +36,7 @@ def size(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_study_keeps_its_code_for_the_next_process_and_a_model_changes_no_setting(tmp_path):
     own, theirs = tmp_path / "own", tmp_path / "theirs"
     first, second = run(JKRIG_CACHE=str(own)), run(JKRIG_CACHE=str(own))
@@ -56,6 +57,7 @@ def test_a_study_keeps_its_code_for_the_next_process_and_a_model_changes_no_sett
 @pytest.mark.skipif(
     platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs QEMU"
 )
+@pytest.mark.lengthy
 def test_another_processor_does_not_load_this_ones_code(tmp_path):
     """JAX does not document this, and code for a newer processor would crash an older one."""
     code = "import jax, numpy; print(jax.jit(lambda x: (x * x + x).sum())(numpy.ones(64)))"

@@ -63,6 +63,7 @@ ORDERS = [
     ids=lambda o: "-".join(f.__name__ for f in o) if isinstance(o, tuple) else "",
 )
 @pytest.mark.slow_after(4)
+@pytest.mark.lengthy_after(12)
 def test_every_order_of_transformations(order, degree, flag):
     function = score
     expected = reference(degree)

@@ -31,6 +31,7 @@ def test_variances_are_right_to_one_per_cent_however_ill_conditioned(inputs):
 
 @pytest.mark.slow
 @with_float64
+@pytest.mark.lengthy
 def test_rounded_variances_have_the_slopes_of_exact_ones():
     model, queries = model_and_queries(6, 0.5)
     rounding = np.abs(model.predict(queries)[1] / in_float64(model.predict, queries)[1] - 1).max()

@@ -52,7 +52,7 @@ def test_six_ordered_variables():
     ],
     ids=lambda value: type(value).__name__,
 )
-@pytest.mark.lengthy_after(3)
+@pytest.mark.lengthy_after(1)
 def test_no_strategy_asks_for_a_design_that_breaks_one(strategy, random):
     problem, limits = ordered("abc", {"u": dist.Normal()} if random else {})
     objective = ["f", FAILS] if isinstance(strategy, strategies.ModuAim) else "f"

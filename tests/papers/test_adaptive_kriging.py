@@ -64,7 +64,7 @@ def test_the_papers_letter_simulates_each_region_afresh():
 
 @slow
 @pytest.mark.parametrize("name", ["ake", "ake_paper", "ak", "lk"])
-@pytest.mark.lengthy_after(2)
+@pytest.mark.lengthy_after(1)
 def test_the_presets(name):
     result = jkrig.minimize(tracking(window), WINDOW, start={"a": 1.2}, strategy=name, budget=400)
     assert result.success and window_risk(result.x["a"]) < 1.01 * window_risk(0.8)

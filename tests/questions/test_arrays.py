@@ -196,6 +196,7 @@ def test_propagate_gives_bands_within_their_errors(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_propagate_takes_numbers_and_arrays_and_skips_what_varies_in_length():
     def simulator(p):
         ragged = np.ones(3 + (p["a"] > 0))

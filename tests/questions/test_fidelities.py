@@ -68,6 +68,7 @@ def test_a_risk_is_that_of_the_full_simulator_at_less_cost():
     [((biased,), []), ((noise(),), [0]), ((noise(1), biased), [0]), ((lambda a, b: np.nan,), [0])],
     ids=["optimum elsewhere", "noise", "one of each", "always failing"],
 )
+@pytest.mark.lengthy_after(1)
 def test_an_optimum_is_that_of_the_full_simulator(cheaper, left_out):
     result = jkrig.minimize(rippled(*cheaper), "loss")
     assert result.success and expected_ripples(result.x["a"]) < BEST + 0.01
@@ -103,6 +104,7 @@ def test_a_front_is_that_of_the_full_simulator():
     assert (front.x["a"].min(), front.x["a"].max()) == pytest.approx((1, 2), abs=0.05)
 
 
+@pytest.mark.lengthy
 def test_propagation_is_of_the_full_simulator():
     spread = jkrig.propagate(rippled(biased), x={"a": 0.4})
     assert spread.success and spread.mean["loss"] == pytest.approx(expected_ripples(0.4), abs=2e-3)

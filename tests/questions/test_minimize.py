@@ -125,6 +125,7 @@ def test_declared_gradients_are_used_and_counted():
     ids=["fragility", "at least", "series", "both sides"],
 )
 @pytest.mark.slow
+@pytest.mark.lengthy_after(1)
 def test_every_kind_of_probability_constraint_is_met_exactly(limit, cost, best):
     result = jkrig.minimize(tracking(window), lambda x: cost * x["a"], constraints=[limit])
     assert result.success and result.x["a"] == pytest.approx(best, abs=0.004)

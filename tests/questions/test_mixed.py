@@ -82,6 +82,7 @@ def test_a_labels_strength_and_a_continuous_size():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_front_of_discrete_designs():
     def price(x):
         return x["n"] * x["gauge"] * {"oak": 0.7, "ash": 1.0, "=elm": 2.0}[x["wood"]]

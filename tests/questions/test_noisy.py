@@ -37,6 +37,7 @@ def test_the_noises_size_is_learnt_where_it_varies(float64):
 
 @slow
 @pytest.mark.parametrize(("noise", "deviation"), [("random", np.hypot(1, 0.6)), ("numerical", 1)])
+@pytest.mark.lengthy_after(1)
 def test_only_random_noise_counts_in_the_risk(noise, deviation):
     risk = jkrig.failure_probability(margin(noise), FAILS, budget=120)
     (low, high), true = risk.interval, stats.norm.sf(2.5 / deviation)
@@ -64,6 +65,7 @@ def bowl():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_noisy_optimum_converges_with_an_honest_error():
     result = jkrig.minimize(bowl(), "f")
     true = 1 + (result.x["a"] - 1) ** 2

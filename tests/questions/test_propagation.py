@@ -80,6 +80,7 @@ def test_random_noise_is_part_of_the_distribution():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_simulator_that_often_fails_is_no_success():
     problem = jkrig.Problem(
         lambda p: {"y": p["a"] if p["a"] < 1.5 else np.nan}, uncertain={"a": stats.norm()}

@@ -25,7 +25,7 @@ def test_a_linear_limit_state():
 
 @pytest.mark.parametrize("criterion", ["variance", "u", "eff"])
 @pytest.mark.slow
-@pytest.mark.lengthy_after(1)
+@pytest.mark.lengthy
 def test_four_separate_regions(criterion):
     case = CASES["four_branch"]()
     strategy = strategies.ActiveLearning(criterion=criterion)
@@ -54,6 +54,7 @@ def test_always_and_never():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_crash_never_counts_as_safe():
     problem = plane(lambda u, v: np.nan if v > 1.5 else 3 - u)
     risks = [jkrig.failure_probability(problem, FAILS, budget=80, seed=s) for s in range(5)]

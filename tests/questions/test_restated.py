@@ -29,7 +29,7 @@ SLICE = [
 
 @pytest.mark.parametrize(("seed", "how"), SLICE, ids=str)
 @pytest.mark.slow_after(1)
-@pytest.mark.lengthy_after(3)
+@pytest.mark.lengthy_after(1)
 def test_a_restated_problem_ends_in_a_right_success(seed, how):
     run = scored(generated(seed, SMALL, KINDS), seed, how)
     assert run["success"] and run["right"], run
@@ -48,6 +48,7 @@ def test_a_yield_leaves_the_scrap_that_the_risk_gives():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2001, 2011], ids=["mild", "steep"])
+@pytest.mark.lengthy_after(1)
 def test_a_mode_that_fails_just_before_another_is_found(seed):
     how = Restatement(negated=True, idle_input=seed == 2011)
     run = scored(generated(seed, SMALL, KINDS), seed, how)
@@ -58,7 +59,7 @@ def test_a_mode_that_fails_just_before_another_is_found(seed):
 @pytest.mark.parametrize(
     "limit", [HOLDS >= 0.999, jkrig.Quantile("g", 1e-3) >= 0], ids=["yield", "quantile"]
 )
-@pytest.mark.lengthy_after(1)
+@pytest.mark.lengthy
 def test_a_restated_constraint_meets_the_hidden_mode(limit):
     problem = jkrig.Problem(
         lambda p: {"g": min(p["w"] - p["a"], 50 * (0.8 * p["w"] + p["b"]))},
@@ -95,6 +96,7 @@ def test_direct_sampling_resolves_the_rarer_side(event):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_quantile_of_a_discrete_response_is_one_of_its_values():
     problem = jkrig.Problem(
         lambda p: {"cost": 3 * p["n"] + p["n"] ** 2 / 2}, uncertain={"n": dist.Poisson(1.2)}

@@ -66,6 +66,7 @@ def test_a_jump_that_looks_like_a_kink():
 
 
 @slow
+@pytest.mark.lengthy
 def test_modes_that_are_planes_in_the_normal_scores_of_skewed_inputs():
     def simulator(p):
         a, b = norm.isf(gumbel_r.sf(p["a"])), norm.ppf(weibull_min.cdf(p["b"], 3))
@@ -80,6 +81,7 @@ def test_modes_that_are_planes_in_the_normal_scores_of_skewed_inputs():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_steep_mode_in_a_constraint():
     limit = FAILS <= 1e-3
     result = jkrig.minimize(hidden_in_a_design(), lambda x: x["w"], constraints=limit, seed=1)
@@ -122,6 +124,7 @@ def well(p):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.slow_after(1)
+@pytest.mark.lengthy_after(2)
 def test_a_well_in_a_plateau_is_found(seed):
     result = jkrig.minimize(jkrig.Problem(well, design=dict.fromkeys("ab", (0, 1))), "f", seed=seed)
     assert result.fun < 1e-3
@@ -156,6 +159,7 @@ def test_crashes_far_outside_the_likely_inputs_do_no_harm(edge):
 
 
 @slow
+@pytest.mark.lengthy
 def test_crashes_that_only_the_checks_meet_still_count():
     def simulator(p):
         return {"g": np.nan if p["b"] < -3 else 3.3 - p["a"]}
@@ -177,6 +181,7 @@ def test_crashes_that_only_the_checks_meet_still_count():
     ids=["sequential", "ake", "ak"],
 )
 @pytest.mark.slow
+@pytest.mark.lengthy_after(1)
 def test_an_error_counts_the_model_of_a_rough_response(strategy):
     """The mean of the sine over b is sin(a) exp(−9/2), and that of the cosine exp(−2)."""
 

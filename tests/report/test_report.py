@@ -106,6 +106,7 @@ def test_a_finished_directory_says_what_its_result_does(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_spread_has_its_statistics_and_sobol_indices(tmp_path):
     jkrig.propagate(plane(lambda u, v: 10 + u + 2 * v), directory=tmp_path)
     text = of_directory(tmp_path)

@@ -22,13 +22,14 @@ def all_differ(table, names):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
-@pytest.mark.lengthy_after(2)
+@pytest.mark.lengthy_after(1)
 def test_each_default_keeps_eight_workers_busy_and_is_right(name):
     run = parallel_run(name, True, 1, real=False)
     assert run["success"] and run["error, %"] < 5 and run["busy, %"] > 85
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_checks_that_come_in_one_by_one_still_find_a_hidden_mode():
     problem = plane(lambda u, v: np.minimum(3 - u, 30 * (2.6 - v)))
     study = jkrig.Study(problem, FAILS, strategy=ActiveLearning(batch=8, asynchronous=True))

@@ -134,9 +134,9 @@ def test_a_dask_worker_that_dies_costs_one_counted_call(client, asynchronous, tm
                 os.kill(os.getpid(), 9)
         return {"loss": (p["a"] - p["b"]) ** 2 + 1}
 
-    options = {"strategy": Frugal(asynchronous=asynchronous), "executor": client, "budget": 18}
+    options = {"strategy": Frugal(asynchronous=asynchronous), "executor": client, "budget": 24}
     result = jkrig.minimize(tracking(fatal_twice), "loss", **options)
-    assert result.nfev == len((tmp_path / "calls").read_text()) == 18
+    assert result.nfev == len((tmp_path / "calls").read_text()) == 24
     assert list(result.simulations["status"]).count("lost") == 2
     assert result.x["a"] == pytest.approx(1, abs=0.03)
 

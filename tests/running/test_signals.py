@@ -82,7 +82,7 @@ def are_gone(log):
 
 
 @pytest.mark.parametrize("asynchronous", [False, True])
-@pytest.mark.lengthy_after(1)
+@pytest.mark.lengthy
 def test_no_signal_loses_or_repeats_a_finished_run(asynchronous, tmp_path):
     (tmp_path / "solver.sh").write_text(SOLVER)
     rng, started, ended = np.random.default_rng(0), tmp_path / "started", tmp_path / "ended"
@@ -124,7 +124,7 @@ def hanging(folder):
 
 @pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
 @pytest.mark.parametrize("call", ["study({}, True, 3)", "hanging({})"], ids=["program", "function"])
-@pytest.mark.lengthy_after(4)
+@pytest.mark.lengthy_after(1)
 def test_no_solver_outlives_its_time_limit(call, number, tmp_path):
     solver = 'trap "" HUP; sleep 1000 & inside=$!; setsid sleep 1000 & '
     solver += 'printf "{{a}} %s\\n" $inside $! >> "$1/started"; wait'
@@ -137,6 +137,7 @@ def test_no_solver_outlives_its_time_limit(call, number, tmp_path):
 
 
 @pytest.mark.parametrize("send", [os.killpg, os.kill], ids=["terminal", "notebook"])
+@pytest.mark.lengthy_after(1)
 def test_after_ctrl_c_a_solver_may_stop_cleanly_and_runs_again(send, tmp_path):
     (tmp_path / "solver.sh").write_text(
         """trap 'sleep 0.5; echo f = -99; exit 0' TERM

@@ -154,6 +154,7 @@ LAWS = {
 
 @pytest.mark.parametrize("name", LAWS)
 @pytest.mark.slow_after(1)
+@pytest.mark.lengthy_after(6)
 def test_draws_agree_with_numpyros_own_sampler(name):
     given = LAWS[name]()
     ours = jkrig.Problem(None, uncertain={"a": given}).sample(40_000)["a"]

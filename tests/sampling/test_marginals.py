@@ -51,6 +51,7 @@ def assert_like(ours, frozen, scores=SCORES):
         for i, own in enumerate(distcont)
     ],
 )
+@pytest.mark.lengthy_after(26)
 def test_each_of_scipys_families_at_any_scale(name, shapes):
     rng = np.random.default_rng(list(name.encode()))
     scores = SCORES[np.abs(SCORES) < 3.2] if name in BY_QUADRATURE else SCORES
