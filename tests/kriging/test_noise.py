@@ -135,12 +135,14 @@ def test_a_grid_of_few_levels_does_not_swell_the_noise():
 
 
 def test_a_warm_start_on_the_same_rows_keeps_the_calibration():
-    model = jkrig.fit(*sample(30))
-    again = jkrig.fit(*sample(30), warm_start=model)
-    variances = again.predict(QUERIES)[1], model.predict(QUERIES)[1]
-    # Beside a row, a variance is a difference that is known only to the size of the jitter.
-    np.testing.assert_allclose(*variances, rtol=0.05, atol=model.jitter * model.variance)
-    assert np.median(np.divide(*variances)) == pytest.approx(1, abs=0.01)
+    def ratios(rows):
+        model = jkrig.fit(*sample(rows))
+        again = jkrig.fit(*sample(rows), warm_start=model)
+        return again.predict(QUERIES)[1] / model.predict(QUERIES)[1]
+
+    np.testing.assert_allclose(ratios(16), 1, rtol=0.01)
+    # Thirty rows fit this wave to the jitter, where rounding decides any single variance.
+    assert np.median(ratios(30)) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.slow
