@@ -63,6 +63,11 @@ class Bands(NamedTuple):
         mean_error, std_error = np.sqrt(sampling + [of_mean, of_std])
         return cls(curve, x, mean, std, mean_error, std_error, noise, shares)
 
+    def least_certain(self) -> Basis:
+        """Give the basis of the one entry whose mean or deviation has the greatest error."""
+        errors = np.maximum(self.mean_error, self.std_error)
+        return _part(self.curve.basis, np.argmax(errors, keepdims=True))
+
     def quantile(
         self, space: InputSpace, level: float, rng: Rng, entries: np.ndarray | None = None
     ) -> np.ndarray:

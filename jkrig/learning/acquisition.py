@@ -1,7 +1,7 @@
 """An acquisition scores the candidates for the next simulation, and the best one runs."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from jkrig.kriging.model import Model
 from jkrig.numerics.types import Rng
 from jkrig.problem.axes import in_users_terms
 from jkrig.problem.task import Task
+from jkrig.surrogate.surrogate import Surrogate
 
 ByName = Mapping[str, np.ndarray]
 
@@ -37,9 +38,11 @@ class Candidates:
         std: Their kriging deviations.
         reduction: How much of the answer's kriging variance a run there would remove, for its cost.
         chance: The probability that a run there gives a result.
+        rng: A NumPy generator. With it, the same seed gives the same study.
         margin: Of `failure_probability`, the predicted margin, which is positive in failure.
         margin_std: Its kriging deviation.
-        rng: A NumPy generator. With it, the same seed gives the same study.
+        log_improvement: Of `EGO`, the logarithm of the expected improvement, as a share of the
+            objective's spread, times the probability of feasibility.
 
     Example:
         >>> def widest(candidates):
@@ -52,15 +55,17 @@ class Candidates:
     """
 
     _draw: Callable[[], ByName]
-    _model: Callable[[], Model]
+    _model: Callable[[], Model | None]
+    _seen_by: Callable[[Surrogate], "Candidates"]
     inputs: ByName
     mean: ByName
     std: ByName
     reduction: np.ndarray
     chance: np.ndarray
-    margin: np.ndarray | None
-    margin_std: np.ndarray | None
     rng: Rng
+    margin: np.ndarray | None = None
+    margin_std: np.ndarray | None = None
+    log_improvement: np.ndarray | None = None
 
     def draw(self) -> ByName:
         """Draw the responses from the posterior, jointly at all points.
@@ -71,7 +76,7 @@ class Candidates:
         return self._draw()
 
     @cached_property
-    def model(self) -> Model:
+    def model(self) -> Model | None:
         """Give the kriging model of the finished runs, as `result.model` does."""
         return self._model()
 
@@ -124,6 +129,11 @@ class VarianceReduction(Acquisition):
         return candidates.reduction
 
 
+def seen_by(candidates: Candidates, surrogate: Surrogate) -> Candidates:
+    """Give the same points of the same batch, with another surrogate's predictions."""
+    return candidates._seen_by(surrogate)  # noqa: SLF001 - users have no surrogates
+
+
 def checked(rule: Rule) -> Rule:
     """Wrap a user's rule, to check its scores and rule out points that are likely to crash."""
 
@@ -143,8 +153,11 @@ def checked(rule: Rule) -> Rule:
     return scores
 
 
-def rehearse(rule: Rule, task: Task, points: np.ndarray) -> None:
-    """Call a rule on made-up responses, so that a slip shows before any simulation is paid for."""
+def rehearse(rule: Rule, task: Task, points: np.ndarray, offered: Iterable[str]) -> None:
+    """Call a rule on made-up responses, so that a slip shows before any simulation is paid for.
+
+    `offered` names the attributes of `Candidates` that only some strategies fill in.
+    """
     rng, space = np.random.default_rng(0), task.space
 
     class MadeUp(Named):
@@ -159,6 +172,7 @@ def rehearse(rule: Rule, task: Task, points: np.ndarray) -> None:
     some = 1 + rng.random(len(points))
     inputs = Named(in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes))
     responses = MadeUp(dict.fromkeys(task.responses or ["response"], some))
-    margin = some if task.is_fixed and not task.takes_arrays else None
-    parts = inputs, responses, responses, some, np.ones(len(points)), margin, margin, rng
-    rule(Candidates(lambda: responses, model, *parts))
+    parts = inputs, responses, responses, some, np.ones(len(points)), rng
+    candidates: Candidates = Candidates(lambda: responses, model, lambda _: candidates, *parts)
+    extras: dict = dict.fromkeys(offered, some)
+    rule(replace(candidates, **extras))

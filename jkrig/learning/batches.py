@@ -1,5 +1,6 @@
 """A batch is chosen greedily among candidates, and each choice allows for those before it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -107,6 +108,12 @@ class Pool(NamedTuple):
     points: np.ndarray
     importance: np.ndarray  # (points, columns): how much each kriging error adds to the answer's
     margins: np.ndarray | None = None  # (2, points): an event's margin and its kriging deviation
+    log_improvement: np.ndarray | None = None
+
+    @classmethod
+    def even(cls, points: np.ndarray, surrogate: Surrogate) -> "Pool":
+        """Give a pool in which all points' errors matter alike."""
+        return cls(points, np.ones((len(points), len(surrogate.sources))))
 
 
 class _Batch:
@@ -118,17 +125,15 @@ class _Batch:
     def __init__(
         self, space: InputSpace, surrogate: Surrogate, pool: Pool, data: Simulations, cheap: bool
     ) -> None:
-        self.space, self.surrogate = space, surrogate
+        self.space, self.surrogate, self.data, self.pool = space, surrogate, data, pool
         self.levels = levels = open_levels(surrogate, data)[: None if cheap else 1]
         awaited = [data.levels[own].awaited[-CANDIDATES // 2 // len(levels) :] for own in levels]
         self.out = out = sum(map(len, awaited))
-        kept = np.sort(np.argsort(-pool.importance.sum(axis=1))[: CANDIDATES - out])
+        by_importance = np.argsort(-pool.importance.sum(axis=1), kind="stable")
+        self.kept = kept = np.sort(by_importance[: CANDIDATES - out])
         self.points = np.vstack([*awaited, pool.points[kept]])
-        self.margins = None if pool.margins is None else pool.margins[:, kept]
-        importance, X = (
-            np.pad(pool.importance[kept], ((out, 0), (0, 0))),
-            space.model_inputs(self.points),
-        )
+        importance = np.pad(pool.importance[kept], ((out, 0), (0, 0)))
+        X = space.model_inputs(self.points)
         self.size, self.covariance = len(X), _between_runs(surrogate, X, levels)
         # A variance below this is rounding.
         self.floor = 10 * surrogate.gathered(lambda model: model.factors.jitter).max()
@@ -143,6 +148,7 @@ class _Batch:
         self.noise[:, : len(X)] = _noise(surrogate, prediction)
         self.costs = np.repeat([data.levels[level].cost for level in levels], len(X))
         self.is_full = np.arange(len(self.costs)) < len(X)
+        self.observed = list[int]()
         for run in np.arange(out) + len(X) * np.repeat(range(len(levels)), list(map(len, awaited))):
             self.observe(run)
 
@@ -151,6 +157,7 @@ class _Batch:
         return np.maximum(np.einsum("cii->ci", self.covariance), self.floor)
 
     def observe(self, run: int) -> None:
+        self.observed.append(run)
         variance = self.variance
         column = self.covariance[:, run] / np.sqrt((variance + self.noise)[:, run, None])
         # With no variance left, rounding could break this bound, and the errors would then grow.
@@ -167,15 +174,20 @@ class _Batch:
         gains = np.sum(tells * self.usable * removed / (variance + self.noise), axis=0) / self.costs
         gains = np.where(allowed, gains, -np.inf).reshape(-1, self.size)
         rows = np.flatnonzero(allowed.reshape(-1, self.size).any(axis=0))
-        place = rows[np.argmax(np.asarray(rule(self._candidates(rows, gains.max(axis=0), rng))))]
+        place = rows[np.argmax(np.asarray(rule(self.candidates(rows, gains.max(axis=0), rng))))]
         return int(np.argmax(gains[:, place]) * self.size + place)
 
-    def _candidates(self, rows: np.ndarray, gains: np.ndarray, rng: Rng) -> Candidates:
-        space, surrogate, names = (
-            self.space,
-            self.surrogate,
-            [o.response for o in self.surrogate.outputs],
-        )
+    def _for(self, surrogate: Surrogate) -> "_Batch":
+        """Give the batch of the same points and choices on another surrogate."""
+        data = replace(self.data, running=self.points[:0], cheaper=())
+        other = _Batch(self.space, surrogate, Pool.even(self.points, surrogate), data, cheap=False)
+        for run in self.observed:
+            other.observe(run % self.size)
+        return other
+
+    def candidates(self, rows: np.ndarray, gains: np.ndarray, rng: Rng) -> Candidates:
+        space, surrogate = self.space, self.surrogate
+        names = [output.response for output in surrogate.outputs]
         shares = self.variance[:, : self.size] / self.first
         mean, variance = (np.asarray(own)[rows, : len(names)] for own in self.prediction[:2])
         deviation = np.sqrt(variance * shares[: len(names), rows].T)
@@ -194,19 +206,28 @@ class _Batch:
                 )
             return by_response(unlogged(mean + np.transpose(errors), logged, np))
 
+        def seen_by(other: Surrogate) -> Candidates:
+            return self._for(other).candidates(rows, gains, rng)
+
         values = np.asarray(unlogged(mean, logged, np))
-        inputs = in_users_terms(
-            dict(zip(space.names, self.points[rows].T, strict=True)), space.axes
-        )
+        columns = dict(zip(space.names, self.points[rows].T, strict=True))
         moments = by_response(values), by_response(deviation * np.where(logged > 0, values, 1.0))
-        margin = margin_std = None
-        if self.margins is not None:
-            margin, margin_std = self.margins[:, rows - self.out]
-            margin_std = (
-                margin_std * np.sqrt(np.average(shares, axis=0, weights=self.weights))[rows]
-            )
-        parts = Named(inputs), *moments, gains[rows], self.success[rows], margin, margin_std, rng
-        return Candidates(draw, surrogate.as_model, *parts)
+        parts = Named(in_users_terms(columns, space.axes)), *moments, gains[rows]
+        extras = self._extras(rows, shares)
+        return Candidates(
+            draw, surrogate.as_model, seen_by, *parts, self.success[rows], rng, **extras
+        )
+
+    def _extras(self, rows: np.ndarray, shares: np.ndarray) -> dict[str, np.ndarray]:
+        """Give what the question adds to the candidates. `shares` of the variances are left."""
+        extras, places = {}, self.kept[rows - self.out]
+        if self.pool.margins is not None:
+            margin, deviation = self.pool.margins[:, places]
+            left = np.average(shares, axis=0, weights=self.weights)[rows]
+            extras |= {"margin": margin, "margin_std": deviation * np.sqrt(left)}
+        if self.pool.log_improvement is not None:
+            extras["log_improvement"] = self.pool.log_improvement[places]
+        return extras
 
 
 def greedy_batch(

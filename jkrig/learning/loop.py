@@ -36,6 +36,7 @@ class Loop(Method[Settings, State]):
     usual_start: int  # The first design has so many points, unless the user gives `initial`.
     usual_limit: float  # A study with no budget and no `limit` ends after so many calls.
     confirmations: int = TUNING.confirmations
+    offered: ClassVar[tuple[str, ...]] = ()  # Its `Candidates` have these optional attributes.
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         raise NotImplementedError
@@ -66,7 +67,7 @@ class Loop(Method[Settings, State]):
         state = State(self.first_memory(data), Streak(self.confirmations))
         runs = first_runs(self.task, self.first_size, data, rng)
         if (rule := self.rule) and len(runs[0]):
-            rehearse(rule, self.task, runs[0])
+            rehearse(rule, self.task, runs[0], self.offered)
         return Step.of(state, runs)
 
     def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:

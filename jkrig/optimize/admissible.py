@@ -126,12 +126,6 @@ def leaves_room(task: Task) -> bool:
     return not region.scores or bool(len(region.seeds(_DRAWS, np.random.default_rng(0))))
 
 
-def keep_known_limits(task: Task, points: np.ndarray) -> np.ndarray:
-    """Tell which points keep the known constraints."""
-    region = _Region.of(task, Box.whole(len(task.space.design)))
-    return np.array([region.holds(unit) for unit in task.space.units(points)], bool)
-
-
 def admissible_units(
     task: Task, box: Box, count: int, rng: Rng, limits: SamplingConstraints = ()
 ) -> np.ndarray:

@@ -126,6 +126,14 @@ class Simulations:
         """Give the running points, as wide as `points` even if there are none."""
         return self.running.reshape(-1, self.points.shape[1])
 
+    def awaiting(self, runs: Sequence[np.ndarray]) -> "Simulations":
+        """Give the simulations with these points of each level running too."""
+        full, *cheaper = (
+            replace(level, running=np.vstack([level.awaited, points]))
+            for level, points in zip(self.levels, runs, strict=True)
+        )
+        return replace(full, cheaper=tuple(cheaper))
+
     @property
     def asked(self) -> np.ndarray:
         """Give all points that were asked for: the finished ones, and then the running ones."""

@@ -86,6 +86,39 @@ def test_the_candidates_are_those_of_the_model_given_the_batch_so_far():
     assert second.std["f"][beside] < first.std["f"].max() / 5
 
 
+def test_the_default_of_ego_is_a_rule_that_a_user_can_write():
+    def runs(rule):
+        strategy = strategies.EGO(acquisition=rule, batch=2, initial=4)
+        problem = jkrig.Problem(lambda p: {"f": np.sin(3 * p["a"])}, design={"a": (0, 3)})
+        return jkrig.minimize(problem, "f", strategy=strategy, budget=8).simulations["a"]
+
+    seen = []
+    np.testing.assert_array_equal(runs(None), runs(lambda c: seen.append(c) or c.log_improvement))
+    first, best = seen[1], np.sin(3 * runs(None)[:4]).min()
+    z = (best - first.mean["f"]) / first.std["f"]
+    formula, clear = first.std["f"] * (z * norm.cdf(z) + norm.pdf(z)), z > -3
+    ratios = np.exp(first.log_improvement[clear]) / formula[clear]
+    assert clear.sum() > 20 and np.ptp(ratios) < 0.01 * ratios.mean()
+
+
+@pytest.mark.slow
+def test_a_rule_chooses_the_runs_for_arrays_too():
+    def simulator(p):
+        return {"swing": np.sin(2 * p["u"]) * np.array([0.1, 1, 0.3]), "sum": p["u"] + p["v"]}
+
+    seen = []
+    problem = jkrig.Problem(simulator, uncertain=dict.fromkeys("uv", norm()))
+    strategy = strategies.Propagation(acquisition=lambda c: seen.append(c) or c.std["swing"])
+    spread = jkrig.propagate(problem, strategy=strategy)
+    assert spread.success and spread.std["swing"][1] == pytest.approx(0.5**0.5, rel=0.01)
+    for own in seen[1:]:
+        assert own.inputs["u"][np.argmax(own.std["swing"])] in spread.simulations["u"]
+    u, v = (last := seen[-1]).inputs.values()
+    np.testing.assert_allclose(last.mean["sum"], u + v, atol=1e-3)
+    for values in (last.mean, last.draw()):
+        assert np.median(np.abs(values["swing"] - np.sin(2 * u))) < 0.02
+
+
 @pytest.mark.parametrize(
     ("rule", "error", "words"),
     [
@@ -93,6 +126,7 @@ def test_the_candidates_are_those_of_the_model_given_the_batch_so_far():
         ("ucb", TypeError, "must be a jkrig.Acquisition"),
         (jkrig.Acquisition(), TypeError, "must define __call__"),
         (lambda c: c.std["los"], KeyError, "did you mean 'loss'"),
+        (lambda c: c.log_improvement, ValueError, "one number for each.*not None"),
         (lambda c: c.std["loss"].max(), ValueError, "one number for each"),
     ],
 )

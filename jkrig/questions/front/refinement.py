@@ -8,13 +8,12 @@ from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import pointwise
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
-from jkrig.learning.filling import farthest_from
-from jkrig.learning.levels import Allowance, Runs, open_levels
+from jkrig.learning.levels import Allowance, Runs
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import are_new
 from jkrig.problem.simulations import Simulations
-from jkrig.questions.front.dominance import dominated, representatives, spans, tchebycheff_weights
+from jkrig.questions.front.dominance import dominated, spans, tchebycheff_weights
 from jkrig.questions.front.predictive import Designs, Predictive
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import sobol
@@ -67,7 +66,7 @@ def refined_front(
     front: Designs,
     moving: np.ndarray,
 ) -> Runs:
-    """Choose runs by clustering the third of the candidates with the largest predicted error."""
+    """Choose runs among the third of the candidates with the largest predicted error."""
     subproblem, space = predictive.subproblem, predictive.subproblem.task.space
     surrogate, count = subproblem.surrogate, int(allowance.cost)
     size = max(CANDIDATES, 12 * count)
@@ -94,14 +93,5 @@ def refined_front(
     if crashes := surrogate.crashes:
         priority -= crashes.decisions(space.model_inputs(points)) > 0
     priority -= 2 * ~are_new(subproblem.task, points, data)
-    points = points[np.argsort(-priority)[: size // 3]]
-    if (
-        rule or allowance.cheap and len(open_levels(surrogate, data)) > 1
-    ):  # Clustering knows nothing of a rule, or of the levels' costs.
-        importance = np.ones((len(points), len(surrogate.sources)))
-        return greedy_batch(space, surrogate, Pool(points, importance), rule, allowance, data, rng)
-    if len(data.running):  # Clustering would ignore the runs that are still out.
-        return (farthest_from(space, points, data, count),)
-    chosen = points[representatives(space.spaced(points), count, rng)]
-    # Where there are few designs, noise is averaged by repeating them.
-    return (np.resize(chosen, (count, chosen.shape[1])) if surrogate.noise else chosen,)
+    pool = Pool.even(points[np.argsort(-priority)[: size // 3]], surrogate)
+    return greedy_batch(space, surrogate, pool, rule, allowance, data, rng)

@@ -6,11 +6,11 @@ from typing import cast
 import numpy as np
 
 from jkrig.kriging.kernels import Kernel
-from jkrig.learning.acquisition import Rule
+from jkrig.learning.acquisition import Acquisition, Candidates, Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.batches import Pool, greedy_batch
 from jkrig.learning.checks.probes import Claim
-from jkrig.learning.levels import Allowance, Runs, open_levels
+from jkrig.learning.levels import Allowance, Runs
 from jkrig.learning.loop import Loop
 from jkrig.learning.method import DISCRETE_DESIGNS, FIDELITIES, method_of
 from jkrig.learning.settings import Strategy
@@ -18,13 +18,12 @@ from jkrig.learning.stopping import Streak
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.expectations import Expected
 from jkrig.numerics.types import Rng
-from jkrig.optimize.admissible import are_new, keep_known_limits
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.incumbent import incumbent, require_deterministic
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
-from jkrig.questions.optimum.improvement import ExpectedImprovement
+from jkrig.questions.optimum.improvement import Improvement
 from jkrig.surrogate.updating import Fitter
 
 
@@ -68,8 +67,15 @@ class EGO(Strategy):
         self._require(positive="initial batch limit", fractions="tolerance")
 
 
-class _Improvement(Assessment[None]):
-    """An `_Improvement` takes the best simulated design, and asks how much another could gain."""
+class ExpectedImprovement(Acquisition):
+    """`ExpectedImprovement`, the default rule, takes the design that promises to gain the most."""
+
+    def __call__(self, candidates: Candidates) -> np.ndarray:
+        return cast(np.ndarray, candidates.log_improvement)
+
+
+class _Incumbent(Assessment[None]):
+    """An `_Incumbent` takes the best simulated design, and asks how much another could gain."""
 
     reason = "the expected improvement is below the tolerance"
 
@@ -78,8 +84,9 @@ class _Improvement(Assessment[None]):
         data, space = evidence.data, self.space
         self.answer = best = incumbent(self.task, data, evidence.surrogate)
         self.subproblem = Subproblem.of(self.task, evidence.surrogate, data)
-        self.improvement = ExpectedImprovement.of(self.subproblem, data, best)
-        self.unit, log_gain = self.improvement.best(rng)
+        self.improvement = Improvement.of(self.subproblem, data, best)
+        self.proposals = self.improvement.proposals(rng)
+        log_gain = self.proposals.scores[0]
         # More full runs would average their own jitter away, but not that of the cheap levels.
         least = TUNING.roundings * self.improvement.rounding() if evidence.levels else 0.0
         known = sum(len(data.levels[level]) for level in (0, *evidence.levels))
@@ -100,44 +107,31 @@ class _Improvement(Assessment[None]):
     def next_runs(
         self, rule: Rule | None, allowance: Allowance, data: Simulations, rng: Rng
     ) -> Runs:
+        """Choose one run after another, each believing the predictions at those before it."""
         space, surrogate, improvement = self.space, self.evidence.surrogate, self.improvement
-        if rule:
-            drawn = space.from_unit(improvement.candidates(rng)[::2][1:])
-            points = np.vstack([space.from_unit(self.unit), drawn])
-            points = points[keep_known_limits(self.task, points) & are_new(self.task, points, data)]
-            pool = Pool(points, np.ones((len(points), len(surrogate.sources))))
-            return (
-                greedy_batch(space, surrogate, pool, rule, allowance, data, rng)
-                if len(points)
-                else (points,)
-            )
-        # The criterion has gradients, so each run maximises it and is not merely the best of a
-        # pool. If no runs are out, the first maximum is known already.
-        batch = [*space.units(np.vstack([level.awaited for level in data.levels]))] or [self.unit]
-        for before in range(data.out + data.affordable(np.ceil(allowance.cost)) - 1):
-            improvement = improvement.believing(batch[before], rng)
-            if before + 1 == len(batch):
-                batch.append(improvement.best(rng)[0])
-        units = np.array(batch)[data.out :]
-        if not allowance.cheap or len(open_levels(surrogate, data)) == 1:
-            return (space.from_unit(units),)
-        return self._at_levels(units, data, rng)
-
-    def _at_levels(self, units: np.ndarray, data: Simulations, rng: Rng) -> Runs:
-        """Run each design at the level that tells most for its cost, or in full if likely."""
-        surrogate, runs = self.evidence.surrogate, [tuple(own.points[:0] for own in data.levels)]
-        for unit in units:
-            pool = Pool(self.space.from_unit(unit[None]), np.ones((1, len(surrogate.sources))))
-            # The answer is a full run, so the budget must keep one.
-            is_unlikely = self.improvement.chance(unit) < TUNING.likely_answer
-            allowance = Allowance(1, 1, is_unlikely and data.remaining >= len(units) + 1)
-            runs.append(greedy_batch(self.space, surrogate, pool, None, allowance, data, rng))
+        count, runs = data.affordable(np.ceil(allowance.cost)), list[Runs]()
+        before = tuple(level.awaited for level in data.levels)
+        for _ in range(max(count, 1)):
+            for unit in (believed := space.units(np.vstack(before))):
+                improvement = improvement.believing(unit, rng)
+            units, scores = improvement.proposals(rng) if len(believed) else self.proposals
+            # Only the best could win by the default rule, so the others need no covariances.
+            rows = np.arange(len(units)) if rule else np.argmax(scores, keepdims=True)
+            pool = Pool.even(space.from_unit(units[rows]), surrogate)
+            pool = pool._replace(log_improvement=scores[rows])
+            # The answer is a full run, so a likely one is run in full, and the budget keeps one.
+            cheap = allowance.cheap and data.remaining >= count + 1
+            cheap = cheap and self.improvement.chance(units[0]) < TUNING.likely_answer
+            choice = rule or ExpectedImprovement(), Allowance(1, 1, cheap)
+            runs.append(before := greedy_batch(space, surrogate, pool, *choice, data, rng))
+            data = data.awaiting(before)
         return tuple(map(np.vstack, zip(*runs, strict=True)))
 
 
 @method_of.register(EGO)
 class EGOMethod(Loop[EGO]):
     supports = frozenset([DISCRETE_DESIGNS, FIDELITIES])
+    offered = ("log_improvement",)
 
     def __init__(self, settings: EGO, task: Task) -> None:
         super().__init__(settings, task)
@@ -154,4 +148,4 @@ class EGOMethod(Loop[EGO]):
         return Fitter(task, self.settings.kernel, "constant")
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
-        return _Improvement(evidence, self.settings, rng)
+        return _Incumbent(evidence, self.settings, rng)

@@ -81,9 +81,16 @@ _with_gradient = host_jit(jax.value_and_grad(_log_acquisition))
 _at_many = host_jit(jax.vmap(_log_acquisition, in_axes=(0, None, None, None)), effort=Effort.MEDIUM)
 
 
+class Proposals(NamedTuple):
+    """`Proposals` are designs in the unit cube, with the logarithm of the criterion at each."""
+
+    units: np.ndarray  # The first maximises the criterion, and the others are scattered.
+    scores: np.ndarray
+
+
 @dataclass(frozen=True)
-class ExpectedImprovement:
-    """`ExpectedImprovement` is the criterion on one surrogate, for designs in the unit cube."""
+class Improvement:
+    """An `Improvement` is the criterion on one surrogate, for designs in the unit cube."""
 
     subproblem: Subproblem
     data: Simulations
@@ -92,13 +99,13 @@ class ExpectedImprovement:
     taken: np.ndarray
 
     @classmethod
-    def of(cls, subproblem: Subproblem, data: Simulations, best: Answer) -> "ExpectedImprovement":
+    def of(cls, subproblem: Subproblem, data: Simulations, best: Answer) -> "Improvement":
         values, violation = observed_values(subproblem.task, data)
         taken = subproblem.task.space.units(data.points)
         leaders = taken[np.lexsort((values[:, 0], violation))[: TUNING.leaders]]
         return cls(subproblem, data, None if best.fault else float(best.values[0]), leaders, taken)
 
-    def believing(self, unit: np.ndarray, rng: Rng) -> "ExpectedImprovement":
+    def believing(self, unit: np.ndarray, rng: Rng) -> "Improvement":
         """Give the criterion as if a simulation at `unit` had returned the prediction there."""
         old, best, space = self.subproblem, self.incumbent, self.subproblem.task.space
         objective, *limits = old.estimates(unit, 1, rng)
@@ -108,12 +115,10 @@ class ExpectedImprovement:
             best = min(best, objective.value)
         surrogate = old.surrogate.believing(space.model_inputs(space.from_unit(unit[None])))
         subproblem = Subproblem.of(old.task, surrogate, self.data)
-        return ExpectedImprovement(
-            subproblem, self.data, best, self.leaders, np.vstack([self.taken, unit])
-        )
+        return Improvement(subproblem, self.data, best, self.leaders, np.vstack([self.taken, unit]))
 
-    def best(self, rng: Rng) -> tuple[np.ndarray, float]:
-        """Give the design that maximises the criterion, and the logarithm of that maximum."""
+    def proposals(self, rng: Rng) -> Proposals:
+        """Maximise the criterion by its gradient, since its peaks are too narrow for any pool."""
         space, (objective, *constraints) = self.subproblem.task.space, self.subproblem.criteria
         fixed = on_device((self._factors(), self.subproblem.surrogate.crashes, space.columns))
         explicit = [c.score(self.leaders[0], 1, rng) for c in constraints if not c.integrand]
@@ -129,23 +134,27 @@ class ExpectedImprovement:
                 value, gradient = value + saving, gradient + slope * price.gradient
             return -float(value), -space.unit_gradient(gradient, x)
 
-        units = self.candidates(rng)
+        units = self._candidates(rng)
         xs = space.from_unit(units)
         scores = in_chunks(lambda rows: _at_many(rows, *fixed), xs)
         if cost:
             scores += self._log_saving(np.array([cost(x).value for x in xs]))[0]
         excess = sum((np.maximum(limit.at(units), 0) for limit in explicit), 0 * scores)
         limits = [just_inside(limit, space.lattice.discrete) for limit in explicit]
+        is_open = (excess == 0) & ~self._is_taken(units)
         if space.lattice.steps:
-            return self._best_allowed(loss, limits, units, scores, excess, rng)
-        order = np.lexsort((-scores, excess))
-        best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
-        starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
-
-        found = best_from(starts, loss, limits, **_ACCURACY)
-        if self._is_taken(found.point[None])[0]:
-            return units[best_spread], -np.inf  # A repeat would teach nothing.
-        return found.point, -found.value
+            unit, score = self._best_allowed(loss, limits, units, scores, excess, rng)
+        else:
+            order = np.lexsort((-scores, excess))
+            best_spread, best_near = order[order < _CANDIDATES][0], order[order >= _CANDIDATES][0]
+            starts = units[list(dict.fromkeys([order[0], best_spread, best_near]))]
+            found = best_from(starts, loss, limits, **_ACCURACY)
+            unit, score = found.point, -found.value
+            if self._is_taken(unit[None])[0]:  # A repeat would teach nothing, nor would its like.
+                unit, score, is_open[_CANDIDATES:] = units[best_spread], -np.inf, False
+        # Every other one is offered, as a batch compares no more.
+        others = np.flatnonzero(is_open)[::2]
+        return Proposals(np.vstack([unit, units[others]]), np.append(score, scores[others]))
 
     def rounding(self) -> float:
         """Give the expected improvement at the incumbent itself, which is due to jitter alone."""
@@ -208,7 +217,7 @@ class ExpectedImprovement:
         z = (cast(float, self.incumbent) - cost) / width
         return np.arcsinh(z) + np.log(_COST_SMOOTHING / 2), -1 / (np.hypot(z, 1) * width)
 
-    def candidates(self, rng: Rng) -> np.ndarray:
+    def _candidates(self, rng: Rng) -> np.ndarray:
         shape = _CANDIDATES, self.leaders.shape[1]
         # Short radii refine a design, and long ones leave its basin.
         radii = 10 ** rng.uniform(-3, -0.5, (_CANDIDATES, 1))

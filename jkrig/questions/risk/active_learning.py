@@ -206,6 +206,7 @@ class _Risk(Assessment[_Memory]):
 class ActiveLearningMethod(Loop[ActiveLearning]):
     solves = ("failure_probability",)
     adjustable = (*Loop.adjustable, "criterion")
+    offered = ("margin", "margin_std")
 
     def __init__(self, settings: ActiveLearning, task: Task) -> None:
         super().__init__(settings, task)

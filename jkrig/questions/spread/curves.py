@@ -1,12 +1,14 @@
 """For array responses, `propagate` needs their errors, their checks and their next runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkrig.estimation.bands import Bands
 from jkrig.kriging.kernels import Kernel
+from jkrig.learning.acquisition import ByName, Candidates, Named, Rule, seen_by
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
 from jkrig.learning.levels import Allowance
 from jkrig.learning.tuning import TUNING
@@ -18,6 +20,7 @@ from jkrig.problem.simulations import Request, Simulations, places
 from jkrig.problem.task import Task
 from jkrig.sampling.densities import normal_points
 from jkrig.surrogate.curves import fit_curve
+from jkrig.surrogate.surrogate import Surrogate
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ class Curves:
         return replace(self, probes=Request(len(data), points), claim=self.bands), points
 
     def refinement(
-        self, task: Task, name: str, count: int, data: Simulations, rng: Rng
+        self, task: Task, name: str, rule: Rule | None, count: int, data: Simulations, rng: Rng
     ) -> np.ndarray:
         """Choose the runs that most reduce one array's variance, over the inputs' distribution."""
         space, curve = task.space, self.bands[name].curve
@@ -96,8 +99,37 @@ class Curves:
         importance = np.hstack([importance, 0 * noise] if curve.surrogate.scatter else [importance])
         allowance, full = Allowance(count, count), replace(data, cheaper=())
         return greedy_batch(
-            space, curve.surrogate, Pool(points, importance), None, allowance, full, rng
+            space, curve.surrogate, Pool(points, importance), rule, allowance, full, rng
         )[0]
+
+    def offered_to(self, rule: Rule, numbers: Surrogate | None) -> Rule:
+        """Let a rule read all responses, whichever of their surrogates the runs are chosen for.
+
+        An array is read at the entry whose statistics are the least certain.
+        """
+
+        def scores(given: Candidates) -> ArrayLike:
+            plain = seen_by(given, numbers) if numbers else None
+            arrays = {name: seen_by(given, own.curve.surrogate) for name, own in self.bands.items()}
+
+            def read(part: Callable[[Candidates], ByName], is_deviation: bool = False) -> Named:
+                named = Named(part(plain) if plain else {})
+                for name, bands in self.bands.items():
+                    basis = bands.least_certain()
+                    own = np.column_stack(list(part(arrays[name]).values()))
+                    entry = np.sqrt(basis.spread(own**2)) if is_deviation else basis.expanded(own)
+                    named[name] = entry[:, 0]
+                return named
+
+            whole: dict = {
+                "mean": read(lambda own: own.mean),
+                "std": read(lambda own: own.std, is_deviation=True),
+                "_draw": lambda: read(Candidates.draw),
+                "_model": lambda: plain.model if plain else None,
+            }
+            return rule(replace(given, **whole))
+
+        return scores
 
 
 def _widened(task: Task, count: int, rng: Rng) -> np.ndarray:

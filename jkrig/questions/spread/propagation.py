@@ -180,9 +180,12 @@ class _Spread(Assessment[_Memory]):
     def next_runs(
         self, rule: Rule | None, allowance: Allowance, data: Simulations, rng: Rng
     ) -> Runs:
+        curves = self.memory.curves
+        if rule and curves.bands:
+            rule = curves.offered_to(rule, self.evidence.surrogate)
         if self.worst in self.memory.arrays:
             count = int(np.ceil(allowance.cost))
-            return (self.memory.curves.refinement(self.task, self.worst, count, data, rng),)
+            return (curves.refinement(self.task, self.worst, rule, count, data, rng),)
         needs = zip(
             self.posteriors, self.needs.clip(0.01, TUNING.greatest_need)[:, None], strict=True
         )
