@@ -1,57 +1,119 @@
-"""What groups of tuning constants are worth: the default runs with one group made neutral."""
+"""What groups of tuning constants are worth, on problems that reach them."""
 
+import warnings
+from functools import cache
 from unittest.mock import patch
 
 import numpy as np
-from frugal import OTHERS, car_run, other_run
-from generated import SMALL, Basins, Design, Reliability, generated
+from ablation_problems import PROBLEMS
 from harness import arguments, report, run_all
-from restating import Restatement
-from scoreboard import scored
 
 from jkrig.learning.tuning import TUNING
+from jkrig.numerics.compiling import release_if_crowded
 
-# At these values, a group's constants have no effect.
-NEUTRAL = {
-    "none": {},
-    "leading runs": {"leading_runs": 0},
-    "trust region": {"growth": 1.0, "shrinking": 1.0},
-    "valleys and needs": {"least_curvature": 1.0, "greatest_need": np.inf},
-    "large batches": {"far_off": np.inf, "dear_rows": np.inf},
-    "second test": {"misclassified": np.inf, "probes_in_failure": 1, "probes_at_edges": 1},
+
+def halved(names):
+    """For sizes and thresholds, which have no value at which they are without effect."""
+
+    def half(value):
+        if isinstance(value, tuple):
+            return tuple(map(half, value))
+        return -(-value // 2) if isinstance(value, int) else value / 2
+
+    return {name: half(getattr(TUNING, name)) for name in names.split()}
+
+
+# Each group has its problems, and the values at which its constants are without effect, or halved.
+GROUPS = {
+    "confirmation": (["modes", "design", "Branin"], {"confirmations": 1}),
+    "noise": (
+        ["noisy"],
+        {"noisy_start": 1, "repeated": 10**6} | halved("noisy_limit noise_share noise_as_spread"),
+    ),
+    "old runs": (["old runs"], {"old_run_reach": 0} | halved("old_runs_fitted old_run_known")),
+    "samples": (
+        ["design", "moments"],
+        halved("drawn regions posterior_draws finer spread_samples most_outputs_in_batch"),
+    ),
+    "near modes": (["modes"], {"near_modes": 1, "mode_scatter": 0} | halved("difference_step")),
+    "cheap levels": (
+        ["shifted level", "cheap Branin"],
+        {"first_full": 1.0, "full_share": 0, "roundings": 0, "likely_answer": 2}
+        | halved("least_full stake cheap_factor most_rows"),
+    ),
+    "supposed regions": (["modes"], {"region_curvature": 0, "sparse_regions": 0}),
+    "probes in failure": (
+        ["modes"],
+        {"probes_in_failure": 1, "probes_at_edges": 1, "near_kink": 0, "least_probes": 0},
+    ),
+    "reach of probes": (
+        ["modes"],
+        {"probe_reach": 1.0, "open_share": 1.0, "strict_open_share": 1.0}
+        | halved("spare_probes rounds probe_range missed_share farthest"),
+    ),
+    "other basins": (
+        ["basins"],
+        {"plateau_share": np.inf, "leading_runs": 0}
+        | halved("probes_elsewhere plateau_height basin_share"),
+    ),
+    "surprises": (
+        ["modes", "basins"],
+        halved("surprise grave_surprise gross_factor material entry_surprise"),
+    ),
+    "crashes": (["crashing"], {"crash_rounds": 0, "held_back": 0, "retreat": 1, "widening": 1}),
+    "discrete rivals": (
+        ["joint"],
+        {"leading_designs": 0, "optimism": 0}
+        | halved("contenders drawn_contenders screened_contenders"),
+    ),
+    "stopping": (
+        ["design", "moments"],
+        halved("objective_error constraint_error gap_error spread_share sure_of_side")
+        | halved("active target_slack tail_tolerances"),
+    ),
+    "improvement": (["Branin"], {"least_runs_by_variable": 0, "leaders": 1}),
+    "doubtful signs": (
+        ["modes"],
+        {"misclassified": np.inf, "sampling_share": np.inf, "nearest_share": 1.0},
+    ),
+    "fronts": (
+        ["front", "trade-off"],
+        {"lost": np.inf, "least_bandwidth": 0, "front_active": np.inf, "nearly_optimal": 0}
+        | halved("free_anchors"),
+    ),
+    "trust region": (
+        ["half-car"],
+        {"growth": 1.0, "shrinking": 1.0}
+        | halved("narrowest_region edge edge_likely edge_unlikely"),
+    ),
+    "valleys and needs": (["half-car"], {"least_curvature": 1.0, "greatest_need": np.inf}),
+    "large batches": (
+        ["half-car"],
+        {"far_off": np.inf, "many_runs": np.inf, "dear_rows": np.inf, "batch_shares": (1.0, 0.0)},
+    ),
 }
-CLOSED_FORMS = "two basins (1, 2)", "on a bound (2, 2)", "rare event (2, 3)"
-GENERATED = {kind.__name__: kind for kind in (Design, Basins, Reliability)}
 
 
 def run(group, problem, seed):
-    with patch.dict(vars(TUNING), NEUTRAL[group]):
-        if problem in GENERATED:
-            row = scored(generated(seed, SMALL, [GENERATED[problem]] * 10), seed, Restatement())
-            gap, right = 0.0, row["success"] and row["right"]
-        elif problem in OTHERS:
-            row = other_run(problem, seed)
-            gap, right = row["ratio"] - 1, row["success"]
-        else:
-            row = car_run(seed)
-            gap, right = row["H / H*"] - 1, row["converged"]
-    return {"group": group, "problem": problem, "calls": row["calls"], "gap": gap, "right": right}
+    release_if_crowded()
+    with patch.dict(vars(TUNING), GROUPS[group][1] if group else {}), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        calls, right = PROBLEMS[problem](seed)
+    return {"group": group, "problem": problem, "calls": calls, "right": bool(right)}
+
+
+@cache
+def totals(group, problem, seeds, jobs):
+    runs = run_all(run, [(group, problem, seed) for seed in range(seeds)], jobs)
+    return np.mean([own["calls"] for own in runs]), sum(own["right"] for own in runs)
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, parts=(*NEUTRAL, "half-car"), seeds=4, optional=("half-car",))
-    problems = ["half-car"] if "half-car" in options.only else [*CLOSED_FORMS, *GENERATED]
-    summary = []
-    for group in (name for name in options.only if name in NEUTRAL):
-        cases = [(group, problem, seed) for problem in problems for seed in range(options.seeds)]
-        runs = run_all(run, cases, options.jobs)
-        calls = np.reshape([own["calls"] for own in runs], (len(problems), -1))
-        summary.append(
-            {
-                "neutral": group,
-                "mean calls": list(calls.mean(axis=1)),
-                "right successes": f"{sum(own['right'] for own in runs)}/{len(runs)}",
-                "worst gap, %": 100 * max(own["gap"] for own in runs),
-            }
-        )
+    options, summary = arguments(__doc__, parts=tuple(GROUPS), seeds=5), []
+    for group in options.only:
+        for problem in GROUPS[group][0]:
+            both = (totals(own, problem, options.seeds, options.jobs) for own in (None, group))
+            calls, right = map(list, zip(*both, strict=True))
+            row = {"group": group, "problem": problem}
+            summary.append(row | {"mean calls, with and without": calls, "right successes": right})
     report("ablation", summary)

@@ -165,3 +165,11 @@ def test_added_runs_cure_a_failure_and_are_no_sign_of_an_outage():
         study.add(inputs, parabola(inputs))
     assert not any(trial.inputs == old.inputs for trial in study.ask() for old in others)
     assert not inner(study.result()).data.failed.any()
+
+
+def test_every_tuning_constant_is_in_one_group_of_the_ablation():
+    from ablation import GROUPS, TUNING
+
+    assert sorted(name for _, changes in GROUPS.values() for name in changes) == sorted(
+        vars(TUNING)
+    )
