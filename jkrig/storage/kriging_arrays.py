@@ -1,7 +1,6 @@
 """This module converts a kriging model to and from the named arrays and header of a model file."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -125,17 +124,11 @@ def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kerne
     return with_own_correlation(kernel, jax.tree.map(lambda leaf: leaf[first], kernel))
 
 
-def require_fitting(model: Kriging, ensemble: bool) -> None:
-    """Trace a prediction, which computes nothing, so that a wrong shape shows now."""
-
-    def predict(member: Kriging) -> PyTree:
-        counts = member.data.X.shape[1], member.data.y.shape[1]
-        for names, count in zip((member.labels.inputs, member.labels.outputs), counts, strict=True):
-            if names is not None and len(names) != count:
-                raise ValueError(f"{len(names)} names for {count} columns")
-        return member.moments(jnp.asarray(member.data.X[:1]))
-
-    jax.eval_shape(jax.vmap(predict) if ensemble else predict, model)
+def require_name_for_each_column(model: Kriging) -> None:
+    counts = model.data.X.shape[-1], model.data.y.shape[-1]
+    for names, count in zip((model.labels.inputs, model.labels.outputs), counts, strict=True):
+        if names is not None and len(names) != count:
+            raise ValueError(f"{len(names)} names for {count} columns")
 
 
 def kriging_from(header: Json, arrays: Arrays, known: dict[str, type[Kernel]]) -> Kriging:

@@ -41,7 +41,7 @@ from jkrig.storage.kriging_arrays import (
     kriging_from,
     labels_from,
     packed_kriging,
-    require_fitting,
+    require_name_for_each_column,
 )
 
 # Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, 5 components,
@@ -171,14 +171,12 @@ def _unpacked(header: Json, arrays: Arrays, known: Kernels) -> Model | Ensemble:
     model, is_ensemble = kriging_from(header, arrays, known), bool(header["ensemble"])
     if "entries" in arrays:
         latent = replace(model, labels=model.labels._replace(outputs=None))
-        require_fitting(latent, is_ensemble)
-        own, basis = (
-            KrigingMixture(latent) if is_ensemble else latent,
-            Basis(**fields_from("basis", arrays)),
-        )
+        require_name_for_each_column(latent)
+        own = KrigingMixture(latent) if is_ensemble else latent
+        basis = Basis(**fields_from("basis", arrays))
         whole = jax.device_put(Reduced(own, basis, arrays["entries"], model.labels))
         return ReducedModel(cast(Kriging, whole))
-    require_fitting(model, is_ensemble)
+    require_name_for_each_column(model)
     table = _table(header, arrays, known) if _within("table.", arrays) else None
     return Ensemble(KrigingMixture(model), table) if is_ensemble else Model(model, table)
 
