@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 
 from jkrig.common.errors import StorageError
@@ -33,22 +33,16 @@ def _held(path: Path, *, alone: bool, patient: bool = False) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def running(directory: Path) -> Iterator[None]:
+def running(directory: Path) -> AbstractContextManager[None]:
     """Hold the study alone for as long as it runs, so that all other processes are refused."""
-    with _held(directory / "study.lock", alone=True):
-        yield
+    return _held(directory / "study.lock", alone=True)
 
 
-@contextmanager
-def visiting(directory: Path) -> Iterator[None]:
+def visiting(directory: Path) -> AbstractContextManager[None]:
     """Share the study. Any number of processes may ask and tell, unless one is `running` it."""
-    with _held(directory / "study.lock", alone=False):
-        yield
+    return _held(directory / "study.lock", alone=False)
 
 
-@contextmanager
-def deciding(directory: Path) -> Iterator[None]:
+def deciding(directory: Path) -> AbstractContextManager[None]:
     """Take a turn at stepping the strategy, however long the wait for other processes is."""
-    with _held(directory / "step.lock", alone=True, patient=True):
-        yield
+    return _held(directory / "step.lock", alone=True, patient=True)
