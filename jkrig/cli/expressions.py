@@ -15,6 +15,8 @@ from jkrig.common import limits
 from jkrig.common.names import unknown
 
 Formula = Callable[[Mapping[str, Array]], Array | float]
+# Each column of a `choice` has its variable's name, and a number for each of its values.
+Columns = dict[str, tuple[str, dict]]
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
@@ -34,8 +36,10 @@ _WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
 
 
 class _Parser:
-    def __init__(self, text: str, names: Sequence[str] | None, labelled: Sequence[str]) -> None:
-        self.text, self.names, self.labelled = text, names, labelled
+    def __init__(
+        self, text: str, names: Sequence[str] | None, labelled: Sequence[str], columns: Columns
+    ) -> None:
+        self.text, self.names, self.labelled, self.columns = text, names, labelled, columns
         self.shown = repr(text if len(text) < 80 else f"{text[:76]}...")
         self.words: dict[str, str] = {}
 
@@ -81,6 +85,9 @@ class _Parser:
                 f"{self.shown}: {name!r} is a label; give its choice a column of numbers, such as "
                 "price = [1.0, 2.5], and use that name"
             )
+        if name in self.columns:
+            variable, by_value = self.columns[name]
+            return lambda values: by_value[values[variable]]
         return lambda values: values[name]
 
     def build(self, node: ast.expr) -> Formula | float:
@@ -124,9 +131,14 @@ class _Parser:
         raise ValueError(f"{self._quoted(node)} is no finite, real number")
 
 
-def formula(text: object, names: Sequence[str] | None, labelled: Sequence[str] = ()) -> Formula:
+def formula(
+    text: object,
+    names: Sequence[str] | None,
+    labelled: Sequence[str] = (),
+    columns: Columns | None = None,
+) -> Formula:
     """Parse a function of values by name. `names` lists those allowed, if they are known yet."""
-    parser = _Parser(str(text), names, labelled)
+    parser = _Parser(str(text), names, labelled, columns or {})
     built = parser.build(parser.tree())
 
     def evaluate(values: Mapping[str, Array]) -> Array | float:

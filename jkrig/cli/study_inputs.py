@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jkrig.cli.expressions import Formula, formula
+from jkrig.cli.expressions import Columns, Formula, formula
 from jkrig.cli.sections import keys, within
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
@@ -26,8 +26,7 @@ class Designs:
     """`Designs` holds the variables, and any further columns of a `choice`, such as a price."""
 
     variables: dict[str, Variable] = field(default_factory=dict)
-    # Each column has its variable's name, and a number for each of that variable's values.
-    columns: dict[str, tuple[str, dict]] = field(default_factory=dict)
+    columns: Columns = field(default_factory=dict)
 
     @classmethod
     def of(cls, section: Json) -> "Designs":
@@ -62,27 +61,7 @@ class Designs:
             for name, own in self.variables.items()
             if isinstance(own, Choice) and not all(map(is_number, own.values))
         ]
-        names = [*self.variables, *self.columns]
-        plain = formula(text, names, labelled)
-        if not self.columns:
-            return plain
-
-        def evaluate(x: Mapping[str, Array]) -> Array | float:
-            return plain(_LookingUp(x, self.columns))
-
-        evaluate.__name__ = plain.__name__
-        return evaluate
-
-
-class _LookingUp(dict):
-    def __init__(self, x: Mapping, columns: dict[str, tuple[str, dict]]) -> None:
-        self.x, self.columns = x, columns
-
-    def __missing__(self, name: str) -> object:
-        if name not in self.columns:
-            return self.x[name]
-        variable, by_value = self.columns[name]
-        return by_value[self.x[variable]]
+        return formula(text, [*self.variables, *self.columns], labelled, self.columns)
 
 
 def _lognormal(mean: Array, deviation: Array) -> Distribution:
