@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.running.calling import Call, failure
-from jkrig.running.queue_jobs import as_future, is_submitit, run_as_job
+from jkrig.running.queue_jobs import as_future, run_as_job
 from jkrig.running.sending import pack, unpack
 from jkrig.running.workers import Workers
 from jkrig.storage.ledger import Outcome
@@ -19,20 +19,20 @@ from jkrig.storage.ledger import Outcome
 Submit = Callable[[np.ndarray, np.ndarray], Future]  # It takes run ids and their points.
 
 
-def _is_dask(executor: Executor) -> bool:
-    return any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__)
+def _is_from(package: str, executor: Executor) -> bool:
+    return any(kind.__module__.startswith(f"{package}.") for kind in type(executor).__mro__)
 
 
 def size_of(executor: Executor) -> int | None:
     """Give the number of jobs that the executor runs at once, or None if it does not tell."""
-    if _is_dask(executor):
+    if _is_from("distributed", executor):
         client: PyTree = getattr(executor, "_client", executor)
         return sum(client.nthreads().values()) or None
     return getattr(executor, "_max_workers", None)
 
 
 def warn_if_empty(executor: Executor) -> None:
-    if _is_dask(executor) and not size_of(executor):
+    if _is_from("distributed", executor) and not size_of(executor):
         warnings.warn("the Dask cluster has no workers; the study waits for some", stacklevel=1)
 
 
@@ -63,12 +63,12 @@ def submitter(executor: PyTree, call: Call) -> Submit:
     The call is packed only for executors that use cloudpickle anyway, since others may share it.
     """
     parcel = cache(partial(pack, call))
-    if _is_dask(executor):
+    if _is_from("distributed", executor):
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         return lambda *job: pool.submit(_on_dask, secrets.token_hex(8), parcel(), *job)
-    if is_submitit(executor):
+    if _is_from("submitit", executor):
         return lambda *job: as_future(executor.submit(run_as_job, parcel(), *job))
-    return lambda *job: as_future(executor.submit(call, *job))
+    return partial(executor.submit, call)
 
 
 def _on_dask(token: str, parcel: bytes, ids: np.ndarray, points: np.ndarray) -> Outcome:

@@ -72,27 +72,21 @@ def _result(job: PyTree) -> Outcome:
 
 def as_future(job: PyTree) -> Future:
     """Wrap a job in a future, since a job of submitit's has only a `result` to wait for."""
-    if hasattr(job, "add_done_callback"):
-        return job
     future: Future = Future()
 
     def wait() -> None:
         with suppress(InvalidStateError):  # The future may have been cancelled.
             try:
-                outcome = _result(job) if is_submitit(job) else job.result()
+                outcome = _result(job)
             except Exception as error:
                 future.set_exception(error)
             else:
                 future.set_result(outcome)
 
     def withdraw(_: Future) -> None:
-        if future.cancelled() and getattr(job, "state", None) == "PENDING":
+        if future.cancelled() and job.state == "PENDING":
             job.cancel(check=False)
 
     future.add_done_callback(withdraw)
     threading.Thread(target=wait, daemon=True).start()
     return future
-
-
-def is_submitit(own: object) -> bool:
-    return any(kind.__module__.startswith("submitit.") for kind in type(own).__mro__)
