@@ -24,11 +24,8 @@ from jkrig.storage.store import FILE
 def run(arguments: Namespace) -> Printout:
     """Run the study in a TOML file, or resume it."""
     require_writable(arguments.plot, arguments.study)
-    flags = {
-        name: getattr(arguments, name)
-        for name in ("budget", "workers", "directory", "same_simulator")
-    }
-    given = {name: value for name, value in flags.items() if value is not None}
+    flags = "budget", "workers", "directory", "same_simulator"
+    given = {flag: value for flag in flags if (value := getattr(arguments, flag)) is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
     fields = QUESTIONS[inner(result).task.kind].printed
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}

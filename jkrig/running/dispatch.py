@@ -91,10 +91,7 @@ def _beyond_budget(driver: Driver, call: Call) -> Iterator[Outcome]:
     ledger, pending = driver.ledger, driver.ledger.pending()
     lowered = len(ledger.running(driver.stepper.budget)) < len(pending)
     for ids in pending[:, None] if lowered else ():
-        orders = ledger.orders(ids)
-        if isinstance(call.simulator_of(orders), Command) and (
-            outcome := call.salvaged(ids, orders)
-        ):
+        if outcome := call.salvaged(ids, ledger.orders(ids)):
             yield outcome
 
 

@@ -35,16 +35,10 @@ Old = Columns | Place | Sequence[Place]
 
 
 def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
-    table = read_tables([Path(path) for path in paths])
-    if len(fidelities_of(table)) > 1 and not task.problem.cheaper:
+    whole = read_tables([Path(path) for path in paths])
+    if len(fidelities_of(whole)) > 1 and not task.problem.cheaper:
         warnings.warn(_LEFT_OUT, stacklevel=4)
-    status = _status_column(task, table.names)
-    by_line = (
-        dict(zip(table.lines, table.columns[table.index(status)].cells, strict=True))
-        if status
-        else {}
-    )
-    table = simulations_of(table, PENDING.__ne__, None if task.problem.cheaper else "0")
+    table = simulations_of(whole, PENDING.__ne__, None if task.problem.cheaper else "0")
     arrays = _array_columns(table.names)
     named = [*task.space.inputs, *task.responses]
     needed = [e for n in named for e in (entry_names(n, arrays[n]) if n in arrays else [n])]
@@ -60,9 +54,10 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     for name, shape in arrays.items():
         if set(entries := entry_names(name, shape)) <= columns.keys() - set(named):
             columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
-    return columns | (
-        {status: np.array([by_line[n] for n in table.lines], object)} if status else {}
-    )
+    if status := _status_column(task, whole.names):
+        by_line = dict(zip(whole.lines, whole.columns[whole.index(status)].cells, strict=True))
+        columns[status] = np.array([by_line[line] for line in table.lines], object)
+    return columns
 
 
 def _status_column(task: Task, names: Sequence[object]) -> str | None:
