@@ -11,6 +11,9 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.precision import as_device_float64, from_device, is_traced, namespace_of
 from jkrig.numerics.types import Floats
 
+# A richer model, such as one with a logarithm, noise or a cheaper level, must gain this much log
+# density or log evidence: odds of 20 to 1.
+CLEAR_GAIN = 3.0
 _ROUNDED = 100  # A variance below this multiple of the jitter is dominated by rounding.
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkrig.numerics.descent import End, Objective
+from jkrig.numerics.directions import LONGEST_STEP
 
-_FINEST, _COARSEST = 1e-3, 2.0  # These bound the mesh size.
+_FINEST = 1e-3  # A search ends when its mesh is finer than this.
 _GAINS = 100  # A search makes at most this many improvements for each coordinate.
 
 
@@ -38,7 +39,7 @@ def pattern_search(
         factor = jnp.where(is_first, 1.0, jnp.where(gains, 2.0, jnp.where(is_last, 0.5, 1.0)))
         return _State(
             jax.tree.map(lambda new, old: jnp.where(gains, new, old), End(value, point), state.end),
-            jnp.minimum(factor * state.mesh, _COARSEST),
+            jnp.minimum(factor * state.mesh, LONGEST_STEP),
             (state.poll + ~is_first) % len(polls),
             jnp.where(gains | is_last, 0, state.failures + 1),
             state.gains + (gains | is_first),

@@ -43,7 +43,7 @@ def test_cheap_rows_teach_what_the_full_ones_miss():
 
 def test_the_model_is_the_best_linear_predictor_of_its_own_covariance(float64, monkeypatch):
     """Kennedy and O'Hagan's equations, as one dense system with Lagrange multipliers."""
-    monkeypatch.setattr("jkrig.kriging.fitting.cheaper._WORTH_A_CHAIN", np.inf)
+    monkeypatch.setattr("jkrig.kriging.fitting.cheaper.CLEAR_GAIN", np.inf)
     X, cheap, queries = FEW, MANY[::2] + 0.01, GRID[7::10]
     model = jkrig.fit(
         X, forrester(X), kernel="matern52", trend="constant", cheaper=[(cheap, coarse(cheap))]

@@ -18,10 +18,9 @@ from jkrig.kriging.fitting.smoothing import looks_noisy, prefers_noise
 from jkrig.kriging.fitting.table_fit import Request, fit_table
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.validation import loo_score, tuned
+from jkrig.kriging.validation import CLEAR_GAIN, loo_score, tuned
 from jkrig.numerics.types import Tabular
 
-_WORTH_A_CHAIN = 3.0  # A chain must gain this much leave-one-out log density: odds of 20 to 1.
 # A chain has only the few full rows to learn from, and each hyperparameter raises its leave-one-out
 # score by this much through overfitting.
 _FLATTERY = 2.0
@@ -119,7 +118,7 @@ def _best_help(
         best = _Helped(Model(summed), frozenset(levels_used(summed).tolist()))
     # Each way is judged by how well it predicts this level's rows, given the cheaper levels.
     unit = np.asarray(numbered[0].scaling.y_scale)
-    bar = _score(rests.get(0, numbered[0]), unit) + _WORTH_A_CHAIN
+    bar = _score(rests.get(0, numbered[0]), unit) + CLEAR_GAIN
     if data.direction is not None or data.y.shape[1] > _MOST_INPUTS:
         return best
     labels, extra = request.labels, (None,) * data.y.shape[1]

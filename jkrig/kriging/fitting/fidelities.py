@@ -22,12 +22,10 @@ from jkrig.kriging.memory import require_memory
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
-from jkrig.kriging.validation import calibrated, loo_errors, loo_score
+from jkrig.kriging.validation import CLEAR_GAIN, calibrated, loo_errors, loo_score
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.pytree import entry
 
-# Cheaper levels must gain this much leave-one-out log density: odds of 20 to 1.
-_WORTH_LEVELS = 3.0
 # Errors below this share of a deviation earn no more score. Otherwise the cluster of rows that an
 # optimisation leaves would decide.
 ENOUGH = 1e-3
@@ -127,7 +125,7 @@ def _stage(
         warm = rest(weights, warm)
     assert warm
     shrunk = np.asarray(warm.scaling.y_scale) / np.asarray(alone.scaling.y_scale)
-    helped = loo_score(warm, ENOUGH / shrunk) > loo_score(alone, ENOUGH) + _WORTH_LEVELS
+    helped = loo_score(warm, ENOUGH / shrunk) > loo_score(alone, ENOUGH) + CLEAR_GAIN
     if not (kept := weights * helped[:, None]).any():
         return plain
     return _Stage(level, calibrate(warm if (kept == weights).all() else rest(kept, warm)), kept)

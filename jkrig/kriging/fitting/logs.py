@@ -7,11 +7,9 @@ import numpy as np
 
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import from_modelled, row_noise, user_moments
-from jkrig.kriging.validation import loo_errors, loo_score
+from jkrig.kriging.validation import CLEAR_GAIN, loo_errors, loo_score
 from jkrig.numerics.types import Floats
 
-# A logarithm of inputs or outputs must gain this much leave-one-out log density: odds of 20 to 1.
-_WORTH_A_LOGARITHM = 3.0
 # Errors below this share of a response's deviation are no reason to risk a logarithm in the tails.
 _EXACT = 1e-4
 # Stretching inputs near zero must gain this much more, since trials on a rough response gain as
@@ -73,8 +71,8 @@ def best_logs(
             break
         trials = [fit(warp, own) for own in logs]
         marked = [Trial(own.model, own.logged * may_log) for own in trials]
-        scores = np.array([score(own) - _WORTH_A_LOGARITHM * own.logged for own in marked])
-        price = _WORTH_A_LOGARITHM * place + _WORTH_STRETCHING * stretches
+        scores = np.array([score(own) - CLEAR_GAIN * own.logged for own in marked])
+        price = CLEAR_GAIN * place + _WORTH_STRETCHING * stretches
         found.append((scores.max(axis=0).sum() - price, warp, may_log * scores.argmax(axis=0)))
         error = min(error, np.min([_error(trial.model) for trial in trials], axis=0).max())
     return max(found, key=lambda own: own[0])[1:]

@@ -18,7 +18,7 @@ from jkrig.kriging.kernels import Gaussian
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend
-from jkrig.kriging.validation import loo_errors
+from jkrig.kriging.validation import CLEAR_GAIN, loo_errors
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import entry
 from jkrig.numerics.tiles import in_chunks, pad_rows
@@ -36,7 +36,6 @@ _LEAST_NOISE = 1e-12
 _LEAST_SHARE = 0.02
 # A squared error counts up to this many of its variances, which one normal in a million exceeds.
 _WILD = 24.0
-_WORTH_VARYING = 3.0  # Varying noise must gain this much log evidence: odds of 20 to 1.
 _NO_NOISE = -1e3  # The exponential of this log variance is zero.
 
 
@@ -63,7 +62,7 @@ def noise_varies(model: Kriging) -> bool:
     )
     none = np.empty((len(errors), 0))
     return any(
-        _best(features, *pair).evidence > _scored(none, *pair).evidence + _WORTH_VARYING
+        _best(features, *pair).evidence > _scored(none, *pair).evidence + CLEAR_GAIN
         for pair in pairs
     )
 

@@ -11,23 +11,21 @@ from jax import Array
 from jkrig.kriging import system
 from jkrig.kriging.data import capacity_for
 from jkrig.kriging.factors import Factors, leave_values_out
+from jkrig.kriging.fitting.search import SMALL
 from jkrig.kriging.kernels import Matern52
 from jkrig.kriging.likelihood import volume_and_squares
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper, Sites, Targets
-from jkrig.kriging.validation import loo_densities, loo_errors
+from jkrig.kriging.validation import CLEAR_GAIN, loo_densities, loo_errors
 from jkrig.numerics.buffers import filled_by
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.linalg import plain_cholesky
 from jkrig.numerics.tiles import pad_rows
 
-# Noise must gain this much leave-one-out log density: odds of 20 to 1.
-_WORTH_NOISE = 3.0
 _MARKED = 0.25  # Noise above this share of the leave-one-out variance is substantial.
 # A smoother with one length may leave this many times the error of a model that tuned them all.
 _AS_GOOD = 1.2
 _LEAST_ROWS = 10
-_ROWS = 256  # The smoother uses at most this many rows, and so costs a few hundredths of a second.
 # The lengths are in standard deviations, as multiples of the root of the number of inputs.
 _LENGTHS = np.array([0.3, 0.8, 2.0, 5.0])
 _NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
@@ -37,7 +35,7 @@ def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
     """Tell whether noise predicts some output better, or as well while being much of its error."""
     gain, share = _evidence(exact, noisy)
     # The exact model's lengths are freer, and each makes its score optimistic by about a unit.
-    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], _WORTH_NOISE)))
+    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], CLEAR_GAIN)))
 
 
 def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
@@ -57,8 +55,9 @@ def looks_noisy(model: Kriging) -> np.ndarray:
 def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
     """Tell for each output whether a smoother finds noise, and predicts left-out rows as well."""
     Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
-    # The rows nearest the centre are taken, since they keep the table's own spacing.
-    rows = np.argsort(np.sum(Z**2, axis=1))[:_ROWS]
+    # With few rows the smoother costs a few hundredths of a second. Those nearest the centre are
+    # taken, since they keep the table's own spacing.
+    rows = np.argsort(np.sum(Z**2, axis=1))[:SMALL]
     errors = model.errors_left_out(model.value_rows()[rows])[0] / np.asarray(model.scaling.y_scale)
     own, spare = np.mean(errors**2, axis=0), (0, capacity_for(len(rows)) - len(rows))
     mask = np.pad(np.ones(len(rows)), spare)
@@ -70,7 +69,7 @@ def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
     chosen, places = np.unique(best, return_inverse=True)
     misses = _smoothers(sites, Y, pad_rows(grid[chosen], len(grid)), len(chosen), True)[1]
     better = np.asarray(misses)[places, np.arange(len(best))] < _AS_GOOD**2 * own
-    return better & (np.max(fits, axis=0) > exact + _WORTH_NOISE)
+    return better & (np.max(fits, axis=0) > exact + CLEAR_GAIN)
 
 
 @partial(host_jit, effort=Effort.MEDIUM)

@@ -24,7 +24,7 @@ from jkrig.kriging.predictor import checked_queries, table_in
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
 from jkrig.kriging.reduced.posterior import Reduced
-from jkrig.kriging.system import Targets
+from jkrig.kriging.system import LEAST_VARIANCE, Targets
 from jkrig.kriging.table import from_modelled, with_even_noise
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
@@ -53,7 +53,7 @@ def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
         inverse = jnp.sum(W**2, axis=0)[:, None]
         precision = jnp.maximum(inverse - jnp.sum(factors.projector**2, axis=0)[:, None], 1e-12)
         residual = targets.Y - model.sites.observe(model.trend.basis) @ factors.coefficients
-        squares = jnp.sum((W @ residual) ** 2, axis=0) + 1e-24
+        squares = jnp.sum((W @ residual) ** 2, axis=0) + LEAST_VARIANCE
         without = jnp.maximum(squares - factors.weights**2 / precision, 1e-12 * squares)
         volume = -2 * jnp.sum(jnp.log(jnp.diag(W)))
         parts = squares, volume, without, volume + jnp.log(inverse), precision
