@@ -6,7 +6,7 @@ import numpy as np
 
 from jkrig.kriging.columns import by_name, numeric, require_one_order
 from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
-from jkrig.kriging.posterior import Kriging, moments_on_host
+from jkrig.kriging.posterior import Kriging, Posterior, moments_on_host
 from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.table import Table, signs_of, table_of, to_modelled
 from jkrig.kriging.validation import calibrated
@@ -23,7 +23,9 @@ def with_rows(
     gradients: Tabular | None,
 ) -> tuple[Kriging, Table | None]:
     noise = checked_noise(model, table, noise)
-    given = _read_rows(model, X, y, noise, gradients)
+    if gradients is not None and model.data.direction is None:
+        raise ValueError("this model was fitted without gradients; fit again to use them")
+    given = read_rows(model, model.data.y.shape[1], X, y, noise, gradients)
     if table is None:
         return model.factorised(data=_joined(model, model.data.unpadded(), given)), None
     signs = np.asarray(table.signs)
@@ -59,11 +61,16 @@ def is_zero(noise: object) -> bool:
     return isinstance(noise, int | float | np.number) and not isinstance(noise, bool) and noise == 0
 
 
-def _read_rows(
-    model: Kriging, X: Tabular, y: Tabular, noise: Tabular | None, gradients: Tabular | None
+def read_rows(
+    model: Posterior,
+    outputs: int,
+    X: Tabular,
+    y: Tabular,
+    noise: Tabular | None = None,
+    gradients: Tabular | None = None,
+    gaps: bool = False,
 ) -> Data:
-    if gradients is not None and model.data.direction is None:
-        raise ValueError("this model was fitted without gradients; fit again to use them")
+    """Check one new row or several against the model's columns. `gaps` is as in `read_data`."""
     queries, single = checked_queries(model, X)
     if not single:
         require_one_order(X=X, y=y, noise=noise, gradients=gradients)
@@ -74,8 +81,8 @@ def _read_rows(
         y = y.reshape(1) if model.vector and y.size == 1 else y.reshape(1, -1)
         if gradients is not None:
             gradients = numeric("gradients", gradients).reshape(*y.shape, -1)
-    new, _ = read_data(queries, y, noise, gradients, model.labels)
-    if new.y.shape[1] != (outputs := model.data.y.shape[1]):
+    new, _ = read_data(queries, y, noise, gradients, model.labels, gaps=gaps)
+    if new.y.shape[1] != outputs:
         raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {outputs}")
     return new
 

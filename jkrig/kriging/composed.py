@@ -11,8 +11,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import Labels, by_name
-from jkrig.kriging.data import Data, read_data
+from jkrig.kriging.adding import read_rows
+from jkrig.kriging.columns import Labels
+from jkrig.kriging.data import Data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, Posterior, interval_by_moments
@@ -179,14 +180,8 @@ class SeparateModel(ComposedModel):
         """Add rows as `Model.add` does. NaN marks an output that is missing."""
         if gradients is not None:
             raise ValueError("a model with missing outputs takes no gradients")
-        own, (X, single) = self._separate, checked_queries(self._inner, X)
-        y = by_name("y", y, own.labels.outputs)
-        new, _ = read_data(
-            X, y.reshape(1, -1) if single else y, noise, labels=own.labels, gaps=True
-        )
-        if new.y.shape[1] != (count := self.y.shape[1]):
-            raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {count}")
-        parts = []
+        own, parts = self._separate, []
+        new = read_rows(own, self.y.shape[1], X, y, noise, gaps=True)
         for part, places in zip(own.parts, own.places, strict=True):
             rows = of_outputs(new, places)
             if np.isnan(rows.y).any():

@@ -4,6 +4,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, sample, wave
 
@@ -50,6 +51,12 @@ def test_it_is_a_model_like_any_other(tmp_path):
     assert [len(part.X) for part in grown.parts] == [35, 27] and len(grown.X) == 41
     with pytest.raises(TypeError, match="one of its `parts`"):
         jkrig.conservative(model)
+
+
+def test_added_rows_whose_indexes_disagree_are_refused():
+    X, y = pd.DataFrame(QUERIES[:3]), pd.DataFrame(outputs(QUERIES[:3]))
+    with pytest.raises(ValueError, match="same index in different orders"):
+        fitted().add(X, y.iloc[::-1])
 
 
 @pytest.mark.parametrize("place", [np.s_[4], np.s_[:, 1]], ids=["row", "column"])

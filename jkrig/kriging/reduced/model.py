@@ -7,12 +7,11 @@ import numpy as np
 from jax import Array
 
 from jkrig.common.facade import inner
-from jkrig.kriging.columns import by_name
-from jkrig.kriging.data import Data, merge_repeats, read_data
+from jkrig.kriging.adding import read_rows
+from jkrig.kriging.data import Data, merge_repeats
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model, outline, scales_of
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.reduced.posterior import Reduced
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision, with_float64
@@ -39,11 +38,7 @@ class ReducedModel(Model):
         if noise is not None or gradients is not None:
             raise ValueError("a model with `components` takes no known noise and no gradients")
         own, latent = reduced_of(self), latent_of(self)
-        X, single = checked_queries(own, X)
-        y = by_name("y", y, own.labels.outputs)
-        new, _ = read_data(X, y.reshape(1, -1) if single else y, labels=own.labels)
-        if new.y.shape[1] != (count := own.y.shape[1]):
-            raise ValueError(f"y has {new.y.shape[1]} outputs, but the model has {count}")
+        new = read_rows(own, own.y.shape[1], X, y)
         rows = Data(self.X, self.y, np.ones(len(self.X))).joined(new)
         rows = merge_repeats(rows, noisy=bool(np.all(np.asarray(latent.noise))))
         added = rows.rows(np.arange(len(self.X), len(rows.X)))
