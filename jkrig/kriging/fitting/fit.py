@@ -19,8 +19,8 @@ from jkrig.kriging.fitting.exact import require_kernel
 from jkrig.kriging.fitting.forms import Open
 from jkrig.kriging.fitting.many_rows import METHODS, is_approximated
 from jkrig.kriging.fitting.search import TABLE_SEARCH
-from jkrig.kriging.fitting.table_fit import POLISH, Request, fit_table
-from jkrig.kriging.fitting.traced import Options, fit_traced, require_traceable
+from jkrig.kriging.fitting.table_fit import Request, fit_table
+from jkrig.kriging.fitting.traced import fit_traced, require_traceable
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
@@ -144,14 +144,6 @@ def fit(
         starts=starts,
         method=search,
     )
-    if is_traced((given, kernel, warm_start)):
-        require_traceable(labels, trend, method, cheaper, components, warm_start)
-        start = member_of(warm_start) if warm_start else None
-        if start:
-            _require_same_columns(start, given, labels, shared)
-        how, finds = replace(how, polish=POLISH), choice == "auto"
-        options = Options(trend, how, finds, shared, calibrate, seed, vector, labels)
-        return Model(fit_traced(given, kernel, start, options))
     # A kernel's own lengths are in the inputs' units, and known noise in the outputs'.
     choices = Open(
         noise=choice == "auto",
@@ -160,11 +152,17 @@ def fit(
         outputs=logs and known is None,
         trend=trend == "auto" and kernel == "auto",
     )
+    request = Request(
+        kernel, trend, choices, how, shared, calibrate, seed, method, vector, labels, warm_start
+    )
+    if is_traced((given, kernel, warm_start)):
+        require_traceable(request, cheaper, components)
+        start = member_of(warm_start) if warm_start else None
+        if start:
+            _require_same_columns(start, given, labels, shared)
+        return Model(fit_traced(given, request, start))
     with late_progress(progress) as watch:
-        how = replace(how, watch=watch)
-        request = Request(
-            kernel, trend, choices, how, shared, calibrate, seed, method, vector, labels, warm_start
-        )
+        request = replace(request, search=replace(how, watch=watch))
         if not np.isnan(given.y).any():
             return _fit_complete(given, request, cheaper, components)
         if cheaper or gradients is not None:

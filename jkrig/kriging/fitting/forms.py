@@ -43,10 +43,10 @@ class Open(NamedTuple):
     """An `Open` marks the choices that the user has left to the data."""
 
     noise: bool
-    varying: bool  # Whether the noise varies
-    inputs: bool  # Whether to take logarithms of the inputs
-    outputs: bool
-    trend: bool
+    varying: bool = False  # Whether the noise varies
+    inputs: bool = False  # Whether to take logarithms of the inputs
+    outputs: bool = False
+    trend: bool = False
 
 
 def chosen_form(

@@ -6,55 +6,35 @@ are the same as for concrete data, all inside one program.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jkrig.kriging.columns import Labels
 from jkrig.kriging.data import Data
-from jkrig.kriging.fitting.exact import fit_data, require_kernel, usual_trend
+from jkrig.kriging.fitting.exact import usual_trend
+from jkrig.kriging.fitting.forms import Open
 from jkrig.kriging.fitting.hyperspace import latent_entries
 from jkrig.kriging.fitting.noise import with_noise_found
-from jkrig.kriging.fitting.search import Search
+from jkrig.kriging.fitting.table_fit import POLISH, Request
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.model import ReducedModel
-from jkrig.kriging.trends import Quadratic, TrendChoice
+from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.precision import call_in_float64
 from jkrig.numerics.pytree import with_fields
 
 
-class Options(NamedTuple):
-    """`Options` are those arguments of `fit` that hold no array."""
-
-    trend: TrendChoice
-    search: Search
-    finds_noise: bool
-    shared: bool
-    calibrate: bool
-    seed: int
-    vector: bool
-    labels: Labels
-
-
-def require_traceable(
-    labels: Labels,
-    trend: TrendChoice,
-    method: str,
-    cheaper: Sequence,
-    components: object,
-    warm_start: object,
-) -> None:
+def require_traceable(request: Request, cheaper: Sequence, components: object) -> None:
     """Refuse the options whose models have shapes that depend on the data's values."""
+    is_reduced = components not in ("auto", None) or isinstance(request.warm_start, ReducedModel)
     for name, is_given in {
-        "trend='dynamic'": trend == "dynamic",
-        "method='vecchia'": method == "vecchia",
+        "trend='dynamic'": request.trend == "dynamic",
+        "method='vecchia'": request.method == "vecchia",
         "`cheaper`": bool(cheaper),
-        "`components`": components not in ("auto", None) or isinstance(warm_start, ReducedModel),
-        "an input of more than two labels": len(latent_entries(labels.levels)) > 0,
+        "`components`": is_reduced,
+        "an input of more than two labels": len(latent_entries(request.labels.levels)) > 0,
     }.items():
         if is_given:
             raise TypeError(
@@ -63,41 +43,36 @@ def require_traceable(
             )
 
 
-def fit_traced(data: Data, kernel: str | Kernel, warm: Kriging | None, options: Options) -> Kriging:
-    require_kernel(kernel)
-    rows, inputs = data.X.shape
-    if options.trend == "auto":
+def fit_traced(data: Data, request: Request, warm: Kriging | None) -> Kriging:
+    (rows, inputs), trend, kernel = data.X.shape, request.trend, request.kernel
+    if trend == "auto":
         values = rows if data.direction is None else np.sum(~np.any(data.direction, axis=1))
-        options = options._replace(trend=usual_trend(values, inputs))
-    elif isinstance(options.trend, Quadratic):  # A list of columns is not hashable.
-        options = options._replace(trend=Quadratic(tuple(options.trend.inputs)))
+        trend = usual_trend(values, inputs)
+    elif isinstance(trend, Quadratic):  # A list of columns is not hashable.
+        trend = Quadratic(tuple(trend.inputs))
     name, own = (kernel, None) if isinstance(kernel, str) else ("", kernel)
-    return call_in_float64(_fitted, data, own, warm, name=name, options=options)
+    # The request is a key of the compiled code, so it keeps no array and no option without effect.
+    choices = Open(request.choices.noise)
+    key = replace(
+        request, kernel=name, trend=trend, choices=choices, method="exact", warm_start=None
+    )
+    return call_in_float64(_fitted, data, own, warm, request=key)
 
 
 def _fitted(
-    data: Data, kernel: Kernel | None, warm: Kriging | None, *, name: str, options: Options
+    data: Data, kernel: Kernel | None, warm: Kriging | None, *, request: Request
 ) -> Kriging:
-    trend, search, finds_noise, shared, calibrate, seed, vector, labels = options
+    search, finds_noise = replace(request.search, polish=POLISH), request.choices.noise
     data = _without_repeats(data, search.estimate_noise or finds_noise)
 
     def fitted(is_noisy: bool) -> Kriging:
-        return fit_data(
-            data,
-            kernel=name if kernel is None else kernel,
-            trend=trend,
-            search=replace(search, estimate_noise=is_noisy),
-            rng=np.random.default_rng(seed),
-            shared=shared,
-            warm_start=jax.lax.stop_gradient(warm),
-            vector=vector,
-            labels=labels,
-        )
+        own, start = replace(search, estimate_noise=is_noisy), jax.lax.stop_gradient(warm)
+        return request.fit_data(data, kernel=request.kernel or kernel, search=own, warm_start=start)
 
     model = (
         with_noise_found(fitted, data, search)[0] if finds_noise else fitted(search.estimate_noise)
     )
-    return calibrated(model) if calibrate else model
+    return calibrated(model) if request.calibrate else model
 
 
 def _without_repeats(data: Data, noisy: bool) -> Data:
