@@ -1,7 +1,7 @@
 """This module composes models, for outputs with missing rows and for chains of fidelities."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -31,14 +31,11 @@ class Separate(Pytree):
     y: Floats  # NaN marks a missing output.
     places: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # The outputs of each part
     labels: Labels = eqx.field(static=True)
+    vector: ClassVar = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         return max(inner(part).shape for part in self.parts)
-
-    @property
-    def vector(self) -> bool:
-        return False
 
     def joined(self, answers: list[PyTree]) -> PyTree:
         """Put the parts' answers side by side on their last axis, in the outputs' order."""

@@ -106,7 +106,7 @@ def by_output(grouped: Array) -> Array:
 
 
 def factorise(
-    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, *, restricted: bool | Array
+    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, restricted: bool | Array
 ) -> Factors:
     sites = Sites.of(data, scaling)
     F, terms = sites.observe(trend.basis), len(trend.mask)

@@ -274,14 +274,10 @@ def moments_on_host(model: Kriging, X: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _factorised(model: Kriging) -> Kriging:
     parts = model.hyper, model.data, model.scaling, model.trend
-    return replace(model, factors=factorise(*parts, restricted=model.restricted))
+    return replace(model, factors=factorise(*parts, model.restricted))
 
 
-@host_jit
-def _factors(
-    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, restricted: Array
-) -> Factors:
-    return factorise(hyper, data, scaling, trend, restricted=restricted)
+_factors = host_jit(factorise)
 
 
 @with_float64

@@ -18,7 +18,7 @@ from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.table import InUserUnits, Table
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
 from jkrig.numerics.pytree import Pytree
-from jkrig.numerics.tiles import tile_size, tiled
+from jkrig.numerics.tiles import pad_rows, tile_size, tiled
 from jkrig.numerics.types import Floats, Tabular
 
 Inner = TypeVar("Inner", bound=Posterior, covariant=True)
@@ -141,8 +141,7 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
         # Host arrays are padded to a few sizes, so that each new count need not compile.
         count = len(queries)
         step = max(16, 2 ** (count.bit_length() - (1 if count < 4096 else 6)))
-        padded = np.pad(queries, ((0, -count % step), (0, 0)), mode="edge")
-        return tuple(part[:count] for part in evaluated(padded))
+        return tuple(part[:count] for part in evaluated(pad_rows(queries, step)))
 
 
 def table_in(model: Predictor) -> Table | None:

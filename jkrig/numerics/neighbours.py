@@ -1,7 +1,6 @@
 """This module finds nearest neighbours under `jit`, searching only nearby cells of a k-d tree."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -48,20 +47,19 @@ class Cells(Pytree):
         rows = np.where(order < len(points), order, -1).astype(np.int32)
         return cls(rows, grouped.mT.copy(), boxes.mT.copy())
 
-    def nearest(
-        self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
-    ) -> tuple[Array, Array]:
-        """Give the row numbers of the nearest points, and a mask that is 0 for padding, else 1.
-
-        Only rows below `before` are chosen, and never the row `skip`.
-        """
-        return self._nearest(point, count, partial(_allowed, before, skip))[:2]
-
     def around(
         self, point: Array, count: int, before: Array | None = None, skip: Array | int = -1
     ) -> tuple[Array, Array]:
-        """Give neighbours as `nearest` does, but take some from farther and farther out."""
-        allowed, size = partial(_allowed, before, skip), self.rows.size
+        """Give the row numbers of neighbours, and a mask that is 0 for padding, else 1.
+
+        Most are the nearest points, and some come from farther and farther out. Only rows below
+        `before` are chosen, and never the row `skip`.
+        """
+
+        def allowed(rows: Array) -> Array:
+            return (rows >= 0) & (rows != skip) & (True if before is None else rows < before)
+
+        size = self.rows.size
         thinned = _THINNED if size > 2 * count else ()
         parts = [self._nearest(point, count - sum(int(count * t[0]) for t in thinned), allowed)]
         for share, stride, least in thinned:
@@ -85,10 +83,6 @@ class Cells(Pytree):
         rows = jnp.asarray(self.rows)[cells].ravel()
         squares = _squares(jnp.asarray(self.points, jnp.float32)[cells], point).ravel()
         return _least(rows, squares, allowed(rows), count)
-
-
-def _allowed(before: Array | None, skip: Array | int, rows: Array) -> Array:
-    return (rows >= 0) & (rows != skip) & (True if before is None else rows < before)
 
 
 def _squares(points: Array, point: Array) -> Array:

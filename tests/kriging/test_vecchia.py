@@ -87,7 +87,7 @@ def test_the_cells_find_the_nearest_points(shape):
     cells = Cells.of(points, len(points) + 40)
     assert sorted(cells.rows[cells.rows >= 0]) == list(range(len(points)))
     own = points[rng.integers(len(points), size=40)]
-    rows, real = jax.jit(jax.vmap(lambda point: cells.nearest(point, 20)))(own)
+    rows, real, _ = jax.jit(jax.vmap(lambda at: cells._nearest(at, 20, lambda row: row >= 0)))(own)
     true = np.argsort(np.linalg.norm(own[:, None] - points, axis=2), axis=1)[:, :20]
     assert np.all(real.sum(axis=1) == true.shape[1]) and np.all(rows[:, 0] == true[:, 0])
     assert np.mean([np.isin(*pair).mean() for pair in zip(true, rows, strict=True)]) > 0.97

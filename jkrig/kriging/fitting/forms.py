@@ -34,10 +34,6 @@ class Form(NamedTuple):
     is_noisy: bool  # Whether the trials had noise
     start: Kriging | None = None  # The chosen trial's model, if it is the best start for the search
 
-    @classmethod
-    def plain(cls, data: Data) -> "Form":
-        return cls(np.zeros((2, data.X.shape[1])), np.zeros(data.y.shape[1]), None, False)
-
 
 class Open(NamedTuple):
     """An `Open` marks the choices that the user has left to the data."""
@@ -58,7 +54,8 @@ def chosen_form(
     levels: tuple[int, ...],
 ) -> Form:
     """Choose the form for `data`, by trials on a `sample` of its values. `fit` is as `fit_data`."""
-    form, (rows, inputs) = Form.plain(data), sample.X.shape
+    rows, inputs = sample.X.shape
+    form = Form(np.zeros((2, inputs)), np.zeros(data.y.shape[1]), None, False)
     if rows < _LEAST_ROWS or not (choices.inputs or choices.outputs or choices.trend):
         return form
     values = data.rows(data.is_value > 0)

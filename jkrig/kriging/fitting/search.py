@@ -157,7 +157,7 @@ def find_hyper(
             rivals = plan.candidates[plan.families == 0][:_RIVALS]
             best = searched(group, Plan.of([([found[-1], *rivals], 1)], 0, 0.0))
             if np.array_equal(best.point, found[-1]):
-                plan = starts.from_point(found[-1])
+                plan = starts.planned([([found[-1]], 1)])
         end = searched(group, plan)
         if end.value == np.inf and start is not None:  # A warm start may be singular on new rows.
             end = searched(group, starts.plan(None))
@@ -210,12 +210,9 @@ class _Starts:
             # Much noise on a smooth model, and little on a rough one, are optima of their own.
             for shift in np.log(_OTHER_NUGGETS / USUAL_NUGGET):
                 families.append(([vector + shift * select(".nugget") for vector in known], 1))
-        return self._planned(families)
+        return self.planned(families)
 
-    def from_point(self, vector: Floats) -> Plan:
-        return self._planned([([vector], 1)])
-
-    def _planned(self, families: list[tuple[list[Floats], int]]) -> Plan:
+    def planned(self, families: list[tuple[list[Floats], int]]) -> Plan:
         search = self.search
         polish = (
             search.polish and search.polish * self.rows if search.method == "gradient" else None

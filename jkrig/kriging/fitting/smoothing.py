@@ -33,27 +33,18 @@ _NUGGETS = np.append(1e-10, np.logspace(-6, 1, 15))
 
 def prefers_noise(exact: Kriging, noisy: Kriging) -> bool:
     """Tell whether noise predicts some output better, or as well while being much of its error."""
-    gain, share = _evidence(exact, noisy)
-    # The exact model's lengths are freer, and each makes its score optimistic by about a unit.
-    return bool(np.any(gain > np.where(share > _MARKED, -exact.shape[1], CLEAR_GAIN)))
-
-
-def _evidence(exact: Kriging, noisy: Kriging) -> tuple[np.ndarray, np.ndarray]:
-    """Give each output's gain in leave-one-out score from noise, and noise's share of variance."""
     gain = np.sum(loo_densities(noisy) - loo_densities(exact), axis=0)
     noise = np.asarray(noisy.output_variance) * np.asarray(noisy.hyper.nugget)
-    return gain, noise / np.median(loo_errors(noisy)[1], axis=0)
+    is_marked = noise / np.median(loo_errors(noisy)[1], axis=0) > _MARKED
+    # The exact model's lengths are freer, and each makes its score optimistic by about a unit.
+    return bool(np.any(gain > np.where(is_marked, -exact.shape[1], CLEAR_GAIN)))
 
 
 def looks_noisy(model: Kriging) -> np.ndarray:
-    """Tell for each output whether its values look noisy."""
+    """Tell for each output whether a smoother finds noise, and predicts left-out rows as well."""
     if len(model.X) < _LEAST_ROWS:
         return np.zeros(model.y.shape[1], bool)
-    return _smoother_wins(model, jax.device_get(model.scaling).inputs(model.X, np))
-
-
-def _smoother_wins(model: Kriging, Z: np.ndarray) -> np.ndarray:
-    """Tell for each output whether a smoother finds noise, and predicts left-out rows as well."""
+    Z = jax.device_get(model.scaling).inputs(model.X, np)
     Y = (model.y - model.y.mean(axis=0)) / np.asarray(model.scaling.y_scale)
     # With few rows the smoother costs a few hundredths of a second. Those nearest the centre are
     # taken, since they keep the table's own spacing.

@@ -1,5 +1,7 @@
 """This module gives the posterior of all outputs from that of their components."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,14 +27,11 @@ class Reduced(Pytree):
     basis: Basis
     y: Floats  # (rows, entries), with no padding
     labels: Labels = eqx.field(static=True)
+    vector: ClassVar = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.latent.shape
-
-    @property
-    def vector(self) -> bool:
-        return False
 
     def moments(self, X: Array) -> tuple[Array, Array]:
         return self.basis.moments(*self.latent.moments(X))

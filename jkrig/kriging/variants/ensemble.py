@@ -183,14 +183,10 @@ def mixture(model: Kriging, hypers: Hyper) -> KrigingMixture:
     return KrigingMixture(jax.lax.map(lambda hyper: plain.factorised(hyper=hyper), hypers))
 
 
-def require_model(given: object) -> None:
-    if not isinstance(given, Model | Ensemble):
-        raise TypeError(f"this needs a jkrig.Model or an ensemble, not {type(given).__name__}")
-
-
 def member_of(model: Model | Ensemble) -> Kriging:
     """Give a model's kriging, or an ensemble's first draw, whose data and form all draws share."""
-    require_model(model)
+    if not isinstance(model, Model | Ensemble):
+        raise TypeError(f"this needs a jkrig.Model or an ensemble, not {type(model).__name__}")
     if isinstance(model, ChainedModel):
         raise ValueError("this needs a model of one fidelity, fitted without `cheaper`")
     if isinstance(model, SeparateModel):

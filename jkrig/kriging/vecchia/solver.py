@@ -1,6 +1,6 @@
 """This module offers Vecchia's likelihood, on a sample of its terms, as a `Solver`."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,10 +31,7 @@ class Terms(Pytree):
 
     sites: Sites
     targets: Targets
-
-    @property
-    def effort(self) -> Effort:
-        return Effort.HIGH
+    effort: ClassVar = Effort.HIGH
 
     def prepared(self, hyper: Hyper) -> "Terms":
         return self
