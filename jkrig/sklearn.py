@@ -101,9 +101,5 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if return_std:
                 mean, variance = self.model_.predict(X)
                 return np.array(mean), np.sqrt(np.array(variance))
-            mean = self.model_.mean(X)
-            return (
-                (np.array(mean), np.array(self.model_.covariance(X)))
-                if return_cov
-                else np.array(mean)
-            )
+            means = np.array(self.model_.mean(X))
+            return (means, np.array(self.model_.covariance(X))) if return_cov else means

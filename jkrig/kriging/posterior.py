@@ -151,16 +151,11 @@ class Kriging(Pytree):
         basis = self.trend.basis(Z)
 
         def one(kernel: Kernel, factors: Factors) -> Array:
-            prior, cross = (
-                between_levels(kernel, Z, Z, levels, levels),
-                sites.cross(kernel, Z, levels),
-            )
-            if levels is None:
-                return factors.unit_covariance(prior, cross, basis)
-            if not isinstance(kernel, Coregional):
-                return factors.unit_covariance(prior, cross, basis) * (
-                    levels[:, None] + levels == 0
-                )
+            prior = between_levels(kernel, Z, Z, levels, levels)
+            cross = sites.cross(kernel, Z, levels)
+            if levels is None or not isinstance(kernel, Coregional):
+                unit = factors.unit_covariance(prior, cross, basis)
+                return unit if levels is None else unit * (levels[:, None] + levels == 0)
             factors = with_fields(factors, loading=kernel.of_terms(levels, basis.shape[1]))
             return factors.unit_covariance(prior + jnp.diag(kernel.noise[levels]), cross, basis)
 

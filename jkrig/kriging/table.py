@@ -169,9 +169,8 @@ class InUserUnits(Pytree):
 
 def mean_noise(model: Kriging, table: Table) -> Array:
     """Give each output's estimated noise variance in the user's units, averaged over the rows."""
-    noise = row_noise(
-        model if table.scatter else with_fields(model, data=replace(model.data, noise=None))
-    )
+    own = model if table.scatter else with_fields(model, data=replace(model.data, noise=None))
+    noise = row_noise(own)
     noise = jnp.where(table.signs != 0, -jnp.expm1(-noise) * table.y**2, noise)
     return model.data.is_full @ noise / model.data.is_full.sum()
 

@@ -59,10 +59,9 @@ def honest(model: Kriging, search: Search, rng: Rng) -> Kriging:
     folds = list(_slabs(model, wanted, rng)) if searches or not single.stands_for(wanted) else []
     moves = np.zeros(mean.shape[1])
     if searches and folds:
-        others = [_searched_without(model, is_held, search, rng) for is_held, _ in folds]
-        folds = [
-            (own, other.errors_without(own)) for other, (own, _) in zip(others, folds, strict=True)
-        ]
+        masks = [is_held for is_held, _ in folds]
+        others = [_searched_without(model, is_held, search, rng) for is_held in masks]
+        folds = [(own, other.errors_without(own)) for own, other in zip(masks, others, strict=True)]
         # The jackknife estimates the part of the prediction's variance that the hyperparameters
         # cause.
         shifts = [moments_on_host(other, probes)[0] - mean for other in others]

@@ -131,9 +131,8 @@ def _best_help(
     )
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
-        if (
-            score := _score(inner(above), unit) - _FLATTERY * float(tuned(inner(above)).mean())
-        ) > bar:
+        score = _score(inner(above), unit) - _FLATTERY * float(tuned(inner(above)).mean())
+        if score > bar:
             best, bar = _Helped(ChainedModel.of(above, below, labels), used | {other}), score
     return best
 

@@ -10,11 +10,7 @@ from jkrig.kriging import kernels
 from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.conditioning import checked_kernel, grouped_kernel
 from jkrig.kriging.correlations import rescaled
-from jkrig.kriging.data import (
-    Data,
-    Scaling,
-    capacity_for,
-)
+from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.fitting.dynamic import select_terms
 from jkrig.kriging.fitting.hyperspace import latent_entries
 from jkrig.kriging.fitting.metric import (

@@ -177,17 +177,15 @@ def _fit_with_gaps(given: Data, request: Request, components: int | str | None) 
     empty = np.where(np.isnan(given.y).all(axis=0), given.y, 0.0)
     require_finite("y", empty, "; that output has no value in any row")
     patterns = np.unique(np.isnan(given.y), axis=1, return_inverse=True)[1].ravel()
-    places = sorted(tuple(np.flatnonzero(patterns == own).tolist()) for own in set(patterns))
+    places = tuple(sorted(tuple(np.flatnonzero(patterns == k).tolist()) for k in set(patterns)))
     labels, start, parts = request.labels, request.warm_start, []
-    is_alike = isinstance(start, SeparateModel) and cast(Separate, inner(start)).places == tuple(
-        places
-    )
+    is_alike = isinstance(start, SeparateModel) and cast(Separate, inner(start)).places == places
     for part, own in enumerate(places):
         names = labels.outputs and tuple(labels.outputs[place] for place in own)
         earlier = cast(Model, start).parts[part] if is_alike else None
         asked = replace(request, labels=labels._replace(outputs=names), warm_start=earlier)
         parts.append(_fit_complete(of_outputs(given, own), asked, (), components))
-    return SeparateModel.of(Separate(tuple(parts), given.X, given.y, tuple(places), labels))
+    return SeparateModel.of(Separate(tuple(parts), given.X, given.y, places, labels))
 
 
 def _fit_complete(
@@ -226,12 +224,8 @@ def _fit_complete(
         is_large = is_approximated(request.method, scores, 1 if shared else scores.y.shape[1])
         choices = request.choices._replace(outputs=False, varying=False)
         method = "vecchia" if is_large else "exact"
-        return inner(
-            fitted(
-                scores,
-                replace(request, labels=labels, choices=choices, method=method, may_shuffle=False),
-            )
-        )
+        own = replace(request, labels=labels, choices=choices, method=method, may_shuffle=False)
+        return inner(fitted(scores, own))
 
     if not reduces:
         return fitted(data, request)
@@ -243,11 +237,8 @@ def _fit_complete(
 def _reduces(components: object, data: Data, obstacles: list[str]) -> bool:
     if components is None or isinstance(components, str) and components == "auto":
         return bool(components) and data.y.shape[1] > _MANY_OUTPUTS and not obstacles
-    if (
-        isinstance(components, bool)
-        or not isinstance(components, int | np.integer)
-        or components < 1
-    ):
+    is_whole = isinstance(components, int | np.integer) and not isinstance(components, bool)
+    if not is_whole or cast(int, components) < 1:
         raise ValueError(f"components must be 'auto', None or a count, not {components!r}")
     if obstacles := [own for own in obstacles if own not in ("`shared`", "a kernel object")]:
         raise ValueError(f"`components` does not go with {obstacles[0]}")

@@ -22,10 +22,8 @@ _WORTH_NOISE = 2.0
 _WORTH_FOR_EACH_ROW, _FEW_ROWS = 0.14, 40
 SURE = 20.0  # Once noise has this much more evidence than it needs, more rows are not tested.
 _FAIR, _WILD = 0.2, 25.0  # `_matters` uses these factors on the mean squared error.
-_ROUNDING, _LOOSEST = (
-    1e-10,
-    3e-3,
-)  # Both are shares of a deviation. An exact model meets its rows within the latter.
+# Both are shares of a deviation. An exact model meets its rows within the latter.
+_ROUNDING, _LOOSEST = 1e-10, 3e-3
 _HINT = 3.0  # The score test hints at noise from this many standard deviations on.
 
 

@@ -5,7 +5,7 @@ fitted to the leave-one-out errors, and the responses are fitted again with the 
 """
 
 from dataclasses import replace
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import jax
@@ -52,18 +52,14 @@ class _Fit(NamedTuple):
 
 def noise_varies(model: Kriging) -> bool:
     """Tell whether varying noise has clearly more evidence than constant noise for some output."""
-    hyper, scaling = jax.device_get((model.hyper, model.scaling))
-    if not hyper.nugget.any():
+    nugget = np.asarray(model.hyper.nugget)
+    if not nugget.any():
         return False
-    features, (errors, variances) = _features_of(model), loo_errors(model)
-    own = (variances - hyper.nugget * np.asarray(model.output_variance)).clip(0)
-    pairs = zip(
-        *((part / scaling.y_scale**2).T[hyper.nugget > 0] for part in (errors**2, own)), strict=True
-    )
-    none = np.empty((len(errors), 0))
+    features, none = _features_of(model), np.empty((len(model.X), 0))
+    pairs = _squared_errors(model, nugget * np.asarray(model.output_variance))
     return any(
         _best(features, *pair).evidence > _scored(none, *pair).evidence + CLEAR_GAIN
-        for pair in pairs
+        for pair in compress(pairs, nugget > 0)
     )
 
 
@@ -80,12 +76,7 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
         return np.pad(np.column_stack(columns), ((0, len(data.X) - rows), (0, 0)), "edge")
 
     def fitted(model: Kriging, noise: np.ndarray) -> tuple[list[_Fit], np.ndarray]:
-        errors, variances = loo_errors(model)
-        squares, own = errors**2 / scaling.y_scale**2, (variances - noise[:rows]).clip(0)
-        fits = [
-            _best(features, *pair)
-            for pair in zip(squares.T, (own / scaling.y_scale**2).T, strict=True)
-        ]
+        fits = [_best(features, *pair) for pair in _squared_errors(model, noise[:rows])]
         return fits, is_noisy * np.exp(padded([fit.logs for fit in fits])) * scaling.y_scale**2
 
     _, noise = fitted(model, 0 * data.y + hyper.nugget * variance * scaling.y_scale**2)
@@ -112,6 +103,13 @@ def heteroscedastic(model: Kriging, search: Search, rng: Rng) -> tuple[Kriging, 
         labels=NO_LABELS,
     )
     return model.factorised(hyper=hyper, data=replace(data, noise=noise)), scatter.factorised()
+
+
+def _squared_errors(model: Kriging, noise: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Give each output's standardised squared errors, and their variances without the `noise`."""
+    (errors, variances), unit = loo_errors(model), np.asarray(model.scaling.y_scale) ** 2
+    squares, own = errors**2 / unit, (variances - noise).clip(0) / unit
+    return list(zip(squares.T, own.T, strict=True))
 
 
 _correlations = host_jit(correlation_matrix)

@@ -213,11 +213,9 @@ class _Starts:
         return self.planned(families)
 
     def planned(self, families: list[tuple[list[Floats], int]]) -> Plan:
-        search = self.search
-        polish = (
-            search.polish and search.polish * self.rows if search.method == "gradient" else None
-        )
-        return Plan.of(families, search.steps, search.tolerance * self.rows, polish)
+        search, rows = self.search, self.rows
+        polish = search.polish * rows if search.polish and search.method == "gradient" else None
+        return Plan.of(families, search.steps, search.tolerance * rows, polish)
 
     def _cold(self, scattered: int) -> list[Floats]:
         lengths, usual = self.space.select("lengths"), self.usual

@@ -154,23 +154,23 @@ def _ladder(
     is_direct = start or data.direction is not None or request.trend == "dynamic"
     gains: Floats = np.zeros(1)
     is_noisy = form.is_noisy
+
+    def fitted(rows: Data, estimate: bool, warm: Kriging | None = None) -> Kriging:
+        """Fit the `rows` from the `warm` model, or else from the last one."""
+        own = replace(search, estimate_noise=estimate)
+        capacity = 0 if start else capacity_for(len(rows.X))
+        fit = partial(request.fit_data, scaling=scaling, auto_trend=form.trend, capacity=capacity)
+        return fit(rows, search=own, warm_start=warm or model)
+
     for size in [top] if is_direct else _sizes(top):
         rows = _first_rows(data, order, size)
-        same: dict = {"scaling": scaling, "auto_trend": form.trend}
-        same |= {"warm_start": model, "capacity": 0 if start else capacity_for(size)}
-
-        def fitted(
-            estimate: bool, start: Kriging | None = None, rows: Data = rows, same: dict = same
-        ) -> Kriging:
-            same = same | {"warm_start": start} if start else same
-            return request.fit_data(rows, search=replace(search, estimate_noise=estimate), **same)
-
         if not request.choices.noise or np.all(gains > SURE):
-            model = fitted(search.estimate_noise or request.choices.noise)
+            model = fitted(rows, search.estimate_noise or request.choices.noise)
             continue
         # Few rows are quickly fitted both ways, and their errors give no reliable hint.
         compares = is_noisy or (size <= SMALL and not is_known and data.direction is None)
-        model, gains = with_noise_found(fitted, rows, search, only_if_hinted=not compares)
+        of_rows = partial(fitted, rows)
+        model, gains = with_noise_found(of_rows, rows, search, only_if_hinted=not compares)
         is_noisy = bool(np.any(model.hyper.nugget))
     assert model
     return model, gains

@@ -84,10 +84,8 @@ class Components:
         folds, squares = np.arange(len(self.scores)) % _FOLDS, np.zeros(len(self.centre))
         for fold in np.unique(folds) if self.rank else ():
             others = self.scores[folds != fold]
-            own, axes = (
-                self.scores[folds == fold] - others.mean(axis=0),
-                _principal(others - others.mean(axis=0))[:count],
-            )
+            own = self.scores[folds == fold] - others.mean(axis=0)
+            axes = _principal(others - others.mean(axis=0))[:count]
             squares += np.sum(((own - own @ axes.T @ axes) @ self.vectors) ** 2, axis=0)
         vectors = np.pad(self.vectors[:count], ((0, max(count - self.rank, 0)), (0, 0)))
         return Basis(self.centre, self.unit, vectors, squares / len(folds) * self.unit**2)

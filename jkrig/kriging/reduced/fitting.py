@@ -37,10 +37,8 @@ def validated(
         if count < last and variances[count:].sum() > misses.sum() and count < 4 * before:
             continue
         model = fit(components.first(count))
-        misses, rest = (
-            np.mean(loo_errors(model)[0][:, :count] ** 2, axis=0),
-            variances[count:].sum(),
-        )
+        misses = np.mean(loo_errors(model)[0][:, :count] ** 2, axis=0)
+        rest = variances[count:].sum()
         error, latest = misses.sum() + rest, slice(count // 2, min(count, len(variances)))
         if min(rest, np.sum(variances[latest] - misses[latest])) <= _WORTH * error:
             break
@@ -56,12 +54,10 @@ def fit_reduced(
     Named outputs are each scaled by their own deviation. Those of an array share one unit.
     """
     y = np.asarray(data.y)
-    components = Components.of(
-        y, np.where(np.ptp(y, axis=0), y.std(axis=0), 1.0) if labels.outputs else 1.0
-    )
-    counts = [
-        min(own, components.rank) or 1 for own in ([count] if count else doubling(components.rank))
-    ]
+    unit = np.where(np.ptp(y, axis=0), y.std(axis=0), 1.0) if labels.outputs else 1.0
+    components = Components.of(y, unit)
+    wanted = [count] if count else doubling(components.rank)
+    counts = [min(own, components.rank) or 1 for own in wanted]
 
     def latent(scores: np.ndarray) -> Kriging:
         return fit(replace(data, y=scores), labels._replace(outputs=None))

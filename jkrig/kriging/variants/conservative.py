@@ -140,9 +140,8 @@ def sample_importance(model: Model | Ensemble) -> Array:
         Kriging Variance for Sampling-Based RBDO", Eq. 18.
     """
     own = _checked(model)
-    values = to_caller_precision(call_in_float64(_importance, own))[1][
-        member_of(latent_of(model)).value_rows()
-    ]
+    _, padded = to_caller_precision(call_in_float64(_importance, own))
+    values = padded[member_of(latent_of(model)).value_rows()]
     if rows := arrangement_of(model):
         values = cast(Array, rows.in_order(values, np.zeros(rows.y.shape)))
     return values[:, 0] if own.vector else values
