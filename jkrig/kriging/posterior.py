@@ -151,16 +151,11 @@ class Kriging(Pytree):
         basis = self.trend.basis(Z)
 
         def one(kernel: Kernel, factors: Factors) -> Array:
-            prior, cross = (
-                between_levels(kernel, Z, Z, levels, levels),
-                sites.cross(kernel, Z, levels),
-            )
-            if levels is None:
-                return factors.unit_covariance(prior, cross, basis)
-            if not isinstance(kernel, Coregional):
-                return factors.unit_covariance(prior, cross, basis) * (
-                    levels[:, None] + levels == 0
-                )
+            prior = between_levels(kernel, Z, Z, levels, levels)
+            cross = sites.cross(kernel, Z, levels)
+            if levels is None or not isinstance(kernel, Coregional):
+                unit = factors.unit_covariance(prior, cross, basis)
+                return unit if levels is None else unit * (levels[:, None] + levels == 0)
             factors = with_fields(factors, loading=kernel.of_terms(levels, basis.shape[1]))
             return factors.unit_covariance(prior + jnp.diag(kernel.noise[levels]), cross, basis)
 
@@ -274,14 +269,10 @@ def moments_on_host(model: Kriging, X: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _factorised(model: Kriging) -> Kriging:
     parts = model.hyper, model.data, model.scaling, model.trend
-    return replace(model, factors=factorise(*parts, restricted=model.restricted))
+    return replace(model, factors=factorise(*parts, model.restricted))
 
 
-@host_jit
-def _factors(
-    hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, restricted: Array
-) -> Factors:
-    return factorise(hyper, data, scaling, trend, restricted=restricted)
+_factors = host_jit(factorise)
 
 
 @with_float64
