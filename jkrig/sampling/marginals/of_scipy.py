@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,22 +34,6 @@ _FAR_BOUND = 1e4
 Function = Callable[[np.ndarray], np.ndarray]
 
 
-class _Law(NamedTuple):
-    """A `_Law` gives common names to the functions of SciPy's frozen and newer distributions."""
-
-    below: Function
-    above: Function
-    quantile: Function
-    given: PyTree
-
-    @staticmethod
-    def of(given: PyTree) -> "_Law":
-        newer = hasattr(given, "icdf")
-        return _Law(
-            given.cdf, *((given.ccdf, given.icdf) if newer else (given.sf, given.ppf)), given
-        )
-
-
 def is_scipys(given: object) -> bool:
     return any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__)
 
@@ -70,7 +53,7 @@ def of_scipy(given: PyTree) -> Marginal:
         standard = type(getattr(stats, getattr(family, "name", ""), None)) is type(family)
         if standard and type(given) is type(stats.norm()):
             return _standardised(given)
-        return _of_law(_Law.of(given))
+        return _of_law(given)
 
 
 def _standardised(frozen: PyTree) -> Marginal:
@@ -104,13 +87,15 @@ def _standardised(frozen: PyTree) -> Marginal:
 def _standard(name: str, *shapes: float) -> Marginal:
     from scipy import stats
 
-    return _of_law(_Law.of(getattr(stats, name)(*shapes)))
+    return _of_law(getattr(stats, name)(*shapes))
 
 
-def _of_law(law: _Law) -> Marginal:
+def _of_law(given: PyTree) -> Marginal:
     from scipy import stats
 
-    given, median = law.given, np.asarray(law.quantile(np.array(0.5)))
+    # The newer distributions and the frozen ones have different names for these two functions.
+    quantile, above = (given.icdf, given.ccdf) if hasattr(given, "icdf") else (given.ppf, given.sf)
+    median = np.asarray(quantile(np.array(0.5)))
     if median.ndim:
         raise ValueError("has arrays as parameters; give each scalar input its own name")
     if not np.isfinite(median):
@@ -123,7 +108,7 @@ def _of_law(law: _Law) -> Marginal:
         return _shifted_lattice(given)
     if any("discrete" in kind.__name__.lower() for kind in type(given).__mro__):
         return counted(given.pmf, float(median), ends)
-    return _tabulated(law, *ends)
+    return _tabulated(given, quantile, above, *ends)
 
 
 def _shifted_lattice(frozen: PyTree) -> Discrete:
@@ -138,8 +123,10 @@ def _shifted_lattice(frozen: PyTree) -> Discrete:
     return replace(lattice, values=lattice.values + loc)
 
 
-def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
-    bulk = law.quantile(ndtr(_FIRST_SCORES))
+def _tabulated(
+    given: PyTree, quantile: Function, above: Function, low: float, high: float
+) -> Tabulated:
+    bulk = quantile(ndtr(_FIRST_SCORES))
     reach = _FAR_BOUND * np.ptp(bulk)
     support = Support(
         low if bulk[0] - low < reach else None, high if high - bulk[-1] < reach else None
@@ -150,10 +137,10 @@ def _tabulated(law: _Law, low: float, high: float) -> Tabulated:
         values = np.asarray(support.value(free, np))
         free, upper = np.asarray(support.free(values, np)), values > bulk[len(bulk) // 2]
         scores = np.empty(len(values))
-        for side, tail, sign in ((upper, law.above, -1), (~upper, law.below, 1)):
+        for side, tail, sign in ((upper, above, -1), (~upper, given.cdf, 1)):
             if side.any():
                 scores[side] = sign * ndtri(tail(values[side]))
-        log_density = law.given.logpdf(values) + support.log_stretch(free, np)
+        log_density = given.logpdf(values) + support.log_stretch(free, np)
         slopes = np.exp((-(scores**2) / 2 - log_density).clip(-600, 600)) / np.sqrt(2 * np.pi)
         inside = (values > low) & (values < high)
         return np.column_stack([np.where(inside, scores, np.nan), free, slopes])
