@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +24,10 @@ _MOST_CASES = 256  # Each is compiled, and evaluated at every sample.
 
 @dataclass(frozen=True)
 class _ByCase:
-    """`_ByCase` wraps a function that looks values up, and so cannot be traced in the `keys`."""
+    """`_ByCase` gives a function's marginal, and tries each value of the `keys` that it looks up.
+
+    The function cannot be traced in those.
+    """
 
     make: Callable[[dict], Distribution]
     keys: tuple[tuple[str, Steps], ...]
@@ -36,20 +38,14 @@ class _ByCase:
         return [dict(zip(dict(self.keys), case, strict=True)) for case in product(*columns)]
 
     def __call__(self, x: dict[str, Array]) -> Marginal:
+        if not self.keys:
+            return marginal_of(self.make(x))
         weights = jnp.ones(1)
         for name, axis in self.keys:
             rank = jnp.interp(x[name], _allowed(axis), np.arange(axis.count, dtype=float))
             own = jnp.maximum(1 - jnp.abs(rank - np.arange(axis.count)), 0)
             weights = jnp.outer(weights, own).ravel()
         return Switched(tuple(marginal_of(self.make(x | case)) for case in self.cases), weights)
-
-
-@dataclass(frozen=True)
-class _AsMarginal:
-    make: Maker
-
-    def __call__(self, x: dict[str, Array]) -> Marginal:
-        return marginal_of(self.make(x))
 
 
 def _allowed(axis: Steps) -> np.ndarray:
@@ -88,16 +84,16 @@ def follower(
     middle, failure = checked({}), None
     for kind in (Labelled, Steps):
         keys = tuple((n, a) for n, a in axes.items() if n in read and isinstance(a, kind))
-        maker: Maker = _ByCase(make, keys) if keys else make
+        maker = _ByCase(make, keys)
         if prod(axis.count for _, axis in keys) > _MOST_CASES:
             raise ValueError(
                 f"the function for {name!r} looks up more than {_MOST_CASES} combinations of "
                 f"{list(dict(keys))}; let the simulator scale a standard input instead"
             )
-        for case in cast(_ByCase, maker).cases if keys else ():
+        for case in maker.cases if keys else ():
             checked(case)
         try:
-            return Frozen(_AsMarginal(maker), dict.fromkeys(axes, 0.0)), middle
+            return Frozen(maker, dict.fromkeys(axes, 0.0)), middle
         except TypeError as error:  # JAX's own errors of tracing derive from it.
             failure = error
     cause = (

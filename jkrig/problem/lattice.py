@@ -12,7 +12,6 @@ import numpy as np
 
 from jkrig.numerics.types import Floats, Namespace, Rng
 from jkrig.problem.axes import Axis, Labelled, Steps
-from jkrig.problem.variables import Value
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,6 @@ class Lattice:
     def centre(self) -> np.ndarray:
         middle = self.from_unit(self.scattered(np.full(len(self.axes), 0.5)))
         return np.where(self.discrete | self.logarithmic, middle, (self.lower + self.upper) / 2)
-
-    def values(self, x: np.ndarray) -> list[Value]:
-        return [axis.value(number) for axis, number in zip(self.axes, x, strict=True)]
 
     def _straightened(self, x: np.ndarray) -> np.ndarray:
         if not self.logarithmic.any():

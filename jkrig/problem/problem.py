@@ -11,7 +11,7 @@ from jkrig.common.facade import Facade, inner
 from jkrig.common.names import require_flag, unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
-from jkrig.problem.axes import axis_of, in_users_terms
+from jkrig.problem.axes import axis_of, in_users_terms, values_by_name
 from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
 from jkrig.problem.followers import Maker, follower
 from jkrig.problem.lattice import Lattice
@@ -145,7 +145,7 @@ class Problem(Displayed, Facade[InputSpace]):
 def _space_of(problem: Problem, lattice: Lattice) -> InputSpace:
     design, uncertain = tuple(problem.design), tuple(problem.uncertain)
     axes = dict(zip(design, lattice.axes, strict=True))
-    centre = dict(zip(design, lattice.values(lattice.centre), strict=True))
+    centre = values_by_name(design, axes, lattice.centre)
     fixed, makers, tabulates = list[Marginal | None](), list[Maker | None](), False
     for name, given in problem.uncertain.items():
         if _is_function(given):

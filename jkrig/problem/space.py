@@ -92,7 +92,7 @@ class InputSpace:
 
     def named(self, x: np.ndarray) -> dict[str, Value]:
         """Give a design by name, with the values that the user knows."""
-        return dict(zip(self.design, self.lattice.values(x), strict=True))
+        return values_by_name(self.design, self.axes, x)
 
     def by_name(self, point: np.ndarray) -> dict[str, Value]:
         return values_by_name(self.names, self.axes, point)
