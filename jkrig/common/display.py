@@ -40,12 +40,16 @@ def as_lines(record: Mapping[str, object]) -> str:
     return "\n".join(f"{name:<{width}}  {brief(value)}" for name, value in record.items())
 
 
+def titled(title: str, record: Mapping[str, object]) -> str:
+    return f"{title}\n{indent(as_lines(record), '  ')}"
+
+
 class Displayed:
     def _summary(self) -> dict[str, object]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}\n{indent(as_lines(self._summary()), '  ')}"
+        return titled(type(self).__name__, self._summary())
 
     def _repr_html_(self) -> str:
         rows = "".join(

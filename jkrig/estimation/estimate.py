@@ -27,7 +27,8 @@ class Estimator(Protocol):
     It must run with float64 on.
     """
 
-    def __call__(self, x: np.ndarray) -> Estimate: ...
+    def __call__(self, x: np.ndarray) -> Estimate:
+        return self.at(x[None])[0]
 
     def at(self, xs: np.ndarray) -> list[Estimate]:
         """Estimate a batch of designs."""
@@ -48,16 +49,13 @@ def probability_of(fails: np.ndarray, samples: Samples) -> Estimate:
 
 
 @dataclass(frozen=True)
-class Exact:
+class Exact(Estimator):
     """`Exact` is the estimator of a function that needs no simulator."""
 
     function: ExplicitFunction
 
-    def __call__(self, x: np.ndarray) -> Estimate:
-        return Estimate(self.function(x))
-
     def at(self, xs: np.ndarray) -> list[Estimate]:
-        return list(map(self, xs))
+        return [Estimate(self.function(x)) for x in xs]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         value, gradient = self.function.with_gradient(x)

@@ -53,7 +53,8 @@ class Packed(Pytree):
         return cls(*parts, np.array(True), random.follow_design)
 
     @classmethod
-    def of_points(cls, points: np.ndarray, tile: int) -> "Packed":
+    def of_points(cls, points: np.ndarray) -> "Packed":
+        tile = tile_for(len(points))
         weights = buffered(np.ones(len(points)), tile, repeats=False)
         return cls(buffered(points, tile), weights, np.array(len(points)), np.array(False))
 

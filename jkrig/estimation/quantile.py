@@ -17,7 +17,7 @@ from jax import Array
 from scipy.special import ndtr, ndtri
 
 from jkrig.estimation import passes
-from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.estimate import Estimate, Estimator
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.passes import Designs, Packed
 from jkrig.estimation.roots import Roots, densities_at, roots
@@ -89,7 +89,7 @@ def _prior_points(dimension: int) -> np.ndarray:
     return Mixture.normal(dimension).draw(256, np.random.default_rng(0)).u
 
 
-class MarginQuantile:
+class MarginQuantile(Estimator):
     """This is the `Estimator` of the margin that is exceeded with probability `level`.
 
     Its derivatives are the probability's, over the margin's density: the implicit function
@@ -108,9 +108,6 @@ class MarginQuantile:
     def at(self, xs: np.ndarray) -> list[Estimate]:
         batches = [(self._solved(own)[0], own) for own in self.average.batches(xs)]
         return [estimate for batch in batches for estimate in _estimates(*batch)]
-
-    def __call__(self, x: np.ndarray) -> Estimate:
-        return self.at(x[None])[0]
 
     def with_gradient(self, x: np.ndarray) -> Estimate:
         self.average.prepare(x)

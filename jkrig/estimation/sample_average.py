@@ -15,7 +15,7 @@ from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.passes import Designs, Packed, Summary, Values
 from jkrig.measures.margins import Margins
 from jkrig.measures.performance import Performance
-from jkrig.numerics.buffers import ROWS, tile_for, unbuffered
+from jkrig.numerics.buffers import ROWS, unbuffered
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.tiles import joined_rows
@@ -38,7 +38,7 @@ def estimates_in(summary: Summary, count: int) -> list[Estimate]:
     return [Estimate(float(value), float(error), averages) for value, error, averages in rows]
 
 
-class SampleAverage:
+class SampleAverage(Estimator):
     """`SampleAverage` is the `Estimator` of Eqs. 7 and 8 of Taflanidis and Medina (2014)."""
 
     def __init__(self, integrand: Integrand, samples: Samples) -> None:
@@ -73,9 +73,6 @@ class SampleAverage:
     def at(self, xs: np.ndarray) -> list[Estimate]:
         batches = [(self.passed(own).summary, int(own.real)) for own in self.batches(xs)]
         return [estimate for batch in batches for estimate in estimates_in(*batch)]
-
-    def __call__(self, x: np.ndarray) -> Estimate:
-        return self.at(x[None])[0]
 
     def with_terms(self, x: np.ndarray) -> Estimate:
         values = self._at_one(x)
@@ -196,7 +193,7 @@ def pointwise(integrand: Integrand, points: np.ndarray) -> tuple[np.ndarray, np.
     x = np.zeros((1, integrand.surrogate.design_count))
 
     def of_block(rows: np.ndarray) -> list[np.ndarray]:
-        packed = Packed.of_points(rows, tile_for(len(rows)))
+        packed = Packed.of_points(rows)
         values = passes.values(integrand, packed, Designs.of(x, packed), np.array(True))
         return [unbuffered(own, 1, len(rows))[0] for own in (values.terms, *values.details[:2])]
 

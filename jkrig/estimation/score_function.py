@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.estimation.estimate import Estimate, probability_of
+from jkrig.estimation.estimate import Estimate, Estimator, probability_of
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Samples
@@ -27,7 +27,7 @@ def _reweighted(
 _log_density = host_jit(RandomInputs.log_density)
 
 
-class ScoreFunction:
+class ScoreFunction(Estimator):
     """This `Estimator` of a probability needs no derivative of the responses (Zhao et al. 2011).
 
     The `samples` are drawn at the design `x`, and `fails` judges rows of the model's inputs.
@@ -52,10 +52,8 @@ class ScoreFunction:
         estimate = probability_of(self.fails, self.samples._replace(weights=weights))
         return estimate._replace(gradient=gradient)
 
-    __call__ = with_gradient
-
     def at(self, xs: np.ndarray) -> list[Estimate]:
-        return list(map(self, xs))
+        return list(map(self.with_gradient, xs))
 
     def failing_share(self, x: np.ndarray, among: np.ndarray) -> float:
         """Give the share of the probability at `x` that the samples marked by `among` carry."""

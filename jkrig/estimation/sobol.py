@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr, ndtri
 
-from jkrig.common.display import brief
+from jkrig.common.display import brief, titled
 from jkrig.common.facade import inner
 from jkrig.kriging.categories import place_of
 from jkrig.kriging.columns import Labels
@@ -33,12 +33,9 @@ class SobolIndices(NamedTuple):
     total: dict[str, np.ndarray]
 
     def __repr__(self) -> str:
-        width = max(map(len, self.first), default=0)
         first, total = jax.tree.map(lambda index: brief(np.round(index, 3)), tuple(self))
-        lines = [
-            f"  {name:<{width}}  first {first[name]}, total {total[name]}" for name in self.first
-        ]
-        return "\n".join(["SobolIndices", *lines])
+        record = {name: f"first {first[name]}, total {total[name]}" for name in self.first}
+        return titled("SobolIndices", record)
 
 
 class _Copula(NamedTuple):
