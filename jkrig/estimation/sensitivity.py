@@ -12,6 +12,7 @@ from jkrig.measures.failure import Failure
 from jkrig.numerics.tiles import pad_rows
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered
+from jkrig.sampling.marginals.forms import REACH
 
 _SAMPLES = 4096
 # A density estimate needs so many effective samples. The weights of fewer are tempered up to it.
@@ -29,7 +30,7 @@ def entropies(space: InputSpace, shares: np.ndarray, samples: Samples, h: np.nda
 
 def sampled_entropies(space: InputSpace, shares: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Give `entropies` exactly as in Eqs. 19 and 20: from samples of π, in the inputs' units."""
-    scores = np.linspace(-8, 8, 801)
+    scores = np.linspace(-REACH, REACH, 801)
     tables = space.quantiles(scores)[:, len(space.design) :].T
     columns: list[tuple] = [(column, np.zeros_like) for column in shares.T]
     for column, table in zip(space.scores(u).T, tables, strict=True):

@@ -16,7 +16,8 @@ from jkrig.common.names import unknown
 from jkrig.problem.axes import Axis, Labelled, Steps
 from jkrig.problem.lattice import Lattice
 
-_MOST_TICKS = 12
+FEW_VALUES = 12  # A discrete variable with at most so many values shows them all.
+MOST_INPUTS, MOST_OUTPUTS = 10, 6  # A result's picture shows no more of each.
 _SPARE = np.array([[-0.06], [0.06]])  # This margin keeps the first and last values off the frame.
 _CROWDED = 30  # Tick labels with more characters than this, in all, are slanted.
 _ROUNDING, _LEVEL = 1e-9, 0.05
@@ -142,7 +143,7 @@ def show_range(axes: Axes, side: str, axis: Axis) -> None:
     ticks = axes.xaxis if side == "x" else axes.yaxis
     if isinstance(axis, Labelled):
         name_ticks(ticks, axis.values)
-    elif isinstance(axis, Steps) and axis.count <= _MOST_TICKS and not axis.logarithmic:
+    elif isinstance(axis, Steps) and axis.count <= FEW_VALUES and not axis.logarithmic:
         values = axis.at(np.arange(axis.count, dtype=float))
-        if np.diff(values).min() >= np.ptp(values) / _MOST_TICKS:
+        if np.diff(values).min() >= np.ptp(values) / FEW_VALUES:
             ticks.set_ticks(values)

@@ -26,11 +26,11 @@ from jkrig.plots.canvas import (
     name_ticks,
     picks,
 )
+from jkrig.problem.axes import DECADES
 from jkrig.sampling.statistics import Z_95
 
 _MOST_PANELS = 16
 _LINE, _CURVES = 200, 30
-_DECADES = 100
 _MOST_DOTS = 2048
 
 
@@ -127,7 +127,7 @@ def _slices(
     for column, axes in panels.items():
         own, low, high = categories[column], X[:, column].min(), X[:, column].max()
         along = np.arange(len(own)) if own else np.linspace(low, high, _LINE)
-        if _is_logged(model, column) and 0 < _DECADES * low < high:
+        if _is_logged(model, column) and 0 < DECADES * low < high:
             along = np.geomspace(low, high, _LINE)
             axes.set_xscale("log")
         line = np.tile(centre, (len(along), 1))

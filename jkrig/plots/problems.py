@@ -7,10 +7,8 @@ from scipy.special import ndtr
 
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
-from jkrig.plots.canvas import BLUE, Canvas, Drawn, Panels, label, picks
+from jkrig.plots.canvas import BLUE, FEW_VALUES, Canvas, Drawn, Panels, label, picks
 from jkrig.problem.problem import Problem
-
-_FEW = 12  # A discrete input with at most so many values shows them all, however unlikely.
 
 
 @with_float64
@@ -33,7 +31,7 @@ def plot_problem(
         name, edges = names[place], columns[place]
         if own := discrete.get(place):
             values, masses = np.asarray(own.values), own.masses
-            shown = (values >= edges[0]) & (values <= edges[-1]) | (len(values) <= _FEW)
+            shown = (values >= edges[0]) & (values <= edges[-1]) | (len(values) <= FEW_VALUES)
             axes.vlines(values[shown], 0, masses[shown], color=BLUE, lw=3)
             axes.locator_params(axis="x", integer=name in inner(problem).axes)
         else:

@@ -9,6 +9,8 @@ from jkrig.plots.canvas import (
     CALLS,
     GREEN,
     GREY,
+    MOST_INPUTS,
+    MOST_OUTPUTS,
     ORANGE,
     Canvas,
     Drawn,
@@ -22,16 +24,14 @@ from jkrig.plots.convergence import draw_constraint, draw_objective
 from jkrig.problem.axes import Labelled
 from jkrig.questions.optimum.result import Result
 
-_MOST_VARIABLES, _MOST_CONSTRAINTS = 10, 6
-
 
 def plot_result(result: Result, *, kind: str | None = None, ax: Panels | None = None) -> Drawn:
     """Draw the path and its trust regions for pairs of design variables, and the convergence."""
-    names = list(result.x)[:_MOST_VARIABLES]
+    names = list(result.x)[:MOST_INPUTS]
     # An odd variable out is paired with the one before it.
     pairs = [names[: i + 2][-2:] for i in range(0, len(names), 2)]
     path = _path_in_plane if len(names) > 1 else _path_over_calls
-    constraints = range(len(result.constraints))[:_MOST_CONSTRAINTS]
+    constraints = range(len(result.constraints))[:MOST_OUTPUTS]
     drawings: dict[str, list[tuple]] = {
         "path": [(path, *pair) for pair in pairs],
         "convergence": [(draw_objective,)],

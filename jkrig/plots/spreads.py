@@ -11,6 +11,8 @@ from jkrig.estimation.sobol import SobolIndices
 from jkrig.plots.canvas import (
     BLUE,
     GREY,
+    MOST_INPUTS,
+    MOST_OUTPUTS,
     ORANGE,
     Canvas,
     Drawn,
@@ -25,7 +27,6 @@ from jkrig.questions.spread.result import Spread
 from jkrig.sampling.statistics import Z_95
 
 _SAMPLES, _BINS = 2**16, 60
-_MOST_RESPONSES, _MOST_INPUTS = 6, 10
 
 
 def plot_spread(
@@ -37,7 +38,7 @@ def plot_spread(
 ) -> Drawn:
     """Draw each response's density, or an array's bands, and its Sobol' indices."""
     findings, names = cast(SpreadFindings, inner(spread)), list(spread.mean)
-    shown = [names[row] for row in picks(names, output, "output")[:_MOST_RESPONSES]]
+    shown = [names[row] for row in picks(names, output, "output")[:MOST_OUTPUTS]]
     kinds = kinds_shown(
         kind, ("distribution",) + ("sobol",) * (len(findings.task.space.uncertain) > 1)
     )
@@ -84,7 +85,7 @@ def _density(axes: Axes, values: np.ndarray, spread: Spread, name: str) -> None:
 
 
 def _indices(axes: Axes, indices: SobolIndices, response: str) -> None:
-    names = sorted(indices.total, key=lambda name: float(indices.total[name]))[-_MOST_INPUTS:]
+    names = sorted(indices.total, key=lambda name: float(indices.total[name]))[-MOST_INPUTS:]
     places = np.arange(len(names))
     axes.barh(places, [indices.total[n] for n in names], color=BLUE, alpha=0.35, label="total")
     axes.barh(places, [indices.first[n] for n in names], 0.45, color=BLUE, label="first order")

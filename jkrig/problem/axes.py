@@ -18,7 +18,7 @@ from jkrig.sampling.marginals.reading import is_distribution
 
 # A number within this share of the range from an allowed one is that one, but for rounding.
 _ROUNDING = 1e-9
-_DECADES = 100  # Sizes that span this ratio are a geometric series, as resistors are.
+DECADES = 100  # Sizes that span this ratio are a geometric series, as resistors are.
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def axis_of(name: str, given: Variable) -> Axis:
             values: list = list(given.values)
             if all(map(is_number, values)):
                 low, high = min(values), max(values)
-                return Catalogue(low, high, 0 < _DECADES * low <= high, tuple(sorted(values)))
+                return Catalogue(low, high, 0 < DECADES * low <= high, tuple(sorted(values)))
             return Labelled(0, len(values) - 1, values=tuple(values))
     if is_distribution(given):
         raise ValueError(

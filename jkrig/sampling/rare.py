@@ -17,12 +17,12 @@ SAMPLERS = ("auto", "monte_carlo", "importance", "subset")
 # Above this probability, the complement is estimated instead. With the switch at a half, a study
 # might never settle on one of the two events.
 USUAL = 0.6
+RARE = 0.2  # Above this probability an event is common, and importance sampling gains little.
 _LEVEL = 0.1  # This is the conditional probability of each subset.
 _DEEPEST = 12  # This many levels reach probabilities down to 1e-12.
 # These are the Markov chains' first step size, and the acceptance rate that the step is then tuned
 # to (Papaioannou et al. 2015).
 _FIRST_STEP, _ACCEPTANCE = 0.6, 0.4
-_COMMON = 0.2  # Above this probability, importance sampling gains little.
 _LEAST_EFFECTIVE = 30  # With fewer effective failures, the standard error itself is unreliable.
 
 
@@ -117,7 +117,7 @@ def sample_failures(sampler: str, dimension: int, count: int, rng: Rng) -> Sampl
     if sampler == "monte_carlo":
         return (yield from monte_carlo(dimension, count, rng))
     first = yield from monte_carlo(dimension, count if sampler == "subset" else count // 8, rng)
-    if sampler == "auto" and first.failing.sum() > _COMMON:
+    if sampler == "auto" and first.failing.sum() > RARE:
         return (yield from monte_carlo(dimension, count, rng))
     pilot = yield from subset(first, rng)
     if sampler == "subset":

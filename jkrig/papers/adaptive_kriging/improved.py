@@ -27,6 +27,8 @@ from jkrig.papers.adaptive_kriging.published import (
 from jkrig.papers.adaptive_kriging.support import Support
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Mixture, Samples
+from jkrig.sampling.marginals.forms import REACH
+from jkrig.sampling.rare import RARE
 from jkrig.surrogate.transforms import input_warp
 
 # Points within this share of a region's width around it join its model. Slopes in the design are
@@ -40,10 +42,7 @@ _SIGNIFICANT = 2.0
 # A large error is a reason for more points, and not a reason to stop. So the last gain, with its
 # error, must also be below this share of the objective.
 _SMALL = 0.1
-# Above this probability, a small gain may be a plateau's and is no sign of convergence.
-_RARE = 0.2
 _ERROR_SAMPLES = 2048
-_FARTHEST = 8.0  # No probability matters beyond this normal score.
 
 
 class Improved(Published):
@@ -78,7 +77,7 @@ class Improved(Published):
     def warp(self) -> np.ndarray:
         """Take logarithms, but not of an input that importance samples may carry through zero."""
         space = self.space
-        positive = space.model_inputs(space.quantiles([-_FARTHEST]))[0] > 0
+        positive = space.model_inputs(space.quantiles([-REACH]))[0] > 0
         return np.where(positive, *(input_warp(space, logarithmic=log) for log in (True, False)))
 
     def local_optimum(self, subproblem: Subproblem, state: State, rng: Rng) -> Solution:
@@ -115,7 +114,8 @@ class Improved(Published):
         objective, best = outcome.judge.criteria[0], outcome.best
         score = Score(self.space, objective.estimator(_ERROR_SAMPLES, rng), objective.scale)
         estimate = score.estimator(self.space.from_unit(best.point))
-        if objective.is_probability and estimate.value > _RARE:
+        # A common event's small gain may be a plateau's, and is no sign of convergence.
+        if objective.is_probability and estimate.value > RARE:
             return False
         sampling, kriging = difference_errors(score, np.array([best.point, state.centre]), rng)
         sampling *= np.sqrt(_ERROR_SAMPLES / self.settings.samples[state.second])

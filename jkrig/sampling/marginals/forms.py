@@ -11,6 +11,7 @@ from jkrig.numerics.types import Floats
 
 # Beyond this normal score, the tail probability is too small for float64.
 FARTHEST = 37.0
+REACH = 8.0  # No probability matters beyond this normal score.
 Number = Floats | float
 
 

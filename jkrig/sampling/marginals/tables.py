@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
-from jkrig.sampling.marginals.forms import Marginal, Number, between, score_of
+from jkrig.sampling.marginals.forms import REACH, Marginal, Number, between, score_of
 
 _CELLS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -21,8 +21,7 @@ _RESOLVED = 1e-8
 _TINY = 1e-300
 _MASS_TOLERANCE = 1e-4
 # Each of a mixture's components adds nodes to the table at these normal scores.
-_REACH = 8.0
-_COMPONENT_SCORES = np.linspace(-_REACH, _REACH, 1025)
+_COMPONENT_SCORES = np.linspace(-REACH, REACH, 1025)
 
 
 class Support(Pytree):
@@ -155,7 +154,7 @@ def from_density(log_prob: Callable[[Array], Array], support: Support) -> Tabula
 
 def score_anywhere(marginal: Marginal, values: Floats) -> Array:
     """Give normal scores as `to_normal` does, but ±40 beyond the range where that is defined."""
-    low, median, high = marginal.from_normal(jnp.array([-_REACH, 0.0, _REACH]))
+    low, median, high = marginal.from_normal(jnp.array([-REACH, 0.0, REACH]))
     inside = (values > low) & (values < high)
     within = marginal.to_normal(jnp.where(inside, values, median))
     return jnp.where(inside, within, jnp.where(values > low, 40.0, -40.0))
