@@ -6,11 +6,10 @@ from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.measures.failure import Indicator
 from jkrig.sampling.densities import Samples
+from jkrig.sampling.rare import RARE
 
 # This relative error in H is allowed at the search's answer. A tenth of it is spent at first.
 TOLERANCE = 1e-2
-# Above this probability too many samples matter.
-_RARE = 0.2
 # After this many corrections, the search has moved too far for screening to pay.
 _MOST_ROUNDS = 3
 
@@ -32,7 +31,7 @@ class Screened:
         u, weights, _ = self.exact.samples
         self.kept, self.left_out = self.exact, 0.0
         self.rounds += 1
-        if 0 < estimate.value < _RARE and self.rounds <= _MOST_ROUNDS:
+        if 0 < estimate.value < RARE and self.rounds <= _MOST_ROUNDS:
             self.shares = np.maximum(self.shares, weights * estimate.terms[:, 0] / estimate.value)
             order = np.argsort(self.shares)
             rows = np.sort(order[np.cumsum(self.shares[order]) > TOLERANCE / 10])

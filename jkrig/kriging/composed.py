@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
 from jkrig.kriging.adding import read_rows
-from jkrig.kriging.columns import Labels
+from jkrig.kriging.columns import Labels, require_one_order
 from jkrig.kriging.data import Data
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.model import Model
@@ -259,6 +259,7 @@ class ChainedModel(ComposedModel):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> Model:
+        require_one_order(X=X, y=y, noise=noise, gradients=gradients)
         (full, cheap), (X, single) = self.parts, checked_queries(self._inner, X)
         inputs = with_predictions(np.asarray(X), cheap)
         grown = full.add(inputs[0] if single else inputs, y, noise=noise, gradients=gradients)

@@ -38,6 +38,9 @@ class Candidates:
         std: Their kriging deviations.
         reduction: How much of the answer's kriging variance a run there would remove, for its cost.
         chance: The probability that a run there gives a result.
+        places: The points as rows of numbers, among which distances can be taken. Each column
+            spans a range of one.
+        taken: The `places` of the runs that are out or chosen, with one row for each of those.
         rng: A NumPy generator. With it, the same seed gives the same study.
         margin: Of `failure_probability`, the predicted margin, which is positive in failure.
         margin_std: Its kriging deviation.
@@ -62,6 +65,8 @@ class Candidates:
     std: ByName
     reduction: np.ndarray
     chance: np.ndarray
+    places: np.ndarray
+    taken: np.ndarray
     rng: Rng
     margin: np.ndarray | None = None
     margin_std: np.ndarray | None = None
@@ -172,7 +177,8 @@ def rehearse(rule: Rule, task: Task, points: np.ndarray, offered: Iterable[str])
     some = 1 + rng.random(len(points))
     inputs = Named(in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes))
     responses = MadeUp(dict.fromkeys(task.responses or ["response"], some))
-    parts = inputs, responses, responses, some, np.ones(len(points)), rng
+    places = space.spaced(points)
+    parts = inputs, responses, responses, some, np.ones(len(points)), places, places[:1], rng
     candidates: Candidates = Candidates(lambda: responses, model, lambda _: candidates, *parts)
     extras: dict = dict.fromkeys(offered, some)
     rule(replace(candidates, **extras))

@@ -213,20 +213,22 @@ class _Batch:
         columns = dict(zip(space.names, self.points[rows].T, strict=True))
         moments = by_response(values), by_response(deviation * np.where(logged > 0, values, 1.0))
         parts = Named(in_users_terms(columns, space.axes)), *moments, gains[rows]
+        places = space.spaced(self.points)
+        places = places / np.where((span := np.ptp(places[self.out :], axis=0)) > 0, span, 1.0)
+        taken = places[np.array(self.observed, int) % self.size]
+        rest = self.success[rows], places[rows], taken, rng
         extras = self._extras(rows, shares)
-        return Candidates(
-            draw, surrogate.as_model, seen_by, *parts, self.success[rows], rng, **extras
-        )
+        return Candidates(draw, surrogate.as_model, seen_by, *parts, *rest, **extras)
 
     def _extras(self, rows: np.ndarray, shares: np.ndarray) -> dict[str, np.ndarray]:
         """Give what the question adds to the candidates. `shares` of the variances are left."""
-        extras, places = {}, self.kept[rows - self.out]
+        extras, own = {}, self.kept[rows - self.out]
         if self.pool.margins is not None:
-            margin, deviation = self.pool.margins[:, places]
+            margin, deviation = self.pool.margins[:, own]
             left = np.average(shares, axis=0, weights=self.weights)[rows]
             extras |= {"margin": margin, "margin_std": deviation * np.sqrt(left)}
         if self.pool.log_improvement is not None:
-            extras["log_improvement"] = self.pool.log_improvement[places]
+            extras["log_improvement"] = self.pool.log_improvement[own]
         return extras
 
 

@@ -54,16 +54,25 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     for name, shape in arrays.items():
         if set(entries := entry_names(name, shape)) <= columns.keys() - set(named):
             columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
-    if status := _status_column(task, whole.names):
+    if status := _note_column(task, whole.names, "status"):
         by_line = dict(zip(whole.lines, whole.columns[whole.index(status)].cells, strict=True))
         columns[status] = np.array([by_line[line] for line in table.lines], object)
     return columns
 
 
-def _status_column(task: Task, names: Sequence[object]) -> str | None:
-    """Find the status column. An export adds underscores to it if the user has taken its name."""
-    found = [name for name in names if isinstance(name, str) and name.rstrip("_") == "status"]
-    return next((n for n in found[::-1] if n not in (*task.space.names, *task.responses)), None)
+def _note_column(task: Task, names: Sequence[object], note: str) -> str | None:
+    """Find a note's column. An export adds underscores to it if the user has taken its name."""
+    found = [name for name in names if isinstance(name, str) and name.rstrip("_") == note]
+    own = [name for name in found if name not in (*task.space.names, *task.responses)]
+    return max(own, key=len, default=None)
+
+
+def _level_column(task: Task, names: Sequence[object]) -> str | None:
+    """Find the column of fidelity levels. With no cheap ones, only an export is sure to have it."""
+    name = _note_column(task, names, FIDELITY)
+    if name is None or task.problem.cheaper:
+        return name
+    return name if _note_column(task, names[: names.index(name)], NOTES[0]) else None
 
 
 def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
@@ -128,16 +137,9 @@ def _rows(column: ArrayLike) -> np.ndarray:
 
 
 def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
-    """Read each run's fidelity level from the column that is named as in an export.
-
-    An export adds underscores to that name if the user has taken it, so the last such one counts.
-    """
-    columns, cheaper = list(table.keys()), len(task.problem.cheaper)
-    name = FIDELITY
-    while name in (*task.space.names, *task.responses) or f"{name}_" in columns:
-        name += "_"
-    # Without cheap levels, only an export's column is known not to be a response.
-    if name not in columns or not (cheaper or NOTES[0] in columns[: columns.index(name)]):
+    """Read each run's fidelity level from the column that is named as in an export."""
+    name, cheaper = _level_column(task, list(table.keys())), len(task.problem.cheaper)
+    if name is None:
         return np.zeros(count, int)
     levels = np.ravel(numeric(f"data[{name!r}]", table[name]))
     if cheaper and not (len(levels) == count and np.isin(levels, range(cheaper + 1)).all()):
@@ -165,7 +167,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
     count = lengths[space.inputs[0]]
-    status = _status_column(task, columns)
+    status = _note_column(task, columns, "status")
     stated = np.asarray(table[status] if status else [OK] * count, dtype=object).astype(str)
     if not (keep := stated != PENDING).any():
         return None
@@ -178,9 +180,8 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     if not task.problem.cheaper and levels.any():
         warnings.warn(_LEFT_OUT, stacklevel=3)
         keep &= levels == 0
-    skipped = {*space.names, *NOTES, status, *[FIDELITY] * bool(task.problem.cheaper)} - set(
-        task.responses
-    )
+    notes = (_note_column(task, columns, note) for note in NOTES)
+    skipped = {*space.names, *notes, _level_column(task, columns)}
     responses = {n: own[keep] for n, own in rows.items() if n not in skipped and len(own) == count}
     points, levels = points[keep], levels[keep]
     outcome = read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True)

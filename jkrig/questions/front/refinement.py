@@ -3,12 +3,13 @@
 from typing import cast
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from jkrig.estimation.population import Population
 from jkrig.estimation.sample_average import pointwise
-from jkrig.learning.acquisition import Rule
+from jkrig.learning.acquisition import Acquisition, Candidates, Rule
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
-from jkrig.learning.levels import Allowance, Runs
+from jkrig.learning.levels import Allowance, Runs, open_levels
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import are_new
@@ -17,6 +18,20 @@ from jkrig.questions.front.dominance import dominated, spans, tchebycheff_weight
 from jkrig.questions.front.predictive import Designs, Predictive
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import sobol
+
+
+class Clustering(Acquisition):
+    """`Clustering`, the default rule, takes the next centre of a greedy clustering of the points.
+
+    The kriging variance alone would draw the runs outwards, and half as many again would be needed.
+    """
+
+    def __call__(self, candidates: Candidates) -> np.ndarray:
+        places = candidates.places
+        nearest = cdist(places, candidates.taken, "sqeuclidean").min(axis=1, initial=np.inf)
+        if not nearest.any():  # Every point has a run, and so repeats average the noise.
+            return candidates.reduction
+        return -np.minimum(cdist(places, places, "sqeuclidean"), nearest).sum(axis=1)
 
 
 def _around(front: Designs, moving: np.ndarray, count: int, rng: Rng) -> tuple:
@@ -94,4 +109,7 @@ def refined_front(
         priority -= crashes.decisions(space.model_inputs(points)) > 0
     priority -= 2 * ~are_new(subproblem.task, points, data)
     pool = Pool.even(points[np.argsort(-priority)[: size // 3]], surrogate)
+    # Only the default of `greedy_batch` weighs what a run tells against its level's cost.
+    has_levels = allowance.cheap and len(open_levels(surrogate, data)) > 1
+    rule = rule or (None if has_levels else Clustering())
     return greedy_batch(space, surrogate, pool, rule, allowance, data, rng)
