@@ -5,6 +5,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT, differences
 
@@ -171,6 +172,9 @@ def test_a_simulator_may_be_a_nonlinear_function_of_a_cheaper_one(tmp_path):
     jkrig.save(model, tmp_path / "model")
     for own in model, jkrig.load(tmp_path / "model"), model.add(0.5, full(0.5)):
         assert error(own, truth=full) < 0.016 * full(GRID).std()
+    new = pd.Series([0.31, 0.72])
+    with pytest.raises(ValueError, match="same index in different orders"):
+        model.add(new, full(new).iloc[::-1])
     low_end, high_end = model.interval(GRID)
     assert np.mean((low_end <= full(GRID)) & (full(GRID) <= high_end)) > 0.9
     variance, points = model.predict(GRID[::20])[1], GRID[::20]

@@ -120,3 +120,11 @@ def test_a_study_starts_from_the_export_of_another(tmp_path):
     assert len(set(old["% screw"])) == len(labels)
     for name in ("% screw", "run", "loss"):
         np.testing.assert_array_equal(new[name], old[name])
+
+
+def test_the_notes_of_old_runs_are_no_responses(tmp_path):
+    problem = jkrig.Problem(None, design={"run": (0, 1)})
+    notes = {"run_": [0, 1], "status": ["ok", "ok"], "cause": ["", ""], "fidelity": [0, 0]}
+    data = notes | {"run": [0.2, 0.7], "loss": [1.0, 2.0], "mass": [3.0, 4.0]}
+    jkrig.Study(problem, "loss", data=data, directory=tmp_path)
+    assert set(read_study(tmp_path)[1].responses()) == {"loss", "mass"}
