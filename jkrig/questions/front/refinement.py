@@ -14,24 +14,29 @@ from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import are_new
 from jkrig.problem.simulations import Simulations
-from jkrig.questions.front.dominance import dominated, spans, tchebycheff_weights
+from jkrig.questions.front.dominance import dominated, representatives, spans, tchebycheff_weights
 from jkrig.questions.front.predictive import Designs, Predictive
 from jkrig.sampling.classifier import train
 from jkrig.sampling.densities import sobol
 
 
 class Clustering(Acquisition):
-    """`Clustering`, the default rule, takes the next centre of a greedy clustering of the points.
+    """`Clustering`, the default rule, gives one run to each of a batch's `count` clusters.
 
-    The kriging variance alone would draw the runs outwards, and half as many again would be needed.
+    The kriging variance alone would draw the runs outwards, and more of them would be needed.
     """
 
+    def __init__(self, count: int) -> None:
+        self.count, self.centres = count, np.empty(0)
+
     def __call__(self, candidates: Candidates) -> np.ndarray:
-        places = candidates.places
-        nearest = cdist(places, candidates.taken, "sqeuclidean").min(axis=1, initial=np.inf)
-        if not nearest.any():  # Every point has a run, and so repeats average the noise.
+        places, taken = candidates.places, candidates.taken
+        if not len(self.centres):  # Each run that is still out serves a cluster too.
+            self.centres = places[representatives(places, self.count + len(taken), candidates.rng)]
+        gaps = cdist(self.centres, taken).min(axis=1, initial=np.inf)
+        if not gaps.any():  # Every centre has a run, and so repeats average the noise.
             return candidates.reduction
-        return -np.minimum(cdist(places, places, "sqeuclidean"), nearest).sum(axis=1)
+        return -np.linalg.norm(places - self.centres[np.argmax(gaps)], axis=1)
 
 
 def _around(front: Designs, moving: np.ndarray, count: int, rng: Rng) -> tuple:
@@ -111,5 +116,5 @@ def refined_front(
     pool = Pool.even(points[np.argsort(-priority)[: size // 3]], surrogate)
     # Only the default of `greedy_batch` weighs what a run tells against its level's cost.
     has_levels = allowance.cheap and len(open_levels(surrogate, data)) > 1
-    rule = rule or (None if has_levels else Clustering())
+    rule = rule or (None if has_levels else Clustering(count))
     return greedy_batch(space, surrogate, pool, rule, allowance, data, rng)
