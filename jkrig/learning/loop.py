@@ -35,8 +35,12 @@ class Loop(Method[Settings, State]):
     adjustable: ClassVar[tuple[str, ...]] = (*STEERING, "limit", "tolerance")
     usual_start: int  # The first design has so many points, unless the user gives `initial`.
     usual_limit: float  # A study with no budget and no `limit` ends after so many calls.
-    confirmations: int = TUNING.confirmations
     offered: ClassVar[tuple[str, ...]] = ()  # Its `Candidates` have these optional attributes.
+
+    @property
+    def confirmations(self) -> int:
+        """Give the number of times in a row that an answer must pass."""
+        return TUNING.confirmations
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         raise NotImplementedError

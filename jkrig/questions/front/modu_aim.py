@@ -258,8 +258,11 @@ class ModuAimMethod(Loop[ModuAim]):
     def __init__(self, settings: ModuAim, task: Task) -> None:
         super().__init__(settings, task)
         self.usual_start, self.usual_limit = max(16, 4 * len(self.space.inputs)), np.inf
-        if not settings.slack:  # Only a slack makes the test easy to pass by chance.
-            self.confirmations = 1
+
+    @property
+    def confirmations(self) -> int:
+        # Only a slack makes the test easy to pass by chance.
+        return super().confirmations if self.settings.slack else 1
 
     def first_memory(self, data: Simulations) -> _Memory:
         if _descends(self.settings, self.task) and len(self.task.objectives) != 2:

@@ -137,7 +137,10 @@ class EGOMethod(Loop[EGO]):
         super().__init__(settings, task)
         variables = len(self.space.design)
         self.usual_start, self.usual_limit = 2 * variables + 4, 50 + 25 * variables
-        self.confirmations += 1  # Each of EGO's tests rests on one more run, and not on a batch.
+
+    @property
+    def confirmations(self) -> int:
+        return super().confirmations + 1  # Each test rests on one more run, and not on a batch.
 
     def first_memory(self, data: Simulations) -> None:
         require_deterministic(self.task, "EGO")
