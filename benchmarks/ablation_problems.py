@@ -77,12 +77,12 @@ def crashing(seed):
 
 
 def old_runs(seed):
-    """Of 700 old runs within two deviations, none has seen a failure."""
+    """Of 600 old runs within two deviations, none has seen a failure."""
 
     def simulator(p):
-        return {"g": np.sinh(3 - p["u"]) * (2 + np.sin(p["v"]))}
+        return {"g": np.expm1((3 - p["u"]) / 4) * (9 + p["v"])}
 
-    old = dict(zip("uv", np.random.default_rng(seed).uniform(-2, 2, (2, 700)), strict=True))
+    old = dict(zip("uv", np.random.default_rng(seed).uniform(-2, 2, (2, 600)), strict=True))
     problem = jkrig.Problem(simulator, uncertain=dict.fromkeys("uv", stats.norm()))
     event = jkrig.Probability("g", below=0)
     result = jkrig.failure_probability(problem, event, data=old | simulator(old), seed=seed)
