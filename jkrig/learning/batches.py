@@ -1,7 +1,7 @@
 """A batch is chosen greedily among candidates, and each choice allows for those before it."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -220,9 +220,9 @@ class _Batch:
         extras = self._extras(rows, shares)
         return Candidates(draw, surrogate.as_model, seen_by, *parts, *rest, **extras)
 
-    def _extras(self, rows: np.ndarray, shares: np.ndarray) -> dict[str, np.ndarray]:
+    def _extras(self, rows: np.ndarray, shares: np.ndarray) -> dict[str, Any]:
         """Give what the question adds to the candidates. `shares` of the variances are left."""
-        extras, own = {}, self.kept[rows - self.out]
+        extras, own = dict[str, Any](), self.kept[rows - self.out]
         if self.pool.margins is not None:
             margin, deviation = self.pool.margins[:, own]
             left = np.average(shares, axis=0, weights=self.weights)[rows]
