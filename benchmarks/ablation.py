@@ -77,7 +77,7 @@ GROUPS = {
         {"misclassified": np.inf, "sampling_share": np.inf, "nearest_share": 1.0},
     ),
     "fronts": (
-        ["front", "trade-off"],
+        ["front", "trade-off", "half-car's front"],
         {"lost": np.inf, "least_bandwidth": 0, "front_active": np.inf, "nearly_optimal": 0}
         | halved("free_anchors"),
     ),

@@ -9,6 +9,7 @@ from frugal import car_run
 from generated import SMALL, Basins, Design, Moments, Reliability, TradeOff, generated
 from mixed import solve_joint
 from noisy import robust
+from pareto import car_run as car_front_run
 from pareto import closed_form_run
 from restating import Restatement
 from scipy import stats
@@ -31,6 +32,11 @@ def of_kind(kind, seed):
 def half_car(seed):
     row = car_run(seed)
     return row["calls"], row["converged"] and row["H / H*"] <= 1.06
+
+
+def car_front(seed):
+    row = car_front_run("default", seed)
+    return row["calls"], row["converged"] and row["hypervolume, %"] > 98.5
 
 
 def noisy(seed):
@@ -104,4 +110,5 @@ PROBLEMS = {
     "crashing": crashing,
     "old runs": old_runs,
     "half-car": half_car,
+    "half-car's front": car_front,
 }
