@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -129,8 +130,10 @@ def test_a_dask_worker_that_dies_costs_one_counted_call(client, asynchronous, tm
     def fatal_twice(p):
         with open(tmp_path / "calls", "a") as log:
             log.write(".")
-            if log.tell() in (2, 9):
-                log.flush()
+        # Each end of the range kills once. Two deaths at one point would be a true crash.
+        if not 0.5 < p["a"] < 2.5:
+            with suppress(FileExistsError):
+                (tmp_path / f"end {round(p['a'] / 3)}").touch(exist_ok=False)
                 os.kill(os.getpid(), 9)
         return {"loss": (p["a"] - p["b"]) ** 2 + 1}
 
