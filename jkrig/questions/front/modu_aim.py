@@ -30,13 +30,7 @@ from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
-from jkrig.questions.front.dominance import (
-    dominated,
-    maximum_spread,
-    representatives,
-    scaled,
-    spans,
-)
+from jkrig.questions.front.dominance import dominated, maximum_spread, representatives, spans
 from jkrig.questions.front.predictive import Designs, Predictive, on_front_scale, sample_count
 from jkrig.questions.front.refinement import refined_front
 from jkrig.questions.front.search import Descent, evolve
@@ -157,7 +151,7 @@ class _Front(Assessment[_Memory]):
         )
 
     def claims(self) -> list[Claim]:
-        """Claim the front's ends and its middle."""
+        """Claim the front's ends."""
         if self.predictive.violation(self.front).any():
             return []
         ends = self._ends(self.predictive, self.front, self.evidence.checks.designs)
@@ -222,7 +216,7 @@ class _Front(Assessment[_Memory]):
         return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
 
     def _ends(self, predictive: Predictive, front: Designs, checked: np.ndarray | None) -> Designs:
-        """Give the front's ends and middle, or those already `checked` while they still span it.
+        """Give the front's ends, or those already `checked` while they still span the front.
 
         An end wanders where its objective is flat, and each new one would need new checks.
         """
@@ -231,8 +225,7 @@ class _Front(Assessment[_Memory]):
             ends = predictive(checked)
             if maximum_spread(predictive.objectives(ends), current) > self.settings.convergence:
                 return ends
-        middle = np.argmin(scaled(current, current).max(axis=1))
-        return front.take(np.unique([*np.argmin(current, axis=0), middle]))
+        return front.take(np.unique(np.argmin(current, axis=0)))
 
     def final(self, rng: Rng) -> Answer:
         """Give the front with the exact variance and its errors; empty if it is not feasible."""
