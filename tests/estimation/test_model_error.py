@@ -46,7 +46,8 @@ def test_the_model_error_of_a_quantile_is_that_of_the_response_at_near_and_far_d
 def test_more_samples_correct_the_designs_that_seem_better_and_the_deviation():
     """g = 1.3 + exp(−(a − 1)²) / 5 − b, so the probit of failure is −1.5 − exp(−(a − 1)²)."""
     problem = tracking(lambda p: {"g": 1.3 + np.exp(-((p["a"] - 1) ** 2)) / 5 - p["b"]})
-    surrogate, rng = surrogate_of(problem, FAILS, 40), np.random.default_rng(0)
+    # More rows would leave no kriging error but rounding, which differs among processors.
+    surrogate, rng = surrogate_of(problem, FAILS, 16), np.random.default_rng(0)
     a = np.array([1.3, 1.0, 1.6, 2.0])
     units = a[:, None] / 3
     criterion = Criterion.of(inner(problem), FAILS, None, None, surrogate)
@@ -59,7 +60,7 @@ def test_more_samples_correct_the_designs_that_seem_better_and_the_deviation():
     true = -np.exp(-((a - 1) ** 2))
     np.testing.assert_allclose(mended.scores[:3] + 2, true[:3] - true[0], atol=0.01)
     assert mended.scores[3] == 0
-    np.testing.assert_allclose(mended.deviations, right.deviations, rtol=0.3)
+    np.testing.assert_allclose(mended.deviations, right.deviations, rtol=0.03)
 
 
 @pytest.mark.parametrize(("of", "statistic"), [(jkrig.Expected, np.mean), (Deviation, np.std)])
