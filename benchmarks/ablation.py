@@ -51,6 +51,7 @@ GROUPS = {
         {"probe_reach": 1.0, "open_share": 1.0, "strict_open_share": 1.0}
         | halved("spare_probes rounds probe_range missed_share farthest"),
     ),
+    "probes of means": (["moments", "basins"], {"rare_region": 0.5, "moved_share": np.inf}),
     "other basins": (
         ["basins"],
         {"plateau_share": np.inf, "leading_runs": 0}

@@ -198,6 +198,10 @@ class _Stated:
             size = abs(self.loss.scale)
             reply.statistics = np.append(self.loss.plain(np.array(located)), result.std["f"] / size)
             reply.errors = np.append(errors, result.std_error["f"]) / size
+        elif question.call == "minimize" and question.loss:
+            # A negated loss is stated as the least of its negative.
+            reply.fun = self.loss.plain(-result.fun if how.negated else result.fun)
+            reply.error = result.error / abs(self.loss.scale)
         elif question.limit is not None and not self.is_quantile:
             risk = result.constraints[..., 0]
             reply.risk = 1 - risk if how.complement else risk

@@ -6,6 +6,7 @@ import numpy as np
 from generated import generated
 from harness import arguments, held_out, report, run_all, timed
 from restating import Restatement, ask
+from rough import rough
 
 BUDGET = 300
 
@@ -29,9 +30,9 @@ def scored(case, seed, how):
     }
 
 
-def run(seed, restated=True):
-    how = Restatement.drawn(np.random.default_rng(seed)) if restated else Restatement()
-    return scored(generated(seed), seed, how)
+def run(seed, part="restated"):
+    how = Restatement() if part == "plain" else Restatement.drawn(np.random.default_rng(seed))
+    return scored((rough if part == "rough" else generated)(seed), seed, how)
 
 
 def summarised(label, runs):
@@ -47,6 +48,7 @@ def summarised(label, runs):
         "of those up to 10 inputs": f"{sum(r in right for r in small)}/{len(small)}",
         "interval holds": f"{sum(covered)}/{len(covered)}",
         "in successes": f"{sum(claimed)}/{len(claimed)}",
+        "in the others": f"{sum(covered) - sum(claimed)}/{len(covered) - len(claimed)}",
         "median calls of a right one": np.median([r["calls"] for r in right] or [np.nan]),
         "median seconds": np.median([r["seconds"] for r in runs]),
     }
@@ -59,8 +61,9 @@ def table(runs):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, parts=("restated", "plain"), optional=("plain",), seeds=200)
+    parts = "restated", "rough", "plain"
+    options = arguments(__doc__, parts=parts, optional=("plain",), seeds=200)
     for part in options.only:
-        cases = [(seed, part == "restated") for seed in held_out(options.seeds)]
+        cases = [(seed, part) for seed in held_out(options.seeds)]
         runs = run_all(run, cases, options.jobs)
         report(f"scoreboard-{part}", table(runs), runs)

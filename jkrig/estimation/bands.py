@@ -1,6 +1,6 @@
 """Bands describe the distribution of each entry of an array at one design, with its errors."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,10 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.types import Rng
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import normal_points
+from jkrig.surrogate.bounds import Bounds
 from jkrig.surrogate.curves import Curve
+
+ByEntry = TypeVar("ByEntry", Basis, Bounds)
 
 _SCRAMBLINGS, _SAMPLES = 4, 4096  # With Sobol' points, only independent sets show the error.
 _DRAWS, _DRAWN_AT = 48, 512  # The kriging error gets so many joint draws, at so many samples.
@@ -61,7 +64,9 @@ class Bands(NamedTuple):
         )
         shares = scores.var(axis=0) / (scores.var(axis=0).sum() or 1.0)
         mean_error, std_error = np.sqrt(sampling + [of_mean, of_std])
-        return cls(curve, x, mean, std, mean_error, std_error, noise, shares)
+        return cls(
+            curve, x, curve.bounds.kept(mean, mean_error), std, mean_error, std_error, noise, shares
+        )
 
     def least_certain(self) -> Basis:
         """Give the basis of the one entry whose mean or deviation has the greatest error."""
@@ -87,6 +92,7 @@ class Bands(NamedTuple):
             values = basis.expanded(scores) + normals * np.sqrt(
                 kriging + left_out + random * basis.spread(noise)
             )
+            values = _part(self.curve.bounds, own).kept(values, np.sqrt(kriging + basis.truncation))
             low, value, high = np.quantile(values, [level - near, level, level + near], axis=0)
             around = (values >= low) & (values <= high)
             model = np.sum(around * kriging, axis=0) / around.sum(axis=0).clip(
@@ -98,11 +104,12 @@ class Bands(NamedTuple):
 
     def sample(self, X: np.ndarray, rng: Rng) -> np.ndarray:
         """Predict the array at each row of `X`, and add a draw of the noise if that is random."""
-        (scores, _, noise), basis = self.curve.components(X), self.curve.basis
+        (scores, variance, noise), basis = self.curve.components(X), self.curve.basis
         rows = basis.expanded(scores)
         if self.curve.surrogate.noise == "random":
             rows = basis.expanded(scores + np.sqrt(noise) * rng.standard_normal(scores.shape))
             rows += np.sqrt(basis.truncation) * rng.standard_normal(rows.shape)
+        rows = self.curve.bounds.kept(rows, np.sqrt(basis.moments(scores, variance)[1]))
         return np.reshape(rows, (len(X), *self.curve.shape))
 
 
@@ -124,5 +131,5 @@ def _left_out(curve: Curve) -> np.ndarray:
     return np.asarray(curve.basis.truncation) * (curve.surrogate.noise != "numerical")
 
 
-def _part(basis: Basis, entries: np.ndarray) -> Basis:
-    return jax.tree.map(lambda own: own[..., entries], basis)
+def _part(whole: ByEntry, entries: np.ndarray) -> ByEntry:
+    return jax.tree.map(lambda own: own[..., entries], whole)

@@ -12,6 +12,9 @@ from jkrig.sampling.densities import Mixture, Samples, effective_size, fit_mixtu
 
 # Each round moves about half a deviation, from a wide first sample or from the last density.
 _MOST_ROUNDS = 12
+# A squared normal has a kurtosis of 15, and a penalty with the probability p has one of 6 / p.
+_HEAVY_KURTOSIS = 50
+_PILOT = 1024
 
 
 def adapted_density(
@@ -80,6 +83,15 @@ def deviation_density(
         if not 0 < effective_size(mass) < len(samples.u) / 8:
             break
     return density
+
+
+def is_heavy_tailed(integrand: Integrand, x: np.ndarray, density: Mixture | None) -> bool:
+    """Tell whether rare values of h carry its variance, so that plain samples would scatter."""
+    dimension = len(integrand.surrogate.random.marginals)
+    density = (density or Mixture.normal(dimension)).defensive()
+    samples = density.draw(_PILOT, np.random.default_rng(0))
+    shares = variance_shares(integrand, x, samples)
+    return bool(np.sum(shares**2 / (samples.weights + 1e-300)) > _HEAVY_KURTOSIS)
 
 
 def variance_shares(integrand: Integrand, x: np.ndarray, samples: Samples) -> np.ndarray:

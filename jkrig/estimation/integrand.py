@@ -13,6 +13,7 @@ from jax import Array
 from jkrig.measures.failure import Failure
 from jkrig.measures.margins import Margins
 from jkrig.measures.measure import Measure, outputs_of, performance_of
+from jkrig.measures.merging import by_output
 from jkrig.measures.performance import Performance
 from jkrig.measures.prediction import Prediction
 from jkrig.measures.sums import Summed, as_sum, summands
@@ -52,19 +53,17 @@ class Integrand(Pytree):
         is_yield: bool = False,
     ) -> "Integrand":
         own = surrogate.only(measure)
-        performance, zero = performance_of(measure).near(own.for_measures()), np.zeros(())
-        scale = own.collapsed().gathered(lambda model: model.scaling.y_scale)
+        performance, zero = _near(measure, own), np.zeros(())
+        scale = _scales(own, performance.reads_modes)
         if isinstance(performance, Failure):
-            scale = performance.units(own.for_measures(), scale)
+            scale = performance.units(own.for_measures(performance.reads_modes), scale)
         scale = np.append(scale, [1.0] * (own.crashes is not None))
         parts = own, performance, np.array(float(penalty)), scale, zero, zero
         return on_device(cls(*parts, with_error, is_yield))
 
     def measuring(self, measure: Measure) -> "Integrand":
         """Give the same integrand for a like measure, which has other numbers."""
-        return replace(
-            self, performance=performance_of(measure).near(self.surrogate.for_measures())
-        )
+        return replace(self, performance=_near(measure, self.surrogate))
 
     def opposite(self) -> "Integrand":
         """Give the integrand of a probability's complementary event."""
@@ -85,26 +84,30 @@ class Integrand(Pytree):
         `unit` is about the quantity's spread.
         """
         tail = cast(Tail, self.performance)
-        scale = np.array(self.scale)
-        if tail.quantity.function:
-            scale = np.append(unit, [1.0] * (self.surrogate.crashes is not None))
-        event = tail.exceeding(threshold, self.surrogate.for_measures())
+        event = tail.exceeding(threshold, self.surrogate.for_measures(by_mode=True))
+        scale = unit if tail.quantity.function else _scales(self.surrogate, event.reads_modes)
+        scale = np.append(scale, [1.0] * (self.surrogate.crashes is not None))
         return replace(self, performance=event, scale=scale)
 
+    def _read(self, prediction: Prediction) -> Prediction:
+        own = self.surrogate
+        return (own.of_responses if self.performance.reads_modes else own.merged)(prediction)
+
     def margins(self, prediction: Prediction) -> Margins:
-        prediction = self.surrogate.of_responses(prediction)
+        prediction = self._read(prediction)
         margins = cast(Failure, self.performance).margins(prediction)
         unsafe = margins.opposite() if self.is_yield else margins
         if prediction.crash is not None:
             unsafe = unsafe.with_mode(prediction.crash)
-        mean, variance, structure = unsafe if self.crashes_count else unsafe.opposite()
+        mean, variance, structure, shared = unsafe if self.crashes_count else unsafe.opposite()
         variance = variance / self.scale / self.scale + self.bandwidth**2
-        return Margins(mean / self.scale - self.shift, variance, structure)
+        shared = None if shared is None else shared / self.scale[:, None]
+        return Margins(mean / self.scale - self.shift, variance, structure, shared)
 
     def terms(self, prediction: Prediction) -> Array:
         if isinstance(self.performance, Failure):
             return self.margins(prediction).terms(xp=jnp)
-        terms = self.performance.terms(self.surrogate.of_responses(prediction))
+        terms = self.performance.terms(self._read(prediction))
         if prediction.crash is None:
             return terms
         crash = jax.scipy.special.ndtr(prediction.crash)[:, None]
@@ -118,6 +121,17 @@ class Integrand(Pytree):
     def at(self, x: Array, u: Array) -> Prediction:
         """Predict at one design and many standard normals."""
         return self.predict(self.surrogate.points(x, u))
+
+
+def _scales(surrogate: Surrogate, by_mode: bool) -> np.ndarray:
+    plain = surrogate.collapsed()
+    scales = plain.gathered(lambda model: model.scaling.y_scale)
+    return scales if by_mode else np.array([scales[own].max() for own in by_output(plain.sources)])
+
+
+def _near(measure: Measure, surrogate: Surrogate) -> Performance:
+    performance = performance_of(measure)
+    return performance.near(surrogate.for_measures(performance.reads_modes))
 
 
 class Combination(Integrand):

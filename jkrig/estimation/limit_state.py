@@ -19,10 +19,12 @@ from jkrig.kriging.posterior import Kriging
 from jkrig.measures.failure import Indicator
 from jkrig.measures.margins import Margins
 from jkrig.numerics.compiling import Effort, host_jit
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Rng
 from jkrig.sampling.densities import Mixture, Samples, resample
 from jkrig.sampling.rare import drive, sample_failures
 from jkrig.sampling.statistics import Z_95, rule_of_three
+from jkrig.surrogate.surrogate import Surrogate
 
 # Kriging is overconfident where it has no data, so signs are judged at this many deviations.
 _CAUTION = 2.0
@@ -41,10 +43,13 @@ class _Normals(NamedTuple):
     joint: Array  # (draws, samples, columns)
     common: Array  # (draws, 1, columns)
     crash: Array  # (draws,)
+    shared: Array | None = None  # (draws, factors, factors)
 
     @classmethod
-    def drawn(cls, columns: int, rng: Rng) -> "_Normals":
-        shapes = (_DRAWS, _DRAWN_AT, columns), (_DRAWS, 1, columns), (_DRAWS,)
+    def drawn(cls, surrogate: Surrogate, rng: Rng) -> "_Normals":
+        columns = len(surrogate.sources)
+        shapes = [(_DRAWS, _DRAWN_AT, columns), (_DRAWS, 1, columns), (_DRAWS,)]
+        shapes += [(_DRAWS, *surrogate.shared.root.shape)] if surrogate.shared else []
         # A child generator keeps the surrogate's size from moving the parent's later draws.
         child = np.random.default_rng(rng.integers(2**31))
         return cls(*jax.device_put([child.standard_normal(shape) for shape in shapes]))
@@ -118,10 +123,9 @@ class LimitState:
         changes = np.zeros(_DRAWS)
         if mass.any():
             rows = resample(mass, _DRAWN_AT, rng)
-            normals = _Normals.drawn(len(self.integrand.surrogate.sources), rng)
+            normals = _Normals.drawn(self.integrand.surrogate, rng)
             drawn = _drawn_margins(self.integrand, self.x, self.samples.u[rows], normals)
-            means, variances = (np.reshape(p, (_DRAWS * _DRAWN_AT, -1)) for p in drawn[:2])
-            drawn = Margins(means, variances, drawn.structure)
+            drawn = jax.tree.map(np.concatenate, jax.device_get(drawn))
             random = self.integrand.surrogate.noise == "random"
             fails = (drawn.terms()[:, 0] if random else drawn.system() > 0).reshape(_DRAWS, -1)
             changes = (fails - terms[rows, 0]) @ (mass.sum() / _DRAWN_AT / spread[rows])
@@ -143,9 +147,12 @@ def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) 
     errors *= 1.0 if integrand.surrogate.noise else _CAUTION**0.5
     prediction = prediction._replace(variance=0 * prediction.variance)
 
-    def drawn(error: Array, crash_error: Array) -> Margins:
+    def drawn(error: Array, crash_error: Array, of_shared: Array) -> Margins:
+        shared = integrand.surrogate.shared and integrand.surrogate.shared.drawn(of_shared)
+        own = with_fields(integrand, surrogate=with_fields(integrand.surrogate, shared=shared))
         crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
-        return integrand.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
+        return own.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
 
     # Few draws go at a time, since each expands an array's components into all its entries.
-    return jax.lax.map(lambda own: drawn(*own), (errors, normals.crash), batch_size=4)
+    each = errors, normals.crash, normals.shared
+    return jax.lax.map(lambda own: drawn(*own), each, batch_size=4)

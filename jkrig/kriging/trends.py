@@ -21,6 +21,7 @@ class Quadratic:
 
     Args:
         inputs: The columns that get quadratic terms, counting from 0.
+        products: If false, the trend has only their squares.
 
     Example:
         >>> X = jkrig.design(12, 2)
@@ -34,6 +35,7 @@ class Quadratic:
     """
 
     inputs: Sequence[int]
+    products: bool = True
 
 
 TrendChoice = str | Quadratic
@@ -82,7 +84,10 @@ def named_terms(trend: TrendChoice, inputs: int) -> list[Term]:
         chosen = sorted(set(trend.inputs))
         if not all(isinstance(i, int | np.integer) and 0 <= i < inputs for i in chosen):
             raise ValueError(f"{trend} must name columns from 0 to {inputs - 1}")
-        return polynomial_terms(range(inputs), 1) + list(combinations_with_replacement(chosen, 2))
+        pairs = combinations_with_replacement(chosen, 2)
+        return polynomial_terms(range(inputs), 1) + [
+            p for p in pairs if trend.products or p[0] == p[1]
+        ]
     if not isinstance(trend, str) or trend not in degrees:
         raise ValueError(f"trend must be one of {list(degrees)} or a Quadratic, not {trend!r}")
     return polynomial_terms(range(inputs), degrees[trend])

@@ -77,7 +77,7 @@ def with_mode_candidates(
         return points, importance
     runs = data.succeeded.points
     mean, variance, *_ = predicted(surrogate, space.model_inputs(runs))
-    seen = governing_chances(surrogate.sources, mean, variance) > 0.5
+    seen = governing_chances(surrogate.sources, surrogate.links, mean, variance) > 0.5
     seen = seen[[source.role not in (Role.WHOLE, Role.COMPONENT) for source in surrogate.sources]]
     shares = np.sum(seen / seen.sum(axis=1, keepdims=True).clip(1), axis=0) + 1e-9
     ends = points[rng.integers(len(points), size=TUNING.near_modes)]
@@ -142,7 +142,10 @@ class _Batch:
         self.weights = importance.T + 1e-9 * (importance.max() or 1.0) * first / first.max()
         self.prediction = prediction = predicted(surrogate, X)
         self.success = np.ones(len(X)) if prediction.crash is None else ndtr(-prediction.crash)
-        usable = self.success * governing_chances(surrogate.sources, *prediction[:2]) + 1e-3
+        usable = (
+            self.success * governing_chances(surrogate.sources, surrogate.links, *prediction[:2])
+            + 1e-3
+        )
         others = [usable * _working(space, surrogate, X, data.levels[own]) for own in levels[1:]]
         self.usable, self.noise = np.hstack([usable, *others]), np.zeros(self.covariance.shape[:2])
         self.noise[:, : len(X)] = _noise(surrogate, prediction)

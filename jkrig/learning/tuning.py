@@ -58,7 +58,7 @@ class Tuning:
     # A round has two probes for each uncertain input, and this many more.
     spare_probes: int = 10
     # So many of them test the failures that are predicted.
-    probes_in_failure: int = 3
+    probes_in_failure: int = 4
     # So many go to other designs, where a better optimum may hide.
     probes_elsewhere: int = 4
     # So many more go where modes meet or crashes begin, which no variance describes.
@@ -75,6 +75,8 @@ class Tuning:
     probe_range: float = 0.1
     # A missed failure mode matters if it would add this share to a probability or its limit.
     missed_share: float = 0.05
+    # A mean is probed as a risk of this size is, since a penalty can be a thousand deviations.
+    rare_region: float = 1e-3
     # In the corners of a cube of this many times its reliability index, probes meet any such mode.
     probe_reach: float = 1.3
     # Beyond so many deviations, a bounded input's values are all rounded to its end.
@@ -107,6 +109,8 @@ class Tuning:
     gross_factor: float = 3.0
     # A rare error below this share of a quantity's spread moves no mean by the tolerance.
     material: float = 0.1
+    # A far probe's error matters if it could move a mean by this share of the spread.
+    moved_share: float = 0.002
     # Among an array's many entries, a surprise begins at this many deviations.
     entry_surprise: float = 4.0
 

@@ -42,6 +42,10 @@ class Failure(Indicator):
     signs: tuple[float, ...] = eqx.field(static=True)  # 1 where failure lies above
     structure: Structure = eqx.field(static=True)
 
+    @property
+    def reads_modes(self) -> bool:
+        return True
+
     def near(self, columns: Columns) -> Self:
         """Restate the failure on these columns. A threshold holds for all its output's modes."""
         sources = columns.sources
@@ -51,8 +55,8 @@ class Failure(Indicator):
                 return Structure(part.kind, tuple(map(expanded, part.parts)))
             own = tuple(i for i, source in enumerate(sources) if source.output == part)
             if (role := sources[own[0]].role) == Role.BRANCH:
-                pairs = (Structure("parallel", own[branch::2]) for branch in (0, 1))
-                return Structure("series", (*pairs, Structure("parallel", own[:2])))
+                ways = own[::2], (own[1], Structure("series", own[3::2])), own[:2]
+                return Structure("series", tuple(Structure("parallel", way) for way in ways))
             kind: Literal["series", "parallel"] = (
                 "series" if role * self.signs[part] < 0 else "parallel"
             )
@@ -60,6 +64,9 @@ class Failure(Indicator):
 
         gate = np.zeros(()), np.zeros(()), 1.0
         by_output = list(zip(self.thresholds, self.dispersions, self.signs, strict=True))
+        for output, link in columns.links.items():
+            threshold, dispersion, sign = by_output[output]
+            by_output[output] = link.level(threshold, sign), dispersion, sign
         by_column = [gate if role == Role.GATE else by_output[output] for output, role in sources]
         thresholds, dispersions, signs = zip(*by_column, strict=True)
         return type(self)(thresholds, dispersions, signs, cast(Structure, expanded(self.structure)))
@@ -71,7 +78,12 @@ class Failure(Indicator):
     def margins(self, prediction: Prediction) -> Margins:
         excess = prediction.mean - prediction.level(jnp.stack(self.thresholds))
         variance = prediction.variance + jnp.stack(self.dispersions) ** 2
-        return Margins(excess * np.array(self.signs), variance, self.structure)
+        return self._signed(excess, variance, prediction.shared)
+
+    def _signed(self, excess: Array, variance: Array, shared: Array | None) -> Margins:
+        signs = np.array(self.signs)
+        shared = None if shared is None else shared * signs[:, None]
+        return Margins(excess * signs, variance, self.structure, shared)
 
     def terms(self, prediction: Prediction) -> Array:
         return self.margins(prediction).terms(xp=jnp)
@@ -82,6 +94,10 @@ class FailureOfFunctions(Failure):
 
     quantities: tuple[ResponseFunction, ...] = eqx.field(static=True)
     is_scattered: bool = eqx.field(static=True, default=False)
+
+    @property
+    def reads_modes(self) -> bool:
+        return False
 
     def near(self, columns: Columns) -> Self:
         return with_fields(self, is_scattered=columns.is_scattered)
@@ -103,29 +119,30 @@ class FailureOfFunctions(Failure):
 
     def margins(self, prediction: Prediction) -> Margins:
         pairs = zip(self._by_quantity(prediction), self.thresholds, strict=True)
-        moments = [
-            _at_limit_state(*own, threshold) if self.is_scattered else own[0].moments(own[1])
-            for own, threshold in pairs
+        each = [
+            _at_limit_state(quantity, own, threshold)
+            if self.is_scattered
+            else (*quantity.moments(own), None)
+            for (quantity, own), threshold in pairs
         ]
-        mean, variance = map(jnp.column_stack, zip(*moments, strict=True))
-        excess = mean - jnp.stack(self.thresholds)
-        return Margins(excess * np.array(self.signs), variance, self.structure)
+        mean, variance, shared = jax.tree.map(lambda *own: jnp.stack(own, axis=1), *each)
+        return self._signed(mean - jnp.stack(self.thresholds), variance, shared)
 
 
 def _at_limit_state(
     quantity: ResponseFunction, prediction: Prediction, threshold: Floats
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array | None]:
     """Give the moments of the quantity's tangent at the likeliest noise that makes it fail.
 
     Real noise stays wide, and a function of it is skewed, so its own moments would miss the tail.
     This is FORM at each sample (Rackwitz and Fiessler 1978). It is exact for a monotone function of
-    one response.
+    one response. The tangent's weights of the shared noise come last.
     """
 
-    def at_sample(mean: Array, variance: Array, point: Array | None) -> tuple[Array, Array]:
+    def at_sample(mean: Array, variance: Array, shared: Array, point: Array | None) -> tuple:
         def tangent(z: Array) -> tuple[Array, Array]:
             value, slopes = jax.value_and_grad(
-                lambda z: quantity(unlogged(mean + z * deviation, prediction.logged), point)
+                lambda z: quantity(unlogged(mean + root @ z, prediction.logged), point)
             )(z)
             return value - slopes @ z, slopes
 
@@ -136,10 +153,12 @@ def _at_limit_state(
             )
             return jnp.where(jnp.isfinite(tangent(moved)[0]), moved, z)
 
-        deviation = deviation_of(variance)
+        root = jnp.hstack([jnp.diag(deviation_of(variance - jnp.sum(shared**2, axis=1))), shared])
         # The reliability index is stationary in that point, so no derivative need pass through it.
-        z = jax.lax.stop_gradient(jax.lax.fori_loop(0, _STEPS, step, jnp.zeros_like(mean)))
+        z = jax.lax.stop_gradient(jax.lax.fori_loop(0, _STEPS, step, jnp.zeros(root.shape[1])))
         centre, slopes = tangent(z)
-        return centre, slopes @ slopes
+        return centre, slopes @ slopes, slopes[len(mean) :] if shared.size else None
 
-    return jax.vmap(at_sample)(prediction.mean, prediction.variance, prediction.points)
+    mean, variance, *_, points, shared = prediction
+    shared = jnp.zeros((*mean.shape, 0)) if shared is None else shared
+    return jax.vmap(at_sample)(mean, variance, shared, points)

@@ -1,7 +1,8 @@
 """The margins of failure modes at some samples give the probability that their system fails."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from itertools import chain, product
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,10 +12,15 @@ import scipy.special
 from jax import Array
 from jaxtyping import PyTree
 
+from jkrig.measures.orthants import orthants
+from jkrig.numerics.compiling import Effort, host_jit
+from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats, Namespace
 
 Kind = Literal["series", "parallel", "mean"]
 _OPPOSITES: dict[Kind, Kind] = {"series": "parallel", "parallel": "series", "mean": "mean"}
+# A case has the sign of each margin, or 0 for either, and the weight with which it counts.
+Cases = list[tuple[np.ndarray, float]]
 
 
 @jax.tree_util.register_static
@@ -32,11 +38,12 @@ class Structure:
 
 
 class Margins(NamedTuple):
-    """`Margins` are normal, and positive in failure. The modes' errors count as independent."""
+    """`Margins` are normal, and positive in failure. Their kriging errors count as independent."""
 
     mean: Floats  # (samples, modes)
     variance: Floats
     structure: Structure
+    shared: Floats | None = None  # This is as in `Prediction`.
 
     def terms(self, shift: Array | float = 0.0, xp: Namespace = np) -> Array:
         """Give the (samples, 2) probabilities that the system's margin is above `shift`, and not.
@@ -44,9 +51,14 @@ class Margins(NamedTuple):
         Each of the two is accurate where it is tiny.
         """
         excess, certain = self.mean - shift, self.variance <= 0
-        score = excess / xp.sqrt(xp.where(certain, 1.0, self.variance))
+        deviation = xp.sqrt(xp.where(certain, 1.0, self.variance))
+        score = excess / deviation
         # An observed response exactly at its threshold is neither above nor below it.
         score = xp.where(certain, xp.where(excess > 0, 1e6, -1e6), score).clip(-1e6, 1e6)
+        if self.shared is not None:
+            of_rows, own = partial(_correlated, self.structure), self.shared / deviation[..., None]
+            rows = xp.concatenate([score[..., None], own], axis=-1)
+            return in_chunks(of_rows, rows) if xp is np else of_rows(rows)
         erfc = scipy.special.erfc if xp is np else jax.scipy.special.erfc
         lesser = erfc(xp.where(score > 0, score, -score) * 0.5**0.5) / 2
         fails, holds = (xp.where(side, 1 - lesser, lesser) for side in (score > 0, ~(score > 0)))
@@ -54,7 +66,7 @@ class Margins(NamedTuple):
 
     def opposite(self) -> "Margins":
         """Give the margins of the complementary event."""
-        return Margins(-self.mean, self.variance, self.structure.opposite())
+        return self._replace(mean=-self.mean, structure=self.structure.opposite())
 
     def with_mode(self, score: Array) -> "Margins":
         """Put the system in series with one more mode, whose margin has a variance of 1."""
@@ -62,6 +74,7 @@ class Margins(NamedTuple):
             jnp.column_stack([self.mean, score]),
             jnp.column_stack([self.variance, jnp.ones(len(score))]),
             Structure("series", (self.structure, self.mean.shape[1])),
+            None if self.shared is None else jnp.pad(self.shared, ((0, 0), (0, 1), (0, 0))),
         )
 
     def governing(self) -> np.ndarray:
@@ -86,6 +99,38 @@ def _combined(structure: Structure | int, fails: Floats, holds: Floats) -> tuple
         else:
             fail, hold = fail + other_fail, hold + other_hold
     return (fail / len(parts), hold / len(parts)) if kind == "mean" else (fail, hold)
+
+
+@partial(host_jit, effort=Effort.MEDIUM)
+def _correlated(structure: Structure, rows: Array) -> Array:
+    """Give the terms from each mode's score, followed by its correlations with shared factors."""
+    outcomes = _cases(structure, rows.shape[1])
+    sides, weights = map(np.array, zip(*chain(*outcomes), strict=True))
+    chances = weights * orthants(rows[..., 0], rows[..., 1:], sides)
+    fail, hold = (own.sum(axis=1) for own in jnp.split(chances, [len(outcomes[0])], axis=1))
+    # The lesser of the two has the smaller error.
+    return jnp.where(fail < hold, jnp.stack([fail, 1 - fail]), jnp.stack([1 - hold, hold])).T
+
+
+def _cases(structure: Structure | int, modes: int) -> tuple[Cases, Cases]:
+    """List the disjoint cases in which a system fails, and those in which it holds."""
+    if isinstance(structure, int):
+        side = np.eye(modes)[structure]
+        return [(side, 1.0)], [(-side, 1.0)]
+
+    def both(first: Cases, second: Cases) -> Cases:
+        return [(a + b, p * q) for (a, p), (b, q) in product(first, second)]
+
+    (fail, hold), *others = parts = [_cases(part, modes) for part in structure.parts]
+    for other_fail, other_hold in others:
+        if structure.kind == "series":
+            fail, hold = fail + both(hold, other_fail), both(hold, other_hold)
+        elif structure.kind == "parallel":
+            fail, hold = both(fail, other_fail), hold + both(fail, other_hold)
+        else:
+            fail, hold = fail + other_fail, hold + other_hold
+    share = [(np.zeros(modes), 1 / len(parts) if structure.kind == "mean" else 1.0)]
+    return both(fail, share), both(hold, share)
 
 
 def _system(structure: Structure | int, means: Floats, xp: Namespace) -> Floats:

@@ -105,10 +105,6 @@ class Measure(Pytree):
         """List the columns that the performance takes, in its order."""
         return tuple(map(Output, self.quantity.responses))
 
-    def _reads_modes(self) -> bool:
-        """Tell whether the performance can take a response's failure modes in its place."""
-        return False
-
     def _thresholds(self) -> Iterator[Threshold]:
         return (own for part in self._parts() for own in part._thresholds())
 
@@ -213,10 +209,6 @@ def outputs_of(measure: Measure) -> tuple[Output, ...]:
 
 def extremes_of(measure: Measure, values: np.ndarray) -> np.ndarray:
     return measure._extremes(values)
-
-
-def reads_modes(measure: Measure) -> bool:
-    return measure._reads_modes()
 
 
 def thresholds_of(measure: Measure) -> list[Threshold]:

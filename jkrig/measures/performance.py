@@ -29,6 +29,11 @@ class Performance(Pytree):
     # So many leading terms depend on the design. The rest follow from them or are constant.
     moving: ClassVar[int] = 1
 
+    @property
+    def reads_modes(self) -> bool:
+        """Tell whether the terms take a response's modes one by one, and not merged."""
+        return False
+
     def terms(self, prediction: Prediction) -> Array:
         """Give the (samples, terms). The first is the performance function h of the papers."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """A measure reads a surrogate's prediction, whose columns are responses or parts of them."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.kriging.factors import deviation_of
+from jkrig.measures.link import Link
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats, Namespace
 
 
@@ -23,8 +27,8 @@ class Role(IntEnum):
     WHOLE = 0
     LEAST = 1  # The output is the least of several failure modes, and this is one of them.
     GREATEST = -1
-    # Across a jump the output is one of two branches. They come first, and then a gate for each,
-    # which is positive where that branch holds.
+    # Across a jump the output is one of two branches. They come first, and then pairs of gates,
+    # of opposite signs. The first branch holds where the first gate of every pair is positive.
     BRANCH = 2
     GATE = 3
     SCATTER = 4  # The column is the logarithm of the variance of the output's noise.
@@ -43,6 +47,7 @@ class Columns(NamedTuple):
     logged: Floats
     centres: Floats  # These are the outputs' means, on their modelled scales.
     is_scattered: bool  # The variances hold real noise, which no further runs will shrink.
+    links: Mapping[int, Link] = {}  # The keys are outputs.
 
 
 class Prediction(NamedTuple):
@@ -53,6 +58,9 @@ class Prediction(NamedTuple):
     logged: Floats  # (columns,): 1 where the column is the response's logarithm
     crash: Array | None = None  # (samples,): Φ⁻¹ of the probability that there is no result
     points: Array | None = None  # (samples, design variables + uncertain inputs)
+    # (samples, columns, factors): the weights of the noise's independent factors, which the columns
+    # share. Their squares are part of the `variance`.
+    shared: Array | None = None
 
     def level(self, threshold: Floats | float) -> Array:
         """Give thresholds on the columns' own scales."""
@@ -61,7 +69,19 @@ class Prediction(NamedTuple):
     def of_columns(self, columns: tuple[int, ...]) -> "Prediction":
         own = np.array(columns)
         mean, variance = self.mean[:, own], self.variance[:, own]
-        return self._replace(mean=mean, variance=variance, logged=jnp.asarray(self.logged)[own])
+        shared = None if self.shared is None else self.shared[:, own]
+        logged = jnp.asarray(self.logged)[own]
+        return self._replace(mean=mean, variance=variance, logged=logged, shared=shared)
+
+    def drawn(self, normals: Floats) -> Array:
+        """Give the responses, in their own units, for (..., samples, columns) standard normals."""
+        deviation = deviation_of(self.variance)
+        if self.shared is not None:
+            loadings = self.shared / jnp.where(deviation > 0, deviation, 1.0)[..., None]
+            between = loadings @ loadings.swapaxes(1, 2)
+            root = jnp.linalg.cholesky(jnp.where(np.eye(between.shape[1]), 1 + ROUNDING, between))
+            normals = jnp.sum(root * normals[..., None, :], axis=-1)
+        return unlogged(self.mean + normals * deviation, self.logged)
 
 
 def unlogged(values: Floats, logged: Floats, xp: Namespace = jnp) -> Array:

@@ -47,14 +47,12 @@ class Event(ProbabilityMeasure):
     def _outputs(self) -> tuple[Output, ...]:
         return tuple(Output(name) for own in self._thresholds() for name in own.quantity.responses)
 
-    def _reads_modes(self) -> bool:
-        return not any(own.quantity.function for own in self._thresholds())
-
     def _performance(self) -> Failure:
         quantities, signs, values, _ = zip(*self._thresholds(), strict=True)
         system = Structure("series", (self._structure(count()),))
         parts = values, (np.zeros(()),) * len(signs), signs, system
-        return Failure(*parts) if self._reads_modes() else FailureOfFunctions(*parts, quantities)
+        has_functions = any(own.function for own in quantities)
+        return FailureOfFunctions(*parts, quantities) if has_functions else Failure(*parts)
 
     def _words(self) -> str:
         return f"the probability that {self._condition()}"

@@ -45,9 +45,6 @@ class TailMeasure(Measure):
     def _performance(self) -> Tail:
         return Tail(self.quantity.anonymous(), self.level, self._side)
 
-    def _reads_modes(self) -> bool:
-        return not self.quantity.function
-
     def __neg__(self) -> Self:
         return with_fields(
             self, quantity=-self.quantity, level=with_float64(lambda: 1 - self.level)()

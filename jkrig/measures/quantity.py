@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.factors import deviation_of
-from jkrig.measures.prediction import Prediction, unlogged
+from jkrig.measures.prediction import Prediction
 from jkrig.numerics.frozen import Frozen
 from jkrig.sampling.densities import normal_points
 
@@ -97,9 +96,8 @@ class ResponseFunction:
         Both have the shape (nodes, samples).
         """
         nodes, weights = quadrature(len(self.responses))
-        outputs = prediction.mean + nodes[:, None] * deviation_of(prediction.variance)
         points = prediction.points if self.inputs else None
-        values = jax.vmap(jax.vmap(self), (0, None))(unlogged(outputs, prediction.logged), points)
+        values = jax.vmap(jax.vmap(self), (0, None))(prediction.drawn(nodes[:, None]), points)
         # Nodes may leave the function's domain, as for the root of a response near zero.
         held = jnp.where(jnp.isfinite(values), weights[:, None], 0.0)
         return jnp.where(held > 0, values, 0.0), held / held.sum(axis=0)

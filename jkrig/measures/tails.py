@@ -15,9 +15,8 @@ from jax.scipy.stats import norm
 from jkrig.measures.expectations import Mean
 from jkrig.measures.failure import Failure
 from jkrig.measures.margins import Margins, Structure
-from jkrig.measures.merging import merged
 from jkrig.measures.performance import Reduction
-from jkrig.measures.prediction import Columns, Prediction, Role
+from jkrig.measures.prediction import Columns, Prediction
 from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Floats
 
@@ -39,20 +38,17 @@ class Tail(Mean):
     # It is the sign of the tail that is averaged, or 0 for the quantile itself.
     side: int = eqx.field(static=True)
     logged: Floats | float = 0.0
-    # The columns that it reads have this role.
-    role: Role = eqx.field(static=True, default=Role.WHOLE)
     is_of_averages: ClassVar[bool] = False
 
     def near(self, columns: Columns) -> Self:
         if self.quantity.function is not None:
             return self
-        return replace(self, logged=columns.logged[0], role=columns.sources[0].role)
+        return replace(self, logged=columns.logged[0])
 
     def terms(self, prediction: Prediction) -> Array:
         if self.quantity.function is not None:
             return jnp.column_stack(self.quantity.moments(prediction))
-        mean, variance = merged(self.role, prediction.mean, prediction.variance)
-        return jnp.column_stack([self.quantity.sign * mean, variance])
+        return jnp.column_stack([self.quantity.sign * prediction.mean, prediction.variance])
 
     def failed_terms(self, penalty: Floats | float) -> Array:
         return jnp.array([self.modelled(penalty), 0.0])
@@ -96,14 +92,19 @@ class Tail(Mean):
 
     def exceeding(self, threshold: float, columns: Columns) -> Failure:
         """Give the event that the quantity lies beyond `threshold`, on its rarer side."""
-        sign = self.quantity.sign if self.role else 1.0
+        has_modes = bool(columns.sources[0].role) and self.quantity.function is None
+        sign = self.quantity.sign if has_modes else 1.0
         numbers = (np.array(sign * threshold),), (np.zeros(()),)
         parts = *numbers, (sign * self.rare_side,), Structure("series", (0,))
-        return Failure(*parts).near(columns) if self.role else Exceeding(*parts, self)
+        return Failure(*parts).near(columns) if has_modes else Exceeding(*parts, self)
 
 
 class Exceeding(Failure):
     tail: Tail
+
+    @property
+    def reads_modes(self) -> bool:
+        return False
 
     def margins(self, prediction: Prediction) -> Margins:
         mean, variance = jnp.hsplit(self.tail.terms(prediction), 2)

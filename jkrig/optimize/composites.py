@@ -85,11 +85,11 @@ class SampledCriterion(Criterion):
     def adapted(
         self, unit: np.ndarray, level: float | None, rng: Rng, count: int = 2048
     ) -> Criterion:
-        estimator = cast(ReducedAverage, self.estimator(ROUGH_SAMPLES, rng))
+        own = super().adapted(unit, level, rng, count)
+        estimator = cast(ReducedAverage, own.estimator(ROUGH_SAMPLES, rng))
         here = self.spread * estimator.steepness(self.space.from_unit(unit), NODES)
-        return replace(
-            self, scale=replace(cast(LinearScale, self.scale), unit=max(here, self.least))
-        )
+        scale = replace(cast(LinearScale, self.scale), unit=max(here, self.least))
+        return replace(own, scale=scale)
 
 
 @dataclass(frozen=True)
@@ -156,8 +156,8 @@ class SumCriterion(Criterion):
 
     @property
     def proposal(self) -> Mixture:
-        """Give each part an equal share of the samples. The means have one share, of the prior."""
-        own, rare = super().proposal, sum(part.is_rare for part in self.summed)
+        """Give each part an equal share of the samples. Those with no density share the prior."""
+        own, rare = super().proposal, sum(bool(part.density) for part in self.summed)
         if not self.density or rare == len(self.summed):
             return own
         return Mixture.of((rare, own), (1.0, Mixture.normal(len(self.space.uncertain))))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.estimation.estimate import Estimator, Exact
-from jkrig.estimation.importance import adapted_density, deviation_density
+from jkrig.estimation.importance import adapted_density, deviation_density, is_heavy_tailed
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
 from jkrig.estimation.quantile import RESOLUTION, MarginQuantile, localised
@@ -18,6 +18,7 @@ from jkrig.measures.expectations import Deviation
 from jkrig.measures.measure import Measure, extremes_of
 from jkrig.measures.probabilities import ProbabilityMeasure
 from jkrig.measures.quantiles import TailMeasure
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.solver import Smooth, negated
 from jkrig.problem.explicit import ExplicitFunction
@@ -175,16 +176,15 @@ class Criterion:
     ) -> "Criterion":
         """Adapt the importance density to this design: at failure, or at the quantile `level`.
 
-        An expectation keeps its samples. It converges faster on the prior's Sobol' points.
+        A mean converges faster on the prior's Sobol' points, unless rare values decide it.
         """
-        if self.integrand and isinstance(self.quantity, Deviation):
-            x = self.space.from_unit(unit)
-            return replace(
-                self, density=deviation_density(self.integrand, x, self.density, rng, count)
-            )
-        if not self.integrand or not self.is_rare:
+        if not self.integrand:
             return self
         x, event = self.space.from_unit(unit), self.integrand
+        if not self.is_rare:
+            if isinstance(self.quantity, Deviation) or is_heavy_tailed(event, x, self.density):
+                return replace(self, density=deviation_density(event, x, self.density, rng, count))
+            return replace(self, density=None)
         if self.rarity:
             rough = self.estimator(ROUGH_SAMPLES, rng)(x).value
             event, level = self.exceeding(rough), self.rarity
@@ -203,8 +203,10 @@ class Criterion:
         estimate = estimator.with_gradient(x := self.space.from_unit(unit))
         slope = np.linalg.norm(self.space.unit_gradient(estimate.gradient, x))
         local = np.hypot(slope / np.sqrt(12), estimate.error * np.sqrt(ROUGH_SAMPLES))
-        size = np.nanmax([local, abs(scale.limit), abs(estimate.value - scale.limit)])
-        return replace(self, scale=replace(scale, unit=min(scale.unit, size or np.inf)))
+        # A limit of zero has no size, and a response may rest on it to within rounding.
+        least = abs(scale.limit) or ROUNDING**0.5 * self.spread
+        size = np.nanmax([local, least, abs(estimate.value - scale.limit)])
+        return replace(self, scale=replace(scale, unit=min(scale.unit, size)))
 
     @property
     def proposal(self) -> Mixture:

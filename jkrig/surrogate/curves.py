@@ -14,6 +14,7 @@ from jkrig.numerics.types import Rng
 from jkrig.problem.arrays import rows_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.bounds import Bounds
 from jkrig.surrogate.surrogate import Surrogate, predicted
 from jkrig.surrogate.updating import Fitter, WarmStart
 
@@ -25,6 +26,7 @@ class Curve(NamedTuple):
     basis: Basis
     shape: tuple[int, ...]
     warm: WarmStart
+    bounds: Bounds
 
     def components(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the components' means, their kriging variances, and their variances of noise."""
@@ -39,7 +41,7 @@ def fit_curve(
 ) -> Curve:
     """Fit a curve to the full simulator's runs, with no fewer components than the `last` had."""
     rows, fits = rows_of(data.succeeded, name), []
-    components = Components.of(rows.reshape(len(rows), -1))
+    components = Components.of(flat := rows.reshape(len(rows), -1))
     before = len(last.basis.vectors) if last else 0
 
     def fit(scores: np.ndarray) -> Kriging:
@@ -53,4 +55,5 @@ def fit_curve(
 
     counts = doubling(min(components.rank, _MOST_COMPONENTS), before)
     count = validated(components, fit, counts).data.y.shape[1]
-    return Curve(fits[-1][0], components.basis(count), rows.shape[1:], fits[-1][1])
+    surrogate, warm = fits[-1]
+    return Curve(surrogate, components.basis(count), rows.shape[1:], warm, Bounds.of(flat))

@@ -52,8 +52,13 @@ def _readers(measures: Sequence[Measure]) -> Counter[str]:
     return Counter(output.response for part in unlike for output in outputs_of(part))
 
 
-def _events(measures: Sequence[Measure]) -> list[Probability]:
-    return [event for measure in measures for event in components_of(measure)]
+def sole_events(measures: Sequence[Measure]) -> dict[str, Probability]:
+    """Give, for each response that one event reads and nothing else does, that event."""
+    events, readers = (
+        (own for measure in measures for own in components_of(measure)),
+        _readers(measures),
+    )
+    return {event.response: event for event in events if readers[event.response] == 1}
 
 
 def _has_plateau(event: Probability, data: Simulations) -> bool:
@@ -82,10 +87,10 @@ def without_plateaus(
     space: InputSpace, measures: Sequence[Measure], data: Simulations, rng: Rng
 ) -> tuple[Simulations, dict[str, np.ndarray]]:
     """Give the data with plateaus continued, and for each response the guesses' variances."""
-    responses, noise, readers = dict(data.responses), {}, _readers(measures)
-    for event in {repr(event): event for event in _events(measures)}.values():
-        name, values = event.response, data.responses[event.response]
-        if readers[name] > 1 or not _has_plateau(event, data):
+    responses, noise = dict(data.responses), {}
+    for name, event in sole_events(measures).items():
+        values = data.responses[name]
+        if not _has_plateau(event, data):
             continue
         responses[name], noise[name] = continued(
             event, space.model_inputs(data.points), values, rng

@@ -14,12 +14,15 @@ from jaxtyping import PyTree
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.correlations import correlation_matrix, is_separable
+from jkrig.kriging.factors import deviation_of
 from jkrig.kriging.fitting.metric import all_directions, with_directions
 from jkrig.kriging.kernels import Blend, Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import table_of
-from jkrig.measures.measure import Measure, outputs_of, reads_modes
+from jkrig.measures.link import Link
+from jkrig.measures.measure import Measure, outputs_of
+from jkrig.measures.merging import by_output, merged_outputs
 from jkrig.measures.prediction import Columns, Output, Prediction, Role, Source
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.pytree import Pytree, entry, with_fields
@@ -30,6 +33,7 @@ from jkrig.sampling.classifier import Boundary
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.surrogate.modes.stack import Stack
 from jkrig.surrogate.readout import Readout
+from jkrig.surrogate.shared_noise import SharedNoise
 
 # The standard deviation of the boundary of failed simulations, in units of the classifier's
 # margin. A run that worked lies outside the margin, and so fails with a probability below 2e-8.
@@ -56,7 +60,10 @@ class Surrogate(Pytree):
     # For a noisy simulator, this models ln of the noise's variance for each output.
     scatter: Kriging | None = None
     noise: Noise = eqx.field(static=True, default=None)
+    shared: SharedNoise | None = None  # Only noise that is random has it.
     readouts: tuple[Readout, ...] = ()
+    # An output with a link is a rising function of its modes, which are then latent.
+    links: dict[int, Link] = eqx.field(default_factory=dict)
 
     def with_readouts(self, readouts: Mapping[int, Readout]) -> "Surrogate":
         """Give the surrogate with the columns of the `readouts`, which are keyed by output."""
@@ -71,9 +78,9 @@ class Surrogate(Pytree):
     def with_scatter(self, model: Kriging, scatter: Kriging, noise: Noise) -> "Surrogate":
         sources = (*self.sources, *(Source(own.output, Role.SCATTER) for own in self.sources))
         logged = np.append(self.logged, np.zeros(len(self.sources)))
-        return replace(
-            self, model=model, scatter=scatter, noise=noise, sources=sources, logged=logged
-        )
+        shared = SharedNoise.of(model) if noise == "random" else None
+        noisy: dict = {"scatter": scatter, "noise": noise, "shared": shared}
+        return replace(self, model=model, sources=sources, logged=logged, **noisy)
 
     def collapsed(self) -> "Surrogate":
         """Give the surrogate without components and scatter, whose columns `of_responses` gives."""
@@ -81,12 +88,26 @@ class Surrogate(Pytree):
         if count == len(self.sources):
             return self
         own: dict = {"sources": self.sources[:count], "logged": self.logged[:count]}
-        return replace(self, scatter=None, noise=None, readouts=(), **own)
+        return replace(self, scatter=None, noise=None, shared=None, readouts=(), **own)
 
-    def for_measures(self) -> Columns:
-        """Describe the columns of `of_responses`."""
+    def for_measures(self, by_mode: bool) -> Columns:
+        """Describe the columns of `of_responses`, or without `by_mode` those of `merged`."""
         plain, centres = self.collapsed(), self.model.scaling.y_centre
-        return Columns(plain.sources, plain.logged, centres, self.noise == "random")
+        columns = Columns(plain.sources, plain.logged, centres, self.noise == "random")
+        if by_mode or self.modes is None:
+            return columns._replace(links=self.links)
+        whole = sum(not source.role for source in plain.sources)
+        centres = jnp.append(centres[:whole], self.modes.models.scaling.y_centre)
+        firsts = np.array([own[0] for own in by_output(plain.sources)])
+        sources, logged = tuple(map(Source, range(len(firsts)))), jnp.asarray(plain.logged)[firsts]
+        return columns._replace(sources=sources, logged=logged, centres=centres[firsts])
+
+    def merged(self, prediction: Prediction) -> Prediction:
+        """Give `of_responses` with one column for each output, into which its modes are merged."""
+        prediction = self.of_responses(prediction)
+        if self.modes is None:
+            return prediction
+        return merged_outputs(self.collapsed().sources, self.links, prediction)
 
     def _read_out(self, prediction: Prediction) -> Prediction:
         count = first = len(self.sources) - sum(own.columns for own in self.readouts)
@@ -112,17 +133,19 @@ class Surrogate(Pytree):
         logged = prediction.logged[:count]
         scatter = jnp.exp(prediction.mean[..., count:])
         if (noise or self.noise) == "random":
-            return prediction._replace(mean=mean, variance=variance + scatter, logged=logged)
+            shared = self.shared and deviation_of(scatter)[..., None] * self.shared.root
+            own: dict = {"logged": logged, "shared": shared}
+            return prediction._replace(mean=mean, variance=variance + scatter, **own)
         # A solver's error has a mean of zero in the response, and not in its logarithm.
         return prediction._replace(
             mean=mean + logged * scatter / 2, variance=variance, logged=logged
         )
 
-    def with_modes(self, modes: Stack, sources: Sequence[Source]) -> "Surrogate":
-        every = (*self.sources, *sources)
-        logged = np.asarray(self.logged)[[source.output for source in every]]
-        logged = logged * [source.role != Role.GATE for source in every]
-        return replace(self, modes=modes, sources=every, logged=logged)
+    def with_modes(
+        self, modes: Stack, sources: Sequence[Source], logged: list[bool], links: dict[int, Link]
+    ) -> "Surrogate":
+        every, scales = (*self.sources, *sources), np.append(self.logged, logged)
+        return replace(self, modes=modes, sources=every, logged=scales, links=links)
 
     def by_column(self, function: Callable[..., PyTree], X: Array, *arrays: Array) -> PyTree:
         """Call `function(model, X, *arrays)` on all models, with columns on the last axes."""
@@ -164,14 +187,13 @@ class Surrogate(Pytree):
     def columns_of(self, measure: Measure) -> list[tuple[int, int]]:
         """List the columns that a measure reads, in order, each with its place in `outputs_of`.
 
-        An event, or a tail of a response itself, reads an output's modes in its place, if it has
-        any. All read its components.
+        It reads an output's modes in its place, and its components or its scatter beside it.
         """
-        pairs, by_mode = [], reads_modes(measure)
+        pairs = []
         for place, output in enumerate(map(self.outputs.index, outputs_of(measure))):
             own = [column for column, source in enumerate(self.sources) if source.output == output]
             whole = self.sources[own[-1]].role in (Role.SCATTER, Role.COMPONENT)
-            read = own if whole else by_mode and own[1:] or own[:1]
+            read = own if whole else own[1:] or own
             pairs += [(column, place) for column in read]
         return self._in_order(pairs)
 
@@ -200,6 +222,7 @@ class Surrogate(Pytree):
         read = dict.fromkeys(own.output for own in self.sources if own.role == Role.COMPONENT)
         readouts = dict(zip(read, self.readouts, strict=True))
         model = replace(self.model, labels=NO_LABELS)
+        outputs = {place: self.sources[column].output for column, place in pairs}
         modes = self.modes.take(split) if self.modes and len(split) else None
         if modes and not len(whole):  # It is not read then, and a mode's shape changes less often.
             model = jax.device_put(entry(jax.device_get(modes.models), 0))
@@ -213,8 +236,10 @@ class Surrogate(Pytree):
             model=model,
             modes=modes,
             scatter=self.scatter and _select_outputs(self.scatter, split),
+            shared=self.shared and self.shared.of_outputs(whole),
             logged=np.asarray(self.logged)[columns],
             readouts=tuple(readouts[column] for column in whole.tolist() if column in readouts),
+            links={place: self.links[own] for place, own in outputs.items() if own in self.links},
             outputs=(),
             sources=tuple(Source(place, self.sources[column].role) for column, place in pairs),
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
 
 from jkrig.common.facade import inner
 from jkrig.kriging.data import merge_repeats, read_data
@@ -13,8 +14,10 @@ from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import TrendChoice
+from jkrig.kriging.validation import loo_errors
 from jkrig.measures.measure import Measure, outputs_of, thresholds_of
 from jkrig.measures.prediction import Output, Source
+from jkrig.numerics.precision import ROUNDING
 from jkrig.numerics.types import Rng
 from jkrig.problem.problem import Problem
 from jkrig.problem.simulations import Simulations, derivative_name
@@ -25,10 +28,16 @@ from jkrig.surrogate.transforms import bounded_logarithm
 
 # With the few points of a study, a firmer prior on the lengths than `fit` has pays.
 SEARCH = Search(restricted=True, length_width=1.5)
+# Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
+# Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
+GROWTH = 1.25
 # Beyond this many rows fits are dear.
 _MANY_ROWS = 200
 # The sizes are few, since each compiles all of a strategy's functions again.
 _CAPACITIES = (64, 128, 256, 512, 896, 1280)
+# Squares in the trend need this many rows for each term, and must cut the error to this share. An
+# error below the last share of a deviation needs no mending.
+_SPARE, _FAR_BETTER, _EXACT = 1.1, 0.5, 1e-3
 
 
 def capacity_of(rows: int) -> int:
@@ -38,6 +47,28 @@ def capacity_of(rows: int) -> int:
 def suits_linear_trend(X: np.ndarray) -> bool:
     """Tell whether a linear trend leaves some degrees of freedom for the variance and lengths."""
     return len(np.unique(X, axis=0)) >= 1.5 * X.shape[1] + 4
+
+
+def needs_squares(model: Kriging) -> bool:
+    """Tell whether a trend with each input's square predicts far better than the `model`.
+
+    A kernel learns curvature only from as many rows as a full quadratic has terms, which among
+    many inputs is thousands. The squares alone need two rows for each input.
+    """
+    Z = np.asarray(model.scaling.inputs(model.X, np))[:, list(model.scaling.numeric.values())]
+    rows, inputs = Z.shape
+    if not _SPARE * (2 * inputs + 1) + 4 <= rows < (inputs + 1) * (inputs + 2) / 2:
+        return False
+    basis = orth(np.column_stack([np.ones(rows), Z, Z**2]))
+    left_out = (1 - np.sum(basis**2, axis=1, keepdims=True)).clip(ROUNDING)
+    errors = (model.y - basis @ (basis.T @ model.y)) / left_out
+    own, whole = (np.linalg.norm(each, axis=0) for each in (errors, loo_errors(model)[0]))
+    return bool(
+        np.any(
+            own
+            < _FAR_BETTER * whole - _EXACT * np.linalg.norm(model.y - model.y.mean(axis=0), axis=0)
+        )
+    )
 
 
 def warm_search(rows: int) -> Search:

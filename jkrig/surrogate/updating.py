@@ -11,6 +11,7 @@ from jkrig.kriging.fitting.logs import Trial, best_logs
 from jkrig.kriging.fitting.scatter import heteroscedastic
 from jkrig.kriging.kernels import Kernel
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.validation import calibrated, fair_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
@@ -21,17 +22,16 @@ from jkrig.surrogate.modes.splitting import Splits, with_modes
 from jkrig.surrogate.readout import Readout
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.training import (
+    GROWTH,
     SEARCH,
     Trainer,
     capacity_of,
+    needs_squares,
     suits_linear_trend,
     warm_search,
 )
 from jkrig.surrogate.transforms import input_warp, input_warps, reaching_zero
 
-# Each time the rows have grown by this factor, transforms are chosen and the search begins anew.
-# Warm starts alone would keep a metric that was learnt, wrongly, from few rows.
-_GROWTH = 1.25
 # Below this many rows the likelihood has several optima, and starts cost little.
 _FEW_ROWS = 64
 # A rough optimum is enough to rank transforms.
@@ -49,6 +49,7 @@ class WarmStart(NamedTuple):
     levels: WarmLevels = WarmLevels()
     lead: int = 0  # Those rows were of this fidelity.
     readouts: WarmReadouts = {}
+    squares: bool = False  # The model's trend has each input's square.
 
 
 class Fitter:
@@ -62,8 +63,8 @@ class Fitter:
         modes: bool = False,
         rival: str | None = None,
     ) -> None:
-        """With `modes`, a response that an event reads may be split into failure modes, and a
-        reading of arrays may be predicted through their components.
+        """With `modes`, a response may be split into smooth modes, and a reading of arrays
+        may be predicted through their components.
 
         A `rival` kernel is fitted too, and taken if it predicts better.
         """
@@ -86,7 +87,7 @@ class Fitter:
         may_log = free & ~lognormal & np.all(values > 0, axis=0)
         stale = warm is not None and np.any((warm.logged > 0) & ~may_log & ~lognormal)
         rows, levels = len(judge.succeeded), WarmLevels()
-        if warm is None or stale or lead != warm.lead or rows >= _GROWTH * warm.chosen_at:
+        if warm is None or stale or lead != warm.lead or rows >= GROWTH * warm.chosen_at:
             chosen_at, previous = rows, None
             warp, logged = self._best_transforms(self._fitting(judge, rng), may_log)
             had_trials = len(self.warps) > 1 or may_log.any()
@@ -99,13 +100,14 @@ class Fitter:
                 warm.levels,
             )
             warp, search = np.asarray(previous.scaling.warp), warm_search(len(good))
-        fitted = fit(warp=warp, logged=logged, search=search, warm_start=previous)
-        following = WarmStart(fitted.model, np.asarray(fitted.logged), chosen_at, {}, lead=lead)
+        fit = partial(fit, warp=warp, logged=logged, search=search)
+        fitted, squares = self._with_trend(fit, previous, bool(warm and previous and warm.squares))
+        following = WarmStart(
+            fitted.model, np.asarray(fitted.logged), chosen_at, {}, lead=lead, squares=squares
+        )
         if self.rival:
             begin = warm.rival if warm and previous else None
-            other = fit(
-                warp=warp, logged=logged, search=search, warm_start=begin, kernel=self.rival
-            )
+            other = fit(warm_start=begin, kernel=self.rival)
             following = following._replace(rival=other.model)
             fitted = max(fitted, other, key=lambda own: fair_score(own.model).sum())
         model, joint = fitted.model, None
@@ -134,6 +136,17 @@ class Fitter:
         surrogate, splits = with_modes(self.task, surrogate, good, known, rng, kept)
         surrogate = surrogate.with_readouts(kept) if kept else surrogate
         return surrogate, following._replace(splits=splits, readouts=readable)
+
+    def _with_trend(
+        self, fit: Callable[..., Surrogate], previous: Kriging | None, had_squares: bool
+    ) -> tuple[Surrogate, bool]:
+        """Fit with the usual trend, or with squares if the last fit had them or this needs them."""
+        if not had_squares:
+            fitted = fit(warm_start=previous)
+            if not (self.modes and needs_squares(fitted.model)):
+                return fitted, False
+        squares = Quadratic(range(len(self.space.inputs)), products=False)
+        return fit(warm_start=previous if had_squares else None, trend=squares), True
 
     def _fitting(self, data: Simulations, rng: Rng) -> Callable[..., Surrogate]:
         X = self.space.model_inputs(data.succeeded.points)

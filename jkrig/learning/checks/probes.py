@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.observed import observed_terms
@@ -21,6 +21,7 @@ from jkrig.learning.checks.covering import (
 )
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.measure import NEGLIGIBLE, Measure, performance_of
+from jkrig.measures.merging import by_output
 from jkrig.measures.tails import Tail
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admissible_units
@@ -29,7 +30,7 @@ from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.simulations import Simulations
-from jkrig.sampling.densities import Mixture, resample
+from jkrig.sampling.densities import Mixture, normal_points, resample
 from jkrig.sampling.designs import farthest_points
 
 
@@ -80,6 +81,16 @@ class Claim:
                 thresholds[index] = float(side * max(side * value, side * limit))
         return thresholds
 
+    @cached_property
+    def has_averages(self) -> bool:
+        """Tell whether a mean or its like is claimed, which a rare but huge response would move."""
+        return any(own.integrand and not own.is_rare for own, _ in self.parts)
+
+    @property
+    def _sizes(self) -> list[float]:
+        """List the probabilities against which a missed region is judged."""
+        return [size for _, size in self.risks] + [TUNING.rare_region] * self.has_averages
+
     @property
     def rests_on_modes(self) -> bool:
         """Tell whether a risk that is not far below its limit reads a response with modes."""
@@ -90,7 +101,7 @@ class Claim:
     @property
     def likely_radius(self) -> float:
         """Give the radius in standard normal space beyond which inputs are too rare to matter."""
-        least = min((size for _, size in self.risks), default=1.0)
+        least = min(self._sizes, default=1.0)
         return float(
             np.sqrt(
                 chdtri(len(self.subproblem.task.space.uncertain) or 1, TUNING.missed_share * least)
@@ -109,13 +120,13 @@ class Claim:
         Runs that are still out count as predicted, until their results say otherwise.
         """
         space = self.subproblem.task.space
-        if not self.risks or not space.uncertain:
+        if not self._sizes or not space.uncertain:
             return near.points[:0], 0.0
-        indices = [-ndtri(TUNING.missed_share * size) for _, size in self.risks]
+        indices = [-ndtri(TUNING.missed_share * size) for size in self._sizes]
         u = self._candidates(indices, retreats, rng)
         simulated, covers = space.normals(near.asked, self.x), list[Cover]()
         limits = [*[None] * len(self.probabilities), *self.tails.values()]
-        for (criterion, _), index, limit in zip(self.risks, indices, limits, strict=True):
+        for (criterion, _), index, limit in zip(self.risks, indices, limits, strict=False):
             measure = cast(Measure, criterion.quantity)
             integrand = cast(Integrand, criterion.integrand)
             like = integrand if criterion.is_probability else None
@@ -127,6 +138,8 @@ class Claim:
                 fails = np.append(fails, pointwise(integrand, near.running)[0])
             chances = partial(self._chances_of_safety, integrand)
             covers.append(failure_modes(index, simulated[fails < 0.1], u, chances, rng))
+        if self.has_averages:  # Any run rules out its regions, whatever it gave.
+            covers.append(failure_modes(indices[-1], simulated, u, _sure, rng))
         open_share = max(cover.open_share for cover in covers)
         chosen = u[greedy_cover(covers, count)]
         safe = u[np.min([cover.chances for cover in covers], axis=0) > 0.5]
@@ -134,6 +147,18 @@ class Claim:
             safe, np.vstack([simulated, chosen]), TUNING.least_probes - len(chosen)
         )
         return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
+
+    def shares(self, points: np.ndarray, near: Simulations) -> np.ndarray:
+        """Give the probability of the region for which each probe speaks.
+
+        A surprise there began anywhere between the probe and the farthest run in its direction. So
+        this is the mean, over those places, of the probability beyond them.
+        """
+        space = self.subproblem.task.space
+        u = space.normals(points, self.x)
+        radii = np.linalg.norm(u, axis=1) + 1e-9
+        reached = np.max(space.normals(near.points, self.x) @ u.T / radii, axis=0, initial=0)
+        return ndtr(-np.linspace(np.minimum(reached, radii), radii, 32)).mean(axis=0)
 
     def _chances_of_safety(self, integrand: Integrand, u: np.ndarray) -> np.ndarray:
         return np.asarray(margins_at(integrand, self.x, u).terms())[:, 1]
@@ -158,24 +183,48 @@ class Claim:
         return space.points(self.x, 0.999 * self.likely_radius * u / radii)
 
     def predicted_failures(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
-        """Give probes just inside the predicted failure region that represent the claimed risk.
+        """Give probes in the predicted failure region that represent the claimed risk.
 
-        They also meet a mode that fails a little sooner there, which no hypothetical region covers.
-        Deeper in, a steep mode would hide such a mode if it were mild.
+        Most lie just inside it. They also meet a mode that fails a little sooner there, which no
+        hypothetical region covers, and which a steep mode would hide deeper in. A quarter lie
+        beyond nearly all of the risk, since the region may be a band or an island that ends sooner.
         """
-        space, drawn = self.subproblem.task.space, list[np.ndarray]()
+        space, shallow, deep = self.subproblem.task.space, list[np.ndarray](), list[np.ndarray]()
+        are_slight = list[bool]()
         for criterion, size in self.risks if space.uncertain else ():
             u, weights, _ = criterion.proposal.draw(TUNING.drawn, rng)
             margins = margins_at(cast(Integrand, criterion.integrand), self.x, u)
-            fails = np.asarray(margins.terms())
-            if (
-                mass := weights * fails[:, 0] * (fails[:, 0] > 0.5)
-            ).sum() > TUNING.missed_share * size:
+            fails = np.asarray(margins.terms())[:, 0]
+            are_slight.append(weights @ fails <= TUNING.missed_share * size)
+            if (mass := weights * fails * (fails > 0.5)).sum() > TUNING.missed_share * size:
                 rows = resample(mass, TUNING.drawn // 4, rng)
-                drawn.append(u[rows[np.argsort(margins.system()[rows])[: len(rows) // 2]]])
-        if not drawn:
+                by_depth = u[rows[np.argsort(margins.system()[rows])]]
+                shallow.append(by_depth[: len(rows) // 2])
+                deep.append(by_depth[-int(2 * TUNING.missed_share * len(rows)) :])
+        if are_slight and all(are_slight):
+            return self._towards_failure(count)
+        if not shallow:
             return near.points[:0]
-        return space.points(self.x, representatives(np.vstack(drawn), count))
+        shares = (shallow, count - count // 4), (deep, count // 4)
+        chosen = [representatives(np.vstack(own), share) for own, share in shares]
+        return space.points(self.x, np.vstack(chosen))
+
+    def _towards_failure(self, count: int) -> np.ndarray:
+        """Give probes along the rise of the nearest margin, where no failure is predicted at all.
+
+        A response may peak on the way, as at a resonance, and far probes would leap over that.
+        """
+        space, rises = self.subproblem.task.space, []
+        u = normal_points(TUNING.drawn, len(space.uncertain), np.random.default_rng(0))
+        for criterion, size in self.risks:
+            margin = margins_at(cast(Integrand, criterion.integrand), self.x, u).system()
+            slopes = (margin - margin.mean()) @ u / len(u)
+            steepness = np.linalg.norm(slopes) + 1e-100
+            rises.append((margin.mean() / steepness, slopes / steepness, size))
+        _, direction, size = max(rises, key=lambda own: own[0])
+        # The first design has seen the start of the way, and the far probes see its end.
+        radii = np.linspace(0, -ndtri(TUNING.missed_share * size), count + 3)[2:-1]
+        return space.points(self.x, radii[:, None] * direction)
 
     def near_edges(self, near: Simulations, count: int, rng: Rng) -> np.ndarray:
         """Give probes on both sides of where modes meet near failure, and where crashes begin.
@@ -185,11 +234,14 @@ class Claim:
         space, found = self.subproblem.task.space, list[np.ndarray]()
         for criterion, size in self.risks if space.uncertain else ():
             integrand = cast(Integrand, criterion.integrand)
-            if integrand.surrogate.modes is None and integrand.surrogate.crashes is None:
+            has_modes = any(
+                len(own) > 1 for own in by_output(integrand.surrogate.collapsed().sources)
+            )
+            if not has_modes and integrand.surrogate.crashes is None:
                 continue
             u, weights, _ = criterion.proposal.draw(2 * TUNING.drawn, rng)
             edge = np.zeros(len(u), bool)
-            if integrand.surrogate.modes is not None:
+            if has_modes:
                 margins = margins_at(localised(integrand, self.x), self.x, u).mean
                 edge |= np.sort(np.abs(margins), axis=1)[:, 1] < TUNING.near_kink
             if integrand.surrogate.crashes is not None:
@@ -206,6 +258,10 @@ class Claim:
         space, u = self.subproblem.task.space, np.vstack(drawn)
         seen = space.normals(near.asked, self.x)
         return space.points(self.x, u[farthest_points(u, seen, count)])
+
+
+def _sure(u: np.ndarray) -> np.ndarray:
+    return np.ones(len(u))
 
 
 def other_basins(

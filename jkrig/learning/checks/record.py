@@ -27,12 +27,14 @@ class _Round(NamedTuple):
     surrogate: Surrogate  # This is the surrogate as it was before the probes.
     far: np.ndarray  # These probes lie outside the likely inputs.
     elsewhere: np.ndarray  # These probes lie at other designs than the answer's.
+    shares: np.ndarray  # These are the probes' `Claim.shares`.
     retreats: int  # This was `Refutation.retreats` before the probes.
     tails: tuple[tuple[int, float], ...]  # These are the items of `Claim.tails`.
 
     def only(self, kept: np.ndarray) -> "_Round":
         request = self.request._replace(points=self.request.points[kept])
-        return self._replace(request=request, far=self.far[kept], elsewhere=self.elsewhere[kept])
+        each = {name: getattr(self, name)[kept] for name in ("far", "elsewhere", "shares")}
+        return self._replace(request=request, **each)
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,11 @@ class Refutation:
     def after(
         self, task: Task, probes: _Round, rows: np.ndarray, data: Simulations
     ) -> "Refutation":
-        (request, surrogate, far, elsewhere, _, tails), results = probes, data[rows]
+        (request, surrogate, far, elsewhere, shares, _, tails), results = probes, data[rows]
         subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
-        contradicts, reveals, informs, crashes = verdict(subproblem, results, elsewhere, tails)
+        contradicts, reveals, informs, crashes = verdict(
+            subproblem, results, elsewhere, shares, tails
+        )
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
@@ -122,8 +126,12 @@ class Refutation:
             -(quota - TUNING.probes_in_failure - TUNING.probes_elsewhere * (not task.is_fixed))
             // len(claims)
         )
-        parts = [now.at_design(claim, data, far_out, rng) for claim in claims]
-        far = [claim.is_far(points) for claim, points in zip(claims, parts, strict=True)]
+        parts, far, shares = [], [], []
+        for claim in claims:
+            near = _runs_near(claim, data)
+            parts.append(points := now.at_design(claim, near, far_out, rng))
+            far.append(claim.is_far(points))
+            shares.append(claim.shares(points, near))
         count = sum(map(len, parts))
         if not task.is_fixed:
             points, open_share = other_basins(
@@ -138,18 +146,15 @@ class Refutation:
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
         tails = tuple(pair for claim in claims for pair in claim.tails.items())
         request = Request(len(data), points)
-        probes = _Round(request, subproblem.surrogate, outside, elsewhere, now.retreats, tails)
+        each = outside, elsewhere, np.append(np.concatenate(shares), np.zeros(len(points) - count))
+        probes = _Round(request, subproblem.surrogate, *each, now.retreats, tails)
         probes = probes.only(are_new(task, points, data))
         if not len(points := probes.request.points):
             return now, points
         pending = (*now.pending, probes)
         return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
 
-    def at_design(self, claim: Claim, data: Simulations, count: int, rng: Rng) -> np.ndarray:
-        task = claim.subproblem.task
-        centre = task.space.to_unit(claim.x)[None]
-        done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
-        near = replace(data[done], running=data.awaited[out])
+    def at_design(self, claim: Claim, near: Simulations, count: int, rng: Rng) -> np.ndarray:
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
         is_strict = self.has_hidden or claim.rests_on_modes
         parts = [unseen if self.is_due(open_share, is_strict) else unseen[:0]]
@@ -184,6 +189,13 @@ class Refutation:
             *np.add(self.checks, answer.checks).tolist()
         )  # A question may have checks of its own.
         return replace(answer, checks=checks, message="; ".join(filter(None, notes)), fault=fault)
+
+
+def _runs_near(claim: Claim, data: Simulations) -> Simulations:
+    task = claim.subproblem.task
+    centre = task.space.to_unit(claim.x)[None]
+    done, out = np.split(_near(task, task.space.units(data.asked), centre), [len(data)])
+    return replace(data[done], running=data.awaited[out])
 
 
 def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def spare_rows(task: Task, data: Simulations) -> np.ndarray:
 
 def _misses(task: Task, surrogate: Surrogate, runs: Simulations) -> np.ndarray:
     """Give each run's worst error in deviations. A crash that is misjudged is the worst of all."""
-    mean, _, logged, crash, _ = predicted(surrogate, task.space.model_inputs(runs.points))
+    mean, _, logged, crash, *_ = predicted(surrogate, task.space.model_inputs(runs.points))
     values = runs.columns(surrogate.outputs)
     values = np.where(np.asarray(logged) > 0, np.log(np.maximum(values, 1e-300)), values)
     errors = np.max(np.abs(values - mean) / np.asarray(surrogate.model.scaling.y_scale), axis=1)

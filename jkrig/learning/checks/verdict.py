@@ -37,20 +37,21 @@ def verdict(
     subproblem: Subproblem,
     results: Simulations,
     elsewhere: np.ndarray,
+    shares: np.ndarray,
     tails: Iterable[tuple[int, float]],
 ) -> Verdict:
     """Judge the probes, of which `elsewhere` marks those away from the answer's design.
 
-    `tails` are the items of `Claim.tails`.
+    `shares` are those of `Claim.shares`, and `tails` the items of `Claim.tails`.
     """
     surrogate, outputs = subproblem.surrogate, subproblem.surrogate.outputs
     X = subproblem.task.space.model_inputs(results.points)
-    mean, variance, logged, crash, _ = surrogate.of_responses(predicted(surrogate, X), "random")
+    mean, variance, logged, crash, *_ = surrogate.of_responses(predicted(surrogate, X), "random")
     sources, observed = surrogate.collapsed().sources, results.columns(outputs)
 
     def bands(deviations: float) -> np.ndarray:
         own = mean + np.multiply.outer([-deviations, 0, deviations], np.sqrt(variance))
-        return response_bands(sources, np.array(unlogged(own, logged, np)))
+        return response_bands(sources, surrogate.links, np.array(unlogged(own, logged, np)))
 
     low, middle, high = np.stack([bands(TUNING.surprise), bands(TUNING.grave_surprise)], axis=1)
     middle, surprise = middle[0], (observed < low) | (observed > high)  # (2, probes, outputs)
@@ -85,6 +86,14 @@ def verdict(
             # A surprise on either side may favour a target, or a measure such as a variance.
             gain = gain if rises_with_quantity(measure) and not whole.is_target else np.abs(gain)
             contradicts |= elsewhere & surprised[0] & (gain > TUNING.material * part.spread)
+            if not part.is_rare:
+                errors = np.abs(said - seen) / part.spread
+                # The square is what moves a deviation.
+                moves = surprised[0] & (shares * np.maximum(errors, errors**2) > TUNING.moved_share)
+                # Any model strays far out, but only something hidden does so by all that is known.
+                is_gross = errors > TUNING.gross_factor * np.maximum(np.ptp(said) / part.spread, 1)
+                contradicts |= [moves, moves & surprised[1] & is_gross]
+                informs |= moves
     risks = (c.integrand for c in parts if c.integrand and c.is_probability)
     foreseen = [(pointwise(own, results.points)[0] > 0.5) == own.crashes_count for own in risks]
     # A result contradicts a confident prediction of a crash.

@@ -20,7 +20,7 @@ from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservati
 from jkrig.learning.method import Method, Step, method_of
 from jkrig.learning.settings import Strategy
 from jkrig.learning.stopping import Streak, at_iteration_limit, converged
-from jkrig.measures.measure import Measure, reads_modes
+from jkrig.measures.measure import Measure, performance_of
 from jkrig.measures.probabilities import Event, Probability, components_of
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, design_answer, with_model_errors
@@ -267,7 +267,9 @@ def _note(criteria: list[Criterion], answer: Answer) -> str:
 def _require_suitable(task: Task) -> None:
     limits = [c for c in task.constraints if isinstance(c.measure, Measure)]
     events = [c for c in limits if isinstance(c.measure, Event) and c.sign > 0]
-    capped = len(events) == len(limits) and all(reads_modes(c.measure) for c in events)
+    capped = len(events) == len(limits) and all(
+        performance_of(c.measure).reads_modes for c in events
+    )
     if isinstance(task.objectives[0], Measure) or not capped:
         raise ValueError(
             "ConservativeRBDO needs a known cost and constraints Probability(name, ...) <= limit"

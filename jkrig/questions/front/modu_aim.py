@@ -30,7 +30,13 @@ from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
-from jkrig.questions.front.dominance import dominated, maximum_spread, representatives, spans
+from jkrig.questions.front.dominance import (
+    dominated,
+    maximum_spread,
+    representatives,
+    scaled,
+    spans,
+)
 from jkrig.questions.front.predictive import Designs, Predictive, on_front_scale, sample_count
 from jkrig.questions.front.refinement import refined_front
 from jkrig.questions.front.search import Descent, evolve
@@ -151,7 +157,7 @@ class _Front(Assessment[_Memory]):
         )
 
     def claims(self) -> list[Claim]:
-        """Claim the front's ends."""
+        """Claim the front's ends and its middle."""
         if self.predictive.violation(self.front).any():
             return []
         ends = self._ends(self.predictive, self.front, self.evidence.checks.designs)
@@ -216,7 +222,7 @@ class _Front(Assessment[_Memory]):
         return min(maximum_spread(previous, current), 1 - lost.mean()) > self.settings.convergence
 
     def _ends(self, predictive: Predictive, front: Designs, checked: np.ndarray | None) -> Designs:
-        """Give the front's ends, or those already `checked` while they still span the front.
+        """Give the front's ends and middle, or those already `checked` while they still span it.
 
         An end wanders where its objective is flat, and each new one would need new checks.
         """
@@ -225,7 +231,8 @@ class _Front(Assessment[_Memory]):
             ends = predictive(checked)
             if maximum_spread(predictive.objectives(ends), current) > self.settings.convergence:
                 return ends
-        return front.take(np.unique(np.argmin(current, axis=0)))
+        middle = np.argmin(scaled(current, current).max(axis=1))
+        return front.take(np.unique([*np.argmin(current, axis=0), middle]))
 
     def final(self, rng: Rng) -> Answer:
         """Give the front with the exact variance and its errors; empty if it is not feasible."""

@@ -12,13 +12,15 @@ from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.model_error import posterior_at, with_model_error
 from jkrig.estimation.sobol import SobolIndices, sobol_indices
 from jkrig.learning.tuning import TUNING
-from jkrig.measures.prediction import unlogged
 from jkrig.measures.quantiles import Quantile
+from jkrig.numerics.buffers import ROWS
 from jkrig.numerics.precision import with_float64
+from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
 from jkrig.problem.axes import in_users_terms
-from jkrig.questions.spread.statistics import accurate
+from jkrig.questions.spread.statistics import accurate, bounds_of
 from jkrig.running.findings import Findings
+from jkrig.surrogate.bounds import Bounds
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
 _MOST_ENTRIES = 1000  # A chart draws at most this many entries of an array.
@@ -50,7 +52,10 @@ class SpreadFindings(Findings):
             estimate = with_model_error(
                 Estimate(value, error), posterior.deviations[0], criterion.scale
             )
-            self._quantiles[key] = value, float(estimate.error)
+            kept = bounds_of(self.data, [response]).kept(
+                np.array([value]), np.array(estimate.error)
+            )
+            self._quantiles[key] = kept.item(), float(estimate.error)
         return self._quantiles[key]
 
     @with_float64
@@ -99,12 +104,11 @@ class SpreadFindings(Findings):
         X, table = space.model_inputs(points), dict(zip(space.names, points.T, strict=True))
         table = in_users_terms(table, space.axes)
         if surrogate := self.answer.surrogate:
-            prediction = predicted(surrogate, X)
-            mean, scatter, logged, *_ = surrogate.of_responses(
-                prediction._replace(variance=0 * prediction.mean)
+            bounds, parts = bounds_of(self.data, self.task.responses), -(-count // ROWS)
+            values = np.vstack(
+                [_drawn(surrogate, own, bounds, rng) for own in np.array_split(X, parts)]
             )
-            values = unlogged(mean + np.sqrt(scatter) * rng.standard_normal(mean.shape), logged)
-            table |= zip(self.task.responses, np.asarray(values).T, strict=True)
+            table |= zip(self.task.responses, values.T, strict=True)
         return table | {n: own.sample(X, rng) for n, own in self.answer.bands.items() if arrays}
 
     def outline(self, name: str) -> np.ndarray:
@@ -113,3 +117,13 @@ class SpreadFindings(Findings):
         entries = np.unique(np.linspace(0, len(mean) - 1, _MOST_ENTRIES).astype(int))
         tails = (self.band(name, level, entries)[0] for level in (0.01, 0.99))
         return np.array([entries, mean[entries], *tails])
+
+
+def _drawn(surrogate: Surrogate, X: np.ndarray, bounds: Bounds, rng: Rng) -> np.ndarray:
+    """Give the responses at the rows of `X`, with their random noise but with no kriging error."""
+    prediction = predicted(surrogate, X)
+    sure = surrogate.merged(prediction._replace(variance=0 * prediction.mean))
+    values = np.asarray(sure.drawn(rng.standard_normal(sure.mean.shape)))
+    variance = np.asarray(surrogate.merged(prediction).variance - sure.variance).clip(0)
+    unit = np.where(sure.logged > 0, values, 1.0)
+    return bounds.kept(values, unit * np.sqrt(variance), unit * np.sqrt(sure.variance))

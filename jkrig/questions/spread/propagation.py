@@ -26,7 +26,14 @@ from jkrig.problem.arrays import alike, with_arrays_alike
 from jkrig.problem.simulations import Simulations, is_derivative
 from jkrig.problem.task import Task
 from jkrig.questions.spread.curves import Curves
-from jkrig.questions.spread.statistics import STATISTICS, all_accurate, far_share, for_responses
+from jkrig.questions.spread.statistics import (
+    STATISTICS,
+    all_accurate,
+    bounds_of,
+    far_share,
+    for_responses,
+    within_bounds,
+)
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.updating import Fitter
 
@@ -170,9 +177,11 @@ class _Spread(Assessment[_Memory]):
             f"a heavy tail decides {criteria[place].quantity}, which may not even exist"
             for place in np.flatnonzero(heavy)[-1:]
         ]
+        errors = np.hypot(answer.errors, sampling)
+        values = within_bounds(values, errors, bounds_of(self.evidence.data, self.memory.numbers))
         exact = np.where(np.abs(values) < _UNDERFLOW, 0.0, values)
         fault = "; ".join(filter(None, [answer.fault, *notes]))
-        return replace(answer, values=exact, errors=np.hypot(answer.errors, sampling), fault=fault)
+        return replace(answer, values=exact, errors=errors, fault=fault)
 
     def batch_size(self, settled: Streak) -> int:
         return max(2, self.evidence.fitted.worth() // (10 if settled.passes else 4))
@@ -211,7 +220,7 @@ class PropagationMethod(Loop[Propagation]):
 
     def model(self, task: Task) -> ResponseModel:
         kernel = self.settings.kernel
-        return Fitter(task, kernel, rival="additive" if kernel == "auto" else None)
+        return Fitter(task, kernel, modes=True, rival="additive" if kernel == "auto" else None)
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         return _Spread(evidence, self.settings, rng)

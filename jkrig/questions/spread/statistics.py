@@ -14,7 +14,9 @@ from jkrig.measures.measure import NEGLIGIBLE, Measure
 from jkrig.measures.quantiles import Quantile
 from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
+from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.surrogate.bounds import Bounds
 
 STATISTICS: dict[str, Callable[[str], Measure]] = {
     "mean": Expected,
@@ -29,6 +31,17 @@ _AGREEMENT = 3  # Two estimates agree if they are within this many standard erro
 def for_responses(task: Task, names: Sequence[str]) -> Task:
     """Give the task whose objectives are the `STATISTICS` of each response in turn."""
     return replace(task, objectives=tuple(of(name) for name in names for of in STATISTICS.values()))
+
+
+def bounds_of(data: Simulations, names: Sequence[str]) -> Bounds:
+    return Bounds.of(np.column_stack([data.succeeded.responses[name] for name in names]))
+
+
+def within_bounds(values: np.ndarray, errors: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """Keep the responses' `STATISTICS` within their bounds, of which a deviation is free."""
+    values, errors = (own.reshape(-1, len(STATISTICS)).T for own in (values, errors))
+    is_free = np.array([[name == "std"] for name in STATISTICS])
+    return np.where(is_free, values, bounds.kept(values, errors)).T.ravel()
 
 
 def accurate(criterion: Criterion, x: np.ndarray, rng: Rng) -> tuple[float, float]:

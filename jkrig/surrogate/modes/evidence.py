@@ -43,7 +43,7 @@ class Mode(NamedTuple):
     slope: float  # This is the slope's usual size in one input.
     # This is ln of the density of each row's response as this mode's value, given the other rows.
     density: np.ndarray
-    survival: np.ndarray  # This is ln of the probability that the mode lies above the response.
+    survival: np.ndarray  # This is ln of the probability that the mode gives way to the response.
     surprise: np.ndarray  # The response lies so many deviations below the mode.
 
 

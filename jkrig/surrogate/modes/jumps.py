@@ -12,7 +12,7 @@ from jkrig.surrogate.modes.evidence import Evidence, Mode, Process, scored
 _MOST_SIGNS = 16  # The search uses so many rows' signs, since more change the evidence little.
 PLANE = 7
 # These are the log priors of a plane and of a bent surface, by their index in `LENGTHS`.
-_GATES = {PLANE: 0.0, 2: -2.0}
+GATES = {PLANE: 0.0, 2: -2.0}
 _SUREST = 3.0  # A gate counts against a row's side by at most so many deviations.
 
 
@@ -34,12 +34,14 @@ class JumpEvidence(Evidence):
     def _gates(self) -> dict[bytes, Gate]:
         return {}
 
-    def gate(self, own: np.ndarray, most: int) -> Gate:
-        """Give the likeliest kind of surface, as judged by the `most` tightest rows."""
+    def gate(self, own: np.ndarray, most: int, rows: np.ndarray | bool = True) -> Gate:
+        """Give the likeliest kind of surface, as judged by the `most` tightest of the `rows`."""
         sides, zeros, gates = np.where(own, 1.0, -1.0), np.zeros(len(own)), []
-        for length_index, prior in _GATES.items():
+        for length_index, prior in GATES.items():
             K = self.kernel(0, length_index) * sides * sides[:, None]
-            held = censored(zeros, K.diagonal(), K.__getitem__, zeros, most)
+            held = censored(
+                zeros, K.diagonal(), K.__getitem__, np.where(rows, zeros, -np.inf), most
+            )
             gates.append(
                 Gate(
                     held.log_probability + prior,
@@ -53,10 +55,11 @@ class JumpEvidence(Evidence):
     def governing(self, own: np.ndarray, process: Process) -> Mode:
         fit, view, length_index, scale, mean, unit, _ = process
         z, density = scored(mean - self.y, scale * unit)
+        survival = 0 * z
         if not own.all():  # The two branches share the gate.
             if (key := (own ^ own[0]).tobytes()) not in self._gates:
                 self._gates[key] = self.gate(own, _MOST_SIGNS)
             gate = self._gates[key]
-            scores = np.where(own, gate.scores, -gate.scores).clip(-_SUREST, None)
-            fit, density = fit + gate.evidence / 2, density + log_ndtr(scores)
-        return Mode(fit, view, length_index, np.sqrt(scale), density, 0 * z, np.abs(z))
+            scores = np.where(own, gate.scores, -gate.scores)
+            fit, survival = fit + gate.evidence / 2, log_ndtr(-np.minimum(scores, _SUREST))
+        return Mode(fit, view, length_index, np.sqrt(scale), density, survival, np.abs(z))

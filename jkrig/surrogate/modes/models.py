@@ -21,12 +21,15 @@ from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import pad_rows
 from jkrig.numerics.types import Rng
 from jkrig.surrogate.modes.evidence import LENGTHS
-from jkrig.surrogate.modes.jumps import PLANE, Gate
+from jkrig.surrogate.modes.jumps import PLANE
 from jkrig.surrogate.modes.stack import Member
 from jkrig.surrogate.training import capacity_of, suits_linear_trend, warm_search
 
 # Of the rows where other modes govern, the tightest bounds are candidates, and some are taken in.
 _CANDIDATES, BOUNDS = 128, 48
+# One row counts at most this much for either model, since a mode's first row surprises both.
+ONE_ROW = 8.0
+PLAIN = 2, 4, PLANE  # A latent process starts from plain models with these of the `LENGTHS`.
 _NEVER = 1e6  # A padding mode lies so many deviations of the response away.
 
 
@@ -50,7 +53,9 @@ def _stackable(model: Kriging, hyper: Hyper, **changes: PyTree) -> Kriging:
     return replace(model, labels=NO_LABELS).factorised(hyper=hyper, **changes)
 
 
-def anisotropic(own: Data, like: Scaling, warm: Kriging | None, rng: Rng) -> Kriging | None:
+def anisotropic(
+    own: Data, like: Scaling, warm: Kriging | None, rng: Rng, trend: str = "linear"
+) -> Kriging | None:
     """Fit the usual anisotropic model, if the rows suffice for it."""
     if not suits_linear_trend(np.asarray(own.X)):
         return None
@@ -58,7 +63,7 @@ def anisotropic(own: Data, like: Scaling, warm: Kriging | None, rng: Rng) -> Kri
     model = fit_data(
         own,
         kernel="auto",
-        trend="linear",
+        trend=trend,
         search=warm_search(rows),
         rng=rng,
         warm_start=warm,
@@ -72,14 +77,19 @@ def anisotropic(own: Data, like: Scaling, warm: Kriging | None, rng: Rng) -> Kri
 def better(first: Kriging, second: Kriging | None) -> Kriging:
     if second is None or loo_densities(second).sum() < loo_densities(first).sum():
         return first
-    kernel, inputs = second.hyper.kernel, second.shape[1]
+    return of_rows(second, replace(own := second.data.unpadded(), noise=0 * own.y))
+
+
+def of_rows(fitted: Kriging, own: Data) -> Kriging:
+    """Give the model of these rows that has the hyperparameters of the `fitted` one."""
+    kernel, inputs = fitted.hyper.kernel, fitted.shape[1]
     # The variance is fixed, so that the bounds' noise has a meaning beside it.
-    variance = np.asarray(second.factors.variance)[:, 0] * np.asarray(second.inflation)
+    variance = np.asarray(fitted.factors.variance)[:, 0] * np.asarray(fitted.inflation)
     return _stackable(
-        second,
+        fitted,
         Hyper(kernel, np.zeros(1), variance),
-        data=replace(second.data, noise=0 * np.asarray(second.data.y)),
-        trend=Trend.of(second.trend.terms(), inputs + 1),
+        data=own.padded(capacity_of(len(own.X))),
+        trend=Trend.of(fitted.trend.terms(), inputs + 1),
         inflation=np.ones(1),
     )
 
@@ -89,39 +99,43 @@ def _posterior(model: Kriging, X: Array) -> tuple[Array, Array]:
     return model.moments(X)[0][:, 0], model.covariance(X)[..., 0]
 
 
-def bounded(model: Kriging, others: Data, signs: np.ndarray | int) -> Data:
+def bounded(
+    model: Kriging,
+    others: Data,
+    signs: np.ndarray | int,
+    candidates: int = _CANDIDATES,
+    most: int = BOUNDS,
+) -> tuple[Data, np.ndarray]:
     """Give the model's rows, and noisy ones that keep it above (sign 1) or below `others`.
 
-    Only the first of the `others` are considered.
+    Only the first `candidates` of the `others` are considered. Also give the places of those taken.
     """
-    signs = np.broadcast_to(signs, len(others.X))[:_CANDIDATES]
+    signs = np.broadcast_to(signs, len(others.X))[:candidates]
     others, size = others.rows(np.arange(len(signs))), len(signs)
-    mean, covariance = jax.device_get(
-        _posterior(model, pad_rows(np.asarray(others.X), _CANDIDATES))
-    )
+    mean, covariance = jax.device_get(_posterior(model, pad_rows(np.asarray(others.X), candidates)))
     rounding = float(np.asarray(model.factors.jitter)[0] * np.asarray(model.output_variance)[0])
     covariance = covariance[:size, :size] * signs * signs[:, None]
     np.fill_diagonal(covariance, covariance.diagonal().clip(0) + 10 * rounding)
-    rows, values, noise = propagated(
-        signs * mean[:size], covariance, signs * others.y[:, 0], BOUNDS
-    )
+    rows, values, noise = propagated(signs * mean[:size], covariance, signs * others.y[:, 0], most)
     sites = replace(others.rows(rows), y=(signs[rows] * values)[:, None], noise=noise[:, None])
-    return model.data.unpadded().joined(sites)
+    return model.data.unpadded().joined(sites), rows
 
 
-def gates(data: Data, scaling: Scaling, gate: Gate, own: np.ndarray) -> list[Member]:
-    """Give a process that is positive only at the `own` rows, and then its opposite."""
-    # Signs leave its scale free, which would keep every sign in doubt. So one value is fixed.
-    signs, surest = np.where(own, 1, -1), np.argsort(gate.depths)[-1:]
-    zeros = replace(data, y=0 * data.y)
-    fixed = replace(data.rows(surest), y=(signs * gate.depths)[surest, None])
-    # A surface that bends at all may well have corners.
-    prior = isotropic(
-        fixed, scaling, gate.length_index, 1.0, 1e-12 if gate.length_index == PLANE else 1.0
-    )
-    order = np.argsort(gate.depths)
-    rows = bounded(prior, zeros.rows(order), signs[order])
-    return [Member(prior, rows, False), Member(prior, replace(rows, y=-rows.y), False)]
+def of_signs(
+    data: Data, scaling: Scaling, depths: np.ndarray, signs: np.ndarray, unit: float
+) -> list[Kriging]:
+    """Give plain models for a process that is known only to lie beyond the `data`, by `signs`.
+
+    Signs leave its scale free, which would keep every sign in doubt. So one value is fixed, at a
+    row that is central in the first design and at a fair share of the greatest of the `depths`.
+    """
+    Z = scaling.inputs(data.X, np)
+    central = np.argsort(np.linalg.norm(Z - np.median(Z[: 2 * Z.shape[1] + 2], axis=0), axis=1))
+    surest = central[depths[central] >= depths.max() / 4][:1]
+    fixed = data.rows(surest)
+    fixed = replace(fixed, y=fixed.y + unit * (signs * depths)[surest, None])
+    # A surface that bends at all may well be rough.
+    return [isotropic(fixed, scaling, own, unit, 1e-12 if own > 2 else 1.0) for own in PLAIN]
 
 
 def padding_mode(member: Member, sense: int) -> Member:

@@ -35,6 +35,12 @@ class Partition(NamedTuple):
         """Give ln of each row's predictive density, given the other rows."""
         return logsumexp(self.hazards, axis=0) + sum(mode.survival for mode in self.modes)
 
+    @property
+    def loo_chances(self) -> np.ndarray:
+        """Give ln of the probability that each row's own mode governs there."""
+        survivals = np.array([mode.survival for mode in self.modes])
+        return survivals.sum(axis=0) - survivals[self.labels, np.arange(len(self.labels))]
+
 
 def partition(evidence: Evidence, labels: np.ndarray, like: Sequence[Mode] = ()) -> Partition:
     kept, compact = np.unique(labels, return_inverse=True)
