@@ -59,6 +59,8 @@ class Tuning:
     spare_probes: int = 10
     # So many of them test the failures that are predicted.
     probes_in_failure: int = 4
+    # Those are tested again once a risk has grown by this share, which is more than it may err.
+    new_risk: float = 0.2
     # So many go to other designs, where a better optimum may hide.
     probes_elsewhere: int = 4
     # So many more go where modes meet or crashes begin, which no variance describes.

@@ -53,6 +53,7 @@ class Refutation:
     # This many rounds began at the `designs` since a hidden mode or basin last showed.
     rounds: int = 0
     designs: np.ndarray | None = None
+    risks: np.ndarray | None = None  # These were claimed when the last round began.
     contradicted: bool = False  # Some probe that was just judged contradicts the surrogate.
     revealing: tuple[int, ...] = ()  # These rows, just judged, point to a hidden mode or basin.
     has_hidden: bool = False  # Some probe has pointed to a hidden mode or basin.
@@ -127,9 +128,11 @@ class Refutation:
             // len(claims)
         )
         parts, far, shares = [], [], []
+        risks = np.array([size for claim in claims for _, size in claim.risks])
+        is_new = not now.rounds or self._has_changed(risks)
         for claim in claims:
             near = _runs_near(claim, data)
-            parts.append(points := now.at_design(claim, near, far_out, rng))
+            parts.append(points := now.at_design(claim, near, far_out, is_new, rng))
             far.append(claim.is_far(points))
             shares.append(claim.shares(points, near))
         count = sum(map(len, parts))
@@ -152,13 +155,22 @@ class Refutation:
         if not len(points := probes.request.points):
             return now, points
         pending = (*now.pending, probes)
-        return replace(now, rounds=now.rounds + 1, crashed=None, pending=pending), points
+        now = replace(now, rounds=now.rounds + 1, risks=risks, crashed=None, pending=pending)
+        return now, points
 
-    def at_design(self, claim: Claim, near: Simulations, count: int, rng: Rng) -> np.ndarray:
+    def _has_changed(self, risks: np.ndarray) -> bool:
+        """Tell whether a risk now has a part that no probe has met, such as a new mode."""
+        if self.risks is None or self.risks.shape != risks.shape:
+            return False
+        return bool(np.any(risks > (1 + TUNING.new_risk) * self.risks))
+
+    def at_design(
+        self, claim: Claim, near: Simulations, count: int, is_new: bool, rng: Rng
+    ) -> np.ndarray:
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
         is_strict = self.has_hidden or claim.rests_on_modes
         parts = [unseen if self.is_due(open_share, is_strict) else unseen[:0]]
-        if not self.rounds:
+        if is_new:
             parts.append(
                 claim.predicted_failures(near, TUNING.probes_in_failure * (1 + is_strict), rng)
             )
