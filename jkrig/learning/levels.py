@@ -107,6 +107,10 @@ class Allowance(NamedTuple):
         )
         return cls(min(count, data.remaining), max(count, more), True)
 
+    def less(self, count: int) -> "Allowance":
+        """Give what is left after `count` full runs."""
+        return self._replace(cost=self.cost - count, runs=self.runs - count)
+
 
 def joined(first: np.ndarray, runs: Runs) -> Runs:
     """Put the full runs `first` in front of the `runs`."""

@@ -110,7 +110,8 @@ class Loop(Method[Settings, State]):
             )
             if is_last:
                 return self._last(state, assessment, answer, is_done, limit)
-        return Step.of(state, self._next_runs(assessment, settled, first, rng), answer)
+        runs = self._next_runs(assessment, settled, first, rng)
+        return Step.of(state._replace(memory=assessment.memory), runs, answer)
 
     def _last(
         self, state: State, assessment: Assessment, answer: Answer, is_done: bool, limit: str

@@ -195,6 +195,12 @@ class Tuning:
     sampling_share: float = 0.25
     # Where no sign is in doubt, a batch comes from this share of samples nearest to failure.
     nearest_share: float = 0.02
+    # A surrogate is audited from this many times the first design on, as any wavers before.
+    audit_from: int = 2
+    # Random runs begin after so many setbacks, since one new mode causes a few.
+    patience: int = 3
+    # With fewer failures among the random runs, the error of their estimate is not known.
+    least_failures: int = 5
 
     # --- Fronts ---
     # A design of the last front is lost if it now breaks the constraints by this much more.

@@ -13,8 +13,9 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.learning.acquisition import Acquisition, Candidates, Rule
 from jkrig.learning.assessment import Assessment, Evidence
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch, with_mode_candidates
+from jkrig.learning.checks.audit import Audit
 from jkrig.learning.checks.probes import Claim
-from jkrig.learning.levels import Allowance, Runs
+from jkrig.learning.levels import Allowance, Runs, joined
 from jkrig.learning.loop import Loop
 from jkrig.learning.method import method_of
 from jkrig.learning.settings import Strategy
@@ -104,37 +105,60 @@ class ExpectedFeasibility(Acquisition):
 class _Memory(NamedTuple):
     samples: int
     is_yield: bool = False  # This has the meaning of `Task.is_yield`.
+    audit: Audit = Audit()
 
 
 class _Risk(Assessment[_Memory]):
     """A `_Risk` estimates the probability, with an interval for sampling and kriging error."""
 
-    def __init__(self, evidence: Evidence, settings: ActiveLearning, rng: Rng) -> None:
+    def __init__(
+        self, evidence: Evidence, settings: ActiveLearning, first_size: int, rng: Rng
+    ) -> None:
         super().__init__(evidence)
         self.limit = limit = self._unsafe_side(settings.sampler, rng)
         self.task = replace(self.task, is_yield=limit.integrand.is_yield)
         probability, error, _, terms, _ = limit.estimate
-        lower, self.upper = limit.interval(rng)
+        self.interval, self.source = limit.interval(rng), f"{limit.sampler} sampler"
         u, weights, _ = limit.samples
-        failures = fit_mixture(u, weights * terms[:, 0], rng)
-        answer = _answer(self.task, limit, lower, self.upper)
-        self.answer = replace(answer, densities=(failures,), surrogate=evidence.surrogate)
+        densities = (fit_mixture(u, weights * terms[:, 0], rng),)
 
         allowed = settings.tolerance * max(min(probability, 0.5), NEGLIGIBLE)
         uncertain = weights @ limit.misclassification / (TUNING.misclassified * allowed)
-        is_narrow = self.upper - lower <= 2 * allowed and uncertain <= 1
-        self.passes = is_narrow or self.upper < NEGLIGIBLE
-        samples = self.memory.samples
+        is_narrow = np.ptp(self.interval) <= 2 * allowed and uncertain <= 1
+        self.passes = is_narrow or self.interval[1] < NEGLIGIBLE
+        samples, _, audit = self.memory
         if error > TUNING.sampling_share * allowed and uncertain < 2:
             samples = min(4 * samples, 16 * settings.samples)
-        self.memory = _Memory(samples, self.task.is_yield)
+        # With noise a surrogate is itself an average, and learns no faster than sampling does.
+        if not self.task.problem.noise and evidence.worth >= TUNING.audit_from * first_size:
+            audit = audit.after(evidence.worth, probability, *self.interval)
+        self.memory = _Memory(samples, self.task.is_yield, audit)
+        answer = self._audited(settings.tolerance)
+        self.answer = replace(answer, densities=densities, surrogate=evidence.surrogate)
+
+    def _audited(self, tolerance: float) -> Answer:
+        """Answer by the surrogate, or by the random runs where those are the better evidence."""
+        task, limit, audit = self.task, self.limit, self.memory.audit
+        if sampled := audit.sampled(task, limit, self.evidence.data):
+            is_narrower = np.ptp(sampled.interval) < np.ptp(self.interval)
+            if sampled.refutes(*self.interval) or not self.passes and (audit.drifts or is_narrower):
+                self.interval, self.source = sampled.interval, "random runs"
+                self.passes = np.ptp(self.interval) <= 2 * tolerance * min(sampled.value, 0.5)
+                self.memory = self.memory._replace(audit=audit.continued())
+                note = (
+                    f"the surrogate is poor, so the estimate is that of {sampled.runs} random runs"
+                )
+                return _answer(task, limit, sampled.value, *self.interval, note)
+        if self.passes:
+            self.memory = self.memory._replace(audit=audit._replace(setbacks=0))
+        return _answer(task, limit, limit.estimate.value, *self.interval)
 
     def _unsafe_side(self, sampler: str, rng: Rng) -> LimitState:
         """Sample the event, or its complement if the event holds in most runs with a result.
 
         Samplers, tolerances and checks all go by the rarer side, whichever the user has named.
         """
-        (samples, is_yield), task = self.memory, self.task
+        (samples, is_yield, _), task = self.memory, self.task
 
         def sampled(is_yield: bool) -> LimitState:
             side = Integrand.of(self.evidence.surrogate, task.measures[0], is_yield=is_yield)
@@ -150,8 +174,8 @@ class _Risk(Assessment[_Memory]):
         return [Claim(subproblem, self.task.start, answer.values)]
 
     def concluded(self, answer: Answer) -> Answer:
-        if self.upper >= NEGLIGIBLE:
-            reason = f"the interval is within the tolerance ({self.limit.sampler} sampler)"
+        if self.interval[1] >= NEGLIGIBLE:
+            reason = f"the interval is within the tolerance ({self.source})"
             return converged(answer, reason)
         data = self.evidence.data
         # A response that never moved gives no hint of how far failure is: only the count does.
@@ -167,6 +191,16 @@ class _Risk(Assessment[_Memory]):
         return max(2, self.evidence.worth // (5 if self.task.problem.noise else 10))
 
     def next_runs(
+        self, rule: Rule | None, allowance: Allowance, data: Simulations, rng: Rng
+    ) -> Runs:
+        audit, random = self.memory.audit, data.points[:0]
+        # Rounding at random keeps the share, even when points are proposed one at a time.
+        if audit.share and (count := int(audit.share * int(allowance.cost) + rng.random())):
+            audit, random = audit.drawing(self.task, self.limit, count, self.evidence.data, rng)
+            self.memory = self.memory._replace(audit=audit)
+        return joined(random, self._refinement(rule, allowance.less(len(random)), data, rng))
+
+    def _refinement(
         self, rule: Rule | None, allowance: Allowance, data: Simulations, rng: Rng
     ) -> Runs:
         space, limit = self.space, self.limit
@@ -196,8 +230,7 @@ class _Risk(Assessment[_Memory]):
             pool = Pool(points, spread_out, np.array([margins.system()[rows], deviation]))
         else:
             pool = Pool(*with_mode_candidates(space, surrogate, data, points, importance, rng))
-        left = allowance._replace(cost=allowance.cost - share, runs=allowance.runs - share)
-        full, *cheap = greedy_batch(space, surrogate, pool, rule, left, data, rng)
+        full, *cheap = greedy_batch(space, surrogate, pool, rule, allowance.less(share), data, rng)
         full = np.vstack([full, at_edge])
         return full if surrogate.noise else np.unique(full, axis=0), *cheap
 
@@ -224,18 +257,21 @@ class ActiveLearningMethod(Loop[ActiveLearning]):
         return replace(self.task, is_yield=memory.is_yield)
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
-        return _Risk(evidence, self.settings, rng)
+        return _Risk(evidence, self.settings, self.first_size, rng)
 
 
-def _answer(task: Task, unsafe: LimitState, lower: float, upper: float) -> Answer:
+def _answer(
+    task: Task, unsafe: LimitState, probability: float, lower: float, upper: float, note: str = ""
+) -> Answer:
     """Give the event's probability, from that of the `unsafe` side and its interval."""
-    probability, crashes = unsafe.estimate.value, unsafe.crash_probability
+    crashes = unsafe.crash_probability
     percent = round(100 * crashes / (unsafe.estimate.averages[0] + 1e-300))
     whose = "complement's " * task.is_yield
-    note = f"{percent} % of the {whose}probability is where the simulator gives no result"
+    lost = f"{percent} % of the {whose}probability is where the simulator gives no result"
+    message = "; ".join(filter(None, [note, lost * bool(percent)]))
     if task.is_yield:  # The event may be a usual failure after all, which crashes would add to.
         probability, lower, upper = 1 - probability, 1 - upper, min(1 - lower + crashes, 1.0)
     elif probability > 1 - USUAL:  # The event may be a poor yield, to which crashes would not add.
         lower = max(lower - crashes, 0.0)
     answer = risk_answer(task, probability, (lower, upper))
-    return replace(answer, is_yield=task.is_yield, message=note if percent else "")
+    return replace(answer, is_yield=task.is_yield, message=message)
