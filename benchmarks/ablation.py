@@ -44,7 +44,8 @@ GROUPS = {
     "supposed regions": (["modes"], {"region_curvature": 0, "sparse_regions": 0}),
     "probes in failure": (
         ["modes"],
-        {"probes_in_failure": 1, "probes_at_edges": 1, "near_kink": 0, "least_probes": 0},
+        {"probes_in_failure": 1, "probes_at_edges": 1, "near_kink": 0, "least_probes": 0}
+        | {"new_risk": np.inf},
     ),
     "reach of probes": (
         ["modes"],
@@ -77,6 +78,7 @@ GROUPS = {
         ["modes"],
         {"misclassified": np.inf, "sampling_share": np.inf, "nearest_share": 1.0},
     ),
+    "random runs": (["chaotic"], {"audit_from": np.inf} | halved("patience least_failures")),
     "fronts": (
         ["front", "trade-off", "half-car's front"],
         {"lost": np.inf, "least_bandwidth": 0, "front_active": np.inf, "nearly_optimal": 0}

@@ -95,6 +95,19 @@ def old_runs(seed):
     return result.nfev, result.success and abs(result.probability / stats.norm.sf(3) - 1) < 0.1
 
 
+def chaotic(seed):
+    """No run ends in a success, so this asks for a right interval within a factor of 2.5."""
+
+    def simulator(p):
+        return {"g": 2.8 - p["u"] + 0.5 * np.sin(1e4 * p["v"])}
+
+    problem = jkrig.Problem(simulator, uncertain=dict.fromkeys("uv", stats.norm()))
+    event = jkrig.Probability("g", below=0)
+    low, high = jkrig.failure_probability(problem, event, seed=seed, budget=300).interval
+    truth = stats.norm.sf(2.8 + 0.5 * np.sin(np.arange(99) * 2 * np.pi / 99)).mean()
+    return 300, low < truth < high < 2.5 * low
+
+
 PROBLEMS = {
     "modes": partial(of_kind, several_modes),
     "design": partial(of_kind, Design),
@@ -109,6 +122,7 @@ PROBLEMS = {
     "noisy": noisy,
     "crashing": crashing,
     "old runs": old_runs,
+    "chaotic": chaotic,
     "half-car": half_car,
     "half-car's front": car_front,
 }

@@ -2,8 +2,7 @@
 
 The surrogate only says where to draw them, so a poor one widens their interval and does not bias
 it (Dubourg, Sudret and Deheeger 2013). Each run is weighted by the mixture of all the densities
-that were drawn from, so that a late one makes up for what an early one has missed (Cornuet, Marin,
-Mira and Robert 2012).
+that were drawn from, so that a late one makes up for what an early one has missed.
 """
 
 from typing import NamedTuple

@@ -46,7 +46,8 @@ class ActiveLearning(Strategy):
         batch: Later batches; by default a tenth of the points so far.
         samples: Samples on the surrogate.
         kernel: As in `fit`.
-        limit: The most calls when there is no budget; by default 600, and thrice that with noise.
+        limit: The most calls when there is no budget; by default 10 for each random input, at
+            least 600, and thrice that with noise.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -243,7 +244,8 @@ class ActiveLearningMethod(Loop[ActiveLearning]):
 
     def __init__(self, settings: ActiveLearning, task: Task) -> None:
         super().__init__(settings, task)
-        self.usual_start, self.usual_limit = max(12, 2 * len(self.space.uncertain) + 2), 600
+        inputs = len(self.space.uncertain)
+        self.usual_start, self.usual_limit = max(12, 2 * inputs + 2), max(600, 10 * inputs)
 
     @property
     def rule(self) -> Rule | None:
