@@ -53,7 +53,8 @@ class Refutation:
     # This many rounds began at the `designs` since a hidden mode or basin last showed.
     rounds: int = 0
     designs: np.ndarray | None = None
-    risks: np.ndarray | None = None  # These were claimed when the last round began.
+    # These were claimed when the last round began. They are forgotten if it upset the surrogate.
+    risks: np.ndarray | None = None
     contradicted: bool = False  # Some probe that was just judged contradicts the surrogate.
     revealing: tuple[int, ...] = ()  # These rows, just judged, point to a hidden mode or basin.
     has_hidden: bool = False  # Some probe has pointed to a hidden mode or basin.
@@ -81,9 +82,11 @@ class Refutation:
     ) -> "Refutation":
         (request, surrogate, far, elsewhere, shares, _, tails), results = probes, data[rows]
         subproblem = Subproblem.of(task, surrogate, self.fitted(data[: request.first]))
-        contradicts, reveals, informs, crashes = verdict(
+        contradicts, reveals, informs, crashes, upsets = verdict(
             subproblem, results, elsewhere, shares, tails
         )
+        upsets &= ~far  # A far probe is not fitted unless it matters by itself.
+        contradicts |= upsets
         agreed, crashed = ~contradicts & ~results.failed, crashes & far
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
@@ -97,6 +100,7 @@ class Refutation:
             aside=(*self.aside, *rows[far & ~informs].tolist()),
             retreats=retreats,
             rounds=0 if anew else self.rounds,
+            risks=None if upsets.any() else self.risks,
             contradicted=self.contradicted or bool(np.any(contradicts | revealed)),
             revealing=(*self.revealing, *rows[revealed].tolist()),
             has_hidden=self.has_hidden or bool(reveals.any()),
@@ -161,7 +165,7 @@ class Refutation:
     def _has_changed(self, risks: np.ndarray) -> bool:
         """Tell whether a risk now has a part that no probe has met, such as a new mode."""
         if self.risks is None or self.risks.shape != risks.shape:
-            return False
+            return self.risks is None
         return bool(np.any(risks > (1 + TUNING.new_risk) * self.risks))
 
     def at_design(

@@ -25,12 +25,13 @@ from jkrig.surrogate.surrogate import predicted
 
 
 class Verdict(NamedTuple):
-    """A `Verdict` holds four flags for each probe."""
+    """A `Verdict` holds five flags for each probe."""
 
     contradicts: np.ndarray  # The result is a surprise that bears on the answer.
     reveals: np.ndarray  # The surprise is so great that it points to a hidden mode or basin.
     informs: np.ndarray  # The surrogate should learn from the probe, however far out it lies.
     crashes: np.ndarray  # The probe gave no result, where no failure was predicted.
+    upsets: np.ndarray  # The surprise is so great that fitting it could move any average.
 
 
 def verdict(
@@ -74,6 +75,7 @@ def verdict(
     limits = [(*beside(own), float(own.value)) for own in thresholds]
     limits += [(*compared(cast(Measure, parts[i].quantity)), b) for i, b in tails]
     contradicts, informs = np.zeros((2, len(results)), bool), np.zeros(len(results), bool)
+    upsets = np.zeros(len(results), bool)
     for said, seen, surprised, threshold in limits:
         crossed = ((said - threshold) * (seen - threshold) < 0) & ~results.failed
         lesser, greater = np.sort(np.abs([said - threshold, seen - threshold]), axis=0)
@@ -94,10 +96,12 @@ def verdict(
                 is_gross = errors > TUNING.gross_factor * np.maximum(np.ptp(said) / part.spread, 1)
                 contradicts |= [moves, moves & surprised[1] & is_gross]
                 informs |= moves
+                upsets |= surprised[1] & (errors > TUNING.material) & ~elsewhere
     risks = (c.integrand for c in parts if c.integrand and c.is_probability)
     foreseen = [(pointwise(own, results.points)[0] > 0.5) == own.crashes_count for own in risks]
     # A result contradicts a confident prediction of a crash.
     contradicts |= crash is not None and crash > TUNING.surprise
     worked = ~results.failed
     mild, grave = contradicts & worked
-    return Verdict(mild, grave, informs & worked, results.failed & ~np.any(foreseen, axis=0))
+    crashes = results.failed & ~np.any(foreseen, axis=0)
+    return Verdict(mild, grave, informs & worked, crashes, upsets & worked)

@@ -169,7 +169,7 @@ class _Spread(Assessment[_Memory]):
         if not self.memory.numbers:
             return answer
         x, criteria = answer.x, self.subproblem.criteria
-        values, sampling = all_accurate(criteria, x, rng)
+        values, sampling = all_accurate(criteria, x, allowed, rng)
         heavy = sampling > allowed
         for place in range(1, len(criteria), len(STATISTICS)):
             heavy[place] |= far_share(criteria[place], x, rng) * values[place] / 2 > allowed[place]

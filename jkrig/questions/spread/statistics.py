@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from jkrig.estimation.importance import variance_shares
 from jkrig.estimation.integrand import Integrand
@@ -16,6 +16,7 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.sampling.statistics import Z_95
 from jkrig.surrogate.bounds import Bounds
 
 STATISTICS: dict[str, Callable[[str], Measure]] = {
@@ -24,7 +25,7 @@ STATISTICS: dict[str, Callable[[str], Measure]] = {
     "1 %": lambda name: Quantile(name, 0.01),
     "99 %": lambda name: Quantile(name, 0.99),
 }
-_SCRAMBLINGS, _SAMPLES = 6, 2**15
+_SCRAMBLINGS, _SAMPLES, _MOST_ROUNDS = 6, 2**15, 10
 _AGREEMENT = 3  # Two estimates agree if they are within this many standard errors.
 
 
@@ -44,13 +45,26 @@ def within_bounds(values: np.ndarray, errors: np.ndarray, bounds: Bounds) -> np.
     return np.where(is_free, values, bounds.kept(values, errors)).T.ravel()
 
 
-def accurate(criterion: Criterion, x: np.ndarray, rng: Rng) -> tuple[float, float]:
-    """Give the value and its sampling error, which only independent sets of Sobol' points show."""
-    values = [criterion.estimator(_SAMPLES, rng)(x).value for _ in range(_SCRAMBLINGS)]
-    return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(_SCRAMBLINGS))
+def accurate(
+    criterion: Criterion, x: np.ndarray, rng: Rng, allowed: float = np.inf
+) -> tuple[float, float]:
+    """Give the value and its sampling error, which only independent sets of Sobol' points show.
+
+    More sets are drawn while that error is greater than is `allowed`.
+    """
+    values = list[float]()
+    for _ in range(_MOST_ROUNDS):
+        values += [criterion.estimator(_SAMPLES, rng)(x).value for _ in range(_SCRAMBLINGS)]
+        # So few sets leave their own scatter unsure, which Student's factor allows for.
+        factor = stdtrit(len(values) - 1, 0.975) / Z_95
+        if (error := float(factor * np.std(values, ddof=1) / np.sqrt(len(values)))) <= allowed:
+            break
+    return float(np.mean(values)), error
 
 
-def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.ndarray:
+def all_accurate(
+    criteria: Sequence[Criterion], x: np.ndarray, allowed: np.ndarray, rng: Rng
+) -> np.ndarray:
     """Give `accurate` for each response's `STATISTICS` in turn, with the shape (2, criteria)."""
     found = []
     for first in range(0, len(criteria), len(STATISTICS)):
@@ -62,7 +76,7 @@ def all_accurate(criteria: Sequence[Criterion], x: np.ndarray, rng: Rng) -> np.n
             # Plain samples are the more exact, unless they miss a heavy tail.
             agree = abs(plain[0] - weighted[0]) < _AGREEMENT * weighted[1]
             found.append(plain if agree and plain[1] < weighted[1] else weighted)
-        found += [accurate(tail, x, rng) for tail in tails]
+        found += [accurate(own, x, rng, allowed[i]) for i, own in enumerate(tails, first + 2)]
     return np.transpose(found)
 
 
