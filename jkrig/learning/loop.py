@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from jkrig.learning.acquisition import Rule, checked, rehearse
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
+from jkrig.learning.checks.hindsight import with_hindsight
 from jkrig.learning.checks.record import Refutation
 from jkrig.learning.checks.stencil import stencil
 from jkrig.learning.levels import Allowance, Runs, completion, first_runs, joined
@@ -16,6 +17,7 @@ from jkrig.learning.stopping import Streak, advice_on_limit, call_limit_reached,
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
+from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.surrogate.updating import Fitter, WarmStart
@@ -108,10 +110,21 @@ class Loop(Method[Settings, State]):
             answer = checks.reported(
                 task, assessment.final(rng) if is_last else answer, data, splits
             )
+            if is_last and not is_done and assessment.rests_on_surrogate:
+                answer = self._with_hindsight(answer, assessment, rng)
             if is_last:
                 return self._last(state, assessment, answer, is_done, limit)
         runs = self._next_runs(assessment, settled, first, rng)
         return Step.of(state._replace(memory=assessment.memory), runs, answer)
+
+    def _with_hindsight(self, answer: Answer, assessment: Assessment, rng: Rng) -> Answer:
+        task, fitted = assessment.task, assessment.evidence.fitted
+        half = fitted[: len(fitted) // 2]
+        # The error of averaged noise is known, and a half would only add its own.
+        if len(half.succeeded) < self.first_size or task.problem.noise:
+            return answer
+        surrogate, _ = self.model(task).fit(half, None, rng)
+        return with_hindsight(answer, Subproblem.of(task, surrogate, half), rng)
 
     def _last(
         self, state: State, assessment: Assessment, answer: Answer, is_done: bool, limit: str

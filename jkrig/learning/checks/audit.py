@@ -94,7 +94,7 @@ class Audit(NamedTuple):
         found = [(own, rows) for own, rows in found if np.any(rows >= 0)]
         if not found:
             return None
-        density = Mixture.of(*((np.sum(rows >= 0), own.density) for own, rows in found))
+        density = Mixture.of(*((float(np.sum(rows >= 0)), own.density) for own, rows in found))
         samples = density.weighted(np.vstack([own.u[rows >= 0] for own, rows in found]))
         runs = data[np.concatenate([rows[rows >= 0] for _, rows in found])]
         fails = observed_terms(task.measures[0], runs, limit.integrand)[:, 0]

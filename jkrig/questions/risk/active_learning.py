@@ -31,6 +31,8 @@ from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS, USUAL
 from jkrig.sampling.statistics import rule_of_three
 
+_RANDOM_RUNS = "random runs"
+
 
 @dataclass(frozen=True, kw_only=True)
 class ActiveLearning(Strategy):
@@ -143,7 +145,7 @@ class _Risk(Assessment[_Memory]):
         if sampled := audit.sampled(task, limit, self.evidence.data):
             is_narrower = np.ptp(sampled.interval) < np.ptp(self.interval)
             if sampled.refutes(*self.interval) or not self.passes and (audit.drifts or is_narrower):
-                self.interval, self.source = sampled.interval, "random runs"
+                self.interval, self.source = sampled.interval, _RANDOM_RUNS
                 self.passes = np.ptp(self.interval) <= 2 * tolerance * min(sampled.value, 0.5)
                 self.memory = self.memory._replace(audit=audit.continued())
                 note = (
@@ -168,6 +170,10 @@ class _Risk(Assessment[_Memory]):
         limit = sampled(is_yield)
         excused = 0.0 if is_yield else limit.crash_probability
         return sampled(not is_yield) if limit.estimate.value - excused > USUAL else limit
+
+    @property
+    def rests_on_surrogate(self) -> bool:
+        return self.source != _RANDOM_RUNS
 
     def claims(self) -> list[Claim]:
         answer, evidence = cast(Answer, self.answer), self.evidence
