@@ -1,11 +1,11 @@
-"""Probes go towards unseen failure, among predicted failures, and away from an optimum."""
+"""Probes at an answer's design go towards unseen failure, and among the predicted failures."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import chdtri, ndtr, ndtri
 
 from jkrig.estimation.integrand import Integrand
@@ -14,7 +14,6 @@ from jkrig.estimation.quantile import localised
 from jkrig.estimation.sample_average import margins_at, pointwise
 from jkrig.learning.checks.covering import (
     Cover,
-    basins,
     failure_modes,
     greedy_cover,
     representatives,
@@ -22,15 +21,13 @@ from jkrig.learning.checks.covering import (
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.measure import NEGLIGIBLE, Measure, performance_of
 from jkrig.measures.merging import by_output
+from jkrig.measures.prediction import Role
 from jkrig.measures.tails import Tail
 from jkrig.numerics.types import Rng
-from jkrig.optimize.admissible import admissible_units
-from jkrig.optimize.box import Box
 from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Subproblem
-from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.simulations import Simulations
-from jkrig.sampling.densities import Mixture, normal_points, resample
+from jkrig.sampling.densities import normal_points, resample
 from jkrig.sampling.designs import farthest_points
 
 
@@ -125,15 +122,7 @@ class Claim:
         indices = [-ndtri(TUNING.missed_share * size) for size in self._sizes]
         u = self._candidates(indices, retreats, rng)
         simulated, covers = space.normals(near.asked, self.x), list[Cover]()
-        limits = [*[None] * len(self.probabilities), *self.tails.values()]
-        for (criterion, _), index, limit in zip(self.risks, indices, limits, strict=False):
-            measure = cast(Measure, criterion.quantity)
-            integrand = cast(Integrand, criterion.integrand)
-            like = integrand if criterion.is_probability else None
-            fails = observed_terms(measure, near, like)[:, 0] if len(near) else np.empty(0)
-            if limit is not None:
-                side = cast(Tail, performance_of(measure)).rare_side
-                fails = 1.0 * ~(side * (fails - limit) <= 0)
+        for (integrand, fails), index in zip(self._outcomes(near), indices, strict=False):
             if len(near.running):
                 fails = np.append(fails, pointwise(integrand, near.running)[0])
             chances = partial(self._chances_of_safety, integrand)
@@ -147,6 +136,36 @@ class Claim:
             safe, np.vstack([simulated, chosen]), TUNING.least_probes - len(chosen)
         )
         return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
+
+    def _outcomes(self, near: Simulations) -> Iterator[tuple[Integrand, np.ndarray]]:
+        """Yield for each of the `risks` its integrand, and 1 for each run that has failed."""
+        limits = [*[None] * len(self.probabilities), *self.tails.values()]
+        for (criterion, _), limit in zip(self.risks, limits, strict=True):
+            measure = cast(Measure, criterion.quantity)
+            integrand = cast(Integrand, criterion.integrand)
+            like = integrand if criterion.is_probability else None
+            fails = observed_terms(measure, near, like)[:, 0] if len(near) else np.empty(0)
+            if limit is not None:
+                side = cast(Tail, performance_of(measure)).rare_side
+                fails = 1.0 * ~(side * (fails - limit) <= 0)
+            yield integrand, fails
+
+    def before_failures(self, fresh: Simulations, near: Simulations, count: int) -> np.ndarray:
+        """Give probes on the way to the `fresh` runs that failed, as far out as is surely safe.
+
+        Where only signs tell where a failure begins, a tilted plane can explain a few failed runs
+        and pass the likely inputs by, although their region points at those with a corner.
+        """
+        space, found = self.subproblem.task.space, list[np.ndarray]()
+        steps = np.linspace(0, 1, 33)[1:, None]
+        for integrand, fails in self._outcomes(fresh) if space.uncertain else ():
+            surrogate = integrand.surrogate
+            if not surrogate.links and all(own.role != Role.GATE for own in surrogate.sources):
+                continue
+            for end in space.normals(fresh.points[(fails > 0.5) & ~fresh.failed], self.x):
+                chances = self._chances_of_safety(integrand, steps * end)
+                found += list(steps[chances > ndtr(TUNING.surprise)][-1:, None] * end)
+        return self._spread_out(found, near, count)
 
     def shares(self, points: np.ndarray, near: Simulations) -> np.ndarray:
         """Give the probability of the region for which each probe speaks.
@@ -262,56 +281,3 @@ class Claim:
 
 def _sure(u: np.ndarray) -> np.ndarray:
     return np.ones(len(u))
-
-
-def other_basins(
-    claims: list[Claim], data: Simulations, count: int, rng: Rng
-) -> tuple[np.ndarray, float]:
-    """Give probes where a better optimum could hide, and the share of such basins still open."""
-    subproblem = claims[0].subproblem
-    task, space = subproblem.task, subproblem.task.space
-    units = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
-    if len(task.objectives) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
-        units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
-    if not len(units):
-        return data.points[:0], 0.0
-    known = space.units(data.asked)
-    simulated, places = space.lattice.embedded(known.copy()), space.lattice.embedded(units)
-    simulated[np.isnan(known).any(axis=1)] = np.inf
-    cover = basins(simulated, places)
-    chosen = greedy_cover([cover], count)
-    gaps = farthest_points(
-        places, np.vstack([simulated, places[chosen]]), TUNING.least_probes - len(chosen)
-    )
-    units = units[np.append(chosen, gaps)]
-    # A design is better if it is safe where the optimum fails.
-    densities = [(1.0, c.density) for c in subproblem.criteria if c.density]
-    density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))
-    return space.at(units, density.independent_draws(len(units), rng)), cover.open_share
-
-
-def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:
-    """Tell whether an objective is flat over much of the design space, and so has no slope.
-
-    Each simulated design stands for the designs nearest to it, so that a cluster counts as one.
-    """
-    task, space = subproblem.task, subproblem.task.space
-    units = np.unique(np.nan_to_num(space.units(data.points), nan=0.5), axis=0)
-    # The designs must be the same each time, or the answer would waver.
-    rng = np.random.default_rng(task.seed)
-    everywhere = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
-    nearest = cdist(*map(space.lattice.embedded, (everywhere, units))).argmin(axis=1)
-    rows, counts = np.unique(nearest, return_counts=True)
-    if not len(rows):
-        return False
-    points = space.at(units[rows], np.zeros((len(rows), len(space.uncertain))))
-    objectives = subproblem.criteria[: len(task.objectives)]
-    for criterion in (part for whole in objectives for part in whole.parts):
-        if criterion.integrand and not criterion.is_probability:
-            h = pointwise(criterion.integrand, points)[0]
-            level = np.abs(h - h[:, None]) <= TUNING.plateau_height * np.ptp(h) / 2
-            # Any bowl is flat at its bottom, so only higher ground counts.
-            above = (h - h.min() > 2 * TUNING.plateau_height * np.ptp(h)) | (np.ptp(h) == 0)
-            if np.any(above & (level @ counts >= TUNING.plateau_share * counts.sum())):
-                return True
-    return False

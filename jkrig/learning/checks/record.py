@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.learning.checks.probes import Claim, has_plateau, other_basins
+from jkrig.learning.checks.elsewhere import has_plateau, other_basins
+from jkrig.learning.checks.probes import Claim
 from jkrig.learning.checks.spare import spare_rows
 from jkrig.learning.checks.verdict import verdict
 from jkrig.learning.tuning import TUNING
@@ -55,6 +56,7 @@ class Refutation:
     designs: np.ndarray | None = None
     # These were claimed when the last round began. They are forgotten if it upset the surrogate.
     risks: np.ndarray | None = None
+    traced: int = 0  # Probes have gone towards the failures among so many first rows.
     contradicted: bool = False  # Some probe that was just judged contradicts the surrogate.
     revealing: tuple[int, ...] = ()  # These rows, just judged, point to a hidden mode or basin.
     has_hidden: bool = False  # Some probe has pointed to a hidden mode or basin.
@@ -136,7 +138,10 @@ class Refutation:
         is_new = not now.rounds or self._has_changed(risks)
         for claim in claims:
             near = _runs_near(claim, data)
-            parts.append(points := now.at_design(claim, near, far_out, is_new, rng))
+            fresh = _runs_near(claim, data[self.traced :])
+            traces = claim.before_failures(fresh, near, TUNING.probes_at_edges)
+            points = np.vstack([now.at_design(claim, near, far_out, is_new, rng), traces])
+            parts.append(points)
             far.append(claim.is_far(points))
             shares.append(claim.shares(points, near))
         count = sum(map(len, parts))
@@ -160,7 +165,7 @@ class Refutation:
             return now, points
         pending = (*now.pending, probes)
         now = replace(now, rounds=now.rounds + 1, risks=risks, crashed=None, pending=pending)
-        return now, points
+        return replace(now, traced=len(data)), points
 
     def _has_changed(self, risks: np.ndarray) -> bool:
         """Tell whether a risk now has a part that no probe has met, such as a new mode."""
