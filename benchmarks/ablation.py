@@ -41,7 +41,10 @@ GROUPS = {
         {"first_full": 1.0, "full_share": 0, "roundings": 0, "likely_answer": 2}
         | halved("least_full stake cheap_factor most_rows"),
     ),
-    "supposed regions": (["modes"], {"region_curvature": 0, "sparse_regions": 0}),
+    "supposed regions": (
+        ["modes"],
+        {"region_curvature": 0, "sparse_regions": 0, "cornered_regions": 0},
+    ),
     "probes in failure": (
         ["modes"],
         {"probes_in_failure": 1, "probes_at_edges": 1, "near_kink": 0, "least_probes": 0}

@@ -97,6 +97,8 @@ class Tuning:
     region_curvature: float = 0.15
     # This share of them depends on a few inputs only, as a load against a strength does.
     sparse_regions: float = 0.25
+    # This share of them are corners, where two conditions must meet, as for a snap-through.
+    cornered_regions: float = 0.25
     # A supposed basin takes this share of the design space.
     basin_share: float = 0.02
     # Points for arrays and for crashes are drawn this much wider, so that tails get their share.

@@ -133,3 +133,19 @@ def test_noise_that_two_responses_share_makes_them_fail_together():
     low, high = jkrig.failure_probability(problem, both, budget=120).interval
     truth = stats.multivariate_normal([2.5, 2.5], [[1.25, 1], [1, 1.25]]).cdf([0, 0])
     assert truth / 5 < low < truth < high < 5 * truth
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize("seed", range(4))
+def test_a_corner_that_a_far_probe_has_met_is_followed_inwards(seed):
+    """A tilted plane could explain that probe, and leave out four fifths of the risk."""
+    axes = np.linalg.qr(np.random.default_rng(seed).standard_normal((6, 3)))[0]
+
+    def simulator(p):
+        a, b, c = list(p.values()) @ axes
+        return {"g": 3.8 - c - 12 * (a > 2.1 and b > 2.1)}
+
+    problem = jkrig.Problem(simulator, uncertain={f"u{i}": stats.norm() for i in range(6)})
+    risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
+    truth = stats.norm.sf(3.8) + stats.norm.sf(2.1) ** 2
+    assert risk.success and risk.probability == pytest.approx(truth, rel=0.15)

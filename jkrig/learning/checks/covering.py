@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
@@ -56,28 +57,36 @@ def failure_modes(
     chances_at: Callable[[np.ndarray], np.ndarray],
     rng: Rng,
 ) -> Cover:
-    """Draw half-spaces and paraboloids at this reliability index, in standard normal space.
+    """Draw half-spaces, paraboloids and corners of this reliability index, among standard normals.
 
     `chances_at` gives the surrogate's probability that points are safe.
     """
     dimension = candidates.shape[1]
-    axes = rng.standard_normal((TUNING.regions, dimension))
+    axes, others = rng.standard_normal((2, TUNING.regions, dimension))
     axes[: int(TUNING.sparse_regions * TUNING.regions)] **= 5
-    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    axes = _unit(axes)
+    # A corner lies beyond two planes at a right angle, which are `slopes` away from its axis.
+    is_corner = (rng.random((len(axes), 1)) < TUNING.cornered_regions) & (dimension > 1)
+    slopes = is_corner * _unit(others - axes * np.sum(axes * others, axis=1, keepdims=True))
+    radii = np.where(is_corner, -np.sqrt(2) * ndtri(np.sqrt(ndtr(-index))), index)
+    bends = rng.uniform(-TUNING.region_curvature, TUNING.region_curvature, (len(axes), 1))
+    bends = ~is_corner * bends.clip(0) / max(dimension - 1, 1)
     # A mode whose likeliest point is already predicted to fail would add too little to matter.
-    axes = axes[chances_at(index * axes) > 0.5]
-    bends = rng.uniform(-TUNING.region_curvature, TUNING.region_curvature, (len(axes), 1)).clip(
-        0
-    ) / max(dimension - 1, 1)
-    chances = chances_at(candidates)
-    lines, curves, points = (part.astype(np.float32) for part in (axes, bends, candidates))
+    kept, chances = chances_at(radii * axes) > 0.5, chances_at(candidates)
+    axes, slopes, radii, bends = (own[kept].astype("f4") for own in (axes, slopes, radii, bends))
+    points = candidates.astype(np.float32)
 
     def holds(regions: np.ndarray, u: np.ndarray) -> np.ndarray:
-        along = lines[regions] @ u.T
-        return along - curves[regions] * (np.sum(u**2, axis=1) - along**2) > float(index)
+        along = axes[regions] @ u.T
+        away = bends[regions] * (np.sum(u**2, axis=1) - along**2) + np.abs(slopes[regions] @ u.T)
+        return along - away > radii[regions]
 
     seen = np.concatenate([holds(own, safe).any(axis=1) for own in _blocks(np.arange(len(axes)))])
     return _cover(seen, lambda regions, which: holds(regions, points[which]), chances)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
 
 
 def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
