@@ -97,7 +97,7 @@ class Tuning:
     region_curvature: float = 0.15
     # This share of them depends on a few inputs only, as a load against a strength does.
     sparse_regions: float = 0.25
-    # This share of them are corners, where two conditions must meet, as for a snap-through.
+    # This share are corners, where two conditions must meet, as for a snap-through.
     cornered_regions: float = 0.25
     # A supposed basin takes this share of the design space.
     basin_share: float = 0.02

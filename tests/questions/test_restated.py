@@ -80,7 +80,10 @@ def test_a_crash_counts_against_a_yield():
 
 @pytest.mark.slow
 def test_where_an_event_may_be_a_risk_or_a_yield_its_interval_allows_for_both():
-    found = jkrig.failure_probability(plane(lambda u, v: 0.1 - u if v < 1.5 else np.nan), HOLDS)
+    problem = plane(lambda u, v: 0.1 - u if v < 1.5 else np.nan)
+    # The usual tolerance would allow four times the error that is asserted.
+    strategy = jkrig.strategies.ActiveLearning(tolerance=0.02)
+    found = jkrig.failure_probability(problem, HOLDS, strategy=strategy)
     held = norm.cdf(0.1) * norm.cdf(1.5)
     assert found.interval == pytest.approx((held, held + norm.sf(1.5)), abs=0.025)
     assert "towards the event" in found.message

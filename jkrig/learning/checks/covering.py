@@ -57,7 +57,7 @@ def failure_modes(
     chances_at: Callable[[np.ndarray], np.ndarray],
     rng: Rng,
 ) -> Cover:
-    """Draw half-spaces, paraboloids and corners of this reliability index, among standard normals.
+    """Draw half-spaces and paraboloids at this reliability index, and corners, in normal space.
 
     `chances_at` gives the surrogate's probability that points are safe.
     """
@@ -68,13 +68,17 @@ def failure_modes(
     # A corner lies beyond two planes at a right angle, which are `slopes` away from its axis.
     is_corner = (rng.random((len(axes), 1)) < TUNING.cornered_regions) & (dimension > 1)
     slopes = is_corner * _unit(others - axes * np.sum(axes * others, axis=1, keepdims=True))
-    radii = np.where(is_corner, -np.sqrt(2) * ndtri(np.sqrt(ndtr(-index))), index)
+    # Corners as slight as the other regions would take too many probes, so they equal the risk.
+    risk = min(ndtr(-index) / TUNING.missed_share, 0.25)
+    radii = np.where(is_corner, -np.sqrt(2) * ndtri(np.sqrt(risk)), index)
     bends = rng.uniform(-TUNING.region_curvature, TUNING.region_curvature, (len(axes), 1))
     bends = ~is_corner * bends.clip(0) / max(dimension - 1, 1)
     # A mode whose likeliest point is already predicted to fail would add too little to matter.
-    kept, chances = chances_at(radii * axes) > 0.5, chances_at(candidates)
+    # So would a corner that soon runs into such failure.
+    points = (radii * axes, radii * axes * (1 + is_corner))
+    kept, chances = np.min(list(map(chances_at, points)), axis=0) > 0.5, chances_at(candidates)
     axes, slopes, radii, bends = (own[kept].astype("f4") for own in (axes, slopes, radii, bends))
-    points = candidates.astype(np.float32)
+    rounded = candidates.astype(np.float32)
 
     def holds(regions: np.ndarray, u: np.ndarray) -> np.ndarray:
         along = axes[regions] @ u.T
@@ -82,7 +86,7 @@ def failure_modes(
         return along - away > radii[regions]
 
     seen = np.concatenate([holds(own, safe).any(axis=1) for own in _blocks(np.arange(len(axes)))])
-    return _cover(seen, lambda regions, which: holds(regions, points[which]), chances)
+    return _cover(seen, lambda regions, which: holds(regions, rounded[which]), chances)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
