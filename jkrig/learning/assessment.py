@@ -52,6 +52,8 @@ class Assessment(Generic[Memory]):
 
     answer: Answer | None = None  # The last answer stands if there is none.
     passes: bool | None = None  # The answer is accurate enough; None means that it was not tested.
+    # The answer may never pass, and so its checks do not wait for that.
+    is_stalled: bool = False
     memory: Memory  # The next step gets it. Like any state, it holds only what can be stored.
     urgent: np.ndarray = NO_POINTS  # These points run first, and the answer waits for them.
     reason: ClassVar[str]  # A study that succeeds gives this as its message.

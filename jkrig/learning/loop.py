@@ -100,6 +100,9 @@ class Loop(Method[Settings, State]):
             settled = settled.after(assessment.passes and not (len(first) or checks.contradicted))
             if settled.passes:
                 checks, first = assessment.probing(checks, rng)
+            elif assessment.is_stalled and not (checks.rounds or len(first)) and data.remaining:
+                checks, first = assessment.probing(checks, rng)
+                checks = replace(checks, risks=None)  # An answer that passes is probed anew.
         state = State(assessment.memory, settled, warm, checks)
 
         answer = assessment.answer

@@ -47,6 +47,8 @@ class Task:
     shapes: Shapes = field(default_factory=dict)
     # This tells whether a `failure_probability`'s event has turned out to be the usual, safe side.
     is_yield: bool = False
+    # The event's responses are modelled as mere pass or fail, since their values have misled.
+    by_signs: bool = False
 
     @classmethod
     def of(

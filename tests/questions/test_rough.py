@@ -46,7 +46,7 @@ RISKS = {
     "saturation": (lambda a, b: np.tanh(2 * (3 - a)), 4, stats.norm.sf(3), 99),
     "band": (lambda a, b: abs(a - 3.3) - 0.15, 6, between(3.15, 3.45), 150),
     "resonance": (resonance, 8, between(*PEAK), 200),
-    "RP110": (rp110, 2, 1 - np.prod(stats.norm.cdf([4, 5])), 600),
+    "RP110": (rp110, 2, 1 - np.prod(stats.norm.cdf([4, 5])), 400),
 }
 
 

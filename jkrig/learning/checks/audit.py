@@ -89,7 +89,7 @@ class Audit(NamedTuple):
         return audit, points[are_new(task, points, data)]
 
     def sampled(self, task: Task, limit: LimitState, data: Simulations) -> Sampled | None:
-        """Give the estimate of the random runs that have come in, if enough of them failed."""
+        """Give the estimate of the random runs that have come in, if they suffice for one."""
         found = [(own, places(own.points, data.points)) for own in self.draws]
         found = [(own, rows) for own, rows in found if np.any(rows >= 0)]
         if not found:
@@ -101,4 +101,10 @@ class Audit(NamedTuple):
         if (failures := effective_size(samples.weights * fails)) < TUNING.least_failures:
             return None
         value = float(samples.weights @ fails)
-        return Sampled(min(value, 1.0), samples.standard_error(fails) / value, failures, len(runs))
+        # The runs cannot show an error in a region that the surrogate has found since their draw.
+        (u, weights, _), risk = limit.samples, limit.estimate
+        square = (weights * risk.terms[:, 0]) @ density.weighted(u).weights * len(u)
+        foreseen = np.sqrt(max(square / (risk.value**2 + 1e-300) - 1, 0) / len(runs))
+        if (scatter := max(samples.standard_error(fails) / value, foreseen)) > 1:
+            return None
+        return Sampled(min(value, 1.0), scatter, failures, len(runs))

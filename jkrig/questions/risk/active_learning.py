@@ -27,9 +27,11 @@ from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.questions.risk.signs import Signs
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS, USUAL
 from jkrig.sampling.statistics import rule_of_three
+from jkrig.surrogate.updating import Fitter
 
 _RANDOM_RUNS = "random runs"
 
@@ -109,6 +111,7 @@ class _Memory(NamedTuple):
     samples: int
     is_yield: bool = False  # This has the meaning of `Task.is_yield`.
     audit: Audit = Audit()
+    signs: Signs = Signs()
 
 
 class _Risk(Assessment[_Memory]):
@@ -118,6 +121,7 @@ class _Risk(Assessment[_Memory]):
         self, evidence: Evidence, settings: ActiveLearning, first_size: int, rng: Rng
     ) -> None:
         super().__init__(evidence)
+        self.kernel = settings.kernel
         self.limit = limit = self._unsafe_side(settings.sampler, rng)
         self.task = replace(self.task, is_yield=limit.integrand.is_yield)
         probability, error, _, terms, _ = limit.estimate
@@ -129,13 +133,16 @@ class _Risk(Assessment[_Memory]):
         uncertain = weights @ limit.misclassification / (TUNING.misclassified * allowed)
         is_narrow = np.ptp(self.interval) <= 2 * allowed and uncertain <= 1
         self.passes = is_narrow or self.interval[1] < NEGLIGIBLE
-        samples, _, audit = self.memory
+        samples, _, audit, signs = self.memory
         if error > TUNING.sampling_share * allowed and uncertain < 2:
             samples = min(4 * samples, 16 * settings.samples)
         # With noise a surrogate is itself an average, and learns no faster than sampling does.
         if not self.task.problem.noise and evidence.worth >= TUNING.audit_from * first_size:
             audit = audit.after(evidence.worth, probability, *self.interval)
-        self.memory = _Memory(samples, self.task.is_yield, audit)
+        doubt = weights @ limit.misclassification / max(probability, NEGLIGIBLE)
+        self.is_stalled = audit.share > 0 and not self.passes
+        signs = signs.after(doubt, evidence.worth, self.is_stalled)
+        self.memory = _Memory(samples, self.task.is_yield, audit, signs)
         answer = self._audited(settings.tolerance)
         self.answer = replace(answer, densities=densities, surrogate=evidence.surrogate)
 
@@ -161,7 +168,7 @@ class _Risk(Assessment[_Memory]):
 
         Samplers, tolerances and checks all go by the rarer side, whichever the user has named.
         """
-        (samples, is_yield, _), task = self.memory, self.task
+        (samples, is_yield, *_), task = self.memory, self.task
 
         def sampled(is_yield: bool) -> LimitState:
             side = Integrand.of(self.evidence.surrogate, task.measures[0], is_yield=is_yield)
@@ -179,6 +186,14 @@ class _Risk(Assessment[_Memory]):
         answer, evidence = cast(Answer, self.answer), self.evidence
         subproblem = Subproblem.of(self.task, evidence.surrogate, evidence.fitted, answer.densities)
         return [Claim(subproblem, self.task.start, answer.values)]
+
+    def final(self, rng: Rng) -> Answer:
+        """Give the answer with a surrogate of the values, of which users ask other questions."""
+        answer = cast(Answer, self.answer)
+        if not self.task.by_signs:
+            return answer
+        fitter = Fitter(replace(self.task, by_signs=False), self.kernel, modes=True)
+        return replace(answer, surrogate=fitter.fit(self.evidence.fitted, None, rng)[0])
 
     def concluded(self, answer: Answer) -> Answer:
         if self.interval[1] >= NEGLIGIBLE:
@@ -262,7 +277,7 @@ class ActiveLearningMethod(Loop[ActiveLearning]):
         return _Memory(self.settings.samples)
 
     def task_for(self, memory: _Memory) -> Task:
-        return replace(self.task, is_yield=memory.is_yield)
+        return replace(self.task, is_yield=memory.is_yield, by_signs=memory.signs.in_use)
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         return _Risk(evidence, self.settings, self.first_size, rng)

@@ -54,7 +54,7 @@ def with_modes(
         if lognormal or column in skipped or len(X) <= X.shape[1] + 2 or is_dear:
             continue
         y, modelled = data.responses[name][[rows[bytes(row)] for row in X]], model.y[:, column]
-        y = _at_step(events[name], X, y) if name in events else y
+        y = _at_step(events[name], X, y, task.by_signs) if name in events else y
         is_rough = old.is_rough or errors[column] > _ROUGH * modelled.std()
         is_rough = is_rough or plateaus_of(X, y).any()
         if not np.ptp(y) or not (is_rough or name in thresholds):
@@ -76,15 +76,18 @@ def with_modes(
     return surrogate.with_modes(stack, sources, logged, links), splits
 
 
-def _at_step(event: Probability, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Reduce a staircase to pass or fail, unless its steps are as fine as a solver's rounding.
+def _at_step(event: Probability, X: np.ndarray, y: np.ndarray, by_signs: bool) -> np.ndarray:
+    """Reduce a response to pass or fail, if that is asked for or the response is a staircase.
 
-    The heights of a count's other steps say nothing of where that one lies.
+    The heights of a count's other steps say nothing of where that one lies. Steps that are as fine
+    as a solver's rounding are no staircase.
     """
     sign, threshold = map(float, limit_state(event))
     fails = sign * (y - threshold) > 0
-    if fails.all() or not fails.any() or not is_staircase(X, y):
+    if fails.all() or not fails.any() or not (by_signs or is_staircase(X, y)):
         return y
+    if by_signs:
+        return threshold + sign * y.std() * (2 * fails - 1)
     sides = sign * np.array([np.max(sign * y[~fails]), np.min(sign * y[fails])])
     return sides[1 * fails] if np.ptp(sides) > _ROUGH * y.std() else y
 
