@@ -203,6 +203,8 @@ class Tuning:
     patience: int = 3
     # With fewer failures among the random runs, the error of their estimate is not known.
     least_failures: int = 5
+    # The signs alone would have given a risk from half so many runs for each input.
+    overdue: int = 50
 
     # --- Fronts ---
     # A design of the last front is lost if it now breaks the constraints by this much more.

@@ -141,7 +141,9 @@ class _Risk(Assessment[_Memory]):
             audit = audit.after(evidence.worth, probability, *self.interval)
         doubt = weights @ limit.misclassification / max(probability, NEGLIGIBLE)
         self.is_stalled = audit.share > 0 and not self.passes
-        signs = signs.after(doubt, evidence.worth, self.is_stalled)
+        is_overdue = evidence.worth >= TUNING.overdue * len(self.space.uncertain)
+        is_due = (self.is_stalled or is_overdue) and not self.task.problem.noise
+        signs = signs.after(doubt, evidence.worth, is_due)
         self.memory = _Memory(samples, self.task.is_yield, audit, signs)
         answer = self._audited(settings.tolerance)
         self.answer = replace(answer, densities=densities, surrogate=evidence.surrogate)

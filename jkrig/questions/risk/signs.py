@@ -20,11 +20,11 @@ class Signs(NamedTuple):
     doubt: float = 1.0  # This is the recent doubt of the model of values.
     tried_at: int = 0  # The signs were last tried at so many runs.
 
-    def after(self, doubt: float, runs: int, is_stalled: bool) -> "Signs":
+    def after(self, doubt: float, runs: int, is_due: bool) -> "Signs":
         """Try the signs while the doubt exceeds the risk, and keep them while they leave less."""
         if self.in_use:
             return self._replace(in_use=doubt <= self.doubt)
         doubt = float(np.sqrt(self.doubt * max(doubt, 1e-3)))  # It wavers from step to step.
-        if is_stalled and doubt > 1 and runs >= GROWTH**2 * self.tried_at:
+        if is_due and doubt > 1 and runs >= GROWTH**2 * self.tried_at:
             return Signs(True, doubt, runs)
         return self._replace(doubt=doubt)
