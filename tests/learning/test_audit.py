@@ -11,6 +11,7 @@ from jkrig.estimation.limit_state import LimitState
 from jkrig.learning.checks.audit import Audit
 from jkrig.problem.simulations import Simulations
 from jkrig.questions.risk.question import FailureProbability
+from jkrig.questions.risk.signs import Signs
 
 
 def share_after(interval_at):
@@ -55,3 +56,13 @@ def test_a_chaotic_response_gets_the_estimate_of_random_runs():
         risk = jkrig.failure_probability(problem, FAILS, budget=250)
     assert not risk.success and "random runs" in risk.message
     assert abs(np.log(risk.probability / truth)) < 3 * risk.error / risk.probability < 0.9
+
+
+def test_the_signs_are_tried_in_great_doubt_and_kept_while_they_leave_less():
+    assert not Signs().after(50.0, 100, is_due=False).in_use
+    assert not Signs().after(0.3, 100, is_due=True).in_use
+    tried = Signs().after(50.0, 100, is_due=True)
+    assert tried.in_use and tried.after(2.0, 110, is_due=True).in_use
+    dropped = tried.after(80.0, 110, is_due=True)
+    assert not dropped.in_use and not dropped.after(50.0, 120, is_due=True).in_use
+    assert dropped.after(50.0, 200, is_due=True).in_use

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.special import ndtr
 
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.limit_state import LimitState
 from jkrig.estimation.sample_average import pointwise
 from jkrig.kriging.kernels import Kernel
-from jkrig.learning.acquisition import Acquisition, Candidates, Rule
+from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch, with_mode_candidates
 from jkrig.learning.checks.audit import Audit
@@ -27,6 +26,7 @@ from jkrig.optimize.answer import Answer, risk_answer
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
+from jkrig.questions.risk.rules import ExpectedFeasibility, LeastSure
 from jkrig.questions.risk.signs import Signs
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS, USUAL
@@ -86,27 +86,6 @@ class ActiveLearning(Strategy):
             raise ValueError("give `criterion` or `acquisition`, not both")
 
 
-class LeastSure(Acquisition):
-    """`LeastSure` takes the least of Echard's U, the distance to the limit state in deviations."""
-
-    def __call__(self, candidates: Candidates) -> np.ndarray:
-        assert candidates.margin is not None
-        return candidates.chance / (np.abs(candidates.margin) / candidates.margin_std + 1e-3)
-
-
-class ExpectedFeasibility(Acquisition):
-    """`ExpectedFeasibility` is E[max(0, 2σ − |g|)] (Bichon et al. 2008).
-
-    It is computed as a second difference of E[max(0, g)].
-    """
-
-    def __call__(self, candidates: Candidates) -> np.ndarray:
-        margin, deviation = np.array([candidates.margin, candidates.margin_std])
-        z = -np.abs(margin) / deviation + np.array([[2.0], [0.0], [-2.0]])
-        excesses = z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-        return candidates.chance * deviation * ([1, -2, 1] @ excesses)
-
-
 class _Memory(NamedTuple):
     samples: int
     is_yield: bool = False  # This has the meaning of `Task.is_yield`.
@@ -133,20 +112,28 @@ class _Risk(Assessment[_Memory]):
         uncertain = weights @ limit.misclassification / (TUNING.misclassified * allowed)
         is_narrow = np.ptp(self.interval) <= 2 * allowed and uncertain <= 1
         self.passes = is_narrow or self.interval[1] < NEGLIGIBLE
-        samples, _, audit, signs = self.memory
+        samples = self.memory.samples
         if error > TUNING.sampling_share * allowed and uncertain < 2:
             samples = min(4 * samples, 16 * settings.samples)
+        self.memory = self.memory._replace(samples=samples, is_yield=self.task.is_yield)
         # With noise a surrogate is itself an average, and learns no faster than sampling does.
-        if not self.task.problem.noise and evidence.worth >= TUNING.audit_from * first_size:
-            audit = audit.after(evidence.worth, probability, *self.interval)
-        doubt = weights @ limit.misclassification / max(probability, NEGLIGIBLE)
-        self.is_stalled = audit.share > 0 and not self.passes
-        is_overdue = evidence.worth >= TUNING.overdue * len(self.space.uncertain)
-        is_due = (self.is_stalled or is_overdue) and not self.task.problem.noise
-        signs = signs.after(doubt, evidence.worth, is_due)
-        self.memory = _Memory(samples, self.task.is_yield, audit, signs)
+        if not self.task.problem.noise:
+            self._watch_progress(first_size)
         answer = self._audited(settings.tolerance)
         self.answer = replace(answer, densities=densities, surrogate=evidence.surrogate)
+
+    def _watch_progress(self, first_size: int) -> None:
+        """Note whether the surrogate has stalled, and choose the model for the next step."""
+        limit, runs, audit = self.limit, self.evidence.worth, self.memory.audit
+        if runs >= TUNING.audit_from * first_size:
+            audit = audit.after(runs, limit.estimate.value, *self.interval)
+        self.is_stalled = audit.share > 0 and not self.passes
+        is_due = self.is_stalled or runs >= TUNING.overdue * len(self.space.uncertain)
+        doubtful = limit.samples.weights @ limit.misclassification
+        signs = self.memory.signs.after(
+            doubtful / max(limit.estimate.value, NEGLIGIBLE), runs, is_due
+        )
+        self.memory = self.memory._replace(audit=audit, signs=signs)
 
     def _audited(self, tolerance: float) -> Answer:
         """Answer by the surrogate, or by the random runs where those are the better evidence."""
@@ -157,9 +144,7 @@ class _Risk(Assessment[_Memory]):
                 self.interval, self.source = sampled.interval, _RANDOM_RUNS
                 self.passes = np.ptp(self.interval) <= 2 * tolerance * min(sampled.value, 0.5)
                 self.memory = self.memory._replace(audit=audit.continued())
-                note = (
-                    f"the surrogate is poor, so the estimate is that of {sampled.runs} random runs"
-                )
+                note = f"the surrogate is poor, so this estimate is of {sampled.runs} random runs"
                 return _answer(task, limit, sampled.value, *self.interval, note)
         if self.passes:
             self.memory = self.memory._replace(audit=audit._replace(setbacks=0))
