@@ -81,7 +81,10 @@ GROUPS = {
         ["modes"],
         {"misclassified": np.inf, "sampling_share": np.inf, "nearest_share": 1.0},
     ),
-    "random runs": (["chaotic"], {"audit_from": np.inf} | halved("patience least_failures overdue")),
+    "random runs": (
+        ["chaotic"],
+        {"audit_from": np.inf, "overdue": np.inf} | halved("patience least_failures"),
+    ),
     "fronts": (
         ["front", "trade-off", "half-car's front"],
         {"lost": np.inf, "least_bandwidth": 0, "front_active": np.inf, "nearly_optimal": 0}

@@ -58,7 +58,7 @@ def test_a_chaotic_response_gets_the_estimate_of_random_runs():
     assert abs(np.log(risk.probability / truth)) < 3 * risk.error / risk.probability < 0.9
 
 
-def test_the_signs_are_tried_in_great_doubt_and_kept_while_they_leave_less():
+def test_the_signs_are_tried_in_great_doubt_and_kept_while_they_halve_it():
     assert not Signs().after(50.0, 100, is_due=False).in_use
     assert not Signs().after(0.3, 100, is_due=True).in_use
     tried = Signs().after(50.0, 100, is_due=True)

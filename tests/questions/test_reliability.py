@@ -10,7 +10,7 @@ from scipy.stats import norm
 import jkrig
 from jkrig import strategies
 from jkrig.examples.reliability import CASES
-from jkrig.questions.risk.active_learning import ExpectedFeasibility
+from jkrig.questions.risk.rules import ExpectedFeasibility
 
 
 def holds(risk, truth, accuracy=0.1):

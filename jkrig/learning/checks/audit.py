@@ -103,7 +103,7 @@ class Audit(NamedTuple):
         value = float(samples.weights @ fails)
         # The runs cannot show an error in a region that the surrogate has found since their draw.
         (u, weights, _), risk = limit.samples, limit.estimate
-        square = (weights * risk.terms[:, 0]) @ density.weighted(u).weights * len(u)
+        square = (weights * (risk.terms[:, 0] > 0.5)) @ density.weighted(u).weights * len(u)
         foreseen = np.sqrt(max(square / (risk.value**2 + 1e-300) - 1, 0) / len(runs))
         if (scatter := max(samples.standard_error(fails) / value, foreseen)) > 1:
             return None

@@ -31,6 +31,7 @@ from jkrig.questions.risk.signs import Signs
 from jkrig.sampling.densities import fit_mixture, resample
 from jkrig.sampling.rare import SAMPLERS, USUAL
 from jkrig.sampling.statistics import rule_of_three
+from jkrig.surrogate.training import GROWTH
 from jkrig.surrogate.updating import Fitter
 
 _RANDOM_RUNS = "random runs"
@@ -129,6 +130,8 @@ class _Risk(Assessment[_Memory]):
             audit = audit.after(runs, limit.estimate.value, *self.interval)
         self.is_stalled = audit.share > 0 and not self.passes
         is_due = self.is_stalled or runs >= TUNING.overdue * len(self.space.uncertain)
+        # A trial that fails costs a step, which must not be one of the last.
+        is_due = is_due and self.evidence.data.remaining >= (GROWTH - 1) * runs
         doubtful = limit.samples.weights @ limit.misclassification
         signs = self.memory.signs.after(
             doubtful / max(limit.estimate.value, NEGLIGIBLE), runs, is_due

@@ -21,9 +21,9 @@ class Signs(NamedTuple):
     tried_at: int = 0  # The signs were last tried at so many runs.
 
     def after(self, doubt: float, runs: int, is_due: bool) -> "Signs":
-        """Try the signs while the doubt exceeds the risk, and keep them while they leave less."""
+        """Try the signs while the doubt exceeds the risk, and keep them while they halve it."""
         if self.in_use:
-            return self._replace(in_use=doubt <= self.doubt)
+            return self._replace(in_use=doubt <= self.doubt / 2)
         doubt = float(np.sqrt(self.doubt * max(doubt, 1e-3)))  # It wavers from step to step.
         if is_due and doubt > 1 and runs >= GROWTH**2 * self.tried_at:
             return Signs(True, doubt, runs)
