@@ -9,6 +9,7 @@ from jkrig.kriging.fitting.regression import weights_of
 from jkrig.learning.filling import filling_points, first_design, first_size
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import are_new
 from jkrig.problem.simulations import Simulations, places
 from jkrig.problem.task import Task
 from jkrig.surrogate.surrogate import Surrogate
@@ -47,9 +48,15 @@ def completion(
     """Give the runs that are needed before a search goes on without some level, if any.
 
     If no cheap level helps, they are the rest of a usual first design. There are no points while
-    the start of that design is still running.
+    the start of that design is still running. They are that rest too if an earlier budget has cut
+    the design short of a plane, since a surrogate of so few runs would converge on anything.
     """
     used, none = levels_used(surrogate.model), data.points[:0]
+    count = data.affordable(max(first_size(task, wanted, data) - len(data), 0))
+    if count and len(data) < len(task.space.inputs) + 2 and not (data.cheaper or len(data.running)):
+        points = filling_points(task, count, rng)
+        if len(points := points[are_new(task, points, data)]):
+            return (points,)
     if data.cheaper and not len(used):
         if len(data.running) and len(data) < _first_full(task, wanted, data):
             return (none,)

@@ -173,3 +173,15 @@ def test_every_tuning_constant_is_in_one_group_of_the_ablation():
     assert sorted(name for _, changes in GROUPS.values() for name in changes) == sorted(
         vars(TUNING)
     )
+
+
+@pytest.mark.slow
+def test_a_larger_budget_completes_a_first_design_that_was_short_of_a_plane(tmp_path):
+    uncertain = {f"u{i}": dist.Normal() for i in range(8)}
+    problem = jkrig.Problem(lambda p: {"g": 8 - sum(p.values())}, uncertain=uncertain)
+    event = jkrig.Probability("g", below=0)
+    jkrig.failure_probability(problem, event, budget=6, directory=tmp_path)
+    resumed = jkrig.failure_probability(problem, event, budget=100, directory=tmp_path)
+    # The usual first design of 8 inputs has 18 runs, and no step comes before its end.
+    assert [step.nfev for step in resumed.history if step.nfev > 6][0] == 18
+    assert resumed.success and resumed.probability == pytest.approx(2.339e-3, rel=0.05)
