@@ -149,8 +149,8 @@ class _Risk(Assessment[_Memory]):
                 self.memory = self.memory._replace(audit=audit.continued())
                 note = f"the surrogate is poor, so this estimate is of {sampled.runs} random runs"
                 return _answer(task, limit, sampled.value, *self.interval, note)
-        if self.passes:
-            self.memory = self.memory._replace(audit=audit._replace(setbacks=0))
+        if self.passes:  # A mode that the checks then reveal is news, and no setback.
+            self.memory = self.memory._replace(audit=Audit(draws=audit.draws))
         return _answer(task, limit, limit.estimate.value, *self.interval)
 
     def _unsafe_side(self, sampler: str, rng: Rng) -> LimitState:

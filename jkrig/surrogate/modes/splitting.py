@@ -107,7 +107,7 @@ def _split(
     through = response.through_link(old, rng) if is_rough and is_due else None
     warm = through.warm if through else None
     if through and (flat.all() or _rests_on_threshold(response, flat)):
-        return Split({}, latent=warm, is_linked=True), through.parts
+        return Split(old.labels, latent=warm, is_linked=True), through.parts
 
     found = (response.logarithm() if is_logged else response).searched(old, rng)
     # The logarithm was chosen for the whole, whose steep mode it tames, and may bend the modes.
