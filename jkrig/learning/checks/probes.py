@@ -167,6 +167,18 @@ class Claim:
                 found += list(steps[chances > ndtr(TUNING.surprise)][-1:, None] * end)
         return self._spread_out(found, near, count)
 
+    def before_surprises(self, surprises: np.ndarray, near: Simulations, count: int) -> np.ndarray:
+        """Give probes on the way to points whose response was grossly unlike the prediction.
+
+        What that means for an average depends on where it begins, which a model only guesses.
+        """
+        if not self.has_averages or not len(surprises):
+            return near.points[:0]
+        space = self.subproblem.task.space
+        steps = np.linspace(0.5, 1, count, endpoint=False)[:, None]
+        ends = np.resize(space.normals(surprises), (count, len(space.uncertain)))
+        return space.points(self.x, steps * ends)
+
     def shares(self, points: np.ndarray, near: Simulations) -> np.ndarray:
         """Give the probability of the region for which each probe speaks.
 

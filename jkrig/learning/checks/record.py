@@ -62,6 +62,8 @@ class Refutation:
     has_hidden: bool = False  # Some probe has pointed to a hidden mode or basin.
     # These far points gave no result, and are kept until probes follow them up.
     crashed: np.ndarray | None = None
+    # These points at an answer's design were gross surprises, and are kept likewise.
+    surprises: np.ndarray | None = None
     pending: tuple[_Round, ...] = ()
 
     def judged(self, task: Task, data: Simulations) -> "Refutation":
@@ -93,6 +95,7 @@ class Refutation:
         counts = len(results), agreed.sum(), contradicts.sum(), results.failed.sum()
         # A crash among the likely inputs counts as a failure that was not foreseen.
         revealed = reveals | crashes & ~far & ~elsewhere
+        gross = reveals & ~elsewhere
         # One retreat answers all crashes of the probes that were chosen before it.
         retreats = max(self.retreats, (probes.retreats + 1) * bool(crashed.any()))
         anew = revealed.any() or retreats > self.retreats
@@ -107,6 +110,7 @@ class Refutation:
             revealing=(*self.revealing, *rows[revealed].tolist()),
             has_hidden=self.has_hidden or bool(reveals.any()),
             crashed=results.points[crashed] if crashed.any() else self.crashed,
+            surprises=results.points[gross] if gross.any() else self.surprises,
         )
 
     def fitted(self, data: Simulations) -> Simulations:
@@ -165,7 +169,7 @@ class Refutation:
             return now, points
         pending = (*now.pending, probes)
         now = replace(now, rounds=now.rounds + 1, risks=risks, crashed=None, pending=pending)
-        return replace(now, traced=len(data)), points
+        return replace(now, traced=len(data), surprises=None), points
 
     def _has_changed(self, risks: np.ndarray) -> bool:
         """Tell whether a risk now has a part that no probe has met, such as a new mode."""
@@ -184,6 +188,8 @@ class Refutation:
                 claim.predicted_failures(near, TUNING.probes_in_failure * (1 + is_strict), rng)
             )
             parts.append(claim.near_edges(near, TUNING.probes_at_edges, rng))
+        if self.surprises is not None:
+            parts.append(claim.before_surprises(self.surprises, near, TUNING.probes_in_failure))
         if self.crashed is not None:
             parts.append(claim.towards(self.crashed))
         return np.vstack(parts)
