@@ -81,6 +81,7 @@ GROUPS = {
         ["modes"],
         {"misclassified": np.inf, "sampling_share": np.inf, "nearest_share": 1.0},
     ),
+    "fallback": (["moments"], {"drift": np.inf} | halved("fallback_share least_corrections")),
     "random runs": (
         ["chaotic"],
         {"audit_from": np.inf, "overdue": np.inf} | halved("patience least_failures"),

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,8 +18,11 @@ from jkrig.measures.prediction import Prediction
 from jkrig.measures.sums import Sum, summands
 from jkrig.numerics.compiling import host_jit
 from jkrig.numerics.tiles import in_chunks
+from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
 from jkrig.sampling.densities import Samples
+
+_RESAMPLES = 256  # They give an error to within 5 %.
 
 
 @host_jit
@@ -51,6 +55,8 @@ def observed_terms(
     outputs = outputs_of(measure)
     values = data.columns(outputs)
     logged = np.array([float(output.lognormal) for output in outputs])
+    if like and not performance.is_of_averages:  # A tail's terms are on its model's scale.
+        logged = np.asarray(like.surrogate.for_measures(by_mode=False).logged)
     values = np.where(logged > 0, np.log(np.maximum(values, 1e-300)), values)
     terms = in_chunks(partial(_terms, performance, logged), values, data.points)
     if data.failed.any():
@@ -61,20 +67,35 @@ def observed_terms(
 
 
 def corrected(
-    measure: Measure,
     integrand: Integrand,
     x: np.ndarray,
     whole: Estimate,
     samples: Samples,
-    data: Simulations,
+    observed: np.ndarray,
+    rng: Rng,
 ) -> Estimate:
-    """Give an unbiased estimate, with the surrogate as control variate.
+    """Correct the surrogate's estimate, `whole`, by its error at the simulated `samples`.
 
-    It is the surrogate's own, `whole`, plus the mean of its error at the simulated `samples`.
+    Averages are then unbiased. Any other measure moves by its difference between the `observed`
+    terms and the predicted ones, whose error comes from the bootstrap.
     """
-    performance = integrand.performance
-    predicted = SampleAverage(integrand, samples).with_terms(x).terms
-    gaps = observed_terms(measure, data, integrand) - predicted
-    value = float(performance.value(whole.averages + samples.weights @ gaps))
+    performance, weights = integrand.performance, samples.weights
+    average = SampleAverage(integrand, samples)
+    predicted = average.rows(average.passed(next(average.batches(x[None]))).terms)[0]
+    if not performance.is_of_averages:
+        counts = rng.exponential(size=(_RESAMPLES, len(weights)))
+        rows = np.vstack([weights, weights * counts])
+        gap, *others = np.asarray(_gaps(performance, observed, predicted, rows))
+        return Estimate(whole.value + float(gap), float(np.hypot(np.std(others), whole.error)))
+    gaps = observed - predicted
+    value = float(performance.value(whole.averages + weights @ gaps))
     error = np.hypot(samples.standard_error(gaps @ performance.slopes(whole.averages)), whole.error)
     return Estimate(np.clip(value, 0, 1) if isinstance(performance, Failure) else value, error)
+
+
+@host_jit
+def _gaps(performance: Performance, observed: Array, predicted: Array, weights: Array) -> Array:
+    def gap(own: Array) -> Array:
+        return performance.measure(observed, own) - performance.measure(predicted, own)
+
+    return jax.vmap(gap)(weights)

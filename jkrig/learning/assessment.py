@@ -67,9 +67,8 @@ class Assessment(Generic[Memory]):
 
     @property
     def rests_on_surrogate(self) -> bool:
-        """Tell whether the answer is the surrogate's estimate at one design."""
-        is_single = self.answer is not None and self.answer.x.ndim == 1
-        return is_single and bool(self.space.uncertain and self.task.measures)
+        """Tell whether the answer is the surrogate's estimate over uncertain inputs."""
+        return bool(self.space.uncertain)
 
     def claims(self) -> list[Claim]:
         """List what an answer that has passed claims, which the checks then try to refute."""

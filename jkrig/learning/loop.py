@@ -8,7 +8,9 @@ from jaxtyping import PyTree
 
 from jkrig.learning.acquisition import Rule, checked, rehearse
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
-from jkrig.learning.checks.hindsight import with_hindsight
+from jkrig.learning.checks.correction import Correction
+from jkrig.learning.checks.drift import Drift
+from jkrig.learning.checks.hindsight import bands_with_hindsight, with_hindsight
 from jkrig.learning.checks.record import Refutation
 from jkrig.learning.checks.stencil import stencil
 from jkrig.learning.levels import Allowance, Runs, completion, first_runs, joined
@@ -28,6 +30,8 @@ class State(NamedTuple):
     settled: Streak
     warm: WarmStart | None = None
     checks: Refutation = Refutation()
+    drift: Drift = Drift()
+    correction: Correction | None = None
 
 
 class Loop(Method[Settings, State]):
@@ -83,7 +87,7 @@ class Loop(Method[Settings, State]):
         settled = state.settled.after(False) if checks.contradicted else state.settled
         fitted, is_first = checks.fitted(data), state.warm is None
         surrogate, warm = self.model(task).fit(fitted, state.warm, rng) if task.measures else _NONE
-        state = State(state.memory, settled, warm, checks)
+        state = state._replace(settled=settled, warm=warm, checks=checks)
         levels, splits = (warm.levels.used, warm.splits) if warm else ((), {})
         evidence = Evidence(task, data, fitted, surrogate, levels, checks, settled, state.memory)
         if surrogate and (rest := self.lacking(evidence, rng)):
@@ -103,7 +107,7 @@ class Loop(Method[Settings, State]):
             elif assessment.is_stalled and not (checks.rounds or len(first)) and data.remaining:
                 checks, first = assessment.probing(checks, rng)
                 checks = replace(checks, risks=None)  # An answer that passes is probed anew.
-        state = State(assessment.memory, settled, warm, checks)
+        state = state._replace(memory=assessment.memory, settled=settled, checks=checks)
 
         answer = assessment.answer
         if answer:
@@ -126,8 +130,14 @@ class Loop(Method[Settings, State]):
         # The error of averaged noise is known, and a half would only add its own.
         if len(half.succeeded) < self.first_size or task.problem.noise:
             return answer
-        surrogate, _ = self.model(task).fit(half, None, rng)
-        return with_hindsight(answer, Subproblem.of(task, surrogate, half), rng)
+        if task.measures:
+            surrogate, _ = self.model(task).fit(half, None, rng)
+            answer = with_hindsight(answer, Subproblem.of(task, surrogate, half), rng)
+        bands = {
+            name: bands_with_hindsight(own, task, name, half, self._setting("kernel"), rng)
+            for name, own in answer.bands.items()
+        }
+        return replace(answer, bands=bands)
 
     def _last(
         self, state: State, assessment: Assessment, answer: Answer, is_done: bool, limit: str
@@ -174,9 +184,13 @@ class Loop(Method[Settings, State]):
             )
         return self._setting("initial") or usual
 
-    def limit_reached(self, data: Simulations) -> str:
+    @property
+    def call_limit(self) -> float:
         factor = TUNING.noisy_limit if self.task.problem.noise else 1
-        return call_limit_reached(data, self._setting("limit") or factor * self.usual_limit)
+        return self._setting("limit") or factor * self.usual_limit
+
+    def limit_reached(self, data: Simulations) -> str:
+        return call_limit_reached(data, self.call_limit)
 
     def _setting(self, name: str) -> PyTree:
         return getattr(self.settings, name, None)

@@ -118,6 +118,14 @@ class Tuning:
     # Among an array's many entries, a surprise begins at this many deviations.
     entry_surprise: float = 4.0
 
+    # --- The fallback on random runs, for designs and distributions ---
+    # One batch seldom moves a value by so many of its errors, unless those are too small.
+    drift: float = 2.0
+    # The random runs get this share of the budget.
+    fallback_share: float = 0.25
+    # With fewer of them, their own error is not known.
+    least_corrections: int = 10
+
     # --- The best design: rivals and the trust region ---
     # In a narrower share of each range, sampling noise would decide between the designs.
     narrowest_region: float = 0.05

@@ -1,7 +1,7 @@
 """Multiples of measures, known costs and a constant add up to a measure."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import ClassVar, Self
 
@@ -136,7 +136,7 @@ class Summed(Performance):
     constant: Floats
     is_of_averages: ClassVar[bool] = False
 
-    def joined(self, terms: list[Array]) -> Array:
+    def joined(self, terms: Sequence[Floats]) -> Array:
         first = sum(factor * own[:, :1] for factor, own in zip(self.factors, terms, strict=True))
         return jnp.hstack([first, *terms])
 

@@ -172,7 +172,7 @@ class Claim:
 
         What that means for an average depends on where it begins, which a model only guesses.
         """
-        if not self.has_averages or not len(surprises):
+        if not self.has_averages:
             return near.points[:0]
         space = self.subproblem.task.space
         steps = np.linspace(0.5, 1, count, endpoint=False)[:, None]

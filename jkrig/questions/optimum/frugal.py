@@ -1,6 +1,6 @@
 """`Frugal` runs small batches where the optimum under uncertainty is least certain."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -9,19 +9,12 @@ from jkrig.kriging.kernels import Kernel
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence
 from jkrig.learning.checks.probes import Claim
+from jkrig.learning.corrected_loop import CorrectedLoop
 from jkrig.learning.levels import Allowance, Runs
-from jkrig.learning.loop import Loop, State
-from jkrig.learning.method import (
-    COMPOSED,
-    NUMERICAL_NOISE,
-    TAILS,
-    Step,
-    features_of,
-    method_of,
-)
+from jkrig.learning.method import method_of
 from jkrig.learning.refinement import refinement
 from jkrig.learning.settings import Strategy
-from jkrig.learning.stopping import Streak, stopped
+from jkrig.learning.stopping import Streak
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.measure import is_probability
 from jkrig.numerics.types import Rng
@@ -31,7 +24,6 @@ from jkrig.optimize.subproblem import Densities, Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.questions.optimum.comparison import Comparison, is_cheap
-from jkrig.questions.optimum.correction import Correction
 from jkrig.questions.optimum.crashes import towards_crashes
 from jkrig.questions.optimum.region import allowed_rivals, promising_runs, rival_designs
 
@@ -91,7 +83,6 @@ class _Memory(NamedTuple):
     densities: Densities = ()
     crash_rounds: float = 0
     leads: tuple[np.ndarray, ...] = ()  # These discrete designs may be the best.
-    correction: Correction | None = None
 
 
 class _Optimum(Assessment[_Memory]):
@@ -175,8 +166,8 @@ class _Optimum(Assessment[_Memory]):
 
 
 @method_of.register(Frugal)
-class FrugalMethod(Loop[Frugal]):
-    adjustable = (*Loop.adjustable, "check")
+class FrugalMethod(CorrectedLoop[Frugal]):
+    adjustable = (*CorrectedLoop.adjustable, "check")
 
     def __init__(self, settings: Frugal, task: Task) -> None:
         super().__init__(settings, task)
@@ -185,40 +176,11 @@ class FrugalMethod(Loop[Frugal]):
         self.usual_limit = 100 + 60 * inputs
 
     def first_memory(self, data: Simulations) -> _Memory:
-        beyond = [
-            own for own in features_of(self.task) if own in (TAILS, NUMERICAL_NOISE, COMPOSED)
-        ]
-        if self.settings.check and beyond:
+        if self.settings.check and self.task.problem.noise == "numerical":
             raise ValueError(
-                f"`check` corrects averages of the runs, and not {' or '.join(beyond)}"
+                "`check` takes the runs as the truth, which with noise='numerical' they are not"
             )
         return _Memory(self.first_centre(data))
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         return _Optimum(evidence, self.settings, rng)
-
-    def step(self, state: State, data: Simulations, rng: Rng) -> Step[State]:
-        """Run the loop on the budget less the share of `check`, and then that correction."""
-        wanted, goal = self.settings.check, (self.settings.tolerance, self.settings.check)
-        if not wanted:
-            return super().step(state, data, rng)
-        if (last := state.memory.correction) and len(data.running):
-            return Step(state)
-        # The correction must not starve the search.
-        room = data.remaining - min(wanted, np.floor((data.spent + data.remaining) / 2))
-        # A larger budget or another setting lets the search go on after its correction.
-        has_ended = last and (last.answer.success or room < 1 or self.limit_reached(data))
-        if has_ended and last.goal == goal and (answer := last.applied(self.task, data, rng)):
-            return Step.last(state, answer)
-        step = super().step(state, replace(data, remaining=room), rng)
-        if not step.answer or not step.final and room >= 1:
-            return step._replace(points=step.points[: int(min(max(room, 0), len(step.points)))])
-        spent = "the budget, less the check's share, ran out"
-        final = step.answer if step.final else stopped(step.answer, spent)
-        if len(data.running):
-            return Step.last(step.state, final)
-        if not (correction := Correction.of(self.task, final, data, wanted, goal, rng)):
-            note = "; the budget left no calls for the check"
-            return Step.last(step.state, replace(final, message=final.message + note))
-        state = step.state._replace(memory=step.state.memory._replace(correction=correction))
-        return Step(state, correction.request.points, final, sampled=True)

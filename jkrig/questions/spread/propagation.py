@@ -11,8 +11,9 @@ from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.checks.probes import Claim
 from jkrig.learning.checks.record import Refutation
+from jkrig.learning.corrected_loop import CorrectedLoop
 from jkrig.learning.levels import Allowance, Runs
-from jkrig.learning.loop import Loop, State
+from jkrig.learning.loop import State
 from jkrig.learning.method import Step, method_of
 from jkrig.learning.refinement import refinement
 from jkrig.learning.settings import Strategy
@@ -204,7 +205,7 @@ class _Spread(Assessment[_Memory]):
 
 
 @method_of.register(Propagation)
-class PropagationMethod(Loop[Propagation]):
+class PropagationMethod(CorrectedLoop[Propagation]):
     solves = ("propagate",)
 
     def __init__(self, settings: Propagation, task: Task) -> None:

@@ -5,16 +5,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jkrig.estimation.observed import corrected
+from jkrig.estimation.estimate import Estimate
+from jkrig.estimation.observed import corrected, observed_terms
 from jkrig.learning.stopping import converged, stopped
 from jkrig.measures.measure import Measure
+from jkrig.measures.sums import Summed
 from jkrig.numerics.types import Rng
 from jkrig.optimize.admissible import admitted
 from jkrig.optimize.answer import Answer, design_answer
+from jkrig.optimize.criteria import Criterion
 from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Request, Simulations
 from jkrig.problem.task import Task
-from jkrig.sampling.densities import Mixture
+from jkrig.sampling.densities import Mixture, Samples
 from jkrig.sampling.statistics import Z_95
 from jkrig.surrogate.surrogate import Surrogate
 
@@ -49,18 +52,29 @@ class Correction(NamedTuple):
             return None
         answer, samples = self.answer, self.density.weighted(self.u[: len(results)])
         criteria = _subproblem(task, answer, data[: self.request.first]).criteria
-        x, estimates = answer.x, []
-        for criterion in criteria:
-            estimate = criterion.estimator(_SAMPLES, rng)(x)
-            if criterion.integrand and isinstance(measure := criterion.quantity, Measure):
-                estimate = corrected(measure, criterion.integrand, x, estimate, samples, results)
-            estimates.append(estimate)
-        value, error = estimates[0][:2]
-        final = replace(design_answer(criteria, x, estimates), surrogate=answer.surrogate)
+        estimates = [_corrected(own, answer.x, samples, results, rng) for own in criteria]
+        if not answer.success:  # The runs may have missed the rare errors of a poor surrogate.
+            pairs = zip(estimates, answer.errors, strict=True)
+            estimates = [own._replace(error=max(own.error, error)) for own, error in pairs]
+        own, (value, error, *_) = design_answer(criteria, answer.x, estimates), estimates[0]
         interval = value - Z_95 * error, value + Z_95 * error
-        final = replace(final, region=answer.region, interval=interval, checks=answer.checks)
+        final = replace(answer, values=own.values, errors=own.errors, interval=interval)
+        final = replace(final, fault=own.fault, message="")
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
         return converged(final, message) if answer.success else stopped(final, message)
+
+
+def _corrected(
+    criterion: Criterion, x: np.ndarray, samples: Samples, runs: Simulations, rng: Rng
+) -> Estimate:
+    estimate = criterion.estimator(_SAMPLES, rng)(x)
+    if not (integrand := criterion.integrand):
+        return estimate
+    parts = criterion.parts
+    each = [observed_terms(cast(Measure, own.quantity), runs, own.integrand) for own in parts]
+    is_sum = parts[0] is not criterion
+    observed = cast(Summed, integrand.performance).joined(each) if is_sum else each[0]
+    return corrected(integrand, x, estimate, samples, np.asarray(observed), rng)
 
 
 def _subproblem(task: Task, answer: Answer, data: Simulations) -> Subproblem:
