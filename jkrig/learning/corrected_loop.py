@@ -46,7 +46,7 @@ class CorrectedLoop(Loop[Settings]):
         if not (correction := Correction.of(task, final, data, wanted, goal, rng)):
             note = "; the budget left no calls for the check"
             return Step.last(step.state, replace(final, message=final.message + note))
-        state = step.state._replace(correction=correction)
+        state = step.state._replace(correction=correction._replace(is_fallback=not asked))
         return Step(state, correction.request.points, final, sampled=True)
 
     def _shares(self, state: State, data: Simulations) -> tuple[int, float]:
@@ -56,7 +56,8 @@ class CorrectedLoop(Loop[Settings]):
         left = data.remaining if np.isfinite(data.remaining) else self.call_limit - data.spent
         wanted = int(TUNING.fallback_share * (data.spent + left))
         is_too_late = min(wanted, left) < TUNING.least_corrections
-        if is_too_late or not state.drift.persists(len(data)):
+        # An answer that has passed its test needs the runs for its checks.
+        if is_too_late or state.settled.passes or not state.drift.persists(len(data)):
             return 0, data.remaining
         return int(min(wanted, left)), max(left - wanted, 0)
 

@@ -35,6 +35,8 @@ from jkrig.surrogate.surrogate import Surrogate
 _CONSTRAINT_BANDWIDTH, _OBJECTIVE_BANDWIDTH = 0.03, 0.08
 # So many samples are enough to rank scattered designs, to tell basins apart and to set scales.
 ROUGH_SAMPLES = 512
+# The spread of so many first runs is seldom this many times too small by chance.
+_FIRST, _WIDER = 12, 5.0
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Criterion:
         penalty, spread = 0.0, 1.0
         if not isinstance(quantity, ProbabilityMeasure):
             values = observed_terms(quantity, data.succeeded)[:, 0]
-            scale = LinearScale(sign, limit or 0.0, spread := typical_spread(values))
+            scale = LinearScale(sign, limit or 0.0, spread := _spread_of(values))
             # A failed simulation counts as worse than any that was seen or is allowed.
             finite = values[np.isfinite(values)]
             reached = extremes_of(quantity, finite if len(finite) else np.zeros(1))
@@ -236,3 +238,13 @@ class Criterion:
         if level is None:
             return Score(self.space, SampleAverage(local, samples), self.scale)
         return Score(self.space, MarginQuantile(local, samples, level), LinearScale(sign))
+
+
+def _spread_of(values: np.ndarray) -> float:
+    """Give the spread of the runs' values, but not far more than that of the first ones.
+
+    Later runs crowd into a rare penalty, and would make it the unit in which it must be known.
+    """
+    first = values[:_FIRST]
+    cap = _WIDER * typical_spread(first) if np.ptp(first) > 0 else np.inf
+    return min(typical_spread(values), cap)

@@ -33,6 +33,7 @@ class Correction(NamedTuple):
     u: np.ndarray  # The normals are kept, since a discrete input's value does not determine them.
     request: Request
     goal: tuple  # The search ended under these settings.
+    is_fallback: bool = False  # The user did not ask for it.
 
     @staticmethod
     def of(
@@ -53,15 +54,24 @@ class Correction(NamedTuple):
         answer, samples = self.answer, self.density.weighted(self.u[: len(results)])
         criteria = _subproblem(task, answer, data[: self.request.first]).criteria
         estimates = [_corrected(own, answer.x, samples, results, rng) for own in criteria]
-        if not answer.success:  # The runs may have missed the rare errors of a poor surrogate.
-            pairs = zip(estimates, answer.errors, strict=True)
-            estimates = [own._replace(error=max(own.error, error)) for own, error in pairs]
+        if self.is_fallback:
+            estimates = list(map(_cautious, estimates, answer.values, answer.errors))
         own, (value, error, *_) = design_answer(criteria, answer.x, estimates), estimates[0]
         interval = value - Z_95 * error, value + Z_95 * error
         final = replace(answer, values=own.values, errors=own.errors, interval=interval)
         final = replace(final, fault=own.fault, message="")
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
         return converged(final, message) if answer.success else stopped(final, message)
+
+
+def _cautious(sampled: Estimate, value: float, error: float) -> Estimate:
+    """Keep the surrogate's `value` unless the runs know better, and give the wider of the errors.
+
+    So few runs are noisy, and may also have missed the rare errors of a poor surrogate.
+    """
+    if sampled.error > error and abs(sampled.value - value) < Z_95 * sampled.error:
+        return sampled._replace(value=value)
+    return sampled._replace(error=max(sampled.error, error))
 
 
 def _corrected(
