@@ -53,7 +53,8 @@ def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
         ]
         for place in np.flatnonzero(looks_noisy(surrogate.model) & distinct):
             return (
-                f"{names[place]!r} looks noisy, or too rough for so few runs: if noisy, {_REMEDY}"
+                f"{names[place]!r} looks noisy, or too rough for so few runs: if rough, give a "
+                f"larger budget; if noisy, {_REMEDY}"
             )
     return ""
 

@@ -18,6 +18,7 @@ class Bounds(NamedTuple):
     levels: np.ndarray  # They are infinite where the runs show none.
     rests: np.ndarray  # Several runs lie on the bound, which is a plateau.
     rounding: np.ndarray
+    has_steps: np.ndarray  # The other runs repeat their values too, as a count's do.
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Bounds":
@@ -25,7 +26,11 @@ class Bounds(NamedTuple):
         ends = np.stack([rows.min(axis=0), rows.max(axis=0)])
         rests, sides = np.sum(rows[:, None] == ends, axis=0) > 1, np.array([[-1], [1]])
         levels = np.where(rests, ends, np.where(sides * ends <= 0, 0.0, sides * np.inf))
-        return cls(levels, rests, ROUNDING * np.abs(ends).max(axis=0))
+        ordered = np.sort(rows, axis=0)[1:-1]
+        is_inner = (ordered > ends[0]) & (ordered < ends[1])
+        repeats = np.sum((np.diff(ordered, axis=0) == 0) & is_inner[1:], axis=0)
+        has_steps = 2 * repeats >= is_inner.sum(axis=0)
+        return cls(levels, rests, ROUNDING * np.abs(ends).max(axis=0), has_steps)
 
     def kept(
         self, values: np.ndarray, deviations: np.ndarray, noise: Floats | float = 0.0
@@ -37,8 +42,8 @@ class Bounds(NamedTuple):
         """
         for side, level, rests in zip((-1, 1), self.levels, self.rests, strict=True):
             beyond = (side * (values - level)).clip(0)
-            is_error = (beyond > 0) & (
-                beyond <= _SURE * (deviations + rests * noise) + self.rounding
-            )
+            is_error = beyond <= _SURE * (deviations + rests * noise) + self.rounding
+            # A staircase may have a further step, but nothing passes another plateau.
+            is_error = (beyond > 0) & (is_error | rests & ~self.has_steps)
             values = np.where(is_error, level - side * beyond * ~rests, values)
         return values

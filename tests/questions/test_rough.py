@@ -149,3 +149,15 @@ def test_a_corner_that_a_far_probe_has_met_is_followed_inwards(seed):
     risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
     truth = stats.norm.sf(3.8) + stats.norm.sf(2.1) ** 2
     assert risk.success and risk.probability == pytest.approx(truth, rel=0.15)
+
+
+@pytest.mark.slow
+def test_runs_in_a_rare_penalty_do_not_loosen_a_means_tolerance():
+    def simulator(p):
+        return {"loss": 0.02 * p["w"] + 2.0 * (p["a"] + p["b"] > np.sqrt(2) * (2.3 + 2 * p["w"]))}
+
+    uncertain = dict.fromkeys("abcdef", stats.norm())
+    problem = jkrig.Problem(simulator, design={"w": (0.0, 1.0)}, uncertain=uncertain)
+    result, w = jkrig.minimize(problem, "loss", budget=300), np.linspace(0, 1, 1001)
+    curve = 0.02 * w + 2 * stats.norm.sf(2.3 + 2 * w)
+    assert np.interp(result.x["w"], w, curve) < 1.1 * curve.min()

@@ -20,3 +20,9 @@ def test_noise_may_pass_a_sign_but_no_plateau():
 def test_a_bound_that_the_runs_have_merely_not_reached_gives_way():
     values = np.array([-0.1, 0.1, -7, 1.9])
     np.testing.assert_array_equal(BOUNDS.kept(values, np.array(1e-3)), values)
+
+
+def test_nothing_passes_a_plateau_but_a_staircase_may_go_on():
+    rows = np.array([[1, 1, 1, 1.5, 2.25, 3.5, 4], [1, 1, 2, 2, 2, 3, 4]]).T
+    kept = Bounds.of(rows).kept(np.array([-5.0, -5.0]), np.full(2, 0.01))
+    assert kept.tolist() == [1, -5]

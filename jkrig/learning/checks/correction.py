@@ -61,6 +61,7 @@ class Correction(NamedTuple):
         final = replace(answer, values=own.values, errors=own.errors, interval=interval)
         final = replace(final, fault=own.fault, message="")
         message = f"{answer.message}; checked on the simulator in {len(results)} calls"
+        message += ", drawn at random, which the values and errors allow for" * self.is_fallback
         return converged(final, message) if answer.success else stopped(final, message)
 
 

@@ -134,8 +134,9 @@ def of_signs(
     surest = central[depths[central] >= depths.max() / 4][:1]
     fixed = data.rows(surest)
     fixed = replace(fixed, y=fixed.y + unit * (signs * depths)[surest, None])
-    # A surface that bends at all may well be rough.
-    return [isotropic(fixed, scaling, own, unit, 1e-12 if own > 2 else 1.0) for own in PLAIN]
+    # A surface that bends at all may well be rough. Only the shortest length can take scattered
+    # signs as common, where the others would put a needle through each.
+    return [isotropic(fixed, scaling, own, unit, 1e-12 if own > 2 else 1.0) for own in (0, *PLAIN)]
 
 
 def padding_mode(member: Member, sense: int) -> Member:
