@@ -40,12 +40,13 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True, scope="session")
 def _names_for_examples(doctest_namespace):
     import jax
+    import jax.numpy as jnp
     import numpy as np
     import numpyro.distributions as dist
 
     import jkrig
 
-    doctest_namespace.update(jax=jax, np=np, dist=dist, jkrig=jkrig)
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, dist=dist, jkrig=jkrig)
 
 
 @pytest.fixture(autouse=True)

@@ -32,6 +32,7 @@ from jkrig.questions.risk.question import Risk, failure_probability
 from jkrig.questions.spread.question import propagate
 from jkrig.questions.spread.result import Spread
 from jkrig.running.command import Command
+from jkrig.running.estimator import estimator
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
@@ -67,6 +68,7 @@ __all__ = [
     "condition",
     "conservative",
     "design",
+    "estimator",
     "failure_probability",
     "fit",
     "fragility",

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jkrig.kriging.columns import require_one_order
 from jkrig.kriging.fitting.fit import fit
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.trends import TrendChoice
 
 __all__ = ["KrigingRegressor"]

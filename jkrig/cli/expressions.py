@@ -6,10 +6,12 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.common import limits
 from jkrig.common.names import unknown
@@ -35,10 +37,23 @@ _REDUCTIONS: dict[str, Callable] = {n: getattr(jnp, n) for n in ("min", "max", "
 _WORD = re.compile(r"(?:\d|\.\d)[\w.]*|`([^`]*)`|([^\W\d][\w\u0300-\u036f]*)")
 
 
+def _entry(array: PyTree, place: int) -> Array:
+    # JAX would take the last entry for one beyond the end.
+    if not np.ndim(array) or place >= len(array):
+        raise IndexError(f"an array of the shape {np.shape(array)} has no entry [{place}]")
+    return array[place]
+
+
 class _Parser:
     def __init__(
-        self, text: str, names: Sequence[str] | None, labelled: Sequence[str], columns: Columns
+        self,
+        text: str,
+        names: Sequence[str] | None,
+        labelled: Sequence[str],
+        columns: Columns,
+        has_arrays: bool,
     ) -> None:
+        self.has_arrays = has_arrays or names is None
         self.text, self.names, self.labelled, self.columns = text, names, labelled, columns
         self.shown = repr(text if len(text) < 80 else f"{text[:76]}...")
         self.words: dict[str, str] = {}
@@ -92,12 +107,15 @@ class _Parser:
 
     def build(self, node: ast.expr) -> Formula | float:
         """Build a formula. Constant parts are evaluated now, so that their faults show at once."""
+        function: Callable
         match node:
             case ast.Constant(value=int() | float() as number):
                 return self._constant(node, float, [number])
             case ast.Name(id=key) if key in self.words:
                 is_pi = self.words[key] == "pi" and "pi" not in (self.names or ())
                 return np.pi if is_pi else self._variable(self.words[key])
+            case ast.Subscript(array, ast.Constant(value=int() as place)):
+                function, arguments = partial(_entry, place=place), [array]
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 function, arguments = _OPERATORS[type(op)], [left, right]
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
@@ -107,15 +125,15 @@ class _Parser:
             ) in _FUNCTIONS and len(arguments) == (2 if name in ("min", "max") else 1):
                 function = _FUNCTIONS[name]
             case ast.Call(ast.Name(id=key), [_] as arguments, []) if (
-                self.names is None and (name := self.words.get(key, "")) in _REDUCTIONS
+                self.has_arrays and (name := self.words.get(key, "")) in _REDUCTIONS
             ):
                 function = _REDUCTIONS[name]
             case _:
                 raise ValueError(
                     f"{self._quoted(node)} is not allowed; use numbers, names, + - * / ** "
                     f"and {', '.join(_FUNCTIONS)}"
-                    + "; of an array, min, max, sum and mean"
-                    * (self.names is None)
+                    + "; of an array, min, max, sum, mean and an entry, as a[0]"
+                    * self.has_arrays
                 )
         parts = list(map(self.build, arguments))
         if not any(map(callable, parts)):
@@ -125,7 +143,9 @@ class _Parser:
         return lambda values: function(*[p(values) if callable(p) else p for p in parts])
 
     def _constant(self, node: ast.expr, function: Callable, parts: list) -> float:
-        with suppress(ArithmeticError, TypeError):  # A complex root raises the TypeError.
+        with suppress(
+            ArithmeticError, TypeError, IndexError
+        ):  # A complex root raises the TypeError.
             if np.isfinite(value := float(function(*parts))):
                 return value
         raise ValueError(f"{self._quoted(node)} is no finite, real number")
@@ -136,9 +156,10 @@ def formula(
     names: Sequence[str] | None,
     labelled: Sequence[str] = (),
     columns: Columns | None = None,
+    has_arrays: bool = False,
 ) -> Formula:
     """Parse a function of values by name. `names` lists those allowed, if they are known yet."""
-    parser = _Parser(str(text), names, labelled, columns or {})
+    parser = _Parser(str(text), names, labelled, columns or {}, has_arrays)
     built = parser.build(parser.tree())
 
     def evaluate(values: Mapping[str, Array]) -> Array | float:

@@ -82,6 +82,7 @@ def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
         uncertain=uncertain,
         correlation=correlation,
         inputs=study.get("inputs"),
+        gradients=study.get("gradients", False),
         noise=study.get("noise"),
         cheaper=cheaper,
         error_codes=study.get("error_codes"),
@@ -168,7 +169,7 @@ def read_study_file(path: Path) -> Callable[..., Reported]:
             raise ValueError(
                 f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
             )
-        allowed = "version", "directory", "data", "inputs", "noise", "error_codes"
+        allowed = "version", "directory", "data", "inputs", "gradients", "noise", "error_codes"
         keys(study, [*allowed, *_OPTIONS, *_SECTIONS], ["simulator"])
         design = Designs.of(study.get("design", {}))
         problem = _problem(study, design, path.parent)

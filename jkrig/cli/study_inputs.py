@@ -61,7 +61,9 @@ class Designs:
             for name, own in self.variables.items()
             if isinstance(own, Choice) and not all(map(is_number, own.values))
         ]
-        return formula(text, [*self.variables, *self.columns], labelled, self.columns)
+        pairs: list = [own for own in self.variables.values() if isinstance(own, list)]
+        has_arrays = any(isinstance(end, list) for pair in pairs for end in pair)
+        return formula(text, [*self.variables, *self.columns], labelled, self.columns, has_arrays)
 
 
 def _lognormal(mean: Array, deviation: Array) -> Distribution:

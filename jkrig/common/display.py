@@ -48,13 +48,16 @@ class Displayed:
     def _summary(self) -> dict[str, object]:
         raise NotImplementedError
 
+    def _shown(self) -> dict[str, object]:
+        return self._summary()
+
     def __repr__(self) -> str:
-        return titled(type(self).__name__, self._summary())
+        return titled(type(self).__name__, self._shown())
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr><th>{escape(name)}</th><td style='text-align:left'>{escape(brief(v))}</td></tr>"
-            for name, v in self._summary().items()
+            for name, v in self._shown().items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
 

@@ -1,39 +1,71 @@
-"""A study's measures become pure functions here, for use inside other JAX programs."""
+"""Measures on a surrogate become pure functions here, for use inside other JAX programs."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jkrig.common.entries import flattened, grouped
 from jkrig.common.facade import Facade
-from jkrig.common.names import unknown
+from jkrig.common.names import require_flag, unknown
 from jkrig.estimation.integrand import Combination, Integrand
+from jkrig.estimation.pure_error import standard_error
+from jkrig.kriging.columns import Categories, Names
+from jkrig.kriging.factors import deviation_of
+from jkrig.kriging.posterior import Posterior
+from jkrig.kriging.predictor import Predictor, posterior_of
+from jkrig.measures.failure import Failure
 from jkrig.measures.measure import Binding, Measure, bound, outputs_of
 from jkrig.measures.prediction import Output
 from jkrig.measures.readings import Reading, in_readings
 from jkrig.measures.sums import Sum, is_composite
 from jkrig.numerics.precision import (
+    above_underflow,
     as_array,
     call_in_float64,
     is_traced,
     to_caller_precision,
     with_float64,
+    without_shortcuts,
 )
-from jkrig.numerics.pytree import Pytree
+from jkrig.numerics.pytree import Pytree, with_fields
+from jkrig.numerics.sealed import Sealed
 from jkrig.numerics.tiles import tile_size, tiled
 from jkrig.numerics.types import Floats
 from jkrig.problem.axes import Labelled
 from jkrig.problem.space import require_names
-from jkrig.sampling.densities import Samples
+from jkrig.sampling.densities import Samples, normal_points
 from jkrig.sampling.marginals.of_scipy import is_scipys
 from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
+# A step has no derivative, so it is smoothed by this share of the margin's deviation in the tail.
+# At a probability of 1e-3 that adds about 1 %.
+BANDWIDTH = 0.05
+_FOR_BLUR = 128  # So many samples give that deviation well enough.
 # A call may swap in another measure, and other distributions by name.
 Changes = tuple[Measure | None, dict[str, Distribution]]
+
+
+class ModelLayout(NamedTuple):
+    """A `ModelLayout` says which columns a model has."""
+
+    counts: tuple[int, int]  # These are the numbers of inputs and of outputs.
+    inputs: Names
+    outputs: Names
+    categories: Categories
+
+    @classmethod
+    @with_float64
+    def of(cls, model: Posterior) -> "ModelLayout":
+        inputs = model.shape[1]
+        means, _ = jax.eval_shape(type(model).moments, model, np.zeros((1, inputs)))
+        return cls((inputs, means.shape[1]), *model.labels)
 
 
 def _traceable(given: Distribution) -> Distribution:
@@ -61,6 +93,11 @@ class PureEstimator(Pytree):
     # A sum's known costs are these functions of the design, times their prices.
     costs: tuple[Callable, ...] = eqx.field(static=True, default=())
     prices: tuple[Floats, ...] = ()
+    layout: ModelLayout | None = eqx.field(
+        static=True, default=None
+    )  # Only a user's model has one.
+    # A model that was traced could not show its spread, so each call finds it, to smooth a step.
+    blurs: bool = eqx.field(static=True, default=False)
 
     def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
         if not isinstance(measure, Measure | None):
@@ -75,31 +112,48 @@ class PureEstimator(Pytree):
             raise ValueError(unknown("uncertain input", name, self.uncertain))
         return measure, {name: _traceable(given) for name, given in (uncertain or {}).items()}
 
-    def value(self, x: Floats | list[Floats], changes: Changes) -> Floats:
+    def with_model(self, model: Posterior) -> "PureEstimator":
+        if self.layout is None:
+            raise ValueError(
+                "a study's function keeps its surrogate; for yours, use jkrig.estimator"
+            )
+        if (layout := ModelLayout.of(model)) != self.layout:
+            raise ValueError(f"the model has the columns {layout}, and not {self.layout}")
+        surrogate = with_fields(self.integrand.surrogate, model=model)
+        return with_fields(self, integrand=with_fields(self.integrand, surrogate=surrogate))
+
+    def _changed(self, design: jax.Array, changes: Changes) -> Integrand:
         measure, uncertain = changes
         integrand = self.integrand if measure is None else self.integrand.measuring(measure)
-        random = integrand.surrogate.random.swapped(
-            [uncertain.get(name) for name in self.uncertain]
-        )
-        integrand = replace(
-            integrand, surrogate=(surrogate := replace(integrand.surrogate, random=random))
-        )
+        own = integrand.surrogate
+        own = replace(own, random=own.random.swapped([uncertain.get(n) for n in self.uncertain]))
+        if self.blurs:
+            u = normal_points(_FOR_BLUR, len(self.uncertain), np.random.default_rng(0))
+            means = own.predict(own.inputs(own.points(design, u))).mean
+            own = with_fields(own, blur=BANDWIDTH * deviation_of(means.var(axis=0)))
+        return replace(integrand, surrogate=own)
+
+    def value(self, x: Floats | list[Floats], changes: Changes, log: bool = False) -> Floats:
         design = jnp.asarray(x, dtype=float)
+        integrand, measure = self._changed(design, changes), changes[0]
 
         def terms_at(u: jax.Array) -> jax.Array:
             return integrand.terms(integrand.at(design, u))
 
-        terms = tiled(terms_at, self.samples.u, tile_size(surrogate.model.shape[0]))
-        known, named = (
-            measure if isinstance(measure, Sum) else self,
-            dict(zip(self.design, design, strict=True)),
-        )
+        terms = tiled(terms_at, self.samples.u, tile_size(integrand.surrogate.model.shape[0]))
+        known = measure if isinstance(measure, Sum) else self
+        named = grouped(dict(zip(self.design, design, strict=True)))
         cost = sum(price * own(named) for price, own in zip(known.prices, known.costs, strict=True))
-        return integrand.performance.measure(terms, self.samples.weights) + cost
+        value = integrand.performance.measure(terms, self.samples.weights) + cost
+        return jnp.log(above_underflow(value)) if log else value
+
+    def error(self, x: Floats | list[Floats], changes: Changes) -> Floats:
+        design = jnp.asarray(x, dtype=float)
+        return standard_error(self._changed(design, changes), design, self.samples)
 
 
 class DesignFunction(Pytree, Facade[PureEstimator]):
-    """H(x) on the surrogate with fixed samples: a pytree that every JAX transformation accepts.
+    """H(x) on a surrogate with fixed samples: a pytree that every JAX transformation accepts.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -116,7 +170,14 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
         Uncertainty", Eqs. 7 and 8.
     """
 
-    _inner: PureEstimator
+    _sealed: Sealed[PureEstimator]
+
+    def __init__(self, own: PureEstimator) -> None:
+        self._sealed = Sealed(own)
+
+    @property
+    def _inner(self) -> PureEstimator:  # type: ignore[override]
+        return self._sealed.contents
 
     def __call__(
         self,
@@ -124,6 +185,8 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
         *,
         measure: Measure | None = None,
         uncertain: Mapping[str, Distribution] | None = None,
+        model: Predictor | None = None,
+        log: bool = False,
     ) -> Floats:
         """Evaluate the measure. Stay near the study's own inputs, where the surrogate was trained.
 
@@ -132,29 +195,69 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
                 in the `Choice`.
             measure: One of the same responses to take its place, as with other thresholds.
             uncertain: Other distributions, by name.
+            model: For a function from `estimator`, another model with the same columns.
+            log: Give the logarithm, which keeps a tiny probability within the range of float32.
 
         Returns:
-            One number, differentiable in the design, the thresholds and the distributions.
+            One number, differentiable in the design, the thresholds, the distributions and the
+            model.
         """
-        names = self._inner.design
-        design: Floats | list[Floats]
-        if isinstance(x, Mapping):
-            require_names(x, names, "x")
-            numbers = dict(x)
-            for name, axis in self._inner.labelled:
-                try:
-                    numbers[name] = x[name] if is_traced(x[name]) else axis.number(x[name])
-                except ValueError as error:
-                    raise ValueError(f"x[{name!r}] {error}") from None
-            design = [as_array(numbers[name]) for name in names]
-            if any(map(np.ndim, design)):
-                raise ValueError("x must hold one number for each name; for many, use jax.vmap")
-        elif np.shape(design := as_array(x)) != (len(names),):
-            raise ValueError(f"x has shape {np.shape(design)}, but the design is {list(names)}")
-        changes = self._inner.checked(measure, uncertain)
-        value = call_in_float64(PureEstimator.value, self._inner, design, changes)
-        return to_caller_precision(value, design, changes)
+        require_flag("log", log)
+        own, *given = self._given(x, measure, uncertain, model)
+        with without_shortcuts():
+            value = call_in_float64(PureEstimator.value, own, *given, log=log)
+        value = to_caller_precision(value, given)
+        is_probability = isinstance(own.integrand.performance, Failure)
+        return above_underflow(value) if is_probability and not log else value
+
+    def error(
+        self,
+        x: Mapping[str, ArrayLike] | ArrayLike = (),
+        *,
+        measure: Measure | None = None,
+        uncertain: Mapping[str, Distribution] | None = None,
+        model: Predictor | None = None,
+    ) -> Floats:
+        """Give the value's standard error, from the samples and from the model's own error.
+
+        Args:
+            x: As in the call.
+            measure: As in the call.
+            uncertain: As in the call.
+            model: As in the call.
+
+        Returns:
+            One number.
+        """
+        own, *given = self._given(x, measure, uncertain, model)
+        with without_shortcuts():
+            return to_caller_precision(call_in_float64(PureEstimator.error, own, *given), given)
+
+    def _given(
+        self, x: PyTree, measure: object, uncertain: PyTree, model: Predictor | None
+    ) -> tuple[PureEstimator, Floats | list[Floats], Changes]:
+        if not isinstance(model, Predictor | None):
+            raise TypeError(f"model must be a jkrig.Model, not {type(model).__name__}")
+        own = self._inner if model is None else self._inner.with_model(posterior_of(model))
+        return own, _design(own, x), own.checked(measure, uncertain)
 
     def __repr__(self) -> str:
         own = self._inner
         return f"DesignFunction({', '.join(own.design)}; {len(own.samples.u)} samples)"
+
+
+def _design(own: PureEstimator, x: PyTree) -> Floats | list[Floats]:
+    names = own.design
+    if not isinstance(x, Mapping):
+        if np.shape(vector := as_array(x)) != (len(names),):
+            raise ValueError(f"x has shape {np.shape(vector)}, but the design is {list(names)}")
+        return vector
+    require_names(numbers := dict(flattened(x, names)), names, "x")
+    for name, axis in own.labelled:
+        try:
+            numbers[name] = x[name] if is_traced(x[name]) else axis.number(x[name])
+        except ValueError as error:
+            raise ValueError(f"x[{name!r}] {error}") from None
+    if any(map(np.ndim, design := [as_array(numbers[name]) for name in names])):
+        raise ValueError("x must hold one number for each name; for many, use jax.vmap")
+    return design

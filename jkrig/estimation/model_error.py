@@ -13,9 +13,9 @@ from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.quantile import MarginQuantile
 from jkrig.estimation.sample_average import SampleAverage
 from jkrig.estimation.scales import Scale, Score
-from jkrig.kriging.correlations import correlation_matrix
+from jkrig.kriging.covariances import covariance_matrix
 from jkrig.kriging.factors import Factors, over_groups
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.compiling import Effort, effort_for, host_jit
 from jkrig.numerics.pytree import entry
@@ -28,7 +28,7 @@ from jkrig.surrogate.surrogate import Surrogate, predicted
 # deviation.
 _FEW, _MANY = 96, 1024
 # One half's own covariance gets this share, which keeps a noisy cross-covariance from vanishing.
-_OWN_SHARE = 0.075
+OWN_SHARE = 0.075
 
 
 class ScorePosterior(NamedTuple):
@@ -146,7 +146,7 @@ def _sampled_covariance(
     )
     covariance, rounding = jax.device_get(_covariances(surrogate, *both))
     own, cross = np.hsplit(covariance.sum(axis=-1), 2)
-    mixed = (1 - _OWN_SHARE) * cross + _OWN_SHARE * own
+    mixed = (1 - OWN_SHARE) * cross + OWN_SHARE * own
     # Each design has its own unit, or a far one's noise would swamp those that are well known.
     units = totals + np.abs(slopes).sum(axis=1) @ rounding[:, None]
     variances, axes = np.linalg.eigh((mixed + mixed.T) / 2 / units / units.T)
@@ -174,8 +174,9 @@ def _covariance(model: Kriging, X: Array, slopes: Array) -> Array:
             return jnp.sum(rows.reshape(-1, designs, samples) * slopes, axis=-1)
 
         own = Z.reshape(designs, samples, -1)[: designs // 2], slopes[: designs // 2]
-        prior = jax.lax.map(lambda at: reduce(at[1] @ correlation_matrix(kernel, at[0], Z))[0], own)
-        cross, basis = reduce(sites.cross(kernel, Z)), reduce(model.trend.basis(Z).T).T
+        between = partial(covariance_matrix, kernel, sites.frame)
+        prior = jax.lax.map(lambda at: reduce(at[1] @ between(at[0], Z))[0], own)
+        cross, basis = reduce(sites.cross(kernel, Z)), reduce(model.basis(Z).T).T
         return prior + factors.unit_covariance(jnp.zeros(()), cross, basis)[: designs // 2]
 
     # Outputs share one group if they are one response, as in a limit on both its sides.

@@ -63,7 +63,7 @@ def _averages(
         X = surrogate.inputs(points := surrogate.points(x, samples.u))
         prediction = integrand.predict(points)  # XLA drops the parts that are replaced.
         if rough is not None:
-            trend = model.trend.basis(model.scaling.inputs(X)) @ model.factors.coefficients
+            trend = model.basis(model.scaling.inputs(X)) @ model.factors.coefficients
             mean = model.scaling.y_centre + model.scaling.y_scale * (by_output(trend) + rough)
             prediction = prediction._replace(mean=mean)
         if blend is not None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jkrig.kriging.columns import by_name, numeric, require_one_order
 from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
+from jkrig.kriging.kernels import is_general
 from jkrig.kriging.posterior import Kriging, Posterior, moments_on_host
 from jkrig.kriging.predictor import checked_queries
 from jkrig.kriging.table import Table, signs_of, table_of, to_modelled
@@ -14,18 +15,22 @@ from jkrig.numerics.precision import from_device, with_float64
 from jkrig.numerics.types import Tabular
 
 
-def with_rows(
+def new_rows(
     model: Kriging,
     table: Table | None,
     X: Tabular,
     y: Tabular,
     noise: Tabular | None,
     gradients: Tabular | None,
-) -> tuple[Kriging, Table | None]:
+) -> Data:
     noise = checked_noise(model, table, noise)
     if gradients is not None and model.data.direction is None:
         raise ValueError("this model was fitted without gradients; fit again to use them")
-    given = read_rows(model, model.data.y.shape[1], X, y, noise, gradients)
+    return read_rows(model, model.data.y.shape[1], X, y, noise, gradients)
+
+
+def with_rows(model: Kriging, table: Table | None, given: Data) -> tuple[Kriging, Table | None]:
+    given = given.unpadded()
     if table is None:
         return model.factorised(data=_joined(model, model.data.unpadded(), given)), None
     signs = np.asarray(table.signs)
@@ -38,7 +43,7 @@ def with_rows(
         new = replace(new, noise=np.exp(logs))
     # The outputs in the user's units are appended as further columns, so that the same repeated
     # rows are dropped from them.
-    old = replace(old, y=np.hstack([old.y, np.asarray(table.y)[: len(old.y)]]))
+    old = replace(old, y=np.hstack([old.y, np.asarray(table.y)[np.asarray(model.data.mask) > 0]]))
     both = _joined(model, old, replace(new, y=np.hstack([new.y, given.y])))
     modelled, as_given = np.split(both.y, 2, axis=1)
     model = model.factorised(data=replace(both, y=modelled))
@@ -93,9 +98,11 @@ def _joined(model: Kriging, old: Data, new: Data) -> Data:
         new = replace(new, direction=np.zeros_like(new.X))
     if old.level is not None:
         new = replace(new, level=np.zeros(len(new.X), old.level.dtype))
-    ignored = (old.X[0] == old.X).all(axis=0) & (old.X[0] != new.X).any(axis=0)
-    idle = np.ravel((np.asarray(model.hyper.kernel.lengths) > 1e-4).any(axis=0))
-    columns = [own for own, column in model.scaling.numeric.items() if idle[column]]
+    ignored = (old.X[:1] == old.X).all(axis=0) & (old.X[:1, None] != new.X).any(axis=(0, 1))
+    columns = []
+    if not is_general(kernel := model.hyper.kernel):
+        idle = np.ravel((np.asarray(kernel.lengths) > 1e-4).any(axis=0))
+        columns = [own for own, column in model.scaling.numeric.items() if idle[column]]
     ignored &= np.isin(np.arange(len(ignored)), columns)
     if ignored.any():
         raise ValueError(
@@ -118,6 +125,6 @@ def _without_logarithms(model: Kriging, table: Table, is_lost: np.ndarray) -> Kr
             "another sign than the old ones; fit again with the new rows"
         )
     data = replace(data, y=np.where(is_lost, np.asarray(table.y), data.y))
-    own = Scaling.of(data)
+    own = model.trend.suiting(Scaling.of(data))
     scaling = replace(scaling, y_centre=own.y_centre, y_scale=own.y_scale)
     return calibrated(model.factorised(data=data, scaling=scaling))

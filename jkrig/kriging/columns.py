@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.common.entries import Entry, flattened
 from jkrig.numerics.precision import as_array, is_traced
 from jkrig.numerics.types import Floats, Tabular
 
@@ -105,6 +106,7 @@ def numeric(role: str, values: PyTree) -> Floats:
 
 def by_name(role: str, table: PyTree, names: Names) -> Floats:
     """Give `table` as an array whose last axis follows `names`. Other columns are left out."""
+    table = flattened(table, [Entry(own) for own in names or () if own.endswith("]")])
     keys = keys_of(table)
     if isinstance(table, Mapping) and not names:
         raise ValueError(f"{role} is a dict, but the model's data had no names; give an array")

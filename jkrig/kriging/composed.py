@@ -1,6 +1,6 @@
 """This module composes models, for outputs with missing rows and for chains of fidelities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, cast
 
 import equinox as eqx
@@ -14,11 +14,12 @@ from jkrig.common.facade import inner
 from jkrig.kriging.adding import read_rows
 from jkrig.kriging.columns import Labels, require_one_order
 from jkrig.kriging.data import Data
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, Posterior, interval_by_moments
-from jkrig.kriging.predictor import checked_queries, posterior_of, table_in
-from jkrig.numerics.precision import is_traced, namespace_of, with_float64
+from jkrig.kriging.predictor import checked_queries, posterior_of, rows_in, table_in
+from jkrig.kriging.trends import TrendChoice
+from jkrig.numerics.precision import as_given, namespace_of, require_host, with_float64
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats, Tabular
 
@@ -36,6 +37,10 @@ class Separate(Pytree):
     @property
     def shape(self) -> tuple[int, ...]:
         return max(inner(part).shape for part in self.parts)
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
 
     def joined(self, answers: list[PyTree]) -> PyTree:
         """Put the parts' answers side by side on their last axis, in the outputs' order."""
@@ -55,11 +60,23 @@ class Separate(Pytree):
         keys = iter(jax.random.split(key, len(self.parts)))
         return self._each(lambda part: part.draws(X, next(keys), count))
 
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        return _drawn(self.parts, key, waves)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        each = iter(drawn)
+        return self._each(lambda part: part.along(next(each), X))
+
     def noise_at(self, X: Array) -> Array:
         return self._each(lambda part: part.noise_at(X))
 
     def interval(self, X: Array, score: Array, measured: bool) -> tuple[Array, Array]:
         return self._each(lambda part: part.interval(X, score, measured))
+
+
+def _drawn(parts: Sequence[Model], key: Array, waves: int) -> list[PyTree]:
+    pairs = zip(parts, jax.random.split(key, len(parts)), strict=True)
+    return [posterior_of(part).drawn(own, waves) for part, own in pairs]
 
 
 class Chain(Pytree):
@@ -76,6 +93,10 @@ class Chain(Pytree):
     def shape(self) -> tuple[int, ...]:
         full, cheap = (inner(part).shape for part in self.parts)
         return max(full[0], cheap[0]), cheap[1]
+
+    @property
+    def rows(self) -> int:
+        return rows_in(self.parts[0]) or 0
 
     @property
     def vector(self) -> bool:
@@ -109,6 +130,14 @@ class Chain(Pytree):
         errors = cheap.draws(X, keys[0], count) - inputs[:, X.shape[1] :]
         return full.draws(inputs, keys[1], count) + jnp.einsum("qmc,sqc->sqm", slopes, errors)
 
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        return _drawn(self.parts, key, waves)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        full, cheap, inputs, slopes = self._linearised(X)
+        errors = cheap.along(drawn[1], X) - inputs[:, X.shape[1] :]
+        return full.along(drawn[0], inputs) + jnp.einsum("qmc,qc->qm", slopes, errors)
+
     def noise_at(self, X: Array) -> Array:
         full, _, inputs, _ = self._linearised(X)
         return full.noise_at(inputs)
@@ -126,6 +155,17 @@ class ComposedModel(Model):
     @property
     def method(self) -> str:
         return max((part.method for part in self.parts), key=lambda method: method != "exact")
+
+    @property
+    def trend(self) -> TrendChoice:
+        raise AttributeError("a model of several parts has their trends in `model.parts`")
+
+    @property
+    def doubt(self) -> Array:
+        raise AttributeError("a model of several parts has their `doubt` in `model.parts`")
+
+    def reserve(self, rows: int) -> Model:
+        raise TypeError("a model of several `parts` has no buffer; reserve rows in one of those")
 
     def _outline(self) -> dict[str, object]:
         own, count = composition_of(self), np.size(self.y) // len(self.y)
@@ -155,6 +195,7 @@ class SeparateModel(ComposedModel):
         return cast(Separate, self._inner)
 
     def leave_one_out(self) -> tuple[Array, Array]:
+        require_host(self, "`leave_one_out` of a model with missing outputs")
         moments = np.full((2, *self.y.shape), np.nan)
         for part, places in zip(self.parts, self._separate.places, strict=True):
             rows = np.flatnonzero(~np.isnan(self.y[:, places[0]]))
@@ -175,6 +216,7 @@ class SeparateModel(ComposedModel):
         gradients: Tabular | None = None,
     ) -> Model:
         """Add rows as `Model.add` does. NaN marks an output that is missing."""
+        require_host((self, X, y), "`add` to a model with missing outputs")
         if gradients is not None:
             raise ValueError("a model with missing outputs takes no gradients")
         own, parts = self._separate, []
@@ -192,11 +234,11 @@ class SeparateModel(ComposedModel):
 
     @property
     def X(self) -> np.ndarray:
-        return np.asarray(self._separate.X)
+        return as_given(self._separate.X)
 
     @property
     def y(self) -> np.ndarray:
-        return np.asarray(self._separate.y)
+        return as_given(self._separate.y)
 
     @property
     def logs(self) -> dict[str, list[str | int]]:
@@ -226,8 +268,6 @@ class SeparateModel(ComposedModel):
         return self._separate.joined([part.jitter for part in self.parts])
 
     def _summary(self) -> dict[str, object]:
-        if is_traced(self):
-            return {"arrays": "traced"}
         return self._outline() | {"rows of each output": np.sum(~np.isnan(self.y), 0).tolist()}
 
 
@@ -259,6 +299,7 @@ class ChainedModel(ComposedModel):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> Model:
+        require_host((self, X, y), "`add` to a chain of fidelities")
         require_one_order(X=X, y=y, noise=noise, gradients=gradients)
         (full, cheap), (X, single) = self.parts, checked_queries(self._inner, X)
         inputs = with_predictions(np.asarray(X), cheap)
@@ -294,8 +335,6 @@ class ChainedModel(ComposedModel):
         return self.parts[0].jitter
 
     def _summary(self) -> dict[str, object]:
-        if is_traced(self):
-            return {"arrays": "traced"}
         return self._outline() | {"cheaper points, as an input": len(self.parts[1].X)}
 
 

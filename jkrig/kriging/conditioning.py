@@ -1,6 +1,6 @@
 """This module conditions on data for a given kernel. `jit`, `vmap` and `grad` reach both."""
 
-from itertools import compress
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,26 @@ from numpy.typing import ArrayLike
 from jkrig.common.names import require_flag
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
-from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.correlations import rescaled
-from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
+from jkrig.kriging.covariances import rescaled
+from jkrig.kriging.data import (
+    Data,
+    Scaling,
+    capacity_for,
+    merge_repeats,
+    read_data,
+    without_repeats,
+)
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.kernels import Kernel, hyperparameters
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.likelihood import group_log_likelihood, trend_volume
 from jkrig.kriging.model import Model
-from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
+from jkrig.kriging.own_kernels import checked_kernel, grouped_kernel, is_stacked
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
-from jkrig.kriging.system import Hyper, Sites, Targets
-from jkrig.kriging.trends import Trend, TrendChoice, are_independent, named_terms, require_rows
+from jkrig.kriging.predictor import COUNTED
+from jkrig.kriging.system import Hyper, Sites, Targets, row_scale
+from jkrig.kriging.trends import Trend, TrendChoice, all_terms, checked_trend, trend_of
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
-from jkrig.numerics.pytree import entry, with_fields
-from jkrig.numerics.types import Floats, Namespace, Tabular
+from jkrig.numerics.types import Floats, Tabular
 
 
 def condition(
@@ -36,6 +42,9 @@ def condition(
     noise: Tabular | None = None,
     variance: ArrayLike | None = None,
     restricted: bool = False,
+    gradients: Tabular | None = None,
+    mask: Tabular | None = None,
+    doubt: ArrayLike | None = None,
 ) -> Model:
     """The model for a given kernel, with no search. Every JAX transformation accepts it.
 
@@ -43,10 +52,16 @@ def condition(
         kernel: One of `jkrig.kernels`, or your own.
         X: Inputs, as in `fit`.
         y: Outputs, as in `fit`.
-        trend: "constant", "linear", "quadratic" or a `Quadratic`.
-        noise: One variance, or one for each row. It needs `variance`.
+        trend: "zero", "constant", "linear", "quadratic", a `Quadratic` or a function, as in `fit`;
+            or a model's own `trend`.
+        noise: One variance, or one for each row or output. It needs `variance`. A row whose noise
+            is infinite is left out.
         variance: The process variance; by default its most likely value.
         restricted: Take that value from the restricted likelihood.
+        gradients: As in `fit`.
+        mask: True for the rows in use. The others may hold anything, such as NaN. The model is then
+            a buffer of that size, which `add` fills in a `scan`.
+        doubt: A factor on the variance of predictions, such as a fitted model's `doubt`.
 
     Returns:
         The model.
@@ -60,10 +75,15 @@ def condition(
         Sacks, Welch, Mitchell and Wynn (1989), "Design and Analysis of Computer Experiments".
     """
     require_flag("restricted", restricted)
-    kernel, data, terms, vector = _prepare(kernel, X, y, trend, noise, variance)
-    hyper, scaling = call_in_float64(standardise, kernel, _optional(variance), data)
+    labels, given = labels_of(X, y), _Given.of(kernel, X, y, noise, variance, gradients, mask)
+    data, terms = given.data, _trend(trend, given.data, is_buffer=mask is not None)
+    hyper, data, scaling = call_in_float64(
+        _standardised, *given[:3], terms, is_merged=given.is_merged
+    )
     parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(data.y.shape[1])
-    return Model(Kriging(*parts, restricted, vector, labels_of(X, y)).factorised())
+    rows = None if mask is not None else given.rows if is_traced(data) else COUNTED
+    factor = None if doubt is None else _positive("doubt", doubt) * np.ones(data.y.shape[1])
+    return Model(Kriging(*parts, restricted, given.vector, labels, factor).factorised(), None, rows)
 
 
 def log_likelihood(
@@ -75,6 +95,8 @@ def log_likelihood(
     noise: Tabular | None = None,
     variance: ArrayLike | None = None,
     restricted: bool = False,
+    gradients: Tabular | None = None,
+    mask: Tabular | None = None,
 ) -> Array:
     """ln p(y | X, kernel) at the best trend coefficients, summed over outputs.
 
@@ -88,6 +110,8 @@ def log_likelihood(
         noise: As in `condition`.
         variance: As in `condition`.
         restricted: Give the likelihood of the n − p contrasts that the trend leaves.
+        gradients: As in `fit`.
+        mask: As in `condition`.
 
     Returns:
         One number, differentiable in the kernel and the data.
@@ -102,96 +126,92 @@ def log_likelihood(
         Harville (1974), "Bayesian Inference for Variance Components Using Only Error Contrasts".
     """
     require_flag("restricted", restricted)
-    kernel, data, terms, _ = _prepare(kernel, X, y, trend, noise, variance)
-    value = call_in_float64(_total, kernel, _optional(variance), data, terms, restricted=restricted)
+    given = _Given.of(kernel, X, y, noise, variance, gradients, mask)
+    options = {"restricted": restricted, "is_merged": given.is_merged}
+    value = call_in_float64(_total, *given[:3], _trend(trend, given.data), **options)
     return to_caller_precision(value, kernel, X, y)
 
 
-def _optional(values: ArrayLike | None) -> Floats | None:
-    return None if values is None else as_array(values)
+class _Given(NamedTuple):
+    kernel: Kernel
+    variance: Floats | None
+    data: Data
+    vector: bool
+    rows: int  # So many of the rows are values.
+    is_merged: bool  # If not, repeated rows have yet to be masked.
+
+    @classmethod
+    def of(
+        cls,
+        kernel: Kernel,
+        X: Tabular,
+        y: Tabular,
+        noise: Tabular | None,
+        variance: ArrayLike | None,
+        gradients: Tabular | None,
+        mask: Tabular | None,
+    ) -> "_Given":
+        data, vector = read_data(X, y, noise, gradients, mask=mask)
+        kernel = checked_kernel(kernel, data.X.shape[1], data.y.shape[1], labels_of(X, y))
+        variance = None if variance is None else _positive("variance", variance)
+        if noise is not None and variance is None:
+            raise ValueError(
+                "with `noise` the process variance has no closed form: give `variance` too"
+            )
+        rows = len(data.X) if data.direction is None else int(np.sum(~data.direction.any(axis=1)))
+        if is_traced(data) or not data.mask.any():
+            return cls(kernel, variance, data, vector, rows, is_merged=False)
+        merged = merge_repeats(data.unpadded(), noisy=False)
+        if mask is not None:  # A buffer keeps its size.
+            return cls(kernel, variance, data, vector, rows, len(merged.X) == data.mask.sum())
+        # Under a transformation the shapes are fixed anyway, and padding would only cost time.
+        size = len(merged.X) if is_traced((kernel, variance)) else capacity_for(len(merged.X))
+        return cls(kernel, variance, merged.padded(size), vector, int(merged.is_value.sum()), True)
 
 
-def _prepare(
-    kernel: Kernel,
-    X: Tabular,
-    y: Tabular,
-    trend: TrendChoice,
-    noise: Tabular | None,
-    variance: ArrayLike | None,
-) -> tuple[Kernel, Data, Trend, bool]:
-    data, vector = read_data(X, y, noise)
-    kernel = checked_kernel(kernel, data.X.shape[1], data.y.shape[1])
-    if noise is not None and variance is None:
-        raise ValueError(
-            "with `noise` the process variance has no closed form: give `variance` too"
-        )
-    if variance is not None and not is_traced(variance) and not np.all(as_array(variance) > 0):
-        raise ValueError(f"variance must be positive, not {variance}")
-    terms = named_terms(trend, data.X.shape[1])
-    if not is_traced(data):
-        data = merge_repeats(data, noisy=False)
-    require_rows(len(data.X), len(terms))
-    if not is_traced(data.X):
-        points = Data(np.asarray(data.X), np.zeros((len(data.X), 1)), data.mask)
-        kept = are_independent(terms, Scaling.of(points).inputs(points.X, np))
-        terms = list(compress(terms, kept))
-    # Under a transformation the shapes are fixed anyway, and padding would only cost time.
-    if not is_traced((kernel, data, variance)):
-        data = data.padded(capacity_for(len(data.X)))
-    return kernel, data, Trend.of(terms), vector
+def _positive(name: str, given: ArrayLike) -> Floats:
+    if not is_traced(own := as_array(given)) and not np.all(np.asarray(own) > 0):
+        raise ValueError(f"{name} must be positive, not {own}")
+    return own
 
 
-def checked_kernel(kernel: Kernel, inputs: int, outputs: int) -> Kernel:
-    """Check the kernel, and prepare it for a model with these numbers of inputs and outputs."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"kernel must be an object such as jkrig.kernels.Gaussian(lengths), not {kernel!r}"
-        )
-    if isinstance(kernel, Coregional):
-        raise TypeError("this kernel ties several fidelities; give one of its `parts`")
-    shape = np.shape(kernel.lengths)
-    if shape not in ((), (1,), (inputs,), (outputs, inputs)):
-        raise ValueError(
-            f"the kernel's lengths have shape {shape}, but the data need ({inputs},), "
-            f"or ({outputs}, {inputs}) for one row for each output"
-        )
-    for name, value in hyperparameters(kernel).items():
-        low, high = kernel.bounds.get(name, (1e-300, np.inf))
-        if not is_traced(value) and not np.all((low <= (v := np.asarray(value))) & (v <= high)):
-            limits = f"from {low} to {high}" if name in kernel.bounds else "positive"
-            raise ValueError(f"the kernel's {name} must be {limits}, not {value}")
-    if is_built_in(kernel):
-        return kernel
-    zeros = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), kernel)
-    return with_own_correlation(kernel, entry(grouped_kernel(zeros, outputs, inputs, np), 0))
+def _trend(choice: TrendChoice, data: Data, is_buffer: bool = False) -> Trend:
+    choice = checked_trend(choice, data.X.shape[1])
+    if is_buffer or choice in ("zero", "constant"):  # Later rows may tell a buffer's terms apart.
+        return all_terms(choice, data.X.shape[1])
+    if is_traced(data.X):
+        return call_in_float64(_independent, data.X, choice=choice)
+    X = np.asarray(data.X)
+    return _independent(X if is_traced(data.mask) else X[data.mask > 0], choice=choice)
 
 
-def grouped_kernel(kernel: Kernel, groups: int, inputs: int, xp: Namespace = jnp) -> Kernel:
-    """Give the kernel with a leading axis of output groups on every hyperparameter."""
-    stacked = xp.ndim(kernel.lengths) == 2
-
-    def lead(leaf: Floats) -> Floats:
-        shape = xp.shape(leaf)
-        return xp.broadcast_to(leaf, (groups, *(shape[1:] if stacked else shape)))
-
-    lengths = xp.broadcast_to(kernel.lengths, (groups, inputs))
-    return with_fields(jax.tree.map(lead, kernel), lengths=lengths)
+def _independent(X: Floats, *, choice: TrendChoice) -> Trend:
+    points = Data(X, np.zeros((len(X), 1)), np.ones(len(X)))
+    return trend_of(choice, points, Scaling.of(points))
 
 
-def standardise(kernel: Kernel, variance: Array | None, data: Data) -> tuple[Hyper, Scaling]:
+def _standardised(
+    kernel: Kernel, variance: Array | None, data: Data, trend: Trend, *, is_merged: bool
+) -> tuple[Hyper, Data, Scaling]:
+    data = data if is_merged else without_repeats(data, noisy=False)
     # No result depends on the scaling, so derivatives need not pass through it.
-    scaling = jax.lax.stop_gradient(Scaling.of(data))
-    separate = kernel.lengths.ndim == 2 or variance is not None
-    groups = data.y.shape[1] if separate else 1
+    scaling = trend.suiting(jax.lax.stop_gradient(Scaling.of(data)))
+    groups = data.y.shape[1] if is_stacked(kernel) or variance is not None else 1
     kernel = rescaled(grouped_kernel(kernel, groups, data.X.shape[1]), 1 / scaling.scale)
     variance = None if variance is None else variance / scaling.y_scale**2
-    return Hyper(kernel, jnp.zeros(groups), variance), scaling
+    return Hyper(kernel, jnp.zeros(groups), variance), data, scaling
 
 
 def _total(
-    kernel: Kernel, variance: Array | None, data: Data, trend: Trend, *, restricted: bool
+    kernel: Kernel,
+    variance: Array | None,
+    data: Data,
+    trend: Trend,
+    *,
+    restricted: bool,
+    is_merged: bool,
 ) -> Array:
-    hyper, scaling = standardise(kernel, variance, data)
+    hyper, data, scaling = _standardised(kernel, variance, data, trend, is_merged=is_merged)
     sites = Sites.of(data, scaling)
 
     def one(hyper: Hyper, targets: Targets) -> Array:
@@ -201,4 +221,6 @@ def _total(
     freedom = system.degrees_of_freedom(sites, trend, restricted)
     if restricted:
         total += data.y.shape[1] * trend_volume(sites, trend) / 2
-    return total - freedom * jnp.log(scaling.y_scale).sum()
+    # A derivative's unit is a value's over that of its input.
+    steps = jnp.sum(data.mask[:, None] * jnp.log(row_scale(data, scaling) / scaling.y_scale))
+    return total - freedom * jnp.log(scaling.y_scale).sum() - steps

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.kernels import Kernel, Offset
-from jkrig.kriging.own_kernels import correlation_of
+from jkrig.kriging.kernel_algebra import Kernel, Offset
+from jkrig.kriging.kernels import is_general
+from jkrig.kriging.own_kernels import function_of
 from jkrig.numerics.types import Floats
 
 
@@ -30,14 +31,17 @@ class Coregional(Kernel):
         """Skip the conversion of the fields, since only `fit` makes this kernel, from arrays."""
 
     @classmethod
-    def of(cls, parts: tuple[Kernel, ...], loadings: np.ndarray, noise: np.ndarray) -> "Coregional":
+    def of(
+        cls, parts: tuple[Kernel, ...], loadings: np.ndarray, noise: np.ndarray, columns: int
+    ) -> "Coregional":
         """Build the kernel from arguments that all have a leading axis of output groups."""
-        rates = np.stack([np.asarray(part.lengths) ** -2.0 for part in parts], axis=1)
+        unit = np.ones((len(noise), columns))
+        rates = np.stack([unit if is_general(own) else own.lengths**-2.0 for own in parts], axis=1)
         lengths = np.einsum("gp,gpi->gi", loadings[:, 0] ** 2, rates) ** -0.5
         return cls(lengths, parts, loadings, noise)
 
     def correlation(self, offset: Offset) -> Array:
-        each = [correlation_of(part)(offset * self.lengths / part.lengths) for part in self.parts]
+        each = [function_of(part)(offset * self.lengths / part.lengths) for part in self.parts]
         return self.loadings[0] ** 2 @ jnp.stack(each)
 
     def of_level(self, levels: Floats | None) -> Array:

@@ -1,18 +1,19 @@
-"""This module builds a kernel's correlation matrices, with fast paths for built-in kernels."""
+"""This module builds a stationary kernel's matrices, with fast paths for built-in kernels."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jkrig.kriging import kernels, profiles
-from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.own_kernels import correlation_of, is_built_in
-from jkrig.numerics.pytree import with_fields
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.kernels import is_built_in, is_general
+from jkrig.kriging.own_kernels import function_of
 from jkrig.numerics.types import Floats, Namespace
 
 Points = Float[Floats, "points inputs"]
@@ -28,11 +29,13 @@ def _built_in(kernel: Kernel) -> Kernel | None:
 
 
 def is_radial(kernel: Kernel) -> bool:
-    """Tell whether the correlation depends on one distance alone."""
+    """Tell whether the correlation depends only on the distance between `features`."""
     match _built_in(kernel):
         case kernels.Matern32(product=product) | kernels.Matern52(product=product):
             return not product
-        case kernels.Gaussian() | kernels.Blend():
+        case (
+            kernels.Gaussian() | kernels.Blend() | kernels.RationalQuadratic() | kernels.Periodic()
+        ):
             return not isinstance(kernel, kernels.Additive)
     return False
 
@@ -46,71 +49,49 @@ def radial_profile(kernel: Kernel, squared: Array) -> Array:
             return profiles.matern52(squared)
         case kernels.Blend(roughness=roughness):
             return profiles.blend(squared, roughness)
+        case kernels.RationalQuadratic(shape=shape):
+            return profiles.rational(squared, shape)
     return profiles.gaussian(squared)
 
 
 def correlation_matrix(kernel: Kernel, A: Points, B: Points) -> Matrix:
-    if isinstance(kernel, Coregional):
-        return between_levels(kernel, A, B, None, None)
     if is_radial(kernel):
         return radial_profile(kernel, squared_distances(kernel, A, B))
     if isinstance(own := _built_in(kernel), kernels.PowerExponential):
         return _power_exponential(A / kernel.lengths, B / kernel.lengths, own.exponent)
-    A, B = A / kernel.lengths, B / kernel.lengths
-    # The matrix is built row by row and recomputed for derivatives, so that no array of rows ×
-    # columns × inputs is stored.
-    row = jax.checkpoint(lambda a: jax.vmap(correlation_of(kernel))(a - B))
+    correlation = function_of(kernel)
+    return by_rows(lambda a, b: correlation(a - b), A / kernel.lengths, B / kernel.lengths)
+
+
+def by_rows(function: Callable[[Array, Array], Array], A: Points, B: Points) -> Matrix:
+    """Apply a function to all pairs, with no array of rows × columns × inputs ever stored."""
+    row = jax.checkpoint(lambda a: jax.vmap(function, (None, 0))(a, jnp.asarray(B)))
     return jax.lax.map(row, A, batch_size=32)
-
-
-def between_levels(
-    kernel: Kernel, A: Points, B: Points, of_a: Floats | None, of_b: Floats | None
-) -> Matrix:
-    """Give covariances between points of any fidelities, over the full simulator's variance.
-
-    Points whose levels are None belong to the full simulator.
-    """
-    if not isinstance(kernel, Coregional):
-        return correlation_matrix(kernel, A, B)
-    weighted = zip(kernel.parts, kernel.of_level(of_a).T, kernel.of_level(of_b).T, strict=True)
-    first, *others = (a[:, None] * b * correlation_matrix(part, A, B) for part, a, b in weighted)
-    return sum(others, first)
 
 
 def is_separable(kernel: Kernel) -> bool:
     """Tell whether the kernel is a product over the inputs."""
-    own = _built_in(kernel)
+    own = None if is_general(kernel) else _built_in(kernel)
     matern = isinstance(own, kernels.Matern32 | kernels.Matern52) and own.product
     return matern or isinstance(own, kernels.Gaussian | kernels.PowerExponential)
 
 
-def rescaled(kernel: Kernel, factor: Floats) -> Kernel:
-    """Give the same kernel for inputs that are multiplied by `factor`."""
-    if isinstance(kernel, Coregional):
-        kernel = with_fields(kernel, parts=tuple(rescaled(part, factor) for part in kernel.parts))
-    if isinstance(kernel, kernels.LearnedMetric):
-        kernel = with_fields(kernel, directions=kernel.directions / factor)
-    return with_fields(kernel, lengths=kernel.lengths * factor)
-
-
 def gram_cache(kernel: Kernel, X: Points) -> Array | None:
-    """Precompute what `gram` can reuse for all hyperparameters, or give None.
+    """Precompute what `cached_gram` can reuse for all hyperparameters, or give None.
 
     The cache holds ln |Δ| of each pair of points once: the two diagonal blocks' triangles folded
     into one square, and the off-diagonal block.
     """
     n, inputs = X.shape
     fits = n % 2 == 0 and 4 * n * n * inputs <= _CACHE_BYTES
-    if not (fits and isinstance(_built_in(kernel), kernels.PowerExponential)):
+    if not (fits and is_separable(kernel) and isinstance(kernel, kernels.PowerExponential)):
         return None
     a, b = X[: n // 2].T[:, :, None], X[n // 2 :].T[:, :, None]
     folded = jnp.tril(a - a.mT) + jnp.triu(b - b.mT)
     return jnp.maximum(jnp.log(jnp.abs(jnp.stack([folded, b - a.mT], axis=1))), -1e4)
 
 
-def gram(kernel: Kernel, X: Points, cache: Array | None) -> Matrix:
-    if cache is None:
-        return correlation_matrix(kernel, X, X)
+def cached_gram(kernel: Kernel, cache: Array) -> Matrix:
     exponent = cast(kernels.PowerExponential, kernel).exponent
     folded, cross = jnp.exp(-_sum_of_powers(cache, kernel.lengths**-exponent, exponent))
     lower, upper = jnp.tril(folded), jnp.triu(folded)
@@ -122,7 +103,15 @@ def features(kernel: Kernel, X: Points, xp: Namespace = jnp) -> Floats:
     """Map the points so that Euclidean distances between them are the kernel's distances."""
     if isinstance(kernel, kernels.LearnedMetric):
         return xp.concatenate([X / kernel.lengths, X @ kernel.directions.T], axis=-1)
+    if isinstance(kernel, kernels.Periodic):  # Each input is wound around a circle.
+        angles, radius = 2 * np.pi * X / kernel.period, kernel.period / (2 * np.pi * kernel.lengths)
+        return xp.concatenate([radius * xp.cos(angles), radius * xp.sin(angles)], axis=-1)
     return X / kernel.lengths
+
+
+def nearness(kernel: Kernel, Z: np.ndarray) -> np.ndarray:
+    """Map standardised points linearly, so that near ones correlate most, as far as is known."""
+    return Z if is_general(kernel) else np.asarray(features(kernel, Z, np))
 
 
 def squared_distances(kernel: Kernel, A: Points, B: Points) -> Matrix:

@@ -22,7 +22,8 @@ from jkrig.kriging.columns import (
     numeric,
     require_one_order,
 )
-from jkrig.numerics.precision import from_device, is_traced, namespace_of
+from jkrig.kriging.frame import Frame, owners_of
+from jkrig.numerics.precision import call_in_float64, from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace, Tabular
 
@@ -82,7 +83,7 @@ class Scaling(Pytree):
     def of(cls, data: Data, warp: Floats | None = None, levels: tuple[int, ...] = ()) -> "Scaling":
         xp = namespace_of(data)
         warp = np.zeros((2, data.X.shape[1])) if warp is None else warp
-        weights = data.is_value[:, None] / data.is_value.sum()
+        weights = data.is_value[:, None] / xp.maximum(data.is_value.sum(), 1)
         # A constant input gets so wide a scale that moving it changes nothing.
         centre, scale = _moments(warped(data.X, warp, xp), weights, 1e8, xp)
         if levels:  # Two labels are then as far apart as two typical values of a number.
@@ -90,6 +91,10 @@ class Scaling(Pytree):
             flag = np.array(levels)[owners] > 0
             centre, scale = xp.where(flag, 0.0, centre[owners]), xp.where(flag, 1.0, scale[owners])
         return cls(warp, centre, scale, *_moments(data.y, weights, 1.0, xp), levels)
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.centre, self.scale, self.levels)
 
     @property
     def owners(self) -> np.ndarray:
@@ -109,10 +114,6 @@ class Scaling(Pytree):
             places = np.arange(len(owners)) - np.searchsorted(owners, owners)
             Z = xp.where(np.array(self.levels)[owners] > 0, 1.0 * (xp.round(Z) == places), Z)
         return (Z - self.centre) / self.scale
-
-
-def owners_of(levels: tuple[int, ...]) -> np.ndarray:
-    return np.repeat(np.arange(len(levels)), np.maximum(levels, 1).astype(int))
 
 
 def warped(X: Floats, warp: Floats, xp: Namespace) -> Array:
@@ -168,10 +169,12 @@ def read_data(
     labels: Labels | None = None,
     *,
     gaps: bool = False,
+    mask: Tabular | None = None,
 ) -> tuple[Data, bool]:
     """Check the data's shapes and values. Give the data, and whether `y` came as a vector.
 
-    With `gaps`, NaN may stand for some of a row's outputs.
+    With `gaps`, NaN may stand for some of a row's outputs. Rows that the `mask` leaves out, or
+    whose noise is infinite, stay as padding.
     """
     labels = labels_of(X, y) if labels is None else labels
     require_one_order(X=X, y=y, noise=noise, gradients=gradients)
@@ -188,13 +191,15 @@ def read_data(
         )
     vector = y.ndim == 1
     X, y = X.reshape(len(X), -1), y.reshape(len(y), -1)
+    noise = None if noise is None else _read_noise(noise, y.shape)
+    X, y, noise, gradients, is_used = _without_unused(X, y, noise, gradients, mask)
     require_finite("X", X)
     if gaps and not is_traced(y):
         is_gap = np.isnan(y) & ~np.isnan(y).all(axis=1, keepdims=True)
         require_finite("y", np.where(is_gap, 0.0, y), "; leave out a row with no valid output")
     else:
         require_finite("y", y)
-    data = Data(X, y, np.ones(len(X)), None if noise is None else _read_noise(noise, y.shape))
+    data = Data(X, y, is_used, noise)
     return data if gradients is None else _with_gradients(data, gradients, vector), vector
 
 
@@ -212,6 +217,7 @@ def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
             f"noise must be variances, or in `fit` 'estimate' or 'auto'; not {given!r}"
         )
     noise = numeric("noise", given)
+    noise = noise[None] if noise.shape == shape[1:] != shape[:1] else noise
     if noise.shape not in ((), shape[:1], (shape[0], 1), (1, shape[1]), shape):
         raise ValueError(
             f"noise must be one variance or one for each row, {shape[:1]} or {shape}; "
@@ -221,10 +227,38 @@ def _read_noise(given: Tabular, shape: tuple[int, ...]) -> Floats:
     if is_traced(noise):
         return jnp.broadcast_to(jnp.where(noise < 0, jnp.nan, noise), shape)
     noise = np.broadcast_to(np.asarray(noise, dtype=float), shape)
-    require_finite("noise", noise)
     if (noise < 0).any():
         raise ValueError(f"noise is a variance, but row {np.argwhere(noise < 0)[0, 0]} is negative")
     return noise
+
+
+def _without_unused(
+    X: Floats, y: Floats, noise: Floats | None, gradients: Tabular | None, mask: Tabular | None
+) -> tuple[Floats, Floats, Floats | None, Tabular | None, Floats]:
+    """Put a copy of the first row in use in place of each unused one, and give the mask as well."""
+    is_used = np.ones(len(X), bool) if mask is None else numeric("mask", mask) != 0
+    if is_used.shape != (len(X),):
+        raise ValueError(f"mask must have one flag for each row, {(len(X),)}; got {is_used.shape}")
+    if noise is not None:
+        is_used &= ~(noise == np.inf).all(axis=1)
+    if is_traced(is_used) or not np.all(is_used):
+        slopes = None if gradients is None else numeric("gradients", gradients)
+        columns = X, y, noise, slopes
+        if not is_traced((columns, is_used)):
+            X, y, noise, gradients, is_used = _filled(columns, np.asarray(is_used), xp=np)
+        else:
+            X, y, noise, gradients, is_used = call_in_float64(_filled, columns, is_used, xp=jnp)
+    if noise is not None:
+        require_finite("noise", noise, "; it may be infinite only for all of a row's outputs")
+    return X, y, noise, gradients, is_used if is_traced(is_used) else np.asarray(is_used, float)
+
+
+def _filled(columns: tuple, is_used: Floats, *, xp: Namespace) -> tuple:
+    def filled(column: Floats) -> Floats:
+        first = xp.where(is_used.any(), column[xp.argmax(is_used)], 0.0)
+        return xp.where(is_used.reshape(-1, *[1] * (column.ndim - 1)), column, first)
+
+    return *jax.tree.map(filled, columns), xp.where(is_used, 1.0, 0.0)
 
 
 def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
@@ -245,7 +279,7 @@ def _with_gradients(data: Data, given: Tabular, vector: bool) -> Data:
     slopes = replace(
         data.rows(row),
         y=gradients[row, :, column],
-        mask=1.0 * is_known[row, column],
+        mask=namespace_of(is_known, data.mask).where(is_known[row, column], data.mask[row], 0.0),
         direction=np.eye(inputs)[column],
     )
     if data.noise is not None:
@@ -279,6 +313,24 @@ def merge_repeats(data: Data, *, noisy: bool) -> Data:
         else:
             earlier.append(row)
     return data.rows(keep)
+
+
+def without_repeats(data: Data, noisy: Floats | bool) -> Data:
+    """Mask what `merge_repeats` would drop. Where that would raise, the outputs become NaN."""
+    place = jnp.column_stack(
+        [own for own in (data.X, data.direction, data.level) if own is not None]
+    )
+    exact = (data.mask > 0) & (True if data.noise is None else ~data.noise.all(axis=1))
+
+    def compared() -> tuple[Array, Array]:
+        follows = jnp.tril(jnp.all(place[:, None] == place, axis=-1), -1) & exact & exact[:, None]
+        tolerance = 1e-12 * jnp.abs(data.y - data.y[0]).max(axis=0)
+        agrees = jnp.all(jnp.abs(data.y[:, None] - data.y) <= tolerance, axis=-1)
+        return jnp.any(follows & agrees, axis=1), jnp.any(follows & ~agrees)
+
+    repeats, clash = jax.lax.cond(exact.any(), compared, lambda: (exact, exact.any()))
+    y = data.y + jnp.where(clash & ~jnp.asarray(noisy), jnp.nan, 0.0)
+    return replace(data, y=y, mask=data.mask * ~repeats)
 
 
 def warn_if_degenerate(data: Data, labels: Labels, *, outputs: bool = True) -> None:

@@ -60,13 +60,13 @@ class Factors(Pytree):
     def _trend_error(self, cross: Array, basis: Array) -> Array:
         return self.projector @ cross - self.trend_whitener @ self._loaded(basis).T
 
-    def unit_variance(self, cross: Array, basis: Array) -> Array:
+    def unit_variance(self, cross: Array, basis: Array, prior: Array | float = 1.0) -> Array:
         """Give the kriging variance over the process variance.
 
         This is Eq. 13 of Taflanidis and Medina (2014).
         """
-        explained = whitening.explained(self.whitener, cross)
-        variance = 1 - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
+        explained = whitening.explained(self.whitener, cross, prior)
+        variance = prior - explained + jnp.sum(self._trend_error(cross, basis) ** 2, axis=0)
         # Rounding may undershoot zero at a training point, where the curvature must survive.
         return variance - jax.lax.stop_gradient(jnp.minimum(variance, 0))
 
@@ -79,6 +79,11 @@ class Factors(Pytree):
         """Give the (rows, queries) kriging weights, by which the mean sums the observations."""
         plain = linalg.join_blocks(self.whitener).T @ jnp.concatenate(self.whitened(cross))
         return plain - self.projector.T @ self._trend_error(cross, basis)
+
+    def solved(self, Y: Array) -> tuple[Array, Array]:
+        """Give the `weights` and the `coefficients` for other observations."""
+        W, projected = linalg.join_blocks(self.whitener), self.projector @ Y
+        return W.T @ (W @ Y) - self.projector.T @ projected, self.trend_whitener.T @ projected
 
     def precision(self) -> Array:
         """Give K⁻¹ less its part in the trend's span: the matrix of all leave-one-out formulas."""
@@ -109,7 +114,7 @@ def factorise(
     hyper: Hyper, data: Data, scaling: Scaling, trend: Trend, restricted: bool | Array
 ) -> Factors:
     sites = Sites.of(data, scaling)
-    F, terms = sites.observe(trend.basis), len(trend.mask)
+    F, terms = sites.basis(trend), len(trend.mask)
     freedom = system.degrees_of_freedom(sites, trend, restricted)
 
     def one(hyper: Hyper, targets: Targets) -> Factors:
@@ -119,9 +124,9 @@ def factorise(
             own, loading = F * kernel.of_terms(data.level, terms), kernel.of_terms(None, terms)
         solution = system.solve(K, own, targets.Y, trend.mask)
         variance = system.process_variance(hyper, jnp.sum(solution.residual**2, 0), freedom)
-        return Factors.of(solution, variance, sites.jitter(), loading)
+        return Factors.of(solution, variance, sites.jitter(kernel), loading)
 
-    return over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.kernel.lengths)))
+    return over_groups(one, hyper, Targets.grouped(data, scaling, len(hyper.nugget)))
 
 
 def leave_one_out(factors: Factors, data: Data) -> tuple[Array, Array]:

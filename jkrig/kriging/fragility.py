@@ -3,14 +3,26 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from numpy.typing import ArrayLike
 
-from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
+from jkrig.common.names import require_flag
+from jkrig.numerics.precision import (
+    above_underflow,
+    as_array,
+    call_in_float64,
+    is_traced,
+    to_caller_precision,
+)
 
 
 def fragility(
-    mean: ArrayLike, variance: ArrayLike, threshold: ArrayLike, dispersion: ArrayLike
+    mean: ArrayLike,
+    variance: ArrayLike,
+    threshold: ArrayLike,
+    dispersion: ArrayLike,
+    *,
+    log: bool = False,
 ) -> Array:
     """Φ((μ − ln b) / √(σ² + σ_b²)): a lognormal fragility, averaged over the kriging error.
 
@@ -19,9 +31,11 @@ def fragility(
         variance: σ², its variance.
         threshold: b, in the response's own units.
         dispersion: σ_b, the deviation of the threshold's logarithm.
+        log: Give the probability's logarithm, which keeps its digits and its slope however far out.
 
     Returns:
-        The probability, broadcast over the arguments. Its relative accuracy holds down to 1e-300.
+        The probability, broadcast over the arguments. Its relative accuracy holds down to the
+        least number of its precision, where it stays, so that its logarithm is finite.
 
     Example:
         >>> round(float(jkrig.fragility(np.log(160.0), 0.01, 160.0, 0.05)), 6)
@@ -34,9 +48,10 @@ def fragility(
     arguments = [as_array(value) for value in (mean, variance, threshold, dispersion)]
     if not is_traced(arguments[2]) and not np.all(np.asarray(arguments[2]) > 0):
         raise ValueError(f"threshold must be positive, not {arguments[2]}")
-    return to_caller_precision(
-        call_in_float64(_fragility, *arguments), mean, variance, threshold, dispersion
-    )
+    require_flag("log", log)
+    value = call_in_float64(_fragility, *arguments, log=log)
+    value = to_caller_precision(value, mean, variance, threshold, dispersion)
+    return value if log else above_underflow(value)
 
 
 def _standard_score(excess: Array, variance: Array) -> Array:
@@ -46,5 +61,8 @@ def _standard_score(excess: Array, variance: Array) -> Array:
     return jnp.clip(jnp.where(certain, 1e6 * jnp.sign(excess), score), -1e6, 1e6)
 
 
-def _fragility(mean: Array, variance: Array, threshold: Array, dispersion: Array) -> Array:
-    return ndtr(_standard_score(mean - jnp.log(threshold), variance + dispersion**2))
+def _fragility(
+    mean: Array, variance: Array, threshold: Array, dispersion: Array, *, log: bool
+) -> Array:
+    score = _standard_score(mean - jnp.log(threshold), variance + dispersion**2)
+    return log_ndtr(score) if log else ndtr(score)

@@ -1,72 +1,15 @@
-"""This module defines stationary correlation functions, with one length for each input."""
+"""This module defines the built-in kernels, which have one length for each input."""
 
-from dataclasses import fields
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jkrig.kriging import profiles
-from jkrig.numerics.frozen import Frozen
-from jkrig.numerics.precision import as_array
-from jkrig.numerics.pytree import Pytree
+from jkrig.kriging.kernel_algebra import Covariance, Kernel, Offset, held_in, hyperparameters
 from jkrig.numerics.types import Floats
-
-Offset = Float[Array, " inputs"]
-
-
-class Kernel(Pytree):
-    """A stationary correlation function. Subclass it and write `correlation`.
-
-    Further annotated fields are hyperparameters too, and `fit` searches them all. Each is positive
-    unless the class gives its range, as in `bounds = {"weight": (0.0, 1.0)}`.
-
-    Args:
-        lengths: One for each input, in that input's units, or one row of them for each output.
-
-    Example:
-        >>> class RationalQuadratic(jkrig.kernels.Kernel):
-        ...     shape: float = 1.0
-        ...     def correlation(self, offset):
-        ...         return (1 + offset @ offset / (2 * self.shape)) ** -self.shape
-        >>> float(RationalQuadratic([2.0]).correlation(np.array([1.0]))) == 2 / 3
-        True
-
-    Source:
-        Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", Chapter 4.
-    """
-
-    lengths: Floats
-    bounds: ClassVar[dict[str, tuple[float, float]]] = {}
-    # This keeps a user's `correlation` as it computed when a model was made with the kernel.
-    _frozen: Frozen | None = eqx.field(static=True, default=None, init=False)
-
-    def __check_init__(self) -> None:
-        # A default stays on the class, and equinox would count the field as missing.
-        vars(self).setdefault("_frozen", None)
-
-    def __post_init__(self) -> None:
-        for name, value in hyperparameters(self).items():
-            object.__setattr__(self, name, as_array(value))
-
-    def correlation(self, offset: Offset) -> Array:
-        """The correlation of two points a and b.
-
-        Args:
-            offset: (a − b) / lengths.
-
-        Returns:
-            One number, which is 1 at a zero offset.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define correlation(self, offset)")
-
-
-def hyperparameters(kernel: Kernel) -> dict[str, Floats]:
-    names = (field.name for field in fields(kernel) if not field.metadata.get("static"))
-    return {name: getattr(kernel, name) for name in names}
 
 
 class Gaussian(Kernel):
@@ -237,11 +180,93 @@ class PowerExponential(Kernel):
         return jnp.exp(-jnp.sum(profiles.power(offset, self.exponent)))
 
 
+class RationalQuadratic(Kernel):
+    """(1 + r² / (2 shape))^−shape: a mixture of Gaussians, for responses with many scales.
+
+    Args:
+        lengths: As in `Kernel`.
+        shape: The greater it is, the more alike are those scales.
+
+    Example:
+        >>> round(float(jkrig.kernels.RationalQuadratic(1.0, shape=1.0)(0.0, 1.0)), 4)
+        0.6667
+
+    Source:
+        Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", Section 4.2.
+    """
+
+    shape: Floats | float = 1.0
+
+    def correlation(self, offset: Offset) -> Array:
+        return profiles.rational(jnp.sum(offset**2), self.shape)
+
+
+class Periodic(Kernel):
+    """exp(−½ Σ (period sin(π Δ / period) / (π lengths))²), which near zero is `Gaussian(lengths)`.
+
+    Args:
+        lengths: As in `Kernel`. scikit-learn's `length_scale` is 2π lengths / period.
+        period: In the inputs' units; one for each, or one for all to start from.
+
+    Example:
+        >>> round(float(jkrig.kernels.Periodic(0.3, period=1.7)(0.0, 3.4)), 4)
+        1.0
+
+    Source:
+        MacKay (1998), "Introduction to Gaussian Processes".
+    """
+
+    period: Floats | float = 1.0
+    _by_column: ClassVar = "lengths", "period"
+
+    def correlation(self, offset: Offset) -> Array:
+        radius = self.period / (np.pi * self.lengths)
+        return profiles.gaussian(jnp.sum((radius * jnp.sin(offset / radius)) ** 2))
+
+
+class Linear(Covariance):
+    """Σ a b / lengths²: a plane through the origin. `1 + Linear()` has an intercept too.
+
+    Args:
+        lengths: As in `Kernel`. Over such a length the plane rises by about one deviation.
+
+    Example:
+        >>> float(jkrig.kernels.Linear(2.0)(3.0, 4.0))
+        3.0
+
+    Source:
+        Rasmussen and Williams (2006), "Gaussian Processes for Machine Learning", Section 4.2.2.
+    """
+
+    lengths: Floats | float = 1.0  # type: ignore[assignment]
+
+    def covariance(self, a: Array, b: Array) -> Array:
+        return jnp.sum(a * b / self.lengths**2)
+
+
+def is_built_in(kernel: Kernel) -> bool:
+    """Tell whether the kernel's function is jkrig's. A user's class may inherit or replace it."""
+    kind = type(kernel)
+    function = kind.covariance if issubclass(kind, Covariance) else kind.correlation
+    owner = function.__qualname__.partition(".")[0]
+    return function.__module__.startswith("jkrig.") and owner not in ("Kernel", "Covariance")
+
+
+def is_general(kernel: Kernel) -> bool:
+    """Tell whether a model keeps the kernel in the inputs' units.
+
+    Any other kernel is a correlation of all inputs, whose `lengths` a model standardises.
+    """
+    holds = not is_built_in(kernel) and any(map(held_in, hyperparameters(kernel).values()))
+    return holds or kernel.inputs is not None or isinstance(kernel, Covariance | Periodic)
+
+
 BY_NAME: dict[str, type[Kernel]] = {
     "gaussian": Gaussian,
     "matern32": Matern32,
     "matern52": Matern52,
     "power_exponential": PowerExponential,
+    "rational_quadratic": RationalQuadratic,
     "blend": Blend,
     "learned_metric": LearnedMetric,
     "additive": Additive,

@@ -59,7 +59,7 @@ def trend_volume(sites: Sites, trend: Trend) -> Array:
 
     Adding half of it makes the restricted likelihood Harville's, whatever the scale of the terms.
     """
-    F = sites.observe(trend.basis)
+    F = sites.basis(trend)
     return _log_determinant(jnp.linalg.cholesky(F.T @ F + jnp.diag(1 - trend.mask)))
 
 
@@ -80,7 +80,7 @@ def group_log_likelihood(
     |R|^(1/n) Σ σ², Eq. 12 of Taflanidis and Medina (2014).
     """
     K = _when_needed(system.covariance)(hyper, sites, targets, cache)
-    F = sites.observe(trend.basis)
+    F = sites.basis(trend)
     (volume, squares), solution = _solved(K, F, targets.Y, trend.mask, restricted, factor)
     if pooled:
         squares = jnp.full_like(squares, squares.mean())

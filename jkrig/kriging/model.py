@@ -6,16 +6,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
-from jkrig.kriging.adding import with_rows
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.adding import new_rows, with_rows
+from jkrig.kriging.buffer import rows_in_use, with_spare_rows, with_traced_rows
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.kernels import is_general
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import Predictor, table_in
+from jkrig.kriging.predictor import Predictor, rows_in, table_in
 from jkrig.kriging.table import Arrangement, Table, mean_noise, row_noise, user_moments
+from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.validation import loo_errors
 from jkrig.kriging.vecchia.posterior import NEIGHBOURS, Vecchia
-from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision
+from jkrig.numerics.precision import (
+    as_given,
+    call_in_float64,
+    from_device,
+    is_concrete,
+    is_traced,
+    require_host,
+    to_caller_precision,
+)
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Tabular
 
 
@@ -50,10 +63,12 @@ class Model(Predictor[Kriging]):
         noise: Tabular | None = None,
         gradients: Tabular | None = None,
     ) -> "Model":
-        """Add rows, and keep the kernel. It runs outside `jit`.
+        """Add rows, and keep the kernel.
 
         The trend and the process variance follow the new rows, and estimated noise keeps its share.
-        An output that changes its sign is no longer modelled by its logarithm.
+        An output that changes its sign is no longer modelled by its logarithm. In a
+        `scan` the model must be a buffer, from `reserve` or a `mask`. Where a traced call cannot
+        raise, as when that is full, the model predicts NaN.
 
         Args:
             X: One point or several, as in `predict`.
@@ -64,20 +79,62 @@ class Model(Predictor[Kriging]):
         Returns:
             A new model.
         """
-        return Model(*with_rows(self._inner, self._table, X, y, noise, gradients))
+        (model, table), rows = self._contents, self._rows
+        given = new_rows(model, table, X, y, noise, gradients)
+        if is_concrete((model, given)):
+            grown = Model(*with_rows(model, table, given))
+            if rows is not None:
+                return grown
+            return grown._buffer(max(model.shape[0], len(inner(grown).data.unpadded().X)))
+        self._require_exact("a traced `add`")
+        spare = 0 if rows is None else len(given.X)
+        count = len(given.X) if given.direction is None else np.sum(~given.direction.any(axis=1))
+        parts = call_in_float64(with_traced_rows, model, table, given, spare=spare)
+        return Model(*parts, None if rows is None else rows + int(count))
+
+    def reserve(self, rows: int) -> "Model":
+        """Give the model as a buffer, whose type stays the same as `add` fills it in a `scan`.
+
+        Args:
+            rows: How many more it must be able to take. Each derivative takes a row too.
+
+        Returns:
+            A model that predicts the same. Under a transformation its `X`, `y` and `leave_one_out`
+            have all the buffer's rows, with NaN in those that are unused.
+        """
+        if not isinstance(rows, int | np.integer) or rows < 0:
+            raise ValueError(f"rows must be a whole number, not negative; got {rows!r}")
+        self._require_exact("`reserve`")
+        mask = self._inner.data.mask
+        return self._buffer(
+            int(rows + (len(mask) if is_traced(mask) else np.sum(np.asarray(mask))))
+        )
+
+    def _buffer(self, capacity: int) -> "Model":
+        model, table = self._contents
+        if not is_traced(model):  # The padding may be longer than the buffer.
+            data = from_device(model.data)
+            table = table and with_fields(table, y=np.asarray(table.y)[data.mask > 0])
+            model = with_fields(model, data=data.unpadded())
+        spare = capacity - model.shape[0]
+        return Model(*call_in_float64(with_spare_rows, model, table, spare=spare), None)
+
+    def _require_exact(self, what: str) -> None:
+        if isinstance(self._inner, Vecchia):
+            raise TypeError(f"{what} needs an exact model, since neighbours are found on the host")
 
     @property
     def X(self) -> np.ndarray:
         """The training inputs, without repeated rows. A label is its place in `categories`."""
-        own = arrangement_of(self)
-        return own.in_order(self._inner.X, own.X) if own else self._inner.X
+        X, own = _in_use(self, self._inner, self._inner.data.X), arrangement_of(self)
+        return own.in_order(X, as_given(own.X)) if own else X
 
     @property
     def y(self) -> np.ndarray:
         """The training outputs that go with `X`."""
         model, table = self._inner, self._table
-        y = np.asarray(table.y)[model.value_rows()] if table else model.y
-        y = own.in_order(y, own.y) if (own := arrangement_of(self)) else y
+        y = _in_use(self, model, (table or model.data).y)
+        y = own.in_order(y, as_given(own.y)) if (own := arrangement_of(self)) else y
         return y[:, 0] if model.vector else y
 
     @property
@@ -117,6 +174,17 @@ class Model(Predictor[Kriging]):
         return to_caller_precision(call_in_float64(Kriging.user_kernel, self._inner))
 
     @property
+    def trend(self) -> TrendChoice:
+        """The trend, as `condition` takes it: a name, or a function of one row."""
+        require_host(self._inner.trend, "`trend`")
+        return self._inner.trend.choice(self._inner.scaling)
+
+    @property
+    def doubt(self) -> Array:
+        """Each output's factor on the variance of predictions, which calibration has found."""
+        return to_caller_precision(call_in_float64(scales_of, self._inner))[3]
+
+    @property
     def variance(self) -> Array:
         """Each output's process variance; for one in `logs`, that of its logarithm."""
         return to_caller_precision(call_in_float64(scales_of, self._inner))[0]
@@ -135,8 +203,6 @@ class Model(Predictor[Kriging]):
 
     def _summary(self) -> dict[str, object]:
         model = self._inner
-        if is_traced(model) or np.ndim(model.inflation) != 1:
-            return {"arrays": "traced or stacked"}
         y, mean, _ = judged(self)
         errors = np.sqrt(np.mean((y - mean) ** 2, axis=0))
         approximate = {
@@ -149,8 +215,8 @@ class Model(Predictor[Kriging]):
             | {"points": len(self.X)}
             | approximate.get(self.method, {})
             | {f"logarithms of {side}": own for side, own in self.logs.items() if own}
+            | shown(self.kernel)
             | {
-                "lengths": self.kernel.lengths,
                 "leave-one-out RMSE": errors[0] if model.vector else errors,
                 "trend terms": len(model.trend.terms()),
                 "variance": self.variance,
@@ -160,6 +226,19 @@ class Model(Predictor[Kriging]):
                 "jitter": self.jitter,
             }
         )
+
+
+def shown(kernel: Kernel) -> dict[str, object]:
+    return {"parameters": repr(kernel)} if is_general(kernel) else {"lengths": kernel.lengths}
+
+
+def _in_use(model: Predictor, member: Kriging, columns: PyTree) -> PyTree:
+    """Give the rows of float64 `columns` that hold the model's values."""
+    if not is_traced(member.data):
+        rows = member.value_rows()
+        return jax.tree.map(lambda own: as_given(own)[rows], columns)
+    own = call_in_float64(rows_in_use, columns, member.data, count=rows_in(model))
+    return to_caller_precision(own)
 
 
 def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -184,10 +263,10 @@ def judged(model: Predictor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def leave_one_out_of(model: Predictor, member: Kriging) -> tuple[Array, Array]:
     """Give the leave-one-out moments of a model or an ensemble, whose rows `member` holds."""
     table = table_in(model)
-    scales = table and (row_noise(member), table.signs)
-    results = to_caller_precision(call_in_float64(_left_out, inner(model), scales))
-    rows = slice(None) if is_traced(member.data.mask) else member.value_rows()
-    mean, variance = (part[rows, 0] if member.vector else part[rows] for part in results)
+    scales = table and (call_in_float64(row_noise, member), table.signs)
+    results = _in_use(model, member, call_in_float64(_left_out, inner(model), scales))
+    results = jax.device_put(results) if jax.enable_x64.value else results
+    mean, variance = (part[:, 0] if member.vector else part for part in results)
     if (own := arrangement_of(model)) is None:
         return mean, variance
     centre, spread = model.predict(own.X)
@@ -223,5 +302,6 @@ def outline(model: Kriging) -> dict[str, object]:
 def scales_of(model: Kriging) -> tuple[Array, ...]:
     variance = model.output_variance
     jitter = jnp.broadcast_to(model.factors.jitter, variance.shape)
-    scales = variance, variance * model.hyper.nugget, jitter
+    doubt = 1.0 if model.doubt is None else model.doubt
+    scales = variance, variance * model.hyper.nugget, jitter, 0 * variance + doubt
     return tuple(scale[0] if model.vector else scale for scale in scales)

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.correlations import between_levels, rescaled
+from jkrig.kriging.covariances import covariance_matrix, prior_variances, rescaled
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import (
     Factors,
@@ -24,12 +24,19 @@ from jkrig.kriging.factors import (
     leave_values_out,
     over_groups,
 )
-from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.system import Hyper, Sites, row_scale
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.paths.prior import PriorDraw, prior_rows
+from jkrig.kriging.system import Hyper, Sites, Targets, row_scale
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
 from jkrig.numerics.compiling import Effort, effort_for, host_jit
-from jkrig.numerics.precision import call_in_float64, host_float64, is_concrete, with_float64
+from jkrig.numerics.precision import (
+    call_in_float64,
+    host_float64,
+    is_concrete,
+    is_traced,
+    with_float64,
+)
 from jkrig.numerics.pytree import Pytree, entry, with_fields
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.tiles import in_chunks
@@ -46,6 +53,10 @@ class Posterior(Protocol):
         """The number of padded rows, and the number of inputs."""
 
     @property
+    def rows(self) -> int:
+        """The number of rows that are values. Traced rows all count."""
+
+    @property
     def vector(self) -> bool:
         """Whether users see one output, without an axis for it."""
 
@@ -60,6 +71,12 @@ class Posterior(Protocol):
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
         """Give joint draws at the queries, with the shape (count, q, outputs)."""
+
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        """Draw what fixes one path, with so many random `waves` for each term of a kernel."""
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        """Give the (q, outputs) values of the path that was `drawn`."""
 
     def noise_at(self, X: Array) -> Array:
         """Give the (q, outputs) variances of a new measurement's noise."""
@@ -99,8 +116,15 @@ class Kriging(Pytree):
         return self.data.X.shape[-2:]
 
     @property
+    def rows(self) -> int:
+        return self.shape[0] if is_traced(self.data) else len(self.value_rows())
+
+    @property
     def sites(self) -> Sites:
         return Sites.of(self.data, self.scaling)
+
+    def basis(self, Z: Array) -> Array:
+        return self.trend.basis(Z, self.scaling.frame)
 
     @property
     def output_variance(self) -> Array:
@@ -120,12 +144,13 @@ class Kriging(Pytree):
         """
         Z = self.scaling.inputs(X)
         sites = self.sites
-        basis = self.trend.basis(Z)
+        basis = self.basis(Z)
 
         def one(kernel: Kernel, factors: Factors, split: tuple | None) -> tuple[Array, Array]:
             cross = sites.cross(kernel, Z) if split is None else split[0] * split[1][:, None]
             mean = factors.mean(cross, basis)
-            return mean, jnp.broadcast_to(factors.unit_variance(cross, basis)[:, None], mean.shape)
+            unit = factors.unit_variance(cross, basis, prior_variances(kernel, sites.frame, Z))
+            return mean, jnp.broadcast_to(unit[:, None], mean.shape)
 
         mean, unit = map(by_output, over_groups(one, self.hyper.kernel, self.factors, split))
         unit += self._shortfall(unit)
@@ -148,10 +173,10 @@ class Kriging(Pytree):
         """
         Z = self.scaling.inputs(X)
         sites = self.sites
-        basis = self.trend.basis(Z)
+        basis = self.basis(Z)
 
         def one(kernel: Kernel, factors: Factors) -> Array:
-            prior = between_levels(kernel, Z, Z, levels, levels)
+            prior = covariance_matrix(kernel, sites.frame, Z, Z, levels, levels)
             cross = sites.cross(kernel, Z, levels)
             if levels is None or not isinstance(kernel, Coregional):
                 unit = factors.unit_covariance(prior, cross, basis)
@@ -176,6 +201,32 @@ class Kriging(Pytree):
     def draws(self, X: Array, key: Array, count: int) -> Array:
         mean = self.moments(X)[0]
         return mean + self.errors(X, jax.random.normal(key, (count, *mean.shape)))
+
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        """Draw the prior, and take its own kriging mean, of its noisy rows, from this model's."""
+        sites, groups = self.sites, len(self.hyper.nugget)
+
+        def one(hyper: Hyper, factors: Factors, targets: Targets, key: Array, size: Array) -> tuple:
+            prior, rows = prior_rows(hyper, sites, targets, factors.jitter, key, waves)
+            weights, coefficients = factors.solved(rows * size)
+            return prior, factors.weights - weights, factors.coefficients - coefficients
+
+        targets, keys = (
+            Targets.grouped(self.data, self.scaling, groups),
+            jax.random.split(key, groups),
+        )
+        sizes = (jnp.sqrt(self.prediction_variance) / self.scaling.y_scale).reshape(groups, -1)
+        return over_groups(one, self.hyper, self.factors, targets, keys, sizes)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        prior, weights, coefficients = drawn
+        factors = with_fields(self.factors, weights=weights, coefficients=coefficients)
+        return with_fields(self, factors=factors).moments(X)[0] + self.prior_at(prior, X)
+
+    def prior_at(self, prior: PriorDraw, X: Array) -> Array:
+        Z, frame = self.scaling.inputs(X), self.scaling.frame
+        unit = by_output(over_groups(lambda own: own.at(Z, frame), prior))
+        return unit * jnp.sqrt(self.prediction_variance)
 
     def noise_at(self, X: Array) -> Array:
         """Give the noise variance. Known noise is averaged, as it is unknown between the rows."""
@@ -230,7 +281,7 @@ class Kriging(Pytree):
     def user_kernel(self) -> Kernel:
         """Give the kernel in the inputs' units, without the axis of groups if there is only one."""
         kernel = rescaled(self.hyper.kernel, self.scaling.scale)
-        return entry(kernel, 0) if len(kernel.lengths) == 1 else kernel
+        return entry(kernel, 0) if len(self.hyper.nugget) == 1 else kernel
 
     def factorised(self, **changes: PyTree) -> "Kriging":
         """Give the model with some fields replaced by `changes`, and factorised anew.

@@ -1,32 +1,90 @@
 """This module defines what every surrogate offers: checked predictions at any precision."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy.special import ndtri
 
 from jkrig.common.display import Displayed
-from jkrig.common.facade import Facade, inner
+from jkrig.common.facade import Facade
 from jkrig.common.names import require_flag
 from jkrig.kriging.categories import encoded
 from jkrig.kriging.columns import by_name
 from jkrig.kriging.data import require_finite
 from jkrig.kriging.posterior import Posterior
 from jkrig.kriging.table import InUserUnits, Table
-from jkrig.numerics.precision import call_in_float64, to_caller_precision
+from jkrig.numerics.precision import (
+    call_in_float64,
+    is_traced,
+    to_caller_precision,
+    without_shortcuts,
+)
 from jkrig.numerics.pytree import Pytree
-from jkrig.numerics.tiles import pad_rows, tile_size, tiled
+from jkrig.numerics.sealed import Sealed
+from jkrig.numerics.seeds import Seed, key_of
+from jkrig.numerics.tiles import in_fixed_blocks, pad_rows, tile_size, tiled
 from jkrig.numerics.types import Floats, Tabular
 
 Inner = TypeVar("Inner", bound=Posterior, covariant=True)
 
 
-class Predictor(Displayed, Pytree, Facade[Inner]):
-    _inner: Inner  # It works on the modelled scales, which may be logarithmic.
-    _table: Table | None = None
+COUNTED = -1  # A model's rows are counted from its data.
+
+
+class _Size(NamedTuple):
+    """A `_Size` is a model's static part, which JAX shows when a `scan` changes it."""
+
+    rows: int | None
+
+    def __repr__(self) -> str:
+        return f"<{self.rows} rows; in a scan, use model.reserve>" if self.rows else "<a buffer>"
+
+
+class Predictor(Displayed, Facade[Inner]):
+    def __init__(self, own: Inner, table: Table | None = None, rows: int | None = COUNTED) -> None:
+        self._sealed = Sealed((own, table), stays_open=rows is None)
+        # Traced data could not tell how many rows they hold. The count is None for a buffer, which
+        # must keep its type while it fills.
+        self._rows = own.rows if rows == COUNTED else rows
+
+    def __init_subclass__(cls) -> None:
+        def rebuilt(size: _Size, leaves: tuple) -> "Predictor":
+            model = object.__new__(cls)
+            vars(model).update(_sealed=leaves[0], _rows=size.rows)
+            return model
+
+        jax.tree_util.register_pytree_node(cls, cls._flattened, rebuilt)
+
+    def _flattened(self) -> tuple[tuple, _Size]:
+        return (self._sealed,), _Size(self._rows)
+
+    @property
+    def _inner(self) -> Inner:  # type: ignore[override]
+        """The posterior on the modelled scales, which may be logarithmic."""
+        return self._contents[0]
+
+    @property
+    def _table(self) -> Table | None:
+        return self._contents[1]
+
+    @property
+    def _contents(self) -> tuple[Inner, Table | None]:
+        if self._sealed.is_stacked:
+            raise TypeError(
+                "these are several models, stacked by vmap or scan; use them inside jax.vmap, or "
+                "take one by jax.tree.map(lambda leaf: leaf[0], models)"
+            )
+        return self._sealed.contents
+
+    def _shown(self) -> dict[str, object]:
+        is_hidden = self._sealed.is_stacked or is_traced(self._contents)
+        return {"arrays": "traced or stacked"} if is_hidden else self._summary()
 
     @property
     def categories(self) -> dict[str | int, tuple[str, ...]]:
@@ -99,19 +157,21 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
         """
         return self._evaluate(X, "noise")[0]
 
-    def covariance(self, X: Tabular) -> Array:
+    def covariance(self, X: Tabular, other: Tabular | None = None) -> Array:
         """The posterior covariance.
 
         Args:
             X: As in `predict`.
+            other: r further queries, with which those of `X` are paired; by default `X` itself.
 
         Returns:
-            (q, q), or (q, q, m) for several outputs.
+            (q, r), or (q, r, m) for several outputs.
         """
-        queries, _ = checked_queries(self._inner, X)
-        return to_caller_precision(call_in_float64(_covariance, posterior_of(self), queries), X)
+        model = posterior_of(self)
+        queries = [checked_queries(model, own)[0] for own in (X, other) if own is not None]
+        return to_caller_precision(call_in_float64(_covariance, model, *queries), X, other)
 
-    def sample(self, X: Tabular, count: int = 1, *, seed: int | Array = 0) -> Array:
+    def sample(self, X: Tabular, count: int = 1, *, seed: Seed = 0) -> Array:
         """Draw from the joint posterior.
 
         Args:
@@ -122,26 +182,88 @@ class Predictor(Displayed, Pytree, Facade[Inner]):
         Returns:
             (count, q), or (count, q, m) for several outputs.
         """
-        key = jax.random.key(int(seed)) if isinstance(seed, int | np.integer) else seed
-        queries, _ = checked_queries(self._inner, X)
-        return to_caller_precision(
-            call_in_float64(_sample, posterior_of(self), queries, key, count=count), X
-        )
+        model = posterior_of(self)
+        parts = model, checked_queries(model, X)[0], key_of(seed)
+        return to_caller_precision(call_in_float64(_sample, *parts, count=count), X)
+
+    def path(self, seed: Seed = 0, *, waves: int = 1024) -> "Path":
+        """Draw one function from the posterior, by Matheron's rule.
+
+        Args:
+            seed: A whole number or a JAX key.
+            waves: The random Fourier features for each term of the kernel. Over many seeds, any
+                number gives the posterior's mean and covariance. More make one path more normal.
+
+        Returns:
+            A differentiable function of queries, which is called as `mean` is.
+        """
+        if not isinstance(waves, int | np.integer) or waves < 1:
+            raise ValueError(f"waves must be a whole number of at least 1, not {waves!r}")
+        model = posterior_of(self)
+        drawn = call_in_float64(_drawn, model, key_of(seed), waves=int(waves))
+        return Path(Sealed((model, drawn)), int(waves))
 
     def _evaluate(self, X: Tabular, answer: str, score: float = 0.0) -> tuple[Array, ...]:
-        queries, single = checked_queries(self._inner, X)
+        return _evaluated(posterior_of(self), X, answer, np.array(score))
 
-        def evaluated(queries: Floats) -> tuple[Array, ...]:
-            parts = posterior_of(self), queries, np.array(score)
-            results = call_in_float64(_predict, *parts, answer=answer, single=single)
-            return to_caller_precision(results, X)
 
-        if isinstance(queries, jax.Array) or single or not len(queries):
-            return evaluated(queries)
-        # Host arrays are padded to a few sizes, so that each new count need not compile.
-        count = len(queries)
-        step = max(16, 2 ** (count.bit_length() - (1 if count < 4096 else 6)))
-        return tuple(part[:count] for part in evaluated(pad_rows(queries, step)))
+class Path(Pytree):
+    """One draw of a model's posterior, made by `path`: a pytree that is called with queries.
+
+    Example:
+        >>> X = np.linspace(0, 3, 12)
+        >>> f = jkrig.fit(X, np.sin(X)).path(jax.random.key(0))
+        >>> round(float(jax.grad(f)(1.0)), 2)
+        0.54
+
+    Source:
+        Wilson, Borovitskiy, Terenin, Mostowsky and Deisenroth (2020), "Efficiently Sampling
+        Functions from Gaussian Process Posteriors".
+    """
+
+    _sealed: Sealed[tuple[Posterior, PyTree]]
+    _waves: int = eqx.field(static=True)
+
+    def __call__(self, X: Tabular) -> Array:
+        """Evaluate the path.
+
+        Args:
+            X: As in `Model.predict`.
+
+        Returns:
+            An array shaped as `Model.mean`.
+        """
+        if self._sealed.is_stacked:
+            raise TypeError("these are several paths, stacked by vmap; call them inside jax.vmap")
+        model, drawn = self._sealed.contents
+        return _evaluated(model, X, "path", drawn, self._waves)[0]
+
+
+def _evaluated(
+    model: Posterior, X: Tabular, answer: str, given: PyTree, width: int = 0
+) -> tuple[Array, ...]:
+    """Give one of the `_ANSWERS`. A query costs as much as the rows and a further `width`."""
+    queries, single = checked_queries(model, X)
+    options: dict = {"answer": answer, "single": single, "width": width}
+
+    def evaluated(queries: Floats) -> tuple[Array, ...]:
+        with without_shortcuts():
+            results = call_in_float64(_predict, model, queries, given, **options)
+        return to_caller_precision(results, X)
+
+    if isinstance(queries, jax.Array) and jax.export.is_symbolic_dim(queries.shape[0]):
+        return in_fixed_blocks(evaluated, queries)
+    if isinstance(queries, jax.Array) or single or not len(queries):
+        return evaluated(queries)
+    # Host arrays are padded to a few sizes, so that each new count need not compile.
+    count = len(queries)
+    step = max(16, 2 ** (count.bit_length() - (1 if count < 4096 else 6)))
+    return tuple(part[:count] for part in evaluated(pad_rows(queries, step)))
+
+
+def rows_in(model: Predictor) -> int | None:
+    """Give the number of the model's rows, or None if it is a buffer."""
+    return model._rows  # noqa: SLF001 - the package's one way in
 
 
 def table_in(model: Predictor) -> Table | None:
@@ -150,8 +272,8 @@ def table_in(model: Predictor) -> Table | None:
 
 def posterior_of(model: Predictor) -> Posterior:
     """Give the posterior in the user's units."""
-    table = table_in(model)
-    return inner(model) if table is None else InUserUnits(inner(model), table.signs, table.scatter)
+    own, table = model._contents  # noqa: SLF001 - the package's one way in
+    return own if table is None else InUserUnits(own, table.signs, table.scatter)
 
 
 def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:
@@ -174,9 +296,10 @@ def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:
     return X, single
 
 
-_ANSWERS: dict[str, Callable[[Posterior, Array, Array], tuple[Array, ...]]] = {
+_ANSWERS: dict[str, Callable[[Posterior, Array, PyTree], tuple[Array, ...]]] = {
     "mean": lambda model, X, _: model.moments(X)[:1],
     "moments": lambda model, X, _: model.moments(X),
+    "path": lambda model, X, drawn: (model.along(drawn, X),),
     "noise": lambda model, X, _: (model.noise_at(X),),
     "interval": lambda model, X, score: model.interval(X, score, False),
     "measured": lambda model, X, score: model.interval(X, score, True),
@@ -184,15 +307,29 @@ _ANSWERS: dict[str, Callable[[Posterior, Array, Array], tuple[Array, ...]]] = {
 
 
 def _predict(
-    model: Posterior, X: Array, score: Array, *, answer: str, single: bool
+    model: Posterior, X: Array, given: PyTree, *, answer: str, single: bool, width: int
 ) -> tuple[Array, ...]:
-    parts = tiled(lambda tile: _ANSWERS[answer](model, tile, score), X, tile_size(model.shape[0]))
+    tile = tile_size(model.shape[0] + width)
+    parts = tiled(lambda own: _ANSWERS[answer](model, own, given), X, tile)
     parts = tuple(part[:, 0] if model.vector else part for part in parts)
     return tuple(part[0] if single else part for part in parts)
 
 
-def _covariance(model: Posterior, X: Array) -> Array:
-    return model.covariance(X)[..., 0 if model.vector else slice(None)]
+def _covariance(model: Posterior, A: Array, B: Array | None = None) -> Array:
+    if B is None:
+        return model.covariance(A)[..., 0 if model.vector else slice(None)]
+    if len(A) < len(B):
+        return _covariance(model, B, A).swapaxes(0, 1)
+
+    def block(rows: Array) -> Array:
+        return _covariance(model, jnp.vstack([rows, B]))[: len(rows), len(rows) :]
+
+    # In square blocks, the pairs that nobody asked for cost at most three times those asked for.
+    return tiled(block, A, max(len(B), 256))
+
+
+def _drawn(model: Posterior, key: Array, *, waves: int) -> PyTree:
+    return model.drawn(key, waves)
 
 
 def _sample(model: Posterior, X: Array, key: Array, *, count: int) -> Array:

@@ -38,6 +38,10 @@ def gaussian(squared: Array) -> Array:
     return jnp.exp(-0.5 * squared)
 
 
+def rational(squared: Array, shape: Floats | float) -> Array:
+    return jnp.exp(-shape * jnp.log1p(jnp.maximum(squared, -shape) / (2 * shape)))
+
+
 def _matern32_slope(squared: Array) -> Array:
     return -1.5 * jnp.exp(-_root(3 * squared))
 

@@ -13,9 +13,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.correlations import between_levels, gram
+from jkrig.kriging.correlations import cached_gram
+from jkrig.kriging.covariances import covariance_matrix, has_unit_variance, prior_variances
 from jkrig.kriging.data import Data, Scaling
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.frame import Frame
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.trends import Trend
 from jkrig.numerics import linalg
 from jkrig.numerics.compiling import host_jit
@@ -41,13 +43,15 @@ class Sites(Pytree):
     is_value: Floats
     direction: Array | None
     level: Floats | None = None
+    frame: Frame | None = None  # Only general kernels and users' functions need it.
 
     @classmethod
     def of(cls, data: Data, scaling: Scaling) -> "Sites":
         Z = scaling.inputs(data.X, namespace_of(data, scaling))
         if data.direction is None:
-            return cls(Z, data.mask, data.mask, None, data.level)
-        return cls(Z, data.mask, data.is_value, _unit_steps(data, scaling)[1], data.level)
+            return cls(Z, data.mask, data.mask, None, data.level, scaling.frame)
+        steps = _unit_steps(data, scaling)[1]
+        return cls(Z, data.mask, data.is_value, steps, data.level, scaling.frame)
 
     @property
     def alike(self) -> bool:
@@ -63,17 +67,28 @@ class Sites(Pytree):
 
     def cross(self, kernel: Kernel, queries: Array, levels: Floats | None = None) -> Array:
         """Give the correlations of the observations with the queries, as (rows, queries)."""
-        return self.observe(lambda Z: between_levels(kernel, Z, queries, self.level, levels))
+        return self.observe(
+            lambda Z: covariance_matrix(kernel, self.frame, Z, queries, self.level, levels)
+        )
+
+    def basis(self, trend: Trend) -> Array:
+        return self.observe(lambda Z: trend.basis(Z, self.frame))
 
     def gram(self, kernel: Kernel, cache: Array | None) -> Array:
         if not self.alike:
             return self.observe(lambda Z: self.cross(kernel, Z, self.level).T)
-        R = gram(kernel, self.Z, cache) * self.mask * self.mask[:, None]
+        own = kernel, self.frame, self.Z
+        R = covariance_matrix(*own, self.Z) if cache is None else cached_gram(kernel, cache)
+        R = R * self.mask * self.mask[:, None]
         # The diagonal is exact, whatever the rounding in the distances.
-        return jnp.where(jnp.eye(len(R), dtype=bool), self.mask, R)
+        return jnp.where(jnp.eye(len(R), dtype=bool), self.mask * prior_variances(*own), R)
 
-    def jitter(self) -> Array:
-        return jitter_for(jnp.sum(self.mask))
+    def jitter(self, kernel: Kernel) -> Array:
+        """Give the jitter, which is in proportion to the greatest variance of a row."""
+        own = jitter_for(jnp.sum(self.mask))
+        if has_unit_variance(kernel) or not self.alike:
+            return own
+        return own * jnp.max(self.mask * prior_variances(kernel, self.frame, self.Z))
 
 
 def jitter_for(rows: PyTree) -> PyTree:
@@ -114,14 +129,19 @@ class Targets(Pytree):
 def covariance(hyper: Hyper, sites: Sites, targets: Targets, cache: Array | None = None) -> Array:
     """Give the observations' covariance over the process variance. Padding is an identity block."""
     R = sites.gram(hyper.kernel, cache)
+    size = 1.0 if sites.alike else jnp.diag(R)
+    added = noise_shares(hyper, sites, targets) + sites.jitter(hyper.kernel) * size
+    return R + jnp.where(sites.mask > 0, added, 1.0) * jnp.eye(len(R))
+
+
+def noise_shares(hyper: Hyper, sites: Sites, targets: Targets) -> Floats:
+    """Give the rows' variances of noise, over the process variance."""
     noise = hyper.nugget + (
         0.0 if targets.noise is None else targets.noise / cast(Array, hyper.variance)
     )
     if isinstance(hyper.kernel, Coregional):
-        noise = jnp.where(sites.level == 0, noise, jnp.asarray(hyper.kernel.noise)[sites.level])
-    size = 1.0 if sites.alike else jnp.diag(R)
-    added = jnp.where(sites.mask > 0, noise + sites.jitter() * size, 1.0)
-    return R + added * jnp.eye(len(R))
+        return jnp.where(sites.level == 0, noise, jnp.asarray(hyper.kernel.noise)[sites.level])
+    return noise
 
 
 Factorisation = Callable[[Array], tuple[Array, Array]]

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.data import Data
 from jkrig.kriging.posterior import Kriging, Posterior, normal_interval
-from jkrig.numerics.precision import from_device, namespace_of
+from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats, Namespace
 
@@ -56,15 +57,15 @@ def signs_of(y: Floats) -> np.ndarray:
 
 def to_modelled(data: Data, signs: Floats) -> Data:
     """Take logarithms of the outputs that have a sign. Known noise follows to first order."""
-    xp, is_logged = namespace_of(data), np.asarray(signs) != 0
-    if not is_logged.any():
+    xp, is_logged = namespace_of(data, signs), (signs := from_device(signs)) != 0
+    if not is_traced(signs) and not is_logged.any():
         return data
     values = data.y
     if data.direction is not None:  # A derivative is divided by the value at its point.
         is_its = (data.X[:, None] == data.X).all(axis=-1) & (data.is_value > 0)
         values = data.y[is_its.argmax(axis=1)]
     values = xp.where(is_logged, values, 1.0)
-    logs = xp.log(values * xp.where(is_logged, np.asarray(signs), 1.0))
+    logs = xp.log(values * xp.where(is_logged, signs, 1.0))
     y = xp.where(is_logged & (data.is_value[:, None] > 0), logs, data.y / values)
     return with_fields(data, y=y, noise=None if data.noise is None else data.noise / values**2)
 
@@ -123,6 +124,10 @@ class InUserUnits(Pytree):
         return self.modelled.shape
 
     @property
+    def rows(self) -> int:
+        return self.modelled.rows
+
+    @property
     def vector(self) -> bool:
         return self.modelled.vector
 
@@ -152,6 +157,13 @@ class InUserUnits(Pytree):
     def draws(self, X: Array, key: Array, count: int) -> Array:
         centring = self._centring(X, self.modelled.moments(X)[1])
         return from_modelled(self.modelled.draws(X, key, count) + centring, self.signs)
+
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        return self.modelled.drawn(key, waves)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        centring = self._centring(X, self.modelled.moments(X)[1])
+        return from_modelled(self.modelled.along(drawn, X) + centring, self.signs)
 
     def noise_at(self, X: Array) -> Array:
         noise = self._noise(X)

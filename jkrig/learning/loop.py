@@ -6,6 +6,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.own_kernels import checked_kernel, is_stacked
+from jkrig.kriging.trends import TrendChoice, all_terms, checked_trend
 from jkrig.learning.acquisition import Rule, checked, rehearse
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.checks.correction import Correction
@@ -59,7 +62,10 @@ class Loop(Method[Settings, State]):
         return self.task
 
     def model(self, task: Task) -> ResponseModel:
-        return Fitter(task, self._setting("kernel"), modes=True)
+        return Fitter(task, self._setting("kernel"), self.trend("linear"), modes=True)
+
+    def trend(self, usual: str) -> TrendChoice:
+        return usual if (own := self._setting("trend")) in (None, "auto") else own
 
     def lacking(self, evidence: Evidence, rng: Rng) -> Runs | None:
         """Give the rest of the first design, if the surrogate shows that it needs more."""
@@ -75,6 +81,7 @@ class Loop(Method[Settings, State]):
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
         state = State(self.first_memory(data), Streak(self.confirmations))
+        _require_model(self.task, self._setting("kernel"), self.trend("constant"))
         runs = first_runs(self.task, self.first_size, data, rng)
         if (rule := self.rule) and len(runs[0]):
             rehearse(rule, self.task, runs[0], self.offered)
@@ -194,6 +201,14 @@ class Loop(Method[Settings, State]):
 
     def _setting(self, name: str) -> PyTree:
         return getattr(self.settings, name, None)
+
+
+def _require_model(task: Task, kernel: object, trend: TrendChoice) -> None:
+    """Check a user's kernel and trend against the inputs, before any simulation is paid for."""
+    inputs = len(task.space.inputs)
+    all_terms(checked_trend(trend, inputs), inputs)
+    if isinstance(kernel, Kernel) and not is_stacked(kernel):
+        checked_kernel(kernel, inputs, 1, task.space.labels)
 
 
 _NONE: tuple = None, None

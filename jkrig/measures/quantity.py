@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.common.entries import arrays_among, entries_of, grouped
 from jkrig.measures.prediction import Prediction
 from jkrig.numerics.frozen import Frozen
 from jkrig.sampling.densities import normal_points
@@ -28,6 +29,25 @@ class Input(NamedTuple):
     place: int  # It has this column in a point.
     typical: float  # This stands in where an old run lacks an input that the simulator ignores.
     is_label: bool = False
+
+
+@dataclass(frozen=True)
+class _OfEntries:
+    """An `_OfEntries` lets a function read whole arrays of inputs, which come entry by entry."""
+
+    function: OfResponses
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    def __call__(self, values: dict[str, Array]) -> Array | float:
+        shapes = dict(self.shapes)
+
+        class Whole(dict):
+            def __missing__(self, name: str) -> Array:
+                if name not in shapes:
+                    return values[name]
+                return grouped({own: values[own] for own in entries_of(name, shapes[name])})[name]
+
+        return self.function(Whole())
 
 
 @dataclass(frozen=True)
@@ -80,7 +100,10 @@ class ResponseFunction:
         """
         if self.function is None:
             return self
-        now = replace(quantity_of(self.function), sign=self.sign)
+        function, arrays = self.function, tuple(arrays_among(inputs).items())
+        if arrays and not isinstance(function, _OfEntries):
+            function = _OfEntries(function, arrays)
+        now = replace(quantity_of(function), sign=self.sign)
         read = tuple(inputs[name] for name in now.reads if name in inputs)
         for label in (own.name for own in read if own.is_label):
             raise ValueError(

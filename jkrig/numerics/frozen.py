@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.numerics.primitive import float64_scope
+
 
 class Frozen:
     """A `Frozen` is a snapshot of a function, for float64 arguments shaped like `example`.
@@ -23,11 +25,12 @@ class Frozen:
     def __init__(self, function: Callable[..., PyTree], *example: PyTree) -> None:
         self.function = function
         self.example = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), example)
-        with jax.enable_x64(True):
+        with float64_scope():
             # The lambda is a new function, so JAX cannot reuse an earlier trace.
             traced = jax.jit(lambda *arguments: function(*arguments)).trace(*self.example)
             digest = hashlib.sha256(traced.lower().as_text().encode())
         self._program, self._results = traced.jaxpr.jaxpr, traced.out_tree
+        self.shapes = [own.shape for own in traced.jaxpr.out_avals]  # These are the results'.
         # The constants are copied, since the user may go on to change an array in place.
         self._constants = [np.array(constant) for constant in traced.jaxpr.consts]
         for constant in self._constants:

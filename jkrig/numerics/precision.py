@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, wraps
-from typing import ParamSpec, TypeVar
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache, partial, wraps
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,13 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.numerics.compiling import LARGE, Effort, host_jit, inside_jit, is_traced
-from jkrig.numerics.primitive import in_float64, is_float
+from jkrig.numerics.primitive import (
+    equally_varying,
+    float64_scope,
+    in_float64,
+    is_float,
+    plain_type,
+)
 from jkrig.numerics.types import Floats, Namespace
 
 P = ParamSpec("P")
@@ -28,7 +35,7 @@ def with_float64(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with float64_scope():
             return function(*args, **kwargs)
 
     return scoped
@@ -58,7 +65,7 @@ def at_once_if_concrete(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         if inside_jit():
             return on_host(function)(*args, **kwargs)
-        with jax.enable_x64(True):  # A further wrapper would point warnings away from the caller.
+        with float64_scope():  # A further wrapper would point warnings away from the caller.
             return function(*args, **kwargs)
 
     return scoped
@@ -96,19 +103,30 @@ def from_device(tree: T) -> T:
 def call_in_float64(function: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
     """Call `function`, jitted, in float64 and keep its results in float64."""
     leaves, structure = jax.tree.flatten(args)
-    call = function, structure, tuple(static.items())
-    float64_program = jax.enable_x64.value
-    with jax.enable_x64(True):
-        if is_concrete(leaves):
-            return _direct(*call)(*leaves)
-        whole, flat = _jitted(*call)
-        if float64_program:
-            return whole(*leaves)
-        leaves = [jnp.asarray(leaf) for leaf in leaves]
-        shapes = whole.eval_shape(*leaves)
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), in_float64.bind(*leaves, function=flat)
-        )
+    call, float64_program = (function, structure, tuple(static.items())), jax.enable_x64.value
+    with float64_scope():
+        if not jax.sharding.get_abstract_mesh().explicit_axes:
+            return _called(call, float64_program, *leaves)
+        # Explicit axes would ask for the sharding of each step, which the compiler can choose.
+        own = jax.sharding.auto_axes(partial(_called, call, float64_program), out_sharding=jax.P())
+        return own(*map(jnp.asarray, leaves))
+
+
+def _called(call: tuple, float64_program: bool, *leaves: PyTree) -> PyTree:
+    if is_concrete(leaves):
+        return _direct(*call)(*leaves)
+    (whole, flat), is_manual = _jitted(*call), bool(jax.sharding.get_abstract_mesh().manual_axes)
+    if float64_program and not is_manual:
+        return whole(*leaves)
+    arrays = equally_varying([jnp.asarray(leaf) for leaf in leaves])
+    shapes = whole.eval_shape(*(map(plain_type, arrays) if is_manual else arrays))
+    return jax.tree.unflatten(jax.tree.structure(shapes), in_float64.bind(*arrays, function=flat))
+
+
+def without_shortcuts() -> AbstractContextManager:
+    """Keep all products in float64, if the calling program has asked for that precision."""
+    is_asked = jax.enable_x64.value and jax.default_matmul_precision.value is None
+    return jax.default_matmul_precision("highest") if is_asked else nullcontext()
 
 
 def to_caller_precision(results: T, *inputs: PyTree) -> T:
@@ -122,6 +140,22 @@ def to_caller_precision(results: T, *inputs: PyTree) -> T:
     if narrow or is_traced(results):
         return call_in_float64(_to_float32, results)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], results)
+
+
+def above_underflow(probability: PyTree) -> PyTree:
+    """Keep a probability so far above zero that its logarithm and that one's slope are finite."""
+    least = 16 * np.finfo(probability.dtype).tiny
+    return (jnp if isinstance(probability, jax.Array) else np).maximum(probability, least)
+
+
+def as_given(data: Floats) -> np.ndarray:
+    """Give a model's data as NumPy has them, or if they are traced at the caller's precision."""
+    return cast(np.ndarray, to_caller_precision(data)) if is_traced(data) else np.asarray(data)
+
+
+def require_host(tree: PyTree, what: str) -> None:
+    if is_traced(tree):
+        raise TypeError(f"{what} runs on the host, and cannot be inside jit, vmap or grad")
 
 
 @with_float64

@@ -6,13 +6,16 @@ transformation rules opens the scope again. Those rules use interfaces that JAX 
 tests/numerics/test_primitive.py names the one that has.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -26,9 +29,20 @@ in_float64.multiple_results = True
 _cached = lru_cache(maxsize=512)
 
 
+@contextmanager
+def float64_scope() -> Iterator[None]:
+    """Switch float64 on, with JAX's usual promotion, whatever the calling program has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
 def _scoped(rule: Callable[..., T]) -> Callable[..., T]:
     def scoped(*args: PyTree, function: Flat) -> T:
-        with jax.enable_x64(True):
+        with float64_scope():
             return rule(*args, function=function)
 
     return scoped
@@ -36,6 +50,21 @@ def _scoped(rule: Callable[..., T]) -> Callable[..., T]:
 
 def is_float(value: Floats) -> bool:
     return jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def equally_varying(arrays: list[jax.Array]) -> list[jax.Array]:
+    """Inside `shard_map`, mark all arrays as varying over each axis over which one of them does.
+
+    The primitive's function then need not know of those axes, and its results vary likewise.
+    """
+    each = [jax.typeof(own).manual_axis_type.varying for own in arrays]
+    lacking = [tuple(frozenset().union(*each) - own) for own in each]
+    pairs = zip(arrays, lacking, strict=True)
+    return [jax.lax.pcast(own, axes, to="varying") if axes else own for own, axes in pairs]
+
+
+def plain_type(array: PyTree) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 def _merge(flags: Sequence[bool], chosen: Sequence[T], others: Sequence[T]) -> list[T]:
@@ -88,12 +117,29 @@ def _evaluate(*args: jax.Array, function: Flat) -> list[jax.Array]:
 @in_float64.def_abstract_eval
 @_scoped
 def _shapes(*avals: jax.core.ShapedArray, function: Flat) -> list[jax.core.ShapedArray]:
-    shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
-    return [jax.core.ShapedArray(shape.shape, shape.dtype) for shape in shapes]
+    shapes = jax.eval_shape(function, *map(plain_type, avals))
+    varying = frozenset().union(*(own.manual_axis_type.varying for own in avals))
+    return [_typed(shape, varying) for shape in shapes]
+
+
+def _typed(shape: PyTree, varying: frozenset = frozenset()) -> jax.core.ShapedArray:
+    own = jax.core.ShapedArray(shape.shape, shape.dtype)
+    if not varying:
+        return own
+    sharding = jax.NamedSharding(jax.sharding.get_abstract_mesh(), jax.P())
+    return own.update(
+        sharding=sharding, manual_axis_type=jax.sharding.ManualAxisType(varying=varying)
+    )
 
 
 @_scoped
 def _lower(context: mlir.LoweringRuleContext, *args: object, function: Flat) -> Sequence:
+    if any(own.manual_axis_type.varying for own in context.avals_in):
+        context = context.replace(avals_in=list(map(_typed, context.avals_in)))
+    if context.dim_var_values:  # An exported program's sizes must be as wide as the scope's.
+        wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+        sizes = [stablehlo.convert(wide, own) for own in context.dim_var_values]
+        context = context.replace(dim_var_values=sizes)
     return mlir.lower_fun(function, multiple_results=True)(context, *args)
 
 

@@ -9,6 +9,7 @@ import jax
 from jaxtyping import PyTree
 
 from jkrig.numerics.precision import as_device_float64
+from jkrig.numerics.sealed import Sealed
 from jkrig.numerics.types import Floats
 
 T = TypeVar("T")
@@ -28,7 +29,9 @@ class Pytree(eqx.Module):
         def protect(leaf: object) -> object:
             return _Float64(leaf) if isinstance(leaf, jax.Array) else leaf
 
-        keep = partial(jax.tree.map, protect, is_leaf=lambda node: isinstance(node, Pytree))
+        keep = partial(
+            jax.tree.map, protect, is_leaf=lambda node: isinstance(node, Pytree | Sealed)
+        )
         return {name: keep(value) for name, value in vars(self).items()}
 
     def __copy__(self) -> Self:

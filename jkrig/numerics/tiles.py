@@ -30,6 +30,14 @@ def tiled(function: Callable[[Array], PyTree], queries: Floats, tile: int) -> Py
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], results)
 
 
+def in_fixed_blocks(function: Callable[[Array], PyTree], queries: Array, size: int = 64) -> PyTree:
+    """Apply `function` to a count of rows that is symbolic, as in an exported program."""
+    count = queries.shape[0]
+    places = jnp.minimum(jnp.arange((count + size - 1) // size * size), count - 1)
+    results = jax.lax.map(function, queries[places.reshape(-1, size)])
+    return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:])[jnp.arange(count)], results)
+
+
 def pad_rows(rows: np.ndarray, size: int) -> np.ndarray:
     """Repeat the last row up to a multiple of `size`."""
     return rows[np.minimum(np.arange(len(rows) + -len(rows) % size), len(rows) - 1)]

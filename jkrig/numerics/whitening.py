@@ -2,7 +2,8 @@
 
 W is the inverse Cholesky factor, and c holds a query's correlations with the training rows. The
 product is twice as fast in float32. That is used for large products, where its rounding leaves each
-1 − |W c|² right to 1 %. `jax.default_matmul_precision("highest")` keeps to float64.
+1 − |W c|² right to 1 %. `jax.default_matmul_precision("highest")` keeps to float64, and is the
+default for a program that has switched float64 on.
 """
 
 from collections.abc import Iterable
@@ -25,9 +26,10 @@ _MENDED = 16
 _ROUNDING = 36 * 2.0**-24
 
 
-def explained(blocks: Blocks, columns: Array) -> Array:
-    large = len(columns) >= _ROWS and columns.shape[1] >= _COLUMNS
-    if large and jax.default_matmul_precision.value is None:
+def explained(blocks: Blocks, columns: Array, prior: Array | float = 1.0) -> Array:
+    """Give |W c|². The shortcut is only for a `prior` variance that is known to be 1."""
+    large = isinstance(prior, float) and len(columns) >= _ROWS and columns.shape[1] >= _COLUMNS
+    if large and jax.default_matmul_precision.value in (None, "default"):
         return _quick(blocks, columns)
     return _exact(blocks, columns)[0]
 

@@ -27,7 +27,7 @@ from jkrig.questions.optimum.result import Result
 
 def plot_result(result: Result, *, kind: str | None = None, ax: Panels | None = None) -> Drawn:
     """Draw the path and its trust regions for pairs of design variables, and the convergence."""
-    names = list(result.x)[:MOST_INPUTS]
+    names = list(result.history[-1].x)[:MOST_INPUTS]
     # An odd variable out is paired with the one before it.
     pairs = [names[: i + 2][-2:] for i in range(0, len(names), 2)]
     path = _path_in_plane if len(names) > 1 else _path_over_calls

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.common.entries import grouped
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import ROUNDING, with_float64
+from jkrig.problem.axes import values_by_name
 from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import sobol
 from jkrig.sampling.statistics import typical_spread
@@ -30,7 +32,7 @@ class ExplicitFunction:
         try:
             probe = function(space.named(space.centre))
         except KeyError as error:
-            if error.args[0] in space.named(space.centre).values():
+            if error.args[0] in values_by_name(space.design, space.axes, space.centre).values():
                 raise ValueError(f"{self} has no entry for {error}") from None
             raise ValueError(
                 f"{self} is a known function of the design (wrap one of the responses in "
@@ -68,7 +70,7 @@ class ExplicitFunction:
         """Trace the function in the continuous variables, with the discrete ones as in `held`."""
         space = self.space
         free = {name: x[i] for i, name in enumerate(space.design) if i not in space.lattice.steps}
-        return jnp.asarray(self.function(space.named(held) | free), float)
+        return jnp.asarray(self.function(space.named(held) | grouped(free)), float)
 
     def _at(self, x: np.ndarray) -> float:
         return float(self.function(self.space.named(x)))

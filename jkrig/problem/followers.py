@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.common.entries import grouped
 from jkrig.common.names import unknown
 from jkrig.numerics.frozen import Frozen
 from jkrig.problem.axes import Axis, Labelled, Steps
@@ -39,13 +40,15 @@ class _ByCase:
 
     def __call__(self, x: dict[str, Array]) -> Marginal:
         if not self.keys:
-            return marginal_of(self.make(x))
+            return marginal_of(self.make(grouped(x)))
         weights = jnp.ones(1)
         for name, axis in self.keys:
             rank = jnp.interp(x[name], _allowed(axis), np.arange(axis.count, dtype=float))
             own = jnp.maximum(1 - jnp.abs(rank - np.arange(axis.count)), 0)
             weights = jnp.outer(weights, own).ravel()
-        return Switched(tuple(marginal_of(self.make(x | case)) for case in self.cases), weights)
+        return Switched(
+            tuple(marginal_of(self.make(grouped(x) | case)) for case in self.cases), weights
+        )
 
 
 def _allowed(axis: Steps) -> np.ndarray:
@@ -72,9 +75,9 @@ def follower(
 
     def checked(case: Design) -> Marginal:
         try:
-            marginal = checked_marginal(name, make(_Recorder({**centre, **case}, read)))
+            marginal = checked_marginal(name, make(_Recorder(grouped({**centre, **case}), read)))
         except KeyError as error:
-            if case or error.args[0] not in read - centre.keys():
+            if case or error.args[0] not in read - grouped(centre).keys():
                 raise ValueError(f"the function for {name!r} has no entry for {error}") from None
             raise ValueError(unknown("design variable", error.args[0], centre)) from None
         if isinstance(marginal, Discrete):

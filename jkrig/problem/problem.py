@@ -5,12 +5,15 @@ from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.common.display import Displayed, brief
+from jkrig.common.entries import arrays_among, entries_of, grouped
 from jkrig.common.facade import Facade, inner
 from jkrig.common.names import require_flag, unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.seeds import Seed, generator
 from jkrig.problem.axes import axis_of, in_users_terms, values_by_name
 from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
 from jkrig.problem.followers import Maker, follower
@@ -45,13 +48,17 @@ class Problem(Displayed, Facade[InputSpace]):
         simulator: A function from a dict of named inputs to a dict of named responses, or a
             `Command`. None for a `Study` whose simulations are run by hand.
         design: For each design variable its bounds, or a `LogRange`, an `Integer` or a `Choice`.
+            Bounds that are arrays make it an array, whose entries are named `gains[0]` and so on.
         uncertain: For each random input a distribution of numpyro or `scipy.stats`, or a JAX
             function of the design that returns a continuous one.
         correlation: For pairs of random inputs, that of their underlying normals.
         inputs: The names that the simulator depends on, if not all. The surrogate uses only these.
         vectorized: The simulator takes and returns arrays, one entry for each simulation.
+        jax: The simulator is a JAX function of one point, which jkrig jits and vmaps. So are those
+            of `cheaper` that are functions.
         gradients: The simulator returns `(responses, derivatives)`, where
-            `derivatives[response][input]` may leave out the unknown ones.
+            `derivatives[response][input]` may leave out the unknown ones. With `jax` it returns
+            only the responses, and jkrig differentiates it.
         noise: If repeated runs differ. With "random" the scatter is real, and counts in every
             measure. With "numerical" it is the solver's error, and measures leave it out.
         cheaper: A `Fidelity` for each cheaper simulator, in any order. The default strategies use
@@ -83,6 +90,7 @@ class Problem(Displayed, Facade[InputSpace]):
         correlation: Mapping[tuple[str, str], float] | None = None,
         inputs: Sequence[str] | None = None,
         vectorized: bool = False,
+        jax: bool = False,
         gradients: bool = False,
         noise: Noise = None,
         cheaper: Sequence[Fidelity] = (),
@@ -99,18 +107,23 @@ class Problem(Displayed, Facade[InputSpace]):
             )
         require_flag("vectorized", vectorized)
         require_flag("gradients", gradients)
+        require_flag("jax", jax)
+        if jax and vectorized:
+            raise ValueError("with jax=True the simulator takes one point: leave out `vectorized`")
         if noise and gradients:
             raise ValueError("a noisy simulator's derivatives are not used: leave out `gradients`")
         self.simulator = simulator
         self.vectorized = vectorized
+        self.jax = jax
         self.gradients = gradients
         self.noise = noise
         self.cheaper = checked_levels(cheaper)
         self.error_codes = None if error_codes is None else _checked_codes(error_codes)
-        axes = {name: axis_of(name, given) for name, given in (design or {}).items()}
+        design = _by_entry(design or {}, uncertain or {})
+        axes = {name: axis_of(name, given) for name, given in design.items()}
         self.design: dict[str, Variable] = {
             name: given if isinstance(given, _KINDS) else (axes[name].low, axes[name].high)
-            for name, given in (design or {}).items()
+            for name, given in design.items()
         }
         self.uncertain = dict(uncertain or {})
         self.correlation = dict(correlation or {})
@@ -118,7 +131,7 @@ class Problem(Displayed, Facade[InputSpace]):
         self._inner = _space_of(self, Lattice(tuple(axes.values())))
 
     def sample(
-        self, count: int, *, x: Design | None = None, seed: int = 0
+        self, count: int, *, x: Design | None = None, seed: Seed = 0
     ) -> dict[str, np.ndarray]:
         """Draw the uncertain inputs.
 
@@ -131,15 +144,36 @@ class Problem(Displayed, Facade[InputSpace]):
             An array for each name, the design's included, as a vectorised simulator takes them.
         """
         space = inner(as_of_now(self))
-        u = np.random.default_rng(seed).standard_normal((count, len(space.uncertain)))
+        u = generator(seed).standard_normal((count, len(space.uncertain)))
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
-        return in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes)
+        return grouped(in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes))
 
     def _summary(self) -> dict[str, object]:
         summary: dict[str, object] = {**inputs_in_words(as_of_now(self))}
         if self.cheaper:
             summary["(cheaper)"] = "at costs of " + ", ".join(f"{f.cost:g}" for f in self.cheaper)
         return summary | ({"(noise)": self.noise} if self.noise else {})
+
+
+def _by_entry(design: Mapping[str, PyTree], others: Mapping[str, object]) -> dict[str, Variable]:
+    """Put a variable for each entry in the place of one whose bounds are arrays."""
+    flat = {}
+    for name, given in design.items():
+        is_pair = isinstance(given, list | tuple | np.ndarray) and len(given) == 2
+        if not (is_pair and isinstance(name, str) and any(map(np.ndim, given))):
+            flat[name] = given
+            continue
+        try:
+            low, high = np.broadcast_arrays(*(np.asarray(own, float) for own in given))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"the bounds of {name!r} must be arrays of numbers, of one shape"
+            ) from None
+        entries = entries_of(name, low.shape)
+        if not entries or name in others or design.keys() & set(entries):
+            raise ValueError(f"the array {name!r} needs entries, and names that nothing else has")
+        flat |= {own: (low[own.place], high[own.place]) for own in entries}
+    return flat
 
 
 def _space_of(problem: Problem, lattice: Lattice) -> InputSpace:
@@ -211,6 +245,10 @@ def _checked_inputs(names: tuple[str, ...], inputs: Sequence[str] | None) -> tup
         return names
     if isinstance(inputs, str) or not len(inputs):
         raise ValueError(f"inputs must be a list of names from {list(names)}")
+    arrays = arrays_among(names)
+    inputs = [
+        e for own in inputs for e in (entries_of(own, arrays[own]) if own in arrays else [own])
+    ]
     for name in set(inputs) - set(names):
         raise ValueError(f"inputs has an {unknown('name', name, names)}")
     return tuple(name for name in names if name in inputs)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jkrig.common.entries import flattened, grouped
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import Labels
 from jkrig.numerics.precision import call_in_float64, with_float64
@@ -92,14 +93,14 @@ class InputSpace:
 
     def named(self, x: np.ndarray) -> dict[str, Value]:
         """Give a design by name, with the values that the user knows."""
-        return values_by_name(self.design, self.axes, x)
+        return grouped(values_by_name(self.design, self.axes, x))
 
     def by_name(self, point: np.ndarray) -> dict[str, Value]:
         return values_by_name(self.names, self.axes, point)
 
     def vector(self, x: Design, role: str, *, bounded: bool = True) -> np.ndarray:
         """Check a design that is given by name, and turn it into a vector."""
-        require_names(x, self.design, role)
+        require_names(x := flattened(x, self.design), self.design, role)
         numbers = []
         for name, axis in zip(self.design, self.lattice.axes, strict=True):
             try:

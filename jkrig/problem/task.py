@@ -17,6 +17,7 @@ from jkrig.measures.quantiles import TailMeasure
 from jkrig.measures.quantity import Input
 from jkrig.measures.readings import Reading, Shapes, in_readings
 from jkrig.measures.sums import summands
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.problem.axes import Labelled
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.problem import Problem, as_of_now
@@ -57,20 +58,18 @@ class Task:
         objectives: Sequence[Objective],
         constraints: Sequence[Limit] | Limit = (),
         x: Design | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> Self:
         """Check what the user gave, before any simulation is paid for."""
         if not isinstance(problem, Problem):
             raise TypeError(f"the first argument must be a jkrig.Problem, not {problem!r}")
-        if not isinstance(seed, int | np.integer) or seed < 0:
-            raise ValueError(f"seed must be a whole number, not negative; got {seed!r}")
-        problem = as_of_now(problem)
+        number, problem = number_of(seed), as_of_now(problem)
         vector = cls.checked_design(problem, objectives, x)
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         binding = binding_of(inner(problem), [*objectives, *listed])
         limits = tuple(_constraint(entry, binding) for entry in listed)
-        quantities = tuple(_quantity(objective, binding) for objective in objectives)
-        task = cls(problem, quantities, limits, vector, int(seed))
+        quantities = tuple(quantity_for(objective, binding) for objective in objectives)
+        task = cls(problem, quantities, limits, vector, number)
         if quantities and not task.responses:
             raise ValueError(
                 "no objective or constraint uses the simulator; name a response, as in "
@@ -174,7 +173,7 @@ def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
     return Binding(inputs, next(responses, None), partial(ExplicitFunction, space=space))
 
 
-def _quantity(given: object, binding: Binding) -> Quantity:
+def quantity_for(given: object, binding: Binding) -> Quantity:
     if isinstance(given, str):
         return Expected(given)
     if isinstance(given, Measure):
@@ -191,10 +190,10 @@ def _quantity(given: object, binding: Binding) -> Quantity:
 def _constraint(given: object, binding: Binding) -> Constraint:
     if isinstance(given, Constraint):
         return Constraint(
-            _quantity(given.measure, binding), given.limit, given.sign, given.is_target
+            quantity_for(given.measure, binding), given.limit, given.sign, given.is_target
         )
     if callable(given):
-        return Constraint(_quantity(given, binding), 0.0, 1)
+        return Constraint(quantity_for(given, binding), 0.0, 1)
     raise TypeError(
         f"a constraint is `measure <= limit`, `measure >= limit`, `measure == target`, or a "
         f"function of the design that must not be positive; got {given!r}"

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from jkrig.common.names import unknown
 from jkrig.learning.settings import Strategy
+from jkrig.numerics.seeds import Seed
 from jkrig.problem.problem import Problem, simulators_of
 from jkrig.running.dispatch import run
 from jkrig.running.question import Question
@@ -26,7 +27,7 @@ class Options(TypedDict, total=False):
 
     strategy: Strategy | str | None
     budget: int | None
-    seed: int
+    seed: Seed
     data: Old | None
     directory: str | os.PathLike | None
     retries: int

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jkrig.common.entries import flattened, grouped
 from jkrig.common.facade import inner
 from jkrig.common.limits import ARRAY_ENTRIES
 from jkrig.common.names import nearest, unknown
@@ -26,6 +27,8 @@ from jkrig.running.command import Command, NotFinished
 from jkrig.running.templates import as_written
 from jkrig.storage.inbox import Inbox
 from jkrig.storage.ledger import MALFORMED, MISSING, OK, Outcome
+
+_DERIVATIVES = "derivatives"
 
 
 def failure(ids: np.ndarray, status: str, cause: str) -> Outcome:
@@ -43,6 +46,7 @@ class Wanted(NamedTuple):
     arrays: Collection[str] = ()  # These needed responses may be arrays.
     more_arrays: bool = False  # This says whether arrays of other names may be read too.
     gradients: bool = False
+    inputs: Sequence[str] = ()
 
     @classmethod
     def of(cls, task: Task) -> "Wanted":
@@ -53,7 +57,7 @@ class Wanted(NamedTuple):
         numbers = set() if task.takes_arrays else {own.responses[0] for own in plain}
         arrays = set(task.responses) - numbers
         more = not task.responses or any(own.quantity.needs_arrays for own in leaves)
-        return cls(task.responses, arrays, more, task.problem.gradients)
+        return cls(task.responses, arrays, more, task.problem.gradients, task.space.names)
 
 
 def _column(name: str, given: ArrayLike, count: int, *, array: bool, stacked: bool) -> np.ndarray:
@@ -89,9 +93,12 @@ def read_responses(
 ) -> Outcome:
     """Check what a simulator returned. It raises if that is not responses at all."""
     needed = wanted.needed
+    if wanted.gradients and isinstance(returned, dict) and _DERIVATIVES in returned:  # As in JSON
+        returned = (rest := dict(returned)), rest.pop(_DERIVATIVES)
     if wanted.gradients and isinstance(returned, tuple) and len(returned) == 2:
         returned, slopes = returned
-        named = {derivative_name(r, n): v for r, row in slopes.items() for n, v in row.items()}
+        rows = ((r, flattened(row, wanted.inputs)) for r, row in slopes.items())
+        named = {derivative_name(r, n): v for r, row in rows for n, v in row.items()}
         returned = {**returned, **named}
     if not hasattr(returned, "keys"):
         gave_up = returned is None or (isinstance(returned, float) and not np.isfinite(returned))
@@ -218,7 +225,7 @@ class Call:
                     program = inner(simulator)
                     returned: object = program.run(inputs, folder, self.timeout, start)
                 else:
-                    returned = simulator(inputs)
+                    returned = simulator(grouped(inputs))
             return read_responses(ids, returned, self.wanted, stacked=stacked)
         except NotFinished:
             raise

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jkrig.common.entries import entries_of, flattened, grouped
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
@@ -113,13 +114,17 @@ class Program:
         """Run the program. Without `start`, only collect what an earlier process has started."""
         if not (start or folder.exists()):
             raise NotFinished
+        arrays = {n: shape for n, own in inputs.items() if (shape := np.asarray(own).shape)}
+        inputs = flattened(inputs, [e for n, shape in arrays.items() for e in entries_of(n, shape)])
         inputs = {n: v if isinstance(v, int | str | None) else float(v) for n, v in inputs.items()}
         timeout = self.timeout or timeout
         written = as_written(self.texts, inputs)
         files = {
             name: filled(text, written, as_bytes=True) for name, text in self.templates.items()
         }
-        files = {"inputs.json": json.dumps(written, indent=1)} | files
+        files = {
+            "inputs.json": json.dumps(grouped(written), indent=1, default=np.ndarray.tolist)
+        } | files
         argv = [filled(argument, written) for argument in self.argv]
         key = _digest([*argv, *files.values()])
         job: Json = {"argv": argv, "files": files, "timeout": timeout, "key": key}
@@ -169,6 +174,9 @@ class Command(Facade[Program]):
     `{{name}}` or `{{name:.6e}}` in a template or an argument becomes that input's value, in at
     most 20 characters unless its format says otherwise. A study records the value as it was
     written. The folder also gets `inputs.json`, and keeps `stdout.log` and `stderr.log`.
+
+    For `Problem(gradients=True)`, the JSON holds `"derivatives": {response: {input: value}}`,
+    or a pattern has a name such as `"d(stress)/d(width)"`.
 
     Args:
         argv: The program and its arguments. Those that name a file in `base` get its full path.

@@ -11,11 +11,14 @@ from typing import cast
 import jax
 import numpy as np
 
+from jkrig.common.entries import grouped
 from jkrig.common.errors import SimulatorError
 from jkrig.common.progress import progress_line
 from jkrig.problem.fidelity import Simulator
 from jkrig.problem.problem import simulators_of
+from jkrig.problem.task import Task
 from jkrig.running.answers import progress_text
+from jkrig.running.batching import Batched
 from jkrig.running.calling import Call, Wanted
 from jkrig.running.command import Command
 from jkrig.running.driver import Driver
@@ -101,17 +104,28 @@ def _call(driver: Driver, timeout: float | None) -> Call:
     simulators = cast(tuple[Simulator, ...], simulators_of(problem))
     if folder is None and any(isinstance(simulator, Command) for simulator in simulators):
         folder = Path(tempfile.mkdtemp(prefix="jkrig-"))
+    if problem.jax:
+        simulators = tuple(_batched(task, own, not level) for level, own in enumerate(simulators))
     return Call(
         simulators,
         task.space.names,
         Wanted.of(task),
-        problem.vectorized,
+        problem.vectorized or problem.jax,
         bool(jax.enable_x64.value),
         folder,
         timeout,
         driver.inbox,
         task.space.axes,
     )
+
+
+def _batched(task: Task, simulator: Simulator, is_full: bool) -> Simulator:
+    if isinstance(simulator, Command):
+        return simulator
+    space = task.space
+    smooth = [name for name, own in zip(space.names, space.discrete, strict=True) if not own]
+    by = grouped({name: 0.0 for name in smooth if name in space.inputs})
+    return Batched(simulator, tuple(by) * (is_full and task.problem.gradients), (*task.responses,))
 
 
 def _jobs(ledger: Ledger, ids: np.ndarray, call: Call, parts: int) -> list[Job]:

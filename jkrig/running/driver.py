@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jkrig.common.entries import grouped
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.measures.readings import PerhapsShort
@@ -211,7 +212,10 @@ class Driver:
         with self.opened():
             ids = self.advance()
         points, levels = self.ledger.column("points"), self.ledger.column("levels").tolist()
-        return [(run, self.task.space.by_name(points[run]), levels[run]) for run in ids.tolist()]
+        return [
+            (run, grouped(self.task.space.by_name(points[run])), levels[run])
+            for run in ids.tolist()
+        ]
 
     def tell(self, outcome: Outcome) -> None:
         """Record one run's result, without waiting for another process to finish its step."""

@@ -7,14 +7,14 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jkrig.estimation.function import PureEstimator
+from jkrig.estimation.function import BANDWIDTH, PureEstimator
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.sensitivity import ranking
 from jkrig.learning.method import Method
 from jkrig.measures.measure import Measure, outputs_of
 from jkrig.measures.sums import as_sum
 from jkrig.numerics.precision import on_host, with_float64
-from jkrig.numerics.types import Json
+from jkrig.numerics.types import Json, Rng
 from jkrig.optimize.answer import Answer
 from jkrig.optimize.box import Box
 from jkrig.optimize.composites import criterion_of
@@ -24,9 +24,6 @@ from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task, binding_of
 
-# A step has no derivative, so it is smoothed by this share of the margin's deviation in the tail.
-# At a probability of 1e-3 that adds about 1 %.
-_BANDWIDTH = 0.05
 MOST_RANKED = 6  # A report ranks the inputs for so many quantities.
 
 
@@ -59,21 +56,9 @@ class Findings:
 
     @on_host
     def function(self, index: int, count: int = 16384, seed: int = 0) -> PureEstimator:
-        space, criterion = self.task.space, self.criterion(index)
-        measure = cast(Measure, criterion.quantity)
-        samples = criterion.proposal.draw(count, np.random.default_rng(seed))
         middle = np.median(np.atleast_2d(self.answer.x), axis=0)
-        value = float(np.median(self.answer.values[..., index]))
-        integrand = criterion.smoothed(middle, samples, value, _BANDWIDTH)
-        labelled = tuple((n, a) for n, a in space.axes.items() if isinstance(a, Labelled))
-        names = space.design, space.uncertain, outputs_of(measure), labelled
-        arrays = tuple(self.task.shapes.items()), self.task.readings
-        binding = binding_of(space, self.task.measures)._replace(known=None)
-        known = as_sum(measure)
-        costs = tuple(_require_traceable(cast(ExplicitFunction, own)) for own in known.costs)
-        return jax.device_put(
-            PureEstimator(integrand, samples, *names, *arrays, binding, costs, known.prices)
-        )
+        value, rng = float(np.median(self.answer.values[..., index])), np.random.default_rng(seed)
+        return pure_estimator(self.task, self.criterion(index), middle, value, count, rng)
 
     @with_float64
     def sensitivity(self, index: int, x: np.ndarray | None = None) -> dict[str, float]:
@@ -102,6 +87,23 @@ class Findings:
         at = x if task.space.uncertain or task.is_fixed else None
         ranked = ((str(q), self.sensitivity(i, at)) for i, q in measures[:MOST_RANKED])
         return [{"of": name, "values": values} for name, values in ranked if values]
+
+
+def pure_estimator(
+    task: Task, criterion: Criterion, x: np.ndarray | None, value: float, count: int, rng: Rng
+) -> PureEstimator:
+    """Fix a criterion's samples. Its steps are smoothed for a design `x` with about this value."""
+    space, measure = task.space, cast(Measure, criterion.quantity)
+    samples, integrand = criterion.proposal.draw(count, rng), cast(Integrand, criterion.integrand)
+    integrand = integrand if x is None else criterion.smoothed(x, samples, value, BANDWIDTH)
+    labelled = tuple((n, a) for n, a in space.axes.items() if isinstance(a, Labelled))
+    names = space.design, space.uncertain, outputs_of(measure), labelled
+    arrays = tuple(task.shapes.items()), task.readings
+    binding, known = binding_of(space, task.measures)._replace(known=None), as_sum(measure)
+    costs = tuple(_require_traceable(cast(ExplicitFunction, own)) for own in known.costs)
+    return jax.device_put(
+        PureEstimator(integrand, samples, *names, *arrays, binding, costs, known.prices)
+    )
 
 
 def _require_traceable(cost: ExplicitFunction) -> Callable:

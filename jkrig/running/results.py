@@ -9,10 +9,12 @@ from typing import Generic, NamedTuple, TypeVar, cast
 import numpy as np
 
 from jkrig.common.display import Displayed, to_its_error
+from jkrig.common.entries import grouped
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
 from jkrig.measures.measure import Measure
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.optimize.answer import Checks
 from jkrig.running.findings import Findings
 
@@ -51,7 +53,7 @@ class Reported(Displayed, Facade[Findings]):
     @property
     def x(self) -> dict:
         """The design by name; for a front, an array for each name."""
-        return self.history[-1].x
+        return grouped(self.history[-1].x)
 
     @property
     def success(self) -> bool:
@@ -104,7 +106,7 @@ class Estimated(Reported, Generic[Number]):
         return cast(Number, self.history[-1].error)
 
     def function(
-        self, index: int | str | Measure | None = None, *, samples: int = 16384, seed: int = 0
+        self, index: int | str | Measure | None = None, *, samples: int = 16384, seed: Seed = 0
     ) -> DesignFunction:
         """A measure on the surrogate, as a pure JAX function of the design.
 
@@ -120,7 +122,8 @@ class Estimated(Reported, Generic[Number]):
         problem = self._inner.task.problem
         if self._inner.task.is_fixed and set(problem.inputs) & set(problem.design):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
-        return DesignFunction(self._inner.function(self._inner.task.index_of(index), samples, seed))
+        place = self._inner.task.index_of(index)
+        return DesignFunction(self._inner.function(place, samples, number_of(seed)))
 
 
 class Optimised(Estimated[Number]):

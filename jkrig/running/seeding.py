@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jkrig.common.entries import entries_of, flattened
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import require_finite
@@ -22,7 +23,6 @@ from jkrig.problem.fidelity import FIDELITY, costs_of
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.running.calling import Wanted, read_responses
-from jkrig.storage.export import entry_names
 from jkrig.storage.ledger import INCOMPLETE, NOTES, OK, PENDING, Batch, Ledger, Outcome, with_levels
 from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
 
@@ -41,7 +41,7 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     table = simulations_of(whole, PENDING.__ne__, None if task.problem.cheaper else "0")
     arrays = _array_columns(table.names)
     named = [*task.space.inputs, *task.responses]
-    needed = [e for n in named for e in (entry_names(n, arrays[n]) if n in arrays else [n])]
+    needed = [e for n in named for e in (entries_of(n, arrays[n]) if n in arrays else [n])]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
     taken = {table.index(name) for name in needed}
@@ -52,7 +52,7 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     values = table.numbers(names, gaps=set(names) - set(task.space.inputs))
     columns = dict(zip(names, values.T, strict=True)) | {name: table.texts(name) for name in labels}
     for name, shape in arrays.items():
-        if set(entries := entry_names(name, shape)) <= columns.keys() - set(named):
+        if set(entries := entries_of(name, shape)) <= columns.keys() - set(named):
             columns[name] = np.column_stack(list(map(columns.pop, entries))).reshape(-1, *shape)
     if status := _note_column(task, whole.names, "status"):
         by_line = dict(zip(whole.lines, whole.columns[whole.index(status)].cells, strict=True))
@@ -116,6 +116,7 @@ def point_of(task: Task, inputs: PyTree) -> np.ndarray:
         raise TypeError(
             f"inputs must be a dict with the keys {list(space.inputs)}, not {inputs!r:.80}"
         )
+    inputs = flattened(inputs, space.names)
     for name in (name for name in inputs.keys() if name not in space.names):  # noqa: SIM118
         raise ValueError(f"inputs has an {unknown('name', name, space.names)}")
     if missing := [name for name in space.inputs if name not in inputs]:
@@ -158,7 +159,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
         table = _read(cast(list, listed), task)
     if not hasattr(table, "keys"):
         raise TypeError("data must be a dict of columns by name, a data frame, or a table's path")
-    columns = list(table.keys())
+    columns = list((table := flattened(table, space.names)).keys())
     for name in (*space.inputs, *task.responses):
         if name not in columns:
             raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")

@@ -10,10 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jkrig.common.entries import flattened
 from jkrig.common.facade import Facade
 from jkrig.common.names import require_flag
 from jkrig.learning.choice import choose
 from jkrig.learning.settings import Strategy
+from jkrig.numerics.seeds import Seed
 from jkrig.problem.problem import Problem
 from jkrig.problem.task import Limit, Objective, Task
 from jkrig.problem.variables import Design, Value
@@ -74,7 +76,7 @@ class Study(Facade[Driver]):
         x: Design | None = None,
         strategy: Strategy | str | None = None,
         budget: int | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
         data: Old | None = None,
         directory: str | os.PathLike | None = None,
         retries: int = 1,
@@ -170,6 +172,7 @@ def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, float]]
         return (responses, *told[1:]), inputs
     if not hasattr(told, "keys"):
         return told, {}
+    told = flattened(told, task.space.names)
     names = [name for name in task.space.names if name in told and name not in task.responses]
     inputs = {name: input_numbers(task, name, [told[name]], repr(name)).item() for name in names}
     return {name: told[name] for name in told.keys() if name not in names}, inputs  # noqa: SIM118

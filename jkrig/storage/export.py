@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jkrig.common.entries import entries_of
 from jkrig.common.errors import StorageError
 from jkrig.storage.cells import COMMENT
 
@@ -54,17 +55,13 @@ def _needs_quotes(text: str) -> bool:
     return bool(re.search(r"[;|\t\r]", text) or COMMENT.match(text)) or text != text.strip()
 
 
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{']['.join(map(str, index))}]" for index in np.ndindex(shape)]
-
-
 def flattened(table: Mapping[str, Iterable]) -> dict[str, Iterable]:
     """Give the table with a column for each entry of an array."""
     flat: dict[str, Iterable] = {}
     for name, column in table.items():
         if isinstance(column, np.ndarray) and column.ndim > 1:
             flat |= zip(
-                entry_names(name, column.shape[1:]), column.reshape(len(column), -1).T, strict=True
+                entries_of(name, column.shape[1:]), column.reshape(len(column), -1).T, strict=True
             )
         else:
             flat[name] = column

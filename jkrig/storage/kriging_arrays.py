@@ -1,5 +1,7 @@
 """This module converts a kriging model to and from the named arrays and header of a model file."""
 
+from typing import NamedTuple, cast
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -8,14 +10,24 @@ from jkrig.kriging.columns import Labels
 from jkrig.kriging.coregional import Coregional
 from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import Factors
-from jkrig.kriging.kernels import BY_NAME, Additive, Kernel, hyperparameters
-from jkrig.kriging.own_kernels import is_built_in, with_own_correlation
+from jkrig.kriging.kernel_algebra import Constant, Kernel, Product, Sum, held_in, hyperparameters
+from jkrig.kriging.kernels import (
+    BY_NAME,
+    Additive,
+    Linear,
+    Periodic,
+    RationalQuadratic,
+    is_general,
+)
+from jkrig.kriging.own_kernels import reads_units, with_columns, with_frozen_functions
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
-from jkrig.kriging.trends import Trend
+from jkrig.kriging.trends import Trend, TrendChoice, checked_trend
 from jkrig.kriging.vecchia.posterior import Local, Vecchia
+from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.neighbours import Cells
-from jkrig.numerics.types import Json
+from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.types import Floats, Json
 
 Arrays = dict[str, PyTree]
 
@@ -40,12 +52,25 @@ _FIELDS = {
     "arrangement": ("X", "y", "places"),
     "cells": ("rows", "points", "boxes"),
 }
-KERNELS = BY_NAME | {"coregional": Coregional}
+KERNELS = BY_NAME | {"coregional": Coregional, "periodic": Periodic, "linear": Linear}
+KERNELS |= {"constant": Constant, "sum": Sum, "product": Product}
+_CHECKED_ROWS = 4
 _OPTIONAL = {"data.noise", "data.direction", "data.level", "hyper.variance", "factors.loading"}
 
 
 class UnknownKernelError(Exception):
     """This error says that the file names a kernel class of the user's that was not given."""
+
+
+class UnknownTrendError(Exception):
+    """This error says that the function of the file's trend was not given."""
+
+
+class Own(NamedTuple):
+    """`Own` holds the user's code that a file may need, since it never names code to import."""
+
+    kernels: dict[str, type[Kernel]]
+    trend: TrendChoice | None
 
 
 def arrays_of(parts: dict[str, PyTree]) -> Arrays:
@@ -91,37 +116,77 @@ def packed_kriging(own: Kriging) -> tuple[Json, Arrays]:
         "restricted": bool(own.restricted),
         "vector": bool(own.vector),
     }
+    if own.trend.function:
+        arrays["trend.terms"] = _trend_terms(own.trend.function, np.asarray(own.data.X))
+    parts = vars(kernel).get("parts", [kernel])
+    if _in_units(kernel) or not own.trend.is_centred or RationalQuadratic in map(type, parts):
+        header |= {"version": 7, "in_units": _in_units(kernel), "centred": own.trend.is_centred}
     return header | header_of(own.labels), arrays
 
 
 def _described(kernel: Kernel, prefix: str, arrays: dict) -> Json:
     """Describe a kernel for the header, and put its hyperparameters into `arrays`."""
-    parameters = hyperparameters(kernel)
-    settings = {
-        n: value for n, value in vars(kernel).items() if n not in parameters and n[0] != "_"
-    }
-    names = {kind: name for name, kind in KERNELS.items()}
+    parameters, names = hyperparameters(kernel), {kind: name for name, kind in KERNELS.items()}
+    own = {n: v for n, v in vars(kernel).items() if n not in parameters and n[0] != "_"}
+    settings = {n: v for n, v in own.items() if v is not None or n not in ("inputs", "lengths")}
     header: Json = {"kernel": names.get(type(kernel), f"own:{type(kernel).__name__}")}
-    if isinstance(kernel, Coregional):
-        del parameters["parts"]
-        parts = enumerate(kernel.parts)
-        header["parts"] = [_described(part, f"part{i}.", arrays) for i, part in parts]
-    arrays |= {prefix + name: value for name, value in parameters.items()}
+    for name, value in parameters.items():
+        if isinstance(kernel, Coregional) and name == "parts":
+            header["parts"] = [_described(own, f"part{i}.", arrays) for i, own in enumerate(value)]
+        elif held := held_in(value):
+            each = [_described(own, f"{prefix}{name}.{i}.", arrays) for i, own in enumerate(held)]
+            header.setdefault("held", {})[name] = each[0] if held[0] is value else each
+        else:
+            arrays[prefix + name] = value
     return header | {"kernel_settings": settings}
 
 
 def _kernel(header: Json, prefix: str, arrays: dict, known: dict[str, type[Kernel]]) -> Kernel:
     own: dict = {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+    own = {name: values for name, values in own.items() if "." not in name}
     if "parts" in header:
         parts = enumerate(header["parts"])
         own["parts"] = tuple(_kernel(part, f"part{i}.", arrays, known) for i, part in parts)
+    for name, held in header.get("held", {}).items():
+        each = enumerate(held if isinstance(held, list) else [held])
+        found = tuple(_kernel(part, f"{prefix}{name}.{i}.", arrays, known) for i, part in each)
+        own[name] = found if isinstance(held, list) else found[0]
     if header["kernel"] not in known:
         raise UnknownKernelError(header["kernel"].removeprefix("own:"))
-    kernel = known[header["kernel"]](**own, **header["kernel_settings"])
-    if "parts" in header or is_built_in(kernel):
-        return kernel
-    first = (0,) * (np.ndim(kernel.lengths) - 1)  # This picks the first of the draws and groups.
-    return with_own_correlation(kernel, jax.tree.map(lambda leaf: leaf[first], kernel))
+    return known[header["kernel"]](**own, **header["kernel_settings"])
+
+
+def _prepared(kernel: Kernel, header: Json, arrays: Arrays) -> Kernel:
+    """Find the kernel's columns, and freeze its functions, as when its model was made."""
+    if isinstance(kernel, Coregional):
+        return with_fields(kernel, parts=tuple(_prepared(k, header, arrays) for k in kernel.parts))
+    kernel = with_columns(kernel, arrays["data.X"].shape[-1], labels_from(header))
+    columns, axes = arrays["frame.scale"].shape[-1], arrays["hyper.nugget"].ndim
+    return with_frozen_functions(kernel, columns, axes, header.get("in_units", False))
+
+
+def _in_units(kernel: Kernel) -> bool:
+    """Tell whether some part of the kernel reads the inputs' units."""
+    parts = kernel.parts if isinstance(kernel, Coregional) else [kernel]
+    return any(is_general(part) or reads_units(part) for part in parts)
+
+
+def _trend_terms(function: Frozen, X: Floats) -> np.ndarray:
+    """Give the terms at a few rows, by which a file knows its trend's function."""
+    return np.array([function(row) for row in np.reshape(X, (-1, X.shape[-1]))[:_CHECKED_ROWS]])
+
+
+def _trend(header: Json, arrays: Arrays, given: TrendChoice | None) -> Trend:
+    function, X = None, arrays["data.X"]
+    if "trend.terms" in arrays:
+        if not callable(given):
+            raise UnknownTrendError("has a trend of your own; call load(path, trend=that_function)")
+        function = cast(Frozen, checked_trend(given, X.shape[-1]))
+        now, then = _trend_terms(function, X), arrays["trend.terms"]
+        if now.shape != then.shape or np.any(np.abs(now - then) > 1e-9 * np.abs(then).max(axis=0)):
+            raise UnknownTrendError("was saved with a trend that gave other terms than this one")
+    is_centred = header.get("centred", True)
+    return Trend(**fields_from("trend", arrays), function=function, is_centred=is_centred)
 
 
 def require_name_for_each_column(model: Kriging) -> None:
@@ -131,7 +196,7 @@ def require_name_for_each_column(model: Kriging) -> None:
             raise ValueError(f"{len(names)} names for {count} columns")
 
 
-def kriging_from(header: Json, arrays: Arrays, known: dict[str, type[Kernel]]) -> Kriging:
+def kriging_from(header: Json, arrays: Arrays, known: Own) -> Kriging:
     """Rebuild a model on the device. It may be the stacked members of an ensemble."""
     whitener: tuple = tuple(
         arrays[f"whitener.{index}"] for index in range(header["whitener_blocks"])
@@ -143,11 +208,12 @@ def kriging_from(header: Json, arrays: Arrays, known: dict[str, type[Kernel]]) -
         if approximate
         else Factors(whitener, **fields_from("factors", arrays))
     )
+    kernel = _prepared(_kernel(header, "kernel.", arrays, known.kernels), header, arrays)
     model = (Vecchia if approximate else Kriging)(
-        Hyper(_kernel(header, "kernel.", arrays, known), **fields_from("hyper", arrays)),
+        Hyper(kernel, **fields_from("hyper", arrays)),
         Data(**fields_from("data", arrays)),
         Scaling(**fields_from("frame", arrays), levels=labels.levels),
-        Trend(**fields_from("trend", arrays)),
+        _trend(header, arrays, known.trend),
         factors,
         arrays["inflation"],
         header["restricted"],

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -19,7 +19,7 @@ from jkrig.kriging.composed import (
     SeparateModel,
     composition_of,
 )
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import posterior_of, table_in
@@ -34,7 +34,9 @@ from jkrig.storage.archive import read_arrays, write_arrays
 from jkrig.storage.kriging_arrays import (
     KERNELS,
     Arrays,
+    Own,
     UnknownKernelError,
+    UnknownTrendError,
     arrays_of,
     fields_from,
     header_of,
@@ -45,11 +47,9 @@ from jkrig.storage.kriging_arrays import (
 )
 
 # Version 2 adds categories and `Additive`, 3 Vecchia's models, 4 several fidelities, 5 components,
-# and 6 what `fit` finds in a table. Each model is written in the earliest that holds it, so that
-# most releases read it.
-FORMAT, FORMAT_VERSION = "jkrig-model", 6
-
-Kernels = dict[str, type[Kernel]]
+# 6 what `fit` finds in a table, and 7 kernels and trends in the inputs' units. Each model is
+# written in the earliest that holds it, so that most releases read it.
+FORMAT, FORMAT_VERSION = "jkrig-model", 7
 
 
 def save(model: Model | Ensemble, path: str | os.PathLike) -> None:
@@ -92,7 +92,7 @@ def _packed(model: Model | Ensemble) -> tuple[Json, Arrays]:
         header |= {"version": max(header["version"], 5), "outputs": whole.labels.outputs}
         arrays |= arrays_of({"basis": whole.basis}) | {"entries": whole.y}
     if table:
-        header["version"] = 6
+        header["version"] = max(header["version"], 6)
         arrays |= arrays_of({"table": table})
         arrays |= arrays_of({"arrangement": table.arrangement}) if table.arrangement else {}
         if table.scatter:
@@ -105,7 +105,8 @@ def _packed(model: Model | Ensemble) -> tuple[Json, Arrays]:
 
 def _packed_parts(model: ComposedModel) -> tuple[Json, Arrays]:
     own, (headers, parts) = composition_of(model), zip(*map(_packed, model.parts), strict=True)
-    header, arrays = {"version": 6, "models": headers} | header_of(own.labels), Arrays()
+    version = max(6, *(each["version"] for each in headers))
+    header, arrays = {"version": version, "models": headers} | header_of(own.labels), Arrays()
     for place, part in enumerate(parts):
         arrays |= _nested(f"model{place}.", part)
     if isinstance(own, Separate):
@@ -115,13 +116,17 @@ def _packed_parts(model: ComposedModel) -> tuple[Json, Arrays]:
 
 @with_float64
 def load(
-    path: str | os.PathLike, *, kernels: type[Kernel] | Sequence[type[Kernel]] = ()
+    path: str | os.PathLike,
+    *,
+    kernels: type[Kernel] | Sequence[type[Kernel]] = (),
+    trend: Callable | None = None,
 ) -> Model | Ensemble:
     """Read a model that any release saved.
 
     Args:
         path: A file from `save`.
-        kernels: The class of its kernel, if that is your own. A file never names code to import.
+        kernels: The classes of your own kernels in it. A file never names code to import.
+        trend: The function of its trend, if that is your own.
 
     Returns:
         The model or the ensemble.
@@ -152,8 +157,10 @@ def load(
                 f"{path} has format version {header['version']}, and this jkrig reads up to "
                 f"{FORMAT_VERSION}; upgrade jkrig"
             )
-        known = KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
-        return _checked(_unpacked(header, arrays, known))
+        known: dict = KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
+        return _checked(_unpacked(header, arrays, Own(known, trend)))
+    except UnknownTrendError as error:
+        raise StorageError(f"{path} {error}") from None
     except UnknownKernelError as name:
         raise StorageError(
             f"{path} has a user's kernel; call load(path, kernels=[{name}])"
@@ -165,7 +172,7 @@ def load(
         raise StorageError(f"{path} is damaged: its parts do not fit ({cause})") from None
 
 
-def _unpacked(header: Json, arrays: Arrays, known: Kernels) -> Model | Ensemble:
+def _unpacked(header: Json, arrays: Arrays, known: Own) -> Model | Ensemble:
     if "models" in header:
         return _composed(header, arrays, known)
     model, is_ensemble = kriging_from(header, arrays, known), bool(header["ensemble"])
@@ -181,7 +188,7 @@ def _unpacked(header: Json, arrays: Arrays, known: Kernels) -> Model | Ensemble:
     return Ensemble(KrigingMixture(model), table) if is_ensemble else Model(model, table)
 
 
-def _table(header: Json, arrays: Arrays, known: Kernels) -> Table:
+def _table(header: Json, arrays: Arrays, known: Own) -> Table:
     own = header.get("scatter")
     scatter = kriging_from(own, _within("scatter.", arrays), known) if own else None
     is_arranged, fields = bool(_within("arrangement.", arrays)), fields_from("table", arrays)
@@ -189,7 +196,7 @@ def _table(header: Json, arrays: Arrays, known: Kernels) -> Table:
     return jax.device_put(Table(**fields, scatter=scatter, arrangement=rows))
 
 
-def _composed(header: Json, arrays: Arrays, known: Kernels) -> Model:
+def _composed(header: Json, arrays: Arrays, known: Own) -> Model:
     parts = [
         cast(Model, _unpacked(own, _within(f"model{place}.", arrays), known))
         for place, own in enumerate(header["models"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.basis import Basis, Components
 from jkrig.kriging.reduced.fitting import doubling, validated

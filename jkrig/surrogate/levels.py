@@ -10,7 +10,7 @@ from jkrig.kriging.fitting.cheaper import cheap_model, is_noisy
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.fidelities import Rests, fused, levels_used
 from jkrig.kriging.fitting.search import Search
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations

@@ -15,8 +15,8 @@ from jkrig.common.facade import inner
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.correlations import correlation_matrix, is_separable
 from jkrig.kriging.factors import deviation_of
-from jkrig.kriging.fitting.metric import all_directions, with_directions
-from jkrig.kriging.kernels import Blend, Kernel
+from jkrig.kriging.fitting.metric import all_directions, is_plain_blend, with_directions
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.table import table_of
@@ -180,6 +180,10 @@ class Surrogate(Pytree):
         mean, variance = self.by_column(lambda model, X: model.moments(X, split), X)
         return Prediction(mean, variance, self.logged, self.crash_score(X))
 
+    def covariance(self, X: Array) -> Array:
+        """Give the (q, q, columns) covariances of the kriging error."""
+        return self.by_column(lambda model, X: model.covariance(X), X)
+
     def crash_score(self, X: Array) -> Array | None:
         """Give Φ⁻¹ of the probability that the simulator gives no result."""
         return None if self.crashes is None else self.crashes.decision(X) / CRASH_DEVIATION
@@ -228,7 +232,7 @@ class Surrogate(Pytree):
             model = jax.device_put(entry(jax.device_get(modes.models), 0))
         elif whole.tolist() != list(range(count)):
             model = _select_outputs(model, whole)
-        if type(kernel := model.hyper.kernel) is Blend:  # It then shares a learned metric's code.
+        if is_plain_blend(kernel := model.hyper.kernel):  # It then shares a learned metric's code.
             kernel = with_directions(kernel, all_directions(model.scaling))
             model = with_fields(model, hyper=with_fields(model.hyper, kernel=kernel))
         return replace(
@@ -279,7 +283,7 @@ class Surrogate(Pytree):
         return jax.vmap(one)(self.model.hyper.kernel)
 
 
-_predict = host_jit(Surrogate.predict)
+_predict = host_jit(lambda surrogate, X: surrogate.predict(X))
 
 
 def predicted(surrogate: Surrogate, X: np.ndarray) -> Prediction:

@@ -11,7 +11,7 @@ from jkrig.common.facade import inner
 from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.validation import loo_errors

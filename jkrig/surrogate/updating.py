@@ -9,9 +9,10 @@ import numpy as np
 
 from jkrig.kriging.fitting.logs import Trial, best_logs
 from jkrig.kriging.fitting.scatter import heteroscedastic
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.own_kernels import needs_plain_inputs
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.trends import Quadratic
+from jkrig.kriging.trends import Quadratic, TrendChoice, checked_trend
 from jkrig.kriging.validation import calibrated, fair_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
@@ -59,7 +60,7 @@ class Fitter:
         self,
         task: Task,
         kernel: str | Kernel = "auto",
-        trend: str = "linear",
+        trend: TrendChoice = "linear",
         modes: bool = False,
         rival: str | None = None,
     ) -> None:
@@ -71,9 +72,18 @@ class Fitter:
         self.task, self.space, self.modes = task, task.space, modes
         self.trainer = Trainer(task.problem, task.measures)
         self.kernel, self.rival = kernel, rival
-        self.trend = trend
-        self.warps = input_warps(task.space)
+        self.trend = checked_trend(trend, len(task.space.inputs))
+        self.warps, self.harmless = (
+            input_warps(task.space),
+            input_warp(task.space, logarithmic=True),
+        )
         self.never_logged = reaching_zero(task)
+        # A user's function or period is meant for the inputs and the responses as they are.
+        if needs_plain_inputs(kernel) or callable(trend):
+            self.warps = [harmless := 0 * self.harmless]
+            self.harmless = harmless
+        if callable(trend) or trend == "zero":
+            self.never_logged = set(task.responses)
 
     def fit(
         self, data: Simulations, warm: WarmStart | None, rng: Rng
@@ -143,14 +153,14 @@ class Fitter:
         """Fit with the usual trend, or with squares if the last fit had them or this needs them."""
         if not had_squares:
             fitted = fit(warm_start=previous)
-            if not (self.modes and needs_squares(fitted.model)):
+            if not (self.modes and self.trend == "linear" and needs_squares(fitted.model)):
                 return fitted, False
         squares = Quadratic(range(len(self.space.inputs)), products=False)
         return fit(warm_start=previous if had_squares else None, trend=squares), True
 
     def _fitting(self, data: Simulations, rng: Rng) -> Callable[..., Surrogate]:
         X = self.space.model_inputs(data.succeeded.points)
-        enough = self.trend == "constant" or suits_linear_trend(X)
+        enough = self.trend != "linear" or suits_linear_trend(X)
         fit = partial(self.trainer.fit, data, rng, capacity=capacity_of(len(X)), noisy_guesses=True)
         return partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
 
@@ -164,4 +174,4 @@ class Fitter:
             found = fit(warp=warp, logged=logged, kernel=kernel, search=_TRIAL_SEARCH)
             return Trial(found.model, np.asarray(found.logged))
 
-        return best_logs(trial, self.warps, input_warp(self.space, logarithmic=True), may_log)
+        return best_logs(trial, self.warps, self.harmless, may_log)

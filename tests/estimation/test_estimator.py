@@ -1,194 +1,109 @@
-import os
-import re
+"""`estimator` gives any measure on a user's model, against closed forms."""
+
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from helpers import differences, python, tracking
-from scipy.stats import norm
+from helpers import differences, sized
+from scipy import stats
 
 import jkrig
-from jkrig.common.facade import inner
-from jkrig.estimation import passes
-from jkrig.estimation.importance import integrand_density
-from jkrig.estimation.integrand import Integrand
-from jkrig.estimation.model_error import difference_errors
-from jkrig.estimation.population import Population
-from jkrig.estimation.sample_average import SampleAverage
-from jkrig.estimation.scales import LinearScale, Score
-from jkrig.measures.measure import performance_of
-from jkrig.measures.prediction import Prediction
-from jkrig.problem.axes import Axis
-from jkrig.problem.lattice import Lattice
-from jkrig.problem.simulations import Simulations
-from jkrig.sampling.densities import Mixture
-from jkrig.surrogate.training import Trainer
 
-pytestmark = pytest.mark.usefixtures("float64")
-X = np.array([0.4])
-# With s = a + b, which is N(1.4, 0.2) at the design X
-ABOVE, BELOW = jkrig.Probability("s", above=1.9), jkrig.Probability("s", below=1.0)
-CLOSED_FORMS = [
-    (jkrig.Fragility({"e": np.exp(2.2)}, dispersion=0.15), lambda a: norm.cdf((a - 1.2) / 0.25)),
-    (jkrig.Expected(lambda r: r["s"] ** 2), lambda a: (a + 1) ** 2 + 0.04),
-    (
-        jkrig.MeanPlusDeviations(lambda r: r["s"] ** 2, k=2),
-        lambda a: (a + 1) ** 2 + 0.04 + 2 * np.sqrt(0.16 * (a + 1) ** 2 + 0.0032),
-    ),
-]
+PROBLEM = jkrig.Problem(None, design={"a": (0.0, 5.0)}, uncertain={"b": dist.Normal()})
+X = jkrig.design(40, 2) * [5, 12] - [0, 6]
+FAILS = jkrig.Probability("g", below=0)
 
 
-def integrand(measure, bend=0.0):
-    problem = tracking()
-    rng = np.random.default_rng(0)
-    points = inner(problem).points(3 * rng.random((14, 1)), 2.5 * rng.standard_normal((14, 1)))
-    total = points.sum(axis=1) + bend * np.sin(7 * points.prod(axis=1))
-    data = Simulations(points, {"s": total, "e": np.exp(total)}, np.zeros(14, bool))
-    return Integrand.of(
-        Trainer(problem, [measure]).fit(data, rng, warp=np.zeros((2, 2)), kernel="gaussian"),
-        measure,
-    )
+@cache
+def plane():
+    return jkrig.fit(X, X[:, 0] - X[:, 1])
 
 
-def samples(count=10_000):
-    return Mixture.normal(1, 2.0).draw(count, np.random.default_rng(1))
+@cache
+def named():
+    outputs = {"z": np.exp(0.3 * X[:, 1] - 0.1 * X[:, 0]), "g": X[:, 0] - X[:, 1]}
+    return jkrig.fit({"b": X[:, 1], "a": X[:, 0]}, outputs)
 
 
-@pytest.mark.parametrize(("measure", "exact"), CLOSED_FORMS, ids=lambda case: type(case).__name__)
-def test_value_gradient_and_error_against_closed_forms(measure, exact):
-    estimate = SampleAverage(integrand(measure), samples()).with_gradient(X)
-    assert estimate.value == pytest.approx(exact(0.4), rel=2e-3)
-    assert estimate.gradient == pytest.approx(differences(exact, X)[0], rel=2e-3)
-    assert 0 < estimate.error < 0.05 * estimate.value
+class Variance(jkrig.Measure):
+    def reduce(self, values, weights):
+        return weights @ (values - weights @ values) ** 2
 
 
-def test_systems():
-    for event, exact in (
-        (ABOVE | BELOW, norm.sf(2.5) + norm.sf(2)),
-        (ABOVE & jkrig.Probability("s", below=2.0), norm.sf(2.5) - norm.sf(3)),
-    ):
-        assert SampleAverage(integrand(event), samples())(X).value == pytest.approx(exact, rel=0.02)
+@pytest.mark.slow_after(2)
+@pytest.mark.parametrize(
+    ("measure", "exact"),
+    [
+        (FAILS, stats.norm.sf(4)),
+        (jkrig.Fragility({"z": 1.0}, dispersion=0.4), stats.norm.sf(0.8)),
+        ("z", np.exp(0.045 - 0.4)),
+        (jkrig.Quantile("g", 0.01), 4 - 2.3263),
+        (jkrig.MeanPlusDeviations("g", k=2), 6.0),
+        (Variance(lambda r: 2 * r["g"] + r["b"]), 1.0),
+        (1e4 * FAILS + jkrig.Expected("g") + (lambda x: x["a"] ** 2), 20.3167),
+        (FAILS | jkrig.Probability("z", above=1.0), stats.norm.sf(4 / 3)),
+    ],
+)
+def test_each_measure_has_its_closed_form(measure, exact):
+    H = jkrig.estimator(named(), PROBLEM, measure)
+    assert H({"a": 4.0}) == pytest.approx(exact, rel=0.02)
+    assert 0 < H.error({"a": 4.0}) < 0.05 * exact
 
 
-def test_every_measure_counts_the_kriging_variance():
-    prediction = Prediction(jnp.array([[1.5]]), jnp.array([[0.09]]), jnp.zeros(1))
-    assert performance_of(ABOVE).terms(prediction)[0, 0] == pytest.approx(norm.cdf(-0.4 / 0.3))
-    fragility = performance_of(jkrig.Fragility({"e": np.e}, dispersion=0.4))
-    assert fragility.terms(prediction._replace(logged=jnp.ones(1)))[0, 0] == pytest.approx(
-        norm.cdf(1)
-    )
-    assert performance_of(jkrig.Expected(lambda r: jnp.exp(r["s"]))).terms(prediction)[
-        0, 0
-    ] == pytest.approx(np.exp(1.545))
+@pytest.mark.usefixtures("float64")
+def test_derivatives_reach_the_design_the_threshold_the_distribution_and_the_data():
+    H, kernel = jkrig.estimator(plane(), PROBLEM, FAILS), jkrig.kernels.Matern52(50.0)
 
+    def risk(v):
+        model = jkrig.condition(kernel, X, X[:, 0] - X[:, 1] + v[3], trend="linear")
+        event = jkrig.Probability("g", below=v[1])
+        return H({"a": v[0]}, measure=event, uncertain={"b": dist.Normal(v[2])}, model=model)
 
-def test_the_split_and_the_population_agree_with_plain_prediction():
-    own = integrand(ABOVE, bend=0.3)
-    drawn = samples(1000)
-    mean, variance = jkrig.Model(own.surrogate.model).predict(inner(tracking()).points(X, drawn.u))
-    plain = drawn.weights @ norm.cdf((mean[:, 0] - 1.9) / np.sqrt(variance[:, 0]))
-    assert SampleAverage(own, drawn).with_gradient(X).value == pytest.approx(plain, rel=1e-9)
-    population = Population(own, drawn, np.array([X, [2.0]]), Lattice((Axis(0.0, 1.0),)))
-    assert population.estimates(np.array([X, [1.0]]), 2)[0].value == pytest.approx(plain, rel=1e-6)
-
-
-def test_the_hot_paths_lower_for_cuda_with_no_callbacks():
-    from jkrig.examples import half_car
-
-    own = integrand(ABOVE)
-    packed = SampleAverage(own, samples(512)).packed
-    designs = passes.Designs.of(X[None], packed)
-    model = jkrig.Model(own.surrogate.model)
-    inputs = half_car.problem().sample(2, x=half_car.STARTS[0])
-    cases = [
-        (passes.gradients, own, packed, designs, None),
-        (passes.values, own, packed, designs, True),
-        (lambda X, y: jkrig.fit(X, y, kernel="blend"), model.X, model.y),
-        (jax.grad(lambda q, m: m.predict(q)[1].sum()), np.ones((20_000, 2)), model),
-        (
-            jax.grad(
-                lambda s: jkrig.log_likelihood(jkrig.kernels.PowerExponential(s), model.X, model.y)
-            ),
-            np.ones(2),
-        ),
-        (half_car.simulate, inputs),
-    ]
-    for function, *arguments in cases:
-        leaves, structure = jax.tree.flatten(arguments)
-        flat = jax.jit(lambda *leaves, f=function, s=structure: f(*jax.tree.unflatten(s, leaves)))
-        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-        targets = re.findall(r"custom_call @(\w+)", text)
-        assert all(target.startswith("cu") or target == "Sharding" for target in targets), targets
+    slopes = jax.jit(jax.grad(risk))(np.array([2.0, 0, 0, 0]))
+    np.testing.assert_allclose(slopes, stats.norm.pdf(2) * np.array([-1, 1, 1, -1]), rtol=0.02)
 
 
 @pytest.mark.slow
-def test_several_devices_give_the_same_answer():
-    code = """
-import jax, sys; sys.path[:0] = sys.argv[1:]
-from test_estimator import *
-from jkrig.examples import half_car
-jax.config.update("jax_enable_x64", True)
-estimator, car = SampleAverage(integrand(ABOVE, bend=0.3), samples()), half_car.problem()
-estimate = estimator.with_gradient(X)
-cars = car.simulator(car.sample(300, x=half_car.STARTS[0]))["rms_acc"][::99]
-devices = estimator.packed.rows.devices()
-print(len(devices), estimate.value, *estimate.gradient, *cars)
-"""
-    folders = os.path.dirname(__file__), os.path.dirname(os.path.dirname(__file__))
-    one, four = (
-        np.array(python(code, *folders, env=os.environ | {"JAX_NUM_CPU_DEVICES": n}).split(), float)
-        for n in "14"
-    )
-    assert (one[0], four[0]) == (1, 4)
-    np.testing.assert_allclose(four[1:], one[1:], rtol=1e-7)
+def test_a_traced_model_serves_too():
+    def risk(shift):
+        model = jkrig.condition(jkrig.kernels.Matern52(5.0), X, X @ [1, -1] + shift, trend="linear")
+        return jkrig.estimator(model, PROBLEM, FAILS)([2.0])
+
+    found = jax.jit(jax.value_and_grad(risk))(0.5)
+    np.testing.assert_allclose(found, [stats.norm.sf(2.5), -stats.norm.pdf(2.5)], rtol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("float64")
+def test_the_error_is_the_scatter_of_the_measure_over_draws_of_the_posterior():
+    rows = X[:8]
+    model = jkrig.fit(rows, np.sin(rows[:, 0] + rows[:, 1]), kernel="matern52")
+    H, b = jkrig.estimator(model, PROBLEM, "y"), stats.norm.ppf((np.arange(200) + 0.5) / 200)
+    covariance = model.covariance(np.column_stack([0 * b + 2, b]))
+    assert H.error([2.0]) == pytest.approx(np.sqrt(np.mean(covariance)).item(), rel=0.05)
+    np.testing.assert_allclose(jax.grad(H)(jnp.ones(1)), differences(H, [1.0]), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_studys_model_gives_the_studys_function_and_its_error():
+    result = sized()
+    H, own = result.function(1), jkrig.estimator(result.model, result._inner.task.problem, FAILS)
+    assert own(result.x) == pytest.approx(H(result.x), rel=0.01)
+    assert H.error(result.x) == pytest.approx(result.constraint_errors[0], rel=0.7)
+    assert H(result.x, log=True) == pytest.approx(np.log(H(result.x)))
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("model", "measure", "message"),
     [
-        (lambda: jkrig.Probability("s"), "exactly one"),
-        (lambda: ABOVE <= 5, "between 0 and 1"),
-        (lambda: 0.1 <= ABOVE <= 0.2, "own constraint"),
-        (lambda: jkrig.Fragility({"e": -1}, dispersion=0.1), "positive"),
-        (lambda: jkrig.Expected(lambda r: max(r["a"], r["b"])), "jax.numpy"),
+        (named, "gg", "response 'gg'"),
+        (lambda: jkrig.condition(jkrig.kernels.Gaussian(1.0), X, X), "g", "as `responses`"),
+        (lambda: jkrig.condition(jkrig.kernels.Gaussian(0.1), *X.T), "g", "has 1 inputs"),
     ],
 )
-def test_a_bad_measure_is_refused(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        call()
-
-
-def test_the_error_of_a_difference_is_its_scatter_over_common_samples():
-    own, rng = integrand(ABOVE, bend=0.02), np.random.default_rng(1)
-    pair = np.array([[0.4], [0.42]]) / 3
-
-    def score():
-        samples = Mixture.normal(1).weighted(rng.standard_normal((512, 1)))
-        return Score(inner(tracking()), SampleAverage(own, samples), LinearScale())
-
-    scores = np.array([score().at(pair) for _ in range(200)])
-    errors = [difference_errors(score(), pair, rng)[0] for _ in range(30)]
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(np.diff(scores).std(), rel=0.2)
-    assert np.mean(errors) < scores[:, 0].std() / 2
-    assert difference_errors(score(), pair[[0, 0]], rng) == pytest.approx((0, 0), abs=1e-6)
-
-
-def test_an_expectation_has_the_density_of_its_integrand():
-    """exp(5 s) tilts b's standard normal by 5 × 0.2."""
-    own = integrand(jkrig.Expected(lambda r: -jnp.exp(5 * r["s"])))
-    rng = np.random.default_rng(0)
-    u = integrand_density(own, X, None, rng, 10_000).draw(4096, rng).u
-    assert u.mean() == pytest.approx(1, abs=0.1) and u.std() == pytest.approx(1.05, abs=0.1)
-
-
-def test_each_design_of_a_population_draws_from_its_own_integrand():
-    """Failure is b above 1.9 − a: a normal's tail beyond 2.5 deviations, or beyond its mean."""
-    rng, xs = np.random.default_rng(0), np.array([[0.4], [0.9]])
-    population = Population(
-        integrand(ABOVE), Mixture.normal(1, 2.0).draw(2048, rng), xs, Lattice((Axis(0.0, 3.0),))
-    )
-    u = population.integrand_draws(xs, np.array([1000, 2000]), 8, rng)
-    for part, edge in zip(np.split(u, [1000]), [2.5, 0.0], strict=True):
-        assert part.min() > edge - 0.01
-        assert part.mean() == pytest.approx(norm.pdf(edge) / norm.sf(edge), abs=0.04)
+def test_columns_that_do_not_match_are_refused(model, measure, message):
+    with pytest.raises(ValueError, match=message):
+        jkrig.estimator(model(), PROBLEM, measure)

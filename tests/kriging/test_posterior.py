@@ -9,7 +9,7 @@ from sklearn.gaussian_process import kernels as peers
 import jkrig
 from jkrig import kernels
 from jkrig.kriging import likelihood, system
-from jkrig.kriging.correlations import correlation_matrix, gram, gram_cache
+from jkrig.kriging.correlations import cached_gram, correlation_matrix, gram_cache
 from jkrig.numerics import linalg
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -176,7 +176,12 @@ def test_the_custom_rule_agrees_with_plain_autodiff_to_second_order(restricted):
 
 def test_the_cached_power_exponential_matrix_and_its_derivative():
     def total(kernel, cached):
-        return (gram(kernel, X, gram_cache(kernel, X) if cached else None) * np.outer(y, y)).sum()
+        R = (
+            cached_gram(kernel, gram_cache(kernel, X))
+            if cached
+            else correlation_matrix(kernel, X, X)
+        )
+        return (R * np.outer(y, y)).sum()
 
     cached, direct = (
         jax.jit(jax.value_and_grad(total), static_argnums=1)(KERNELS[4], c) for c in (True, False)

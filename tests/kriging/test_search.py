@@ -65,7 +65,7 @@ def test_the_gradient_and_the_information_are_those_of_their_definitions(case, f
         K = system.covariance(hyper, solver.sites, solver.targets)[:40, :40]
         return K * (jax.numpy.exp(at[-1]) if hyper.variance is None else hyper.variance)
 
-    F, Y = np.asarray(solver.trend.basis(solver.sites.Z))[:40, :3], solver.targets.Y[:40]
+    F, Y = np.asarray(solver.trend.basis(solver.sites.Z, None))[:40, :3], solver.targets.Y[:40]
 
     def projection(at):
         inverse = np.linalg.inv(covariance(at))

@@ -93,11 +93,13 @@ def test_pure_functions_inside_a_float32_program():
         np.testing.assert_allclose(ours, expected, rtol=1e-5)
 
 
-def test_numpy_gets_float64_and_a_cut_model_is_refused():
+def test_numpy_gets_float64_and_a_cut_buffer_is_refused():
     assert model().mean(X).dtype == np.float64 and model().mean(jnp.asarray(X)).dtype == np.float32
     assert jax.jit(lambda: model().mean(X[0]))() == pytest.approx(y[0], rel=1e-5)
+    copied = jax.tree.map(np.asarray, model())
+    assert jax.jit(score)(POINTS[0], copied) == jax.jit(score)(POINTS[0], model())
     with pytest.raises(TypeError, match="jax_enable_x64"):
-        jax.jit(score)(POINTS[0], jax.tree.map(np.asarray, model()))
+        jax.jit(score)(POINTS[0], jax.tree.map(np.asarray, model().reserve(1)))
 
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():

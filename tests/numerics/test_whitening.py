@@ -31,6 +31,7 @@ def test_variances_are_right_to_one_per_cent_however_ill_conditioned(inputs):
 
 @pytest.mark.slow
 @with_float64
+@jax.default_matmul_precision("default")
 @pytest.mark.lengthy
 def test_rounded_variances_have_the_slopes_of_exact_ones():
     model, queries = model_and_queries(6, 0.5)
@@ -48,6 +49,7 @@ def test_rounded_variances_have_the_slopes_of_exact_ones():
 
 
 @with_float64
+@jax.default_matmul_precision("default")
 def test_it_lowers_for_cuda():
     model, queries = model_and_queries(6, 0.5)
     traced = jax.jit(jax.grad(lambda q, m: m.predict(q)[1].sum())).trace(queries, model)

@@ -14,11 +14,12 @@ from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, wit
 from jkrig.kriging.system import Sites, Targets
 from jkrig.kriging.variants.ensemble import Ensemble, member_of, mixture
 from jkrig.numerics.precision import call_in_float64, with_float64
+from jkrig.numerics.seeds import Seed, key_of
 
 
 @with_float64
 def bayesian(
-    model: Model | Ensemble, *, draws: int = 32, warmup: int = 200, seed: int = 0
+    model: Model | Ensemble, *, draws: int = 32, warmup: int = 200, seed: Seed = 0
 ) -> Ensemble | Model:
     """Sample a model's hyperparameters by NUTS, and average its predictions over them.
 
@@ -67,6 +68,6 @@ def bayesian(
 
     sampler = NUTS(potential_fn=potential, max_tree_depth=6)
     chain = MCMC(sampler, num_warmup=warmup, num_samples=4 * draws, thinning=4, progress_bar=False)
-    chain.run(jax.random.key(seed), init_params=jnp.asarray(starts))
+    chain.run(key_of(seed), init_params=jnp.asarray(starts))
     hypers = jax.vmap(decoded, (0, None))(chain.get_samples(), priors)
     return Ensemble(call_in_float64(mixture, own, hypers), table_in(model))

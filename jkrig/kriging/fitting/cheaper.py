@@ -19,6 +19,7 @@ from jkrig.kriging.fitting.table_fit import Request, fit_table
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.validation import CLEAR_GAIN, loo_score, tuned
+from jkrig.numerics.seeds import generator
 from jkrig.numerics.types import Tabular
 
 # A chain has only the few full rows to learn from, and each hyperparameter raises its leave-one-out
@@ -98,7 +99,7 @@ def _best_help(
     count: int,
 ) -> _Helped:
     """Give one level's model: alone, as a sum of the `cheaper` ones, or as a function of one."""
-    rng, best = np.random.default_rng(request.seed), _Helped(alone[level], frozenset())
+    rng, best = generator(request.seed), _Helped(alone[level], frozenset())
     # The level that is predicted must be number 0.
     numbered = {own * (own != level): inner(model) for own, model in alone.items()}
     search = replace(request.search, restricted=True)
@@ -129,6 +130,8 @@ def _best_help(
     asked = replace(
         request, kernel=kernel, labels=wider, choices=choices, search=search, may_shuffle=True
     )
+    if callable(request.trend):  # It reads rows without the cheap outputs.
+        asked = replace(asked, trend="auto")
     for other, (below, used) in cheaper.items():
         above = fit_table(replace(data, X=with_predictions(np.asarray(data.X), below)), asked)
         score = _score(inner(above), unit) - _FLATTERY * float(tuned(inner(above)).mean())

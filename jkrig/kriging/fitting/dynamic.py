@@ -31,7 +31,7 @@ def highest_degree(rows: int, inputs: int) -> int:
 def _whitened(model: Kriging, trend: Trend) -> tuple[jax.Array, jax.Array]:
     W = join_blocks(tuple(block[0] for block in model.factors.whitener))
     targets = Targets.grouped(model.data, model.scaling, 1)
-    return W @ model.sites.observe(trend.basis), W @ targets.Y[0]
+    return W @ model.sites.basis(trend), W @ targets.Y[0]
 
 
 def select_terms(model: Kriging, rng: Rng) -> Trend:

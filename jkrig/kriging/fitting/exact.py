@@ -1,15 +1,13 @@
 """This module fits an exact model to checked data: its trend, and its kernel in stages."""
 
 from dataclasses import replace
-from itertools import compress
 
 import jax
 import numpy as np
 
 from jkrig.kriging import kernels
 from jkrig.kriging.columns import NO_LABELS, Labels
-from jkrig.kriging.conditioning import checked_kernel, grouped_kernel
-from jkrig.kriging.correlations import rescaled
+from jkrig.kriging.covariances import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.fitting.dynamic import select_terms
 from jkrig.kriging.fitting.hyperspace import latent_entries
@@ -17,6 +15,7 @@ from jkrig.kriging.fitting.metric import (
     all_directions,
     better_outputs,
     direction_count,
+    is_plain_blend,
     latent_start,
     oblique_start,
     with_directions,
@@ -28,17 +27,18 @@ from jkrig.kriging.fitting.search import (
     usual_kernel,
     usual_length,
 )
-from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.kernel_algebra import Kernel, Sum
+from jkrig.kriging.kernels import Blend, LearnedMetric, is_general
 from jkrig.kriging.memory import require_memory
+from jkrig.kriging.own_kernels import checked_kernel, grouped_kernel
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import (
     Quadratic,
     Trend,
     TrendChoice,
-    are_independent,
     named_terms,
-    require_rows,
+    trend_of,
 )
 from jkrig.numerics.precision import from_device, is_traced, namespace_of
 from jkrig.numerics.pytree import entry, with_fields
@@ -84,6 +84,7 @@ def fit_data(
         warm_start = fit_data(part, search=search, rng=rng, scaling=scaling, **same)
         capacity = max(capacity, capacity_for(rows))
     terms = _first_trend(trend, data, scaling, auto_trend)
+    scaling = terms.suiting(scaling)
     previous = warm_start.shape[0] if warm_start else 0
     if not is_traced(data):  # Under a transformation the shapes are fixed anyway.
         data = data.padded(capacity_for(rows, max(previous, capacity)))
@@ -96,7 +97,7 @@ def fit_data(
         parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(outputs)
         return Kriging(*parts, search.restricted, vector, labels).factorised()
 
-    start = _first_kernel(kernel, scaling, outputs, warm_start)
+    start = _first_kernel(kernel, scaling, outputs, warm_start, labels)
     model = build(start, terms, _warm_hyper(warm_start, start, data, scaling, groups))
     if trend == "dynamic":
         model = build(start, select_terms(model, rng), None)
@@ -118,7 +119,7 @@ def fit_data(
 def searched_again(model: Kriging, data: Data, search: Search, rng: Rng) -> Hyper:
     """Find the hyperparameters for other `data` of the model's shape, starting from its own."""
     hyper, scaling = from_device((model.hyper, model.scaling))
-    has_room = type(hyper.kernel) is Blend and _suits_metric(len(data.X), scaling)
+    has_room = is_plain_blend(hyper.kernel) and _suits_metric(len(data.X), scaling)
     room, is_noisy = all_directions(scaling) * has_room, hyper.nugget > 0
     once = replace(search, starts=1, polish=None, estimate_noise=bool(is_noisy.any()))
     start = replace(hyper, nugget=np.where(is_noisy, hyper.nugget, USUAL_NUGGET))
@@ -140,28 +141,20 @@ def usual_trend(values: float, inputs: int) -> str:
 
 
 def _first_trend(trend: TrendChoice, data: Data, scaling: Scaling, auto: str | None) -> Trend:
-    rows, inputs = data.X.shape
+    inputs = data.X.shape[1]
     chosen = "constant" if trend == "dynamic" else trend
     if trend == "auto":
         chosen = auto or usual_trend(float(data.is_value.sum()), inputs)
-    # A term for each label would make the model certain of those that it has seen once, or never.
-    numeric = scaling.numeric
-    every = named_terms(chosen, inputs)
-    terms = [tuple(numeric[i] for i in term) for term in every if set(term) <= numeric.keys()]
-    require_rows(rows, len(terms))
     # The trend has room for the terms that more data, or another choice, may add, so that they need
     # no new compilation.
-    capacity, degree = len(every), 1
+    capacity, degree = 0 if callable(chosen) else len(named_terms(chosen, inputs)), 1
     if isinstance(trend, Quadratic):
-        squares = len(every) - inputs - 1
+        squares = capacity - inputs - 1
         capacity = inputs + 1 + max(64 if inputs > 8 else 32, 2 ** (squares - 1).bit_length())
         degree = 2
     elif chosen != trend:
         capacity = inputs + 1
-    kept = are_independent(terms, scaling.inputs(data.X, namespace_of(data)))
-    if is_traced(kept):
-        return with_fields(Trend.of(terms), mask=1.0 * kept)
-    return Trend.of(list(compress(terms, kept)), capacity, degree)
+    return trend_of(chosen, data, scaling, capacity, degree)
 
 
 def require_kernel(kernel: object) -> None:
@@ -171,7 +164,7 @@ def require_kernel(kernel: object) -> None:
 
 
 def _first_kernel(
-    kernel: str | Kernel, scaling: Scaling, outputs: int, warm: Kriging | None
+    kernel: str | Kernel, scaling: Scaling, outputs: int, warm: Kriging | None, labels: Labels
 ) -> Kernel:
     """Give the kernel from which one group's search starts, in standardised units."""
     inputs = len(scaling.scale)
@@ -184,9 +177,12 @@ def _first_kernel(
         if count and (kernel != "blend" or count == len(latent_entries(scaling.levels))):
             return with_directions(Blend(lengths), count)
         return Blend(lengths)  # A learned metric grows out of a fitted blend.
-    kernel = checked_kernel(kernel, inputs, outputs)
-    grouped = grouped_kernel(from_device(kernel), outputs, inputs, namespace_of(kernel))
-    return entry(rescaled(grouped, 1 / scaling.scale), 0)
+    kernel = checked_kernel(kernel, scaling.warp.shape[1], outputs, labels)
+    own = entry(
+        rescaled(grouped_kernel(from_device(kernel), outputs, inputs), 1 / scaling.scale), 0
+    )
+    # The process variance takes over a sum's size, beside which the noise has a usual share.
+    return with_fields(own, weights=own.weights / own.weights.sum()) if type(own) is Sum else own
 
 
 def _warm_hyper(
@@ -200,7 +196,11 @@ def _warm_hyper(
     if type(kernel) is LearnedMetric and type(start) is Blend:
         start = with_directions(start, direction_count(kernel))
     wanted = groups, len(scaling.scale)
-    if start.lengths.shape != wanted or type(start) is not type(kernel):
+    if is_general(kernel) or is_general(start):
+        shapes = [list(map(np.shape, jax.tree.leaves(own))) for own in (entry(start, 0), kernel)]
+        if type(start) is not type(kernel) or shapes[0] != shapes[1] or len(hyper.nugget) != groups:
+            raise ValueError("warm_start has another kernel; give the same as for that model")
+    elif start.lengths.shape != wanted or type(start) is not type(kernel):
         raise ValueError(
             f"warm_start has a {type(start).__name__} kernel with lengths {start.lengths.shape}, "
             f"but this fit needs {type(kernel).__name__} with {wanted}; "

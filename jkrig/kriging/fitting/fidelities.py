@@ -14,10 +14,11 @@ import numpy as np
 
 from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.coregional import Coregional
-from jkrig.kriging.correlations import features, rescaled
+from jkrig.kriging.correlations import nearness
+from jkrig.kriging.covariances import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.fitting.regression import weights_of
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper
@@ -101,7 +102,7 @@ def _stage(
         metric = None
         if warm:
             kernel, scaling = jax.device_get((warm.hyper.kernel, warm.scaling))
-            metric = np.asarray(features(entry(kernel, output), scaling.inputs(data.X, np), np))
+            metric = nearness(entry(kernel, output), scaling.inputs(data.X, np))
         return weights_of(Z, data.y[:, output], means[:, output], variances[:, output], metric)
 
     def rest(weights: np.ndarray, warm: Kriging | None) -> Kriging:
@@ -160,7 +161,7 @@ def _joined(
         tables.append(replace(data, level=np.full(len(data.X), level, np.int32)))
         terms.append(rest.trend)
     parts = tuple(_in_frame(stage.rest, frame) for stage in stages)
-    kernel = Coregional.of(parts, loadings, noise * (np.arange(count) > 0))
+    kernel = Coregional.of(parts, loadings, noise * (np.arange(count) > 0), len(frame.scale))
     data = reduce(Data.joined, tables)
     require_memory(len(data.X), len(total))
     model = alone[0].factorised(

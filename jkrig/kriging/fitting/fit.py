@@ -21,15 +21,16 @@ from jkrig.kriging.fitting.many_rows import METHODS, is_approximated
 from jkrig.kriging.fitting.search import TABLE_SEARCH
 from jkrig.kriging.fitting.table_fit import Request, fit_table
 from jkrig.kriging.fitting.traced import fit_traced, require_traceable
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.fitting import fit_reduced
 from jkrig.kriging.reduced.model import ReducedModel, latent_of
-from jkrig.kriging.trends import TrendChoice
+from jkrig.kriging.trends import TrendChoice, checked_trend
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import at_once_if_concrete, is_traced
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.numerics.types import Tabular
 
 _MANY_OUTPUTS = 256
@@ -51,11 +52,12 @@ def fit(
     search: str = "gradient",
     starts: int | None = None,
     warm_start: Model | Ensemble | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     method: str = "auto",
     progress: bool | None = None,
     cheaper: Sequence[tuple[Tabular, Tabular]] = (),
     components: int | str | None = "auto",
+    mask: Tabular | None = None,
 ) -> Model:
     """Fit a universal kriging model. The data need no scaling, and may be traced by JAX.
 
@@ -65,11 +67,14 @@ def fit(
         y: (n,) or (n, m) outputs. Predictions have the same trailing shape. Where NaN marks that
             some of a row's outputs are missing, each output uses its own rows.
         kernel: "gaussian", "matern32", "matern52", "power_exponential", "blend",
-            "learned_metric", "additive", or a kernel object to start from. "auto" fits a blend, and
+            "rational_quadratic", "learned_metric", "additive", or a kernel object to start from.
+            "auto" fits a blend, and
             keeps a learned metric for each output whose leave-one-out score it improves. It learns
             which labels are alike, as "blend" and "learned_metric" do.
-        trend: "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic search
-            among polynomial terms. "auto" is linear if that predicts clearly better, else constant.
+        trend: "zero", "constant", "linear", "quadratic", a `Quadratic`, or "dynamic" for a genetic
+            search among polynomial terms. A JAX function of one row gives terms of your own, whose
+            coefficients are fitted; it has no constant unless you include one.
+            "auto" is linear if that predicts clearly better, else constant.
             With a kernel of your choice it is linear given four rows for each term.
         noise: "auto" finds whether each output has noise, and whether its size varies over the
             inputs. 0 passes through every row, and "estimate" always fits one level. Known noise is
@@ -86,7 +91,7 @@ def fit(
         starts: Local searches for each output; by default 3 up to 256 rows, else 1.
         warm_start: An earlier model, whose hyperparameters start the search. It passes on no
             option, so give the same `kernel` and `noise` again.
-        seed: For the random starts.
+        seed: A whole number or a JAX key, for the random starts.
         method: "exact", or "vecchia", which conditions on nearest neighbours and whose cost grows
             only as the rows do. Above 6,000 rows, or with many outputs above 3,000, "auto" takes
             that or an exact model of so many rows, whichever predicts better, unless there are
@@ -101,6 +106,8 @@ def fit(
             leave out in the variance. None gives each output a model of its own. "auto" reduces
             over 256 outputs, unless another option speaks of single ones, to as many components
             as improve the leave-one-out error.
+        mask: True for the rows in use. The others may hold anything, such as NaN. With traced data
+            the model is a buffer of that size, and "auto" is the constant trend.
 
     Returns:
         The model.
@@ -136,7 +143,11 @@ def fit(
     known = None if choice in ("auto", "estimate") or is_zero(noise) else noise
     labels = labels_of(X, y)
     labels = labels._replace(categories=categories_of(X, labels.inputs))
-    given, vector = read_data(X, y, known, gradients, labels, gaps=True)
+    given, vector = read_data(X, y, known, gradients, labels, gaps=True, mask=mask)
+    trend, seed = (
+        checked_trend(trend, given.X.shape[1]),
+        seed if is_traced(seed) else number_of(seed),
+    )
     how = replace(
         TABLE_SEARCH,
         restricted=restricted,
@@ -148,19 +159,21 @@ def fit(
     choices = Open(
         noise=choice == "auto",
         varying=choice == "auto" and not shared and gradients is None,
-        inputs=logs and not isinstance(kernel, Kernel),
+        inputs=logs and not (isinstance(kernel, Kernel) or callable(trend)),
         outputs=logs and known is None,
         trend=trend == "auto" and kernel == "auto",
     )
     request = Request(
         kernel, trend, choices, how, shared, calibrate, seed, method, vector, labels, warm_start
     )
-    if is_traced((given, kernel, warm_start)):
+    if is_traced((given, kernel, warm_start, seed)):
         require_traceable(request, cheaper, components)
         start = member_of(warm_start) if warm_start else None
         if start:
             _require_same_columns(start, given, labels, shared)
-        return Model(fit_traced(given, request, start))
+        return fit_traced(given, request, start, mask is not None)
+    if not len((given := given.unpadded()).X):
+        raise ValueError("no row is in use, by the `mask` or for its infinite noise")
     with late_progress(progress) as watch:
         request = replace(request, search=replace(how, watch=watch))
         if not np.isnan(given.y).any():

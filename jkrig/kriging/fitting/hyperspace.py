@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.data import owners_of
-from jkrig.kriging.kernels import Kernel, hyperparameters
+from jkrig.kriging.frame import owners_of
+from jkrig.kriging.kernel_algebra import POSITIVE, Kernel, parameters
+from jkrig.kriging.kernels import is_general
 from jkrig.kriging.system import Hyper
 from jkrig.numerics.precision import namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
 
-_POSITIVE = (0.0, np.inf)
 # Beyond these lengths, in standard deviations of the input, the prior turns steep.
 _LENGTH_RANGE, _STEEPNESS = (5e-3, 2e3), 10.0
 # These are the prior's scales of an oblique direction's entries and of a label's coordinates.
@@ -45,17 +45,24 @@ class Space:
     structure: jax.tree_util.PyTreeDef
     entries: tuple[tuple[str, tuple[int, ...], tuple[float, float]], ...]  # name, shape, bounds
     levels: tuple[int, ...]  # As in `Scaling`
+    is_standardised: bool  # Otherwise nothing is known of the lengths but where they start.
 
     @classmethod
     def of(
         cls, kernel: Kernel, *, nugget: bool, variance: bool, levels: tuple[int, ...]
     ) -> "Space":
+        is_plain = not is_general(kernel)
+        # Only a plain metric's directions have a scale that is known.
         entries = [
-            (name, np.shape(value), kernel.bounds.get(name, _POSITIVE))
-            for name, value in hyperparameters(kernel).items()
+            (
+                "oblique" if own.name == "directions" and not is_plain else own.name,
+                np.shape(own.value),
+                own.bounds,
+            )
+            for own in parameters(kernel)
         ]
-        entries += [(".nugget", (), _POSITIVE)] * nugget + [(".variance", (), _POSITIVE)] * variance
-        return cls(jax.tree.structure(kernel), tuple(entries), levels)
+        entries += [(".nugget", (), POSITIVE)] * nugget + [(".variance", (), POSITIVE)] * variance
+        return cls(jax.tree.structure(kernel), tuple(entries), levels, is_plain)
 
     @property
     def names(self) -> list[str]:
@@ -80,7 +87,8 @@ class Space:
 
     def encode(self, hyper: Hyper) -> Floats:
         xp, (origin, width, is_logit, is_logarithm) = namespace_of(hyper), self._ranges()
-        parts = [getattr(hyper if n[0] == "." else hyper.kernel, n.lstrip(".")) for n in self.names]
+        parts = jax.tree.leaves(hyper.kernel)
+        parts += [getattr(hyper, name[1:]) for name in self.names if name[0] == "."]
         share = (xp.concatenate([xp.ravel(part) for part in parts]) - origin) / width
         inside = xp.clip(share, 1e-14, np.where(is_logit, 1 - 1e-14, np.inf))
         return xp.where(is_logit | is_logarithm, xp.log(inside / (1 - is_logit * inside)), share)
@@ -93,11 +101,12 @@ class Space:
         return origin + width * share
 
     def hyper(self, natural: Floats) -> Hyper:
-        values, start = {}, 0
-        for name, shape, _ in self.entries:
-            values[name] = natural[start : (start := start + math.prod(shape))].reshape(shape)
-        nugget, variance = values.pop(".nugget", np.zeros(())), values.pop(".variance", None)
-        return Hyper(jax.tree.unflatten(self.structure, list(values.values())), nugget, variance)
+        values, start, count = [], 0, self.structure.num_leaves
+        for _, shape, _ in self.entries:
+            values.append(natural[start : (start := start + math.prod(shape))].reshape(shape))
+        others = dict(zip(self.names[count:], values[count:], strict=True))
+        kernel = self.structure.unflatten(values[:count])
+        return Hyper(kernel, others.get(".nugget", np.zeros(())), others.get(".variance"))
 
 
 class Prior(Pytree):
@@ -141,7 +150,8 @@ class Prior(Pytree):
         return self.space.hyper(self.natural(vector, xp))
 
     def _outside(self, vector: Floats, xp: Namespace = jnp) -> Array:
-        return self.space.select("lengths") * (vector - xp.clip(vector, *np.log(_LENGTH_RANGE)))
+        is_limited = self.space.select("lengths") & self.space.is_standardised
+        return is_limited * (vector - xp.clip(vector, *np.log(_LENGTH_RANGE)))
 
     def penalty(self, vector: Floats, xp: Namespace = jnp) -> Array:
         squares = ((vector - self.centre) / self.width) ** 2

@@ -5,15 +5,14 @@ Thompson and Cullis 1995). It needs only each hyperparameter's dK α, for the we
 little beside the gradient. It steers the steps of a search, and never decides where they end.
 """
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jkrig.kriging.correlations import radial_profile, squared_distances
-from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.kernel_algebra import Kernel, hyperparameters
+from jkrig.kriging.kernels import LearnedMetric
 from jkrig.kriging.system import Hyper, Sites, Solution, Targets, process_variance
 from jkrig.numerics.pytree import with_fields
 
@@ -71,10 +70,10 @@ def _kernel_changes(kernel: Kernel, Z: Array, alpha: Array) -> dict[str, Array]:
         "lengths": -2 / kernel.lengths**3 * (Z * Z * total - 2 * Z * of_Z + of_squares),
         "directions": 2 * (pairs * total + of_pairs - crossed.reshape(rows, -1)),
     }
-    if isinstance(kernel, Blend):
+    for name in hyperparameters(kernel).keys() - changes.keys():  # It shapes the profile.
 
-        def blended(roughness: Array) -> Array:
-            return radial_profile(with_fields(kernel, roughness=roughness), squared)
+        def shaped(value: Array, name: str = name) -> Array:
+            return radial_profile(with_fields(kernel, **{name: value}), squared)
 
-        changes["roughness"] = jax.jvp(blended, (cast(Array, kernel.roughness),), (1.0,))[1] @ alpha
+        changes[name] = jax.jvp(shaped, (getattr(kernel, name),), (1.0,))[1] @ alpha
     return changes

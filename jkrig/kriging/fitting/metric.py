@@ -15,7 +15,8 @@ from jkrig.kriging.columns import NO_LABELS
 from jkrig.kriging.data import Scaling
 from jkrig.kriging.factors import Factors, over_groups
 from jkrig.kriging.fitting.hyperspace import latent_entries
-from jkrig.kriging.kernels import Blend, Kernel, LearnedMetric
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.kernels import Blend, LearnedMetric, is_general
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.validation import loo_score
@@ -33,7 +34,12 @@ _LATENT_FREEDOM = 0.25
 
 
 def direction_count(kernel: Kernel) -> int:
-    return np.shape(kernel.directions)[-2] if isinstance(kernel, LearnedMetric) else 0
+    is_metric = isinstance(kernel, LearnedMetric) and not is_general(kernel)
+    return np.shape(cast(LearnedMetric, kernel).directions)[-2] if is_metric else 0
+
+
+def is_plain_blend(kernel: Kernel) -> bool:
+    return type(kernel) is Blend and not is_general(kernel)
 
 
 def with_directions(kernel: Kernel, count: int) -> LearnedMetric:

@@ -35,7 +35,14 @@ Fitted = TypeVar("Fitted", Model, Ensemble)
 _TOLERANCE = 1e-7  # Within this much log likelihood of the optimum, exact Newton steps take over.
 
 
-def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None) -> Fitted:
+def refit(
+    model: Fitted,
+    X: Tabular,
+    y: Tabular,
+    *,
+    noise: Tabular | None = None,
+    mask: Tabular | None = None,
+) -> Fitted:
     """Fit again to nearby data, from the hyperparameters of `model`, under any JAX transformation.
 
     Derivatives in `X` and `y` pass through the hyperparameters by implicit differentiation.
@@ -45,6 +52,7 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
         X: Inputs, with the columns of the model's.
         y: Outputs, with the columns of the model's.
         noise: Their variances, if the model has known noise.
+        mask: As in `condition`.
 
     Returns:
         The model at the local optimum of the likelihood. An ensemble's draws all move as that
@@ -64,18 +72,21 @@ def refit(model: Fitted, X: Tabular, y: Tabular, *, noise: Tabular | None = None
     search_state(latent)
     old = member_of(latent)
     table = table_in(model)
-    data, _ = read_data(X, y, checked_noise(old, table, noise), labels=(whole or old).labels)
+    data, _ = read_data(
+        X, y, checked_noise(old, table, noise), labels=(whole or old).labels, mask=mask
+    )
+    rows = len(data.X) if mask is None else None
     if (data.X.shape[1], data.y.shape[1]) != (old.shape[1], (whole or old.data).y.shape[1]):
         raise ValueError(
             f"X {data.X.shape} and y {data.y.shape} must have the columns of the model's data"
         )
     require_memory(len(data.X), len(old.hyper.nugget))
     if table:
-        return _refitted(model, *_modelled(data, table))
+        return _refitted(model, rows, *_modelled(data, table))
     if not whole:
-        return _refitted(model, data)
+        return _refitted(model, rows, data)
     scores, entries = call_in_float64(_projected, whole.basis, data.y)
-    new = _refitted(cast(Model, latent), with_fields(data, y=scores))
+    new = _refitted(cast(Model, latent), rows, with_fields(data, y=scores))
     return cast(Fitted, with_latent(cast(ReducedModel, model), new, entries))
 
 
@@ -102,17 +113,17 @@ def _projected(basis: Basis, y: Array) -> tuple[Floats, Array]:
     return basis.coefficients(y), y.astype(float)
 
 
-def _refitted(model: Fitted, data: Data, table: Table | None = None) -> Fitted:
+def _refitted(model: Fitted, rows: int | None, data: Data, table: Table | None = None) -> Fitted:
     (prior, starts), old = search_state(model), member_of(model).exact()
 
-    def optimum(starts: Floats, rows: Data) -> tuple[Array, Scaling]:
-        parts = starts, prior, rows, old.scaling.warp, old.trend
+    def optimum(starts: Floats, own: Data) -> tuple[Array, Scaling]:
+        parts = starts, prior, own, old.scaling.warp, old.trend
         return call_in_float64(_search, *parts, restricted=old.restricted)
 
     if isinstance(model, Model):
         vectors, scaling = optimum(starts, data)
         hyper = call_in_float64(decoded, vectors, prior)
-        return Model(old.factorised(hyper=hyper, data=data, scaling=scaling), table)
+        return Model(old.factorised(hyper=hyper, data=data, scaling=scaling), table, rows)
     hypers = jax.tree.map(np.asarray, inner(model).members.hyper)
     draws = np.array(
         [_encoded(prior.space, entry(hypers, draw)) for draw in range(len(hypers.nugget))]
@@ -121,7 +132,7 @@ def _refitted(model: Fitted, data: Data, table: Table | None = None) -> Fitted:
     after, scaling = optimum(before, data)
     moved = call_in_float64(_moved, draws, before, after, prior)
     members = call_in_float64(mixture, with_fields(old, data=data, scaling=scaling), moved)
-    return Ensemble(members, table)
+    return Ensemble(members, table, rows)
 
 
 def search_state(model: Model | Ensemble) -> tuple[Prior, np.ndarray]:
@@ -159,7 +170,7 @@ def _moved(draws: Array, before: Array, after: Array, prior: Prior) -> Hyper:
 def _search(
     starts: Array, prior: Prior, data: Data, warp: Array, trend: Trend, *, restricted: bool
 ) -> tuple:
-    scaling = Scaling.of(data, warp, prior.space.levels)
+    scaling = trend.suiting(Scaling.of(data, warp, prior.space.levels))
 
     def one(start: Array, prior: Prior, targets: Targets) -> Array:
         problem = prior, Exact(Sites.of(data, scaling), trend, targets, restricted)

@@ -15,7 +15,8 @@ from jkrig.kriging.fitting import solvers
 from jkrig.kriging.fitting.hyperspace import Prior, Space
 from jkrig.kriging.fitting.metric import with_directions
 from jkrig.kriging.fitting.solvers import Exact, Solver
-from jkrig.kriging.kernels import BY_NAME, Kernel, hyperparameters
+from jkrig.kriging.kernel_algebra import Kernel, hyperparameters
+from jkrig.kriging.kernels import BY_NAME, is_general
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.numerics.compiling import Effort
@@ -87,8 +88,10 @@ def _usual_hyper(kernel: Kernel) -> Hyper:
 
 
 def prior_of(kernel: Kernel, known_noise: bool, search: Search, levels: tuple[int, ...]) -> Prior:
-    columns = len(kernel.lengths)
     space = Space.of(kernel, nugget=search.estimate_noise, variance=known_noise, levels=levels)
+    if is_general(kernel):
+        return Prior.around(space, _usual_hyper(kernel), Search.length_width)
+    columns = len(kernel.lengths)
     lengths = np.full(columns, usual_length(len(levels) or columns))
     usual = _usual_hyper(with_fields(kernel, lengths=lengths))
     return Prior.around(
@@ -98,7 +101,7 @@ def prior_of(kernel: Kernel, known_noise: bool, search: Search, levels: tuple[in
 
 def usual_kernel(kernel: Kernel) -> Kernel:
     """Give the kernel on which the prior of a fitted one was centred."""
-    if type(kernel) not in BY_NAME.values():
+    if type(kernel) not in BY_NAME.values() or is_general(kernel):
         return kernel
     defaults = hyperparameters(type(kernel)(kernel.lengths))
     return with_fields(kernel, **{n: v for n, v in defaults.items() if n != "directions"})
@@ -203,7 +206,7 @@ class _Starts:
             known += self._cold((count > 1) * count * (4 if warm is None else 1))
         # Zero directions are a saddle point, so they are nudged.
         nudge = select("directions") * self.rng.normal(0, 0.02, len(self.usual))
-        xp = namespace_of(known)
+        xp = namespace_of(known, nudge)
         known = list(xp.stack(known) + nudge * ~xp.any(xp.stack(known) * nudge, 1, keepdims=True))
         families = [(known, count)]
         if search.estimate_noise and warm is None and self.rows <= SMALL:
@@ -221,9 +224,10 @@ class _Starts:
         lengths, usual = self.space.select("lengths"), self.usual
         smooth = -12.0 * self.space.select("roughness")
         # With few inputs the points lie close, and far shorter lengths are possible.
-        shortest = np.log(2 * self.rows) / lengths.sum() + 0.7
+        shortest = np.log(2 * self.rows) / max(lengths.sum(), 1) + 0.7
         shifts = np.linspace(0.7, -shortest, 6 if self.rows <= SMALL else 3)
         vectors = [usual + shift * lengths for shift in shifts]
+        vectors += [usual] * (not self.space.is_standardised)  # The user has chosen this start.
         if not scattered:
             return vectors
         # A smooth model may be an optimum of its own.

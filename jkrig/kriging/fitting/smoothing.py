@@ -15,7 +15,7 @@ from jkrig.kriging.fitting.search import SMALL
 from jkrig.kriging.kernels import Matern52
 from jkrig.kriging.likelihood import volume_and_squares
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.system import Hyper, Sites, Targets
+from jkrig.kriging.system import Hyper, Sites, Targets, jitter_for
 from jkrig.kriging.validation import CLEAR_GAIN, loo_densities, loo_errors
 from jkrig.numerics.buffers import filled_by
 from jkrig.numerics.compiling import Effort, host_jit
@@ -79,7 +79,7 @@ def _smoother(sites: Sites, Y: Array, pair: Array, validate: Array) -> tuple:
     fit = -(volume + (rows - 1) * jnp.log(squares + 1e-300)) / 2
 
     def misses() -> Array:
-        errors, _ = leave_values_out(Factors.of(solution, squares, sites.jitter()))
+        errors, _ = leave_values_out(Factors.of(solution, squares, jitter_for(sites.mask.sum())))
         return sites.mask @ errors**2 / rows
 
     return jnp.nan_to_num(fit, nan=-jnp.inf), jax.lax.cond(validate, misses, lambda: 0 * fit)

@@ -17,6 +17,7 @@ from jkrig.kriging import system
 from jkrig.kriging.correlations import gram_cache, is_radial
 from jkrig.kriging.fitting.hyperspace import Prior
 from jkrig.kriging.fitting.information import average_information
+from jkrig.kriging.kernels import is_general
 from jkrig.kriging.likelihood import group_log_likelihood
 from jkrig.kriging.system import Hyper, Sites, Solution, Targets
 from jkrig.kriging.trends import Trend
@@ -75,7 +76,7 @@ class Exact(Pytree):
         )
 
     def has_information(self, hyper: Hyper) -> bool:
-        return self.sites.alike and is_radial(hyper.kernel)
+        return self.sites.alike and is_radial(hyper.kernel) and not is_general(hyper.kernel)
 
     def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: Solution) -> Array:
         freedom = system.degrees_of_freedom(self.sites, self.trend, self.restricted)

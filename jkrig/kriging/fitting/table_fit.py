@@ -16,7 +16,7 @@ from jkrig.kriging.fitting.many_rows import BASE_ROWS, approximated, is_approxim
 from jkrig.kriging.fitting.noise import SURE, with_noise_found
 from jkrig.kriging.fitting.scatter import heteroscedastic, noise_varies
 from jkrig.kriging.fitting.search import SMALL, Search
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, moments_on_host
@@ -26,6 +26,7 @@ from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.validation import calibrated, loo_densities, loo_errors
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import as_device_float64
+from jkrig.numerics.seeds import Seed, generator
 from jkrig.numerics.threads import blas_threads_for
 from jkrig.numerics.types import Floats
 
@@ -49,7 +50,7 @@ class Request:
     search: Search
     shared: bool
     calibrate: bool
-    seed: int
+    seed: Seed
     method: str
     vector: bool
     labels: Labels
@@ -58,7 +59,7 @@ class Request:
 
     def fit_data(self, data: Data, **options: PyTree) -> Kriging:
         # A fresh generator keeps earlier trials from moving this search's starts.
-        rng = np.random.default_rng(self.seed)
+        rng = generator(self.seed)
         own: dict = {"kernel": self.kernel, "trend": self.trend, "shared": self.shared}
         return fit_data(data, rng=rng, vector=self.vector, labels=self.labels, **own | options)
 
@@ -70,7 +71,7 @@ def fit_table(given: Data, request: Request) -> Model:
     require_memory(top := min(rows, BASE_ROWS) if is_large else rows, groups)
     tolerance = _COARSE if rows > _MANY_ROWS else Search.tolerance
     search = replace(request.search, tolerance=tolerance, polish=POLISH if rows <= SMALL else None)
-    request, rng = replace(request, search=search), np.random.default_rng(request.seed)
+    request, rng = replace(request, search=search), generator(request.seed)
     order = rng.permutation(rows)
     with blas_threads_for(top):
         earlier = _if_little_is_new(request, given)

@@ -8,22 +8,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jkrig.kriging.data import Data
+from jkrig.kriging.data import Data, without_repeats
 from jkrig.kriging.fitting.exact import usual_trend
 from jkrig.kriging.fitting.forms import Open
 from jkrig.kriging.fitting.hyperspace import latent_entries
 from jkrig.kriging.fitting.noise import with_noise_found
 from jkrig.kriging.fitting.table_fit import POLISH, Request
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.model import Model
+from jkrig.kriging.own_kernels import checked_kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.model import ReducedModel
-from jkrig.kriging.trends import Quadratic
 from jkrig.kriging.validation import calibrated
-from jkrig.numerics.precision import call_in_float64
-from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.precision import call_in_float64, is_traced
+from jkrig.numerics.seeds import Seed
 
 
 def require_traceable(request: Request, cheaper: Sequence, components: object) -> None:
@@ -43,27 +43,28 @@ def require_traceable(request: Request, cheaper: Sequence, components: object) -
             )
 
 
-def fit_traced(data: Data, request: Request, warm: Kriging | None) -> Kriging:
+def fit_traced(data: Data, request: Request, warm: Kriging | None, is_buffer: bool) -> Model:
     (rows, inputs), trend, kernel = data.X.shape, request.trend, request.kernel
-    if trend == "auto":
-        values = rows if data.direction is None else np.sum(~np.any(data.direction, axis=1))
-        trend = usual_trend(values, inputs)
-    elif isinstance(trend, Quadratic):  # A list of columns is not hashable.
-        trend = Quadratic(tuple(trend.inputs))
+    values = rows if data.direction is None else int(np.sum(~np.any(data.direction, axis=1)))
+    if trend == "auto":  # A buffer may hold far fewer rows than its shape says.
+        trend = "constant" if is_buffer else usual_trend(values, inputs)
     name, own = (kernel, None) if isinstance(kernel, str) else ("", kernel)
     # The request is a key of the compiled code, so it keeps no array and no option without effect.
     choices = Open(request.choices.noise)
-    key = replace(
-        request, kernel=name, trend=trend, choices=choices, method="exact", warm_start=None
-    )
-    return call_in_float64(_fitted, data, own, warm, request=key)
+    seed = request.seed if is_traced(request.seed) else None
+    key = replace(request, kernel=name, trend=trend, choices=choices, method="exact")
+    key = replace(key, warm_start=None, seed=request.seed if seed is None else 0)
+    own = own and checked_kernel(own, inputs, data.y.shape[1], request.labels)
+    model = call_in_float64(_fitted, data, own, warm, seed, request=key)
+    return Model(model, None, None if is_buffer else values)
 
 
 def _fitted(
-    data: Data, kernel: Kernel | None, warm: Kriging | None, *, request: Request
+    data: Data, kernel: Kernel | None, warm: Kriging | None, seed: Seed | None, *, request: Request
 ) -> Kriging:
+    request = request if seed is None else replace(request, seed=seed)
     search, finds_noise = replace(request.search, polish=POLISH), request.choices.noise
-    data = _without_repeats(data, search.estimate_noise or finds_noise)
+    data = without_repeats(data, search.estimate_noise or finds_noise)
 
     def fitted(is_noisy: bool) -> Kriging:
         own, start = replace(search, estimate_noise=is_noisy), jax.lax.stop_gradient(warm)
@@ -73,15 +74,3 @@ def _fitted(
         with_noise_found(fitted, data, search)[0] if finds_noise else fitted(search.estimate_noise)
     )
     return calibrated(model) if request.calibrate else model
-
-
-def _without_repeats(data: Data, noisy: bool) -> Data:
-    """Mask what `merge_repeats` would drop. Where that would raise, the outputs become NaN."""
-    place = data.X if data.direction is None else jnp.hstack([data.X, data.direction])
-    exact = (data.mask > 0) & (True if data.noise is None else ~data.noise.all(axis=1))
-    follows = jnp.tril(jnp.all(place[:, None] == place, axis=-1), -1) & exact & exact[:, None]
-    tolerance = 1e-12 * jnp.abs(data.y - data.y[0]).max(axis=0)
-    agrees = jnp.all(jnp.abs(data.y[:, None] - data.y) <= tolerance, axis=-1)
-    contradicts = jnp.any(follows & ~agrees) & (not noisy)
-    y = data.y + jnp.where(contradicts, jnp.nan, 0.0)
-    return with_fields(data, y=y, mask=data.mask * ~jnp.any(follows & agrees, axis=1))

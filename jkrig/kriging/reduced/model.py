@@ -9,12 +9,20 @@ from jax import Array
 from jkrig.common.facade import inner
 from jkrig.kriging.adding import read_rows
 from jkrig.kriging.data import Data, merge_repeats
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model, outline, scales_of
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.predictor import rows_in
 from jkrig.kriging.reduced.posterior import Reduced
+from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.variants.ensemble import Ensemble
-from jkrig.numerics.precision import call_in_float64, is_traced, to_caller_precision, with_float64
+from jkrig.numerics.precision import (
+    as_given,
+    call_in_float64,
+    require_host,
+    to_caller_precision,
+    with_float64,
+)
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Tabular
 
@@ -35,6 +43,7 @@ class ReducedModel(Model):
         gradients: Tabular | None = None,
     ) -> "Model":
         """Add rows as `Model.add` does, and keep the basis too."""
+        require_host((self, X, y), "`add` to a model with `components`")
         if noise is not None or gradients is not None:
             raise ValueError("a model with `components` takes no known noise and no gradients")
         own, latent = reduced_of(self), latent_of(self)
@@ -47,13 +56,16 @@ class ReducedModel(Model):
         grown = latent.add(added.X, jax.device_get(own.basis).coefficients(added.y))
         return with_latent(self, grown, with_float64(jax.device_put)(rows.y))
 
+    def reserve(self, rows: int) -> Model:
+        raise TypeError("a model with `components` has no buffer; fit with components=None")
+
     @property
     def X(self) -> np.ndarray:
         return latent_of(self).X
 
     @property
     def y(self) -> np.ndarray:
-        return np.asarray(reduced_of(self).y)
+        return as_given(reduced_of(self).y)
 
     @property
     def basis(self) -> np.ndarray:
@@ -73,6 +85,14 @@ class ReducedModel(Model):
         return latent_of(self).kernel
 
     @property
+    def trend(self) -> TrendChoice:
+        return latent_of(self).trend
+
+    @property
+    def doubt(self) -> Array:
+        return latent_of(self).doubt
+
+    @property
     def variance(self) -> Array:
         return to_caller_precision(call_in_float64(_scales, reduced_of(self)))[0]
 
@@ -86,8 +106,6 @@ class ReducedModel(Model):
 
     def _summary(self) -> dict[str, object]:
         own = reduced_of(self)
-        if is_traced(own) or np.ndim(own.y) != 2:
-            return {"arrays": "traced or stacked"}
         errors = own.errors_left_out(own.judged_rows())[0]
         return outline(own.latent if isinstance(own.latent, Kriging) else own.latent.first) | {
             "outputs": own.y.shape[1],
@@ -105,8 +123,10 @@ def latent_of(model: Model | Ensemble) -> Model | Ensemble:
     """Give the model of the components, or the model itself if it has none."""
     if not isinstance(model, ReducedModel):
         return model
-    latent = reduced_of(model).latent
-    return Model(latent) if isinstance(latent, Kriging) else Ensemble(latent)
+    latent, rows = reduced_of(model).latent, rows_in(model)
+    return (
+        Model(latent, None, rows) if isinstance(latent, Kriging) else Ensemble(latent, None, rows)
+    )
 
 
 def with_latent(model: ReducedModel, latent: Model | Ensemble, y: Tabular) -> ReducedModel:

@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.kriging.columns import Labels
+from jkrig.kriging.kernels import Gaussian
+from jkrig.kriging.paths.prior import Waves
 from jkrig.kriging.posterior import Kriging, interval_by_moments
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.variants.ensemble import KrigingMixture
 from jkrig.numerics.precision import call_in_float64
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
+
+# A path's truncation error has so many waves for each entry, of this standardised length.
+_TRUNCATION_WAVES, _TRUNCATION_LENGTH = 32, 0.1
 
 
 class Reduced(Pytree):
@@ -33,17 +39,37 @@ class Reduced(Pytree):
     def shape(self) -> tuple[int, ...]:
         return self.latent.shape
 
+    @property
+    def rows(self) -> int:
+        return len(self.y)
+
     def moments(self, X: Array) -> tuple[Array, Array]:
         return self.basis.moments(*self.latent.moments(X))
 
     def covariance(self, X: Array) -> Array:
-        own = jnp.eye(len(X))[..., None] * self.basis.truncation
+        own = jnp.all(X[:, None] == X, axis=-1)[..., None] * self.basis.truncation
         return self.basis.spread(self.latent.covariance(X)) + own
 
     def draws(self, X: Array, key: Array, count: int) -> Array:
         first, second = jax.random.split(key)
         draws = self.basis.expanded(self.latent.draws(X, first, count))
         return draws + jnp.sqrt(self.basis.truncation) * jax.random.normal(second, draws.shape)
+
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        """Draw the components, and for the truncation a few waves, since a path must be smooth."""
+        (first, second), Z = jax.random.split(key), self._kriging.sites.Z
+        short = Gaussian(jnp.full(Z.shape[1], _TRUNCATION_LENGTH))
+        rest = Waves.of(short, Z, second, _TRUNCATION_WAVES, self.y.shape[1])
+        return self.latent.drawn(first, waves), rest
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        scaling = self._kriging.scaling
+        rest = jnp.sqrt(self.basis.truncation) * drawn[1].at(scaling.inputs(X), scaling.frame)
+        return self.basis.expanded(self.latent.along(drawn[0], X)) + rest
+
+    @property
+    def _kriging(self) -> Kriging:
+        return self.latent if isinstance(self.latent, Kriging) else self.latent.first
 
     def noise_at(self, X: Array) -> Array:
         return self.basis.spread(self.latent.noise_at(X))

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from jkrig.common.facade import inner
 from jkrig.kriging.factors import Factors, by_output, deviation_of, over_groups
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model, arrangement_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import checked_queries, table_in
@@ -28,7 +28,7 @@ from jkrig.kriging.system import LEAST_VARIANCE, Targets
 from jkrig.kriging.table import from_modelled, with_even_noise
 from jkrig.kriging.variants.ensemble import Ensemble, KrigingMixture, member_of, mixed
 from jkrig.numerics.linalg import join_blocks
-from jkrig.numerics.precision import call_in_float64, to_caller_precision
+from jkrig.numerics.precision import call_in_float64, to_caller_precision, without_shortcuts
 from jkrig.numerics.pytree import Pytree, entry
 from jkrig.numerics.tiles import tile_size, tiled
 from jkrig.numerics.types import Floats, Tabular
@@ -52,7 +52,7 @@ def _leave_one_out(model: Kriging) -> tuple[Array, Array, Array, Array]:
         shape = factors.weights.shape
         inverse = jnp.sum(W**2, axis=0)[:, None]
         precision = jnp.maximum(inverse - jnp.sum(factors.projector**2, axis=0)[:, None], 1e-12)
-        residual = targets.Y - model.sites.observe(model.trend.basis) @ factors.coefficients
+        residual = targets.Y - model.sites.basis(model.trend) @ factors.coefficients
         squares = jnp.sum((W @ residual) ** 2, axis=0) + LEAST_VARIANCE
         without = jnp.maximum(squares - factors.weights**2 / precision, 1e-12 * squares)
         volume = -2 * jnp.sum(jnp.log(jnp.diag(W)))
@@ -179,9 +179,9 @@ class Conservative(Pytree):
             An array shaped as `Model.mean`.
         """
         queries, single = checked_queries(self._model, X)
-        return to_caller_precision(
-            call_in_float64(Conservative._evaluate, self, queries, single=single), X
-        )
+        with without_shortcuts():
+            values = call_in_float64(Conservative._evaluate, self, queries, single=single)
+        return to_caller_precision(values, X)
 
     def _evaluate(self, X: Array, *, single: bool) -> Array:
         values = tiled(self._tile, X, tile_size(self._model.shape[0]))
@@ -210,7 +210,7 @@ def _added_variance(model: Kriging, X: Array, row_weights: Array) -> Array:
     Z, sites = model.scaling.inputs(X), model.sites
 
     def one(kernel: Kernel, factors: Factors) -> Array:
-        return factors.row_weights(sites.cross(kernel, Z), model.trend.basis(Z)) ** 2
+        return factors.row_weights(sites.cross(kernel, Z), model.basis(Z)) ** 2
 
     return jnp.sum(over_groups(one, model.hyper.kernel, model.factors).T * row_weights, axis=1)
 

@@ -6,19 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.composed import ChainedModel, SeparateModel
-from jkrig.kriging.kernels import Kernel
-from jkrig.kriging.model import Model, leave_one_out_of, noise_of, outline, scales_of
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.model import Model, leave_one_out_of, noise_of, outline, scales_of, shown
 from jkrig.kriging.posterior import Kriging, interval_by_moments
-from jkrig.kriging.predictor import Predictor, table_in
+from jkrig.kriging.predictor import Predictor, rows_in, table_in
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.table import Table
+from jkrig.kriging.trends import TrendChoice
 from jkrig.numerics.precision import (
     as_device_float64,
     call_in_float64,
+    from_device,
     is_traced,
     to_caller_precision,
 )
@@ -34,6 +37,11 @@ class KrigingMixture(Pytree):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.members.shape
+
+    @property
+    def rows(self) -> int:
+        data = self.members.data
+        return self.shape[0] if is_traced(data) else int(entry(from_device(data), 0).is_full.sum())
 
     @property
     def vector(self) -> bool:
@@ -64,6 +72,14 @@ class KrigingMixture(Pytree):
         draws = jax.lax.map(lambda member: member.draws(X, normal, count), self.members)
         return draws[members, jnp.arange(count)]
 
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        choice, own = jax.random.split(key)
+        member = entry(self.members, jax.random.randint(choice, (), 0, len(self.members.inflation)))
+        return member, member.drawn(own, waves)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        return drawn[0].along(drawn[1], X)
+
     def noise_at(self, X: Array) -> Array:
         return jax.vmap(lambda member: member.noise_at(X))(self.members).mean(axis=0)
 
@@ -93,14 +109,18 @@ class Ensemble(Predictor[KrigingMixture]):
     """
 
     @property
+    def _first(self) -> Model:
+        return Model(self._inner.first, self._table, self._rows)
+
+    @property
     def X(self) -> np.ndarray:
         """The training inputs."""
-        return Model(self._inner.first, self._table).X
+        return self._first.X
 
     @property
     def y(self) -> np.ndarray:
         """The training outputs."""
-        return Model(self._inner.first, self._table).y
+        return self._first.y
 
     @property
     def kernel(self) -> Kernel:
@@ -110,12 +130,22 @@ class Ensemble(Predictor[KrigingMixture]):
     @property
     def method(self) -> str:
         """The method as in `Model.method`, which is never "vecchia" for an ensemble."""
-        return Model(self._inner.first, self._table).method
+        return self._first.method
 
     @property
     def logs(self) -> dict[str, list[str | int]]:
         """The inputs and outputs that are modelled by their logarithms, as in `Model.logs`."""
-        return Model(self._inner.first, self._table).logs
+        return self._first.logs
+
+    @property
+    def trend(self) -> TrendChoice:
+        """The trend, which all draws share."""
+        return self._first.trend
+
+    @property
+    def doubt(self) -> Array:
+        """One for each output, since the draws' scatter takes the place of `Model.doubt`."""
+        return self._first.doubt
 
     @property
     def parts(self) -> tuple["Ensemble", ...]:
@@ -158,15 +188,27 @@ class Ensemble(Predictor[KrigingMixture]):
         Returns:
             A new ensemble.
         """
-        grown = Model(self._inner.first, self._table).add(X, y, noise=noise)
-        members = call_in_float64(mixture, inner(grown), self._inner.members.hyper)
-        return Ensemble(members, table_in(grown))
+        return self._like(self._first.add(X, y, noise=noise))
+
+    def reserve(self, rows: int) -> "Ensemble":
+        """As `Model.reserve`.
+
+        Args:
+            rows: How many more it must be able to take.
+
+        Returns:
+            An ensemble that predicts the same.
+        """
+        return self._like(self._first.reserve(rows))
+
+    def _like(self, model: Model) -> "Ensemble":
+        members = call_in_float64(mixture, inner(model), self._inner.members.hyper)
+        return Ensemble(members, table_in(model), rows_in(model))
 
     def _summary(self) -> dict[str, object]:
-        if is_traced(self):
-            return {"arrays": "traced"}
-        lengths = np.asarray(self.kernel.lengths)
-        drawn = {"draws": len(lengths), "median lengths": np.median(lengths, axis=0)}
+        median = jax.tree.map(lambda leaf: np.median(leaf, axis=0), self.kernel)
+        drawn = {f"median {name}": own for name, own in shown(median).items()}
+        drawn = {"draws": len(self._inner.members.inflation)} | drawn
         return outline(self._inner.first) | drawn
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkrig.kriging.correlations import features
+from jkrig.kriging.correlations import nearness
 from jkrig.kriging.data import Data, capacity_for
 from jkrig.kriging.fitting.search import USUAL_NUGGET, Search, prior_like, stage_of
 from jkrig.kriging.posterior import Kriging
@@ -61,7 +61,7 @@ def fit_vecchia(data: Data, start: Kriging, search: Search, rng: Rng, all_noisy:
         best, vector = np.inf, prior.space.encode(entry(hyper, group))
         stage = stage_of(count, group, groups)
         for _ in range(_ROUNDS):
-            tried = np.asarray(features(prior.decode(vector, np).kernel, np.eye(Z.shape[1]), np))
+            tried = nearness(prior.decode(vector, np).kernel, np.eye(Z.shape[1]))
             terms = _terms(model, group, Cells.of(Z @ tried, count), Z[rows] @ tried, rows)
             plan = Plan.of([([vector], 1)], _STEPS, search.tolerance * len(rows))
             # Where a smooth kernel makes an input's length vast, its own metric picks worse rows.
@@ -85,7 +85,7 @@ def _terms(model: Vecchia, group: Array, cells: Cells, points: Array, rows: Arra
         given, real = cells.around(point, _GIVEN, before=row)
         real = jnp.append(real, 1.0)
         Z, targets = model.observed(group, jnp.append(given, row), real)
-        return Sites(Z - Z[-1], real, real, None), targets
+        return model.around(Z, Z[-1], real), targets
 
     return Terms(*in_batches(one, points, rows))
 

@@ -13,9 +13,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from jkrig.kriging import system
-from jkrig.kriging.correlations import correlation_matrix
+from jkrig.kriging.covariances import covariance_matrix, prior_variances
 from jkrig.kriging.factors import by_output, over_groups
 from jkrig.kriging.memory import require_memory
+from jkrig.kriging.paths.prior import prior_rows
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.system import Hyper, Sites, Targets
 from jkrig.numerics.linalg import plain_cholesky
@@ -71,8 +72,14 @@ class Vecchia(Kriging):
         data = with_fields(data, mask=real)
         targets = entry(Targets.grouped(data, self.scaling, len(self.hyper.nugget)), group)
         Z = self.scaling.inputs(data.X)
-        trend = self.trend.basis(Z) @ jnp.asarray(self.factors.coefficients)[group]
+        trend = self.basis(Z) @ jnp.asarray(self.factors.coefficients)[group]
         return Z, with_fields(targets, Y=targets.Y - trend * real[:, None])
+
+    def around(self, Z: Array, origin: Array, real: Array) -> Sites:
+        """Measure close points from an `origin` among them, or rounding would take their gaps."""
+        frame = self.scaling.frame
+        frame = with_fields(frame, centre=frame.centre + origin * frame.scale)
+        return Sites(Z - origin, real, real, None, None, frame)
 
     def _near(
         self, group: Array, hyper: Hyper, cells: Cells, z: Array, skip: Array | int = -1
@@ -81,15 +88,17 @@ class Vecchia(Kriging):
             z @ jnp.asarray(self.factors.metric)[group], NEIGHBOURS, skip=skip
         )
         Z, targets = self.observed(group, rows, real)
-        # Close points far from the origin would lose their distances to rounding.
-        sites = Sites(Z - Z[0], real, real, None)
+        sites = self.around(Z, Z[0], real)
         K = system.covariance(hyper, sites, targets)
         L, _ = plain_cholesky(K)
         whitened = solve_triangular(L, sites.cross(hyper.kernel, z - Z[:1]), lower=True)
         weights = solve_triangular(L, whitened, lower=True, trans=1)[:, 0]
-        variance = 1 - jnp.sum(whitened**2)
+        prior = partial(prior_variances, hyper.kernel, self.scaling.frame)
+        variance = jnp.sum(prior(z[None])) - jnp.sum(whitened**2)
         variance -= jax.lax.stop_gradient(jnp.minimum(variance, 0))
-        return Neighbourhood(Z, weights, rows, jnp.diag(K) - 1, weights @ targets.Y, variance)
+        return Neighbourhood(
+            Z, weights, rows, jnp.diag(K) - prior(Z), weights @ targets.Y, variance
+        )
 
     def _over_groups(self, function: Callable[[Array, Hyper, Cells], PyTree]) -> PyTree:
         groups = jnp.arange(len(self.hyper.nugget))
@@ -109,7 +118,7 @@ class Vecchia(Kriging):
             return residual, jnp.broadcast_to(unit[:, None], residual.shape)
 
         residual, unit = map(by_output, self._over_groups(one))
-        mean = residual + by_output(self.trend.basis(Z) @ self.factors.coefficients)
+        mean = residual + by_output(self.basis(Z) @ self.factors.coefficients)
         return mean * self.scaling.y_scale + self.scaling.y_centre, unit
 
     def unit_covariance(self, X: Array, levels: Array | None = None) -> Array:
@@ -125,7 +134,8 @@ class Vecchia(Kriging):
             signs = jnp.column_stack([jnp.ones(len(Z)), -near.weights])
 
             def pair(a: Array, b: Array) -> Array:
-                R = correlation_matrix(hyper.kernel, points[a] - Z[a], points[b] - Z[a])
+                sites = self.around(points[a], Z[a], signs[a])
+                R = covariance_matrix(hyper.kernel, sites.frame, sites.Z, points[b] - Z[a])
                 shared = (near.rows[a, :, None] == near.rows[b]) * near.noise[b]
                 return signs[a] @ R @ signs[b] + near.weights[a] @ shared @ near.weights[b]
 
@@ -135,6 +145,24 @@ class Vecchia(Kriging):
         grouped = self._over_groups(one)
         grouped = (grouped + grouped.mT) / 2
         return jnp.broadcast_to(grouped, (self.data.y.shape[1], len(X), len(X)))
+
+    def drawn(self, key: Array, waves: int) -> PyTree:
+        """Draw the prior, and take what the rows would have observed of it from their values."""
+        sites, groups = self.sites, len(self.hyper.nugget)
+
+        def one(hyper: Hyper, targets: Targets, jitter: Array, key: Array) -> tuple:
+            return prior_rows(hyper, sites, targets, jitter, key, waves)
+
+        targets, keys = (
+            Targets.grouped(self.data, self.scaling, groups),
+            jax.random.split(key, groups),
+        )
+        prior, rows = over_groups(one, self.hyper, targets, self.factors.jitter, keys)
+        return prior, self.data.y - by_output(rows) * jnp.sqrt(self.prediction_variance)
+
+    def along(self, drawn: PyTree, X: Array) -> Array:
+        others = with_fields(self, data=with_fields(self.data, y=drawn[1]))
+        return others.moments(X)[0] + self.prior_at(drawn[0], X)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.left_out(jnp.arange(self.shape[0]))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jkrig.estimation.bands import Bands
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at, with_model_errors
 from jkrig.optimize.box import Box

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.learning.settings import Strategy
 
 

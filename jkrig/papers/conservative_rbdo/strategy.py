@@ -13,7 +13,7 @@ from jkrig.estimation.observed import observed_margins
 from jkrig.estimation.scales import Score
 from jkrig.estimation.score_function import ScoreFunction
 from jkrig.kriging.fitting.search import Search
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.validation import loo_score
 from jkrig.kriging.variants.conservative import CONSERVATIVE_METHODS, conservative

@@ -9,8 +9,9 @@ import numpy as np
 from jkrig.estimation.model_error import score_posterior, with_model_error
 from jkrig.estimation.population import Population
 from jkrig.estimation.scales import Score
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.validation import loo_errors
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
@@ -68,6 +69,7 @@ class ModuAim(Strategy):
         kernel: As in `fit`. The default is the Gaussian, since a product kernel is much the
             fastest; or with labels "blend", which learns which are alike.
         iterations: The most iterations.
+        trend: As in `fit`, but for "dynamic". A function reads a row of the problem's `inputs`.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -104,6 +106,7 @@ class ModuAim(Strategy):
     iterations: int = 15
     asynchronous: bool = False
     acquisition: Rule | None = None
+    trend: TrendChoice = "auto"
 
     def __post_init__(self) -> None:
         self._require(
@@ -280,7 +283,7 @@ class ModuAimMethod(Loop[ModuAim]):
 
     def model(self, task: Task) -> ResponseModel:
         usual = "blend" if self.space.labels.categories else "gaussian"
-        return Fitter(task, self.settings.kernel or usual, modes=True)
+        return Fitter(task, self.settings.kernel or usual, self.trend("linear"), modes=True)
 
     def lacking(self, evidence: Evidence, rng: Rng) -> Runs | None:
         """Let the first design grow until the metamodel is accurate: Steps 1, 2 and 8."""

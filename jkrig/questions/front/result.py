@@ -88,7 +88,7 @@ class Front(Optimised[np.ndarray]):
         Returns:
             Columns by name, ready for `pandas.DataFrame`.
         """
-        table = dict(self.x)
+        table = dict(self.history[-1].x)
         for index, objective in enumerate(self._inner.task.objectives):
             table[f"objective {index + 1}: {objective}"] = self.fun[:, index]
             table[f"error {index + 1}"] = self.error[:, index]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkrig.common.entries import grouped
 from jkrig.estimation.function import Changes, PureEstimator
 from jkrig.estimation.scales import probit
 from jkrig.measures.constraints import Constraint
@@ -180,7 +181,7 @@ def _design(root: Array, program: NonlinearProgram, changes: list[Changes]) -> d
         tangent_solve=lambda linear, moved: jnp.linalg.solve(jax.jacfwd(linear)(moved), moved),
     )
     x, discrete = program.design(state[: len(program.start)]), program.lattice.discrete
-    return {name: x[place] for place, name in enumerate(program.names) if not discrete[place]}
+    return grouped({name: x[i] for i, name in enumerate(program.names) if not discrete[i]})
 
 
 def _with_limit(program: NonlinearProgram, limit: Array, *, index: int) -> NonlinearProgram:

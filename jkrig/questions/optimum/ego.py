@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.trends import TrendChoice
 from jkrig.learning.acquisition import Acquisition, Candidates, Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.batches import Pool, greedy_batch
@@ -41,6 +42,7 @@ class EGO(Strategy):
             objective's spread.
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 50 + 25 for each variable.
+        trend: As in `fit`, but for "dynamic". A function reads a row of the problem's `inputs`.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -62,6 +64,7 @@ class EGO(Strategy):
     limit: int | None = None
     asynchronous: bool = False
     acquisition: Rule | None = None
+    trend: TrendChoice = "auto"
 
     def __post_init__(self) -> None:
         self._require(positive="initial batch limit", fractions="tolerance")
@@ -148,7 +151,7 @@ class EGOMethod(Loop[EGO]):
             raise ValueError("EGO takes responses' names, Expected and known functions only")
 
     def model(self, task: Task) -> ResponseModel:
-        return Fitter(task, self.settings.kernel, "constant")
+        return Fitter(task, self.settings.kernel, self.trend("constant"))
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         return _Incumbent(evidence, self.settings, rng)

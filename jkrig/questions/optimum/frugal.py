@@ -5,7 +5,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.trends import TrendChoice
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence
 from jkrig.learning.checks.probes import Claim
@@ -42,6 +43,7 @@ class Frugal(Strategy):
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 100 + 60 for each input, and
             thrice that with noise.
+        trend: As in `fit`, but for "dynamic". A function reads a row of the problem's `inputs`.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -69,6 +71,7 @@ class Frugal(Strategy):
     limit: int | None = None
     asynchronous: bool = False
     acquisition: Rule | None = None
+    trend: TrendChoice = "auto"
 
     def __post_init__(self) -> None:
         self._require(positive="initial batch tolerance limit")

@@ -8,7 +8,8 @@ import numpy as np
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.limit_state import LimitState
 from jkrig.estimation.sample_average import pointwise
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.trends import TrendChoice
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch, with_mode_candidates
@@ -53,6 +54,7 @@ class ActiveLearning(Strategy):
         kernel: As in `fit`.
         limit: The most calls when there is no budget; by default 10 for each random input, at
             least 600, and thrice that with noise.
+        trend: As in `fit`, but for "dynamic". A function reads a row of the problem's `inputs`.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -79,6 +81,7 @@ class ActiveLearning(Strategy):
     limit: int | None = None
     asynchronous: bool = False
     acquisition: Rule | None = None
+    trend: TrendChoice = "auto"
 
     def __post_init__(self) -> None:
         positive = "tolerance initial batch samples limit"

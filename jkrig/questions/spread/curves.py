@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jkrig.estimation.bands import Bands
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.learning.acquisition import ByName, Candidates, Named, Rule, seen_by
 from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
 from jkrig.learning.levels import Allowance

@@ -8,6 +8,7 @@ from typing import cast
 import jax
 import numpy as np
 
+from jkrig.common.entries import grouped
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.model_error import posterior_at, with_model_error
 from jkrig.estimation.sobol import SobolIndices, sobol_indices
@@ -102,7 +103,7 @@ class SpreadFindings(Findings):
         rng = np.random.default_rng(seed)
         points = space.points(self.answer.x, rng.standard_normal((count, len(space.uncertain))))
         X, table = space.model_inputs(points), dict(zip(space.names, points.T, strict=True))
-        table = in_users_terms(table, space.axes)
+        table = grouped(in_users_terms(table, space.axes))
         if surrogate := self.answer.surrogate:
             bounds, parts = bounds_of(self.data, self.task.responses), -(-count // ROWS)
             values = np.vstack(

@@ -6,7 +6,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jkrig.estimation.model_error import posterior_at
-from jkrig.kriging.kernels import Kernel
+from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.trends import TrendChoice
 from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.checks.probes import Claim
@@ -55,6 +56,7 @@ class Propagation(Strategy):
         batch: Later batches; by default a quarter of the points so far.
         kernel: As in `fit`. "auto" also tries "additive".
         limit: The most calls when there is no budget; by default 100 + 30 for each random input.
+        trend: As in `fit`, but for "dynamic". A function reads a row of the problem's `inputs`.
         acquisition: A `jkrig.Acquisition`, or a function like one, that chooses the runs.
         asynchronous: Propose a point whenever a worker is free, and keep `batch` runs out; by
             default one for each worker. The result then depends on the order in which runs finish.
@@ -77,6 +79,7 @@ class Propagation(Strategy):
     limit: int | None = None
     asynchronous: bool = False
     acquisition: Rule | None = None
+    trend: TrendChoice = "auto"
 
     def __post_init__(self) -> None:
         self._require(positive="tolerance initial batch limit")
@@ -221,7 +224,8 @@ class PropagationMethod(CorrectedLoop[Propagation]):
 
     def model(self, task: Task) -> ResponseModel:
         kernel = self.settings.kernel
-        return Fitter(task, kernel, modes=True, rival="additive" if kernel == "auto" else None)
+        rival = "additive" if kernel == "auto" else None
+        return Fitter(task, kernel, self.trend("linear"), modes=True, rival=rival)
 
     def assess(self, evidence: Evidence, rng: Rng) -> Assessment:
         return _Spread(evidence, self.settings, rng)

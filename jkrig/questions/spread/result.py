@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from jkrig.common.entries import entries_of
 from jkrig.common.names import unknown
 from jkrig.estimation.sobol import SobolIndices
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.questions.spread.findings import SpreadFindings
 from jkrig.questions.spread.statistics import STATISTICS
 from jkrig.running.results import Reported, with_error
-from jkrig.storage.export import entry_names, write_csv
+from jkrig.storage.export import write_csv
 
 _SAMPLES = 2**16
 
@@ -104,7 +106,7 @@ class Spread(Reported):
         """
         return self._inner.sobol(_SAMPLES)
 
-    def sample(self, count: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+    def sample(self, count: int, *, seed: Seed = 0) -> dict[str, np.ndarray]:
         """Draw the inputs, and predict the responses there; with their noise, if that is random.
 
         Args:
@@ -114,7 +116,7 @@ class Spread(Reported):
         Returns:
             An array for each input and each response.
         """
-        return self._inner.sample(count, seed)
+        return self._inner.sample(count, number_of(seed))
 
     def table(self) -> dict[str, np.ndarray]:
         """A row for each response or entry: mean, deviation, 1 % and 99 % quantiles, and errors.
@@ -125,7 +127,7 @@ class Spread(Reported):
         answer, names = self._inner.answer, list(self._inner.task.responses)
         rows = [np.column_stack([answer.values, answer.errors]).reshape(-1, 2 * len(STATISTICS))]
         for name, own in answer.bands.items():
-            names += entry_names(name, own.curve.shape)
+            names += entries_of(name, own.curve.shape)
             tails = (part for level in (0.01, 0.99) for part in self._inner.band(name, level))
             rows.append(np.column_stack([own.mean, own.mean_error, own.std, own.std_error, *tails]))
         heads = [head for name in STATISTICS for head in (name, f"{name} error")]

@@ -1,0 +1,1 @@
+"""A path is a draw of the prior, less its own kriging error (Matheron's rule)."""
