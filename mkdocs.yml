@@ -55,6 +55,7 @@ nav:
       - acquisitions.md
       - clusters.md
       - tables.md
+      - kernels.md
       - large-data.md
       - reports.md
       - command-line.md
@@ -67,6 +68,7 @@ nav:
       - notebooks/4-pareto-front.md
       - notebooks/5-designs-and-classifiers.md
       - notebooks/6-a-layer.md
+      - notebooks/7-a-loop.md
   - Background:
       - checks.md
       - methods.md

@@ -13,6 +13,7 @@ import jkrig.sklearn
 from jkrig.cli.main import _parser
 from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
+from jkrig.kriging.predictor import Path
 from jkrig.kriging.variants.conservative import Conservative
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.learning.acquisition import Candidates
@@ -21,7 +22,7 @@ from jkrig.running.api import Options
 from jkrig.sampling.classifier import Classifier
 
 MODULES = jkrig, jkrig.kernels, jkrig.sklearn, jkrig.strategies, half_car, rbdo, reliability
-RETURNED = Candidates, Classifier, Conservative, DesignFunction, Ensemble
+RETURNED = Candidates, Classifier, Conservative, DesignFunction, Ensemble, Path
 
 
 def call(name, function):

@@ -172,8 +172,8 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
 
     _sealed: Sealed[PureEstimator]
 
-    def __init__(self, own: PureEstimator) -> None:
-        self._sealed = Sealed(own)
+    def __init__(self, _own: PureEstimator) -> None:
+        self._sealed = Sealed(_own)
 
     @property
     def _inner(self) -> PureEstimator:  # type: ignore[override]

@@ -61,15 +61,18 @@ STARTS = [
 ]
 
 
-def problem(damper: str = "skyhook", **options: object) -> "jkrig.Problem":
+def problem(
+    damper: str = "skyhook", *, gradients: bool = False, **options: object
+) -> "jkrig.Problem":
     """The design of the dampers, under 15 uncertain parameters.
 
     Args:
         damper: "skyhook" or "bilinear".
+        gradients: Let jkrig differentiate `simulate`, which then runs at the program's precision.
         options: For `simulate`.
 
     Returns:
-        The problem, whose simulator is vectorised.
+        The problem, whose simulator takes arrays too.
 
     Example:
         >>> list(problem("bilinear").design)
@@ -85,12 +88,15 @@ def problem(damper: str = "skyhook", **options: object) -> "jkrig.Problem":
         name: dist.LogNormal(np.log(median), np.sqrt(np.log1p(cv**2)))
         for name, (median, cv) in _LOGNORMAL.items()
     }
+    settings: dict = options | {"damper": damper}
     return jkrig.Problem(
-        partial(_simulate_in_batches, options | {"damper": damper}),
+        partial(simulate, **settings) if gradients else partial(_simulate_in_batches, settings),
         design=_DESIGNS[damper],
         uncertain=uncertain | {"e_x": dist.Uniform(0.1, 0.4)},
         correlation={("Kl_f", "Kn_f"): 0.4, ("Kl_r", "Kn_r"): 0.4},
-        vectorized=True,
+        vectorized=not gradients,
+        jax=gradients,
+        gradients=gradients,
     )
 
 

@@ -47,11 +47,13 @@ class _Size(NamedTuple):
 
 
 class Predictor(Displayed, Facade[Inner]):
-    def __init__(self, own: Inner, table: Table | None = None, rows: int | None = COUNTED) -> None:
-        self._sealed = Sealed((own, table), stays_open=rows is None)
+    def __init__(
+        self, _own: Inner, _table: Table | None = None, _rows: int | None = COUNTED
+    ) -> None:
+        self._sealed = Sealed((_own, _table), stays_open=_rows is None)
         # Traced data could not tell how many rows they hold. The count is None for a buffer, which
         # must keep its type while it fills.
-        self._rows = own.rows if rows == COUNTED else rows
+        self._rows = _own.rows if _rows == COUNTED else _rows
 
     def __init_subclass__(cls) -> None:
         def rebuilt(size: _Size, leaves: tuple) -> "Predictor":

@@ -160,7 +160,7 @@ class MeanAndDeviation(Mean):
     def _deviation(self, averages: Floats, xp: Namespace) -> Floats:
         mean, square = averages[:2] / averages[2]
         variance = square - (mean - xp.asarray(self.centre)) ** 2
-        return xp.sqrt(xp.maximum(variance, 1e-16 * square + 1e-300))
+        return xp.sqrt(xp.maximum(variance, 1e-16 * xp.abs(square) + 1e-300))
 
     def value(self, averages: Floats, xp: Namespace = np) -> Floats:
         mean = self.means * averages[0] / averages[2]

@@ -118,8 +118,11 @@ def _evaluate(*args: jax.Array, function: Flat) -> list[jax.Array]:
 @_scoped
 def _shapes(*avals: jax.core.ShapedArray, function: Flat) -> list[jax.core.ShapedArray]:
     shapes = jax.eval_shape(function, *map(plain_type, avals))
-    varying = frozenset().union(*(own.manual_axis_type.varying for own in avals))
-    return [_typed(shape, varying) for shape in shapes]
+    return [_typed(shape, _varying(avals)) for shape in shapes]
+
+
+def _varying(types: Sequence[PyTree]) -> frozenset:
+    return frozenset().union(*(own.manual_axis_type.varying for own in types))
 
 
 def _typed(shape: PyTree, varying: frozenset = frozenset()) -> jax.core.ShapedArray:
@@ -134,7 +137,7 @@ def _typed(shape: PyTree, varying: frozenset = frozenset()) -> jax.core.ShapedAr
 
 @_scoped
 def _lower(context: mlir.LoweringRuleContext, *args: object, function: Flat) -> Sequence:
-    if any(own.manual_axis_type.varying for own in context.avals_in):
+    if _varying(context.avals_in):
         context = context.replace(avals_in=list(map(_typed, context.avals_in)))
     if context.dim_var_values:  # An exported program's sizes must be as wide as the scope's.
         wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))

@@ -18,11 +18,13 @@ from jkrig.kriging.validation import loo_errors
 from jkrig.measures.measure import Measure, outputs_of, thresholds_of
 from jkrig.measures.prediction import Output, Source
 from jkrig.numerics.precision import ROUNDING
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Rng
 from jkrig.problem.problem import Problem
 from jkrig.problem.simulations import Simulations, derivative_name
 from jkrig.sampling.classifier import train
 from jkrig.surrogate.plateaus import without_plateaus
+from jkrig.surrogate.slopes import thinned
 from jkrig.surrogate.surrogate import Surrogate
 from jkrig.surrogate.transforms import bounded_logarithm
 
@@ -35,6 +37,8 @@ GROWTH = 1.25
 _MANY_ROWS = 200
 # The sizes are few, since each compiles all of a strategy's functions again.
 _CAPACITIES = (64, 128, 256, 512, 896, 1280)
+# With gradients, the search for hyperparameters takes so many rows, and the model so many.
+_SEARCHED_ROWS, _KEPT_ROWS = 512, 1280
 # Squares in the trend need this many rows for each term, and must cut the error to this share. An
 # error below the last share of a deviation needs no mending.
 _SPARE, _FAR_BETTER, _EXACT = 1.1, 0.5, 1e-3
@@ -126,8 +130,12 @@ class Trainer:
         rows, _ = read_data(space.model_inputs(good.points), y, known, gradients)
         pairs = zip(self.outputs, logged, strict=True)
         names = tuple(f"ln({o.response})" if log else o.response for o, log in pairs)
+        rows = rows if self.problem.noise else merge_repeats(rows, noisy=True)
+        searched = thinned(rows, warp, _SEARCHED_ROWS)
+        if warm_start and searched is not rows:  # Its size would otherwise pass on.
+            warm_start = with_fields(warm_start, data=searched)
         model = fit_data(
-            rows if self.problem.noise else merge_repeats(rows, noisy=True),
+            searched,
             kernel=kernel,
             trend=trend,
             search=search,
@@ -138,6 +146,9 @@ class Trainer:
             labels=space.labels._replace(outputs=names),
             capacity=capacity,
         )
+        if searched is not rows:
+            rows = thinned(rows, warp, _KEPT_ROWS)
+            model = model.factorised(data=rows.padded(capacity_of(len(rows.X))))
         tried = space.model_inputs(data.points)
         crashes = (
             train(tried, data.failed, warp, space.labels.levels) if data.failed.any() else None

@@ -1,4 +1,4 @@
-"""This module gives a radial kernel's average information, which stands in for the Hessian.
+"""This module gives a kernel's average information, which stands in for the Hessian.
 
 It is the mean of the observed and the expected curvature, less a term whose mean is zero (Gilmour,
 Thompson and Cullis 1995). It needs only each hyperparameter's dK α, for the weights α, and so costs
@@ -11,9 +11,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jkrig.kriging.correlations import radial_profile, squared_distances
+from jkrig.kriging.fitting.hyperspace import Space
 from jkrig.kriging.kernel_algebra import Kernel, hyperparameters
 from jkrig.kriging.kernels import LearnedMetric
-from jkrig.kriging.system import Hyper, Sites, Solution, Targets, process_variance
+from jkrig.kriging.own_kernels import needs_plain_inputs
+from jkrig.kriging.system import Hyper, Sites, Solution, Targets, covariance, process_variance
 from jkrig.numerics.pytree import with_fields
 
 _INFORMING = 4  # This many of a group's outputs stand for all of them.
@@ -21,23 +23,27 @@ _INFORMING = 4  # This many of a group's outputs stand for all of them.
 
 def average_information(
     hyper: Hyper,
-    names: list[str],
+    space: Space,
+    natural: Array,
     sites: Sites,
     targets: Targets,
     solution: Solution,
     freedom: Array,
 ) -> Array:
-    """Give the average information of the hyperparameters with these `names` in a `Space`."""
+    """Give the average information of `hyper`, whose values in the `space` are `natural`."""
     L, Q, (rows, outputs) = solution.L, solution.Q, solution.residual.shape
     variance = process_variance(hyper, jnp.sum(solution.residual**2) / outputs, freedom)
     weights = solve_triangular(L, solution.residual, lower=True, trans=1)
 
     def of_output(output: int) -> Array:
         own, alpha = solution.residual[:, output], weights[:, output]
-        changes = _kernel_changes(hyper.kernel, sites.Z, alpha) | {".nugget": alpha}
-        if targets.noise is not None:
-            changes[".variance"] = -targets.noise * alpha / variance**2
-        moved = jnp.hstack([changes[name].reshape(rows, -1) for name in names])
+        if needs_plain_inputs(hyper.kernel):
+            moved = _any_changes(space, natural, sites, targets, alpha)
+        else:
+            changes = _kernel_changes(hyper.kernel, sites.Z, alpha) | {".nugget": alpha}
+            if targets.noise is not None:
+                changes[".variance"] = -targets.noise * alpha / variance**2
+            moved = jnp.hstack([changes[name].reshape(rows, -1) for name in space.names])
         moved = solve_triangular(L, moved * sites.mask[:, None], lower=True)
         moved -= Q @ (Q.T @ moved)
         if targets.noise is None:  # What the process variance can absorb is no curvature.
@@ -50,8 +56,23 @@ def average_information(
     return sum(others, first) * (outputs / informing / 2 / variance)
 
 
+def _any_changes(
+    space: Space, natural: Array, sites: Sites, targets: Targets, alpha: Array
+) -> Array:
+    """Give dK α for any kernel, with a pass for each hyperparameter.
+
+    That pays where they differ in stiffness by many decades, as a period and a weight do.
+    """
+
+    def product(own: Array) -> Array:
+        return covariance(space.hyper(own), sites, targets) @ alpha
+
+    steps = jnp.eye(len(natural))
+    return jax.lax.map(lambda step: jax.jvp(product, (natural,), (step,))[1], steps).T
+
+
 def _kernel_changes(kernel: Kernel, Z: Array, alpha: Array) -> dict[str, Array]:
-    """Give dR α by hyperparameter, with a leading axis of rows.
+    """Give a radial kernel's dR α by hyperparameter, with a leading axis of rows.
 
     A length or a direction moves a squared distance by a multiple of Δa Δb, for two columns a and
     b. Multiplied out, the sums over all pairs are one product with the slopes of the correlations.

@@ -17,8 +17,8 @@ from jkrig.kriging import system
 from jkrig.kriging.correlations import gram_cache, is_radial
 from jkrig.kriging.fitting.hyperspace import Prior
 from jkrig.kriging.fitting.information import average_information
-from jkrig.kriging.kernels import is_general
 from jkrig.kriging.likelihood import group_log_likelihood
+from jkrig.kriging.own_kernels import needs_plain_inputs
 from jkrig.kriging.system import Hyper, Sites, Solution, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.numerics.compiling import Effort, effort_for, host_jit
@@ -76,12 +76,12 @@ class Exact(Pytree):
         )
 
     def has_information(self, hyper: Hyper) -> bool:
-        return self.sites.alike and is_radial(hyper.kernel) and not is_general(hyper.kernel)
+        return needs_plain_inputs(hyper.kernel) or self.sites.alike and is_radial(hyper.kernel)
 
     def information(self, prior: Prior, vector: Array, hyper: Hyper, solved: Solution) -> Array:
         freedom = system.degrees_of_freedom(self.sites, self.trend, self.restricted)
-        _, stretch = jax.jvp(prior.natural, (vector,), (jnp.ones_like(vector),))
-        parts = hyper, prior.space.names, self.sites, self.targets
+        natural, stretch = jax.jvp(prior.natural, (vector,), (jnp.ones_like(vector),))
+        parts = hyper, prior.space, natural, self.sites, self.targets
         return stretch * average_information(*parts, solved, freedom) * stretch[:, None]
 
 
