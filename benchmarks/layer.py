@@ -73,7 +73,7 @@ def mauna_loa():
         kernel = 2500 * kernels.Gaussian(50.0) + 0.25 * kernels.RationalQuadratic(1.0)
         kernel += 4 * kernels.Gaussian(100.0) * kernels.Periodic(1 / (2 * np.pi), period=1.0)
         kernel, centred = kernel + 0.01 * kernels.Gaussian(0.1), y[old] - y[old].mean()
-        model = jkrig.fit(t[old], centred, kernel=kernel, trend="zero")
+        model = jkrig.fit(t[old], centred, kernel=kernel, trend="zero", noise="estimate")
         mean, variance = model.predict(t[new])
         parts = {name: getattr(model, name) for name in ("trend", "noise", "variance")}
         likelihood = jkrig.log_likelihood(model.kernel, t[old], centred, **parts)

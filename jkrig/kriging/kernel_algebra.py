@@ -15,7 +15,7 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.numerics.frozen import Frozen
-from jkrig.numerics.precision import as_array, namespace_of
+from jkrig.numerics.precision import as_array, is_traced, namespace_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
@@ -175,9 +175,9 @@ class Sum(Covariance):
         return jnp.stack([part(a, b) for part in self.parts]) @ self.weights
 
     def __repr__(self) -> str:
-        if np.ndim(self.weights) != 1 or not isinstance(self.weights, np.ndarray):
+        if np.ndim(self.weights) != 1 or is_traced(self.weights):
             return super().__repr__()
-        pairs = zip(self.weights, self.parts, strict=True)
+        pairs = zip(np.asarray(self.weights), self.parts, strict=True)
         return " + ".join(f"{weight:.4g} * {part}" for weight, part in pairs)
 
 

@@ -19,6 +19,7 @@ from jkrig.kriging.fitting.search import SMALL, Search
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
+from jkrig.kriging.own_kernels import needs_plain_inputs
 from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.predictor import table_in
 from jkrig.kriging.table import Arrangement, signs_of, table_of, to_modelled, with_even_noise
@@ -70,7 +71,9 @@ def fit_table(given: Data, request: Request) -> Model:
     is_large = is_approximated(request.method, given, groups)
     require_memory(top := min(rows, BASE_ROWS) if is_large else rows, groups)
     tolerance = _COARSE if rows > _MANY_ROWS else Search.tolerance
-    search = replace(request.search, tolerance=tolerance, polish=POLISH if rows <= SMALL else None)
+    # The parts of a sum can stand in for each other, which makes long, nearly level valleys.
+    is_polished = rows <= (LARGE if needs_plain_inputs(request.kernel) else SMALL)
+    search = replace(request.search, tolerance=tolerance, polish=POLISH if is_polished else None)
     request, rng = replace(request, search=search), generator(request.seed)
     order = rng.permutation(rows)
     with blas_threads_for(top):
