@@ -13,7 +13,7 @@ import jkrig.sklearn
 from jkrig.cli.main import _parser
 from jkrig.estimation.function import DesignFunction
 from jkrig.examples import half_car, rbdo, reliability
-from jkrig.kriging.predictor import Path
+from jkrig.kriging.paths.path import Path
 from jkrig.kriging.variants.conservative import Conservative
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.learning.acquisition import Candidates

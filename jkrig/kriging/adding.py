@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jkrig.kriging.columns import by_name, numeric, require_one_order
-from jkrig.kriging.data import Data, Scaling, capacity_for, merge_repeats, read_data
+from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.kernels import is_general
 from jkrig.kriging.posterior import Kriging, Posterior, moments_on_host
-from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.queries import checked_queries
+from jkrig.kriging.reading import read_data
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.table import Table, signs_of, table_of, to_modelled
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.precision import from_device, with_float64

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jkrig.kriging.data import Data, without_repeats
+from jkrig.kriging.data import Data
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.repeats import without_repeats
 from jkrig.kriging.table import Table, to_modelled
 from jkrig.numerics.pytree import with_fields
 

@@ -17,7 +17,8 @@ from jkrig.kriging.data import Data
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging, Posterior, interval_by_moments
-from jkrig.kriging.predictor import checked_queries, posterior_of, rows_in, table_in
+from jkrig.kriging.predictor import posterior_of, rows_in, table_in
+from jkrig.kriging.queries import checked_queries
 from jkrig.kriging.trends import TrendChoice
 from jkrig.numerics.precision import as_given, namespace_of, require_host, with_float64
 from jkrig.numerics.pytree import Pytree, with_fields

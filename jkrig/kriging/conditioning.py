@@ -12,14 +12,7 @@ from jkrig.common.names import require_flag
 from jkrig.kriging import system
 from jkrig.kriging.columns import labels_of
 from jkrig.kriging.covariances import rescaled
-from jkrig.kriging.data import (
-    Data,
-    Scaling,
-    capacity_for,
-    merge_repeats,
-    read_data,
-    without_repeats,
-)
+from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.likelihood import group_log_likelihood, trend_volume
@@ -27,6 +20,8 @@ from jkrig.kriging.model import Model
 from jkrig.kriging.own_kernels import checked_kernel, grouped_kernel, is_stacked
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.predictor import COUNTED
+from jkrig.kriging.reading import read_data
+from jkrig.kriging.repeats import merge_repeats, without_repeats
 from jkrig.kriging.system import Hyper, Sites, Targets, row_scale
 from jkrig.kriging.trends import Trend, TrendChoice, all_terms, checked_trend, trend_of
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision

@@ -1,11 +1,8 @@
 """This module defines what every surrogate offers: checked predictions at any precision."""
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
@@ -14,22 +11,22 @@ from scipy.special import ndtri
 from jkrig.common.display import Displayed
 from jkrig.common.facade import Facade
 from jkrig.common.names import require_flag
-from jkrig.kriging.categories import encoded
-from jkrig.kriging.columns import by_name
-from jkrig.kriging.data import require_finite
+from jkrig.kriging.paths.path import Path
 from jkrig.kriging.posterior import Posterior
+from jkrig.kriging.queries import (
+    answers_at,
+    checked_queries,
+    covariance_between,
+)
 from jkrig.kriging.table import InUserUnits, Table
 from jkrig.numerics.precision import (
     call_in_float64,
     is_traced,
     to_caller_precision,
-    without_shortcuts,
 )
-from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.sealed import Sealed
 from jkrig.numerics.seeds import Seed, key_of
-from jkrig.numerics.tiles import in_fixed_blocks, pad_rows, tile_size, tiled
-from jkrig.numerics.types import Floats, Tabular
+from jkrig.numerics.types import Tabular
 
 Inner = TypeVar("Inner", bound=Posterior, covariant=True)
 
@@ -171,7 +168,7 @@ class Predictor(Displayed, Facade[Inner]):
         """
         model = posterior_of(self)
         queries = [checked_queries(model, own)[0] for own in (X, other) if own is not None]
-        return to_caller_precision(call_in_float64(_covariance, model, *queries), X, other)
+        return to_caller_precision(call_in_float64(covariance_between, model, *queries), X, other)
 
     def sample(self, X: Tabular, count: int = 1, *, seed: Seed = 0) -> Array:
         """Draw from the joint posterior.
@@ -188,7 +185,7 @@ class Predictor(Displayed, Facade[Inner]):
         parts = model, checked_queries(model, X)[0], key_of(seed)
         return to_caller_precision(call_in_float64(_sample, *parts, count=count), X)
 
-    def path(self, seed: Seed = 0, *, waves: int = 1024) -> "Path":
+    def path(self, seed: Seed = 0, *, waves: int = 1024) -> Path:
         """Draw one function from the posterior, by Matheron's rule.
 
         Args:
@@ -206,61 +203,7 @@ class Predictor(Displayed, Facade[Inner]):
         return Path(Sealed((model, drawn)), int(waves))
 
     def _evaluate(self, X: Tabular, answer: str, score: float = 0.0) -> tuple[Array, ...]:
-        return _evaluated(posterior_of(self), X, answer, np.array(score))
-
-
-class Path(Pytree):
-    """One draw of a model's posterior, made by `path`: a pytree that is called with queries.
-
-    Example:
-        >>> X = np.linspace(0, 3, 12)
-        >>> f = jkrig.fit(X, np.sin(X)).path(jax.random.key(0))
-        >>> round(float(jax.grad(f)(1.0)), 2)
-        0.54
-
-    Source:
-        Wilson, Borovitskiy, Terenin, Mostowsky and Deisenroth (2020), "Efficiently Sampling
-        Functions from Gaussian Process Posteriors".
-    """
-
-    _sealed: Sealed[tuple[Posterior, PyTree]]
-    _waves: int = eqx.field(static=True)
-
-    def __call__(self, X: Tabular) -> Array:
-        """Evaluate the path.
-
-        Args:
-            X: As in `Model.predict`.
-
-        Returns:
-            An array shaped as `Model.mean`.
-        """
-        if self._sealed.is_stacked:
-            raise TypeError("these are several paths, stacked by vmap; call them inside jax.vmap")
-        model, drawn = self._sealed.contents
-        return _evaluated(model, X, "path", drawn, self._waves)[0]
-
-
-def _evaluated(
-    model: Posterior, X: Tabular, answer: str, given: PyTree, width: int = 0
-) -> tuple[Array, ...]:
-    """Give one of the `_ANSWERS`. A query costs as much as the rows and a further `width`."""
-    queries, single = checked_queries(model, X)
-    options: dict = {"answer": answer, "single": single, "width": width}
-
-    def evaluated(queries: Floats) -> tuple[Array, ...]:
-        with without_shortcuts():
-            results = call_in_float64(_predict, model, queries, given, **options)
-        return to_caller_precision(results, X)
-
-    if isinstance(queries, jax.Array) and jax.export.is_symbolic_dim(queries.shape[0]):
-        return in_fixed_blocks(evaluated, queries)
-    if isinstance(queries, jax.Array) or single or not len(queries):
-        return evaluated(queries)
-    # Host arrays are padded to a few sizes, so that each new count need not compile.
-    count = len(queries)
-    step = max(16, 2 ** (count.bit_length() - (1 if count < 4096 else 6)))
-    return tuple(part[:count] for part in evaluated(pad_rows(queries, step)))
+        return answers_at(posterior_of(self), X, answer, np.array(score))
 
 
 def rows_in(model: Predictor) -> int | None:
@@ -276,58 +219,6 @@ def posterior_of(model: Predictor) -> Posterior:
     """Give the posterior in the user's units."""
     own, table = model._contents  # noqa: SLF001 - the package's one way in
     return own if table is None else InUserUnits(own, table.signs, table.scatter)
-
-
-def checked_queries(model: Posterior, X: Tabular) -> tuple[Floats, bool]:
-    """Give the queries as a checked (q, d) array, and whether they were a single point."""
-    if any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(model)):
-        raise TypeError(
-            "this model's arrays were cut to float32; keep them as the float64 JAX arrays "
-            "they were, or call jax.config.update('jax_enable_x64', True)"
-        )
-    inputs = model.shape[1]
-    X = by_name("the query", encoded("the query", X, model.labels), model.labels.inputs)
-    single = X.shape == (inputs,) or (X.ndim == 0 and inputs == 1)
-    if single or (X.ndim == 1 and inputs == 1):
-        X = X.reshape(X.size // inputs, inputs)
-    if X.ndim != 2 or X.shape[1] != inputs:
-        raise ValueError(
-            f"the query has shape {X.shape}, but the model needs (q, {inputs}) or ({inputs},)"
-        )
-    require_finite("the query", X)
-    return X, single
-
-
-_ANSWERS: dict[str, Callable[[Posterior, Array, PyTree], tuple[Array, ...]]] = {
-    "mean": lambda model, X, _: model.moments(X)[:1],
-    "moments": lambda model, X, _: model.moments(X),
-    "path": lambda model, X, drawn: (model.along(drawn, X),),
-    "noise": lambda model, X, _: (model.noise_at(X),),
-    "interval": lambda model, X, score: model.interval(X, score, False),
-    "measured": lambda model, X, score: model.interval(X, score, True),
-}
-
-
-def _predict(
-    model: Posterior, X: Array, given: PyTree, *, answer: str, single: bool, width: int
-) -> tuple[Array, ...]:
-    tile = tile_size(model.shape[0] + width)
-    parts = tiled(lambda own: _ANSWERS[answer](model, own, given), X, tile)
-    parts = tuple(part[:, 0] if model.vector else part for part in parts)
-    return tuple(part[0] if single else part for part in parts)
-
-
-def _covariance(model: Posterior, A: Array, B: Array | None = None) -> Array:
-    if B is None:
-        return model.covariance(A)[..., 0 if model.vector else slice(None)]
-    if len(A) < len(B):
-        return _covariance(model, B, A).swapaxes(0, 1)
-
-    def block(rows: Array) -> Array:
-        return _covariance(model, jnp.vstack([rows, B]))[: len(rows), len(rows) :]
-
-    # In square blocks, the pairs that nobody asked for cost at most three times those asked for.
-    return tiled(block, A, max(len(B), 256))
 
 
 def _drawn(model: Posterior, key: Array, *, waves: int) -> PyTree:

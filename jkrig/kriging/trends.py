@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jkrig.kriging.data import Data, Scaling, require_finite
+from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.frame import Frame
+from jkrig.kriging.reading import require_finite
 from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import call_in_float64, from_device, is_traced, namespace_of, on_host
 from jkrig.numerics.pytree import Pytree, with_fields

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jkrig.common.facade import inner
 from jkrig.kriging.model import Model, judged
 from jkrig.kriging.posterior import Posterior
-from jkrig.kriging.predictor import checked_queries
+from jkrig.kriging.queries import checked_queries
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.types import Floats, Tabular
 from jkrig.plots.canvas import (

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jkrig.common.entries import entries_of, flattened
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import numeric
-from jkrig.kriging.data import require_finite
+from jkrig.kriging.reading import require_finite
 from jkrig.learning.noise_checks import differing_repeats
 from jkrig.numerics.types import Columns, Floats
 from jkrig.problem.axes import Labelled

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jkrig.kriging.columns import Names, by_name, names_of
 from jkrig.kriging.correlations import correlation_matrix
-from jkrig.kriging.data import Data, Scaling, capacity_for, read_data
+from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.kernels import Gaussian
+from jkrig.kriging.reading import read_data
 from jkrig.numerics.compiling import Effort, host_jit
 from jkrig.numerics.precision import call_in_float64, to_caller_precision
 from jkrig.numerics.pytree import Pytree

@@ -11,10 +11,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import erfcx
 
-from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.model import Model
+from jkrig.kriging.reading import read_data
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.validation import calibrated
 from jkrig.measures.measure import Measure, leaves_of, outputs_of
 from jkrig.measures.probabilities import Probability, components_of, limit_state

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import orth
 
 from jkrig.common.facade import inner
-from jkrig.kriging.data import merge_repeats, read_data
 from jkrig.kriging.fitting.exact import fit_data
 from jkrig.kriging.fitting.search import Search
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reading import read_data
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.validation import loo_errors
 from jkrig.measures.measure import Measure, outputs_of, thresholds_of

@@ -8,9 +8,10 @@ import jkrig
 from jkrig import kernels
 from jkrig.common.facade import inner
 from jkrig.kriging import system
-from jkrig.kriging.data import Scaling, read_data
+from jkrig.kriging.data import Scaling
 from jkrig.kriging.fitting import solvers
 from jkrig.kriging.fitting.search import Search, prior_of
+from jkrig.kriging.reading import read_data
 from jkrig.kriging.system import Sites, Targets
 from jkrig.kriging.trends import Trend
 from jkrig.kriging.validation import loo_errors

@@ -10,7 +10,7 @@ import numpy as np
 from jkrig.common.facade import inner
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.composed import ChainedModel, with_predictions
-from jkrig.kriging.data import Data, Scaling, merge_repeats, read_data
+from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.fitting.calibration import honest
 from jkrig.kriging.fitting.fidelities import ENOUGH, fused, levels_used
 from jkrig.kriging.fitting.search import Search
@@ -18,6 +18,8 @@ from jkrig.kriging.fitting.smoothing import looks_noisy, prefers_noise
 from jkrig.kriging.fitting.table_fit import Request, fit_table
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reading import read_data
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.validation import CLEAR_GAIN, loo_score, tuned
 from jkrig.numerics.seeds import generator
 from jkrig.numerics.types import Tabular

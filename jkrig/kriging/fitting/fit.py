@@ -13,7 +13,7 @@ from jkrig.kriging.adding import is_zero
 from jkrig.kriging.categories import categories_of
 from jkrig.kriging.columns import Labels, labels_of
 from jkrig.kriging.composed import Separate, SeparateModel, of_outputs
-from jkrig.kriging.data import Data, merge_repeats, read_data, require_finite, warn_if_degenerate
+from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.cheaper import read_levels, with_cheaper
 from jkrig.kriging.fitting.exact import require_kernel
 from jkrig.kriging.fitting.forms import Open
@@ -25,8 +25,10 @@ from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.posterior import Kriging
+from jkrig.kriging.reading import read_data, require_finite, warn_if_degenerate
 from jkrig.kriging.reduced.fitting import fit_reduced
 from jkrig.kriging.reduced.model import ReducedModel, latent_of
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.trends import TrendChoice, checked_trend
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import at_once_if_concrete, is_traced

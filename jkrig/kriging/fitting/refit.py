@@ -10,7 +10,7 @@ from jax import Array
 
 from jkrig.common.facade import inner
 from jkrig.kriging.adding import checked_noise
-from jkrig.kriging.data import Data, Scaling, read_data
+from jkrig.kriging.data import Data, Scaling
 from jkrig.kriging.factors import over_groups
 from jkrig.kriging.fitting.hyperspace import Prior, Space
 from jkrig.kriging.fitting.search import TABLE_SEARCH, Search, prior_like
@@ -18,6 +18,7 @@ from jkrig.kriging.fitting.solvers import Exact, cost, traced_search
 from jkrig.kriging.memory import require_memory
 from jkrig.kriging.model import Model
 from jkrig.kriging.predictor import table_in
+from jkrig.kriging.reading import read_data
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of, with_latent
 from jkrig.kriging.system import Hyper, Sites, Targets

@@ -10,7 +10,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jkrig.kriging.data import Data, without_repeats
+from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.exact import usual_trend
 from jkrig.kriging.fitting.forms import Open
 from jkrig.kriging.fitting.hyperspace import latent_entries
@@ -21,6 +21,7 @@ from jkrig.kriging.model import Model
 from jkrig.kriging.own_kernels import checked_kernel
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.reduced.model import ReducedModel
+from jkrig.kriging.repeats import without_repeats
 from jkrig.kriging.validation import calibrated
 from jkrig.numerics.precision import call_in_float64, is_traced
 from jkrig.numerics.seeds import Seed

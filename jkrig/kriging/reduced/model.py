@@ -8,12 +8,13 @@ from jax import Array
 
 from jkrig.common.facade import inner
 from jkrig.kriging.adding import read_rows
-from jkrig.kriging.data import Data, merge_repeats
+from jkrig.kriging.data import Data
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model, outline, scales_of
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.predictor import rows_in
 from jkrig.kriging.reduced.posterior import Reduced
+from jkrig.kriging.repeats import merge_repeats
 from jkrig.kriging.trends import TrendChoice
 from jkrig.kriging.variants.ensemble import Ensemble
 from jkrig.numerics.precision import (

@@ -20,7 +20,8 @@ from jkrig.kriging.factors import Factors, by_output, deviation_of, over_groups
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.model import Model, arrangement_of
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.predictor import checked_queries, table_in
+from jkrig.kriging.predictor import table_in
+from jkrig.kriging.queries import checked_queries
 from jkrig.kriging.reduced.basis import Basis
 from jkrig.kriging.reduced.model import ReducedModel, latent_of, reduced_of
 from jkrig.kriging.reduced.posterior import Reduced
