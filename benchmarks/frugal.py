@@ -1,5 +1,6 @@
 """The default of `minimize`: calls and quality on the half-car and on five other problems."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from half_car_truth import PROBLEM, best_objective, true_objective
@@ -49,6 +50,23 @@ def car_run(seed, variant="default", budget=None, problem=PROBLEM):
 def car(options):
     cases = [(seed,) for seed in held_out(10)]
     report("half_car_default", run_all(car_run, cases, options.jobs))
+
+
+def gradient_run(seed):
+    """Give the run at a budget of 150, and the calls from which its designs stay within 6 %."""
+    with jax.enable_x64(True):
+        row = car_run(seed, budget=150, problem=half_car.problem(gradients=True))
+    names, last = list(half_car.STARTS[0]), None
+    for calls, x in reversed(row["_path"]):
+        if true_objective(dict(zip(names, x, strict=True)))[0] > 1.06 * best_objective():
+            break
+        last = calls
+    return row | {"within 1.06 from": last}
+
+
+def gradients(options):
+    cases = [(seed,) for seed in held_out(options.seeds)]
+    report("half_car_gradients", run_all(gradient_run, cases, options.jobs))
 
 
 def ablation(options):
@@ -204,7 +222,7 @@ def others(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (others, car, ablation, picture)}
+    parts = {part.__name__: part for part in (others, car, gradients, ablation, picture)}
     options = arguments(__doc__, parts=tuple(parts), seeds=5)
     for part in options.only:
         parts[part](options)

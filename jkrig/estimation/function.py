@@ -60,6 +60,12 @@ class ModelLayout(NamedTuple):
     outputs: Names
     categories: Categories
 
+    def __str__(self) -> str:
+        inputs, outputs = self.inputs or self.counts[0], self.outputs or self.counts[1]
+        return f"inputs: {inputs}, outputs: {outputs}" + f", labels: {self.categories}" * bool(
+            self.categories
+        )
+
     @classmethod
     @with_float64
     def of(cls, model: Posterior) -> "ModelLayout":
@@ -118,7 +124,7 @@ class PureEstimator(Pytree):
                 "a study's function keeps its surrogate; for yours, use jkrig.estimator"
             )
         if (layout := ModelLayout.of(model)) != self.layout:
-            raise ValueError(f"the model has the columns {layout}, and not {self.layout}")
+            raise ValueError(f"the model has {layout}, but this function needs {self.layout}")
         surrogate = with_fields(self.integrand.surrogate, model=model)
         return with_fields(self, integrand=with_fields(self.integrand, surrogate=surrogate))
 
@@ -219,6 +225,9 @@ class DesignFunction(Pytree, Facade[PureEstimator]):
         model: Predictor | None = None,
     ) -> Floats:
         """Give the value's standard error, from the samples and from the model's own error.
+
+        The samples count as independent, though they are spread more evenly. So for a smooth mean
+        their part is far too large.
 
         Args:
             x: As in the call.

@@ -42,7 +42,7 @@ def standard_error(integrand: Integrand, x: Array, samples: Samples) -> Array:
 
     order = np.arange(1) if count == 1 else jnp.argsort(jnp.asarray(samples.u)[:, 0])
     own = _variance(jnp.nan_to_num(slopes), prediction.variance, order, covariance)
-    return deviation_of(sampling + own)
+    return jnp.sqrt(sampling + own + 1e-300)
 
 
 def _variance(
@@ -58,4 +58,4 @@ def _variance(
     pairs = jnp.sum(weighted[:, None] * weighted * covariance(rows), axis=-1)
     # The covariance of two halves is free of the noise that so few samples add to each.
     cross, within = pairs[::2, 1::2].sum(), pairs[::2, ::2].sum()
-    return (1 - OWN_SHARE) * jnp.maximum(cross, 0) + OWN_SHARE * within
+    return (1 - OWN_SHARE) * jnp.maximum(cross, 0) + OWN_SHARE * jnp.maximum(within, 0)

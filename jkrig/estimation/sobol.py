@@ -15,7 +15,7 @@ from jkrig.kriging.categories import place_of
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
-from jkrig.numerics.seeds import Seed, generator
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.numerics.types import Rng
 from jkrig.problem.problem import Problem
 from jkrig.problem.space import InputSpace
@@ -167,7 +167,7 @@ def sobol_indices(
             X[:, column] = own[X[:, column].astype(int)]
         return np.asarray(model.mean(X))
 
-    rng = generator(seed)
+    rng = np.random.default_rng(number_of(seed))
     mixing = block_diag(np.eye(free), space.random.mixing)
     copula = _Copula(mixing @ mixing.T, (None,) * free + space.random.marginals, rng)
     A, B = (u @ mixing.T for u in np.split(normal_points(samples, 2 * len(names), rng), 2, axis=1))

@@ -14,17 +14,19 @@ from jkrig.kriging.columns import labels_of
 from jkrig.kriging.covariances import rescaled
 from jkrig.kriging.data import Data, Scaling, capacity_for
 from jkrig.kriging.factors import over_groups
-from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.kernel_algebra import Kernel, is_stacked
 from jkrig.kriging.likelihood import group_log_likelihood, trend_volume
 from jkrig.kriging.model import Model
-from jkrig.kriging.own_kernels import checked_kernel, grouped_kernel, is_stacked
+from jkrig.kriging.own_kernels import checked_kernel, grouped_kernel, is_within_bounds
 from jkrig.kriging.posterior import UNFACTORISED, Kriging
 from jkrig.kriging.predictor import COUNTED
 from jkrig.kriging.reading import read_data
 from jkrig.kriging.repeats import merge_repeats, without_repeats
 from jkrig.kriging.system import Hyper, Sites, Targets, row_scale
 from jkrig.kriging.trends import Trend, TrendChoice, all_terms, checked_trend, trend_of
+from jkrig.kriging.validation import require_valid_kernel
 from jkrig.numerics.precision import as_array, call_in_float64, is_traced, to_caller_precision
+from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.types import Floats, Tabular
 
 
@@ -78,7 +80,9 @@ def condition(
     parts = hyper, data, scaling, terms, UNFACTORISED, np.ones(data.y.shape[1])
     rows = None if mask is not None else given.rows if is_traced(data) else COUNTED
     factor = None if doubt is None else _positive("doubt", doubt) * np.ones(data.y.shape[1])
-    return Model(Kriging(*parts, restricted, given.vector, labels, factor).factorised(), None, rows)
+    model = Kriging(*parts, restricted, given.vector, labels, factor).factorised()
+    require_valid_kernel(model)
+    return Model(model, None, rows)
 
 
 def log_likelihood(
@@ -189,6 +193,8 @@ def _standardised(
     kernel: Kernel, variance: Array | None, data: Data, trend: Trend, *, is_merged: bool
 ) -> tuple[Hyper, Data, Scaling]:
     data = data if is_merged else without_repeats(data, noisy=False)
+    # An optimiser may have left the kernel's ranges, and a traced call cannot raise.
+    data = with_fields(data, y=data.y + jnp.where(is_within_bounds(kernel), 0.0, jnp.nan))
     # No result depends on the scaling, so derivatives need not pass through it.
     scaling = trend.suiting(jax.lax.stop_gradient(Scaling.of(data)))
     groups = data.y.shape[1] if is_stacked(kernel) or variance is not None else 1

@@ -1,10 +1,11 @@
 """This module defines what a kernel is, and how kernels add and multiply."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from functools import reduce
+from numbers import Real
 from operator import mul
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,12 +16,20 @@ from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.numerics.frozen import Frozen
-from jkrig.numerics.precision import as_array, is_traced, namespace_of
+from jkrig.numerics.precision import (
+    as_array,
+    is_concrete,
+    is_traced,
+    namespace_of,
+    to_caller_precision,
+)
+from jkrig.numerics.primitive import float64_scope
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
 
 Offset = Float[Array, " inputs"]
 POSITIVE = (0.0, np.inf)
+Own = TypeVar("Own", bound="Kernel")
 
 
 class Kernel(Pytree):
@@ -83,22 +92,53 @@ class Kernel(Pytree):
         raise NotImplementedError(f"{type(self).__name__} must define correlation(self, offset)")
 
     def __call__(self, a: ArrayLike, b: ArrayLike) -> Array:
-        """Evaluate the kernel, at the program's own precision.
+        """Evaluate the kernel.
 
         Args:
-            a: One point with all the inputs, or a row for each of several.
+            a: One point as a vector of all the inputs, or a table with a row for each of several.
             b: Likewise.
 
         Returns:
-            One number, or the matrix of all pairs.
+            One number, or the matrix of all pairs. Several outputs' kernels add a last axis.
         """
+        points = as_array(a), as_array(b)
+        if not is_concrete((self, points)):
+            return self._at(*points)
+        with float64_scope():
+            values = self._at(*points)
+        return to_caller_precision(values, points)
+
+    def _at(self, a: Floats, b: Floats) -> Array:
         first, second = (jnp.atleast_1d(jnp.asarray(own, float)) for own in (a, b))
+        if first.shape[-1] != second.shape[-1]:
+            raise ValueError(
+                f"points of the shapes {first.shape} and {second.shape} differ in their inputs; "
+                "for many points of one input, give a column"
+            )
+        if is_stacked(self):
+            return jax.vmap(Kernel._at, (0, None, None), -1)(self, first, second)
         if first.ndim > 1 or second.ndim > 1:
-            return jax.vmap(self, (0, None) if first.ndim > 1 else (None, 0))(first, second)
+            return jax.vmap(self._at, (0, None) if first.ndim > 1 else (None, 0))(first, second)
         first, second = chosen_columns(self, first), chosen_columns(self, second)
         if isinstance(self, Covariance):
             return self.covariance(first, second)
         return self.correlation((first - second) / self.lengths)
+
+    def unconstrained(self) -> Self:
+        """Map each hyperparameter from its range to all numbers, where an optimiser may move it.
+
+        Returns:
+            A pytree of logarithms and logits, which is no usable kernel until `constrained`.
+        """
+        return _mapped(self, _unconstrained)
+
+    def constrained(self) -> Self:
+        """Undo `unconstrained`.
+
+        Returns:
+            The kernel, with every hyperparameter within its range.
+        """
+        return _mapped(self, _constrained)
 
     def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
         if isinstance(other, int) and other == 0:  # Python's `sum` begins with it.
@@ -115,6 +155,14 @@ class Kernel(Pytree):
         whole = Product((*first, *second))
         given = [own for own in (weight, more) if own is not None]
         return Sum((whole,), reduce(mul, given)) if given else whole
+
+    def __truediv__(self, divisor: ArrayLike) -> "Kernel":
+        return self * (1 / _number(divisor))
+
+    def __pow__(self, power: int) -> "Kernel":
+        if not isinstance(power, int) or power < 1:
+            raise ValueError(f"a kernel's power must be a whole number above 0, not {power!r}")
+        return reduce(mul, [self] * power)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -194,8 +242,11 @@ class Product(Covariance):
 
 
 def _number(given: PyTree) -> Floats:
-    if isinstance(given, str | type) or np.ndim(given):
-        raise TypeError(f"a kernel combines with a kernel object or one number, not {given!r}")
+    is_numeric = isinstance(given, Real | np.ndarray | jax.Array)
+    if not is_numeric or np.ndim(given):
+        raise TypeError(
+            f"a kernel combines with a jkrig kernel object or one number, not {given!r}"
+        )
     return as_array(given)
 
 
@@ -245,15 +296,47 @@ def parameters(kernel: Kernel) -> Iterator[Parameter]:
             yield Parameter(kernel, name, value)
 
 
+def _mapped(kernel: Own, function: Callable[[Array, float, float], Array]) -> Own:
+    leaves = [function(jnp.asarray(own.value), *own.bounds) for own in parameters(kernel)]
+    return jax.tree.unflatten(jax.tree.structure(kernel), leaves)
+
+
+def _unconstrained(value: Array, low: float, high: float) -> Array:
+    pairs = (1, low, value - low), (-1, high, high - value)
+    logs = [sign * jnp.log(jnp.maximum(gap, 1e-30)) for sign, end, gap in pairs if np.isfinite(end)]
+    return sum(logs[1:], logs[0]) if logs else value
+
+
+def _constrained(free: Array, low: float, high: float) -> Array:
+    if np.isfinite(low) and np.isfinite(high):
+        return low + (high - low) * jax.nn.sigmoid(free)
+    if np.isfinite(high):
+        return high - jnp.exp(-free)
+    return low + jnp.exp(free) if np.isfinite(low) else free
+
+
+def is_stacked(kernel: Kernel) -> bool:
+    """Tell whether the kernel's numbers have a leading axis of outputs."""
+    return any(
+        np.ndim(value) == 2
+        for owner, name, value in parameters(kernel)
+        if name == "lengths" or isinstance(owner, Sum)
+    )
+
+
 def columns_of(kernel: Kernel) -> tuple[int, ...] | None:
     chosen: PyTree = vars(kernel)["_columns"] or kernel.inputs
     if chosen is not None and any(isinstance(own, str) for own in chosen):
-        raise ValueError(f"only data with named columns tell where the inputs {chosen} are")
+        raise ValueError(f"only a model of named columns can find the inputs {chosen}")
     return chosen
 
 
 def chosen_columns(kernel: Kernel, X: PyTree) -> PyTree:
-    return X if (columns := columns_of(kernel)) is None else X[..., np.array(columns)]
+    if (columns := columns_of(kernel)) is None:
+        return X
+    if max(columns) >= X.shape[-1]:  # JAX would take the last one.
+        raise ValueError(f"the kernel reads the columns {columns}, of only {X.shape[-1]}")
+    return X[..., np.array(columns)]
 
 
 def fields_by_column(kernel: Kernel) -> list[str]:

@@ -17,6 +17,7 @@ class Gaussian(Kernel):
 
     Args:
         lengths: As in `Kernel`.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.Gaussian([1.0]).correlation(np.ones(1))), 4)
@@ -36,6 +37,7 @@ class Matern32(Kernel):
     Args:
         lengths: As in `Kernel`.
         product: Multiply one such term for each input.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.Matern32([1.0]).correlation(np.ones(1))), 4)
@@ -57,6 +59,7 @@ class Matern52(Kernel):
     Args:
         lengths: As in `Kernel`.
         product: Multiply one such term for each input.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.Matern52([1.0]).correlation(np.ones(1))), 4)
@@ -78,6 +81,7 @@ class Blend(Kernel):
     Args:
         lengths: As in `Kernel`.
         roughness: From 0 to 1.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.Blend([1.0], 0.5).correlation(np.ones(1))), 4)
@@ -101,6 +105,7 @@ class LearnedMetric(Blend):
         lengths: As in `Kernel`.
         roughness: As in `Blend`.
         directions: (k, inputs), in inverse input units; by default up to three rows of zeros.
+        inputs: As in `Kernel`.
 
     Example:
         >>> ridge = jkrig.kernels.LearnedMetric([9.0, 9.0], directions=[[1.0, 1.0]])
@@ -134,6 +139,7 @@ class Additive(Blend):
         roughness: As in `Blend`.
         ratios: For each input, the length of its own part over that in `lengths`.
         weights: For each input, the variance of its own part over that of the joint one.
+        inputs: As in `Kernel`.
 
     Example:
         >>> kernel = jkrig.kernels.Additive([1.0, 1.0], weights=[1.0, 1.0])
@@ -164,6 +170,7 @@ class PowerExponential(Kernel):
     Args:
         lengths: As in `Kernel`.
         exponent: Above 0, and at most 2.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.PowerExponential([1.0], 1.0).correlation(np.ones(1))), 4)
@@ -186,6 +193,7 @@ class RationalQuadratic(Kernel):
     Args:
         lengths: As in `Kernel`.
         shape: The greater it is, the more alike are those scales.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.RationalQuadratic(1.0, shape=1.0)(0.0, 1.0)), 4)
@@ -207,6 +215,7 @@ class Periodic(Kernel):
     Args:
         lengths: As in `Kernel`. scikit-learn's `length_scale` is 2π lengths / period.
         period: In the inputs' units; one for each, or one for all to start from.
+        inputs: As in `Kernel`.
 
     Example:
         >>> round(float(jkrig.kernels.Periodic(0.3, period=1.7)(0.0, 3.4)), 4)
@@ -229,6 +238,7 @@ class Linear(Covariance):
 
     Args:
         lengths: As in `Kernel`. Over such a length the plane rises by about one deviation.
+        inputs: As in `Kernel`.
 
     Example:
         >>> float(jkrig.kernels.Linear(2.0)(3.0, 4.0))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jkrig.common.entries import Entry, arrays_among, entries_of
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import NO_LABELS, Labels
 from jkrig.kriging.frame import owners_of
@@ -21,7 +22,9 @@ from jkrig.kriging.kernel_algebra import (
     Sum,
     columns_of,
     fields_by_column,
+    held_in,
     hyperparameters,
+    is_stacked,
     parameters,
 )
 from jkrig.kriging.kernels import is_built_in, is_general
@@ -61,6 +64,14 @@ def _of_parts(change: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
     if isinstance(kernel, Sum | Product):
         return with_fields(kernel, parts=tuple(_of_parts(change, own) for own in kernel.parts))
     return change(kernel)
+
+
+def _with_held(change: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
+    def is_kernel(node: object) -> bool:
+        return isinstance(node, Kernel)
+
+    held = {name: own for name, own in hyperparameters(kernel).items() if held_in(own)}
+    return with_fields(kernel, **jax.tree.map(change, held, is_leaf=is_kernel))
 
 
 def with_frozen_functions(kernel: Kernel, columns: int, axes: int, in_units: bool = True) -> Kernel:
@@ -105,18 +116,14 @@ def needs_plain_inputs(kernel: object) -> bool:
     return isinstance(kernel, Kernel) and (is_general(kernel) or not is_built_in(kernel))
 
 
-def is_stacked(kernel: Kernel) -> bool:
-    """Tell whether the kernel's numbers have a leading axis of outputs."""
-    return any(
-        np.ndim(value) == 2
-        for owner, name, value in parameters(kernel)
-        if name == "lengths" or isinstance(owner, Sum)
-    )
-
-
 def with_columns(kernel: Kernel, inputs: int, labels: Labels = NO_LABELS) -> Kernel:
     """Find the standardised columns that each part reads, in data with so many `inputs`."""
     owners, names = owners_of(labels.levels or (0,) * inputs), labels.inputs or ()
+
+    entries = arrays_among(Entry(name) for name in names if name.endswith("]"))
+    arrays: dict = {
+        name: entries_of(name, shape) for name, shape in entries.items() if name not in names
+    }
 
     def place_of(name: int | str) -> int:
         if isinstance(name, str) and names and name not in names:
@@ -126,9 +133,11 @@ def with_columns(kernel: Kernel, inputs: int, labels: Labels = NO_LABELS) -> Ker
         return names.index(name) if isinstance(name, str) else name
 
     def resolved(part: Kernel) -> Kernel:
-        if part.inputs is None:
+        # A model's own kernel knows its columns, also where the data have lost their names.
+        if part.inputs is None or vars(part)["_columns"] and not names:
             return part
-        if not part.inputs or len(set(places := list(map(place_of, part.inputs)))) < len(places):
+        chosen = [own for name in part.inputs for own in arrays.get(name, [name])]
+        if not chosen or len(set(places := list(map(place_of, chosen)))) < len(places):
             raise ValueError(f"a kernel's inputs must be some distinct columns, not {part.inputs}")
         columns = np.concatenate([np.flatnonzero(owners == place) for place in places])
         return with_fields(part, _columns=tuple(columns.tolist()))
@@ -146,7 +155,13 @@ def grouped_kernel(kernel: Kernel, groups: int, columns: int) -> Kernel:
     def spread(part: Kernel) -> Kernel:
         shape = groups, len(columns_of(part) or ()) or columns
         own = {name: getattr(part, name).reshape(groups, -1) for name in fields_by_column(part)}
-        return with_fields(part, **{name: xp.broadcast_to(own[name], shape) for name in own})
+        part = with_fields(part, **{name: xp.broadcast_to(own[name], shape) for name in own})
+        return _with_held(shaped, part)
+
+    def shaped(held: Kernel) -> Kernel:
+        """Keep one length for all inputs, since only a user's code knows how many there are."""
+        own = {name: getattr(held, name).reshape(groups, -1) for name in fields_by_column(held)}
+        return _with_held(shaped, with_fields(held, **own))
 
     return _of_parts(spread, jax.tree.map(lead, kernel))
 
@@ -184,7 +199,19 @@ def _with_right_shapes(kernel: Kernel, columns: int, outputs: int) -> Kernel:
 def _require_within_bounds(owner: Kernel, name: str, value: Floats) -> None:
     for key in owner.bounds.keys() - (known := hyperparameters(owner)).keys():
         raise ValueError(f"{type(owner).__name__}.bounds has an {unknown('field', key, known)}")
+    if type(owner).__dataclass_fields__[name].type in (int, bool, "int", "bool"):
+        raise TypeError(
+            f"{type(owner).__name__}.{name} would be searched as a real number; annotate it as a "
+            "float, or keep it fixed by `= equinox.field(static=True)`"
+        )
     low, high = owner.bounds.get(name, (1e-300, np.inf))
     if not is_traced(value) and not np.all((low <= (v := np.asarray(value))) & (v <= high)):
         limits = f"from {low} to {high}" if name in owner.bounds else "positive"
         raise ValueError(f"the kernel's {name} must be {limits}, not {value}")
+
+
+def is_within_bounds(kernel: Kernel) -> Array:
+    each = [
+        (own.value >= own.bounds[0]) & (own.value <= own.bounds[1]) for own in parameters(kernel)
+    ]
+    return jnp.all(jnp.hstack([jnp.ravel(own) for own in each]))

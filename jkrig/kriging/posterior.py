@@ -24,7 +24,7 @@ from jkrig.kriging.factors import (
     leave_values_out,
     over_groups,
 )
-from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.kriging.kernel_algebra import Kernel, Sum, is_stacked
 from jkrig.kriging.paths.prior import PriorDraw, prior_rows
 from jkrig.kriging.system import Hyper, Sites, Targets, row_scale
 from jkrig.kriging.trends import Trend
@@ -281,7 +281,10 @@ class Kriging(Pytree):
     def user_kernel(self) -> Kernel:
         """Give the kernel in the inputs' units, without the axis of groups if there is only one."""
         kernel = rescaled(self.hyper.kernel, self.scaling.scale)
-        return entry(kernel, 0) if len(self.hyper.nugget) == 1 else kernel
+        if (groups := len(self.hyper.nugget)) == 1:
+            return entry(kernel, 0)
+        # With no lengths, only a sum's weights can show that there is such an axis.
+        return kernel if is_stacked(kernel) else Sum((kernel,), jnp.ones((groups, 1)))
 
     def factorised(self, **changes: PyTree) -> "Kriging":
         """Give the model with some fields replaced by `changes`, and factorised anew.

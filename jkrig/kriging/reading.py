@@ -20,7 +20,7 @@ from jkrig.kriging.columns import (
     require_one_order,
 )
 from jkrig.kriging.data import Data
-from jkrig.numerics.precision import call_in_float64, is_traced, namespace_of
+from jkrig.numerics.precision import call_in_float64, from_device, is_traced, namespace_of
 from jkrig.numerics.types import Floats, Namespace, Tabular
 
 
@@ -111,7 +111,10 @@ def _without_unused(
     X: Floats, y: Floats, noise: Floats | None, gradients: Tabular | None, mask: Tabular | None
 ) -> tuple[Floats, Floats, Floats | None, Tabular | None, Floats]:
     """Put a copy of the first row in use in place of each unused one, and give the mask as well."""
-    is_used = np.ones(len(X), bool) if mask is None else numeric("mask", mask) != 0
+    flags = np.ones(len(X)) if mask is None else numeric("mask", mask)
+    if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
+        raise ValueError("mask must hold True or False for each row, and not rows' numbers")
+    is_used = from_device(flags) != 0
     if is_used.shape != (len(X),):
         raise ValueError(f"mask must have one flag for each row, {(len(X),)}; got {is_used.shape}")
     if noise is not None:

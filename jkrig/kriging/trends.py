@@ -1,6 +1,7 @@
 """This module holds trends as data, so that other terms need no new compilation."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, compress
 from typing import cast
@@ -67,6 +68,9 @@ def checked_trend(trend: TrendChoice, inputs: int) -> TrendChoice:
     if not callable(trend) or isinstance(trend, Frozen):
         return trend
     try:
+        # NumPy refuses an index that JAX would silently clip. The trend may need JAX's arrays.
+        with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
+            trend(cast(Array, np.ones(inputs)))
         return Frozen(_Terms(trend), np.zeros(inputs))
     except (TypeError, ValueError, IndexError) as error:
         raise TypeError(

@@ -7,20 +7,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jkrig.kriging.posterior import Kriging
-from jkrig.numerics.precision import as_device_float64, from_device, is_traced, namespace_of
+from jkrig.kriging.covariances import covariance_matrix
+from jkrig.kriging.own_kernels import needs_plain_inputs
+from jkrig.kriging.posterior import Kriging, moments_on_host
+from jkrig.numerics.compiling import host_jit
+from jkrig.numerics.precision import (
+    as_device_float64,
+    from_device,
+    is_concrete,
+    is_traced,
+    namespace_of,
+    with_float64,
+)
+from jkrig.numerics.pytree import entry
 from jkrig.numerics.types import Floats
 
 # A richer model, such as one with a logarithm, noise or a cheaper level, must gain this much log
 # density or log evidence: odds of 20 to 1.
 CLEAR_GAIN = 3.0
 _ROUNDED = 100  # A variance below this multiple of the jitter is dominated by rounding.
+# A model without noise is tried at so many rows, and must meet them within this share of a
+# deviation, which rounding never misses.
+_TRIED, _MISSED = 64, 0.1
 
 
 def loo_errors(model: Kriging) -> tuple[np.ndarray, np.ndarray]:
     """Give the (points, outputs) leave-one-out errors, true minus predicted, and variances."""
     error, variance = model.errors_left_out(model.judged_rows())
     return error, np.maximum(variance, 1e-300)
+
+
+@with_float64
+def require_valid_kernel(model: Kriging) -> None:
+    """Refuse a user's kernel whose model is no posterior. A built-in correlation always has one."""
+    if not (is_concrete(model) and needs_plain_inputs(model.hyper.kernel) and model.rows):
+        return
+    rows = model.value_rows()[:_TRIED]
+    X, y = (np.asarray(own)[rows] for own in (model.data.X, model.data.y))
+    mean, prior = moments_on_host(model, X)[0], prior_between(model, X)
+    is_symmetric = np.allclose(prior, prior.T, rtol=0, atol=1e-8 * np.abs(prior).max())
+    if not (is_symmetric and np.isfinite(mean).all()):
+        raise ValueError("the kernel must be symmetric and positive definite, and here it is not")
+    is_exact = model.data.noise is None and not np.any(model.hyper.nugget)
+    if is_exact and np.any(np.abs(mean - y) > _MISSED * np.asarray(model.scaling.y_scale)):
+        raise ValueError(
+            "with no noise, this kernel and trend cannot pass through the rows; give `noise`, or "
+            "add a rougher kernel"
+        )
+
+
+def prior_between(model: Kriging, X: np.ndarray) -> np.ndarray:
+    """Give the first group's kernel at all pairs of these rows. It needs float64 on."""
+    Z, kernel = from_device(model.scaling).inputs(X, np), entry(from_device(model.hyper.kernel), 0)
+    return np.asarray(_covariances(kernel, model.scaling.frame, Z, Z))
+
+
+_covariances = host_jit(covariance_matrix)
 
 
 def loo_densities(model: Kriging) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jkrig.kriging.kernel_algebra import Kernel
-from jkrig.kriging.own_kernels import checked_kernel, is_stacked
+from jkrig.kriging.kernel_algebra import Kernel, is_stacked
+from jkrig.kriging.own_kernels import checked_kernel
 from jkrig.kriging.trends import TrendChoice, all_terms, checked_trend
 from jkrig.learning.acquisition import Rule, checked, rehearse
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel

@@ -13,7 +13,7 @@ from jkrig.common.facade import Facade, inner
 from jkrig.common.names import require_flag, unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
-from jkrig.numerics.seeds import Seed, generator
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.problem.axes import axis_of, in_users_terms, values_by_name
 from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
 from jkrig.problem.followers import Maker, follower
@@ -144,7 +144,7 @@ class Problem(Displayed, Facade[InputSpace]):
             An array for each name, the design's included, as a vectorised simulator takes them.
         """
         space = inner(as_of_now(self))
-        u = generator(seed).standard_normal((count, len(space.uncertain)))
+        u = np.random.default_rng(number_of(seed)).standard_normal((count, len(space.uncertain)))
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
         return grouped(in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes))
 

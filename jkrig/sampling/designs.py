@@ -8,7 +8,7 @@ from jkrig.common.names import require_flag
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.data import capacity_for
 from jkrig.numerics.precision import with_float64
-from jkrig.numerics.seeds import Seed, generator
+from jkrig.numerics.seeds import Seed, number_of
 from jkrig.numerics.types import Rng, Tabular
 from jkrig.sampling.annealing import CRITERIA, anneal, anneal_many
 from jkrig.sampling.densities import sobol
@@ -71,7 +71,7 @@ def design(
         require_within(
             points + len(given), ANNEALED_POINTS, "the design", "points to anneal", remedy
         )
-    rng = generator(seed)
+    rng = np.random.default_rng(number_of(seed))
     if method in ("sobol", "halton"):
         if len(given):
             raise ValueError(f"method {method!r} cannot extend existing points; a hypercube can")

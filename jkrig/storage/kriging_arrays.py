@@ -17,16 +17,19 @@ from jkrig.kriging.kernels import (
     Linear,
     Periodic,
     RationalQuadratic,
+    is_built_in,
     is_general,
 )
 from jkrig.kriging.own_kernels import reads_units, with_columns, with_frozen_functions
 from jkrig.kriging.posterior import Kriging
 from jkrig.kriging.system import Hyper
 from jkrig.kriging.trends import Trend, TrendChoice, checked_trend
+from jkrig.kriging.validation import prior_between
 from jkrig.kriging.vecchia.posterior import Local, Vecchia
 from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.neighbours import Cells
-from jkrig.numerics.pytree import with_fields
+from jkrig.numerics.precision import with_float64
+from jkrig.numerics.pytree import entry, with_fields
 from jkrig.numerics.types import Floats, Json
 
 Arrays = dict[str, PyTree]
@@ -62,8 +65,8 @@ class UnknownKernelError(Exception):
     """This error says that the file names a kernel class of the user's that was not given."""
 
 
-class UnknownTrendError(Exception):
-    """This error says that the function of the file's trend was not given."""
+class OtherCodeError(Exception):
+    """This error says that a user's function that the file needs is missing, or has changed."""
 
 
 class Own(NamedTuple):
@@ -118,6 +121,8 @@ def packed_kriging(own: Kriging) -> tuple[Json, Arrays]:
     }
     if own.trend.function:
         arrays["trend.terms"] = _trend_terms(own.trend.function, np.asarray(own.data.X))
+    if _has_own_code(own):
+        arrays["check"] = _kernel_values(own)
     parts = vars(kernel).get("parts", [kernel])
     if _in_units(kernel) or not own.trend.is_centred or RationalQuadratic in map(type, parts):
         header |= {"version": 7, "in_units": _in_units(kernel), "centred": own.trend.is_centred}
@@ -171,6 +176,22 @@ def _in_units(kernel: Kernel) -> bool:
     return any(is_general(part) or reads_units(part) for part in parts)
 
 
+def _has_own_code(model: Kriging) -> bool:
+    return not all(map(is_built_in, _within(model.hyper.kernel)))
+
+
+def _within(kernel: Kernel) -> list[Kernel]:
+    held = (part for own in hyperparameters(kernel).values() for part in held_in(own))
+    return [kernel, *(own for part in held for own in _within(part))]
+
+
+@with_float64
+def _kernel_values(model: Kriging) -> np.ndarray:
+    """Give the kernel among a few rows, by which a file knows a user's function."""
+    own = entry(model, 0) if np.ndim(model.inflation) > 1 else model
+    return prior_between(own, np.asarray(own.data.X)[:_CHECKED_ROWS])
+
+
 def _trend_terms(function: Frozen, X: Floats) -> np.ndarray:
     """Give the terms at a few rows, by which a file knows its trend's function."""
     return np.array([function(row) for row in np.reshape(X, (-1, X.shape[-1]))[:_CHECKED_ROWS]])
@@ -180,11 +201,11 @@ def _trend(header: Json, arrays: Arrays, given: TrendChoice | None) -> Trend:
     function, X = None, arrays["data.X"]
     if "trend.terms" in arrays:
         if not callable(given):
-            raise UnknownTrendError("has a trend of your own; call load(path, trend=that_function)")
+            raise OtherCodeError("has a trend of your own; call load(path, trend=that_function)")
         function = cast(Frozen, checked_trend(given, X.shape[-1]))
         now, then = _trend_terms(function, X), arrays["trend.terms"]
         if now.shape != then.shape or np.any(np.abs(now - then) > 1e-9 * np.abs(then).max(axis=0)):
-            raise UnknownTrendError("was saved with a trend that gave other terms than this one")
+            raise OtherCodeError("was saved with a trend that gave other terms than this one")
     is_centred = header.get("centred", True)
     return Trend(**fields_from("trend", arrays), function=function, is_centred=is_centred)
 
@@ -221,4 +242,6 @@ def kriging_from(header: Json, arrays: Arrays, known: Own) -> Kriging:
         labels,
         arrays.get("doubt"),
     )
+    if "check" in arrays and not np.allclose(_kernel_values(model), arrays["check"], 1e-9, 1e-12):
+        raise OtherCodeError("was saved with a kernel that gave other values than this one")
     return jax.device_put(model)

@@ -34,9 +34,9 @@ from jkrig.storage.archive import read_arrays, write_arrays
 from jkrig.storage.kriging_arrays import (
     KERNELS,
     Arrays,
+    OtherCodeError,
     Own,
     UnknownKernelError,
-    UnknownTrendError,
     arrays_of,
     fields_from,
     header_of,
@@ -159,7 +159,7 @@ def load(
             )
         known: dict = KERNELS | {f"own:{kind.__name__}": kind for kind in kernels}
         return _checked(_unpacked(header, arrays, Own(known, trend)))
-    except UnknownTrendError as error:
+    except OtherCodeError as error:
         raise StorageError(f"{path} {error}") from None
     except UnknownKernelError as name:
         raise StorageError(

@@ -53,6 +53,13 @@ def test_each_measure_has_its_closed_form(measure, exact):
     assert 0 < H.error({"a": 4.0}) < 0.05 * exact
 
 
+def test_the_error_of_an_exact_model_is_that_of_its_samples():
+    # Its covariances are rounding errors of either sign, which must not cancel the samples' error.
+    H = jkrig.estimator(plane(), PROBLEM, "y", samples=256)
+    errors = [H.error([a]) for a in np.linspace(0, 5, 11)]
+    np.testing.assert_allclose(errors, 256**-0.5, rtol=0.5)
+
+
 @pytest.mark.usefixtures("float64")
 def test_derivatives_reach_the_design_the_threshold_the_distribution_and_the_data():
     H, kernel = jkrig.estimator(plane(), PROBLEM, FAILS), jkrig.kernels.Matern52(50.0)

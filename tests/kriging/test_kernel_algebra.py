@@ -211,3 +211,61 @@ def test_a_study_takes_a_kernel_and_a_trend(trend, tmp_path):
 def test_a_bad_kernel_is_refused(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jkrig.condition(make(), X, y)
+
+
+class Lopsided(kernels.Covariance):
+    def covariance(self, a, b):
+        return jnp.exp(-((a[0] - b[0]) ** 2)) * a[0]
+
+
+class Counted(Brownian):
+    order: int = 2
+
+
+@pytest.mark.parametrize(
+    ("kernel", "message"),
+    [(kernels.Linear(), "cannot pass"), (Lopsided(), "symmetric"), (Counted(), "static=True")],
+)
+def test_a_kernel_that_gives_no_posterior_is_refused(kernel, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jkrig.condition(kernel, X, y)
+
+
+@pytest.mark.slow
+def test_the_kernel_of_several_outputs_rebuilds_their_model():
+    Y, table = np.c_[y, np.cos(X[:, 0])], {"s": X[:, 0], "t": X[:, 1] / 30}
+    for kernel in (Warped(kernels.Matern52(1.0)), kernels.Matern52(1.0, inputs=["t", "s"])):
+        model = jkrig.fit(table, Y, kernel=kernel, trend="constant", noise=0)
+        again, points = jkrig.condition(model.kernel, model.X, model.y), Q / [1, 30]
+        found, expected = again.predict(points), model.predict(points)
+        np.testing.assert_allclose(found[0], expected[0], rtol=1e-5)
+        # The smallest variances are differences of numbers that are a million times as great.
+        np.testing.assert_allclose(found[1], expected[1], rtol=1e-5, atol=1e-7)
+        each = [jax.tree.map(lambda leaf, k=k: leaf[k], model.kernel)(*points[:2]) for k in (0, 1)]
+        np.testing.assert_allclose(model.kernel(*points[:2]), each)
+
+
+def test_a_changed_formula_is_refused_on_loading(tmp_path):
+    jkrig.save(jkrig.condition(Brownian(), X, y), tmp_path / "model")
+    changed = type("Brownian", (kernels.Covariance,), {"covariance": lambda _, a, b: a @ b})
+    with pytest.raises(jkrig.StorageError, match="other values"):
+        jkrig.load(tmp_path / "model", kernels=changed)
+
+
+def test_any_numbers_constrain_to_a_valid_kernel():
+    kernel = kernels.LearnedMetric([1.0, 50.0], 0.2, [[-1.0, 0.0]]) ** 2 / 2 + kernels.Linear()
+    free = kernel.unconstrained()
+    np.testing.assert_allclose(free.constrained()(X, Q), kernel(X, Q))
+    likelihood = jax.jit(lambda own: jkrig.log_likelihood(own, X, y, noise=0.1, variance=1.0))
+    moved = jax.tree.map(lambda leaf: leaf - 3, free)
+    assert np.isfinite(likelihood(moved.constrained())) and np.isnan(likelihood(moved))
+
+
+def test_a_kernel_keeps_float64_in_a_float32_program():
+    with jax.enable_x64(False):
+        assert kernels.Gaussian(1.0)(1.7e9, 1.7e9 + 1) == pytest.approx(np.exp(-0.5))
+
+
+def test_a_trend_that_reads_a_missing_input_is_refused():
+    with pytest.raises(TypeError, match=r"one row of 2 inputs.*out of bounds"):
+        jkrig.fit(X, y, trend=lambda row: [1.0, row[2]])

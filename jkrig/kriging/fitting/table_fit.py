@@ -24,7 +24,7 @@ from jkrig.kriging.posterior import Kriging, moments_on_host
 from jkrig.kriging.predictor import table_in
 from jkrig.kriging.table import Arrangement, signs_of, table_of, to_modelled, with_even_noise
 from jkrig.kriging.trends import TrendChoice
-from jkrig.kriging.validation import calibrated, loo_densities, loo_errors
+from jkrig.kriging.validation import calibrated, loo_densities, loo_errors, require_valid_kernel
 from jkrig.kriging.variants.ensemble import Ensemble, member_of
 from jkrig.numerics.precision import as_device_float64
 from jkrig.numerics.seeds import Seed, generator
@@ -81,6 +81,7 @@ def fit_table(given: Data, request: Request) -> Model:
         form = _form_of(earlier) if earlier else _tried_form(given, order, top, request)
         data = to_modelled(given, form.signs)
         model, gains = _ladder(data, order, top, form, request, earlier is not None)
+        require_valid_kernel(model)
         scatter, used = None, None
         if request.choices.varying and noise_varies(model):
             varying = heteroscedastic(model, search, rng)
