@@ -17,6 +17,7 @@ from jkrig.common.limits import TABLE_COLUMNS, require_within
 from jkrig.kriging.categories import Declared, encoded
 from jkrig.kriging.model import judged
 from jkrig.kriging.posterior import Posterior
+from jkrig.kriging.predictor import table_in
 from jkrig.numerics.pytree import with_fields
 from jkrig.storage.ledger import OK
 from jkrig.storage.tables import Column, Table, fidelities_of, read_tables, simulations_of
@@ -133,7 +134,7 @@ def fit(arguments: Namespace) -> Printout:
     for warning in caught:
         warnings.warn(_in_table_terms(str(warning.message), table, outputs), stacklevel=1)
     labels = inner(model).labels._replace(outputs=tuple(outputs))
-    model = with_fields(model, _inner=with_fields(inner(model), labels=labels))
+    model = type(model)(with_fields(inner(model), labels=labels), table_in(model))
     if arguments.output:
         jkrig.save(model, arguments.output)
     quality = dict(zip(outputs, _quality(model), strict=True))

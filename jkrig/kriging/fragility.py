@@ -51,7 +51,11 @@ def fragility(
     require_flag("log", log)
     value = call_in_float64(_fragility, *arguments, log=log)
     value = to_caller_precision(value, mean, variance, threshold, dispersion)
-    return value if log else above_underflow(value)
+    if log:
+        return value
+    # With no doubt at all, zero is the probability itself and no underflow.
+    is_doubtful = (arguments[1] > 0) | (arguments[3] != 0)
+    return above_underflow(value) * (is_doubtful | (value > 0))
 
 
 def _standard_score(excess: Array, variance: Array) -> Array:

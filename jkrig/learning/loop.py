@@ -6,14 +6,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jkrig.kriging.kernel_algebra import Kernel, is_stacked
-from jkrig.kriging.own_kernels import checked_kernel
-from jkrig.kriging.trends import TrendChoice, all_terms, checked_trend
+from jkrig.kriging.trends import TrendChoice
 from jkrig.learning.acquisition import Rule, checked, rehearse
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.checks.correction import Correction
 from jkrig.learning.checks.drift import Drift
-from jkrig.learning.checks.hindsight import bands_with_hindsight, with_hindsight
+from jkrig.learning.checks.hindsight import judged_on
 from jkrig.learning.checks.record import Refutation
 from jkrig.learning.checks.stencil import stencil
 from jkrig.learning.levels import Allowance, Runs, completion, first_runs, joined
@@ -22,10 +20,9 @@ from jkrig.learning.stopping import Streak, advice_on_limit, call_limit_reached,
 from jkrig.learning.tuning import TUNING
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer
-from jkrig.optimize.subproblem import Subproblem
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
-from jkrig.surrogate.updating import Fitter, WarmStart
+from jkrig.surrogate.updating import Fitter, WarmStart, require_model
 
 
 class State(NamedTuple):
@@ -81,7 +78,7 @@ class Loop(Method[Settings, State]):
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
         state = State(self.first_memory(data), Streak(self.confirmations))
-        _require_model(self.task, self._setting("kernel"), self.trend("constant"))
+        require_model(self.task, self._setting("kernel"), self.trend("constant"))
         runs = first_runs(self.task, self.first_size, data, rng)
         if (rule := self.rule) and len(runs[0]):
             rehearse(rule, self.task, runs[0], self.offered)
@@ -137,14 +134,7 @@ class Loop(Method[Settings, State]):
         # The error of averaged noise is known, and a half would only add its own.
         if len(half.succeeded) < self.first_size or task.problem.noise:
             return answer
-        if task.measures:
-            surrogate, _ = self.model(task).fit(half, None, rng)
-            answer = with_hindsight(answer, Subproblem.of(task, surrogate, half), rng)
-        bands = {
-            name: bands_with_hindsight(own, task, name, half, self._setting("kernel"), rng)
-            for name, own in answer.bands.items()
-        }
-        return replace(answer, bands=bands)
+        return judged_on(half, answer, task, self.model(task), self._setting("kernel"), rng)
 
     def _last(
         self, state: State, assessment: Assessment, answer: Answer, is_done: bool, limit: str
@@ -201,14 +191,6 @@ class Loop(Method[Settings, State]):
 
     def _setting(self, name: str) -> PyTree:
         return getattr(self.settings, name, None)
-
-
-def _require_model(task: Task, kernel: object, trend: TrendChoice) -> None:
-    """Check a user's kernel and trend against the inputs, before any simulation is paid for."""
-    inputs = len(task.space.inputs)
-    all_terms(checked_trend(trend, inputs), inputs)
-    if isinstance(kernel, Kernel) and not is_stacked(kernel):
-        checked_kernel(kernel, inputs, 1, task.space.labels)
 
 
 _NONE: tuple = None, None

@@ -9,10 +9,10 @@ import numpy as np
 
 from jkrig.kriging.fitting.logs import Trial, best_logs
 from jkrig.kriging.fitting.scatter import heteroscedastic
-from jkrig.kriging.kernel_algebra import Kernel
-from jkrig.kriging.own_kernels import needs_plain_inputs
+from jkrig.kriging.kernel_algebra import Kernel, is_stacked
+from jkrig.kriging.own_kernels import checked_kernel, needs_plain_inputs
 from jkrig.kriging.posterior import Kriging
-from jkrig.kriging.trends import Quadratic, TrendChoice, checked_trend
+from jkrig.kriging.trends import Quadratic, TrendChoice, all_terms, checked_trend
 from jkrig.kriging.validation import calibrated, fair_score
 from jkrig.numerics.types import Rng
 from jkrig.problem.simulations import Simulations
@@ -175,3 +175,11 @@ class Fitter:
             return Trial(found.model, np.asarray(found.logged))
 
         return best_logs(trial, self.warps, self.harmless, may_log)
+
+
+def require_model(task: Task, kernel: object, trend: TrendChoice) -> None:
+    """Check a user's kernel and trend against the inputs, before any simulation is paid for."""
+    inputs = len(task.space.inputs)
+    all_terms(checked_trend(trend, inputs), inputs)
+    if isinstance(kernel, Kernel) and not is_stacked(kernel):
+        checked_kernel(kernel, inputs, 1, task.space.labels)

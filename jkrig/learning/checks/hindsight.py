@@ -10,6 +10,7 @@ import numpy as np
 
 from jkrig.estimation.bands import Bands
 from jkrig.kriging.kernel_algebra import Kernel
+from jkrig.learning.assessment import ResponseModel
 from jkrig.numerics.types import Rng
 from jkrig.optimize.answer import Answer, answer_at, with_model_errors
 from jkrig.optimize.box import Box
@@ -20,6 +21,25 @@ from jkrig.surrogate.curves import fit_curve
 
 _SAMPLES = 2**14  # Their error is small beside that of a surrogate which has not converged.
 _MEMBERS = 5  # A front is tested at so many of its designs.
+
+
+def judged_on(
+    half: Simulations,
+    answer: Answer,
+    task: Task,
+    model: ResponseModel,
+    kernel: str | Kernel,
+    rng: Rng,
+) -> Answer:
+    """Widen the errors of the answer's measures and arrays, by a model of `half` of the runs."""
+    if task.measures:
+        surrogate, _ = model.fit(half, None, rng)
+        answer = with_hindsight(answer, Subproblem.of(task, surrogate, half), rng)
+    bands = {
+        name: _bands_with_hindsight(own, task, name, half, kernel, rng)
+        for name, own in answer.bands.items()
+    }
+    return replace(answer, bands=bands)
 
 
 def with_hindsight(answer: Answer, earlier: Subproblem, rng: Rng) -> Answer:
@@ -38,7 +58,7 @@ def with_hindsight(answer: Answer, earlier: Subproblem, rng: Rng) -> Answer:
     return replace(answer, errors=errors, interval=(low, high))
 
 
-def bands_with_hindsight(
+def _bands_with_hindsight(
     bands: Bands, task: Task, name: str, half: Simulations, kernel: str | Kernel, rng: Rng
 ) -> Bands:
     """Widen an array's errors by as much as those of a `half` of the runs were too small."""
