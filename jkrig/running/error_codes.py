@@ -32,7 +32,8 @@ def error_codes(task: Task, name: str, X: np.ndarray, y: np.ndarray) -> list[flo
     # Where all other values differ, a whole number that repeats is a constant in the solver.
     constant = (counts > 1) & (values % 1 == 0) & (np.abs(values) < 2**53)
     others = ~np.isin(y, values[usual | constant])
-    if len(np.unique(y[others])) <= _DISTINCT * others.sum():
+    # A single other value shows no such thing, since the response may be only pass or fail.
+    if len(np.unique(y[others])) <= max(_DISTINCT * others.sum(), 1):
         others, constant = ~np.isin(y, values[usual]), np.zeros(len(values), bool)
 
     def is_stray(value: float) -> bool:

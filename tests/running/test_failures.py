@@ -76,6 +76,12 @@ def test_one_code_does_not_hide_another(second):
     assert sorted(codes_among(y)) == sorted([-9999, second])
 
 
+@pytest.mark.parametrize("failures", [1, 2, 10])
+@pytest.mark.parametrize("failed", [1, 0.5, 7])
+def test_a_pass_is_no_code_however_few_runs_fail(failures, failed):
+    assert codes_among([-1] * 20 + [failed] * failures) == []
+
+
 def test_a_penalty_and_a_switched_off_load_are_results():
     assert codes_among([*RISING, 1000, 1000]) == []
     task = jkrig.Study(tracking(None), "loss")._inner.task
