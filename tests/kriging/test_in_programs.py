@@ -67,7 +67,9 @@ def test_every_transformation_gives_the_plain_value(kind, name, is_wide):
     def total(q, model):
         return sum(leaf.sum() for leaf in jax.tree.leaves(call(model, q)))
 
-    slopes = differences(lambda q: total(q, model), Q, 1e-5)
+    # Long lengths leave too much rounding for a small step, so two larger ones are extrapolated.
+    near, far = (differences(lambda q: total(q, model), Q, step) for step in (1e-3, 2e-3))
+    slopes = (4 * near - far) / 3
     with jax.enable_x64(is_wide):
         twice = jnp.stack([Q, Q])
         batches = [
