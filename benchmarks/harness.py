@@ -63,9 +63,9 @@ def result_path(name: str) -> Path:
     return RESULTS / ("gpu_" * (os.environ.get("JKRIG_BENCH_DEVICE") == "gpu") + name)
 
 
-def held_out(count: int) -> range:
+def held_out(count: int, first: int = 1000) -> range:
     """The seeds to report on. Those below them are for tuning."""
-    return range(1000, 1000 + count)
+    return range(first, first + count)
 
 
 def timed(function, *args, **kwargs):
