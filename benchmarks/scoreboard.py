@@ -64,6 +64,8 @@ if __name__ == "__main__":
     parts = "restated", "rough", "plain"
     options = arguments(__doc__, parts=parts, optional=("plain",), seeds=200)
     for part in options.only:
-        cases = [(seed, part) for seed in held_out(options.seeds, 2000 if part == "rough" else 1000)]
+        cases = [
+            (seed, part) for seed in held_out(options.seeds, 2000 if part == "rough" else 1000)
+        ]
         runs = run_all(run, cases, options.jobs)
         report(f"scoreboard-{part}", table(runs), runs)
