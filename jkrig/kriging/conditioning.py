@@ -157,7 +157,7 @@ class _Given(NamedTuple):
             raise ValueError(
                 "with `noise` the process variance has no closed form: give `variance` too"
             )
-        rows = len(data.X) if data.direction is None else int(np.sum(~data.direction.any(axis=1)))
+        rows = data.value_count
         if is_traced(data) or not data.mask.any():
             return cls(kernel, variance, data, vector, rows, is_merged=False)
         merged = merge_repeats(data.unpadded(), noisy=False)

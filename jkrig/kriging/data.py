@@ -27,6 +27,11 @@ class Data(Pytree):
     level: Floats | None = None  # (rows,): whole numbers; 0 for the full simulator
 
     @property
+    def value_count(self) -> int:
+        """Give the number of rows that are no derivatives, used or not, which a trace knows too."""
+        return len(self.X) if self.direction is None else int(np.sum(~self.direction.any(axis=1)))
+
+    @property
     def is_value(self) -> Floats:
         """Mark with 1 the rows that observe a value, and are neither derivatives nor padding."""
         return self.mask if self.direction is None else self.mask * ~self.direction.any(axis=1)

@@ -88,9 +88,8 @@ class Model(Predictor[Kriging]):
             return grown._buffer(max(model.shape[0], len(inner(grown).data.unpadded().X)))
         self._require_exact("a traced `add`")
         spare = 0 if rows is None else len(given.X)
-        count = len(given.X) if given.direction is None else np.sum(~given.direction.any(axis=1))
         parts = call_in_float64(with_traced_rows, model, table, given, spare=spare)
-        return Model(*parts, None if rows is None else rows + int(count))
+        return Model(*parts, None if rows is None else rows + given.value_count)
 
     def reserve(self, rows: int) -> "Model":
         """Give the model as a buffer, whose type stays the same as `add` fills it in a `scan`.

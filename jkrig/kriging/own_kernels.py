@@ -59,6 +59,11 @@ class _OfPoints:
         return _one_number(kernel, "covariance", kernel.covariance(a, b))
 
 
+def _width(kernel: Kernel, columns: int) -> int:
+    """Give the number of columns that the kernel reads, in data with so many."""
+    return len(columns_of(kernel) or ()) or columns
+
+
 def _of_parts(change: Callable[[Kernel], Kernel], kernel: Kernel) -> Kernel:
     """Change each kernel of which sums and products make this one."""
     if isinstance(kernel, Sum | Product):
@@ -81,10 +86,7 @@ def with_frozen_functions(kernel: Kernel, columns: int, axes: int, in_units: boo
         if is_built_in(part):
             return part
         one = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[axes:]), part)
-        one, point = (
-            with_fields(one, _frozen=None),
-            np.zeros(len(columns_of(part) or ()) or columns),
-        )
+        one, point = with_fields(one, _frozen=None), np.zeros(_width(part, columns))
         try:
             if isinstance(part, Covariance):
                 return with_fields(part, _frozen=Frozen(_OfPoints(), one, point, point))
@@ -153,7 +155,7 @@ def grouped_kernel(kernel: Kernel, groups: int, columns: int) -> Kernel:
         return xp.broadcast_to(leaf, (groups, *xp.shape(leaf)[stacked:]))
 
     def spread(part: Kernel) -> Kernel:
-        shape = groups, len(columns_of(part) or ()) or columns
+        shape = groups, _width(part, columns)
         own = {name: getattr(part, name).reshape(groups, -1) for name in fields_by_column(part)}
         part = with_fields(part, **{name: xp.broadcast_to(own[name], shape) for name in own})
         return _with_held(shaped, part)
@@ -186,7 +188,7 @@ def checked_kernel(kernel: Kernel, inputs: int, outputs: int, labels: Labels = N
 
 
 def _with_right_shapes(kernel: Kernel, columns: int, outputs: int) -> Kernel:
-    count = len(columns_of(kernel) or ()) or columns
+    count = _width(kernel, columns)
     for name in fields_by_column(kernel):
         if (shape := np.shape(getattr(kernel, name))) not in ((), (1,), (count,), (outputs, count)):
             raise ValueError(

@@ -211,10 +211,8 @@ class Kriging(Pytree):
             weights, coefficients = factors.solved(rows * size)
             return prior, factors.weights - weights, factors.coefficients - coefficients
 
-        targets, keys = (
-            Targets.grouped(self.data, self.scaling, groups),
-            jax.random.split(key, groups),
-        )
+        targets = Targets.grouped(self.data, self.scaling, groups)
+        keys = jax.random.split(key, groups)
         sizes = (jnp.sqrt(self.prediction_variance) / self.scaling.y_scale).reshape(groups, -1)
         return over_groups(one, self.hyper, self.factors, targets, keys, sizes)
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
-import numpy as np
 
 from jkrig.kriging.data import Data
 from jkrig.kriging.fitting.exact import usual_trend
@@ -45,8 +44,8 @@ def require_traceable(request: Request, cheaper: Sequence, components: object) -
 
 
 def fit_traced(data: Data, request: Request, warm: Kriging | None, is_buffer: bool) -> Model:
-    (rows, inputs), trend, kernel = data.X.shape, request.trend, request.kernel
-    values = rows if data.direction is None else int(np.sum(~np.any(data.direction, axis=1)))
+    inputs, values = data.X.shape[1], data.value_count
+    trend, kernel = request.trend, request.kernel
     if trend == "auto":  # A buffer may hold far fewer rows than its shape says.
         trend = "constant" if is_buffer else usual_trend(values, inputs)
     name, own = (kernel, None) if isinstance(kernel, str) else ("", kernel)

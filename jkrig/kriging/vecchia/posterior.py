@@ -153,10 +153,8 @@ class Vecchia(Kriging):
         def one(hyper: Hyper, targets: Targets, jitter: Array, key: Array) -> tuple:
             return prior_rows(hyper, sites, targets, jitter, key, waves)
 
-        targets, keys = (
-            Targets.grouped(self.data, self.scaling, groups),
-            jax.random.split(key, groups),
-        )
+        targets = Targets.grouped(self.data, self.scaling, groups)
+        keys = jax.random.split(key, groups)
         prior, rows = over_groups(one, self.hyper, targets, self.factors.jitter, keys)
         return prior, self.data.y - by_output(rows) * jnp.sqrt(self.prediction_variance)
 
