@@ -47,6 +47,7 @@ nav:
       - choosing.md
       - simulators.md
       - variables.md
+      - uncertain.md
       - noise.md
       - fidelities.md
       - curves.md

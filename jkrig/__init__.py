@@ -23,6 +23,10 @@ from jkrig.measures.probabilities import Probability
 from jkrig.measures.quantiles import Quantile, Superquantile
 from jkrig.problem.fidelity import Fidelity
 from jkrig.problem.problem import Problem
+from jkrig.problem.uncertain.correlation import Correlation
+from jkrig.problem.uncertain.draws import Draws
+from jkrig.problem.uncertain.families import distribution
+from jkrig.problem.uncertain.kinds import Field, Given
 from jkrig.problem.variables import Choice, Integer, LogRange
 from jkrig.questions.front.question import pareto
 from jkrig.questions.front.result import Front
@@ -42,10 +46,14 @@ __all__ = [
     "Acquisition",
     "Choice",
     "Command",
+    "Correlation",
+    "Draws",
     "Expected",
     "Fidelity",
+    "Field",
     "Fragility",
     "Front",
+    "Given",
     "Integer",
     "LogRange",
     "MeanPlusDeviations",
@@ -68,6 +76,7 @@ __all__ = [
     "condition",
     "conservative",
     "design",
+    "distribution",
     "estimator",
     "failure_probability",
     "fit",

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import PyTree
 from jkrig.common import limits
 from jkrig.common.names import unknown
 
-Formula = Callable[[Mapping[str, Array]], Array | float]
+Built = Callable[[Mapping[str, Array]], Array | float]
 # Each column of a `choice` has its variable's name, and a number for each of its values.
 Columns = dict[str, tuple[str, dict]]
 
@@ -57,6 +58,7 @@ class _Parser:
         self.text, self.names, self.labelled, self.columns = text, names, labelled, columns
         self.shown = repr(text if len(text) < 80 else f"{text[:76]}...")
         self.words: dict[str, str] = {}
+        self.reads: set[str] = set()
 
     def tree(self) -> ast.expr:
         limits.require_within(len(self.text), limits.FORMULA_LENGTH, self.shown, "characters")
@@ -87,7 +89,7 @@ class _Parser:
             own = re.sub(r"_\d+_", lambda key: self.words.get(key[0], ""), ast.unparse(node))
         return f"{self.shown}: {own!r:.80}"
 
-    def _variable(self, name: str) -> Formula:
+    def _variable(self, name: str) -> Built:
         names = self.names
         if names is not None and name not in names:  # Keyboards differ in their µ and Ω.
             plain = unicodedata.normalize("NFKC", name)
@@ -95,6 +97,7 @@ class _Parser:
             if len(alike) != 1:
                 raise ValueError(f"{self.shown} has an {unknown('name', name, names)}")
             name = alike[0]
+        self.reads.add(name)
         if name in self.labelled:
             raise ValueError(
                 f"{self.shown}: {name!r} is a label; give its choice a column of numbers, such as "
@@ -105,7 +108,7 @@ class _Parser:
             return lambda values: by_value[values[variable]]
         return lambda values: values[name]
 
-    def build(self, node: ast.expr) -> Formula | float:
+    def build(self, node: ast.expr) -> Built | float:
         """Build a formula. Constant parts are evaluated now, so that their faults show at once."""
         function: Callable
         match node:
@@ -151,6 +154,19 @@ class _Parser:
         raise ValueError(f"{self._quoted(node)} is no finite, real number")
 
 
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A `Formula` is a function of values by name, which knows how it was written."""
+
+    text: str
+    reads: frozenset[str]
+    built: Built | float
+    __name__ = "formula"
+
+    def __call__(self, values: Mapping[str, Array]) -> Array | float:
+        return self.built(values) if callable(self.built) else self.built
+
+
 def formula(
     text: object,
     names: Sequence[str] | None,
@@ -161,9 +177,4 @@ def formula(
     """Parse a function of values by name. `names` lists those allowed, if they are known yet."""
     parser = _Parser(str(text), names, labelled, columns or {}, has_arrays)
     built = parser.build(parser.tree())
-
-    def evaluate(values: Mapping[str, Array]) -> Array | float:
-        return built(values) if callable(built) else built
-
-    evaluate.__name__ = "formula"
-    return evaluate
+    return Formula(str(text), frozenset(parser.reads), built)

@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> Printout:
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
     if isinstance(result, jkrig.Spread):
         record["table"] = result.table()
-        record["sobol"] = {name: own._asdict() for name, own in result.sobol.items()}
+        record["sobol"] = {name: own._asdict() | vars(own) for name, own in result.sobol.items()}
     record |= {"cost": result.cost, "checks": result.checks._asdict()}
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)

@@ -13,8 +13,9 @@ from jaxtyping import PyTree
 
 import jkrig
 from jkrig.cli.sections import keys, listed, within
-from jkrig.cli.study_inputs import Designs, distribution
+from jkrig.cli.study_design import Designs
 from jkrig.cli.study_measures import Measures
+from jkrig.cli.study_uncertain import correlations, uncertain_inputs
 from jkrig.common import limits
 from jkrig.learning.choice import named
 from jkrig.learning.settings import Strategy
@@ -67,20 +68,11 @@ def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
         # A level says only how it differs from the simulator.
         tables = [study["simulator"] | keys(own) for own in listed(study.get("cheaper", []))]
         cheaper = [jkrig.Fidelity(_command(t, base, ["cost"]), cost=t["cost"]) for t in tables]
-    uncertain = {}
-    correlation = {}
-    for name, table in keys(study.get("uncertain", {})).items():
-        with within(f"[uncertain] {name}"):
-            uncertain[name] = distribution(table, design)
-    for table in listed(study.get("correlation", [])):
-        with within("[[correlation]]"):
-            pair = keys(table, ("between", "value"), ("between", "value"))
-            correlation[tuple(pair["between"])] = pair["value"]
     return jkrig.Problem(
         command,
         design=design.variables,
-        uncertain=uncertain,
-        correlation=correlation,
+        uncertain=uncertain_inputs(study.get("uncertain", {}), design, base),
+        correlation=correlations(study.get("correlation", []), base),
         inputs=study.get("inputs"),
         gradients=study.get("gradients", False),
         noise=study.get("noise"),

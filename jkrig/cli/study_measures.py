@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 import jkrig
 from jkrig.cli.expressions import Formula, formula
 from jkrig.cli.sections import keys, listed
-from jkrig.cli.study_inputs import Designs
+from jkrig.cli.study_design import Designs
 from jkrig.measures.sums import Sum
 from jkrig.numerics.types import Json
 from jkrig.problem.variables import is_number

@@ -62,3 +62,16 @@ def flattened(values: PyTree, names: Iterable[str]) -> PyTree:
             raise ValueError(f"{name!r} must have the shape {shape}, not {own.shape}")
         flat |= {entry: own[..., *entry.place][()] for entry in entries_of(name, shape)}
     return flat
+
+
+def by_entry(values: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """Give one run's inputs as Python's own numbers and labels, with each array by its entries."""
+    flat: dict[str, PyTree] = {}
+    for name, value in values.items():
+        if isinstance(value, int | str | None):
+            flat[name] = value
+        elif (array := np.asarray(value)).ndim:
+            flat |= zip(entries_of(name, array.shape), array.ravel().tolist(), strict=True)
+        else:
+            flat[name] = float(value)
+    return flat

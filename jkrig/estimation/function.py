@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jkrig.common.entries import flattened, grouped
+from jkrig.common.entries import arrays_among, entries_of, flattened, grouped
 from jkrig.common.facade import Facade
 from jkrig.common.names import require_flag, unknown
 from jkrig.estimation.integrand import Combination, Integrand
@@ -41,6 +41,7 @@ from jkrig.numerics.types import Floats
 from jkrig.problem.axes import Labelled
 from jkrig.problem.space import require_names
 from jkrig.sampling.densities import Samples, normal_points
+from jkrig.sampling.joint.arrays import is_batch, member, shape_of_law
 from jkrig.sampling.marginals.of_scipy import is_scipys
 from jkrig.sampling.marginals.reading import Distribution, marginal_of
 
@@ -104,6 +105,8 @@ class PureEstimator(Pytree):
     )  # Only a user's model has one.
     # A model that was traced could not show its spread, so each call finds it, to smooth a step.
     blurs: bool = eqx.field(static=True, default=False)
+    # No other distribution can take the place of these, which are fields or share a joint law.
+    fixed: tuple[str, ...] = eqx.field(static=True, default=())
 
     def checked(self, measure: object, uncertain: Mapping[str, Distribution] | None) -> Changes:
         if not isinstance(measure, Measure | None):
@@ -114,9 +117,25 @@ class PureEstimator(Pytree):
             raise ValueError(f"{measure} must use the same responses as the study's own measure")
         if measure is not None and is_composite(measure) != isinstance(self.integrand, Combination):
             raise ValueError(f"{measure} must have the same parts as the study's own measure")
-        for name in set(uncertain or ()) - set(self.uncertain):
+        pairs = (pair for own in (uncertain or {}).items() for pair in self._by_entry(*own))
+        return measure, {name: _traceable(given) for name, given in pairs}
+
+    def _by_entry(self, name: str, given: Distribution) -> list[tuple[str, Distribution]]:
+        """Pair an input's entries with their new laws. Their normals keep their correlations."""
+        shape = arrays_among(self.uncertain).get(name, ())
+        entries = entries_of(name, shape)
+        if entries[0] in self.fixed:
+            raise ValueError(f"{name!r} is a field or has a joint law, which no call can change")
+        if entries[0] not in self.uncertain:
             raise ValueError(unknown("uncertain input", name, self.uncertain))
-        return measure, {name: _traceable(given) for name, given in (uncertain or {}).items()}
+        if not shape_of_law(given):
+            return [(own, given) for own in entries]
+        if shape_of_law(given) != shape or not is_batch(given):
+            raise ValueError(
+                f"{name!r} takes a law of one number, or a batch of the shape {shape}; the "
+                "correlations stay as they are"
+            )
+        return [(own, with_float64(member)(given, own.place)) for own in entries]
 
     def with_model(self, model: Posterior) -> "PureEstimator":
         if self.layout is None:

@@ -14,7 +14,7 @@ from jkrig.problem.space import InputSpace
 from jkrig.sampling.densities import Mixture, Samples, effective_size, log_normal, sobol, tempered
 from jkrig.sampling.marginals.forms import REACH
 
-_SAMPLES = 4096
+_SAMPLES, _PARTS = 4096, 4  # The scatter among the parts of the sample gives an error.
 # A density estimate needs so many effective samples. The weights of fewer are tempered up to it.
 _LEAST_SAMPLES = 20
 
@@ -57,17 +57,72 @@ def ranking(
     density: Mixture,
     place: Callable[[np.ndarray], np.ndarray],
     seed: int,
-) -> dict[str, float]:
-    """Rank names by falling relative entropy on the surrogate, over the designs from `place`."""
+) -> dict[str, tuple[float, float]]:
+    """Rank inputs by falling relative entropy on the surrogate, over the designs from `place`.
+
+    Each comes with its standard error, and an array or a field is one input.
+    """
     rng = np.random.default_rng(seed)
     drawn = density.draw(_SAMPLES, rng)
     u, weights = (pad_rows(part, _SAMPLES) for part in drawn[:2])
     shares = rng.permutation(sobol(_SAMPLES, len(space.design), rng))
-    h, _ = pointwise(integrand, space.at(place(shares), u))
-    # An expectation's sensitivity must not depend on where its zero lies.
-    h = h if isinstance(integrand.performance, Failure) else h - h.min()
-    values = entropies(space, shares, Samples(u, weights), h)
-    return {space.names[index]: float(values[index]) for index in np.argsort(-values)}
+    points = space.at(place(shares), u)
+    h, changes = pointwise(integrand, points)
+    scores = space.scores(u)
+    for own in space.random.in_joints:  # A conditional score would not tell all that a value does.
+        scores[:, own] = _weighted_scores(points[:, len(space.design) + own], weights)
+    views = [*ndtri(np.clip(shares, 1e-6, 1 - 1e-6)).T[..., None]]
+    views += [_whitened(space, scores, u, weights, own) for own in space.groups.values()]
+
+    def of(h: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        # An expectation's sensitivity must not depend on where its zero lies.
+        h = h.clip(0, 1) if isinstance(integrand.performance, Failure) else h - h.min()
+        mass = tempered(weights[rows], h[rows], _LEAST_SAMPLES)
+        return np.array([relative_entropy(_shifted(own[rows], mass), mass).sum() for own in views])
+
+    every, deviations = rng.permutation(_SAMPLES), np.linalg.norm(changes, axis=1)
+    values, parts = of(h, every), [of(h, rows) for rows in np.split(every, _PARTS)]
+    of_model = (of(h + deviations, every) - of(h - deviations, every)) / 2
+    errors = np.hypot(np.std(parts, axis=0, ddof=1) / np.sqrt(_PARTS), of_model)
+    names = *space.design, *space.groups
+    return {names[i]: (float(values[i]), float(errors[i])) for i in np.argsort(-values)}
+
+
+def _weighted_scores(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give the values' normal scores under their own law, which the weights restore."""
+    places = np.unique(values, return_inverse=True)[1]
+    masses = np.bincount(places, weights) + 1e-300
+    below, above = np.cumsum(masses) - masses / 2, np.cumsum(masses[::-1])[::-1] - masses / 2
+    return (np.where(below < above, 1, -1) * ndtri(np.minimum(below, above) / masses.sum()))[places]
+
+
+def _whitened(
+    space: InputSpace, scores: np.ndarray, u: np.ndarray, weights: np.ndarray, places: list[int]
+) -> np.ndarray:
+    """Give an input's entries as independent standard normals."""
+    for joint in space.random.joints:
+        if list(joint.places) == places and not joint.parents:
+            return u[:, places]
+    own, mixing = scores[:, places], np.asarray(space.random.mixing)[places]
+    is_joint = places[0] in space.random.in_joints
+    covariance = (own.T * weights) @ own / weights.sum() if is_joint else mixing @ mixing.T
+    return np.linalg.solve(np.linalg.cholesky(covariance), own.T).T if len(places) > 1 else own
+
+
+def _shifted(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Give the one or two directions in which the `mass` departs the most from the prior.
+
+    A sum over all of an array's entries would mostly add up their sampling errors.
+    """
+    if scores.shape[1] == 1:
+        return scores
+    moments = (scores.T * mass) @ scores / (mass.sum() + 1e-300)
+    mean = mass @ scores + 1e-300
+    mean = mean / np.abs(mean).max()
+    first, *others = np.linalg.qr(np.column_stack([mean, np.eye(len(mean))]))[0].T
+    variances, turn = np.linalg.eigh(np.array(others) @ moments @ np.transpose(others))
+    second = turn[:, np.argmax(variances - np.log(variances.clip(1e-300)))] @ others
+    return scores @ np.column_stack([first, second])
 
 
 def relative_entropy(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:

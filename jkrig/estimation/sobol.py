@@ -2,91 +2,59 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from jkrig.common.display import brief, titled
 from jkrig.common.facade import inner
+from jkrig.estimation.conditionals import Conditionals
 from jkrig.kriging.categories import place_of
 from jkrig.kriging.columns import Labels
 from jkrig.kriging.predictor import Predictor
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.seeds import Seed, number_of
-from jkrig.numerics.types import Rng
 from jkrig.problem.problem import Problem
 from jkrig.problem.space import InputSpace
 from jkrig.problem.variables import Design
 from jkrig.sampling.densities import normal_points
-from jkrig.sampling.marginals.forms import FARTHEST, Marginal
 
-# Discrete inputs' scores get so many Gibbs sweeps. Each keeps at most a share ρ² of its start.
-_SWEEPS = 50
+_BLOCKS = 8  # Each block of Sobol' points is a net of its own, and their scatter gives an error.
+_PAIRED = 512  # The kriging error's covariance is taken among so many samples.
 
 
-class SobolIndices(NamedTuple):
-    """`SobolIndices` map each input's name to a number, or to one for each output of the model."""
-
+class _Indices(NamedTuple):
     first: dict[str, np.ndarray]
     total: dict[str, np.ndarray]
 
+
+class SobolIndices(_Indices):
+    """`SobolIndices` map each input's name to a number, or to one for each output of the model.
+
+    They unpack as `first, total`. `first_error` and `total_error` hold their standard errors.
+    """
+
+    first_error: dict[str, np.ndarray]
+    total_error: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, rows: Mapping[str, np.ndarray]) -> "SobolIndices":
+        """Make them from each input's first and total index, and then those two's errors."""
+        first, total, *errors = ({name: own[i] for name, own in rows.items()} for i in range(4))
+        indices = cls(first, total)
+        indices.first_error, indices.total_error = errors
+        return indices
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        kinds = *self, self.first_error, self.total_error
+        return {name: np.array([own[name] for own in kinds]) for name in self.first}
+
     def __repr__(self) -> str:
-        first, total = jax.tree.map(lambda index: brief(np.round(index, 3)), tuple(self))
-        record = {name: f"first {first[name]}, total {total[name]}" for name in self.first}
+        shown = {name: map(brief, np.round(own, 3)) for name, own in self._rows().items()}
+        record = {n: "first {0} ± {2}, total {1} ± {3}".format(*own) for n, own in shown.items()}
         return titled("SobolIndices", record)
-
-
-class _Copula(NamedTuple):
-    """A `_Copula` is the joint law of the inputs' normal scores, and draws conditional samples."""
-
-    correlation: np.ndarray
-    marginals: tuple[Marginal | None, ...]  # It is None where the score itself is the input.
-    rng: Rng
-
-    @property
-    def correlated(self) -> np.ndarray:
-        return np.count_nonzero(self.correlation, axis=1) > 1
-
-    def redrawn(self, scores: np.ndarray, kept: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-        """Give scores that keep the `kept` inputs' values, with the others drawn given those.
-
-        What the kept inputs do not explain is taken from the independent sample `fresh`.
-        """
-        precision = np.linalg.inv(self.correlation[np.ix_(kept, kept)])
-        known = self._within_values(scores[:, kept], np.flatnonzero(kept), precision)
-        return fresh + (known - fresh[:, kept]) @ precision @ self.correlation[kept]
-
-    def _within_values(
-        self, scores: np.ndarray, places: np.ndarray, precision: np.ndarray
-    ) -> np.ndarray:
-        """Draw other scores that give the same values of the inputs.
-
-        A discrete value tells only the stretch in which its score lies. To keep the score itself
-        would credit the input with more than it tells of those that are correlated with it.
-        """
-        scores, stretches = scores.copy(), {}
-        for column, place in enumerate(places):
-            if self.correlated[place] and (marginal := self.marginals[place]):
-                ends = np.array(marginal.stretch(scores[:, column]))
-                if np.any(ends[0] < ends[1]):
-                    stretches[column] = ends
-        for _ in range(_SWEEPS if len(stretches) > 1 else 1):
-            for column, ends in stretches.items():
-                deviation = precision[column, column] ** -0.5
-                centre = scores[:, column] - scores @ precision[column] * deviation**2
-                drawn = _normals_between((ends - centre) / deviation, self.rng)
-                scores[:, column] = np.clip(centre + deviation * drawn, *ends)
-        return scores
-
-
-def _normals_between(ends: np.ndarray, rng: Rng) -> np.ndarray:
-    """Draw a truncated normal for each pair of ends, which unlike in SciPy may be equal."""
-    side = np.where(ends[0] > 0, -1, 1)  # Only the lower tail keeps its digits.
-    first, last = ndtr(side * ends)
-    return side * ndtri(first + (last - first) * rng.random(len(side))).clip(-FARTHEST, FARTHEST)
 
 
 def _label_places(
@@ -129,7 +97,8 @@ def sobol_indices(
         seed: For that sample.
 
     Returns:
-        `first` and `total`, each by input name.
+        `first` and `total`, each by input name; an array or a field is one input. `first_error` and
+        `total_error` are their standard errors, from the sample and from the model's own error.
 
     Example:
         >>> problem = jkrig.Problem(None, uncertain=dict.fromkeys("ab", dist.Uniform(0, 1)))
@@ -142,14 +111,20 @@ def sobol_indices(
         and Estimator for the Total Sensitivity Index". Kucherenko, Tarantola and Annoni (2012),
         "Estimation of Global Sensitivity Indices for Models with Dependent Variables".
     """
-    space, posterior = inner(problem), inner(model)
+    return SobolIndices.of(index_rows(model, inner(problem), x, samples, number_of(seed)))
+
+
+def index_rows(
+    model: Predictor, space: InputSpace, x: Design | None, samples: int, seed: int
+) -> dict[str, np.ndarray]:
+    """Give the rows that `SobolIndices.of` takes."""
+    posterior = inner(model)
     if posterior.shape[1] != len(space.inputs):
         raise ValueError(
             f"the model has {posterior.shape[1]} inputs, but the problem has {space.inputs}"
         )
     fixed = None if x is None else space.vector(x, "x", bounded=False)
     free = len(space.design) if fixed is None else 0
-    names = space.names[len(space.design) - free :]
     order = posterior.labels.inputs
     order = order if order and set(order) == set(space.inputs) else space.inputs
     columns = [space.names.index(name) for name in order]
@@ -157,31 +132,63 @@ def sobol_indices(
 
     # Stored models of studies may be of a response's logarithm, and then say so in its name.
     for name in (own for own in posterior.labels.outputs or () if re.fullmatch(r"ln\(.+\)", own)):
-        warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=3)
+        warnings.warn(f"these are the indices of {name}, and not of {name[3:-1]}", stacklevel=4)
 
-    def mean(scores: np.ndarray) -> np.ndarray:
+    def inputs(scores: np.ndarray) -> np.ndarray:
         unit = ndtr(scores[:, :free])
         design = space.from_unit(space.lattice.scattered(unit)) if fixed is None else fixed
         X = space.points(design, space.from_scores(scores[:, free:]))[:, columns]
         for column, own in places.items():
             X[:, column] = own[X[:, column].astype(int)]
-        return np.asarray(model.mean(X))
+        return X
 
-    rng = np.random.default_rng(number_of(seed))
-    mixing = block_diag(np.eye(free), space.random.mixing)
-    copula = _Copula(mixing @ mixing.T, (None,) * free + space.random.marginals, rng)
-    A, B = (u @ mixing.T for u in np.split(normal_points(samples, 2 * len(names), rng), 2, axis=1))
+    def mean(scores: np.ndarray) -> np.ndarray:
+        return np.asarray(model.mean(inputs(scores)))
+
+    rng = np.random.default_rng(seed)
+    law = Conditionals(space, free, space.centre if fixed is None else fixed, rng)
+    size = free + len(space.uncertain)
+    A, B = (u @ law.mixing.T for u in np.split(normal_points(samples, 2 * size, rng), 2, axis=1))
     at_a, at_b = mean(A), mean(B)
     centre = np.mean([at_a, at_b], axis=(0, 1))
-    variance = np.var([at_a, at_b], axis=(0, 1)) + 1e-300
-    indices = SobolIndices({}, {})
-    for index, name in enumerate(names):  # These are Saltelli's and Jansen's estimators.
-        own = np.arange(len(names)) == index
-        if copula.correlated[index]:
-            sharing = mean(copula.redrawn(B, own, A))
-            differing = mean(copula.redrawn(A, ~own, B))
-        else:  # One sample then shares only this input with B, and differs only in it from A.
+    squares = ((at_a - centre) ** 2 + (at_b - centre) ** 2) / 2 + 1e-300
+    variance = squares.mean(axis=0)
+    of_a, of_b = (np.asarray(model.covariance(inputs(own[:_PAIRED]))) / variance for own in (A, B))
+    groups = {name: [place] for place, name in enumerate(space.design[:free])}
+    groups |= {name: [free + place for place in own] for name, own in space.groups.items()}
+    rows = {}
+    for name, group in groups.items():  # These are Saltelli's and Jansen's estimators.
+        if law.is_independent(own := np.isin(np.arange(size), group)):
+            # One sample then shares only this input with B, and differs only in it from A.
             sharing = differing = mean(np.where(own, B, A))
-        indices.first[name] = np.mean((at_b - centre) * (sharing - at_a), axis=0) / variance
-        indices.total[name] = np.mean((differing - at_a) ** 2, axis=0) / (2 * variance)
-    return indices
+        else:
+            sharing, differing = mean(law.redrawn(B, own, A)), mean(law.redrawn(A, ~own, B))
+        terms = (at_b - centre) * (sharing - at_a), (differing - at_a) ** 2 / 2
+        first, total = (part.mean(axis=0) / variance for part in terms)
+        # To first order, an error e of the model moves an index by the mean of e times these.
+        slopes = (
+            sharing - at_a - first * (at_b - centre),
+            at_a - differing - total * (at_a - centre),
+        )
+        errors = [
+            np.hypot(_sampling_error(part, squares), _model_error(2 * slope / variance**0.5, among))
+            for part, slope, among in zip(terms, slopes, (of_b, of_a), strict=True)
+        ]
+        rows[name] = np.array([first, total, *errors])
+    return rows
+
+
+def _sampling_error(terms: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    count = min(_BLOCKS, len(terms))
+    blocks = zip(*(np.array_split(own, count) for own in (terms, squares)), strict=True)
+    ratios = [above.sum(axis=0) / below.sum(axis=0) for above, below in blocks]
+    return np.std(ratios, axis=0) / np.sqrt(max(count - 1, 1))
+
+
+def _model_error(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Give an index's kriging deviation, from the covariance as a share of the model's variance."""
+    slopes = slopes[: len(covariance)] / len(covariance)
+    linear = np.einsum("i...,ij...,j...->...", slopes, covariance, slopes)
+    # The error has a variance of its own too, which may fall to any one input.
+    own = np.einsum("ii...->...", covariance) / len(covariance) - covariance.mean(axis=(0, 1))
+    return np.sqrt(np.maximum(linear, 0) + own**2).clip(max=1)

@@ -48,7 +48,7 @@ EVERYTHING = frozenset(
 def features_of(task: Task) -> list[str]:
     has = {
         DISCRETE_DESIGNS: task.space.lattice.steps and not task.is_fixed,
-        DISCRETE_INPUTS: task.space.random.discrete,
+        DISCRETE_INPUTS: task.space.discrete[len(task.space.design) :].any(),
         RANDOM_NOISE: task.problem.noise == "random",
         NUMERICAL_NOISE: task.problem.noise == "numerical",
         TAILS: any(isinstance(measure, TailMeasure) for measure in task.measures),

@@ -22,6 +22,7 @@ from jkrig.measures.sampled import Sampled, digest_of, extremes
 from jkrig.numerics.precision import is_traced
 from jkrig.numerics.pytree import Pytree, with_fields
 from jkrig.numerics.types import Floats
+from jkrig.sampling.joint.expansions import Expansion
 
 # No surrogate, and no model of the inputs, can be trusted about a smaller probability.
 NEGLIGIBLE = 1e-10
@@ -34,6 +35,7 @@ class Binding(NamedTuple):
     inputs: tuple[Input, ...]
     spare: str | None = None  # The study models this response in any case.
     known: Callable[[Callable], PyTree] | None = None  # It checks a known function of the design.
+    expansions: tuple[Expansion, ...] = ()
 
 
 class Threshold(NamedTuple):
@@ -189,7 +191,11 @@ class Measure(Pytree):
 
 def _with_quantity(measure: PyTree, binding: Binding, **fields: str) -> PyTree:
     inputs = {own.name: own for own in binding.inputs}
-    return with_fields(measure, quantity=measure.quantity.bound(inputs, binding.spare), **fields)
+    return with_fields(
+        measure,
+        quantity=measure.quantity.bound(inputs, binding.spare, binding.expansions),
+        **fields,
+    )
 
 
 def _combined(*terms: tuple[float, PyTree]) -> Measure:

@@ -15,6 +15,7 @@ from jkrig.common.entries import arrays_among, entries_of, grouped
 from jkrig.measures.prediction import Prediction
 from jkrig.numerics.frozen import Frozen
 from jkrig.sampling.densities import normal_points
+from jkrig.sampling.joint.expansions import Expansion
 
 OfResponses = Callable[[dict[str, Array]], Array | float]
 
@@ -37,12 +38,15 @@ class _OfEntries:
 
     function: OfResponses
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    expansions: tuple[Expansion, ...]  # A field comes as its modes.
 
     def __call__(self, values: dict[str, Array]) -> Array | float:
-        shapes = dict(self.shapes)
+        shapes, fields = dict(self.shapes), {own.name: own for own in self.expansions}
 
         class Whole(dict):
             def __missing__(self, name: str) -> Array:
+                if name in fields:
+                    return fields[name].array(values)
                 if name not in shapes:
                     return values[name]
                 return grouped({own: values[own] for own in entries_of(name, shapes[name])})[name]
@@ -93,7 +97,9 @@ class ResponseFunction:
         """Drop a name that nothing reads, so that like measures share compiled code."""
         return replace(self, responses=("",)) if self.function is None else self
 
-    def bound(self, inputs: Mapping[str, Input], spare: str | None) -> "ResponseFunction":
+    def bound(
+        self, inputs: Mapping[str, Input], spare: str | None, expansions: tuple[Expansion, ...]
+    ) -> "ResponseFunction":
         """Tell the problem's `inputs` from responses, and take today's values of constants.
 
         A function of inputs alone gets the `spare` response, so that it has a surrogate to follow.
@@ -102,7 +108,7 @@ class ResponseFunction:
             return self
         function, arrays = self.function, tuple(arrays_among(inputs).items())
         if arrays and not isinstance(function, _OfEntries):
-            function = _OfEntries(function, arrays)
+            function = _OfEntries(function, arrays, expansions)
         now = replace(quantity_of(function), sign=self.sign)
         read = tuple(inputs[name] for name in now.reads if name in inputs)
         for label in (own.name for own in read if own.is_label):
@@ -135,7 +141,9 @@ class ResponseFunction:
         return mean, jnp.sum(weights * (values - mean) ** 2, axis=0)
 
     def __repr__(self) -> str:
-        names = ", ".join(self.names)
+        fields = getattr(self.function, "expansions", ())
+        owners = {mode: own.name for own in fields for mode in own.modes}
+        names = ", ".join(dict.fromkeys(owners.get(n, getattr(n, "array", n)) for n in self.names))
         return "-" * (self.sign < 0) + (names if self.function is None else f"f({names})")
 
 

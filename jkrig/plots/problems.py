@@ -1,14 +1,20 @@
 """This plot shows a problem's uncertain inputs."""
 
 from collections.abc import Sequence
+from itertools import combinations, product
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.special import ndtr
 
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
-from jkrig.plots.canvas import BLUE, FEW_VALUES, Canvas, Drawn, Panels, label, picks
+from jkrig.plots.canvas import BLUE, FEW_VALUES, ORANGE, Canvas, Drawn, Panels, label, picks
 from jkrig.problem.problem import Problem
+from jkrig.problem.space import InputSpace
+from jkrig.sampling.statistics import Z_95
+
+_MOST_PAIRS, _EXAMPLES, _BINS, _DOTS = 8, 4, 50, 2048
 
 
 @with_float64
@@ -18,25 +24,65 @@ def plot_problem(
     inputs: Sequence[int | str] | int | str | None = None,
     ax: Panels | None = None,
 ) -> Drawn:
-    """Draw the density of each uncertain input, at the middle design."""
+    """Draw the uncertain inputs' densities, bands and dependent pairs, at the middle design."""
     if not problem.uncertain:
         raise ValueError("this problem has no uncertain inputs to draw")
-    scores = np.linspace(-3, 3, 201)
-    points = inner(problem).quantiles(scores)
-    names = list(problem.uncertain)
-    places = picks(names, inputs, "uncertain input")
-    canvas = Canvas(len(places), 4, ax, "`inputs`")
-    discrete, columns = inner(problem).random.discrete, points.T[len(problem.design) :]
-    for place, axes in zip(places, canvas.panels, strict=True):
-        name, edges = names[place], columns[place]
-        if own := discrete.get(place):
-            values, masses = np.asarray(own.values), own.masses
+    space, scores = inner(problem), np.linspace(-3, 3, 201)
+    names = list(space.groups)
+    names = [names[place] for place in picks(names, inputs, "uncertain input")]
+    pairs = _tied(space, names)[:_MOST_PAIRS] if ax is None else []
+    canvas = Canvas(len(names) + len(pairs), 4, ax, "`inputs`")
+    bands, points = space.ranges([-Z_95, 0.0, Z_95]), space.quantiles(scores)
+    drawn = space.drawn(space.centre) if space.random.joints else points[:0]
+    examples = space.table(space.drawn(space.centre, _EXAMPLES))
+    for name, axes in zip(names, canvas.panels, strict=False):
+        place = space.groups[name][0]
+        edges, own = points[:, len(space.design) + place], space.random.discrete.get(place)
+        if bands[name].ndim > 1:
+            _bands(axes, name, bands[name].reshape(3, -1), examples[name].reshape(_EXAMPLES, -1))
+            continue
+        is_discrete = space.discrete[len(space.design) + place]
+        if is_discrete:
+            values, counts = np.unique(drawn[:, len(space.design) + place], return_counts=True)
+            values, masses = (
+                (np.asarray(own.values), own.masses) if own else (values, counts / len(drawn))
+            )
             shown = (values >= edges[0]) & (values <= edges[-1]) | (len(values) <= FEW_VALUES)
             axes.vlines(values[shown], 0, masses[shown], color=BLUE, lw=3)
-            axes.locator_params(axis="x", integer=name in inner(problem).axes)
+            axes.locator_params(axis="x", integer=name in space.axes)
+        elif place in space.random.in_joints:
+            counts, edges = np.histogram(
+                drawn[:, len(space.design) + place], _BINS, edges[[0, -1]].tolist()
+            )
+            axes.stairs(
+                counts / len(drawn) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5
+            )
         else:
             density = np.diff(ndtr(scores)) / np.maximum(np.diff(edges), 1e-300)
             axes.fill_between((edges[1:] + edges[:-1]) / 2, density, color=BLUE, alpha=0.5, lw=0)
         axes.set_ylim(bottom=0)
-        label(axes, name, "probability" if own else "density")
+        label(axes, name, "probability" if is_discrete else "density")
+    for pair, axes in zip(pairs, canvas.panels[len(names) :], strict=True):
+        across, up = (drawn[:_DOTS, space.names.index(name)] for name in pair)
+        axes.scatter(across, up, s=3, color=BLUE, alpha=0.4, lw=0)
+        label(axes, *pair)
     return canvas.drawn
+
+
+def _tied(space: InputSpace, names: list[str]) -> list[tuple[str, str]]:
+    """List the pairs of these inputs that one joint or conditional law ties together."""
+    pairs = []
+    for joint in space.random.joints:
+        own = [space.uncertain[place] for place in joint.places]
+        pairs += [*product(dict(joint.parents), own), *combinations(own, 2)]
+    return [pair for pair in pairs if set(pair) <= set(names)]
+
+
+def _bands(axes: Axes, name: str, quantiles: np.ndarray, examples: np.ndarray) -> None:
+    shown = np.unique(np.linspace(0, examples.shape[1] - 1, _DOTS).astype(int))
+    low, median, high = quantiles[:, shown]
+    axes.fill_between(shown, low, high, color=BLUE, alpha=0.25, lw=0)
+    axes.plot(shown, examples[:, shown].T, color=BLUE, lw=0.7)
+    axes.plot(shown, median, color=ORANGE, lw=1)
+    axes.locator_params(axis="x", integer=True)
+    label(axes, "entry", name, "Median, 95 % and draws")

@@ -40,7 +40,7 @@ def plot_spread(
     findings, names = cast(SpreadFindings, inner(spread)), list(spread.mean)
     shown = [names[row] for row in picks(names, output, "output")[:MOST_OUTPUTS]]
     kinds = kinds_shown(
-        kind, ("distribution",) + ("sobol",) * (len(findings.task.space.uncertain) > 1)
+        kind, ("distribution",) + ("sobol",) * (len(findings.task.space.groups) > 1)
     )
     canvas = Canvas(len(kinds) * len(shown), 2, ax, "`kind` and `output`")
     sample = findings.sample(_SAMPLES, 0, arrays=False) if "distribution" in kinds else {}
@@ -87,8 +87,20 @@ def _density(axes: Axes, values: np.ndarray, spread: Spread, name: str) -> None:
 def _indices(axes: Axes, indices: SobolIndices, response: str) -> None:
     names = sorted(indices.total, key=lambda name: float(indices.total[name]))[-MOST_INPUTS:]
     places = np.arange(len(names))
-    axes.barh(places, [indices.total[n] for n in names], color=BLUE, alpha=0.35, label="total")
-    axes.barh(places, [indices.first[n] for n in names], 0.45, color=BLUE, label="first order")
+    for values, errors, height, alpha, legend in (
+        (indices.total, indices.total_error, 0.8, 0.35, "total"),
+        (indices.first, indices.first_error, 0.45, 1.0, "first order"),
+    ):
+        shown, reach = ([float(own[name]) for name in names] for own in (values, errors))
+        axes.barh(places, shown, height, color=BLUE, alpha=alpha, label=legend)
+        axes.errorbar(
+            shown,
+            places + height - 0.45,
+            xerr=Z_95 * np.array(reach),
+            fmt="none",
+            color="black",
+            lw=1,
+        )
     name_ticks(axes.yaxis, names)
     axes.set_xlim(0, 1)
-    label(axes, f"share of the variance of {response}", "", "Sobol' indices")
+    label(axes, f"share of the variance of {response}", "", "Sobol' indices, with 95 % bars")

@@ -1,6 +1,7 @@
 """A problem holds the user's simulator, design variables and uncertain inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal
 
 import jax
@@ -8,27 +9,20 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jkrig.common.display import Displayed, brief
-from jkrig.common.entries import arrays_among, entries_of, grouped
+from jkrig.common.entries import arrays_among, entries_of
 from jkrig.common.facade import Facade, inner
 from jkrig.common.names import require_flag, unknown
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.pytree import with_fields
 from jkrig.numerics.seeds import Seed, number_of
-from jkrig.problem.axes import axis_of, in_users_terms, values_by_name
+from jkrig.problem.axes import axis_of
 from jkrig.problem.fidelity import Fidelity, Simulator, checked_levels, require_simulator
-from jkrig.problem.followers import Maker, follower
 from jkrig.problem.lattice import Lattice
 from jkrig.problem.space import InputSpace
+from jkrig.problem.uncertain.assembly import Assembly, Key, names_in
+from jkrig.problem.uncertain.wording import pairs_in_words, statements
 from jkrig.problem.variables import Choice, Design, Integer, LogRange, Variable, is_number
-from jkrig.sampling.inputs import RandomInputs, mixing_matrix
-from jkrig.sampling.marginals.forms import Marginal
-from jkrig.sampling.marginals.reading import (
-    Distribution,
-    checked_marginal,
-    is_distribution,
-    kind_of,
-)
-from jkrig.sampling.marginals.tables import is_made_by_jax
+from jkrig.sampling.joint.expansions import Expansion
 from jkrig.sampling.statistics import Z_95
 
 Noise = Literal["random", "numerical"] | None
@@ -37,7 +31,6 @@ _KINDS = LogRange, Integer, Choice
 _EXAMPLES = {
     "design": "{'width': (0.1, 0.5)}",
     "uncertain": "{'load': dist.Normal(10.0, 2.0)}",
-    "correlation": "{('load', 'moment'): 0.4}",
 }
 
 
@@ -49,9 +42,11 @@ class Problem(Displayed, Facade[InputSpace]):
             `Command`. None for a `Study` whose simulations are run by hand.
         design: For each design variable its bounds, or a `LogRange`, an `Integer` or a `Choice`.
             Bounds that are arrays make it an array, whose entries are named `gains[0]` and so on.
-        uncertain: For each random input a distribution of numpyro or `scipy.stats`, or a JAX
-            function of the design that returns a continuous one.
-        correlation: For pairs of random inputs, that of their underlying normals.
+        uncertain: For each random input a `distribution`, or one of numpyro or `scipy.stats`, of a
+            number or an array; a JAX function of the design that returns a continuous one; or a
+            `Field`, a `Given` or `Draws`.
+        correlation: That of the inputs' underlying normals, as a dict by pairs of names, a matrix
+            or a data frame. Or a `Correlation`, which may be Pearson's or Spearman's, or several.
         inputs: The names that the simulator depends on, if not all. The surrogate uses only these.
         vectorized: The simulator takes and returns arrays, one entry for each simulation.
         jax: The simulator is a JAX function of one point, which jkrig jits and vmaps. So are those
@@ -86,8 +81,8 @@ class Problem(Displayed, Facade[InputSpace]):
         simulator: Simulator | None,
         *,
         design: Mapping[str, Variable] | None = None,
-        uncertain: Mapping[str, Distribution | Maker] | None = None,
-        correlation: Mapping[tuple[str, str], float] | None = None,
+        uncertain: Mapping[str, PyTree] | Mapping[Key, PyTree] | None = None,
+        correlation: PyTree = None,
         inputs: Sequence[str] | None = None,
         vectorized: bool = False,
         jax: bool = False,
@@ -97,7 +92,7 @@ class Problem(Displayed, Facade[InputSpace]):
         error_codes: Sequence[float] | None = None,
     ) -> None:
         require_simulator(simulator)
-        given = {"design": design, "uncertain": uncertain, "correlation": correlation}
+        given = {"design": design, "uncertain": uncertain}
         for role, example in _EXAMPLES.items():
             if not isinstance(given[role], Mapping | None):
                 raise TypeError(f"{role} must be a dict, such as {example}")
@@ -125,10 +120,14 @@ class Problem(Displayed, Facade[InputSpace]):
             name: given if isinstance(given, _KINDS) else (axes[name].low, axes[name].high)
             for name, given in design.items()
         }
-        self.uncertain = dict(uncertain or {})
-        self.correlation = dict(correlation or {})
-        self.inputs = _checked_inputs((*self.design, *self.uncertain), inputs)
-        self._inner = _space_of(self, Lattice(tuple(axes.values())))
+        self.uncertain: dict[Key, PyTree] = dict((uncertain or {}).items())
+        _require_names(self.design, self.uncertain)
+        lattice = Lattice(tuple(axes.values()))
+        self._assembly = own = Assembly(self.uncertain, correlation, tuple(self.design), lattice)
+        _require_names(self.design, [*own.columns, *arrays_among(own.columns)])
+        self.correlation = {pair[:2]: pair.value for pair in own.pairs}
+        self.inputs = _checked_inputs((*self.design, *own.columns), own.expansions, inputs)
+        self._inner = _space_of(own, self.inputs)
 
     def sample(
         self, count: int, *, x: Design | None = None, seed: Seed = 0
@@ -146,16 +145,18 @@ class Problem(Displayed, Facade[InputSpace]):
         space = inner(as_of_now(self))
         u = np.random.default_rng(number_of(seed)).standard_normal((count, len(space.uncertain)))
         points = space.points(space.vector(x or {}, "x", bounded=False), u)
-        return grouped(in_users_terms(dict(zip(space.names, points.T, strict=True)), space.axes))
+        return space.table(points)
 
     def _summary(self) -> dict[str, object]:
         summary: dict[str, object] = {**inputs_in_words(as_of_now(self))}
+        if lines := pairs_in_words(self._assembly.pairs):
+            summary["(correlation)"] = ". ".join(lines)
         if self.cheaper:
             summary["(cheaper)"] = "at costs of " + ", ".join(f"{f.cost:g}" for f in self.cheaper)
         return summary | ({"(noise)": self.noise} if self.noise else {})
 
 
-def _by_entry(design: Mapping[str, PyTree], others: Mapping[str, object]) -> dict[str, Variable]:
+def _by_entry(design: Mapping[str, PyTree], others: Collection[Key]) -> dict[str, Variable]:
     """Put a variable for each entry in the place of one whose bounds are arrays."""
     flat = {}
     for name, given in design.items():
@@ -176,44 +177,40 @@ def _by_entry(design: Mapping[str, PyTree], others: Mapping[str, object]) -> dic
     return flat
 
 
-def _space_of(problem: Problem, lattice: Lattice) -> InputSpace:
-    design, uncertain = tuple(problem.design), tuple(problem.uncertain)
-    axes = dict(zip(design, lattice.axes, strict=True))
-    centre = values_by_name(design, axes, lattice.centre)
-    fixed, makers, tabulates = list[Marginal | None](), list[Maker | None](), False
-    for name, given in problem.uncertain.items():
-        if _is_function(given):
-            maker, middle = follower(name, given, axes, centre)
-            fixed, makers = [*fixed, None], [*makers, maker]
-            tabulates |= is_made_by_jax(middle)
-        else:
-            own = jax.tree.map(lambda a: np.asarray(a, float), checked_marginal(name, given))
-            fixed, makers = [*fixed, own], [*makers, None]
-    mixing = mixing_matrix(uncertain, problem.correlation)
-    random = RandomInputs(tuple(fixed), mixing, tuple(makers), design if any(makers) else ())
-    return InputSpace(design, uncertain, problem.inputs, lattice, jax.device_put(random), tabulates)
+def _space_of(assembly: Assembly, inputs: tuple[str, ...]) -> InputSpace:
+    stated = assembly.design, assembly.columns, inputs, assembly.lattice
+    random = jax.device_put(assembly.random())
+    return InputSpace(*stated, random, assembly.tabulates, assembly.expansions)
 
 
 @with_float64
 def as_of_now(problem: Problem) -> Problem:
     """Give the problem with today's values of the constants that its distributions read."""
-    space = inner(problem)
-    if not space.random.follow_design:
+    old = assembly_of(problem)
+    if not old.has_functions:
         return problem
-    return with_fields(problem, _inner=_space_of(problem, space.lattice))
+    now = Assembly(old.stated, old.correlation, old.design, old.lattice)
+    return with_fields(problem, _assembly=now, _inner=_space_of(now, problem.inputs))
+
+
+def assembly_of(problem: Problem) -> Assembly:
+    return problem._assembly  # noqa: SLF001 - `inner` gives the space, which is all that most need
 
 
 @with_float64
 def inputs_in_words(problem: Problem) -> dict[str, str]:
     """Describe each input with its range, since that shows a slip in units or parameters."""
-    ranges = inner(problem).quantiles([-Z_95, 0.0, Z_95]).T[len(problem.design) :]
+    ranges = inner(problem).ranges([-Z_95, 0.0, Z_95])
     words = {
         name: brief(given) if isinstance(given, tuple) else repr(given)
         for name, given in problem.design.items()
     }
-    for (name, given), (low, median, high) in zip(problem.uncertain.items(), ranges, strict=True):
-        kind = "at the middle design" if _is_function(given) else kind_of(given)
-        words[name] = f"{kind}: median {median:.4g}, 95 % within {low:.4g} to {high:.4g}"
+    for name, stated in statements(assembly_of(problem)).items():
+        low, median, high = ranges[name]
+        least, most = (f"{own:.4g}" for own in (median.min(), median.max()))
+        middle = f"median {least}" if least == most else f"medians {least} to {most}"
+        shape = f"shape {median.shape}, " * bool(median.ndim)
+        words[name] = f"{stated}: {shape}{middle}, 95 % within {low.min():.4g} to {high.max():.4g}"
     return words
 
 
@@ -228,27 +225,28 @@ def _checked_codes(given: Sequence[float]) -> tuple[float, ...]:
     return tuple(map(float, given))
 
 
-def _is_function(given: object) -> bool:
-    # Distributions, their classes and some of SciPy's can be called too.
-    return callable(given) and not isinstance(given, type) and not is_distribution(given)
-
-
-def _checked_inputs(names: tuple[str, ...], inputs: Sequence[str] | None) -> tuple[str, ...]:
+def _require_names(design: Collection[str], uncertain: Collection[Key]) -> None:
+    names = [*design, *(name for key in uncertain for name in names_in(key))]
     if not names:
         raise ValueError("a problem needs design variables, uncertain inputs or both")
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"names must be strings, not {name!r}")
-        if names.count(name) > 1:
-            raise ValueError(f"{name!r} is both a design variable and an uncertain input")
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        both = "both a design variable and an uncertain input" if name in design else "named twice"
+        raise ValueError(f"{name!r} is {both}")
+
+
+def _checked_inputs(
+    names: tuple[str, ...], expansions: Sequence[Expansion], inputs: Sequence[str] | None
+) -> tuple[str, ...]:
     if inputs is None:
         return names
     if isinstance(inputs, str) or not len(inputs):
         raise ValueError(f"inputs must be a list of names from {list(names)}")
-    arrays = arrays_among(names)
-    inputs = [
-        e for own in inputs for e in (entries_of(own, arrays[own]) if own in arrays else [own])
-    ]
+    arrays = {name: entries_of(name, shape) for name, shape in arrays_among(names).items()}
+    columns = arrays | {own.name: own.reads for own in expansions}
+    inputs = [entry for own in inputs for entry in columns.get(own, [own])]
     for name in set(inputs) - set(names):
-        raise ValueError(f"inputs has an {unknown('name', name, names)}")
+        raise ValueError(f"inputs has an {unknown('name', name, [*columns, *names])}")
     return tuple(name for name in names if name in inputs)

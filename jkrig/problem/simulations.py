@@ -23,6 +23,12 @@ def as_run_name(variable: str) -> str:
     return f"as run({variable})"
 
 
+def input_as_run(name: str) -> str | None:
+    """Undo `as_run_name`, or give None for a true response."""
+    match = re.fullmatch(r"as run\((.*)\)", name, re.DOTALL)
+    return match[1] if match else None
+
+
 def is_derivative(name: str) -> bool:
     return bool(re.fullmatch(r"d\(.*\)/d\(.*\)", name, re.DOTALL))
 

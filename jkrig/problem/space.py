@@ -3,21 +3,30 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import prod
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from jkrig.common.entries import flattened, grouped
 from jkrig.common.names import unknown
 from jkrig.kriging.columns import Labels
 from jkrig.numerics.precision import call_in_float64, with_float64
 from jkrig.numerics.tiles import in_chunks
-from jkrig.problem.axes import WHOLE_NUMBERS, Axis, Labelled, values_by_name
+from jkrig.problem.axes import WHOLE_NUMBERS, Axis, Labelled, in_users_terms, values_by_name
+from jkrig.problem.expanding import Expander
 from jkrig.problem.lattice import Lattice
 from jkrig.problem.variables import Design, Value
+from jkrig.sampling.densities import normal_points
 from jkrig.sampling.inputs import RandomInputs
+from jkrig.sampling.joint.expansions import Expansion
+
+_TABULATED = np.linspace(-4, 4, 201)  # A sample gives quantiles at these normal scores.
+_DRAWN_ENTRIES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +42,24 @@ class InputSpace:
     lattice: Lattice
     random: RandomInputs
     tabulates: bool  # If so, each design needs a table of some distribution.
+    expansions: tuple[Expansion, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.design + self.uncertain
+
+    @property
+    def expander(self) -> Expander:
+        return Expander(self.names, self.expansions)
+
+    @cached_property
+    def groups(self) -> dict[str, list[int]]:
+        """Give each uncertain input's places in `uncertain`. An array or a field has several."""
+        owners = {mode: own.name for own in self.expansions for mode in own.modes}
+        groups: dict[str, list[int]] = {}
+        for place, name in enumerate(self.uncertain):
+            groups.setdefault(owners.get(name, getattr(name, "array", name)), []).append(place)
+        return groups
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -67,12 +90,17 @@ class InputSpace:
         for place, marginal in self.random.discrete.items():
             if np.all(np.asarray(marginal.values) % 1 == 0):
                 axes[self.uncertain[place]] = WHOLE_NUMBERS
-        return axes
+        return axes | {self.uncertain[place]: WHOLE_NUMBERS for place in self._counts}
+
+    @property
+    def _counts(self) -> list[int]:
+        """List the places of whole numbers whose law depends on other inputs."""
+        return [own.places[0] for own in self.random.joints if own.is_whole]
 
     @cached_property
     def discrete(self) -> np.ndarray:
         """Tell for each of the `names` whether it is discrete."""
-        uncertain = np.isin(np.arange(len(self.uncertain)), list(self.random.discrete))
+        uncertain = np.isin(np.arange(len(self.uncertain)), [*self.random.discrete, *self._counts])
         return np.append(self.lattice.discrete, uncertain)
 
     @cached_property
@@ -97,6 +125,15 @@ class InputSpace:
 
     def by_name(self, point: np.ndarray) -> dict[str, Value]:
         return values_by_name(self.names, self.axes, point)
+
+    def whole(self, point: np.ndarray) -> dict[str, PyTree]:
+        """Give a point as a simulator takes it, with arrays and fields."""
+        return self.expander.whole(self.by_name(point), point)
+
+    def table(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Give points as a vectorised simulator takes them."""
+        columns = in_users_terms(dict(zip(self.names, points.T, strict=True)), self.axes)
+        return self.expander.whole(columns, points)
 
     def vector(self, x: Design, role: str, *, bounded: bool = True) -> np.ndarray:
         """Check a design that is given by name, and turn it into a vector."""
@@ -175,8 +212,43 @@ class InputSpace:
 
     def quantiles(self, scores: ArrayLike, x: np.ndarray | None = None) -> np.ndarray:
         """Give points at `x` or the middle design, with all inputs at each normal score in turn."""
-        rows = np.outer(np.asarray(scores), np.ones(len(self.uncertain)))
-        return self.points(self.centre if x is None else x, self.from_scores(rows))
+        x, scores = self.centre if x is None else x, np.asarray(scores)
+        points = self.points(x, self.from_scores(np.outer(scores, np.ones(len(self.uncertain)))))
+        for column, table in self._joint_quantiles(x).items():
+            points[:, column] = (
+                table[np.abs(scores[:, None] - _TABULATED).argmin(axis=1)]
+                if self.discrete[column]
+                else np.interp(scores, _TABULATED, table)
+            )
+        return points
+
+    def _joint_quantiles(self, x: np.ndarray) -> dict[int, np.ndarray]:
+        """Sample the quantiles of inputs with a joint law, whose scores do not tell them."""
+        known = vars(self).setdefault("_quantiles", {})
+        if (key := x.tobytes()) not in known and self.random.joints:
+            columns = [len(self.design) + place for place in self.random.in_joints]
+            tables = np.quantile(
+                self.drawn(x)[:, columns], ndtr(_TABULATED), axis=0, method="nearest"
+            )
+            known[key] = dict(zip(columns, tables.T, strict=True))
+        return known.get(key, {})
+
+    def drawn(self, x: np.ndarray, count: int = 2**14) -> np.ndarray:
+        """Give points spread evenly over the uncertain inputs' law, which are always the same."""
+        return self.points(x, normal_points(count, len(self.uncertain), np.random.default_rng(0)))
+
+    def ranges(self, scores: ArrayLike) -> dict[str, np.ndarray]:
+        """Give the quantiles of each input's entries at the middle design, by name."""
+        ranges = grouped(dict(zip(self.names, self.quantiles(scores).T, strict=True)))
+        for own in self.expansions:
+            if law := getattr(own, "marginal", None):
+                rows = np.outer(np.asarray(scores), np.ones(prod(own.shape)))
+                ranges[own.name] = np.asarray(law.from_normal(rows)).reshape(-1, *own.shape)
+            else:
+                count = 2 ** int(np.clip(np.log2(_DRAWN_ENTRIES / prod(own.shape)), 7, 13))
+                drawn = Expander(self.names, (own,)).arrays(self.drawn(self.centre, count))
+                ranges[own.name] = np.quantile(drawn[own.name], ndtr(scores), axis=0)
+        return ranges
 
     def _convert(self, method: Callable[..., Array], x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Apply a method of the random inputs to each row, at that row's own design."""

@@ -168,9 +168,10 @@ def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
         output.response
         for leaf in (leaf for measure in measures for leaf in leaves_of(measure))
         for output in outputs_of(leaf)
-        if not (leaf.quantity.function and output.response in space.names)
+        if not (leaf.quantity.function and output.response in (*space.names, *space.groups))
     )
-    return Binding(inputs, next(responses, None), partial(ExplicitFunction, space=space))
+    known = partial(ExplicitFunction, space=space)
+    return Binding(inputs, next(responses, None), known, space.expansions)
 
 
 def quantity_for(given: object, binding: Binding) -> Quantity:

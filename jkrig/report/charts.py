@@ -19,6 +19,7 @@ from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
 from jkrig.plots.spreads import draw_bands
 from jkrig.running.record import Record
+from jkrig.sampling.statistics import Z_95
 
 _MOST_CHARTS, _MOST_BARS, _LONGEST_NAME = 12, 12, 24
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -98,12 +99,14 @@ def sensitivity(record: Record) -> Iterator[Chart]:
     for own in record.assessment["sensitivity"]:
         ranked = sorted(own["values"].items(), key=lambda item: -item[1])[:_MOST_BARS]
         listed = ", ".join(f"{name} {value:.2g}" for name, value in ranked)
-        yield _chart(f"{unit} for {own['of']}: {listed}", _bars, ranked[::-1], unit, own["of"])
+        errors = own.get("errors", {})  # A study that an earlier release has stored has none.
+        bars = [(name, value, errors.get(name, 0.0)) for name, value in ranked[::-1]]
+        yield _chart(f"{unit} for {own['of']}: {listed}", _bars, bars, unit, own["of"])
 
 
-def _bars(axes: Axes, ranked: list[tuple[str, float]], unit: str, title: str) -> None:
-    names, values = zip(*ranked, strict=True)
-    axes.barh(range(len(names)), values, 0.6, color=BLUE)
+def _bars(axes: Axes, ranked: list[tuple[str, float, float]], unit: str, title: str) -> None:
+    names, values, errors = zip(*ranked, strict=True)
+    axes.barh(range(len(names)), values, 0.6, color=BLUE, xerr=[Z_95 * own for own in errors])
     name_ticks(axes.yaxis, [_name(name, _LONGEST_NAME) for name in names])
     axes.set(xlim=(0, None), ylim=(len(names) - max(len(names), 4) - 0.5, len(names) - 0.5))
     label(axes, unit, "", _name(title))

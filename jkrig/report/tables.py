@@ -103,7 +103,9 @@ def question(record: Record) -> Table:
     rows = rows or [["Estimate", "the distribution of each response"]]
     rows += [["Simulator", stated["simulator"]], ["Its noise", _NOISE[stated["noise"]]]]
     rows += [["Cheaper", f"{name}, at a cost of {cost:g}"] for name, cost in stated["cheaper"]]
-    rows += [["Correlation", f"{a} and {b}: {value:g}"] for a, b, value in stated["correlation"]]
+    # A study that an earlier release has stored does not name the kind.
+    for first, second, value, *kind in stated["correlation"]:
+        rows.append([", ".join(["Correlation", *kind]), f"{first} and {second}: {value:g}"])
     return Table.of([], rows)
 
 

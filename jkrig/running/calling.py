@@ -14,15 +14,17 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jkrig.common.entries import flattened, grouped
+from jkrig.common.entries import arrays_among, by_entry, grouped
 from jkrig.common.facade import inner
 from jkrig.common.limits import ARRAY_ENTRIES
 from jkrig.common.names import nearest, unknown
 from jkrig.measures.measure import is_probability, leaves_of
 from jkrig.problem.axes import Axis, in_users_terms, values_by_name
+from jkrig.problem.expanding import Expander
 from jkrig.problem.fidelity import Simulator
-from jkrig.problem.simulations import as_run_name, derivative_name, is_derivative
+from jkrig.problem.simulations import NO_POINTS, is_derivative
 from jkrig.problem.task import Task
+from jkrig.running.as_run import with_inputs_as_run
 from jkrig.running.command import Command, NotFinished
 from jkrig.running.templates import as_written
 from jkrig.storage.inbox import Inbox
@@ -46,7 +48,7 @@ class Wanted(NamedTuple):
     arrays: Collection[str] = ()  # These needed responses may be arrays.
     more_arrays: bool = False  # This says whether arrays of other names may be read too.
     gradients: bool = False
-    inputs: Sequence[str] = ()
+    expander: Expander = Expander((), ())
 
     @classmethod
     def of(cls, task: Task) -> "Wanted":
@@ -57,7 +59,7 @@ class Wanted(NamedTuple):
         numbers = set() if task.takes_arrays else {own.responses[0] for own in plain}
         arrays = set(task.responses) - numbers
         more = not task.responses or any(own.quantity.needs_arrays for own in leaves)
-        return cls(task.responses, arrays, more, task.problem.gradients, task.space.names)
+        return cls(task.responses, arrays, more, task.problem.gradients, task.space.expander)
 
 
 def _column(name: str, given: ArrayLike, count: int, *, array: bool, stacked: bool) -> np.ndarray:
@@ -89,17 +91,20 @@ def _column(name: str, given: ArrayLike, count: int, *, array: bool, stacked: bo
 
 
 def read_responses(
-    ids: np.ndarray, returned: PyTree, wanted: Wanted, *, stacked: bool = False
+    ids: np.ndarray,
+    returned: PyTree,
+    wanted: Wanted,
+    points: np.ndarray = NO_POINTS,
+    *,
+    stacked: bool = False,
 ) -> Outcome:
-    """Check what a simulator returned. It raises if that is not responses at all."""
+    """Check what a simulator returned at the `points`. It raises if that is not responses."""
     needed = wanted.needed
     if wanted.gradients and isinstance(returned, dict) and _DERIVATIVES in returned:  # As in JSON
         returned = (rest := dict(returned)), rest.pop(_DERIVATIVES)
     if wanted.gradients and isinstance(returned, tuple) and len(returned) == 2:
         returned, slopes = returned
-        rows = ((r, flattened(row, wanted.inputs)) for r, row in slopes.items())
-        named = {derivative_name(r, n): v for r, row in rows for n, v in row.items()}
-        returned = {**returned, **named}
+        returned = {**returned, **wanted.expander.with_slopes(slopes, points)}
     if not hasattr(returned, "keys"):
         gave_up = returned is None or (isinstance(returned, float) and not np.isfinite(returned))
         example = needed[0] if needed else "y"
@@ -136,12 +141,6 @@ def read_responses(
                 len(entry)
             )
     return Outcome(ids, responses, list(status), list(causes))
-
-
-def with_inputs_as_run(outcome: Outcome, inputs: Mapping[str, float]) -> Outcome:
-    """Add to one run's outcome the input values that were run in place of those asked for."""
-    stored = {as_run_name(name): np.array([value], float) for name, value in inputs.items()}
-    return outcome._replace(responses=outcome.responses | stored)
 
 
 @dataclass(frozen=True)
@@ -209,14 +208,26 @@ class Call:
         inputs: dict = values_by_name(self.names, self.axes, points[0])
         if stacked := self.vectorized and not isinstance(simulator, Command):
             inputs = in_users_terms(dict(zip(self.names, points.T.copy(), strict=True)), self.axes)
-        outcome = self._outcome(ids, simulator, inputs, stacked, start)
+        inputs = self.wanted.expander.whole(inputs, points if stacked else points[0])
+        outcome = self._outcome(ids, simulator, inputs, points, stacked, start)
         if not isinstance(simulator, Command):
             return outcome
-        written: dict = as_written(inner(simulator).texts, inputs)
-        return with_inputs_as_run(outcome, {n: v for n, v in written.items() if v != inputs[n]})
+        written = as_written(inner(simulator).texts, asked := by_entry(inputs))
+        changed: dict = {name: own for name, own in written.items() if own != asked[name]}
+        fields = {own.name for own in self.wanted.expander.expansions}
+        for name in fields & arrays_among(changed).keys():
+            changed[name] = grouped(written)[name]
+        kept = {n: own for n, own in changed.items() if n in fields or n in self.names}
+        return with_inputs_as_run(outcome, kept)
 
     def _outcome(
-        self, ids: np.ndarray, simulator: Simulator, inputs: dict, stacked: bool, start: bool
+        self,
+        ids: np.ndarray,
+        simulator: Simulator,
+        inputs: dict,
+        points: np.ndarray,
+        stacked: bool,
+        start: bool,
     ) -> Outcome:
         try:
             with jax.enable_x64(self.float64):
@@ -225,8 +236,8 @@ class Call:
                     program = inner(simulator)
                     returned: object = program.run(inputs, folder, self.timeout, start)
                 else:
-                    returned = simulator(grouped(inputs))
-            return read_responses(ids, returned, self.wanted, stacked=stacked)
+                    returned = simulator(inputs)
+            return read_responses(ids, returned, self.wanted, points, stacked=stacked)
         except NotFinished:
             raise
         except Malformed as error:

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkrig.common.entries import entries_of, flattened, grouped
+from jkrig.common.entries import by_entry, grouped
 from jkrig.common.facade import Facade
 from jkrig.common.names import unknown
 from jkrig.numerics.types import Json
@@ -114,10 +114,7 @@ class Program:
         """Run the program. Without `start`, only collect what an earlier process has started."""
         if not (start or folder.exists()):
             raise NotFinished
-        arrays = {n: shape for n, own in inputs.items() if (shape := np.asarray(own).shape)}
-        inputs = flattened(inputs, [e for n, shape in arrays.items() for e in entries_of(n, shape)])
-        inputs = {n: v if isinstance(v, int | str | None) else float(v) for n, v in inputs.items()}
-        timeout = self.timeout or timeout
+        inputs, timeout = by_entry(inputs), self.timeout or timeout
         written = as_written(self.texts, inputs)
         files = {
             name: filled(text, written, as_bytes=True) for name, text in self.templates.items()

@@ -125,6 +125,8 @@ def _batched(task: Task, simulator: Simulator, is_full: bool) -> Simulator:
     space = task.space
     smooth = [name for name, own in zip(space.names, space.discrete, strict=True) if not own]
     by = grouped({name: 0.0 for name in smooth if name in space.inputs})
+    for own in (own for own in space.expansions if own.modes[0] in space.inputs):
+        by[own.name] = by.pop(own.group)
     return Batched(simulator, tuple(by) * (is_full and task.problem.gradients), (*task.responses,))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jkrig.common.entries import grouped
+from jkrig.common.entries import by_entry
 from jkrig.common.errors import StorageError
 from jkrig.common.facade import inner
 from jkrig.measures.readings import PerhapsShort
@@ -21,6 +21,7 @@ from jkrig.problem.problem import simulators_of
 from jkrig.problem.task import Task
 from jkrig.problem.variables import Value
 from jkrig.running.answers import build_result, findings_of, headline
+from jkrig.running.as_run import with_fields_as_run
 from jkrig.running.assessment import assessment
 from jkrig.running.command import Command
 from jkrig.running.results import Reported
@@ -154,7 +155,24 @@ class Driver:
             store.add_notes({VOLATILE: sorted([*known, *new])})
         self._has_run = True
 
+    def points_of(self, ids: np.ndarray) -> np.ndarray:
+        """Give runs' points, even if another process has asked for them."""
+        ledger = self.ledger
+        if ids.max() >= len(ledger) and self.directory:
+            with self._connected(self.directory, locks.visiting(self.directory)) as store:
+                ledger = store.load(*self._layout)
+        if ids.max() >= len(ledger):
+            require_pending(ids.max(), None)
+        return ledger.column("points")[ids]
+
+    def _with_fields(self, outcome: Outcome, points: np.ndarray | None = None) -> Outcome:
+        if not self.task.space.expansions:
+            return outcome
+        points = self.points_of(outcome.ids) if points is None else points
+        return with_fields_as_run(outcome, self.task.space.expander, points)
+
     def record(self, outcome: Outcome) -> None:
+        outcome = self._with_fields(outcome)
         if self._store:
             self._store.record(outcome)
             if not self._has_run:
@@ -212,13 +230,11 @@ class Driver:
         with self.opened():
             ids = self.advance()
         points, levels = self.ledger.column("points"), self.ledger.column("levels").tolist()
-        return [
-            (run, grouped(self.task.space.by_name(points[run])), levels[run])
-            for run in ids.tolist()
-        ]
+        return [(run, self.task.space.whole(points[run]), levels[run]) for run in ids.tolist()]
 
     def tell(self, outcome: Outcome) -> None:
         """Record one run's result, without waiting for another process to finish its step."""
+        outcome = self._with_fields(outcome)
         (run,), status = outcome.ids, self.ledger.column("status")
         if known := run < len(status):  # An unknown run may have been asked for by another process.
             require_usual_shapes(self.task, self.ledger, outcome)
@@ -240,7 +256,7 @@ class Driver:
             trial, outcome = Ledger(*self._layout), outcome._replace(ids=batch.ids)
             trial.batches = [*ledger.batches, batch]
             require_usual_shapes(self.task, trial, outcome)
-            trial.record(outcome)
+            trial.record(self._with_fields(outcome, point[None]))
             self._book(batch)
             if self._store and self.stepper.position.answer:  # The study may no longer have ended.
                 self._store.add_notes({ANSWER: self.headline()})
@@ -280,7 +296,11 @@ def _described(simulator: Simulator | None, task: Task) -> Json:
     low, high = with_float64(space.quantiles)([-2.0, 2.0], task.start)
     if not task.is_fixed:
         low[: len(space.design)], high[: len(space.design)] = space.lower, space.upper
-    program.check(space.by_name(low), space.by_name(high))
+    ends = space.whole(low), space.whole(high)
+    # Modes that are all low, or all high, may cancel at some points.
+    ranges = with_float64(space.ranges)([-2.0, 2.0]) if space.expansions else {}
+    fields = [{own.name: ranges[own.name][side] for own in space.expansions} for side in (0, 1)]
+    program.check(*(by_entry(own | more) for own, more in zip(ends, fields, strict=True)))
     program.require(task.responses)
     return program.description()
 

@@ -61,8 +61,10 @@ class Findings:
         return pure_estimator(self.task, self.criterion(index), middle, value, count, rng)
 
     @with_float64
-    def sensitivity(self, index: int, x: np.ndarray | None = None) -> dict[str, float]:
-        """Rank all inputs over the last region, or only the uncertain ones at the design `x`."""
+    def sensitivity(
+        self, index: int, x: np.ndarray | None = None
+    ) -> dict[str, tuple[float, float]]:
+        """Rank all inputs over the last region, or the uncertain ones at `x`, with their errors."""
         if self.answer.surrogate is None:
             return {}
         task, space, criterion = self.task, self.task.space, self.criterion(index)
@@ -86,7 +88,15 @@ class Findings:
         measures = [(i, q) for i, q in enumerate(task.quantities) if isinstance(q, Measure)]
         at = x if task.space.uncertain or task.is_fixed else None
         ranked = ((str(q), self.sensitivity(i, at)) for i, q in measures[:MOST_RANKED])
-        return [{"of": name, "values": values} for name, values in ranked if values]
+        return [
+            {"of": name}
+            | {
+                key: {n: pair[i] for n, pair in own.items()}
+                for i, key in enumerate(("values", "errors"))
+            }
+            for name, own in ranked
+            if own
+        ]
 
 
 def pure_estimator(
@@ -100,9 +110,20 @@ def pure_estimator(
     names = space.design, space.uncertain, outputs_of(measure), labelled
     arrays = tuple(task.shapes.items()), task.readings
     binding, known = binding_of(space, task.measures)._replace(known=None), as_sum(measure)
+    fixed = (
+        *(n for own in space.expansions for n in (own.name, *own.modes)),
+        *(
+            space.uncertain[i]
+            for own in space.random.joints
+            if len(own.places) > 1
+            for i in own.places
+        ),
+    )
     costs = tuple(_require_traceable(cast(ExplicitFunction, own)) for own in known.costs)
     return jax.device_put(
-        PureEstimator(integrand, samples, *names, *arrays, binding, costs, known.prices)
+        PureEstimator(
+            integrand, samples, *names, *arrays, binding, costs, known.prices, fixed=fixed
+        )
     )
 
 

@@ -5,7 +5,7 @@ Later runs may overturn such a verdict, as when it was the first run that ended 
 
 import numpy as np
 
-from jkrig.problem.simulations import derivative_name, is_derivative
+from jkrig.problem.simulations import derivative_name, input_as_run, is_derivative
 from jkrig.problem.task import Task
 from jkrig.running.error_codes import error_codes
 from jkrig.storage.ledger import CODE, MALFORMED, MISSHAPEN, MISSING, OK, Ledger, Outcome
@@ -32,7 +32,8 @@ def set_up_fault(task: Task, ledger: Ledger, outcome: Outcome) -> str:
     whose = f"cheaper[{level - 1}]: " * bool(level)
     if outcome.status[0] in (MALFORMED, MISSING) and not ledger.successes(level):
         # A run that gives up may return no numbers, or only a flag.
-        measured = any(np.any(own % 1 > 0) for own in outcome.responses.values())
+        given = (own for name, own in outcome.responses.items() if not input_as_run(name))
+        measured = any(np.any(own % 1 > 0) for own in given)
         for name in {*task.responses} & {*task.space.names} - outcome.responses.keys():
             return f"{name!r} is an input, which a measure reads as lambda r: r[{name!r}]"
         if outcome.status[0] == MALFORMED or measured:

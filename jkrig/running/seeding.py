@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from math import prod
 from pathlib import Path
 from typing import cast
@@ -20,8 +20,9 @@ from jkrig.learning.noise_checks import differing_repeats
 from jkrig.numerics.types import Columns, Floats
 from jkrig.problem.axes import Labelled
 from jkrig.problem.fidelity import FIDELITY, costs_of
-from jkrig.problem.simulations import Simulations
+from jkrig.problem.simulations import Simulations, as_run_name
 from jkrig.problem.task import Task
+from jkrig.running.as_run import with_fields_as_run
 from jkrig.running.calling import Wanted, read_responses
 from jkrig.storage.ledger import INCOMPLETE, NOTES, OK, PENDING, Batch, Ledger, Outcome, with_levels
 from jkrig.storage.tables import fidelities_of, read_tables, simulations_of
@@ -39,8 +40,8 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     if len(fidelities_of(whole)) > 1 and not task.problem.cheaper:
         warnings.warn(_LEFT_OUT, stacklevel=4)
     table = simulations_of(whole, PENDING.__ne__, None if task.problem.cheaper else "0")
-    arrays = _array_columns(table.names)
-    named = [*task.space.inputs, *task.responses]
+    arrays = array_columns(table.names)
+    named = [*_needed(task, arrays), *task.responses]
     needed = [e for n in named for e in (entries_of(n, arrays[n]) if n in arrays else [n])]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
@@ -60,6 +61,18 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
     return columns
 
 
+def _needed(task: Task, arrays: Collection[str]) -> list[str]:
+    """List the inputs that a run must state. A field among its `arrays` stands for its modes."""
+    modes = {mode for own in task.space.expansions if own.name in arrays for mode in own.modes}
+    return [name for name in task.space.inputs if name not in modes]
+
+
+def _stated(task: Task, names: Sequence[str]) -> list[str]:
+    """Give the inputs as a user would, with a field in the place of its modes."""
+    owners = {mode: own.name for own in task.space.expansions for mode in own.modes}
+    return list(dict.fromkeys(owners.get(name, name) for name in names))
+
+
 def _note_column(task: Task, names: Sequence[object], note: str) -> str | None:
     """Find a note's column. An export adds underscores to it if the user has taken its name."""
     found = [name for name in names if isinstance(name, str) and name.rstrip("_") == note]
@@ -75,7 +88,7 @@ def _level_column(task: Task, names: Sequence[object]) -> str | None:
     return name if _note_column(task, names[: names.index(name)], NOTES[0]) else None
 
 
-def _array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
+def array_columns(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
     """Give the shapes of the arrays whose entries have a column each, as in an export."""
     last: dict[str, list[int]] = {}
     for match in filter(None, map(_ENTRY.fullmatch, names)):
@@ -109,24 +122,28 @@ def input_numbers(task: Task, name: str, column: ArrayLike, role: str) -> Floats
     return np.array(places)
 
 
-def point_of(task: Task, inputs: PyTree) -> np.ndarray:
-    """Give one run's inputs as a point. Those that the simulator ignores may be absent."""
+def point_of(task: Task, inputs: PyTree) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Give one run's point and its fields. Inputs that the simulator ignores may be absent."""
     space = task.space
     if not hasattr(inputs, "keys"):
         raise TypeError(
-            f"inputs must be a dict with the keys {list(space.inputs)}, not {inputs!r:.80}"
+            f"inputs must be a dict with the keys {_stated(task, space.inputs)}, not {inputs!r:.80}"
         )
-    inputs = flattened(inputs, space.names)
+    inputs, fields = space.expander.split(flattened(inputs, space.names))
     for name in (name for name in inputs.keys() if name not in space.names):  # noqa: SIM118
         raise ValueError(f"inputs has an {unknown('name', name, space.names)}")
-    if missing := [name for name in space.inputs if name not in inputs]:
-        raise ValueError(f"inputs lacks {missing}")
+    if missing := [name for name in _needed(task, fields) if name not in inputs]:
+        raise ValueError(f"inputs lacks {_stated(task, missing)}")
     point = np.full(len(space.names), np.nan)
     for place, name in ((place, name) for place, name in enumerate(space.names) if name in inputs):
         if np.ndim(inputs[name]):
             raise ValueError(f"inputs[{name!r}] must be one value; add runs one at a time")
         point[place] = input_numbers(task, name, [inputs[name]], f"inputs[{name!r}]").item()
-    return point
+    for name, own in fields.items():
+        require_finite(f"inputs[{name!r}]", own)
+    return space.expander.with_modes(point[None], {n: own[None] for n, own in fields.items()})[
+        0
+    ], fields
 
 
 def _rows(column: ArrayLike) -> np.ndarray:
@@ -159,15 +176,15 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
         table = _read(cast(list, listed), task)
     if not hasattr(table, "keys"):
         raise TypeError("data must be a dict of columns by name, a data frame, or a table's path")
-    columns = list((table := flattened(table, space.names)).keys())
-    for name in (*space.inputs, *task.responses):
-        if name not in columns:
-            raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
+    table, fields = space.expander.split(flattened(table, space.names))
+    columns, needed = list(table.keys()), [*_needed(task, fields), *task.responses]
+    for name in _stated(task, [name for name in needed if name not in columns]):
+        raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
     rows = {name: _rows(table[name]) for name in columns}
-    lengths = {name: len(rows[name]) for name in (*space.inputs, *task.responses)}
+    lengths = {name: len((rows | fields)[name]) for name in (*needed, *fields)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"the columns of data differ in length: {lengths}")
-    count = lengths[space.inputs[0]]
+    (count,) = set(lengths.values())
     status = _note_column(task, columns, "status")
     stated = np.asarray(table[status] if status else [OK] * count, dtype=object).astype(str)
     if not (keep := stated != PENDING).any():
@@ -177,6 +194,11 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     for index, name in enumerate(space.names):
         if name in columns:
             points[:, index] = input_numbers(task, name, table[name], f"data[{name!r}]")
+    points = space.expander.with_modes(points, fields)
+    for name in fields.keys() & _stated(task, space.inputs):
+        require_finite(
+            f"data[{name!r}]", points[keep][:, len(space.design) :][:, space.groups[name]]
+        )
     levels = _levels(task, table, count)
     if not task.problem.cheaper and levels.any():
         warnings.warn(_LEFT_OUT, stacklevel=3)
@@ -200,7 +222,12 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     originals = None if task.problem.noise else firsts[places.ravel()]
     ledger = Ledger(space.names, costs_of(task.problem.cheaper))
     ledger.batches.append(ledger.new_batch("seed", np.inf, with_levels(points, levels), originals))
-    ledger.record(outcome)
+    given = {as_run_name(name): own[keep] for name, own in fields.items()}
+    ledger.record(
+        with_fields_as_run(
+            outcome._replace(responses=outcome.responses | given), space.expander, points
+        )
+    )
     every = Simulations(points, ledger.responses(), ledger.column("status") != OK)
     if note := differing_repeats(task, every[levels == 0]):
         warnings.warn(f"in `data`, {note}", stacklevel=3)

@@ -15,8 +15,9 @@ from jkrig.numerics.types import Json
 from jkrig.optimize.solver import FEASIBLE
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.fidelity import Simulator
-from jkrig.problem.problem import inputs_in_words
+from jkrig.problem.problem import assembly_of, inputs_in_words
 from jkrig.problem.task import Quantity
+from jkrig.problem.uncertain.correlation import KINDS
 from jkrig.running.command import Command
 
 _PACKAGES = "jkrig", "jax", "numpy", "scipy", "numpyro"
@@ -36,7 +37,7 @@ def statement(method: Method, budget: float) -> Json:
         "cheaper": [[_simulator(level.simulator), level.cost] for level in problem.cheaper],
         "noise": problem.noise,
         "inputs": inputs_in_words(problem),
-        "correlation": [[*pair, float(value)] for pair, value in problem.correlation.items()],
+        "correlation": [[*pair[:3], KINDS[pair.kind]] for pair in assembly_of(problem).pairs],
         "objectives": [] if task.takes_arrays else list(map(_quantity, task.objectives)),
         "constraints": constraints,
         "strategy": type(method.settings).__name__,

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from jkrig.common.errors import SimulatorError
+from jkrig.learning.doubts import with_doubts
 from jkrig.learning.method import Method, Step
 from jkrig.learning.noise_checks import undeclared_noise, vetted
 from jkrig.learning.stopping import stopped
@@ -198,7 +199,9 @@ class Stepper:
                 elif data.failed.all():
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
             if step.final and step.answer and not out:
-                step = step._replace(answer=vetted(task, step.answer, data))
+                step = step._replace(
+                    answer=with_doubts(task, vetted(task, step.answer, data), data)
+                )
             elif step.answer:
                 self._warn_of_noise(step.answer, data)
             if step.answer:

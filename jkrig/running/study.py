@@ -17,9 +17,11 @@ from jkrig.learning.choice import choose
 from jkrig.learning.settings import Strategy
 from jkrig.numerics.seeds import Seed
 from jkrig.problem.problem import Problem
+from jkrig.problem.simulations import NO_POINTS
 from jkrig.problem.task import Limit, Objective, Task
 from jkrig.problem.variables import Design, Value
-from jkrig.running.calling import Wanted, failure, read_responses, with_inputs_as_run
+from jkrig.running.as_run import with_inputs_as_run
+from jkrig.running.calling import Wanted, failure, read_responses
 from jkrig.running.driver import Driver
 from jkrig.running.question import QUESTIONS, Question
 from jkrig.running.reviewing import set_up_fault
@@ -111,7 +113,8 @@ class Study(Facade[Driver]):
             error: Or why the trial failed.
         """
         ids = np.array([whole_number("a trial's id", id.id if isinstance(id, Trial) else id, 0)])
-        outcome = self._outcome(ids, responses, error, f"trial {ids[0]}")
+        points = self._inner.points_of(ids) if self._inner.task.space.expansions else NO_POINTS
+        outcome = self._outcome(ids, points, responses, error, f"trial {ids[0]}")
         if fault := set_up_fault(self._inner.task, self._inner.ledger, outcome):
             raise ValueError(f"trial {ids[0]}: {fault}")
         self._inner.tell(outcome)
@@ -139,17 +142,23 @@ class Study(Facade[Driver]):
         task = self._inner.task
         if (level := whole_number("fidelity", fidelity, 0)) > len(task.problem.cheaper):
             raise ValueError(f"fidelity must be at most {len(task.problem.cheaper)}, not {level}")
-        point = point_of(task, inputs)
-        self._inner.add(point, level, self._outcome(np.zeros(1, int), responses, error, "the run"))
+        point, fields = point_of(task, inputs)
+        outcome = self._outcome(np.zeros(1, int), point[None], responses, error, "the run")
+        self._inner.add(point, level, with_inputs_as_run(outcome, fields))
 
-    def _outcome(self, ids: np.ndarray, responses: PyTree, error: str | None, run: str) -> Outcome:
+    def _outcome(
+        self, ids: np.ndarray, points: np.ndarray, responses: PyTree, error: str | None, run: str
+    ) -> Outcome:
         if (responses is None) == (error is None):
             raise ValueError("give either the responses or error='why it failed'")
         if error is not None:
             return failure(ids, "error", str(error))
         task = self._inner.task
         responses, inputs = _without_inputs(task, responses)
-        outcome = read_responses(ids, responses, Wanted.of(task))
+        # This refuses a field that the modes cannot give, before anything is stored.
+        fields = {name: own[None] for name, own in inputs.items() if np.ndim(own)}
+        task.space.expander.with_modes(points, fields)
+        outcome = read_responses(ids, responses, Wanted.of(task), points)
         if outcome.status[0] in (MISSING, MALFORMED):
             raise ValueError(f"{run} needs all of {task.responses}: {outcome.causes[0]}")
         return with_inputs_as_run(outcome, inputs)
@@ -165,17 +174,17 @@ class Study(Facade[Driver]):
             return self._inner.result()
 
 
-def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, float]]:
+def _without_inputs(task: Task, told: PyTree) -> tuple[PyTree, dict[str, PyTree]]:
     """Split what was told into the responses and the values of inputs as they were run."""
     if isinstance(told, tuple) and told:
         responses, inputs = _without_inputs(task, told[0])
         return (responses, *told[1:]), inputs
     if not hasattr(told, "keys"):
         return told, {}
-    told = flattened(told, task.space.names)
+    told, fields = task.space.expander.split(flattened(told, task.space.names))
     names = [name for name in task.space.names if name in told and name not in task.responses]
     inputs = {name: input_numbers(task, name, [told[name]], repr(name)).item() for name in names}
-    return {name: told[name] for name in told.keys() if name not in names}, inputs  # noqa: SIM118
+    return {name: told[name] for name in told.keys() if name not in names}, inputs | fields  # noqa: SIM118
 
 
 def _objectives(objective: PyTree, responses: Sequence[str] | None) -> Sequence[Objective]:

@@ -7,6 +7,7 @@ and whatever is said of their noise or their cost. Cheaper levels may be added, 
 import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import cast
 
 import jax
@@ -24,6 +25,9 @@ from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.fidelity import costs_of
 from jkrig.problem.space import InputSpace
 from jkrig.problem.task import Quantity, Task
+from jkrig.sampling.joint.laws import Copula
+from jkrig.sampling.joint.smoothing import Smoothed
+from jkrig.sampling.marginals.forms import ClosedForm
 from jkrig.storage.fingerprints import Fingerprints, digest
 
 # A function may be written in many ways, so it is known by its values. Every format has those at
@@ -46,6 +50,7 @@ _MOST_NAMED = 5
 # Under these keys stand computed values, which may differ by this share on another machine.
 _VALUES, _COMPUTED = ("values", "uncertain inputs"), 1e-9
 _PLACES = 1024  # A function is sampled at so many points, to meet every label and pairs of them.
+_FIELDS = 16
 _SCORES = np.linspace(-8, 8, 33)  # A distribution is sampled at these normal scores.
 # Rounding on another machine may shift a sample by this share of its distance from the median.
 _TOLERANCE = 1e-7
@@ -111,7 +116,9 @@ def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
     """Yield each uncertain input's quantiles, or a discrete one's values and steps."""
     scores = np.tile(_SCORES[:, None], len(space.uncertain))
     x = np.resize(space.centre, (len(scores), len(space.design)))
-    if space.random.follow_design:  # A table of quantiles for each design is costly.
+    if (
+        space.random.follow_design or space.random.joints
+    ):  # A table of quantiles for each design is costly.
         count = _PLACES // (16 if space.tabulates else 1)
         x = np.vstack([x, designs[:count]])
         scores = np.vstack([scores, 6 * _scattered(count, len(space.names))[:, x.shape[1] :] - 3])
@@ -124,12 +131,33 @@ def _laws(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
         yield column.tolist()
 
 
-def _samples(task: Task) -> Json:
+def _fields(space: InputSpace, designs: np.ndarray) -> Iterator[list[float]]:
+    """Yield some entries of each field at a few points, which also pins what its modes mean."""
+    u = 4 * _scattered(_FIELDS, len(space.names))[:, len(space.design) :] - 2
+    for own in space.expander.arrays(space.points(designs[:_FIELDS], u)).values():
+        rows = own.reshape(_FIELDS, -1)
+        yield rows[:, :: -(-rows.shape[1] // _PLACES)].ravel().tolist()
+
+
+def _without_fits(space: InputSpace) -> tuple[InputSpace, list[str]]:
+    """Put a box in the place of each law that is fitted to draws, and give the draws' digests.
+
+    Another machine or release may fit them otherwise, and the simulations would be no less true.
+    """
+    joints, digests = list(space.random.joints), []
+    for place, joint in enumerate(joints):
+        if isinstance(joint.law, Smoothed):
+            sides = (ClosedForm(low, high - low, "uniform") for low, high in joint.law.ends.T)
+            joints[place] = replace(joint, law=Copula(tuple(sides), np.eye(len(joint.places))))
+            digests.append(joint.law.digest)
+    return replace(space, random=replace(space.random, joints=tuple(joints))), digests
+
+
+def _samples(task: Task, space: InputSpace) -> Json:
     """Sample the task's functions and distributions, under the keys that name a difference."""
-    space = task.space
     designs = space.from_unit(space.lattice.scattered(_scattered(_PLACES, len(space.design))))
     return {
-        "uncertain inputs": list(_laws(space, designs)),
+        "uncertain inputs": [*_laws(space, designs), *_fields(space, designs)],
         "correlation": np.asarray(space.random.mixing).tolist(),
         "objectives": [_sampled(objective, designs) for objective in task.objectives],
         "constraints": [_sampled(own.measure, designs) for own in task.constraints],
@@ -140,27 +168,32 @@ def describe(
     task: Task, commands: Sequence[Json] = (None,), code: Sequence[Fingerprints | None] = (None,)
 ) -> Json:
     """Give a task's definition. `commands` describe each level's program, as in `SIMULATOR`."""
-    space, (command, *cheaper) = task.space, commands
+    (space, draws), (command, *cheaper) = _without_fits(task.space), commands
     designs = len(space.design)
     x = _designs(space)
     u = 4 * _spread(len(space.uncertain)) - 2
-    return {
-        "kind": task.kind,
-        "names": list(space.names),
-        "design": [axis.description() for axis in space.lattice.axes],
-        "whole numbers": [name for name in space.uncertain if name in space.axes],
-        "uncertain inputs": space.points(x, u)[:, designs:].tolist(),
-        "inputs": list(space.inputs),
-        "objectives": [_quantity(objective) for objective in task.objectives],
-        "constraints": [
-            [_quantity(c.measure), c.limit, 0 if c.is_target else c.sign] for c in task.constraints
-        ],
-        "start or x": task.start.tolist() if task.is_fixed else None,
-        "costs": list(costs_of(task.problem.cheaper)),
-        CHEAPER: cheaper,
-        CODE: list(code),
-        _SAMPLES: _samples(task),
-    } | (command or dict.fromkeys(SIMULATOR))
+    return (
+        {
+            "kind": task.kind,
+            "names": list(space.names),
+            "design": [axis.description() for axis in space.lattice.axes],
+            "whole numbers": [name for name in space.uncertain if name in space.axes],
+            "uncertain inputs": space.points(x, u)[:, designs:].tolist(),
+            "inputs": list(space.inputs),
+            "objectives": [_quantity(objective) for objective in task.objectives],
+            "constraints": [
+                [_quantity(c.measure), c.limit, 0 if c.is_target else c.sign]
+                for c in task.constraints
+            ],
+            "start or x": task.start.tolist() if task.is_fixed else None,
+            "costs": list(costs_of(task.problem.cheaper)),
+            CHEAPER: cheaper,
+            CODE: list(code),
+            _SAMPLES: _samples(task, space),
+        }
+        | ({"draws": draws} if draws else {})
+        | (command or dict.fromkeys(SIMULATOR))
+    )
 
 
 def axes_of(definition: Json) -> dict[str, Axis]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkrig.problem.fidelity import FIDELITY
-from jkrig.problem.simulations import Simulations, as_run_name
+from jkrig.problem.simulations import Simulations, as_run_name, input_as_run
 
 PENDING, OK = "pending", "ok"
 NOTES = ("run", "status", "cause")  # These columns of a table are neither inputs nor responses.
@@ -133,8 +133,9 @@ class Ledger:
 
     def responses(self) -> dict[str, np.ndarray]:
         """Give the responses that are one number for each run."""
-        inputs = set(map(as_run_name, self.names))
-        return {n: own for n, own in self._joined("responses", np.nan).items() if n not in inputs}
+        return {
+            n: own for n, own in self._joined("responses", np.nan).items() if not input_as_run(n)
+        }
 
     def points_as_run(self) -> np.ndarray:
         """Give the points as run, where a format or a test rig changed the values asked for."""
@@ -145,7 +146,7 @@ class Ledger:
         return points
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return self._joined("arrays", None)
+        return {n: own for n, own in self._joined("arrays", None).items() if not input_as_run(n)}
 
     def shapes(self, level: int = 0) -> dict[str, tuple[int, ...]]:
         """Give each response's commonest shape among the level's runs that gave all responses."""
@@ -236,6 +237,9 @@ class Ledger:
     def table(self) -> dict[str, np.ndarray]:
         """Give all runs by column. A name that is taken gets an underscore, so nothing is lost."""
         table = dict(zip(self.names, self.points_as_run().T, strict=True))
+        for name, column in self._joined("arrays", None).items():
+            if own := input_as_run(name):  # It is a field, of which the points hold the modes.
+                table[own] = next(_stacked(column, None))
         notes = dict(zip(NOTES, map(self.column, ("ids", "status", "causes")), strict=True))
         notes |= {FIDELITY: self.column("levels")} if len(self.costs) > 1 else {}
         shapes = self.shapes()

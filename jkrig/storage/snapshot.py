@@ -22,6 +22,7 @@ from jkrig.numerics.frozen import Frozen
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
 from jkrig.sampling.inputs import RandomInputs
+from jkrig.sampling.joint.expansions import Expansion
 from jkrig.storage.archive import read_arrays, write_arrays
 
 FILE = "state.npz"
@@ -53,7 +54,12 @@ def _given(root: object) -> Given:
         seen.add(id(node))
         parts: Mapping = {}
         if isinstance(node, RandomInputs):
-            found["random inputs"], parts = node, dict(enumerate(node.makers))
+            found["random inputs"], parts = (
+                node,
+                dict(enumerate((*node.makers, *(own.make for own in node.joints)))),
+            )
+        elif isinstance(node, Expansion):
+            found[place], parts = node, {"make": getattr(node, "make", None)}
         elif isinstance(node, Frozen):
             found[place], parts = node, {"function": node.function}
         elif isinstance(node, tuple | list):

@@ -32,7 +32,7 @@ def input_warp(
     far_low, low, median, high, far_high = space.quantiles([-4.0, -1.0, 0.0, 1.0, 4.0])
     designs = len(space.design)
     far_low[:designs], far_high[:designs] = space.lower, space.upper
-    follows = np.array([False] * designs + [bool(make) for make in space.random.makers])
+    follows = np.pad(space.random.following, (designs, 0))
     heavy = far_high - far_low > _HEAVY_TAIL * (high - low)
     heavy[:designs] = False
     heavy[[designs + i for i, m in space.random.discrete.items() if not m.ordered]] = False

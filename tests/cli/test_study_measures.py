@@ -7,7 +7,7 @@ import pytest
 
 import jkrig
 from jkrig.cli.main import main
-from jkrig.cli.study_inputs import Designs
+from jkrig.cli.study_design import Designs
 from jkrig.cli.study_measures import Measures
 
 MEASURES = Measures(Designs.of({"area": [1, 5]}), ())

@@ -19,7 +19,7 @@ HIGH = jkrig.Probability("g", above=2e6)
         (lambda: jkrig.Probability("g", above=True), "must be a number"),
         (lambda: jkrig.Problem(None, design=[(0, 1)]), "design must be a dict"),
         (lambda: jkrig.Problem(None, design={"a": 3.0}), "constant belongs in the simulator"),
-        (lambda: tracking(correlation=np.eye(2)), "correlation must be a dict"),
+        (lambda: tracking(correlation=0.5), "correlation must be a dict"),
         (lambda: jkrig.Problem(None, uncertain={"b": 3.0}), "constant belongs in the simulator"),
         (lambda: jkrig.Problem(None, uncertain={"b": dist.Normal}), "call Normal with"),
         (lambda: jkrig.Problem(None, uncertain={"b": stats.norm(0, 0)}), "must be positive"),

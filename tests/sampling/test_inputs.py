@@ -74,7 +74,7 @@ NORMAL = dist.Normal(0.0, 1.0)
     ("options", "message"),
     [
         ({"uncertain": {"a": dist.Delta(2.0)}}, "constant"),
-        ({"uncertain": {"a": dist.Normal(np.zeros(2), 1.0)}}, "own name"),
+        ({"uncertain": {"a": dist.Normal(np.zeros(0), 1.0)}}, "has no entries"),
         ({"uncertain": {"a": (0.0, 1.0)}}, "distribution of numpyro or scipy"),
         (
             {"uncertain": {"a": dist.ImproperUniform(dist.constraints.positive, (), ())}},

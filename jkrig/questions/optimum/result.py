@@ -31,12 +31,22 @@ class Result(Optimised[float]):
     """
 
     @cached_property
+    def _ranking(self) -> dict[str, tuple[float, float]]:
+        return self._inner.sensitivity(self._inner.task.index_of(None))
+
+    @cached_property
     def sensitivity(self) -> dict[str, float]:
         """Rank all inputs by falling relative entropy, for the first measure near the optimum.
 
-        A design variable's entropy is relative to a uniform density over the trust region.
+        A design variable's entropy is relative to a uniform density over the trust region. An
+        uncertain array or field is one input.
         """
-        return self._inner.sensitivity(self._inner.task.index_of(None))
+        return {name: value for name, (value, _) in self._ranking.items()}
+
+    @property
+    def sensitivity_error(self) -> dict[str, float]:
+        """Give the standard errors of `sensitivity`, from its sample and the surrogate's error."""
+        return {name: error for name, (_, error) in self._ranking.items()}
 
     @property
     def conservative(self) -> dict[str, Callable]:

@@ -1,24 +1,20 @@
 """A `Spread` computes further quantiles, samples and Sobol' indices on demand."""
 
 from dataclasses import replace
-from functools import cached_property, partial
-from operator import itemgetter
+from functools import cached_property
 from typing import cast
 
-import jax
 import numpy as np
 
-from jkrig.common.entries import grouped
 from jkrig.estimation.estimate import Estimate
 from jkrig.estimation.model_error import posterior_at, with_model_error
-from jkrig.estimation.sobol import SobolIndices, sobol_indices
+from jkrig.estimation.sobol import SobolIndices, index_rows
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.quantiles import Quantile
 from jkrig.numerics.buffers import ROWS
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import Criterion
-from jkrig.problem.axes import in_users_terms
 from jkrig.questions.spread.statistics import accurate, bounds_of
 from jkrig.running.findings import Findings
 from jkrig.surrogate.bounds import Bounds
@@ -80,19 +76,15 @@ class SpreadFindings(Findings):
     def sobol(self, samples: int) -> dict[str, SobolIndices]:
         """Give the Sobol' indices. An array's are its components', weighted by their variances."""
         task, answer, found = self.task, self.answer, {}
-        options: dict = {"x": task.space.named(answer.x), "samples": samples, "seed": task.seed}
+        stated = task.space, task.space.named(answer.x), samples, task.seed
         if answer.surrogate:
-            indices = sobol_indices(answer.surrogate.as_model(), task.problem, **options)
+            rows = index_rows(answer.surrogate.as_model(), *stated)
             for place, name in enumerate(task.responses):
-                found[name] = jax.tree.map(itemgetter(place), indices)
+                found[name] = {key: row[:, place] for key, row in rows.items()}
         for name, own in answer.bands.items():
-            indices = sobol_indices(own.curve.surrogate.as_model(), task.problem, **options)
-            found[name] = jax.tree.map(partial(np.dot, own.shares), indices)
-        order = task.space.uncertain  # JAX has sorted the names.
-        return {
-            n: SobolIndices(*({i: kind[i] for i in order} for kind in own))
-            for n, own in found.items()
-        }
+            rows = index_rows(own.curve.surrogate.as_model(), *stated)
+            found[name] = {key: row @ own.shares for key, row in rows.items()}
+        return {name: SobolIndices.of(rows) for name, rows in found.items()}
 
     @with_float64
     def sample(self, count: int, seed: int, arrays: bool = True) -> dict[str, np.ndarray]:
@@ -102,8 +94,7 @@ class SpreadFindings(Findings):
             raise ValueError(f"count must be a whole number of at least 1, not {count!r}")
         rng = np.random.default_rng(seed)
         points = space.points(self.answer.x, rng.standard_normal((count, len(space.uncertain))))
-        X, table = space.model_inputs(points), dict(zip(space.names, points.T, strict=True))
-        table = grouped(in_users_terms(table, space.axes))
+        X, table = space.model_inputs(points), space.table(points) if arrays else {}
         if surrogate := self.answer.surrogate:
             bounds, parts = bounds_of(self.data, self.task.responses), -(-count // ROWS)
             values = np.vstack(

@@ -90,6 +90,7 @@ class Distributions(Question):
                 {
                     "of": response,
                     "values": {name: float(share) for name, share in found.total.items()},
+                    "errors": {name: float(own) for name, own in found.total_error.items()},
                 }
                 for response, found in list(indices.items())[:MOST_RANKED]
             ],

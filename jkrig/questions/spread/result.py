@@ -102,7 +102,8 @@ class Spread(Reported):
     def sobol(self) -> dict[str, SobolIndices]:
         """Give each response's `first` and `total` indices by uncertain input, ignoring noise.
 
-        An array's indices are shares of the total variance of its entries.
+        `first_error` and `total_error` are their standard errors. An array or a field of inputs
+        counts as one. An array response's indices are shares of the total variance of its entries.
         """
         return self._inner.sobol(_SAMPLES)
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution, constraints
 
+from jkrig.numerics.precision import is_traced
+
 # A `Place` is an index into a batch. As in broadcasting, it aligns with the batch's last axes.
 Place = tuple[int, ...]
 
@@ -19,7 +21,8 @@ def entry_at(parameter: PyTree, place: Place, event_axes: int = 0) -> PyTree:
     if not sizes:
         return parameter
     place = ((0,) * len(sizes) + place)[-len(sizes) :]
-    return parameter[tuple(min(own, size - 1) for own, size in zip(place, sizes, strict=True))]
+    index = tuple(own if size > 1 else 0 for own, size in zip(place, sizes, strict=True))
+    return (jnp.asarray(parameter) if is_traced(index) else parameter)[index]
 
 
 def member_at(d: Distribution, place: Place, convert: Callable[[PyTree], PyTree]) -> Distribution:

@@ -15,14 +15,18 @@ REACH = 8.0  # No probability matters beyond this normal score.
 Number = Floats | float
 
 
-class Marginal(Pytree):
-    """A `Marginal` is a non-decreasing map from a standard normal score to an input's value."""
+class Law(Pytree):
+    """A `Law` maps independent standard normals to as many inputs' values, and back."""
 
     def from_normal(self, u: Array) -> Array:
         raise NotImplementedError
 
     def to_normal(self, value: Array) -> Array:
         raise NotImplementedError
+
+
+class Marginal(Law):
+    """A `Marginal` is a non-decreasing map from a standard normal score to an input's value."""
 
     def stretch(self, u: Floats) -> tuple[Floats, Floats]:
         """Give the least and the greatest score that map to the same value as `u`."""
@@ -60,6 +64,7 @@ _SHAPES = {
     "normal": (lambda u: u, lambda g: g),
     "uniform": (ndtr, ndtri),
     "exponential": (_exponential, lambda g: _from_log_survival(-g)),
+    "softplus": (lambda u: jnp.logaddexp(u, 0), lambda g: g + jnp.log(-jnp.expm1(-g))),
     "log_exponential": (
         lambda u: jnp.log(_exponential(u)),
         lambda g: _from_log_survival(-jnp.exp(g)),
@@ -133,12 +138,12 @@ class Truncated(Marginal):
 
 
 class Switched(Marginal):
-    """A `Switched` selects one of several marginals by weights.
+    """A `Switched` selects one of several laws by weights.
 
-    The weights are 0 or 1, except between two sizes of a catalogue, where the marginals blend.
+    The weights are 0 or 1, except between two sizes of a catalogue, where the laws blend.
     """
 
-    cases: tuple[Marginal, ...]
+    cases: tuple[Law, ...]
     weights: Array
 
     def _blend(self, values: list[Array]) -> Array:

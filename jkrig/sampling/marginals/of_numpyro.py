@@ -47,26 +47,27 @@ def shape_of(d: Distribution) -> tuple[int, ...]:
     return d.batch_shape if isinstance(d, dist.IntervalCensoredDistribution) else d.shape()
 
 
-def of_numpyro(d: Distribution) -> Marginal:
+def of_numpyro(d: Distribution, place: Place = ()) -> Marginal:
+    """Give the marginal of a distribution, or of the one at the index `place` of a batch."""
     if isinstance(d, dist.Delta):
         raise ValueError("is a constant, which belongs in the simulator")
     # Discrete values are listed by NumPy, even under a trace.
     eagerly = jax.ensure_compile_time_eval() if d.is_discrete else nullcontext()
     # Validation would turn rounding at the support's edge into warnings.
     with dist.distribution.validation_enabled(False), eagerly:
-        marginal = _whole(d)
+        marginal = _whole(d, place)
     if isinstance(marginal, Discrete):
         require_fixed(marginal)
     return marginal
 
 
-def _whole(d: Distribution) -> Marginal:
+def _whole(d: Distribution, place: Place) -> Marginal:
     if _is_transformed(d) and not any(map(_folds, d.transforms)):
         # A mixture's table is more accurate before a transform has bent it.
-        base = joined(_parts(d.base_dist, ()))
+        base = joined(_parts(d.base_dist, place))
         if not isinstance(base, WithAtoms):
-            return _moved(base, d, ())
-    return joined(_parts(d, ()))
+            return _moved(base, d, place)
+    return joined(_parts(d, place))
 
 
 def _parts(d: Distribution, place: Place) -> list[Part]:
@@ -178,13 +179,13 @@ def _continuous(d: Distribution) -> Marginal:
     if kind in _TRUNCATED:
         ends = getattr(d, "low", -np.inf), getattr(d, "high", np.inf)
         return Truncated(joined(_parts(d.base_dist, ())), *ends)
-    bounds = _bounds(d)
+    bounds = bounds_of(d)
     # For a user's class, `partial` makes a new function, so that JAX cannot reuse stale code.
     tabulate = jax.jit(partial(_tabulated) if is_users(d) else _tabulated)
     return tabulate(jax.tree.map(partial(jnp.asarray, dtype=float), d), Support(*bounds))
 
 
-def _bounds(d: Distribution) -> list:
+def bounds_of(d: Distribution) -> list:
     try:
         support = d.support
     except NotImplementedError:
@@ -205,7 +206,7 @@ def _counted(d: Distribution) -> Discrete:
     def mass(values: np.ndarray) -> np.ndarray:
         return np.exp(d.log_prob(jnp.asarray(values, int)))
 
-    low, high = (0, 1) if d.support is constraints.boolean else _bounds(d)
+    low, high = (0, 1) if d.support is constraints.boolean else bounds_of(d)
     ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
     near = 0.0
     with suppress(NotImplementedError):  # A user's own law need not state its mean.

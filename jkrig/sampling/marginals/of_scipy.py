@@ -46,7 +46,7 @@ def of_scipy(given: PyTree) -> Marginal:
             raise ValueError(f"is a family; call {given.name} with its parameters")
         given = given()  # A histogram or a list of values, for example, takes no parameters.
     if not (hasattr(given, "icdf") or isinstance(given, stats.distributions.rv_frozen)):
-        raise ValueError("is no distribution of one variable; join scalars with `correlation`")
+        raise ValueError("has no map from standard normals; give a sample of it as jkrig.Draws")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # SciPy warns of its quadratures far out in the tails.
         family = getattr(given, "dist", None)
@@ -65,7 +65,7 @@ def _standardised(frozen: PyTree) -> Marginal:
     values = {"loc": 0.0, "scale": 1.0} | frozen.kwds
     values |= dict(zip([*names, "loc", "scale"], frozen.args, strict=False))
     if any(map(np.ndim, values.values())):
-        raise ValueError("has arrays as parameters; give each scalar input its own name")
+        raise ValueError("has arrays as parameters, where a law of one number is needed")
     loc, scale, shapes = values["loc"], values["scale"], [values[shape] for shape in names]
     if not is_traced(scale) and not scale > 0:
         raise ValueError(f"has the scale {scale}, which must be positive")
@@ -79,12 +79,12 @@ def _standardised(frozen: PyTree) -> Marginal:
             f"of SciPy's {name}, only loc and scale can follow the design; use numpyro's"
         )
     else:
-        base = _standard(name, *map(float, shapes))
+        base = standard(name, *map(float, shapes))
     return Transformed(base, AffineTransform(loc, scale))
 
 
 @lru_cache(64)
-def _standard(name: str, *shapes: float) -> Marginal:
+def standard(name: str, *shapes: float) -> Marginal:
     from scipy import stats
 
     return _of_law(getattr(stats, name)(*shapes))
@@ -97,7 +97,7 @@ def _of_law(given: PyTree) -> Marginal:
     quantile, above = (given.icdf, given.ccdf) if hasattr(given, "icdf") else (given.ppf, given.sf)
     median = np.asarray(quantile(np.array(0.5)))
     if median.ndim:
-        raise ValueError("has arrays as parameters; give each scalar input its own name")
+        raise ValueError("has arrays as parameters; for an array, use a frozen family or numpyro's")
     if not np.isfinite(median):
         raise ValueError("has invalid parameters")
     ends = tuple(map(float, given.support()))

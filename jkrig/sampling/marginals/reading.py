@@ -1,6 +1,7 @@
 """This module turns whatever distribution a user gives into a marginal."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from jkrig.sampling.marginals.discrete import Discrete
 from jkrig.sampling.marginals.forms import Marginal
 from jkrig.sampling.marginals.mixtures import WithAtoms
-from jkrig.sampling.marginals.of_numpyro import of_numpyro, shape_of
+from jkrig.sampling.marginals.of_numpyro import of_numpyro
 from jkrig.sampling.marginals.of_scipy import is_scipys, of_scipy
 from jkrig.sampling.marginals.tables import is_made_by_jax
 
@@ -38,7 +39,9 @@ def kind_of(given: Distribution) -> str:
     return name if isinstance(name, str) else type(given).__name__
 
 
-def checked_marginal(name: str, given: Distribution) -> Marginal:
+def checked_marginal(
+    name: str, given: Distribution, read: Callable[..., Marginal] = marginal_of
+) -> Marginal:
     """Give the marginal, or raise an error that says why this distribution cannot be used."""
     if not is_distribution(given):
         raise TypeError(
@@ -46,13 +49,8 @@ def checked_marginal(name: str, given: Distribution) -> Marginal:
             f"function of the design that returns one, not {type(given).__name__}{_remedy(given)}"
         )
     label = f"uncertain input {name!r} ({kind_of(given)})"
-    if isinstance(given, dist.Distribution) and shape_of(given) != ():
-        raise ValueError(
-            f"{label} has shape {shape_of(given)}; give each scalar input its own name, and "
-            "join them with `correlation`"
-        )
     try:
-        marginal = marginal_of(given)
+        marginal = read(given)
     except NotImplementedError as error:
         raise ValueError(f"{label} has no density") from error
     except ValueError as error:
@@ -70,7 +68,9 @@ def checked_marginal(name: str, given: Distribution) -> Marginal:
             "its parameters and its support"
         )
     hint = _LOGNORMAL if isinstance(given, dist.LogNormal) else ""
-    backwards = isinstance(given, dist.Distribution) and getattr(given, "scale", 1) <= 0
+    backwards = isinstance(given, dist.Distribution) and np.any(
+        np.asarray(getattr(given, "scale", 1)) <= 0
+    )
     if backwards or not (np.isfinite(quantiles).all() and quantiles[0] < quantiles[2]):
         raise ValueError(f"{label} has no spread or invalid parameters{hint}")
     if hint and quantiles[1] > 1e30:

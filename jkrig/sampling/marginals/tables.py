@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats, Namespace
-from jkrig.sampling.marginals.forms import REACH, Marginal, Number, between, score_of
+from jkrig.sampling.marginals.forms import REACH, Law, Marginal, Number, between, score_of
 
 _CELLS = 4096
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -95,7 +95,7 @@ def hermite(at: Floats, xs: Floats, ys: Floats, slopes: Floats, xp: Namespace = 
     return ys[cell] + t * (rise + (1 - t) * ((left - rise) * (1 - t) - (right - rise) * t))
 
 
-def is_made_by_jax(marginal: Marginal) -> bool:
+def is_made_by_jax(marginal: Law) -> bool:
     """Tell whether the marginal holds a table that JAX must rebuild when its parameters change."""
     parts = jax.tree.leaves(marginal, is_leaf=lambda part: isinstance(part, Tabulated))
     return any(isinstance(p, Tabulated) and isinstance(p.scores, jax.Array) for p in parts)

@@ -1,0 +1,1 @@
+"""This package reads uncertain inputs as users state them, into one map from standard normals."""

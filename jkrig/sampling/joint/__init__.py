@@ -1,0 +1,1 @@
+"""This package maps between standard normals and several inputs that share one law."""
