@@ -52,6 +52,7 @@ nav:
       - fidelities.md
       - curves.md
       - propagation.md
+      - calibration.md
       - measures.md
       - acquisitions.md
       - clusters.md
@@ -70,6 +71,7 @@ nav:
       - notebooks/5-designs-and-classifiers.md
       - notebooks/6-a-layer.md
       - notebooks/7-a-loop.md
+      - notebooks/8-calibration.md
   - Background:
       - checks.md
       - methods.md

@@ -1,6 +1,6 @@
 """Measure risks under arrays, fields, conditional laws and draws, and a large field's set-up.
 
-python benchmarks/inputs.py [--cases beam sea] [--seeds 100 110]
+python benchmarks/inputs.py [--cases beam sea] [--seeds 1000 1010]
 """
 
 import argparse
@@ -236,7 +236,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="*", default=(every := ["large", *CASES, "peer"]), choices=every
     )
-    parser.add_argument("--seeds", nargs=2, type=int, default=[100, 110])
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1010])
     parser.add_argument(
         "--length", type=float, help="only set up the large field, with this length"
     )

@@ -32,6 +32,9 @@ from jkrig.questions.front.question import pareto
 from jkrig.questions.front.result import Front
 from jkrig.questions.optimum.question import minimize
 from jkrig.questions.optimum.result import Result
+from jkrig.questions.posterior.errors import Error
+from jkrig.questions.posterior.question import calibrate
+from jkrig.questions.posterior.result import Calibrated
 from jkrig.questions.risk.question import Risk, failure_probability
 from jkrig.questions.spread.question import propagate
 from jkrig.questions.spread.result import Spread
@@ -44,10 +47,12 @@ from jkrig.storage.model_file import load, save
 
 __all__ = [
     "Acquisition",
+    "Calibrated",
     "Choice",
     "Command",
     "Correlation",
     "Draws",
+    "Error",
     "Expected",
     "Fidelity",
     "Field",
@@ -72,6 +77,7 @@ __all__ = [
     "Superquantile",
     "aicc",
     "bayesian",
+    "calibrate",
     "classify",
     "condition",
     "conservative",

@@ -9,6 +9,7 @@ from jkrig.papers.sequential import Sequential
 from jkrig.questions.front.modu_aim import ModuAim
 from jkrig.questions.optimum.ego import EGO
 from jkrig.questions.optimum.frugal import Frugal
+from jkrig.questions.posterior.calibration import Calibration
 from jkrig.questions.risk.active_learning import ActiveLearning
 from jkrig.questions.spread.propagation import Propagation
 
@@ -16,6 +17,7 @@ __all__ = [
     "EGO",
     "ActiveLearning",
     "AdaptiveKriging",
+    "Calibration",
     "ConservativeRBDO",
     "Decomposition",
     "DirectSampling",
@@ -40,6 +42,7 @@ BY_NAME |= {
     "active_learning": ActiveLearning(),
     "direct": DirectSampling(),
     "propagation": Propagation(),
+    "calibration": Calibration(),
     "modu_aim": ModuAim(),
     "modu_aim_paper": ModuAim(
         initial=200, batch=200, population=200, convergence=0.8, slack=0.0, polish=None

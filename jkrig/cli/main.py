@@ -65,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--workers", type=int, help="simulations to run at once")
     add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
     add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
+    add("--draws", type=Path, metavar="FILE", help="save draws of a calibration's posterior")
     add("--same-simulator", action="store_true", help="resume although the simulator changed")
     for add in (
         command(studies.status),

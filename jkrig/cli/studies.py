@@ -24,6 +24,9 @@ from jkrig.storage.store import FILE
 def run(arguments: Namespace) -> Printout:
     """Run the study in a TOML file, or resume it."""
     require_writable(arguments.plot, arguments.study)
+    require_writable(arguments.draws, arguments.study)
+    if arguments.draws and "calibrate" not in read_toml(arguments.study):
+        raise ValueError("--draws writes a posterior, and this study has no [calibrate]")
     flags = "budget", "workers", "directory", "same_simulator"
     given = {flag: value for flag in flags if (value := getattr(arguments, flag)) is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
@@ -32,6 +35,8 @@ def run(arguments: Namespace) -> Printout:
     if isinstance(result, jkrig.Spread):
         record["table"] = result.table()
         record["sobol"] = {name: own._asdict() | vars(own) for name, own in result.sobol.items()}
+    if arguments.draws and isinstance(result, jkrig.Calibrated):
+        result.to_csv(arguments.draws)
     record |= {"cost": result.cost, "checks": result.checks._asdict()}
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)

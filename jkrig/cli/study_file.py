@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 import jkrig
 from jkrig.cli.sections import keys, listed, within
+from jkrig.cli.study_calibration import calibration
 from jkrig.cli.study_design import Designs
 from jkrig.cli.study_measures import Measures
 from jkrig.cli.study_uncertain import correlations, uncertain_inputs
@@ -35,6 +36,7 @@ _SECTIONS = (
     "constraint",
     "failure",
     "propagate",
+    "calibrate",
     "strategy",
     "start",
     "x",
@@ -63,10 +65,12 @@ def _command(table: Json, base: Path, extra: Sequence[str] = ()) -> "jkrig.Comma
 
 def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
     with within("[simulator]"):
-        command = _command(study["simulator"], base)
+        command = _command(study["simulator"], base) if "simulator" in study else None
     with within("[[cheaper]]"):
         # A level says only how it differs from the simulator.
-        tables = [study["simulator"] | keys(own) for own in listed(study.get("cheaper", []))]
+        tables = [
+            study.get("simulator", {}) | keys(own) for own in listed(study.get("cheaper", []))
+        ]
         cheaper = [jkrig.Fidelity(_command(t, base, ["cost"]), cost=t["cost"]) for t in tables]
     return jkrig.Problem(
         command,
@@ -102,9 +106,11 @@ def _options(study: dict, path: Path) -> dict:
     return options
 
 
-def _question(study: dict, design: Designs, problem: "jkrig.Problem") -> Callable[..., Reported]:
-    if sum(kind in study for kind in ("objective", "failure", "propagate")) != 1:
-        raise ValueError("give either [[objective]] or [failure] or [propagate]")
+def _question(
+    study: dict, design: Designs, problem: "jkrig.Problem", base: Path
+) -> Callable[..., Reported]:
+    if sum(kind in study for kind in ("objective", "failure", "propagate", "calibrate")) != 1:
+        raise ValueError("give either [[objective]] or [failure] or [propagate] or [calibrate]")
     for key in ("x",) if "objective" in study else ("constraint", "start"):
         if key in study:
             raise ValueError(f"[{key}] has no use in this kind of study")
@@ -112,6 +118,9 @@ def _question(study: dict, design: Designs, problem: "jkrig.Problem") -> Callabl
         with within("[propagate]"):
             settings = keys(study["propagate"], ["responses"])
         return partial(jkrig.propagate, problem, study.get("x"), **settings)
+    if "calibrate" in study:
+        with within("[calibrate]"):
+            return calibration(study["calibrate"], problem, study.get("x"), base)
     simulator = study["simulator"]
     declared = *simulator.get("patterns", ()), *simulator.get("arrays", ())
     measures = Measures(design, declared)
@@ -162,8 +171,9 @@ def read_study_file(path: Path) -> Callable[..., Reported]:
                 f"it has version {version!r}, and this jkrig reads version {FORMAT_VERSION}"
             )
         allowed = "version", "directory", "data", "inputs", "gradients", "noise", "error_codes"
-        keys(study, [*allowed, *_OPTIONS, *_SECTIONS], ["simulator"])
+        is_of_table = {"calibrate", "data"} <= study.keys()
+        keys(study, [*allowed, *_OPTIONS, *_SECTIONS], [] if is_of_table else ["simulator"])
         design = Designs.of(study.get("design", {}))
         problem = _problem(study, design, path.parent)
         options = _options(study, path)
-        return partial(_question(study, design, problem), **options)
+        return partial(_question(study, design, problem, path.parent), **options)

@@ -54,6 +54,8 @@ def _input(name: str, table: dict, designs: Designs, names: list[str], base: Pat
         if key not in _OF_FIELD
     }
     family, parameters = str(stated.pop("distribution")), dict[str, PyTree]()
+    if "column" in stated and isinstance(stated.get("data"), str):
+        stated["data"] = {"table": stated["data"], "column": stated.pop("column")}
     for key, given in stated.items():
         if key == "data":
             parameters[key] = column_of(given, base, name)

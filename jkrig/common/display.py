@@ -72,6 +72,7 @@ class Displayed:
         | A `Front` | | The places of two `objectives` |
         | A `Risk` | "limit_state" or "convergence" | The two `inputs` of its plane |
         | A `Spread` | "distribution" or "sobol" | `output` |
+        | A `Calibrated` | "corner" or "fit" | The corner's `inputs` |
 
         Args:
             options: Those of the table, which choose panels. `ax` is matplotlib's `Axes` to draw

@@ -78,7 +78,7 @@ def ranking(
         # An expectation's sensitivity must not depend on where its zero lies.
         h = h.clip(0, 1) if isinstance(integrand.performance, Failure) else h - h.min()
         mass = tempered(weights[rows], h[rows], _LEAST_SAMPLES)
-        return np.array([relative_entropy(_shifted(own[rows], mass), mass).sum() for own in views])
+        return np.array([relative_entropy(shifted(own[rows], mass), mass).sum() for own in views])
 
     every, deviations = rng.permutation(_SAMPLES), np.linalg.norm(changes, axis=1)
     values, parts = of(h, every), [of(h, rows) for rows in np.split(every, _PARTS)]
@@ -109,7 +109,7 @@ def _whitened(
     return np.linalg.solve(np.linalg.cholesky(covariance), own.T).T if len(places) > 1 else own
 
 
-def _shifted(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def shifted(scores: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Give the one or two directions in which the `mass` departs the most from the prior.
 
     A sum over all of an array's entries would mostly add up their sampling errors.

@@ -52,8 +52,13 @@ class SobolIndices(_Indices):
         return {name: np.array([own[name] for own in kinds]) for name in self.first}
 
     def __repr__(self) -> str:
-        shown = {name: map(brief, np.round(own, 3)) for name, own in self._rows().items()}
-        record = {n: "first {0} ± {2}, total {1} ± {3}".format(*own) for n, own in shown.items()}
+        record = {}
+        for name, (*indices, first, total) in self._rows().items():
+            errors = (
+                brief(np.vectorize(lambda e: float(f"{e:.1g}"))(own)) for own in (first, total)
+            )
+            parts = zip(("first", "total"), np.round(indices, 3), errors, strict=True)
+            record[name] = ", ".join(f"{kind} {brief(own)} ± {error}" for kind, own, error in parts)
         return titled("SobolIndices", record)
 
 

@@ -37,7 +37,7 @@ def _covariance(surrogate: Surrogate, X: Array, levels: Array | None) -> Array:
     return jnp.moveaxis(surrogate.by_column(of, X), -1, 0)
 
 
-def _between_runs(surrogate: Surrogate, X: np.ndarray, levels: list[int]) -> np.ndarray:
+def between_runs(surrogate: Surrogate, X: np.ndarray, levels: list[int]) -> np.ndarray:
     """Give the covariance (columns, runs, runs) of the runs at all of `X`, level after level."""
     padded = pad_rows(X, CANDIDATES if len(X) > _FEW else _FEW)
     real = np.flatnonzero(np.tile(np.arange(len(padded)) < len(X), len(levels)))
@@ -134,7 +134,7 @@ class _Batch:
         self.points = np.vstack([*awaited, pool.points[kept]])
         importance = np.pad(pool.importance[kept], ((out, 0), (0, 0)))
         X = space.model_inputs(self.points)
-        self.size, self.covariance = len(X), _between_runs(surrogate, X, levels)
+        self.size, self.covariance = len(X), between_runs(surrogate, X, levels)
         # A variance below this is rounding.
         self.floor = 10 * surrogate.gathered(lambda model: model.factors.jitter).max()
         self.first = first = self.variance[:, : len(X)]

@@ -65,7 +65,7 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     The user's start is the first design. If the design is fixed, all points have it.
     """
     space, lattice = task.space, task.space.lattice
-    designs = 0 if task.is_fixed else len(space.design)
+    designs = 0 if task.is_fixed or task.conditions is not None else len(space.design)
     unit = space_filling(count, designs + len(space.uncertain), rng)
     # Discrete variables take the middles of their strata, so that each value gets its share.
     if count and designs:
@@ -81,6 +81,10 @@ def filling_points(task: Task, count: int, rng: Rng) -> np.ndarray:
     scale = 1 + TAIL_REACH / max(len(space.uncertain), 2) ** 0.75 if task.has_tails else 1
     u = scale * ndtri((unit[:, designs:] * count + 0.5) / (count + 1))
     x = space.from_unit(unit[:, :designs]) if designs else task.start
+    if (conditions := task.conditions) is not None:  # They take turns, the farthest apart first.
+        places = lattice.embedded(space.to_unit(conditions))
+        order = farthest_points(places, places[:0], len(places)) if len(places) > 1 else [0]
+        x = conditions[np.resize(order, count)]
     if designs and count and task.x is not None:
         x[0] = task.x
     return _with_rare_values(space, space.points(x, u), rng)

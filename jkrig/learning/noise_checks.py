@@ -48,9 +48,8 @@ def undeclared_noise(task: Task, answer: Answer, data: Simulations) -> str:
     # Modes or components that the search trusts explain what one smooth model takes for noise.
     if len(surrogate.sources) == len(names) or not answer.success:
         # Noise seldom gives one value twice, as steps and plateaus do.
-        distinct = [
-            len(np.unique(y := data.succeeded.responses[n])) > _DISTINCT * len(y) for n in names
-        ]
+        columns = (data.succeeded.responses.get(name, np.empty(0)) for name in names)
+        distinct = [len(np.unique(y)) > _DISTINCT * len(y) for y in columns]
         for place in np.flatnonzero(looks_noisy(surrogate.model) & distinct):
             return (
                 f"{names[place]!r} looks noisy, or too rough for so few runs: if rough, give a "

@@ -35,7 +35,7 @@ class Binding(NamedTuple):
     inputs: tuple[Input, ...]
     spare: str | None = None  # The study models this response in any case.
     known: Callable[[Callable], PyTree] | None = None  # It checks a known function of the design.
-    expansions: tuple[Expansion, ...] = ()
+    expansions: frozenset[Expansion] = frozenset()  # JAX does not look for arrays in a set.
 
 
 class Threshold(NamedTuple):
@@ -193,7 +193,9 @@ def _with_quantity(measure: PyTree, binding: Binding, **fields: str) -> PyTree:
     inputs = {own.name: own for own in binding.inputs}
     return with_fields(
         measure,
-        quantity=measure.quantity.bound(inputs, binding.spare, binding.expansions),
+        quantity=measure.quantity.bound(
+            inputs, binding.spare, tuple(sorted(binding.expansions, key=lambda own: own.name))
+        ),
         **fields,
     )
 

@@ -63,6 +63,7 @@ class Answer:
     conservative: Mapping[str, Callable] = field(default_factory=dict)  # The keys are events.
     # `propagate` gives them for each array.
     bands: Mapping[str, Bands] = field(default_factory=dict)
+    posterior: object = None  # `calibrate` gives its draws.
     is_yield: bool = False  # It means the same as in `Task`.
     checks: Checks = Checks()
     fault: str = ""  # This keeps the answer from being a success, even if the search has converged.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jkrig.kriging.predictor import Predictor
 from jkrig.plots.fronts import plot_front
 from jkrig.plots.models import plot_model
+from jkrig.plots.posteriors import plot_posterior
 from jkrig.plots.problems import plot_problem
 from jkrig.plots.risks import plot_risk
 from jkrig.plots.searches import plot_result
@@ -12,6 +13,7 @@ from jkrig.plots.spreads import plot_spread
 from jkrig.problem.problem import Problem
 from jkrig.questions.front.result import Front
 from jkrig.questions.optimum.result import Result
+from jkrig.questions.posterior.result import Calibrated
 from jkrig.questions.risk.question import Risk
 from jkrig.questions.spread.result import Spread
 
@@ -22,6 +24,7 @@ _PICTURES: dict[type, Callable] = {
     Front: plot_front,
     Risk: plot_risk,
     Spread: plot_spread,
+    Calibrated: plot_posterior,
 }
 
 

@@ -33,13 +33,23 @@ def plot_problem(
     pairs = _tied(space, names)[:_MOST_PAIRS] if ax is None else []
     canvas = Canvas(len(names) + len(pairs), 4, ax, "`inputs`")
     bands, points = space.ranges([-Z_95, 0.0, Z_95]), space.quantiles(scores)
-    drawn = space.drawn(space.centre) if space.random.joints else points[:0]
+    drawn = space.drawn(space.centre) if space.random.joints or pairs else points[:0]
     examples = space.table(space.drawn(space.centre, _EXAMPLES))
     for name, axes in zip(names, canvas.panels, strict=False):
         place = space.groups[name][0]
         edges, own = points[:, len(space.design) + place], space.random.discrete.get(place)
+        places = getattr(problem.uncertain.get(name), "points", None)
+        if places is not None and places.shape[-1] > 1:
+            _map(axes, name, places.reshape(-1, places.shape[-1]), examples[name][1].ravel())
+            continue
         if bands[name].ndim > 1:
-            _bands(axes, name, bands[name].reshape(3, -1), examples[name].reshape(_EXAMPLES, -1))
+            _bands(
+                axes,
+                name,
+                bands[name].reshape(3, -1),
+                examples[name].reshape(_EXAMPLES, -1),
+                places,
+            )
             continue
         is_discrete = space.discrete[len(space.design) + place]
         if is_discrete:
@@ -70,19 +80,35 @@ def plot_problem(
 
 
 def _tied(space: InputSpace, names: list[str]) -> list[tuple[str, str]]:
-    """List the pairs of these inputs that one joint or conditional law ties together."""
-    pairs = []
+    """List the pairs of these inputs that a correlation or a joint law ties together."""
+    ties = np.triu(np.abs(space.random.mixing @ np.transpose(space.random.mixing)), 1)
+    order = np.argsort(-ties, axis=None)[: np.count_nonzero(ties)]
+    pairs = [
+        (space.uncertain[i], space.uncertain[j])
+        for i, j in zip(*np.divmod(order, len(ties)), strict=True)
+    ]
     for joint in space.random.joints:
         own = [space.uncertain[place] for place in joint.places]
         pairs += [*product(dict(joint.parents), own), *combinations(own, 2)]
     return [pair for pair in pairs if set(pair) <= set(names)]
 
 
-def _bands(axes: Axes, name: str, quantiles: np.ndarray, examples: np.ndarray) -> None:
-    shown = np.unique(np.linspace(0, examples.shape[1] - 1, _DOTS).astype(int))
+def _bands(
+    axes: Axes, name: str, quantiles: np.ndarray, examples: np.ndarray, points: np.ndarray | None
+) -> None:
+    along = np.arange(examples.shape[1]) if points is None else points.ravel()
+    shown = np.argsort(along)[np.unique(np.linspace(0, len(along) - 1, _DOTS).astype(int))]
     low, median, high = quantiles[:, shown]
-    axes.fill_between(shown, low, high, color=BLUE, alpha=0.25, lw=0)
-    axes.plot(shown, examples[:, shown].T, color=BLUE, lw=0.7)
-    axes.plot(shown, median, color=ORANGE, lw=1)
-    axes.locator_params(axis="x", integer=True)
-    label(axes, "entry", name, "Median, 95 % and draws")
+    axes.fill_between(along[shown], low, high, color=BLUE, alpha=0.25, lw=0)
+    axes.plot(along[shown], examples[:, shown].T, color=BLUE, lw=0.7)
+    axes.plot(along[shown], median, color=ORANGE, lw=1)
+    axes.locator_params(axis="x", integer=points is None)
+    label(axes, "entry" if points is None else "point", name, "Median, 95 % and draws")
+
+
+def _map(axes: Axes, name: str, points: np.ndarray, values: np.ndarray) -> None:
+    shown = np.random.default_rng(0).permutation(len(values))[: 4 * _DOTS]
+    size = np.clip(2e4 / len(shown), 4, 150)
+    dots = axes.scatter(points[shown, 0], points[shown, 1], size, values[shown], marker="s", lw=0)
+    axes.figure.colorbar(dots, ax=axes)
+    label(axes, "first coordinate", "second coordinate", f"A draw of {name}")

@@ -93,8 +93,8 @@ class Expander(NamedTuple):
             for row in rows[~is_fair][:strict]:
                 raise ValueError(
                     f"{own.name!r}{f' in row {row}' * (len(points) > 1)} is no draw of its law, or "
-                    f"is far from what its {len(places)} modes can give; leave that run out, or "
-                    "keep more modes"
+                    f"is far from what its {len(places)} modes can give; leave that run out, "
+                    "check its unit, or keep more modes"
                 )
             # A resumed study compares its `data`, on a machine whose rounding may differ.
             points[rows[:, None], places] = modes.round(12)

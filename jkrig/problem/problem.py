@@ -200,14 +200,19 @@ def assembly_of(problem: Problem) -> Assembly:
 @with_float64
 def inputs_in_words(problem: Problem) -> dict[str, str]:
     """Describe each input with its range, since that shows a slip in units or parameters."""
-    ranges = inner(problem).ranges([-Z_95, 0.0, Z_95])
+    ranges = (space := inner(problem)).ranges([-Z_95, 0.0, Z_95])
     words = {
         name: brief(given) if isinstance(given, tuple) else repr(given)
         for name, given in problem.design.items()
     }
     for name, stated in statements(assembly_of(problem)).items():
         low, median, high = ranges[name]
-        least, most = (f"{own:.4g}" for own in (median.min(), median.max()))
+        # A sampled median is known only to about a hundredth of its range.
+        sampled = set(space.groups[name]) & set(space.random.in_joints)
+        digits = 1 - int(np.floor(np.log10(np.max(high - low) + 1e-300))) if sampled else 300
+        least, most = (
+            f"{round(float(own), digits) + 0:.4g}" for own in (median.min(), median.max())
+        )
         middle = f"median {least}" if least == most else f"medians {least} to {most}"
         shape = f"shape {median.shape}, " * bool(median.ndim)
         words[name] = f"{stated}: {shape}{middle}, 95 % within {low.min():.4g} to {high.max():.4g}"

@@ -87,20 +87,14 @@ class InputSpace:
     def axes(self) -> dict[str, Axis]:
         """Give the axes of the design variables, and of uncertain inputs that are whole numbers."""
         axes = dict(zip(self.design, self.lattice.axes, strict=True))
-        for place, marginal in self.random.discrete.items():
-            if np.all(np.asarray(marginal.values) % 1 == 0):
-                axes[self.uncertain[place]] = WHOLE_NUMBERS
-        return axes | {self.uncertain[place]: WHOLE_NUMBERS for place in self._counts}
-
-    @property
-    def _counts(self) -> list[int]:
-        """List the places of whole numbers whose law depends on other inputs."""
-        return [own.places[0] for own in self.random.joints if own.is_whole]
+        return axes | {self.uncertain[place]: WHOLE_NUMBERS for place in self.random.whole}
 
     @cached_property
     def discrete(self) -> np.ndarray:
         """Tell for each of the `names` whether it is discrete."""
-        uncertain = np.isin(np.arange(len(self.uncertain)), [*self.random.discrete, *self._counts])
+        uncertain = np.isin(
+            np.arange(len(self.uncertain)), [*self.random.discrete, *self.random.whole]
+        )
         return np.append(self.lattice.discrete, uncertain)
 
     @cached_property

@@ -137,6 +137,14 @@ class Task:
         return found[0]
 
     @property
+    def conditions(self) -> np.ndarray | None:
+        """Give the only designs that are worth a run, if the question is about a few."""
+        return None
+
+    def require_shapes(self, shapes: Shapes) -> None:
+        """Raise if the responses' shapes, which a first run shows, do not suit the question."""
+
+    @property
     def start(self) -> np.ndarray:
         return self.space.centre if self.x is None else self.x
 
@@ -171,7 +179,7 @@ def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
         if not (leaf.quantity.function and output.response in (*space.names, *space.groups))
     )
     known = partial(ExplicitFunction, space=space)
-    return Binding(inputs, next(responses, None), known, space.expansions)
+    return Binding(inputs, next(responses, None), known, frozenset(space.expansions))
 
 
 def quantity_for(given: object, binding: Binding) -> Quantity:

@@ -17,6 +17,7 @@ from jkrig.plots.canvas import BLUE, CALLS, PANEL, label, name_ticks
 from jkrig.plots.convergence import draw_estimates, draw_limited
 from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
+from jkrig.plots.posteriors import draw_fit, draw_pair
 from jkrig.plots.spreads import draw_bands
 from jkrig.running.record import Record
 from jkrig.sampling.statistics import Z_95
@@ -73,6 +74,15 @@ def bands(record: Record) -> Iterator[Chart]:
         yield _chart(
             f"The mean of {name} with its band", draw_bands, np.array(own["outline"]), name
         )
+
+
+def posterior(record: Record) -> Iterator[Chart]:
+    for own in record.assessment["fits"][:_MOST_CHARTS]:
+        own = own | {key: _name(own[key]) for key in ("name", "along")}
+        yield _chart(f"{own['name']} as measured and as predicted", draw_fit, own)
+    for own in record.assessment["pairs"]:
+        own = own | {"names": list(map(_name, own["names"]))}
+        yield _chart("The posterior of {} and {}".format(*own["names"]), draw_pair, own)
 
 
 def convergence(record: Record) -> Iterator[Chart]:

@@ -98,9 +98,8 @@ def front(record: Record) -> Table:
 
 def question(record: Record) -> Table:
     stated = record.statement
-    rows = [[record.question.verb, own["words"]] for own in stated["objectives"]]
+    rows = record.question.aims(record)
     rows += [["Subject to", f"{own['words']}: {_limit(own)}"] for own in stated["constraints"]]
-    rows = rows or [["Estimate", "the distribution of each response"]]
     rows += [["Simulator", stated["simulator"]], ["Its noise", _NOISE[stated["noise"]]]]
     rows += [["Cheaper", f"{name}, at a cost of {cost:g}"] for name, cost in stated["cheaper"]]
     # A study that an earlier release has stored does not name the kind.

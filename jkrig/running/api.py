@@ -53,6 +53,17 @@ def answered(
     question: type[Question], problem: Problem, *stated: PyTree, options: PyTree
 ) -> PyTree:
     """Run a study to its end. The `stated` arguments are those of the question's `of`."""
+    return answer_to(question, problem, partial(question.of, problem, *stated), options)
+
+
+def answer_to(
+    question: type[Question],
+    problem: Problem,
+    stated: Callable[[Seed], Question],
+    options: PyTree,
+    is_of_table: bool = False,
+) -> PyTree:
+    """Answer the question that `stated` makes from a seed. If `is_of_table`, nothing is run."""
     for name in options.keys() - Options.__optional_keys__:
         raise TypeError(_misplaced(name, question))
     executor, workers, timeout, progress = (
@@ -64,12 +75,15 @@ def answered(
         raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
     if timeout is not None and not timeout > 0:
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
-    if isinstance(problem, Problem) and None in simulators_of(problem):
+    if isinstance(problem, Problem) and None in simulators_of(problem) and not is_of_table:
         whose = "this problem" if problem.simulator is None else "one of the `cheaper` levels"
         raise ValueError(f"{whose} has no simulator; use jkrig.Study to ask and tell")
     workers = None if workers is None else whole_number("workers", workers, 1)
     with jax.enable_x64(True):
-        task = question.of(problem, *stated, seed=options.pop("seed", 0))  # type: ignore[misc]
+        task = stated(options.pop("seed", 0))
+    if is_of_table:
+        with (driver := driver_of(task, **options | {"budget": 0})).opened():
+            return driver.result()
     return run(driver_of(task, **options), executor, workers, timeout, progress)
 
 

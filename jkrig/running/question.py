@@ -96,6 +96,11 @@ class Question(Task):
         return stated_number(record)
 
     @classmethod
+    def aims(cls, record: "Record") -> list[list[str]]:
+        """Give the rows with which a report states the question."""
+        return [[cls.verb, own["words"]] for own in record.statement["objectives"]]
+
+    @classmethod
     def series(cls, record: "Record") -> list[Series]:
         objectives = record.statement["objectives"]
         return [Series(own["symbol"], own["probability"], record.history) for own in objectives]

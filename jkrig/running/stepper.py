@@ -73,6 +73,7 @@ class Stepper:
         They tell which responses are arrays, and which rest on an event's threshold.
         """
         if shapes := ledger.shapes():
+            self._stated.require_shapes(shapes)
             runs = ledger.simulations(ledger.finished(), 0)
             task = with_float64(for_results)(self._stated, self.method.task, shapes, runs)
             if task is not self.method.task:
@@ -200,7 +201,9 @@ class Stepper:
                     raise ValueError(f"a budget of {budget:g} leaves no simulation to learn from")
             if step.final and step.answer and not out:
                 step = step._replace(
-                    answer=with_doubts(task, vetted(task, step.answer, data), data)
+                    answer=with_doubts(
+                        self.question.completed(step.answer), vetted(task, step.answer, data), data
+                    )
                 )
             elif step.answer:
                 self._warn_of_noise(step.answer, data)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
+from typing import cast
 
 import jax
 import numpy as np
@@ -57,6 +58,9 @@ class Study(Facade[Driver]):
         retries: As in `minimize`.
         same_simulator: As in `minimize`.
         responses: As in `propagate`.
+        measured: These ask for a calibration, with `x` and the next two as in `calibrate`.
+        errors: As in `calibrate`.
+        discrepancy: As in `calibrate`.
 
     Example:
         >>> problem = jkrig.Problem(None, design={"a": (0.0, 1.0)})
@@ -84,11 +88,24 @@ class Study(Facade[Driver]):
         retries: int = 1,
         same_simulator: bool = False,
         responses: Sequence[str] | None = None,
+        measured: PyTree = None,
+        errors: PyTree = None,
+        discrepancy: bool | Sequence[str] = False,
     ) -> None:
-        objectives = _objectives(objective, responses)
-        question = _question(problem, objective, constraints, start, x)
+        is_other = objective is not None or responses or constraints or start is not None
+        if is_other if measured is not None else errors is not None or discrepancy:
+            raise ValueError(
+                "`measured`, with its `errors` and `discrepancy`, asks for a calibration, which "
+                "takes no objective, constraints, `start` or `responses`"
+            )
         with jax.enable_x64(True):
-            task = question.of(problem, objectives, constraints, start if x is None else x, seed)
+            if measured is None:
+                objectives, design = _objectives(objective, responses), start if x is None else x
+                question = _question(problem, objective, constraints, start, x)
+                task = question.of(problem, objectives, constraints, design, seed)
+            else:
+                stated = problem, measured, errors, x, discrepancy, seed
+                task = cast(PyTree, QUESTIONS["calibrate"]).of_measurements(*stated)
         self._inner = driver_of(task, strategy, budget, data, directory, retries, same_simulator)
 
     def ask(self) -> list[Trial]:

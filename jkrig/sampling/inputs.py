@@ -35,7 +35,7 @@ class Joint(Pytree):
     design: tuple[str, ...] = eqx.field(static=True)
     parents: tuple[tuple[str, int], ...] = eqx.field(static=True)
     reads_design: bool = eqx.field(static=True)
-    is_whole: bool = eqx.field(static=True)  # Its values are whole numbers.
+    whole: tuple[int, ...] = eqx.field(static=True)  # The inputs at these places are whole numbers.
 
     def convert(self, method: str, x: Array, values: Array, own: Array) -> Array:
         """Apply the law's `method` to its `own` columns, given all inputs' `values`."""
@@ -73,6 +73,12 @@ class RandomInputs(Pytree):
     @property
     def in_joints(self) -> list[int]:
         return [place for own in self.joints for place in own.places]
+
+    @property
+    def whole(self) -> list[int]:
+        """List the places of the inputs that are whole numbers."""
+        listed = (i for i, own in self.discrete.items() if np.all(np.asarray(own.values) % 1 == 0))
+        return [*listed, *(place for own in self.joints for place in own.whole)]
 
     @property
     def discrete(self) -> dict[int, Discrete]:

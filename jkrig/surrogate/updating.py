@@ -63,15 +63,17 @@ class Fitter:
         trend: TrendChoice = "linear",
         modes: bool = False,
         rival: str | None = None,
+        shared: bool = False,
     ) -> None:
         """With `modes`, a response may be split into smooth modes, and a reading of arrays
         may be predicted through their components.
 
-        A `rival` kernel is fitted too, and taken if it predicts better.
+        A `rival` kernel is fitted too, and taken if it predicts better. With `shared`, all
+        outputs have one kernel.
         """
         self.task, self.space, self.modes = task, task.space, modes
         self.trainer = Trainer(task.problem, task.measures)
-        self.kernel, self.rival = kernel, rival
+        self.kernel, self.rival, self.shared = kernel, rival, shared
         self.trend = checked_trend(trend, len(task.space.inputs))
         self.warps, self.harmless = (
             input_warps(task.space),
@@ -162,7 +164,8 @@ class Fitter:
         X = self.space.model_inputs(data.succeeded.points)
         enough = self.trend != "linear" or suits_linear_trend(X)
         fit = partial(self.trainer.fit, data, rng, capacity=capacity_of(len(X)), noisy_guesses=True)
-        return partial(fit, kernel=self.kernel, trend=self.trend if enough else "auto")
+        trend = self.trend if enough else "auto"
+        return partial(fit, kernel=self.kernel, trend=trend, shared=self.shared)
 
     def _best_transforms(
         self, fit: Callable[..., Surrogate], may_log: np.ndarray

@@ -3,10 +3,10 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ROOT
 from scipy import stats
 
 from jkrig.cli.study_file import read_study_file
-from tests.helpers import ROOT
 
 HEAD = '[simulator]\ncommand = ["true"]\n[propagate]\n[uncertain]\n'
 A, B = np.random.default_rng(0).standard_normal((2, 3000))

@@ -157,6 +157,13 @@ def test_a_data_frame_of_correlations_comes_back_from_the_samples(kind):
     np.testing.assert_allclose(drawn[list("abc")].corr(kind), matrix, atol=0.008)
 
 
+def test_names_pick_from_a_data_frame_by_its_labels():
+    matrix = pd.DataFrame([[1, 0.2, 0.5], [0.2, 1, 0], [0.5, 0, 1]], list("cba"), list("cba"))
+    stated = Correlation(matrix, kind="normal", names=list("abc"))
+    problem = jkrig.Problem(None, uncertain=dict.fromkeys("abc", dist.Normal()), correlation=stated)
+    assert problem.correlation == {("a", "c"): 0.5, ("b", "c"): 0.2}
+
+
 def test_a_plain_matrix_is_that_of_the_normals_with_an_array_by_its_entries():
     matrix = np.array([[1, np.nan, np.nan], [0.5, 1, np.nan], [0.1, -0.3, 1]])
     drawn = sample(
@@ -212,6 +219,7 @@ PAIR = {"a": dist.LogNormal(0.0, 1.5), "b": dist.Normal()}
             {("a[0]", "a[1]"): 0.1},
             "given twice",
         ),
+        (PAIR | {"c": Given(lambda u: dist.Normal(0.0, 3 + u["b"]))}, None, "not valid at b = -"),
         (PAIR | {"c": lambda x: dist.Normal(x["a"])}, None, "wrap it in jkrig.Given"),
         (PAIR | {"c": Given(lambda u: dist.Normal(u["aa"]))}, None, "did you mean 'a'"),
         (

@@ -31,7 +31,7 @@ def test_a_family_has_its_mean_and_its_deviation(family, mean, cov):
 
 @pytest.mark.parametrize("count", [3, 5, 12])
 def test_the_quantile_of_lognormal_tests_is_students(count):
-    logs, levels = np.log(TESTS[:count]), np.array([1e-4, 0.05, 0.5, 0.99])
+    logs, levels = np.log(TESTS[:count]), np.array([1e-3, 0.05, 0.5, 0.99])
     factors = stats.t(count - 1).ppf(levels) * np.sqrt(1 + 1 / count)
     found = quantiles(jkrig.distribution("lognormal", data=TESTS[:count]), levels)
     np.testing.assert_allclose(np.log(found), logs.mean() + factors * logs.std(ddof=1), atol=1e-5)

@@ -51,7 +51,9 @@ def test_a_risk_is_stated_with_its_interval_and_its_evidence(tmp_path):
     np.testing.assert_allclose(numbers, [risk.probability, *risk.interval], atol=5e-6)
     assert "passed its checks" in text["answer"]
     assert f"Agreed with it {risk.checks.agreed} " in text["checks"]
-    assert "u uncertain Normal(loc=0, scale=1): median 0, 95 % within -1.96 to 1.96" in text["problem"]
+    assert (
+        "u uncertain Normal(loc=0, scale=1): median 0, 95 % within -1.96 to 1.96" in text["problem"]
+    )
     # Failures shift each input by β / √2 and halve its variance, which is a divergence of 2.8.
     entropies = re.findall(r" [uv] ([\d.]+)", text["sensitivities"])
     assert list(map(float, entropies)) == pytest.approx([2.8, 2.8], abs=0.2)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from helpers import ROOT
 from scipy import stats
 
 import jkrig
 from jkrig import Probability, kernels
 from jkrig.cli.main import main
 from jkrig.common.facade import inner
-from tests.helpers import ROOT
 
 LINE = np.linspace(0, 1, 12)
 WEIGHTS = (1 - LINE) / (1 - LINE).sum()
@@ -84,9 +84,9 @@ def test_an_export_seeds_a_study_with_or_without_its_modes(stored):
         seeded = jkrig.failure_probability(problem(), EVENT, data=data, budget=0).simulations
         for name in "soil", "soil.mode[1]", "loads[1]", "y":
             np.testing.assert_allclose(seeded[name], risk.simulations[name], atol=1e-11)
-    rough = bare | {"soil": bare["soil"] + np.resize([1.0, -1.0], 12)}
-    with pytest.raises(ValueError, match="'soil' in row 0 is no draw of its law"):
-        jkrig.failure_probability(problem(), EVENT, data=rough)
+    for soil in bare["soil"] + np.resize([1.0, -1.0], 12), bare["soil"] + 30:
+        with pytest.raises(ValueError, match="'soil' in row 0 is no draw of its law"):
+            jkrig.failure_probability(problem(), EVENT, data=bare | {"soil": soil})
 
 
 def test_the_report_and_the_plots_speak_of_whole_inputs(stored):
@@ -178,6 +178,41 @@ def test_a_risk_that_the_missing_modes_would_move_is_no_success():
 
     few = risk(4)
     assert is_right(risk(None)) and not few.success and "more `modes`" in few.message
+
+
+@pytest.mark.slow
+def test_a_curvature_needs_more_modes_than_a_mean_in_any_question():
+    places = np.linspace(0, 10, 50)
+    soil = jkrig.Field(dist.Normal(), places, kernels.Matern52(3.0), modes=9)
+    stated = jkrig.Problem(
+        lambda p: {"bend": p["soil"][22:27:2] @ [1, -2, 1], "level": p["soil"].mean()},
+        uncertain={"soil": soil},
+    )
+    assert jkrig.propagate(stated, responses=["level"]).success
+    spread = jkrig.propagate(stated, responses=["bend"])
+    assert not spread.success and abs(spread.std["bend"] - 0.0768) < 2 * spread.std_error["bend"]
+
+
+@pytest.mark.slow
+def test_a_quantile_beyond_the_draws_is_no_success():
+    stated = jkrig.Problem(
+        lambda p: {"g": p["k"] - p["a"]}, design={"a": (0, 9)}, uncertain={"k": jkrig.Draws(DRAWS)}
+    )
+    result = jkrig.minimize(
+        stated, lambda x: x["a"], constraints=[jkrig.Quantile("g", 1 - 1e-5) <= 0]
+    )
+    assert not result.success and "give more draws" in result.message
+
+
+@pytest.mark.slow
+def test_a_risk_from_five_tests_is_students():
+    logs = np.log(tests := [31.2, 28.4, 35.9, 30.1, 26.7])
+    stated = jkrig.Problem(
+        lambda p: {"g": p["f"] - 15}, uncertain={"f": jkrig.distribution("lognormal", data=tests)}
+    )
+    risk = jkrig.failure_probability(stated, Probability("g", below=0))
+    law = stats.t(4, logs.mean(), logs.std(ddof=1) * np.sqrt(1.2))
+    assert risk.success and risk.probability == pytest.approx(law.cdf(np.log(15)), rel=0.05)
 
 
 @pytest.mark.slow

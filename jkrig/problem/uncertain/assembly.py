@@ -23,6 +23,7 @@ from jkrig.problem.uncertain.draws import Draws
 from jkrig.problem.uncertain.followers import Follower, Parent
 from jkrig.problem.uncertain.kinds import Field, Given
 from jkrig.problem.uncertain.parts import Part
+from jkrig.problem.uncertain.updated import Updated
 from jkrig.problem.variables import Design
 from jkrig.sampling.inputs import Joint, RandomInputs
 from jkrig.sampling.joint.expansions import Modes
@@ -65,7 +66,7 @@ class Assembly:
         self._read: dict[Key, Part | None] = {}
         self.parts = {key: self._part(key) for key in stated}
         self.columns = tuple(own for part in self.parts.values() for own in part.columns)
-        self.expansions = tuple(p.expansion for p in self.parts.values() if p.expansion)
+        self.expansions = tuple(own for part in self.parts.values() for own in part.expansions)
         shapes = arrays_among(self.columns)
         self.entries = {n: entries_of(n, shapes[n]) if n in shapes else [n] for n in self.keys}
         self.pairs = pairs_of(correlation, self.entries)
@@ -86,6 +87,8 @@ class Assembly:
     def _new_part(self, key: Key, given: PyTree) -> Part:
         if isinstance(given, Draws):
             return parts.of_draws(names_in(key), inner(given))
+        if isinstance(given, Updated):
+            return parts.of_posterior(names_in(key), given)
         if not isinstance(key, str):
             raise TypeError(f"the key {key!r} must be one name; only jkrig.Draws take several")
         if isinstance(given, Field):
@@ -106,16 +109,18 @@ class Assembly:
     def _parent(self, name: str) -> Parent:
         part = self._part(self.keys[name])
         own = [column for column in part.columns if getattr(column, "array", column) == name]
-        entries = {n: self.typical[n] for n in (part.expansion.reads if part.expansion else own)}
+        expansion = next((own for own in part.expansions if own.name == name), None)
+        entries = {n: self.typical[n] for n in (expansion.reads if expansion else own)}
         if not isinstance(part.law, Discrete):
-            return Parent(entries, {}, part.expansion)
+            return Parent(entries, {}, expansion)
         values = [int(own) if own % 1 == 0 else own for own in np.asarray(part.law.values).tolist()]
         axis = Catalogue(values[0], values[-1], values=tuple(values))
         return Parent({name: axis.value(cast(float, entries[name]))}, {name: axis}, None)
 
     @property
     def has_functions(self) -> bool:
-        return any(own.make or getattr(own.expansion, "make", None) for own in self.parts.values())
+        makers = (getattr(own, "make", None) for own in (*self.parts.values(), *self.expansions))
+        return any(makers)
 
     @property
     def tabulates(self) -> bool:
@@ -162,8 +167,8 @@ class Assembly:
         parents = tuple((name, places[name]) for name in part.parents if name in places)
         typical = np.array([self.typical[name] for name in part.columns])
         law, own = None if part.make else part.law, tuple(map(places.get, part.columns))
-        is_whole = isinstance(part.law, Discrete)
-        return Joint(law, typical, own, part.make, design, parents, part.reads_design, is_whole)  # type: ignore[arg-type]
+        whole = tuple(map(places.get, part.whole))
+        return Joint(law, typical, own, part.make, design, parents, part.reads_design, whole)  # type: ignore[arg-type]
 
     def _own_correlations(self) -> Iterator[tuple[str, str, float]]:
         for part in self.parts.values():

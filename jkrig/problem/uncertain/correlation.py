@@ -85,12 +85,16 @@ def pairs_of(given: PyTree, entries: Mapping[str, Sequence[str]]) -> list[Pair]:
 
 def _of_matrix(given: Correlation, entries: Mapping[str, Sequence[str]]) -> Iterator[tuple]:
     table, names = given.values, given.names
-    if names is None and all(isinstance(own, str) for own in getattr(table, "columns", [0])):
-        names = list(table.columns)
-        if any(isinstance(own, str) for own in table.index):
-            if sorted(table.index) != sorted(names):
-                raise ValueError("the rows and the columns of correlation have different names")
-            table = table.loc[names]
+    if all(isinstance(own, str) for own in getattr(table, "columns", [0])):
+        labels = list(table.columns)
+        if not any(isinstance(own, str) for own in table.index):
+            table = table.set_axis(labels) if len(table) == len(labels) else table
+        elif sorted(table.index) != sorted(labels):
+            raise ValueError("the rows and the columns of correlation have different names")
+        for name in (name for name in names or () if name not in labels):
+            raise ValueError(f"the table of correlations has an {unknown('name', name, labels)}")
+        names = list(names or labels)
+        table = table.loc[names, names] if len(table) == len(labels) else table
     try:
         matrix = np.array(table, float)
     except (TypeError, ValueError):
@@ -107,7 +111,10 @@ def _of_matrix(given: Correlation, entries: Mapping[str, Sequence[str]]) -> Iter
         )
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # Tables often show one half only.
     if not np.allclose(np.diag(matrix), 1, rtol=0, atol=_ROUNDED):
-        raise ValueError("correlation must have ones on its diagonal; is it a covariance?")
+        raise ValueError(
+            "correlation must have ones on its diagonal; is it a covariance, or are its rows in "
+            "another order than its columns?"
+        )
     for (i, first), (j, second) in combinations(enumerate(names), 2):
         if not abs(matrix[i, j] - matrix[j, i]) <= _ROUNDED:
             raise ValueError(

@@ -22,6 +22,7 @@ from jkrig.sampling.marginals.reading import Distribution
 Family = Callable[..., Distribution]
 _SCIPY = "scipy."
 _LEAST_TESTS = 3  # With fewer, the next test's law has no mean.
+_SHOWN = 16  # A matrix of more numbers is described by its shape.
 _POSITIVE = "lognormal", "gamma", "weibull", "exponential"
 _SIZES = "deviation", "cov", "scale", "shape"
 
@@ -124,6 +125,8 @@ def distribution(family: str, *, data: ArrayLike | None = None, **parameters: Py
     numbers = {name: _checked(family, name, value) for name, value in parameters.items()}
     if data is not None:
         numbers["data"] = _tests(family, data, least=1 if numbers else _LEAST_TESTS)
+    if "data" not in numbers and not family.startswith("multivariate"):
+        _require_one_shape(family, {name: np.shape(own) for name, own in numbers.items()})
     if is_traced(numbers):
         return _made(make, numbers)
     if "low" in numbers and not np.all(numbers["low"] < numbers.get("high", np.inf)):
@@ -133,6 +136,18 @@ def distribution(family: str, *, data: ArrayLike | None = None, **parameters: Py
     law = with_float64(_made)(make, numbers)
     law.as_stated = _in_words(family, numbers)
     return law
+
+
+def _require_one_shape(family: str, shapes: dict[str, tuple[int, ...]]) -> None:
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"{family}'s parameters differ in their shapes: {shapes}") from None
+    if len(shapes.get("cov", ())) > max(len(shapes.get("mean", ())), 1):
+        raise ValueError(
+            "`cov` is the deviation over the mean; for a matrix, give 'multivariate_normal' its "
+            "`covariance`"
+        )
 
 
 def _made(make: Family, numbers: dict[str, PyTree]) -> Distribution:
@@ -154,7 +169,8 @@ def _family(family: str, given: Mapping[str, object], has_data: bool) -> Family:
     if {"cov", "deviation"} <= given.keys():
         raise ValueError("give `deviation` or `cov`, not both")
     ways = (_PREDICTIVE[family],) if has_data else _FAMILIES[family]
-    names = {"deviation" if name == "cov" and not has_data else name for name in given}
+    has_ratio = not has_data and not family.startswith("multivariate")
+    names = {"deviation" if name == "cov" and has_ratio else name for name in given}
     way = max(ways, key=lambda own: len(names & inspect.signature(own).parameters.keys()))
     takes = inspect.signature(way).parameters
     needed = [name for name, own in takes.items() if own.default is own.empty]
@@ -227,6 +243,6 @@ def _in_words(family: str, parameters: Mapping[str, PyTree]) -> str:
 
 
 def parameter_in_words(value: PyTree) -> str:
-    if np.ndim(value) < 2:
+    if np.ndim(value) < 2 or np.size(value) <= _SHOWN:
         return brief(np.asarray(value, float))
     return " × ".join(map(str, np.shape(value))) + " numbers"

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from jkrig.common.facade import Facade
 from jkrig.kriging.columns import numeric
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.kriging.reading import require_finite
@@ -47,7 +48,7 @@ class Given:
             )
 
 
-class Field:
+class Field(Facade[np.ndarray]):
     """A random field or process. The simulator gets an array, with an entry for each point.
 
     Its normal scores are a sum of their leading modes, and the surrogate's inputs are those modes'
@@ -58,8 +59,8 @@ class Field:
             of the design, or a `Given`.
         points: Positions or times, with the coordinates along the last axis; or a list of numbers.
         kernel: The correlation of the normal scores, with its lengths in the points' units.
-        modes: How many to keep. By default they leave out 0.1 % of the variance, or up to 1 % where
-            that would take more than 32. They are at most 256.
+        modes: How many to keep. By default they leave out 0.01 % of the variance, or up to 1 %
+            where that would take more than 32. They are at most 256.
 
     Attributes:
         modes: How many are kept.
@@ -69,8 +70,8 @@ class Field:
     Example:
         >>> soil = jkrig.distribution("lognormal", mean=30, cov=0.3)
         >>> field = jkrig.Field(soil, np.linspace(0, 10, 200), jkrig.kernels.Matern52(2.0))
-        >>> field.modes, field.left_out < 0.001
-        (12, True)
+        >>> field.modes, field.left_out < 1e-4
+        (19, True)
 
     Source:
         Ghanem and Spanos (1991), "Stochastic Finite Elements: A Spectral Approach". Williams and
@@ -101,7 +102,7 @@ class Field:
         if kernel.lengths is not None and not np.all(np.asarray(kernel.lengths) > 0):
             raise ValueError(f"the kernel's lengths must be positive, not {kernel.lengths}")
         self.marginal, self.points, self.kernel = marginal, own, kernel
-        self.basis: np.ndarray = on_host(leading_modes)(kernel, rows, modes)
+        self.basis, self._inner = on_host(leading_modes)(kernel, rows, modes)
         self.modes: int = self.basis.shape[1]
         self.left_out = max(1 - float(np.vdot(self.basis, self.basis)) / len(rows), 0.0)
         if modes is None and self.modes == MOST and self.left_out > ROUGH:
@@ -112,7 +113,11 @@ class Field:
             )
 
     def __repr__(self) -> str:
+        kernel, modes = (
+            str(self.kernel).replace(", product=False", ""),
+            "mode" + "s" * (self.modes > 1),
+        )
         return (
-            f"Field of {len(self.basis)} points with {self.kernel}: {self.modes} modes, which "
-            f"leave out {100 * self.left_out:.2g} % of the variance"
+            f"Field of {len(self.basis)} points with {kernel}: {self.modes} {modes}, leaving out "
+            f"{100 * self.left_out:.2g} % of the variance"
         )

@@ -11,13 +11,15 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jkrig.common.entries import entries_of
+from jkrig.common.facade import inner
 from jkrig.numerics.frozen import Frozen
 from jkrig.problem.uncertain.draws import DrawTable
 from jkrig.problem.uncertain.followers import Follower
 from jkrig.problem.uncertain.kinds import Field
+from jkrig.problem.uncertain.updated import Updated
 from jkrig.sampling.joint.arrays import by_entry, law_of, member, shape_of_law
 from jkrig.sampling.joint.expansions import Expansion, Modes, Shares, modes_of
-from jkrig.sampling.joint.laws import Copula
+from jkrig.sampling.joint.laws import Copula, Moved
 from jkrig.sampling.marginals.batches import Place
 from jkrig.sampling.marginals.discrete import Discrete
 from jkrig.sampling.marginals.forms import ClosedForm, Law, Marginal
@@ -39,8 +41,13 @@ class Part(NamedTuple):
     law: Law  # Where `make` gives the law, this is the one at typical values.
     make: Frozen | None = None
     parents: tuple[str, ...] = ()  # `make` takes these entries of a point.
-    expansion: Expansion | None = None
+    expansions: tuple[Expansion, ...] = ()
     reads_design: bool = False
+    whole: tuple[str, ...] = ()  # These columns of a joint or conditional law are whole numbers.
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return *self.parents, *(name for own in self.expansions for name in own.reads)
 
 
 def _names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -79,7 +86,7 @@ def of_distribution(name: str, given: Distribution) -> Part:
     own = np.asarray(given.concentration, float)
     law = checked_law(name, dist.Beta(own[:-1], np.cumsum(own[::-1])[::-1][1:]))
     modes = tuple(modes_of(name, len(own) - 1))
-    return Part(modes, law, expansion=Shares(name, own.shape, modes))
+    return Part(modes, law, expansions=(Shares(name, own.shape, modes),))
 
 
 def of_draws(names: tuple[str, ...], draws: DrawTable) -> Part:
@@ -87,6 +94,12 @@ def of_draws(names: tuple[str, ...], draws: DrawTable) -> Part:
     return Part(
         tuple(own for name in names for own in _names(name, shapes[name])), draws.law(names)
     )
+
+
+def of_posterior(names: tuple[str, ...], given: Updated) -> Part:
+    if set(names) != set(given.names):
+        raise ValueError(f"the key of this posterior must be {given.names}, and not {names}")
+    return Part(given.columns, given.law, expansions=given.expansions, whole=given.whole)
 
 
 def of_field(name: str, field: Field, follower: Follower | None) -> Part:
@@ -104,7 +117,7 @@ def of_field(name: str, field: Field, follower: Follower | None) -> Part:
             raise ValueError(f"the marginal of {name!r} has no spread or invalid parameters")
         return law
 
-    stated = name, shape, modes, field.basis, np.array(field.left_out)
+    stated = name, shape, modes, field.basis, np.array(field.left_out), inner(field)
     if follower is None:
         expansion = Modes(*stated, checked(field.marginal))
     else:
@@ -112,7 +125,7 @@ def of_field(name: str, field: Field, follower: Follower | None) -> Part:
         make = follower.frozen(partial(by_entry, shape=shape), checked)
         expansion = Modes(*stated, None, make, _read_by(follower), tuple(follower.typical))
     standard = (ClosedForm(0.0, 1.0, "normal"),) * len(modes)
-    return Part(modes, Copula(standard, np.eye(len(modes))), expansion=expansion)
+    return Part(modes, Copula(standard, np.eye(len(modes))), expansions=(expansion,))
 
 
 def _read_by(follower: Follower) -> tuple[str, ...]:
@@ -136,11 +149,12 @@ def of_follower(follower: Follower) -> Part:
             raise ValueError(f"{name!r} is discrete, and so cannot depend on the design")
 
     checked(given)
-    make = follower.frozen(_converter(name, given, law) if is_given else law_of, checked)
+    make = follower.frozen(_Checked(_converter(name, given, law)) if is_given else law_of, checked)
     reads_design = not is_given or any(
         getattr(n, "array", n) in follower.design for n in _read_by(follower)
     )
-    return Part(_names(name, shape), law, make, tuple(follower.typical), None, reads_design)
+    whole = (name,) * isinstance(law, Discrete)
+    return Part(_names(name, shape), law, make, tuple(follower.typical), (), reads_design, whole)
 
 
 def _converter(name: str, given: Distribution, law: Law) -> Callable[[Distribution], Law]:
@@ -162,6 +176,18 @@ def _converter(name: str, given: Distribution, law: Law) -> Callable[[Distributi
             "that has a `cdf`"
         ) from None
     return Inverted.of
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """A `_Checked` gives NaN where a scale is not positive, which would else mirror the law."""
+
+    convert: Callable[[Distribution], Law]
+
+    def __call__(self, given: Distribution) -> Law:
+        scale = getattr(given, "kwds", vars(given)).get("scale", 1.0)
+        shift = jnp.where(jnp.all(jnp.asarray(scale) > 0), 0.0, jnp.nan)
+        return Moved(self.convert(given), dist.transforms.AffineTransform(shift, 1.0))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jkrig.problem.uncertain.correlation import KINDS, Pair
 from jkrig.problem.uncertain.draws import Draws
 from jkrig.problem.uncertain.families import parameter_in_words
 from jkrig.problem.uncertain.kinds import Field, Given
+from jkrig.problem.uncertain.updated import Updated
 from jkrig.sampling.marginals.of_scipy import is_scipys
 from jkrig.sampling.marginals.reading import Distribution, kind_of
 
@@ -30,6 +31,7 @@ def law_in_words(given: Distribution) -> str:
     if not is_scipys(given):
         names = ["base_dist"] * isinstance(getattr(given, "base_dist", None), dist.Distribution)
         own = [name for name in given.arg_constraints if name in vars(given)]
+        own = [name for name in own if name != "scale_tril" or "covariance_matrix" not in own]
         # A LogNormal has a base too, but a truncated law is nothing without it.
         names = own if isinstance(given, dist.TransformedDistribution) and own else names + own
         parameters = {name: getattr(given, name) for name in names}
@@ -56,6 +58,8 @@ def statements(assembly: Assembly) -> dict[str, str]:
                 others = ", ".join(own for own in names if own != name)
                 words[name] = inner(given).in_words(float(inner(given).law(names).worth))
                 words[name] += f", jointly with {others}" * bool(others)
+            elif isinstance(given, Updated):
+                words[name] = f"from {given}"
             elif isinstance(given, Field):
                 words[name] = f"{given}; at each point {_law(assembly, name, given.marginal)}"
             else:

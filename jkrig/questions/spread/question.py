@@ -109,6 +109,10 @@ class Distributions(Question):
         ]
 
     @classmethod
+    def aims(cls, record: Record) -> list[list[str]]:
+        return [[cls.verb, "the distribution of each response"]]
+
+    @classmethod
     def series(cls, record: Record) -> list[Series]:
         steps = [s for s in record.history if np.shape(s.fun) == np.shape(record.history[-1].fun)]
         return [

@@ -14,7 +14,7 @@ from jax import Array
 from jkrig.common.entries import Entry, entries_of
 from jkrig.numerics.pytree import Pytree
 from jkrig.numerics.types import Floats
-from jkrig.sampling.marginals.forms import FARTHEST, Law
+from jkrig.sampling.marginals.forms import FARTHEST, REACH, Law
 
 Named = Mapping[str, Array]
 
@@ -55,6 +55,7 @@ class Modes(Expansion):
 
     basis: Floats  # (points, modes), with orthogonal columns
     left_out: Floats  # This share of the scores' variance is in no mode.
+    missing: Floats  # These are the shares of the next modes, as far as they are known.
     marginal: Law | None  # It is None where `make` gives it, from the `parents`.
     make: Callable[[dict], Law] | None = eqx.field(static=True, default=None)
     parents: tuple[str, ...] = eqx.field(static=True, default=())
@@ -80,7 +81,7 @@ class Modes(Expansion):
         # A draw of the whole field misses by `left_out` on average, and five times as far hardly
         # ever. A misfit of a hundredth of a deviation is that of rounded numbers.
         allowed = jnp.maximum(25 * self.left_out, 1e-4) * jnp.maximum(jnp.mean(scores**2), 1)
-        return coefficients, misfit <= allowed
+        return coefficients, (misfit <= allowed) & (jnp.mean(scores**2) < REACH**2)
 
 
 class Shares(Expansion):

@@ -10,10 +10,10 @@ from jax import Array
 from jkrig.kriging.kernel_algebra import Kernel
 from jkrig.numerics.tiles import pad_rows
 
-# A risk of 1e-3 moves by five times the share of the variance that is lost. So modes are kept until
-# `_FINE` is left out, while they are `_FEW`. Each costs about four runs, so beyond those `ROUGH`
-# must do, and `MOST` is the end.
-_FINE, ROUGH = 1e-3, 1e-2
+# A risk of 1e-3 moves by five times the share of the variance that is lost, and by far more if it
+# reads a difference between near points. So modes are kept until `_FINE` is left out, while they
+# are `_FEW`. Each costs about four runs, so beyond those `ROUGH` must do, and `MOST` is the end.
+_FINE, ROUGH = 1e-4, 1e-2
 _FEW, MOST = 32, 256
 _EXACT = 2048  # The matrix of so many points is decomposed in about a second.
 _ROWS = 1024
@@ -21,8 +21,13 @@ _NEGLIGIBLE = 1e-12  # Eigenvalues below this share of the greatest are rounding
 _EQUAL = 1e-7  # Those that differ by less than this share count as one.
 
 
-def leading_modes(kernel: Kernel, points: np.ndarray, count: int | None) -> np.ndarray:
-    """Give the (points, modes) matrix whose product with standard normals is the field's scores."""
+def leading_modes(
+    kernel: Kernel, points: np.ndarray, count: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the (points, modes) matrix whose product with standard normals is the field's scores.
+
+    It also gives the shares of the variance in the modes that follow.
+    """
     correlations = jax.jit(partial(_correlations, kernel))
     # Multiples of the golden ratio follow no row of a mesh, and are the same in every release.
     order = np.argsort(np.arange(len(points)) * (np.sqrt(5) - 1) / 2 % 1, kind="stable")
@@ -31,11 +36,12 @@ def leading_modes(kernel: Kernel, points: np.ndarray, count: int | None) -> np.n
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         raise ValueError("the kernel must give one finite correlation for each pair of points")
     variances, vectors = _falling(matrix)
+    shares = variances / len(landmarks)
     if len(landmarks) == len(points):
         basis = vectors * np.sqrt(variances)
     else:
         # Nyström's extension of spare modes lets the second decomposition mend the leading ones.
-        needed = count or _needed(variances / len(landmarks))
+        needed = count or _needed(shares)
         rank = min(needed + max(needed // 2, _FEW), len(variances))
         weights = vectors[:, :rank] / np.sqrt(variances[:rank])
         basis, blocks = np.empty((len(points), rank)), range(0, len(points), _ROWS)
@@ -46,7 +52,7 @@ def leading_modes(kernel: Kernel, points: np.ndarray, count: int | None) -> np.n
         for rows in (slice(first, first + _ROWS) for first in blocks):
             basis[rows, : len(variances)] = basis[rows] @ turn
     kept = min(count or _needed(variances / len(points)), len(variances))
-    return _oriented(basis, variances, kept)
+    return _oriented(basis, variances, kept), shares[kept:]
 
 
 def _correlations(kernel: Kernel, a: Array, b: Array) -> Array:

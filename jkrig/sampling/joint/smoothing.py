@@ -54,6 +54,7 @@ class Smoothed(Law):
     worth: Floats
     order: tuple[int, ...] = eqx.field(static=True)
     digest: str = eqx.field(static=True)  # It is that of the draws.
+    prior: Law | None = None  # If the draws are of the normals behind a law, it is this one.
 
     def _bend(self, z: Array, column: int) -> Array:
         row = jnp.concatenate([jnp.ones_like(z[..., :1]), z], axis=-1)
@@ -64,10 +65,11 @@ class Smoothed(Law):
         z = self.rest.from_normal(self.tails.from_normal(u[..., order]))
         for column in range(len(order)):
             z = z.at[..., column].add(self._bend(z, column))
-        return self.scales.from_normal(z[..., np.argsort(order)] * self.spread + self.centre)
+        values = self.scales.from_normal(z[..., np.argsort(order)] * self.spread + self.centre)
+        return self.prior.from_normal(values) if self.prior else values
 
     def to_normal(self, value: Array) -> Array:
-        order = np.array(self.order)
+        order, value = np.array(self.order), self.prior.to_normal(value) if self.prior else value
         free = jnp.stack(
             [m.to_normal(v) for m, v in zip(self.scales.marginals, value.T, strict=True)], -1
         )
@@ -82,12 +84,10 @@ class _Scale(NamedTuple):
     log_slope: float  # This is the mean of ln d(free) / d(value), with `free` standardised.
 
 
-def smoothed(draws: np.ndarray, bounds: list[Ends | None]) -> Smoothed:
+def smoothed(draws: np.ndarray, bounds: list[Ends | None], worth: float | None = None) -> Smoothed:
     """Fit the law to (draws, columns). Information criteria make each choice."""
-    worth, digest = (
-        independent_count(draws),
-        hashlib.sha256(draws.tobytes() + repr(bounds).encode()),
-    )
+    worth = worth or independent_count(draws)
+    digest = hashlib.sha256(draws.tobytes() + repr(bounds).encode())
     ends = np.array([draws.min(axis=0), draws.max(axis=0)])
     ranges = [own or _ends_of(column) for own, column in zip(bounds, draws.T, strict=True)]
     draws = draws[:: -(-len(draws) // _MOST_DRAWS)]

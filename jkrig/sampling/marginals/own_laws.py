@@ -17,7 +17,7 @@ from jkrig.sampling.marginals.forms import Marginal, Transformed
 def is_users(part: object) -> bool:
     if isinstance(part, ComposeTransform):
         return any(map(is_users, part.parts))
-    return not type(part).__module__.startswith("numpyro.")
+    return not type(part).__module__.startswith(("numpyro.", "jkrig."))
 
 
 def _forward(transform: Transform, value: Array) -> Array:

@@ -20,6 +20,7 @@ from jkrig.numerics.precision import call_in_float64, to_caller_precision, with_
 from jkrig.sampling.marginals.of_numpyro import of_numpyro
 
 _NODES, _ZOOMS = 192, 3
+_EXACT_RATIO, _EXACT_DEVIATIONS = 30, 10
 _DEPTH = 45  # A shape whose log posterior lies so far below the best one's has no weight.
 
 
@@ -63,6 +64,39 @@ class _Gamma(_Averaged):
         return powers - jnp.log(value) - self.sums
 
 
+class _DrawnIn(transforms.Transform):
+    """A `_DrawnIn` leaves logarithms as they are within a range, and all but bounds them beyond.
+
+    After a few tests, a logarithm has a tail like a power's. Its far quantiles would be values such
+    as 10¹⁰⁰, which no simulator can take, and which fail or hold just as those at the range's ends.
+    """
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
+
+    @classmethod
+    def around(cls, logs: np.ndarray) -> "_DrawnIn":
+        reach = max(np.log(_EXACT_RATIO), _EXACT_DEVIATIONS * logs.std())
+        return cls(logs.mean() - reach, logs.mean() + reach)
+
+    def _beyond(self, value: Array, bend: Callable[[Array], Array]) -> Array:
+        excess = value - (inside := jnp.clip(value, self.low, self.high))
+        return inside + jnp.sign(excess) * bend(bend(jnp.abs(excess)))
+
+    def __call__(self, x: Array) -> Array:
+        return self._beyond(x, jnp.log1p)
+
+    def _inverse(self, y: Array) -> Array:
+        return self._beyond(y, jnp.expm1)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
+        once = jnp.log1p(jnp.abs(x - jnp.clip(x, self.low, self.high)))
+        return -once - jnp.log1p(once)
+
+    def tree_flatten(self) -> tuple:
+        return (self.low, self.high), (("low", "high"), {})
+
+
 def _grid(log_posterior: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Give log weights and shapes that integrate a posterior density of the shape's logarithm."""
     logs = np.linspace(-25, 25, _NODES)
@@ -82,7 +116,9 @@ def normal(data: np.ndarray, deviation: float | None = None) -> dist.Distributio
 
 def lognormal(data: np.ndarray, cov: float | None = None) -> dist.Distribution:
     logs = normal(np.log(data), None if cov is None else np.sqrt(np.log1p(cov**2)))
-    return dist.TransformedDistribution(logs, transforms.ExpTransform())
+    return dist.TransformedDistribution(
+        logs, [_DrawnIn.around(np.log(data)), transforms.ExpTransform()]
+    )
 
 
 def gumbel(data: np.ndarray) -> dist.Distribution:
@@ -96,7 +132,11 @@ def gumbel(data: np.ndarray) -> dist.Distribution:
 
 
 def weibull(data: np.ndarray) -> dist.Distribution:
-    steps = [transforms.AffineTransform(0.0, -1.0), transforms.ExpTransform()]
+    steps = [
+        transforms.AffineTransform(0.0, -1.0),
+        _DrawnIn.around(np.log(data)),
+        transforms.ExpTransform(),
+    ]
     return dist.TransformedDistribution(gumbel(-np.log(data)), steps)
 
 

@@ -1,0 +1,1 @@
+"""`calibrate` asks what the uncertain inputs are, given measurements of the responses."""
