@@ -52,6 +52,7 @@ nav:
       - fidelities.md
       - curves.md
       - propagation.md
+      - codes.md
       - calibration.md
       - measures.md
       - acquisitions.md

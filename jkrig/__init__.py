@@ -40,6 +40,7 @@ from jkrig.questions.spread.question import propagate
 from jkrig.questions.spread.result import Spread
 from jkrig.running.command import Command
 from jkrig.running.estimator import estimator
+from jkrig.running.reliability import DesignPoint, Reliability
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
@@ -51,6 +52,7 @@ __all__ = [
     "Choice",
     "Command",
     "Correlation",
+    "DesignPoint",
     "Draws",
     "Error",
     "Expected",
@@ -68,6 +70,7 @@ __all__ = [
     "Problem",
     "Quadratic",
     "Quantile",
+    "Reliability",
     "Result",
     "Risk",
     "SimulatorError",

@@ -7,7 +7,7 @@ from textwrap import dedent
 
 import jkrig
 from jkrig.cli.output import Printout, as_table, require_writable
-from jkrig.cli.study_file import directory_of, read_study_file, read_toml
+from jkrig.cli.study_file import directory_of, files_of, read_study_file, read_toml
 from jkrig.common.display import as_lines
 from jkrig.common.facade import inner
 from jkrig.numerics.types import Json
@@ -23,8 +23,8 @@ from jkrig.storage.store import FILE
 
 def run(arguments: Namespace) -> Printout:
     """Run the study in a TOML file, or resume it."""
-    require_writable(arguments.plot, arguments.study)
-    require_writable(arguments.draws, arguments.study)
+    for path in arguments.plot, arguments.draws:
+        require_writable(path, arguments.study, *files_of(arguments.study))
     if arguments.draws and "calibrate" not in read_toml(arguments.study):
         raise ValueError("--draws writes a posterior, and this study has no [calibrate]")
     flags = "budget", "workers", "directory", "same_simulator"

@@ -1,6 +1,7 @@
 """This module reads a TOML study file into a call of `minimize` or another question."""
 
 import dataclasses
+import os
 import re
 import sys
 import tomllib
@@ -32,6 +33,7 @@ _SECTIONS = (
     "design",
     "uncertain",
     "correlation",
+    "units",
     "objective",
     "constraint",
     "failure",
@@ -82,6 +84,7 @@ def _problem(study: dict, design: Designs, base: Path) -> "jkrig.Problem":
         noise=study.get("noise"),
         cheaper=cheaper,
         error_codes=study.get("error_codes"),
+        units=study.get("units"),
     )
 
 
@@ -159,6 +162,14 @@ def read_toml(path: Path) -> dict:
 
 def _parts(node: Json) -> list:
     return list(node.values()) if isinstance(node, dict) else node if isinstance(node, list) else []
+
+
+def files_of(path: Path) -> list[Path]:
+    """List the files that a study file names, which no output may replace."""
+    level, texts = list[Json]([read_toml(path)]), list[str]()
+    while level := [part for node in level for part in _parts(node)]:
+        texts += [part for part in level if isinstance(part, str)]
+    return [own for text in texts if os.path.isfile(own := path.parent / text)]
 
 
 def read_study_file(path: Path) -> Callable[..., Reported]:

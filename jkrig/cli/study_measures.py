@@ -12,6 +12,7 @@ import jkrig
 from jkrig.cli.expressions import Formula, formula
 from jkrig.cli.sections import keys, listed
 from jkrig.cli.study_design import Designs
+from jkrig.measures.constraints import number
 from jkrig.measures.sums import Sum
 from jkrig.numerics.types import Json
 from jkrig.problem.variables import is_number
@@ -84,7 +85,11 @@ class Measures:
         return Sum(terms)
 
     def constraints(self, table: Json) -> list:
-        measure = self.measure(table, list(_RELATIONS))
+        measure = self.measure(table, [*_RELATIONS, "beta"])
+        if "beta" in table:
+            if not hasattr(measure, "beta") or table.keys() & set(_RELATIONS):
+                raise ValueError("beta is the least index of a probability, in place of at_most")
+            return [measure.beta >= table["beta"]]
         bounds = {key: float(table[key]) for key in _RELATIONS if key in table}
         if not bounds:
             raise ValueError("give at_most or at_least, or else equal_to")
@@ -92,4 +97,10 @@ class Measures:
             return [_RELATIONS[key](measure, limit) for key, limit in bounds.items()]
         signs = {"at_most": [1], "at_least": [-1], "equal_to": [1, -1]}
         pairs = ((sign, limit) for key, limit in bounds.items() for sign in signs[key])
-        return [lambda x, s=sign, b=limit: s * (measure(x) - b) for sign, limit in pairs]
+        return [_excess(measure, sign, limit) for sign, limit in pairs]
+
+
+def _excess(own: Formula, sign: int, limit: float) -> Formula:
+    """Give how far a formula passes its limit, as a formula that can be read in a report."""
+    text = f"({own.text}) - {number(limit)}" if sign > 0 else f"{number(limit)} - ({own.text})"
+    return Formula(text, own.reads, lambda x: sign * (own(x) - limit))

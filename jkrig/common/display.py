@@ -19,7 +19,10 @@ def draw(subject: object, **options: object) -> PyTree:
 
 def brief(value: PyTree) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{name} = {brief(entry)}" for name, entry in value.items())
+        parts = (
+            (n, f"({brief(v)})" if isinstance(v, dict) else brief(v)) for n, v in value.items()
+        )
+        return ", ".join(f"{name} = {text}" for name, text in parts)
     if isinstance(value, str | bool | int) or value is None:
         return str(value)
     if np.ndim(value) == 0:

@@ -33,6 +33,7 @@ _LEAST = 1e-100  # A smaller probability counts as this one, so that ratios stay
 # The missing modes may move a risk by this share of it. Any other measure may move by the second
 # share of its terms' deviation, which in a tail of 1e-3 comes to the same.
 _TOLERATED, _OF_DEVIATION = 0.1, 0.03
+_SLIGHTLY = 0.2  # The leading modes lose this share of their variance, to show their weight.
 _STEEPEST = 4  # A mode's weight in a second difference grows with this power of its number.
 
 
@@ -123,7 +124,7 @@ def _of_field(
 ) -> _Doubt:
     """Find what a measure would be, if the last modes also had the variance of the missing ones.
 
-    The missing ones count the more, the faster the modes' weight grows from the middle to the end.
+    The missing ones count the more, the faster the modes' weight grows from the first to the last.
     """
     places, count = np.array(criterion.space.groups[field.name]), len(field.modes)
     shares, random = np.mean(np.square(field.basis), axis=0), surrogate.random
@@ -135,19 +136,17 @@ def _of_field(
         own = replace(surrogate, random=replace(random, mixing=scales[:, None] * random.mixing))
         return make(own, criterion.density).estimator(_SAMPLES, np.random.default_rng(0))(x)
 
-    # Each part has an odd and an even mode, since a symmetric response reads only every other one.
+    # The last part has an odd and an even mode, since a symmetric response reads only every other
+    # one.
     last = np.arange(max(count - max(count // 3, 2), 0), count)
-    middle, plain, power = (
-        np.arange(max(last[0] - len(last), 0), last[0]),
-        estimate(last, 1),
-        _STEEPEST,
-    )
-    if len(middle):
+    earlier, plain, power = np.arange(last[0]), estimate(last, 1), float(_STEEPEST)
+    if len(earlier):
         weights = [
-            abs(estimate(own, 0).value - plain.value) / shares[own].sum() for own in (middle, last)
+            abs(estimate(own, 1 - cut).value - plain.value) / (cut * shares[own].sum()) + 1e-300
+            for own, cut in ((earlier, _SLIGHTLY), (last, 1))
         ]
-        growth = np.log((weights[1] + 1e-300) / (weights[0] + 1e-300))
-        power = np.clip(growth / np.log((last.mean() + 1) / (middle.mean() + 1)), 0, _STEEPEST)
+        ratio = (last.mean() + 1) / np.average(earlier + 1, weights=shares[earlier])
+        power = np.clip(np.log(weights[1] / weights[0]) / np.log(ratio), 0, _STEEPEST)
     numbers = count + 1 + np.arange(len(field.missing))
     lost = (
         np.average((numbers / (last.mean() + 1)) ** power, weights=field.missing) * field.left_out

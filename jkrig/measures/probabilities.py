@@ -1,6 +1,7 @@
 """An event is that a quantity passes a threshold, or several such joined into a system."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count
 from typing import ClassVar, NoReturn, cast
 
@@ -8,9 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
-from jkrig.measures.constraints import checked_number, number
+from jkrig.measures.constraints import Constraint, checked_number, number
 from jkrig.measures.failure import Failure, FailureOfFunctions
 from jkrig.measures.margins import Structure
 from jkrig.measures.measure import NO_QUANTITY, Measure, Threshold, leaves_of
@@ -20,10 +23,38 @@ from jkrig.numerics.precision import as_device_float64, is_traced
 from jkrig.numerics.types import Floats
 
 
+@dataclass(frozen=True, eq=False)
+class _Index:
+    """An `_Index` turns a limit on a reliability index into that on its probability."""
+
+    measure: Measure
+
+    def __ge__(self, beta: float) -> Constraint:
+        return self.measure <= _probability(beta)
+
+    def __le__(self, beta: float) -> Constraint:
+        return self.measure >= _probability(beta)
+
+    def __eq__(self, beta: PyTree) -> PyTree:
+        return self.measure == _probability(beta)
+
+    __gt__, __lt__ = __ge__, __le__
+
+
+def _probability(beta: float) -> PyTree:
+    own = checked_number("a reliability index", beta)
+    return jax.scipy.special.ndtr(-own) if is_traced(own) else float(ndtr(-np.asarray(own)))
+
+
 class ProbabilityMeasure(Measure):
     """A `ProbabilityMeasure` lies between 0 and 1, and is searched by its reliability index."""
 
     _is_probability: ClassVar[bool] = True
+
+    @property
+    def beta(self) -> "_Index":
+        """Stand for the reliability index in a constraint, as in `event.beta >= 3.8`."""
+        return _Index(self)
 
     def __neg__(self) -> NoReturn:
         raise TypeError("to maximise a probability, minimise that of the opposite event")

@@ -13,6 +13,7 @@ from jkrig.plots.canvas import BLUE, GREY, ORANGE, Canvas, Drawn, Panels, kinds_
 from jkrig.questions.posterior.evidence import fits_of
 from jkrig.questions.posterior.findings import PosteriorFindings
 from jkrig.questions.posterior.result import Calibrated
+from jkrig.sampling.statistics import Z_95
 
 _MOST_NAMES, _BINS, _DOTS = 6, 40, 3000
 _SIDE = 2.3  # Inches
@@ -95,5 +96,6 @@ def draw_fit(axes: Axes, fit: Json) -> None:
             along, mean, np.abs([mean - low, high - mean]), fmt="_", color=BLUE, capsize=5
         )
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.scatter(fit["dots"][0], fit["dots"][1], s=10, color=ORANGE, zorder=3)
-    label(axes, fit["along"], fit["name"], "Measurements, and the 95 % band of the truth")
+    places, values, errors = np.array(fit["dots"])
+    axes.errorbar(places, values, Z_95 * errors, fmt=".", color=ORANGE, elinewidth=0.7, zorder=3)
+    label(axes, fit["along"], fit["name"], "Measured and predicted, with 95 %")

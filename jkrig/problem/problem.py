@@ -60,6 +60,8 @@ class Problem(Displayed, Facade[InputSpace]):
             those that prove to help. The answer is about `simulator` alone.
         error_codes: The numbers that the simulator returns in place of a result, as `[-9999]`. A
             run that gives one has failed. By default they are recognised; `[]` says there are none.
+        units: The units of inputs and responses by name, as labels for reports. Nothing is
+            converted.
 
     Example:
         >>> problem = jkrig.Problem(
@@ -90,6 +92,7 @@ class Problem(Displayed, Facade[InputSpace]):
         noise: Noise = None,
         cheaper: Sequence[Fidelity] = (),
         error_codes: Sequence[float] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         require_simulator(simulator)
         given = {"design": design, "uncertain": uncertain}
@@ -114,6 +117,11 @@ class Problem(Displayed, Facade[InputSpace]):
         self.noise = noise
         self.cheaper = checked_levels(cheaper)
         self.error_codes = None if error_codes is None else _checked_codes(error_codes)
+        self.units = dict(units or {}) if isinstance(units, Mapping | None) else {"": units}
+        if not all(isinstance(text, str) and text for pair in self.units.items() for text in pair):
+            raise TypeError(
+                f"units must be a dict of texts, such as {{'fy': 'MPa'}}; not {units!r:.80}"
+            )
         design = _by_entry(design or {}, uncertain or {})
         axes = {name: axis_of(name, given) for name, given in design.items()}
         self.design: dict[str, Variable] = {
@@ -148,7 +156,9 @@ class Problem(Displayed, Facade[InputSpace]):
         return space.table(points)
 
     def _summary(self) -> dict[str, object]:
-        summary: dict[str, object] = {**inputs_in_words(as_of_now(self))}
+        summary: dict[str, object] = {}
+        for name, words in inputs_in_words(as_of_now(self)).items():
+            summary[name] = words + (f"; in {unit}" if (unit := unit_of(self.units, name)) else "")
         if lines := pairs_in_words(self._assembly.pairs):
             summary["(correlation)"] = ". ".join(lines)
         if self.cheaper:
@@ -198,14 +208,19 @@ def assembly_of(problem: Problem) -> Assembly:
 
 
 @with_float64
-def inputs_in_words(problem: Problem) -> dict[str, str]:
-    """Describe each input with its range, since that shows a slip in units or parameters."""
-    ranges = (space := inner(problem)).ranges([-Z_95, 0.0, Z_95])
+def inputs_in_words(problem: Problem, x: np.ndarray | None = None) -> dict[str, str]:
+    """Describe each input with its range, since that shows a slip in units or parameters.
+
+    Laws that follow the design are those at `x`, or else at the middle design.
+    """
+    ranges = (space := inner(problem)).ranges([-Z_95, 0.0, Z_95], x)
     words = {
         name: brief(given) if isinstance(given, tuple) else repr(given)
         for name, given in problem.design.items()
     }
-    for name, stated in statements(assembly_of(problem)).items():
+    for name, stated in statements(
+        assembly_of(problem), None if x is None else space.named(x)
+    ).items():
         low, median, high = ranges[name]
         # A sampled median is known only to about a hundredth of its range.
         sampled = set(space.groups[name]) & set(space.random.in_joints)
@@ -217,6 +232,11 @@ def inputs_in_words(problem: Problem) -> dict[str, str]:
         shape = f"shape {median.shape}, " * bool(median.ndim)
         words[name] = f"{stated}: {shape}{middle}, 95 % within {low.min():.4g} to {high.max():.4g}"
     return words
+
+
+def unit_of(units: Mapping[str, str], name: str) -> str:
+    """Give the unit of a name, or of the array whose entry it is, if it has one."""
+    return units.get(name) or units.get(name.partition("[")[0], "")
 
 
 def simulators_of(problem: Problem) -> tuple[Simulator | None, ...]:

@@ -231,16 +231,17 @@ class InputSpace:
         """Give points spread evenly over the uncertain inputs' law, which are always the same."""
         return self.points(x, normal_points(count, len(self.uncertain), np.random.default_rng(0)))
 
-    def ranges(self, scores: ArrayLike) -> dict[str, np.ndarray]:
-        """Give the quantiles of each input's entries at the middle design, by name."""
-        ranges = grouped(dict(zip(self.names, self.quantiles(scores).T, strict=True)))
+    def ranges(self, scores: ArrayLike, x: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Give the quantiles of each input's entries by name, at `x` or the middle design."""
+        x = self.centre if x is None else x
+        ranges = grouped(dict(zip(self.names, self.quantiles(scores, x).T, strict=True)))
         for own in self.expansions:
             if law := getattr(own, "marginal", None):
                 rows = np.outer(np.asarray(scores), np.ones(prod(own.shape)))
                 ranges[own.name] = np.asarray(law.from_normal(rows)).reshape(-1, *own.shape)
             else:
                 count = 2 ** int(np.clip(np.log2(_DRAWN_ENTRIES / prod(own.shape)), 7, 13))
-                drawn = Expander(self.names, (own,)).arrays(self.drawn(self.centre, count))
+                drawn = Expander(self.names, (own,)).arrays(self.drawn(x, count))
                 ranges[own.name] = np.quantile(drawn[own.name], ndtr(scores), axis=0)
         return ranges
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from jkrig.common.display import brief
 from jkrig.measures.constraints import number
+from jkrig.problem.problem import unit_of
 from jkrig.questions.spread.statistics import STATISTICS
 from jkrig.running.record import Record
 from jkrig.running.verdict import with_error
-from jkrig.storage.ledger import has_failed
+from jkrig.storage.ledger import PENDING, has_failed
 
 MOST_RUNS = 5000  # A browser sorts so many in a second or two.
 _MOST_CAUSES, _MOST_IDS = 50, 12
@@ -53,7 +54,7 @@ def _is_number(text: str) -> bool:
 
 def design(record: Record) -> Table:
     shown = record.history[-1].x if record.history else {}
-    return Table.of(["Design variable", "Value"], shown.items())
+    return _with_units(record, ["Design variable", "Value"], shown.items())
 
 
 def _limit(constraint: dict) -> str:
@@ -81,7 +82,7 @@ def statistics(record: Record) -> Table:
         list(map(with_error, np.ravel(last.fun), np.ravel(last.error))), (-1, len(STATISTICS))
     )
     rows = zip(record.assessment["responses"], cells.tolist(), strict=True)
-    return Table.of(["Response", *_HEADINGS], ([name, *own] for name, own in rows))
+    return _with_units(record, ["Response", *_HEADINGS], ([name, *own] for name, own in rows))
 
 
 def front(record: Record) -> Table:
@@ -100,6 +101,15 @@ def question(record: Record) -> Table:
     stated = record.statement
     rows = record.question.aims(record)
     rows += [["Subject to", f"{own['words']}: {_limit(own)}"] for own in stated["constraints"]]
+    rows += [["Where", text] for text in stated.get("formulas", ())]
+    others = {
+        n: u
+        for n, u in stated.get("units", {}).items()
+        if not any(own.partition("[")[0] == n for own in stated["inputs"])
+    }
+    rows += [["Units", ", ".join(f"{name} in {unit}" for name, unit in others.items())]] * bool(
+        others
+    )
     rows += [["Simulator", stated["simulator"]], ["Its noise", _NOISE[stated["noise"]]]]
     rows += [["Cheaper", f"{name}, at a cost of {cost:g}"] for name, cost in stated["cheaper"]]
     # A study that an earlier release has stored does not name the kind.
@@ -109,13 +119,19 @@ def question(record: Record) -> Table:
 
 
 def inputs(record: Record) -> Table:
-    return Table.of(
-        ["Input", "Role", "Range or distribution"],
-        (
-            [name, "design" if name in record.design else "uncertain", text]
-            for name, text in record.statement["inputs"].items()
-        ),
+    rows = (
+        [name, "design" if name in record.design else "uncertain", text]
+        for name, text in record.statement["inputs"].items()
     )
+    return _with_units(record, ["Input", "Role", "Range or distribution"], rows)
+
+
+def _with_units(record: Record, head: list[str], rows: Iterable[Sequence]) -> Table:
+    """Add a column with the unit of each row's first cell, if the problem has any for them."""
+    units, listed = (record.statement or {}).get("units", {}), list(rows)
+    if not any(labels := [unit_of(units, row[0]) for row in listed]):
+        return Table.of(head, listed)
+    return Table.of([*head, "Unit"], ([*row, own] for row, own in zip(listed, labels, strict=True)))
 
 
 def checks(record: Record) -> Table:
@@ -175,5 +191,9 @@ def provenance(record: Record) -> Table:
         ["Budget", "none" if stated["budget"] is None else stated["budget"]],
         ["Simulator calls", record.calls],
     ]
-    rows += [["Their cost in full runs", brief(record.cost)]] * bool(stated["cheaper"])
+    rows = [["Date", stated["date"]], *rows] if "date" in stated else rows
+    if imported := np.sum(record.status != PENDING) - record.calls:
+        sources = ", ".join(stated.get("sources", ())) or "the calling program"
+        rows.append(["Imported runs", f"{imported}, from {sources}"])
+    rows += [["The calls' cost in full runs", brief(record.cost)]] * bool(stated["cheaper"])
     return Table.of([], [*rows, *stated["versions"].items()])

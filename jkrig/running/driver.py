@@ -107,6 +107,10 @@ class Driver:
             directory, *([locks.running(directory)] if to_run else by_hand)
         ) as store:
             self.ledger, self._history = store.load(*self._layout), store.history()
+            # A study may be resumed without the `data` that it began with.
+            self.stepper.sources = self.stepper.sources or (store.note(STATEMENT) or {}).get(
+                "sources", []
+            )
             self._learn_readings()
             path = directory / snapshot.FILE
             if (stamp := _stamp(path)) != self._known:
@@ -191,7 +195,7 @@ class Driver:
             if self._store:
                 self._store.add_notes(self._notes(position.answer), self._history[-1])
         elif self._store and not self._history:
-            self._store.add_notes({STATEMENT: statement(stepper.method, stepper.budget)})
+            self._store.add_notes({STATEMENT: self._statement(None)})
         if self.directory:
             path = self.directory / snapshot.FILE
             try:
@@ -209,8 +213,10 @@ class Driver:
             evidence = assessment(findings_of(stepper, answer, self.ledger))
         except Exception as error:  # A fault in the report must not end the study.
             warnings.warn(f"a report on this study will lack its evidence: {error!r}", stacklevel=1)
-        stated = statement(stepper.method, stepper.budget)
-        return {ANSWER: self.headline(), STATEMENT: stated, ASSESSMENT: evidence}
+        return {ANSWER: self.headline(), STATEMENT: self._statement(answer), ASSESSMENT: evidence}
+
+    def _statement(self, answer: Answer | None) -> Json:
+        return statement(self.stepper.method, self.stepper.budget, answer, self.stepper.sources)
 
     def advance(self) -> np.ndarray:
         """Step the method while a step is due, and give the ids of all runs that are pending."""

@@ -1,6 +1,6 @@
 """`Findings` holds what a study has found, from which its result computes more on demand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -35,6 +35,7 @@ class Run(NamedTuple):
     ended: bool
     status: np.ndarray
     causes: np.ndarray
+    sources: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)

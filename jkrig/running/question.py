@@ -10,6 +10,7 @@ from jkrig.numerics.types import Json
 from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.problem.axes import Axis, values_by_name
 from jkrig.problem.task import Task
+from jkrig.running.codes import reliabilities
 from jkrig.running.findings import Findings
 from jkrig.running.results import Iteration, Reported
 from jkrig.running.verdict import stated_number
@@ -80,7 +81,8 @@ class Question(Task):
 
     def evidence(self, findings: Findings) -> Json:
         """Give in plain types what the report needs, besides the checks and the validation."""
-        return {"sensitivity": findings.sensitivities(findings.answer.x)}
+        ranked = findings.sensitivities(findings.answer.x)
+        return {"sensitivity": ranked, "reliability": reliabilities(findings)}
 
     @classmethod
     def iteration(cls, objectives: int, design: Mapping[str, Axis], entry: Entry) -> Iteration:

@@ -65,7 +65,7 @@ class Record:
         return cls(
             findings.task.kind,
             list(findings.task.space.design),
-            statement(run.method, run.budget),
+            statement(run.method, run.budget, findings.answer, run.sources),
             assessment(findings),
             result.history,
             {},

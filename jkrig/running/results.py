@@ -13,10 +13,11 @@ from jkrig.common.entries import grouped
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
-from jkrig.measures.measure import Measure
+from jkrig.measures.measure import Measure, is_probability
 from jkrig.numerics.seeds import Seed, number_of
 from jkrig.optimize.answer import Checks
 from jkrig.running.findings import Findings
+from jkrig.running.reliability import Reliability
 
 Number = TypeVar("Number", float, np.ndarray)
 
@@ -124,6 +125,16 @@ class Estimated(Reported, Generic[Number]):
             warnings.warn("the surrogate has seen one design only: keep `x` there", stacklevel=2)
         place = self._inner.task.index_of(index)
         return DesignFunction(self._inner.function(place, samples, number_of(seed)))
+
+
+def reliability_of(
+    findings: Findings, which: int | str | Measure | None, row: tuple[int, ...] = ()
+) -> Reliability:
+    places = [i for i, own in enumerate(findings.task.quantities) if is_probability(own)]
+    index = places[0] if which is None and places else findings.task.index_of(which)
+    if index not in places:
+        raise ValueError(f"{findings.task.quantities[index]} is no probability, and has no index")
+    return Reliability(findings, index, row)
 
 
 class Optimised(Estimated[Number]):

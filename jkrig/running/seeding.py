@@ -1,5 +1,6 @@
 """This module turns the user's existing simulations into the first runs of a study."""
 
+import hashlib
 import os
 import re
 import warnings
@@ -165,6 +166,19 @@ def _levels(task: Task, table: Columns, count: int) -> np.ndarray:
             f"data[{name!r}] must be 0 for each full run, or 1 to {cheaper} for `cheaper`"
         )
     return np.asarray(levels != 0 if not cheaper else levels, int)
+
+
+def sources_of(given: Old) -> list[str]:
+    """Say for a report where old runs came from. A file's folder is private, but not its digest."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    paths = [Path(own) for own in listed if isinstance(own, Place)]
+    files = [
+        f"{own.name} (SHA-256 {hashlib.sha256(own.read_bytes()).hexdigest()[:12]})"
+        if own.is_file()
+        else own.name
+        for own in paths
+    ]
+    return files or ["a table in the calling program"]
 
 
 def seed_batch(task: Task, given: Old) -> Batch | None:

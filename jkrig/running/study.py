@@ -26,7 +26,7 @@ from jkrig.running.calling import Wanted, failure, read_responses
 from jkrig.running.driver import Driver
 from jkrig.running.question import QUESTIONS, Question
 from jkrig.running.reviewing import set_up_fault
-from jkrig.running.seeding import Old, input_numbers, point_of, seed_batch
+from jkrig.running.seeding import Old, input_numbers, point_of, seed_batch, sources_of
 from jkrig.running.stepper import Stepper
 from jkrig.storage.ledger import MALFORMED, MISSING, Outcome
 
@@ -248,6 +248,7 @@ def driver_of(
     stepper = Stepper(method, calls, whole_number("retries", retries, 0))
     folder = Path(directory).absolute() if directory else None
     seeds = None if data is None else seed_batch(task, data)
+    stepper.sources = [] if data is None else sources_of(data)
     return Driver(stepper, folder, seeds, same_simulator=same_simulator)
 
 

@@ -95,7 +95,8 @@ class RandomInputs(Pytree):
         joints = tuple(own for own in self.joints if marginals[own.places[0]] is None)
         return replace(self, marginals=tuple(marginals), makers=tuple(makers), joints=joints)
 
-    def _at(self, x: Array) -> list[Marginal]:
+    def marginals_at(self, x: Floats) -> list[Marginal]:
+        """Give the marginals at a design. That of a joint law's input leaves its score as it is."""
         design = dict(zip(self.design_names, x, strict=False))
         pairs = zip(self.marginals, self.makers, strict=True)
         return [make(design) if make else fixed or _AS_IT_IS for fixed, make in pairs]
@@ -103,7 +104,9 @@ class RandomInputs(Pytree):
     def from_normal(self, x: Array, u: Floats) -> Array:
         """Map standard normals `u` to input values at the design `x`, shaped (samples, inputs)."""
         mixed = jnp.matmul(u, self.mixing.T).T
-        columns = [m.from_normal(score) for m, score in zip(self._at(x), mixed, strict=True)]
+        columns = [
+            m.from_normal(score) for m, score in zip(self.marginals_at(x), mixed, strict=True)
+        ]
         values = jnp.stack(columns, axis=1) if columns else mixed.T
         for joint in self.joints:
             places = np.array(joint.places)
@@ -117,7 +120,9 @@ class RandomInputs(Pytree):
         return whitened(self.mixing, self._scores(x, values)) if self.marginals else values
 
     def _scores(self, x: Array, values: Array) -> Array:
-        columns = [m.to_normal(column) for m, column in zip(self._at(x), values.T, strict=True)]
+        columns = [
+            m.to_normal(column) for m, column in zip(self.marginals_at(x), values.T, strict=True)
+        ]
         scores = jnp.stack(columns, axis=1)
         for joint in self.joints:
             places = np.array(joint.places)

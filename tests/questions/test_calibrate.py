@@ -127,6 +127,8 @@ def test_a_table_of_old_runs_needs_no_simulator_and_a_poor_one_is_no_success():
     found = calibrate(problem(None), tests, errors=0.2, data=runs | line(runs))
     require(found)
     assert found.nfev == 0
+    few = {name: own[runs["b"] < 0.5] for name, own in (runs | line(runs)).items()}
+    assert "extrapolated" in calibrate(problem(None), tests, errors=0.2, data=few).message
     rough = {"sag": line(runs)["sag"] + np.sin(3 * runs["a"] * runs["b"])}
     assert not calibrate(problem(None), tests, errors=0.2, data=runs | rough).success
 
@@ -189,6 +191,39 @@ def test_two_modes_have_their_weights_also_in_a_new_problem():
     ):
         assert np.mean(drawn["a"] > 0) == pytest.approx(1 / (1 + np.exp(-0.5)), abs=0.03)
         assert np.std(np.abs(drawn["a"])) == pytest.approx(0.05, rel=0.1)
+
+
+def crashing(a):
+    if np.ndim(a) == 0 and a > 1:
+        raise RuntimeError("no convergence")
+    return np.where(a > 1, 1e9, a)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("response", "measured"),
+    [
+        (lambda a: np.minimum(a, 1.3), 1.1),
+        (lambda a: np.minimum(a, 1.8 + 0.1 * a), 1.9),
+        (crashing, 1.0),
+    ],
+)
+def test_a_response_that_yields_or_crashes_beside_the_posterior_is_seen_to(
+    response, measured, seed
+):
+    stated = jkrig.Problem(lambda p: {"y": response(p["a"])}, uncertain={"a": dist.Normal()})
+    found, a = calibrate(stated, {"y": measured}, errors=0.2, seed=seed), np.linspace(-7, 7, 20001)
+    weights = softmax(-(a**2) / 2 - ((response(a) - measured) / 0.2) ** 2 / 2)
+    deviation = np.sqrt(weights @ (a - weights @ a) ** 2)
+    assert found.success and abs(found.mean["a"] - weights @ a) < 0.2 * deviation
+    assert found.std["a"] == pytest.approx(deviation, rel=0.2)
+
+
+@pytest.mark.slow
+def test_an_unknown_error_does_not_explain_a_slip_of_units():
+    stated = jkrig.Problem(lambda p: {"y": p["a"]}, uncertain={"a": dist.Normal(10.0)})
+    assert "scatter far less" in calibrate(stated, {"y": [10100, 10300, 9900]}).message
 
 
 @pytest.mark.slow
@@ -309,6 +344,9 @@ errors = {{ sag = {{ deviation = 0.2 }} }}
     means = json.loads(capsys.readouterr().out)["mean"]
     np.testing.assert_allclose([*means.values()], EXACT[0], atol=0.02)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "draws.csv").cov(), EXACT[1], rtol=0.1)
+    before = (tmp_path / "tests.csv").read_bytes()
+    assert main(["run", str(path), "--draws", str(tmp_path / "tests.csv")]) == 2
+    assert (tmp_path / "tests.csv").read_bytes() == before
     assert main(["status", str(path)]) == 0 and "mean" in capsys.readouterr().out
 
 
@@ -325,8 +363,12 @@ def never(p):
         ({"sag": SAGS}, {"x": {}}, "lacks the design variables"),
         ({"a": SAGS}, {}, "is an uncertain input"),
         ({"sag": np.nan * SAGS}, {}, "finite numbers"),
-        ({"sag": 1.0}, {"x": {"load": 1}, "errors": None}, "cannot be learnt from 1"),
+        ({"sag": 1.0}, {"x": {"load": 1}, "errors": None}, "cannot be learnt from fewer than 3"),
         ({"sag": SAGS}, {"errors": {"sagg": 1}}, "did you mean 'sag'"),
+        ({"sag": SAGS}, {"x": {"load": 10 * LOADS}}, "outside its bounds"),
+        ({"sag": np.ones((5, 5))}, {"errors": LOADS}, "for each test or for each entry"),
+        ({"sag": [[1, 2], [3]] * 2 + [[4]]}, {}, "fill the short ones"),
+        ({"sag": SAGS}, {"errors": Error(share=5)}, "0.05 for 5 %"),
         ({"sag": SAGS}, {"errors": 0}, "no error at all"),
         ({"sag": SAGS}, {"errors": -1}, "not negative"),
         ({"sag": SAGS}, {"errors": [1, 2]}, r"shape \(5,\)"),

@@ -29,7 +29,7 @@ def sections(path):
     found = dict(
         re.findall(r'<section id="(\w+)"[^>]*>(.*?)</section>', path.read_text(), re.DOTALL)
     )
-    assert list(found) == SECTIONS
+    assert [name for name in found if name != "reliability"] == SECTIONS
     tags = r'<(?:img[^>]* alt="([^"]*)"|[^>]*)>'
     return {k: html.unescape(" ".join(re.sub(tags, r" \1 ", v).split())) for k, v in found.items()}
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jkrig.common.display import brief
+from jkrig.common.formulas import as_written
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import as_array, is_traced, namespace_of, with_float64
 from jkrig.sampling.marginals import predictive
@@ -237,7 +238,7 @@ def _in_words(family: str, parameters: Mapping[str, PyTree]) -> str:
     def shown(name: str, value: PyTree) -> str:
         if name == "data":
             return f"{len(value)} tests, from {value.min():.5g} to {value.max():.5g}"
-        return getattr(value, "text", "f(…)") if callable(value) else parameter_in_words(value)
+        return as_written(value) or "f(…)" if callable(value) else parameter_in_words(value)
 
     return f"{family}({', '.join(f'{n}={shown(n, own)}' for n, own in parameters.items())})"
 

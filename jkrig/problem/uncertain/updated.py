@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.numerics.types import Floats
+from jkrig.sampling.densities import normal_points
 from jkrig.sampling.inputs import RandomInputs
 from jkrig.sampling.joint.expansions import Expansion
 from jkrig.sampling.joint.smoothing import ENOUGH, Smoothed, smoothed
@@ -50,6 +51,7 @@ class Updated:
     ) -> "Updated":
         prior, law = _Prior(random, x), smoothed(u, [(-np.inf, np.inf)] * len(columns), worth)
         values = np.asarray(prior.from_normal(u))  # type: ignore[arg-type]
+        prior = _Prior(_with_masses(random, law, u), x)
         ends = np.array([values.min(axis=0), values.max(axis=0)])
         whole = tuple(columns[place] for place in random.whole)
         return cls(names, columns, replace(law, prior=prior, ends=ends), expansions, whole)
@@ -59,3 +61,24 @@ class Updated:
             f"the posterior of {', '.join(self.names)}, whose draws reach probabilities of "
             f"{ENOUGH / float(self.law.worth):.1g}"
         )
+
+
+def _with_masses(random: RandomInputs, law: Smoothed, u: np.ndarray) -> RandomInputs:
+    """Move the edges between a discrete input's values, so that each has its share of the draws.
+
+    The posterior of its normal is a staircase, of which a smooth law would get the steps wrong.
+    """
+    if not random.discrete:
+        return random
+    smooth = law.from_normal(normal_points(len(u), u.shape[1], np.random.default_rng(0)))  # type: ignore[arg-type]
+    true, fitted = (
+        np.sort(np.asarray(own) @ np.transpose(random.mixing), axis=0) for own in (u, smooth)
+    )
+    marginals = list(random.marginals)
+    for place, own in random.discrete.items():
+        shifts = fitted[:, place] - true[:, place]
+        edges, middles = (
+            s + np.interp(s, true[:, place], shifts) for s in (own.edges, own.middles)
+        )
+        marginals[place] = replace(own, edges=edges, middles=middles)
+    return replace(random, marginals=tuple(marginals))

@@ -7,12 +7,14 @@ import numpyro.distributions as dist
 from jaxtyping import PyTree
 
 from jkrig.common.facade import inner
+from jkrig.common.formulas import as_written
 from jkrig.problem.uncertain.assembly import Assembly, names_in
 from jkrig.problem.uncertain.correlation import KINDS, Pair
 from jkrig.problem.uncertain.draws import Draws
 from jkrig.problem.uncertain.families import parameter_in_words
 from jkrig.problem.uncertain.kinds import Field, Given
 from jkrig.problem.uncertain.updated import Updated
+from jkrig.problem.variables import Design
 from jkrig.sampling.marginals.of_scipy import is_scipys
 from jkrig.sampling.marginals.reading import Distribution, kind_of
 
@@ -49,8 +51,8 @@ def law_in_words(given: Distribution) -> str:
     return f"{kind}({', '.join(shown)})" if parameters else kind
 
 
-def statements(assembly: Assembly) -> dict[str, str]:
-    """Say how each uncertain input was stated."""
+def statements(assembly: Assembly, x: Design | None = None) -> dict[str, str]:
+    """Say how each uncertain input was stated, and what a function gives at the design `x`."""
     words = {}
     for key, given in assembly.stated.items():
         for name in (names := names_in(key)):
@@ -61,21 +63,22 @@ def statements(assembly: Assembly) -> dict[str, str]:
             elif isinstance(given, Updated):
                 words[name] = f"from {given}"
             elif isinstance(given, Field):
-                words[name] = f"{given}; at each point {_law(assembly, name, given.marginal)}"
+                words[name] = f"{given}; at each point {_law(assembly, name, given.marginal, x)}"
             else:
-                words[name] = _law(assembly, name, given)
+                words[name] = _law(assembly, name, given, x)
     return words
 
 
-def _law(assembly: Assembly, name: str, given: PyTree) -> str:
+def _law(assembly: Assembly, name: str, given: PyTree, x: Design | None) -> str:
     if not (follower := assembly.follower(name, given)):
         return law_in_words(given)
-    typical = law_in_words(follower.at({}))
+    typical = law_in_words(follower.at(x or {}))
     function = given.function if isinstance(given, Given) else given
-    stated = f"{function}, " * hasattr(function, "family")
+    stated = str(function) if hasattr(function, "family") else as_written(function)
+    stated += ", " * bool(stated)
     if parents := [own for own in assembly.keys if own in follower.read]:
         return f"{stated}given {', '.join(parents)}; typically {typical}"
-    return f"{stated}at the middle design {typical}"
+    return f"{stated}at the {'middle' if x is None else 'final'} design {typical}"
 
 
 def pairs_in_words(pairs: Sequence[Pair]) -> list[str]:

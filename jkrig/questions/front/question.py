@@ -15,6 +15,7 @@ from jkrig.problem.variables import Design
 from jkrig.questions.front.modu_aim import ModuAim
 from jkrig.questions.front.result import Front, FrontFindings
 from jkrig.running.api import Options, answered, with_options
+from jkrig.running.codes import reliabilities
 from jkrig.running.findings import Findings
 from jkrig.running.question import Question, Series, one_of
 from jkrig.running.record import Record
@@ -73,7 +74,10 @@ After ± stands one standard error.</p>
         own, designs = cast(FrontFindings, findings), findings.answer.x
         knee = int(own.knee()) if len(designs) else None
         ranked = [] if knee is None else own.sensitivities(designs[knee])
-        return {"logarithmic": own.logarithmic().tolist(), "knee": knee, "sensitivity": ranked}
+        codes = [] if knee is None else reliabilities(own, (knee,))
+        codes = [each | {"of": f"{each['of']}, at the knee"} for each in codes]
+        found = {"knee": knee, "sensitivity": ranked, "reliability": codes}
+        return {"logarithmic": own.logarithmic().tolist()} | found
 
     @classmethod
     def iteration(cls, objectives: int, design: Mapping[str, Axis], entry: Entry) -> Iteration:

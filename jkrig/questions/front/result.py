@@ -5,11 +5,12 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jkrig.measures.measure import is_probability
+from jkrig.measures.measure import Measure, is_probability
 from jkrig.problem.variables import Value
 from jkrig.questions.front.dominance import log_probability, scaled
 from jkrig.running.findings import Findings
-from jkrig.running.results import Optimised
+from jkrig.running.reliability import Reliability
+from jkrig.running.results import Optimised, reliability_of
 from jkrig.storage.export import write_csv
 
 # On a straight front the scaled objectives add up to 1, give or take the estimates' noise.
@@ -54,6 +55,21 @@ class Front(Optimised[np.ndarray]):
 
     def _design(self, row: np.intp) -> dict[str, Value]:
         return self._inner.task.space.named(self._inner.answer.x[row])
+
+    def reliability(
+        self, index: int | str | Measure | None = None, *, design: int | None = None
+    ) -> Reliability:
+        """The reliability index, design points and derivatives of a probability at one design.
+
+        Args:
+            index: As in `function`; by default the first probability.
+            design: Its row in the front; by default the knee's.
+
+        Returns:
+            Those, each found when it is first asked for.
+        """
+        row = int(self._inner.knee()) if design is None else range(len(self.fun))[design]
+        return reliability_of(self._inner, index, (row,))
 
     def knee(self) -> dict[str, Value]:
         """The design that bulges most towards the ideal point, with objectives scaled to [0, 1].

@@ -8,7 +8,8 @@ import jax
 from jkrig.measures.constraints import Constraint
 from jkrig.measures.measure import Measure
 from jkrig.questions.optimum.derivative import NonlinearProgram, optimum
-from jkrig.running.results import Optimised, with_error
+from jkrig.running.reliability import Reliability
+from jkrig.running.results import Optimised, reliability_of, with_error
 from jkrig.sampling.marginals.reading import Distribution
 
 
@@ -47,6 +48,17 @@ class Result(Optimised[float]):
     def sensitivity_error(self) -> dict[str, float]:
         """Give the standard errors of `sensitivity`, from its sample and the surrogate's error."""
         return {name: error for name, (_, error) in self._ranking.items()}
+
+    def reliability(self, index: int | str | Measure | None = None) -> Reliability:
+        """The reliability index, design points and derivatives of a probability at `x`.
+
+        Args:
+            index: As in `function`; by default the first probability.
+
+        Returns:
+            Those, each found when it is first asked for.
+        """
+        return reliability_of(self._inner, index)
 
     @property
     def conservative(self) -> dict[str, Callable]:

@@ -87,7 +87,7 @@ class Block(Pytree):
     unknown: tuple[int | None, ...] = eqx.field(static=True)
     discrepancy: tuple[int, ...] = eqx.field(static=True)
 
-    def error_variance(self, squares: Array, unknowns: Array) -> Array:
+    def error_variance(self, squares: Floats, unknowns: Floats) -> Array:
         """Give the measurements' own variances, where the response has these mean `squares`."""
         pairs = zip(self.sizes, self.unknown, strict=True)
         deviation, share = (own if place is None else unknowns[place] for own, place in pairs)

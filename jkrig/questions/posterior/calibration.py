@@ -11,7 +11,7 @@ from jkrig.learning.acquisition import Rule
 from jkrig.learning.assessment import Assessment, Evidence, ResponseModel
 from jkrig.learning.batches import CANDIDATES, greedy_batch
 from jkrig.learning.checks.record import Refutation
-from jkrig.learning.levels import Allowance, Runs
+from jkrig.learning.levels import Allowance, Runs, joined
 from jkrig.learning.loop import Loop, State
 from jkrig.learning.method import Step, method_of
 from jkrig.learning.settings import Strategy
@@ -24,8 +24,10 @@ from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task
 from jkrig.questions.posterior.accuracy import Accuracy, Pattern
 from jkrig.questions.posterior.blocks import blocks_of
+from jkrig.questions.posterior.brackets import is_outside
 from jkrig.questions.posterior.checks import Trials, pool_of
-from jkrig.questions.posterior.likelihood import Likelihood
+from jkrig.questions.posterior.errors import UNKNOWN
+from jkrig.questions.posterior.likelihood import EDGE, Likelihood
 from jkrig.questions.posterior.outputs import Outputs, outputs_of
 from jkrig.questions.posterior.posterior import PARTICLES, Posterior, start_of
 from jkrig.sampling.densities import normal_points
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 UNEXPLAINED = 1e-3  # Measurements are not explained if their p-value is below this.
 _OVERLAP = 0.5
 _UPHELD = 1.4
+_TO_EDGE = 4  # The edge of crashes gets this many times its share of the particles, of a batch.
+_TOO_WIDE = 4  # A learnt error of so many times the measurements' own deviation explains nothing.
 _RHAT = 1.02
 _OWN_KERNELS = 4  # So many outputs get a kernel each. More share one, and tell more of its lengths.
 
@@ -134,18 +138,34 @@ class _Inferred(Assessment[_Memory]):
         note = f"the surrogate may move the posterior by {accuracy.worst:.2g} of its deviations"
         self.answer = self._answer(posterior, note * (not self.passes))
 
-    def _answer(self, posterior: Posterior, note: str) -> Answer:
-        fault = (
-            f"no parameters explain the measurements (p = {posterior.p_value:.1g}): check their "
-            "units and errors and the prior's range, or give `discrepancy`"
+    def _fault(self, posterior: Posterior) -> str:
+        advice = "check their units and errors and the prior's range, or give `discrepancy`"
+        if not self.is_explained:
+            chance = f"p = {posterior.p_value:.1g}"
+            return f"no parameters explain the measurements within the prior ({chance}): {advice}"
+        names, medians = posterior.likelihood.names, np.median(posterior.table, axis=(0, 1, 2))
+        learnt = dict(zip(names, medians[len(self.space.uncertain) :], strict=True))
+        for own in self.question.measurements.responses:
+            is_free = own.scatter.deviation.words == UNKNOWN and np.ptp(own.seen)
+            if is_free and learnt[f"error({own.name})"] > _TOO_WIDE * own.seen.std():
+                reason = f"those of {own.name!r} scatter far less than they are missed"
+                return f"no parameters explain the measurements, as {reason}: {advice}"
+        runs = self.evidence.data.succeeded.points
+        is_outside_table = self.question.is_of_table and is_outside(
+            self.space, self.task.start, posterior.some(PARTICLES), runs
         )
+        return (
+            "the posterior lies beyond the table's runs, so it is extrapolated" * is_outside_table
+        )
+
+    def _answer(self, posterior: Posterior, note: str) -> Answer:
         return Answer(
             self.task.start,
             *posterior.moments(),
             self.evidence.surrogate,
             posterior=posterior,
             checks=self.memory.trials.checks,
-            fault=fault * (not self.is_explained),
+            fault=self._fault(posterior),
             message=note,
         )
 
@@ -184,7 +204,16 @@ class _Inferred(Assessment[_Memory]):
         u = np.vstack([self.run.particles.u[: CANDIDATES - wider], self.run.earlier[:wider]])
         pool = pool_of(self.task, self.posterior.likelihood, u, rng)
         pool.importance[-wider:] = 0
-        return greedy_batch(self.space, self.evidence.surrogate, pool, rule, allowance, data, rng)
+        # The kriging model cannot tell where the simulator starts to fail; bisection must do.
+        likelihood = self.posterior.likelihood
+        depths = np.abs(np.asarray(likelihood.fits(u).crash))
+        count = int(
+            min(allowance.cost * np.mean(depths < EDGE) * _TO_EDGE + rng.random(), allowance.cost)
+        )
+        nearest = pool.points[np.argsort(depths)[: max(np.sum(depths < EDGE) // 4, count)]]
+        edge = nearest[rng.permutation(len(nearest))[:count]]
+        surrogate, rest = self.evidence.surrogate, allowance.less(count)
+        return joined(edge, greedy_batch(self.space, surrogate, pool, rule, rest, data, rng))
 
 
 @method_of.register(Calibration)

@@ -1,4 +1,4 @@
-"""Before a calibration succeeds, it tests the surrogate at its own draws and seeks other modes."""
+"""Before a calibration succeeds, it tests the surrogate in and around it, and seeks other modes."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,10 +9,12 @@ from jkrig.learning.batches import CANDIDATES, Pool, greedy_batch
 from jkrig.learning.filling import farthest_from, filling_points
 from jkrig.learning.levels import Allowance
 from jkrig.numerics.types import Rng
+from jkrig.optimize.admissible import are_new
 from jkrig.optimize.answer import Checks
 from jkrig.problem.arrays import rows_of
 from jkrig.problem.simulations import Request, Simulations, places
 from jkrig.problem.task import Task
+from jkrig.questions.posterior.brackets import open_sides
 from jkrig.questions.posterior.likelihood import Likelihood
 from jkrig.questions.posterior.outputs import Outputs
 from jkrig.questions.posterior.posterior import PARTICLES, Posterior
@@ -25,7 +27,7 @@ _SURPRISE = 3.5  # A probe is a surprise at so many kriging deviations, in the m
 _MATERIAL = 0.5  # It matters at so many deviations of the measurements.
 _MOVED = 0.3  # A posterior has moved if a mean or a deviation has, by this share of the deviation.
 # Rounds go on while this share of the hopeful particles are where the surrogate cannot tell.
-_OPEN = 0.5
+_OPEN, _NONE = 0.5, 0.02
 _ROUNDS, _ROUNDS_IF_UNEXPLAINED = 3, 6
 
 
@@ -111,30 +113,40 @@ class Trials:
         self, task: Task, posterior: Posterior, is_explained: bool, data: Simulations, rng: Rng
     ) -> tuple["Trials", np.ndarray]:
         """Give a round of probes, unless one is still out or the posterior has stood enough."""
-        most = _ROUNDS if is_explained else _ROUNDS_IF_UNEXPLAINED
-        if self.probes or self.rounds >= most or self.rounds and self.is_closed and is_explained:
-            return self, data.points[:0]
-        likelihood, space = posterior.likelihood, task.space
-        count = 1 + int(np.sqrt(likelihood.inputs))
-        draws = posterior.u[
-            rng.choice(len(posterior.u), 0 if self.rounds else count, replace=False)
+        likelihood, space, none = posterior.likelihood, task.space, data.points[:0]
+        if self.probes:
+            return self, none
+        # The sides of a posterior that explains nothing are not worth their runs.
+        draws = open_sides(space, task.start, posterior.u, data.asked)[
+            : None if is_explained else 0
         ]
-        own = pool_of(task, likelihood, draws, rng).points if len(draws) else data.points[:0]
-        data = replace(data, running=np.vstack([data.awaited, own]), cheaper=())
-        unsure = _unsure(likelihood, rng)
-        if is_closed := len(unsure) < _OPEN * PARTICLES:
-            others = farthest_from(space, filling_points(task, CANDIDATES // 8, rng), data, 1)
-        if len(unsure) > PARTICLES / 50:
-            pool, allowance = (
-                pool_of(task, likelihood, unsure[:CANDIDATES], rng),
-                Allowance(count, count),
-            )
-            others = greedy_batch(space, likelihood.surrogate, pool, None, allowance, data, rng)[0]
-        points = np.vstack([own, others])
+        draws = np.vstack([draws, posterior.u[: 0 if self.rounds else 1]])
+        own = pool_of(task, likelihood, draws, rng).points if len(draws) else none
+        draws, own = (part[are_new(task, own, data)] for part in (draws, own))
+        others, is_closed = none, self.is_closed
+        if self.rounds < (
+            (1 if is_closed else _ROUNDS) if is_explained else _ROUNDS_IF_UNEXPLAINED
+        ):
+            waiting = replace(data, running=np.vstack([data.awaited, own]), cheaper=())
+            others, is_closed = _elsewhere(task, likelihood, waiting, rng)
+        if not len(points := np.vstack([own, others[are_new(task, others, data)]])):
+            return self, none
         probes = Request(len(data), points)
         return replace(
             self, probes=probes, claim=posterior, draws=draws, is_closed=is_closed
         ), points
+
+
+def _elsewhere(
+    task: Task, likelihood: Likelihood, data: Simulations, rng: Rng
+) -> tuple[np.ndarray, bool]:
+    """Give probes for another mode, and tell whether little is left that could hold one."""
+    unsure, count = _unsure(likelihood, rng), 1 + int(np.sqrt(likelihood.inputs))
+    if len(unsure) < _NONE * PARTICLES:
+        return farthest_from(task.space, filling_points(task, CANDIDATES // 8, rng), data, 1), True
+    pool, allowance = pool_of(task, likelihood, unsure[:CANDIDATES], rng), Allowance(count, count)
+    points = greedy_batch(task.space, likelihood.surrogate, pool, None, allowance, data, rng)[0]
+    return points, len(unsure) < _OPEN * PARTICLES
 
 
 def _column(outputs: Outputs, data: Simulations) -> np.ndarray:

@@ -77,6 +77,8 @@ def scatter_of(name: str, given: PyTree, values: np.ndarray) -> Scatter:
     size = np.sqrt(np.nanmean(values**2)) or 1.0
     deviation = _size(f"the error of {name!r}", error.deviation, values, size)
     share = _size(f"the error's share of {name!r}", error.share, values, 1.0)
+    if np.any(share.known >= 1):
+        raise ValueError(f"the error's share of {name!r} must be below 1, as 0.05 for 5 %")
     exact = deviation.known + share.known * np.abs(values[~np.isnan(values)]) == 0
     if exact.any() and not (deviation.prior or share.prior and np.all(values != 0)):
         raise ValueError(
@@ -100,8 +102,8 @@ def _size(role: str, given: PyTree, values: np.ndarray, unit: float) -> Size:
             )
         if seen.sum() < _LEAST_VALUES:
             raise ValueError(
-                f"{role} cannot be learnt from {seen.sum()} measurements; give it, or a "
-                "distribution for it, in `errors`"
+                f"{role} cannot be learnt from fewer than {_LEAST_VALUES} measurements; give it, "
+                "or a distribution for it, in `errors`"
             )
         logs = dist.Uniform(*np.log(unit * np.array(_UNKNOWN_RANGE)))
         law = dist.TransformedDistribution(logs, dist.transforms.ExpTransform())
@@ -111,11 +113,20 @@ def _size(role: str, given: PyTree, values: np.ndarray, unit: float) -> Size:
             raise ValueError(f"the prior of {role} must be of positive numbers")
         return Size(none, prior, f"{UNKNOWN}, with the prior {law_in_words(given)}")
     try:
-        known = np.broadcast_to(numbers := np.asarray(given, float), values.shape)[seen]
+        numbers = np.asarray(given, float)
+        by_test = numbers.ndim == 1 < values.ndim and len(numbers) == len(values) > 1
+        known = np.broadcast_to(
+            numbers.reshape(-1, *[1] * (values.ndim - 1)) if by_test else numbers, values.shape
+        )[seen]
     except (TypeError, ValueError):
         raise ValueError(
             f"{role} must be a number, or an array of the shape {values.shape}; not {given!r:.80}"
         ) from None
+    if by_test and len(numbers) == values.shape[-1]:
+        raise ValueError(
+            f"{role} may be for each test or for each entry; give it the shape ({len(values)}, 1) "
+            f"or (1, {len(values)})"
+        )
     if not np.all(np.isfinite(known) & (known >= 0)):
         raise ValueError(f"{role} must be finite, and not negative")
     return Size(known, None, parameter_in_words(numbers))

@@ -108,11 +108,15 @@ def fits_of(findings: PosteriorFindings) -> list[Json]:
         if is_line
         else (np.arange(len(conditions)), "condition")
     )
-    for own, outputs in zip(measurements.responses, posterior.outputs, strict=True):
+    unknowns = np.median(posterior.table, axis=(0, 1, 2))[len(space.uncertain) :]
+    for own, outputs, block in zip(
+        measurements.responses, posterior.outputs, posterior.likelihood.blocks, strict=True
+    ):
+        errors = np.sqrt(np.asarray(block.error_variance(own.seen**2, unknowns)))
         rows, entries = measurements.places(own, outputs.shape)
         mean, _, low, high = (part.reshape(len(conditions), -1) for part in bands[own.name])
         if mean.shape[1] == 1:
-            band, dots = [along, mean[:, 0], low[:, 0], high[:, 0]], [along[rows], own.seen]
+            band, dots = [along, mean[:, 0], low[:, 0], high[:, 0]], [along[rows], own.seen, errors]
             fits.append(_fit(own.name, label, band, dots, is_line))
             continue
         shown = np.unique(np.linspace(0, mean.shape[1] - 1, _DOTS).astype(int))
@@ -120,7 +124,13 @@ def fits_of(findings: PosteriorFindings) -> list[Json]:
             name = own.name + f", {label} {along[row]:g}" * (len(conditions) > 1)
             band = [shown, *(part[row, shown] for part in (mean, low, high))]
             fits.append(
-                _fit(name, "entry", band, [entries[rows == row], own.seen[rows == row]], True)
+                _fit(
+                    name,
+                    "entry",
+                    band,
+                    [part[rows == row] for part in (entries, own.seen, errors)],
+                    True,
+                )
             )
     return fits
 

@@ -24,10 +24,14 @@ from jkrig.numerics.tiles import in_chunks
 from jkrig.numerics.types import Floats
 from jkrig.questions.posterior.blocks import Block, Moments
 from jkrig.sampling.marginals.forms import REACH, Marginal
-from jkrig.surrogate.surrogate import Surrogate
+from jkrig.surrogate.surrogate import CRASH_DEVIATION, Surrogate
 
 CHUNK = 256
 _NUMBERS = 2**22
+# Crashes may begin anywhere between the last run that worked and the first that failed, which have
+# these scores. The likelihood blurs the edge by the deviation of that range.
+EDGE = 1 / CRASH_DEVIATION
+_BLURRED, _SAFE = EDGE / 3**0.5, 1e3
 
 
 class Fit(NamedTuple):
@@ -37,6 +41,7 @@ class Fit(NamedTuple):
     misfit: Array  # This is χ², with the kriging error counted.
     log_penalty: Array  # The log likelihood is lower by this much for the kriging error's spread.
     ratios: Array  # (conditions, columns): the kriging variance over that of the measurements
+    crash: Array | None = None
 
 
 class Likelihood(Pytree):
@@ -68,7 +73,7 @@ class Likelihood(Pytree):
         return values, jnp.column_stack([u[:, :0], *own])
 
     def moments(self, values: Array, conditions: Floats) -> tuple[Moments, Array]:
-        """Give the particles' moments, and the log probability that the simulator has a result."""
+        """Give the particles' moments, and their greatest scores of a crash."""
         surrogate, shape = self.surrogate, (len(values), len(conditions), -1)
         points = jnp.hstack(
             [jnp.tile(conditions, (len(values), 1)), jnp.repeat(values, len(conditions), 0)]
@@ -78,9 +83,9 @@ class Likelihood(Pytree):
         variance = prediction.variance[:, : len(self.scales)]
         parts = own.mean, self.scales * jnp.sqrt(jnp.maximum(variance, 0)), own.variance - variance
         logged = jnp.tile(own.logged, (len(values), 1))
-        works = 0 * points[:, 0] if prediction.crash is None else log_ndtr(-prediction.crash)
+        crash = jnp.full(len(points), -_SAFE) if prediction.crash is None else prediction.crash
         mean, deviation, scatter = (jnp.reshape(part, shape) for part in parts)
-        return Moments(mean, deviation, scatter, logged), works.reshape(shape[:2]).min(axis=1)
+        return Moments(mean, deviation, scatter, logged), crash.reshape(shape[:2]).max(axis=1)
 
     def fit(self, moments: Moments, unknowns: Array) -> Fit:
         rest = jnp.maximum(1 - jnp.sum(self.factors**2, axis=-1), 0) * moments.deviation**2
@@ -153,18 +158,24 @@ _parameters = host_jit(Likelihood.parameters)
 @partial(host_jit, effort=Effort.HIGH)
 def _fits(likelihood: Likelihood, u: Array) -> Fit:
     values, unknowns = likelihood.parameters(u)
-    moments, works = likelihood.moments(values, likelihood.conditions)
+    moments, crash = likelihood.moments(values, likelihood.conditions)
     fit = likelihood.for_each(likelihood.fit, moments, unknowns)
     # No simulator should be asked for inputs that the prior all but rules out.
     is_possible = jnp.isfinite(fit.log_likelihood) & (jnp.abs(u).max(axis=1) < REACH)
-    return fit._replace(log_likelihood=jnp.where(is_possible, fit.log_likelihood + works, -jnp.inf))
+    return fit._replace(
+        crash=crash,
+        log_likelihood=jnp.where(
+            is_possible, fit.log_likelihood + log_ndtr(-crash / _BLURRED), -jnp.inf
+        ),
+    )
 
 
 @partial(host_jit, effort=Effort.MEDIUM)
 def exact_logs(likelihood: Likelihood, u: Array, errors: Array) -> Array:
     """Give `exact` for each of the draws in `errors`, as (draws, particles)."""
     values, unknowns = likelihood.parameters(u)
-    moments, works = likelihood.moments(values, likelihood.conditions)
-    return works + jax.lax.map(
+    moments, crash = likelihood.moments(values, likelihood.conditions)
+    edges = jnp.linspace(-EDGE, EDGE, len(errors))[:, None]
+    return log_ndtr(edges - crash) + jax.lax.map(
         partial(likelihood.for_each, likelihood.exact, moments, unknowns), errors
     )

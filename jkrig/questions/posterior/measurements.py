@@ -44,9 +44,10 @@ class Measurements:
         fits = given[1:] == shape or given == shape and (self.rows is None or len(self.rows) == 1)
         if not (fits or not shape and (len(given) == 2 or not given)):
             what = f"an array of the shape {shape}" if shape else "one number"
+            tests = "" if self.rows is None else f" for {len(self.rows)} tests"
             raise ValueError(
                 f"the simulator's {own.name!r} is {what}, but its measurements have the shape "
-                f"{given}; give one such value, or a row for each test, with NaN for gaps"
+                f"{given}{tests}; give such a value for each test or repeat, with NaN for gaps"
             )
         places = np.flatnonzero(~np.isnan(own.values))
         conditions = (
@@ -137,7 +138,7 @@ def _conditions(space: InputSpace, x: dict[str, PyTree]) -> tuple[np.ndarray, np
     (shape,) = shapes or {(1,)}
     columns = {name: np.broadcast_to(own, shape) for name, own in columns.items()}
     each = ({name: own[row] for name, own in columns.items()} for row in range(shape[0]))
-    vectors = np.array([space.vector(own, "x", bounded=False) for own in each])
+    vectors = np.array([space.vector(own, "x") for own in each])
     conditions, rows = np.unique(vectors, axis=0, return_inverse=True)
     return conditions if space.design else vectors, rows.ravel() if shapes else None
 
@@ -156,6 +157,8 @@ def _values(space: InputSpace, name: str, column: PyTree, rows: np.ndarray | Non
     role = f"the measurements of {name!r}"
     if getattr(column, "dtype", None) == np.dtype(object):  # A data frame holds arrays as objects.
         column = [np.nan if own is None else own for own in column]
+    if isinstance(column, list | tuple) and len({np.shape(own) for own in column}) > 1:
+        raise ValueError(f"{role} have rows of different lengths; fill the short ones with NaN")
     values = np.array(numeric(role, column), float)
     if np.isinf(values).any() or np.isnan(values).all():
         raise ValueError(f"{role} must be finite numbers, with NaN for gaps")

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self, Unpack
 
 import numpy as np
@@ -18,6 +19,7 @@ from jkrig.problem.variables import Design
 from jkrig.questions.risk.active_learning import ActiveLearning
 from jkrig.running.api import Options, answered, with_options
 from jkrig.running.question import Question
+from jkrig.running.reliability import DesignPoint, Reliability
 from jkrig.running.results import Estimated, Iteration
 
 
@@ -43,17 +45,56 @@ class Risk(Estimated[float]):
         assert self._inner.answer.interval
         return self._inner.answer.interval
 
+    @cached_property
+    def _reliability(self) -> Reliability:
+        return Reliability(self._inner, 0)
+
+    @property
+    def beta(self) -> float:
+        """Give the reliability index, −Φ⁻¹ of the probability."""
+        return self._reliability.beta
+
+    @property
+    def beta_interval(self) -> tuple[float, float]:
+        """Give the index's 95 % interval."""
+        return self._reliability.beta_interval
+
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """List each failure mode's design point, as a `Reliability` does."""
+        return self._reliability.design_points
+
+    @property
+    def derivatives(self) -> dict[str, dict]:
+        """Give those in each mean, deviation and threshold, as a `Reliability` does."""
+        return self._reliability.derivatives
+
+    @property
+    def elasticities(self) -> dict[str, dict]:
+        """Give the derivatives as per cent for one per cent."""
+        return self._reliability.elasticities
+
+    @property
+    def sensitivity(self) -> dict[str, float]:
+        """Rank the uncertain inputs by falling relative entropy."""
+        return self._reliability.sensitivity
+
+    @property
+    def sensitivity_error(self) -> dict[str, float]:
+        """Give the standard errors of `sensitivity`."""
+        return self._reliability.sensitivity_error
+
     def _summary(self) -> dict[str, object]:
         value, *ends = (to_its_error(p, self.error) for p in (self.probability, *self.interval))
         rows = {"event": str(self._inner.task.objectives[0]), "probability": value}
-        return rows | {"interval": ends} | self._tail()
+        return rows | {"interval": ends, "beta": round(self.beta, 3)} | self._tail()
 
 
 class FailureProbability(Question):
     kind, is_fixed = "failure_probability", True
     result = Risk
     strategies = (ActiveLearning,)
-    printed = "probability", "interval"
+    printed = "probability", "interval", "beta", "beta_interval"
     title = "Failure probability"
     section = '{{ table(tables.design(record), "design") }}'
 
