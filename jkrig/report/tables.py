@@ -59,7 +59,10 @@ def design(record: Record) -> Table:
 
 def _limit(constraint: dict) -> str:
     relation = {1: "at most", -1: "at least", 0: "equal to"}[constraint["sign"]]
-    return f"{relation} {number(constraint['limit'])}"
+    limit = constraint["limit"]
+    # A limit that was stated as a reliability index has endless digits.
+    is_small = constraint["probability"] and limit < 0.5
+    return f"{relation} {f'{limit:.6g}' if is_small else number(limit)}"
 
 
 def _estimate(constraint: dict, value: float, error: float) -> str:

@@ -8,8 +8,9 @@ from scipy.special import ndtri
 from jkrig.common.entries import by_entry
 from jkrig.measures.measure import in_words, is_probability
 from jkrig.numerics.types import Json
+from jkrig.running.design_points import DesignPoint
 from jkrig.running.findings import MOST_RANKED, Findings
-from jkrig.running.reliability import DesignPoint, Reliability
+from jkrig.running.reliability import Reliability
 
 _MOST_POINTS, _MOST_ROWS = 6, 60
 

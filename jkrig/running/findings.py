@@ -23,8 +23,10 @@ from jkrig.problem.axes import Labelled
 from jkrig.problem.explicit import ExplicitFunction
 from jkrig.problem.simulations import Simulations
 from jkrig.problem.task import Task, binding_of
+from jkrig.sampling.densities import Samples
 
 MOST_RANKED = 6  # A report ranks the inputs for so many quantities.
+_RARE_SAMPLES = 2**16
 
 
 class Run(NamedTuple):
@@ -36,6 +38,18 @@ class Run(NamedTuple):
     status: np.ndarray
     causes: np.ndarray
     sources: Sequence[str] = ()
+
+
+class Rarer(NamedTuple):
+    """A `Rarer` is an event or its complement, whichever is less likely at the design `x`."""
+
+    task: Task
+    event: Measure
+    x: np.ndarray
+    is_complement: bool
+    criterion: Criterion
+    probability: float
+    samples: Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +68,16 @@ class Findings:
         return criterion_of(
             task.space, *role, self.data, surrogate, density, is_yield=task.is_yield
         )
+
+    def rarer(self, index: int, x: np.ndarray, probability: float) -> Rarer:
+        """Sample the rarer side of an event that has this probability at `x`."""
+        task, side, is_complement = self.task, self.criterion(index), probability > 0.5
+        event, rng = cast(Measure, task.quantities[index]), np.random.default_rng(task.seed)
+        if is_complement:
+            side, probability = side.opposite(), 1 - probability
+        side = side.adapted(task.space.to_unit(x), None, rng)
+        samples = side.proposal.draw(_RARE_SAMPLES, rng)
+        return Rarer(task, event, x, is_complement, side, probability, samples)
 
     @on_host
     def function(self, index: int, count: int = 16384, seed: int = 0) -> PureEstimator:

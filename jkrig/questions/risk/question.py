@@ -18,8 +18,9 @@ from jkrig.problem.task import Objective
 from jkrig.problem.variables import Design
 from jkrig.questions.risk.active_learning import ActiveLearning
 from jkrig.running.api import Options, answered, with_options
+from jkrig.running.design_points import DesignPoint
 from jkrig.running.question import Question
-from jkrig.running.reliability import DesignPoint, Reliability
+from jkrig.running.reliability import Reliability
 from jkrig.running.results import Estimated, Iteration
 
 
