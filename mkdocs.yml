@@ -53,6 +53,7 @@ nav:
       - curves.md
       - propagation.md
       - codes.md
+      - sweeps.md
       - calibration.md
       - measures.md
       - acquisitions.md

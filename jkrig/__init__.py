@@ -38,9 +38,12 @@ from jkrig.questions.posterior.result import Calibrated
 from jkrig.questions.risk.question import Risk, failure_probability
 from jkrig.questions.spread.question import propagate
 from jkrig.questions.spread.result import Spread
+from jkrig.questions.sweep.question import sweep
+from jkrig.questions.sweep.result import Swept
 from jkrig.running.command import Command
+from jkrig.running.design_points import DesignPoint
 from jkrig.running.estimator import estimator
-from jkrig.running.reliability import DesignPoint, Reliability
+from jkrig.running.reliability import Reliability
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
 from jkrig.sampling.designs import design
@@ -77,6 +80,8 @@ __all__ = [
     "Spread",
     "StorageError",
     "Study",
+    "Swept",
+    "sweep",
     "Superquantile",
     "aicc",
     "bayesian",

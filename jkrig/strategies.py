@@ -12,6 +12,7 @@ from jkrig.questions.optimum.frugal import Frugal
 from jkrig.questions.posterior.calibration import Calibration
 from jkrig.questions.risk.active_learning import ActiveLearning
 from jkrig.questions.spread.propagation import Propagation
+from jkrig.questions.sweep.sweeping import Sweeping
 
 __all__ = [
     "EGO",
@@ -25,6 +26,7 @@ __all__ = [
     "ModuAim",
     "Propagation",
     "Sequential",
+    "Sweeping",
 ]
 
 BY_NAME |= {
@@ -43,6 +45,7 @@ BY_NAME |= {
     "direct": DirectSampling(),
     "propagation": Propagation(),
     "calibration": Calibration(),
+    "sweeping": Sweeping(),
     "modu_aim": ModuAim(),
     "modu_aim_paper": ModuAim(
         initial=200, batch=200, population=200, convergence=0.8, slack=0.0, polish=None

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 from textwrap import dedent
+from typing import cast
 
 import jkrig
 from jkrig.cli.output import Printout, as_table, require_writable
@@ -40,8 +41,9 @@ def run(arguments: Namespace) -> Printout:
     record |= {"cost": result.cost, "checks": result.checks._asdict()}
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=130)
-    front = "\n\n" + csv_text(result.table()) if isinstance(result, jkrig.Front) else ""
-    return record, dedent(repr(result).partition("\n")[2]) + front
+    has_rows = isinstance(result, jkrig.Front | jkrig.Swept)
+    rows = "\n\n" + csv_text(cast(jkrig.Front, result).table()) if has_rows else ""
+    return record, dedent(repr(result).partition("\n")[2]) + rows
 
 
 def _directory(path: Path) -> Path:

@@ -39,6 +39,7 @@ _SECTIONS = (
     "failure",
     "propagate",
     "calibrate",
+    "sweep",
     "strategy",
     "start",
     "x",
@@ -112,8 +113,10 @@ def _options(study: dict, path: Path) -> dict:
 def _question(
     study: dict, design: Designs, problem: "jkrig.Problem", base: Path
 ) -> Callable[..., Reported]:
-    if sum(kind in study for kind in ("objective", "failure", "propagate", "calibrate")) != 1:
-        raise ValueError("give either [[objective]] or [failure] or [propagate] or [calibrate]")
+    if len(study.keys() & {"objective", "failure", "propagate", "calibrate", "sweep"}) != 1:
+        raise ValueError(
+            "give either [[objective]] or [failure] or [propagate] or [calibrate] or [sweep]"
+        )
     for key in ("x",) if "objective" in study else ("constraint", "start"):
         if key in study:
             raise ValueError(f"[{key}] has no use in this kind of study")
@@ -131,6 +134,12 @@ def _question(
         with within("[failure]"):
             event = measures.measure(study["failure"])
         return partial(jkrig.failure_probability, problem, event, x=study.get("x"))
+    if "sweep" in study:
+        with within("[sweep]"):
+            table = dict(keys(study["sweep"], None, ["over"]))
+            over = table.pop("over")
+            swept = measures.measure(table)
+        return partial(jkrig.sweep, problem, swept, over=over, x=study.get("x"))
     with within("[[objective]]"):
         objectives = [measures.measure(table) for table in listed(study["objective"])]
     with within("[[constraint]]"):

@@ -76,6 +76,7 @@ class Displayed:
         | A `Risk` | "limit_state" or "convergence" | The two `inputs` of its plane |
         | A `Spread` | "distribution" or "sobol" | `output` |
         | A `Calibrated` | "corner" or "fit" | The corner's `inputs` |
+        | A `Swept` | "linear", or "log" for a probability | |
 
         Args:
             options: Those of the table, which choose panels. `ax` is matplotlib's `Axes` to draw

@@ -27,10 +27,10 @@ from jkrig.sampling.statistics import Z_95, rule_of_three
 from jkrig.surrogate.surrogate import Surrogate
 
 # Kriging is overconfident where it has no data, so signs are judged at this many deviations.
-_CAUTION = 2.0
+CAUTION = 2.0
 # Kriging flattens every peak alike, so errors that the posterior lets cancel may well add up.
 # This share of a deviation is common to all samples.
-_COHERENT = 0.25
+COHERENT = 0.25
 # Samplers count as failed all that lies within this many deviations of it, and so cover it.
 _COVERED = 3.0
 # The posterior gets so many joint draws, at so many samples. Their cost is the samples' cube.
@@ -101,7 +101,7 @@ class LimitState:
             (linear,) = SampleAverage(self.integrand, self.samples).linearised(self.x[None])
             errors = np.linalg.norm(linear.slopes * linear.deviations, axis=1)
             return np.minimum(np.sqrt(2 / np.pi) * errors / (self.samples.weights + 1e-300), 0.5)
-        cautious = self.margins._replace(variance=_CAUTION**2 * self.margins.variance)
+        cautious = self.margins._replace(variance=CAUTION**2 * self.margins.variance)
         return np.asarray(cautious.terms()).min(axis=1)
 
     def crashing(self) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ class LimitState:
         if self.integrand.surrogate.crashes is None:
             return (np.zeros(len(self.samples.u)),) * 2
         score = np.asarray(self.margins.mean[:, -1])
-        return ndtr(score), ndtr(-np.abs(score) / _CAUTION)
+        return ndtr(score), ndtr(-np.abs(score) / CAUTION)
 
     @property
     def crash_probability(self) -> float:
@@ -138,19 +138,19 @@ class LimitState:
 
 @partial(host_jit, effort=Effort.MEDIUM)
 def _drawn_margins(integrand: Integrand, x: Array, u: Array, normals: _Normals) -> Margins:
-    """Give the margins of joint draws from the posterior, with `_CAUTION` times its variance."""
+    """Give the margins of joint draws from the posterior, with `CAUTION` times its variance."""
     X = integrand.surrogate.inputs(points := integrand.surrogate.points(x, u))
     prediction = integrand.predict(points)
     errors = integrand.surrogate.by_column(Kriging.errors, X, normals.joint)
-    errors += _COHERENT * normals.common * jnp.sqrt(prediction.variance)
+    errors += COHERENT * normals.common * jnp.sqrt(prediction.variance)
     # With noise, most of the error is that of averaging it, of which the posterior is a fair judge.
-    errors *= 1.0 if integrand.surrogate.noise else _CAUTION**0.5
+    errors *= 1.0 if integrand.surrogate.noise else CAUTION**0.5
     prediction = prediction._replace(variance=0 * prediction.variance)
 
     def drawn(error: Array, crash_error: Array, of_shared: Array) -> Margins:
         shared = integrand.surrogate.shared and integrand.surrogate.shared.drawn(of_shared)
         own = with_fields(integrand, surrogate=with_fields(integrand.surrogate, shared=shared))
-        crash = None if prediction.crash is None else prediction.crash + _CAUTION * crash_error
+        crash = None if prediction.crash is None else prediction.crash + CAUTION * crash_error
         return own.margins(prediction._replace(mean=prediction.mean + error, crash=crash))
 
     # Few draws go at a time, since each expands an array's components into all its entries.

@@ -10,12 +10,14 @@ from jkrig.plots.problems import plot_problem
 from jkrig.plots.risks import plot_risk
 from jkrig.plots.searches import plot_result
 from jkrig.plots.spreads import plot_spread
+from jkrig.plots.sweeps import plot_sweep
 from jkrig.problem.problem import Problem
 from jkrig.questions.front.result import Front
 from jkrig.questions.optimum.result import Result
 from jkrig.questions.posterior.result import Calibrated
 from jkrig.questions.risk.question import Risk
 from jkrig.questions.spread.result import Spread
+from jkrig.questions.sweep.result import Swept
 
 _PICTURES: dict[type, Callable] = {
     Predictor: plot_model,
@@ -25,6 +27,7 @@ _PICTURES: dict[type, Callable] = {
     Risk: plot_risk,
     Spread: plot_spread,
     Calibrated: plot_posterior,
+    Swept: plot_sweep,
 }
 
 

@@ -141,6 +141,20 @@ class Task:
         """Give the only designs that are worth a run, if the question is about a few."""
         return None
 
+    @property
+    def is_search(self) -> bool:
+        """Tell whether the question is after the best designs, and not about given ones."""
+        return not self.is_fixed and self.conditions is None
+
+    def points_at(self, units: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """Make points at designs in the unit cube. A given design stays so, to its last digit."""
+        space = self.space
+        if self.is_search:
+            return space.at(units, u)
+        given = self.start[None] if self.conditions is None else self.conditions
+        gaps = np.abs(units[:, None] - space.to_unit(given)).sum(axis=2)
+        return space.points(given[gaps.argmin(axis=1)], u)
+
     def require_shapes(self, shapes: Shapes) -> None:
         """Raise if the responses' shapes, which a first run shows, do not suit the question."""
 

@@ -19,6 +19,7 @@ from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
 from jkrig.plots.posteriors import draw_fit, draw_pair
 from jkrig.plots.spreads import draw_bands
+from jkrig.plots.sweeps import draw_sweep, scales_of
 from jkrig.running.record import Record
 from jkrig.sampling.statistics import Z_95
 
@@ -83,6 +84,19 @@ def posterior(record: Record) -> Iterator[Chart]:
     for own in record.assessment["pairs"]:
         own = own | {"names": list(map(_name, own["names"]))}
         yield _chart("The posterior of {} and {}".format(*own["names"]), draw_pair, own)
+
+
+def sweep(record: Record) -> Iterator[Chart]:
+    own = record.assessment["sweep"]
+    along = [
+        axis
+        | {"name": _name(axis["name"])}
+        | {"values": [_name(v, _LONGEST_NAME) if isinstance(v, str) else v for v in axis["values"]]}
+        for axis in own["along"]
+    ]
+    own = own | {"name": _name(own["name"]), "along": along}
+    for scale in scales_of(own):
+        yield _chart(f"{own['name']} against {along[0]['name']}", draw_sweep, own, scale)
 
 
 def convergence(record: Record) -> Iterator[Chart]:

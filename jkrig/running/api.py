@@ -88,12 +88,12 @@ def answer_to(
 
 
 def _misplaced(option: str, question: type[Question]) -> str:
-    design = "x" if question.is_fixed else "start"
+    design = "start" if question.takes_constraints else "x"
     if option in ("start", "x"):
         return f"the design is given as `{design}` here, not `{option}`"
     if owners := [
         f"{own.__name__}({option}=...)" for own in question.strategies if hasattr(own, option)
     ]:
         return f"{option!r} is a setting of jkrig.strategies: pass strategy={' or '.join(owners)}"
-    own = ["responses"] if question.takes_arrays else ["constraints"] * (not question.is_fixed)
+    own = ["responses"] if question.takes_arrays else ["constraints"] * question.takes_constraints
     return unknown("option", option, [*Options.__annotations__, design, *own])

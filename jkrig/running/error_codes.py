@@ -72,7 +72,7 @@ def _worse_sides(task: Task, name: str) -> Iterator[float]:
     for measure, constraint in (role for role in task.roles if isinstance(role[0], Measure)):
         # The event of a failure probability may be a risk or a yield.
         either_way = (
-            task.is_fixed and is_probability(measure) or constraint and constraint.is_target
+            not task.is_search and is_probability(measure) or constraint and constraint.is_target
         )
         signs = (1, -1) if either_way else (constraint.sign if constraint else 1,)
         for factor, part in summands(cast(Measure, measure)):

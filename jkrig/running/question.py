@@ -40,6 +40,7 @@ class Question(Task):
     findings: ClassVar[type[Findings]] = Findings
     strategies: ClassVar[tuple[type[Strategy], ...]]  # These are the question's default strategies.
     printed: ClassVar[tuple[str, ...]] = ("fun", "error")  # `jkrig run --json` gives these fields.
+    takes_constraints: ClassVar[bool] = False  # It searches, and so takes a `start` too.
     title: ClassVar[str]
     verb: ClassVar[str] = "Estimate"
     # This Jinja template is the question's part of the first section of `report/page.html`.

@@ -61,6 +61,7 @@ class Study(Facade[Driver]):
         measured: These ask for a calibration, with `x` and the next two as in `calibrate`.
         errors: As in `calibrate`.
         discrepancy: As in `calibrate`.
+        over: This asks for the objective along design variables, with `x` as in `sweep`.
 
     Example:
         >>> problem = jkrig.Problem(None, design={"a": (0.0, 1.0)})
@@ -91,6 +92,7 @@ class Study(Facade[Driver]):
         measured: PyTree = None,
         errors: PyTree = None,
         discrepancy: bool | Sequence[str] = False,
+        over: PyTree = None,
     ) -> None:
         is_other = objective is not None or responses or constraints or start is not None
         if is_other if measured is not None else errors is not None or discrepancy:
@@ -98,8 +100,15 @@ class Study(Facade[Driver]):
                 "`measured`, with its `errors` and `discrepancy`, asks for a calibration, which "
                 "takes no objective, constraints, `start` or `responses`"
             )
+        if over is not None and (objective is None or responses or constraints or start):
+            raise ValueError(
+                "`over` asks for a sweep of one objective, which takes no constraints, `start` or "
+                "`responses`"
+            )
         with jax.enable_x64(True):
-            if measured is None:
+            if over is not None:
+                task = cast(PyTree, QUESTIONS["sweep"]).along(problem, objective, over, x, seed)
+            elif measured is None:
                 objectives, design = _objectives(objective, responses), start if x is None else x
                 question = _question(problem, objective, constraints, start, x)
                 task = question.of(problem, objectives, constraints, design, seed)

@@ -55,3 +55,22 @@ sum = [{{ formula = "area" }}, {{ probability = "stress-fy", above = 0, times = 
     assert main(["run", str(path), "--json"]) == 0
     # This is the least of area + 1e4 Φ(−4 ln area).
     assert json.loads(capsys.readouterr().out)["x"]["area"] == pytest.approx(2.827, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_sweep_of_a_program_ends_in_a_report(tmp_path, capsys):
+    (tmp_path / "solver.py").write_text(PROGRAM)
+    (study := tmp_path / "study.toml").write_text(f"""
+        simulator.command = ['{sys.executable}', '{tmp_path / "solver.py"}']
+        simulator.output = "stdout.log"
+        simulator.patterns.stress = "stress (.+)"
+        design.area = [1, 5]
+        uncertain.load = {{ distribution = "normal", mean = 10, deviation = 1 }}
+        sweep = {{ probability = "stress", above = 5, over = {{ area = [1.8, 2, 2.4] }} }}
+    """)
+    assert main(["run", str(study), "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["x"] == {"area": [1.8, 2, 2.4]}
+    assert printed["value"] == pytest.approx([0.8413, 0.5, 0.02275], rel=0.05)
+    assert main(["report", str(study), "--output", str(page := tmp_path / "page.html")]) == 0
+    assert "Lognormal fit" in page.read_text()

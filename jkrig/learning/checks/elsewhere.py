@@ -26,7 +26,10 @@ def other_basins(
     """Give probes where a better optimum could hide, and the share of such basins still open."""
     subproblem = claims[0].subproblem
     task, space = subproblem.task, subproblem.task.space
-    units = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
+    if task.conditions is None:
+        units = admissible_units(task, Box.whole(len(space.design)), TUNING.drawn, rng)
+    else:
+        units = space.to_unit(task.conditions)
     if len(task.objectives) == 1 and isinstance(cost := task.objectives[0], ExplicitFunction):
         units = units[np.array(list(map(cost, space.from_unit(units)))) < claims[0].values[0]]
     if not len(units):
@@ -43,7 +46,7 @@ def other_basins(
     # A design is better if it is safe where the optimum fails.
     densities = [(1.0, c.density) for c in subproblem.criteria if c.density]
     density = Mixture.of(*densities) if densities else Mixture.normal(len(space.uncertain))
-    return space.at(units, density.independent_draws(len(units), rng)), cover.open_share
+    return task.points_at(units, density.independent_draws(len(units), rng)), cover.open_share
 
 
 def has_plateau(subproblem: Subproblem, data: Simulations) -> bool:

@@ -246,8 +246,7 @@ def _advice(splits: Splits) -> Iterator[str]:
 
 def _flat(task: Task, data: Simulations) -> str:
     """Give a fault if an objective's responses never varied, which is no sign of an optimum."""
-    is_search = not task.is_fixed and task.conditions is None
-    for objective in (q for q in task.objectives if isinstance(q, Measure) and is_search):
+    for objective in (q for q in task.objectives if isinstance(q, Measure) and task.is_search):
         names, good = objective.quantity.responses, data.succeeded
         is_simulated = names and not (is_probability(objective) or objective.quantity.inputs)
         if is_simulated and not any(np.ptp(good.responses[name]) for name in names):

@@ -85,8 +85,10 @@ def verdict(
         if not part.is_probability:
             said, seen, surprised = compared(measure := cast(Measure, part.quantity))
             gain = part.scale.sign * (said - seen)
-            # A surprise on either side may favour a target, or a measure such as a variance.
-            gain = gain if rises_with_quantity(measure) and not whole.is_target else np.abs(gain)
+            # A surprise on either side may favour a target, or a measure such as a variance. A
+            # sweep is wrong either way.
+            is_one_sided = rises_with_quantity(measure) and not whole.is_target
+            gain = gain if is_one_sided and subproblem.task.is_search else np.abs(gain)
             contradicts |= elsewhere & surprised[0] & (gain > TUNING.material * part.spread)
             if not part.is_rare:
                 errors = np.abs(said - seen) / part.spread

@@ -25,7 +25,7 @@ from jkrig.storage.history import Entry
 
 
 class TradeOff(Question):
-    kind = "pareto"
+    kind, takes_constraints = "pareto", True
     result, findings = Front, FrontFindings
     strategies = (ModuAim,)
     printed = "fun", "error", "constraints", "constraint_errors"

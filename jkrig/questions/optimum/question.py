@@ -22,7 +22,7 @@ from jkrig.running.verdict import so_far, stated_number
 
 
 class Optimum(Question):
-    kind = "minimize"
+    kind, takes_constraints = "minimize", True
     result = Result
     strategies = Frugal, EGO
     printed = "fun", "error", "constraints", "constraint_errors"

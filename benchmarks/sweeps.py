@@ -1,0 +1,122 @@
+"""Measure `sweep` against direct sampling, on a fragility curve and on harder shapes.
+
+python benchmarks/sweeps.py [--cases oscillator] [--seeds 1000 1010]
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import jkrig
+
+
+class Case(NamedTuple):
+    response: Callable  # It takes arrays, and "a" is the swept variable.
+    laws: dict
+    bounds: tuple[float, float]
+    limit: float | None = None  # The event is a response above it. With none, the mean is swept.
+    samples: int = 2**20
+
+
+def _ductility(p: dict) -> np.ndarray:
+    """A bilinear oscillator is shaken by a few cycles whose peak is `a` times gravity."""
+    step, stiffness = 0.01, (2 * np.pi / p["period"]) ** 2
+    damping, strength = 2 * p["damping"] * np.sqrt(stiffness), 9.81 * p["strength"]
+    u = v = plastic = peak = 0 * stiffness
+    for t in np.arange(0, 3, step):
+        shape = np.sin(2 * np.pi * t / p["pulse"]) * np.exp(
+            -(((t - 1) / (0.6 * p["duration"])) ** 2)
+        )
+        spring = p["hardening"] * stiffness * u + (1 - p["hardening"]) * plastic
+        v = v - step * (9.81 * p["a"] * shape + damping * v + spring)
+        u, plastic = u + step * v, np.clip(plastic + stiffness * step * v, -strength, strength)
+        peak = np.maximum(peak, np.abs(u))
+    return peak * stiffness / strength
+
+
+def _lognormals(**laws: tuple[float, float]) -> dict:
+    return {name: stats.lognorm(spread, scale=median) for name, (median, spread) in laws.items()}
+
+
+_NORMALS = dict.fromkeys("uvw", stats.norm())
+CASES = {
+    "oscillator": Case(
+        _ductility,
+        _lognormals(
+            period=(0.5, 0.1),
+            damping=(0.05, 0.3),
+            strength=(0.3, 0.15),
+            hardening=(0.05, 0.3),
+            pulse=(0.7, 0.15),
+            duration=(1, 0.2),
+        ),
+        (0.235, 0.95),
+        4.0,
+        2**17,
+    ),
+    "two modes": Case(
+        lambda p: np.maximum(p["a"] + p["u"] + 0.1 * p["v"] ** 2, 0.3 * p["a"] - 1.2 * p["w"]),
+        _NORMALS,
+        (-1, 6),
+        3.5,
+    ),
+    "resonance": Case(
+        lambda p: (
+            np.exp(0.15 * p["u"]) / np.hypot(1 - (r := p["a"] / (1 + 0.05 * p["v"])) ** 2, 0.3 * r)
+        ),
+        _NORMALS,
+        (0.4, 1.6),
+    ),
+}
+
+
+@cache
+def truth(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Give the true values at the 21 default designs, and their sampling errors."""
+    case = CASES[name]
+    shares = stats.qmc.Sobol(len(case.laws), seed=0).random(case.samples).T
+    drawn = {n: law.ppf(own) for (n, law), own in zip(case.laws.items(), shares, strict=True)}
+    rows = []
+    for a in np.linspace(*case.bounds, 21):
+        parts = (
+            {n: own[i : i + 8192] for n, own in drawn.items()} for i in range(0, case.samples, 8192)
+        )
+        y = np.concatenate([case.response(own | {"a": a}) for own in parts])
+        y = y if case.limit is None else y > case.limit
+        rows.append([y.mean(), y.std() / np.sqrt(len(y))])
+    return np.array(rows)[:, 0], np.array(rows)[:, 1]
+
+
+def measure(name: str, seeds: range, budget: int | None) -> None:
+    case, (exact, noise) = CASES[name], truth(name)
+    problem = jkrig.Problem(
+        lambda p: {"y": case.response(p)}, design={"a": case.bounds}, uncertain=case.laws
+    )
+    swept = "y" if case.limit is None else jkrig.Probability("y", above=case.limit)
+    print(f"{name}: the truth runs from {exact.min():.3g} to {exact.max():.3g}")
+    for seed in seeds:
+        start = time.perf_counter()
+        curve = jkrig.sweep(problem, swept, over="a", seed=seed, budget=budget)
+        miss = np.abs(curve.value - exact)
+        held = np.mean(miss <= 1.96 * np.hypot(curve.error, noise))
+        print(
+            f"  success {curve.success}, {curve.nfev} calls of which {curve.checks.simulations} "
+            f"checks; off by {miss.max():.3f} and {100 * np.max(miss / exact):.1f} %; the band "
+            f"holds {100 * held:.0f} %; {time.perf_counter() - start:.0f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="*", default=list(CASES), choices=list(CASES))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1010])
+    parser.add_argument("--budget", type=int)
+    arguments = parser.parse_args()
+    for each in arguments.cases:
+        measure(each, range(*arguments.seeds), arguments.budget)

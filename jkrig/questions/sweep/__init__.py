@@ -1,0 +1,1 @@
+"""`sweep` asks how a measure moves along one or two design variables."""
