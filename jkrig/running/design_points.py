@@ -25,7 +25,7 @@ _CHARACTERISTIC = 0.05
 class DesignPoint(Displayed):
     """The likeliest inputs for which one failure mode happens.
 
-    Attributes:
+    Args:
         mode: What fails there.
         probability: That of the whole mode, by sampling. Modes may overlap.
         beta: The point's distance in standard normals, which is FORM's index of the mode.
@@ -33,6 +33,16 @@ class DesignPoint(Displayed):
         alpha: The importance factors, by name. They are positive for a resistance, as in EN 1990,
             and their squares add up to 1.
         characteristic: The 5 % quantile of each resistance, and the 95 % quantile of each load.
+
+    Example:
+        >>> laws = {"r": dist.Normal(10.0, 0.8), "s": dist.Normal(7.0, 0.6)}
+        >>> problem = jkrig.Problem(lambda p: {"g": p["r"] - p["s"]}, uncertain=laws)
+        >>> risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0))
+        >>> round(risk.design_points[0].inputs["r"], 1)
+        8.1
+
+    Source:
+        Hasofer and Lind (1974), "Exact and Invariant Second-Moment Code Format".
     """
 
     mode: str

@@ -34,6 +34,9 @@ class Calibrated(Reported):
         >>> found = jkrig.calibrate(problem, {"y": 2.0}, errors={"y": 1.0})
         >>> round(found.mean["a"], 1), round(found.std["a"], 1)
         (1.0, 0.7)
+
+    Source:
+        Kennedy and O'Hagan (2001), "Bayesian Calibration of Computer Models".
     """
 
     _inner: PosteriorFindings

@@ -87,6 +87,10 @@ class Swept(Reported):
         >>> curve = jkrig.sweep(problem, jkrig.Probability("usage", above=1), over="pga")
         >>> [round(number, 2) for number in curve.lognormal()]
         [1.0, 0.4, 0.0]
+
+    Source:
+        Baker (2015), "Efficient Analytical Fragility Function Fitting Using Dynamic Structural
+        Analysis".
     """
 
     @property
