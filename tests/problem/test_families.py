@@ -60,7 +60,7 @@ def test_the_next_test_falls_below_a_quantile_as_often_as_it_says(family, truth)
     grid = values[0] + np.ptp(values) * np.sinh(np.linspace(-12, 12, 1501)) / 2
     grid = grid if truth.support()[0] else np.geomspace(1e-9, 1e6, 1501)
     with jax.enable_x64(True), dist.distribution.validation_enabled(False):
-        density = jax.jit(lambda law: jnp.nan_to_num(jnp.exp(law.log_prob(grid))))
+        density = jax.jit(lambda law: jnp.nan_to_num(jnp.exp(law.log_prob(jnp.asarray(grid)))))
         for own in truth.rvs((400, 5), random_state=rng):
             masses = cumulative_trapezoid(
                 density(jkrig.distribution(family, data=own)), grid, initial=0

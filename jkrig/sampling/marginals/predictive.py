@@ -159,6 +159,16 @@ def exponential(data: np.ndarray) -> dist.Distribution:
     return dist.TransformedDistribution(lomax, transforms.AffineTransform(-data.sum(), data.sum()))
 
 
+class _Plateau(dist.MixtureGeneral):
+    """The density is stated here, since numpyro's would let each tail reach over the plateau."""
+
+    def log_prob(self, value: Array, intermediates: None = None) -> Array:
+        shares, flat = self.mixing_distribution.probs, self.component_distributions[0]
+        width, power = flat.high - flat.low, shares[0] / shares[1] + 1
+        reach = jnp.maximum(jnp.maximum(value - flat.low, flat.high - value), width)
+        return jnp.log(shares[0] / width) - power * jnp.log(reach / width)
+
+
 def uniform(data: np.ndarray) -> dist.Distribution:
     """Give a plateau over the tests' range, with a tail on each side that holds 1 / (n + 1)."""
     count, low, high = len(data), data.min(), data.max()
@@ -168,4 +178,4 @@ def uniform(data: np.ndarray) -> dist.Distribution:
         for own in ((high, -1.0), (low, 1.0))
     ]
     shares = dist.Categorical(probs=np.array([count - 1, 1, 1]) / (count + 1))
-    return dist.MixtureGeneral(shares, [dist.Uniform(low, high), *sides], support=constraints.real)
+    return _Plateau(shares, [dist.Uniform(low, high), *sides], support=constraints.real)
