@@ -36,6 +36,8 @@ def shape_of_law(given: Distribution) -> tuple[int, ...]:
         return shape_of(given)
     if _scipys_name(given) in ("multivariate_normal", "multivariate_t"):
         return (given.dim,)
+    if _scipys_name(given) == "poisson_binomial":  # Its one parameter is a list of probabilities.
+        return np.shape(given.support()[0])
     parameters = *getattr(given, "args", ()), *getattr(given, "kwds", {}).values()
     return np.broadcast_shapes(*map(np.shape, parameters))
 
