@@ -71,7 +71,7 @@ class Field(Facade[np.ndarray]):
         >>> soil = jkrig.distribution("lognormal", mean=30, cov=0.3)
         >>> field = jkrig.Field(soil, np.linspace(0, 10, 200), jkrig.kernels.Matern52(2.0))
         >>> field.modes, field.left_out < 1e-4
-        (19, True)
+        (20, True)
 
     Source:
         Ghanem and Spanos (1991), "Stochastic Finite Elements: A Spectral Approach". Williams and
