@@ -20,7 +20,6 @@ class Case(NamedTuple):
     laws: dict
     bounds: tuple[float, float]
     limit: float | None = None  # The event is a response above it. With none, the mean is swept.
-    samples: int = 2**20
 
 
 def _ductility(p: dict) -> np.ndarray:
@@ -43,6 +42,7 @@ def _lognormals(**laws: tuple[float, float]) -> dict:
     return {name: stats.lognorm(spread, scale=median) for name, (median, spread) in laws.items()}
 
 
+_SAMPLES = 2**22
 _NORMALS = dict.fromkeys("uvw", stats.norm())
 CASES = {
     "oscillator": Case(
@@ -55,9 +55,8 @@ CASES = {
             pulse=(0.7, 0.15),
             duration=(1, 0.2),
         ),
-        (0.235, 0.95),
+        (0.218, 0.95),
         4.0,
-        2**17,
     ),
     "two modes": Case(
         lambda p: np.maximum(p["a"] + p["u"] + 0.1 * p["v"] ** 2, 0.3 * p["a"] - 1.2 * p["w"]),
@@ -79,16 +78,17 @@ CASES = {
 def truth(name: str) -> tuple[np.ndarray, np.ndarray]:
     """Give the true values at the 21 default designs, and their sampling errors."""
     case = CASES[name]
-    shares = stats.qmc.Sobol(len(case.laws), seed=0).random(case.samples).T
+    shares, rows = stats.qmc.Sobol(len(case.laws), seed=0).random(_SAMPLES).T, []
     drawn = {n: law.ppf(own) for (n, law), own in zip(case.laws.items(), shares, strict=True)}
-    rows = []
     for a in np.linspace(*case.bounds, 21):
-        parts = (
-            {n: own[i : i + 8192] for n, own in drawn.items()} for i in range(0, case.samples, 8192)
-        )
-        y = np.concatenate([case.response(own | {"a": a}) for own in parts])
-        y = y if case.limit is None else y > case.limit
-        rows.append([y.mean(), y.std() / np.sqrt(len(y))])
+        parts = []
+        for start in range(0, _SAMPLES, 4096):
+            y = case.response({n: own[start : start + 4096] for n, own in drawn.items()} | {"a": a})
+            parts.append(y if case.limit is None else y > case.limit)
+            # A probability is known to 2 % once so many have failed.
+            if case.limit and len(parts) >= 16 and np.sum(parts) >= 2500:
+                break
+        rows.append([np.mean(parts), np.std(parts) / np.sqrt(np.size(parts))])
     return np.array(rows)[:, 0], np.array(rows)[:, 1]
 
 

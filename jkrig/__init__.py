@@ -43,6 +43,7 @@ from jkrig.questions.sweep.result import Swept
 from jkrig.running.command import Command
 from jkrig.running.design_points import DesignPoint
 from jkrig.running.estimator import estimator
+from jkrig.running.over_time import RiskOverTime
 from jkrig.running.reliability import Reliability
 from jkrig.running.study import Study
 from jkrig.sampling.classifier import classify
@@ -76,6 +77,7 @@ __all__ = [
     "Reliability",
     "Result",
     "Risk",
+    "RiskOverTime",
     "SimulatorError",
     "Spread",
     "StorageError",

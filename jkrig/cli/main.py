@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 
-from jkrig.cli import demo, models, studies
+from jkrig.cli import demo, models, studies, what_if
 from jkrig.common.errors import SimulatorError
 from jkrig.numerics.code_cache import keep_compiled_code
 from jkrig.numerics.types import Json
@@ -41,7 +41,8 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(action: Callable, *, table: bool = False, output: str = "") -> Callable:
-        sub = commands.add_parser(action.__name__, help=action.__doc__, description=action.__doc__)
+        name = action.__name__.replace("_", "-")
+        sub = commands.add_parser(name, help=action.__doc__, description=action.__doc__)
         sub.set_defaults(action=action)
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         if output:
@@ -67,6 +68,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="save a picture of the result")
     add("--draws", type=Path, metavar="FILE", help="save draws of a calibration's posterior")
     add("--same-simulator", action="store_true", help="resume although the simulator changed")
+    add = command(what_if.what_if)
+    add("study", type=Path, help="the TOML file of a study that has been run")
+    add(
+        "changes",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="such as uncertain.load.mean=5500, constraint.1.above=6 or x.width=30",
+    )
+    add("--hold", action="store_true", help="assess the design that was found; do not search again")
+    add("--budget", type=int, help="the most new simulator calls; 0 answers from the runs so far")
+    add("--workers", type=int, help="simulations to run at once")
+    add("--directory", type=Path, help="where the study is kept (default: STUDY.jkrig)")
+    add("--same-simulator", action="store_true", help="go on although the simulator changed")
     for add in (
         command(studies.status),
         command(studies.export, output=to_file),

@@ -15,6 +15,7 @@ from jkrig.numerics.types import Json
 from jkrig.problem.axes import in_users_terms
 from jkrig.running.question import QUESTIONS
 from jkrig.running.record import Record
+from jkrig.running.results import Reported
 from jkrig.storage.definition import axes_of
 from jkrig.storage.directory import read_study
 from jkrig.storage.export import csv_text
@@ -31,16 +32,20 @@ def run(arguments: Namespace) -> Printout:
     flags = "budget", "workers", "directory", "same_simulator"
     given = {flag: value for flag in flags if (value := getattr(arguments, flag)) is not None}
     result = read_study_file(arguments.study)(progress=not arguments.json, **given)
+    if arguments.draws and isinstance(result, jkrig.Calibrated):
+        result.to_csv(arguments.draws)
+    if arguments.plot:
+        result.plot().savefig(arguments.plot, dpi=130)
+    return printout_of(result)
+
+
+def printout_of(result: Reported) -> Printout:
     fields = QUESTIONS[inner(result).task.kind].printed
     record = {name: getattr(result, name) for name in ("x", *fields, "nfev", "success", "message")}
     if isinstance(result, jkrig.Spread):
         record["table"] = result.table()
         record["sobol"] = {name: own._asdict() | vars(own) for name, own in result.sobol.items()}
-    if arguments.draws and isinstance(result, jkrig.Calibrated):
-        result.to_csv(arguments.draws)
     record |= {"cost": result.cost, "checks": result.checks._asdict()}
-    if arguments.plot:
-        result.plot().savefig(arguments.plot, dpi=130)
     has_rows = isinstance(result, jkrig.Front | jkrig.Swept)
     rows = "\n\n" + csv_text(cast(jkrig.Front, result).table()) if has_rows else ""
     return record, dedent(repr(result).partition("\n")[2]) + rows

@@ -152,7 +152,10 @@ def _question(
 
 
 def read_toml(path: Path) -> dict:
-    text = decode(limits.read_within(path, limits.STUDY_BYTES))
+    return parsed(decode(limits.read_within(path, limits.STUDY_BYTES)), path)
+
+
+def parsed(text: str, path: Path) -> dict:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # The parser's time grows with the square of a dotted key's length.
     depth = max((key.count(".") for key in _DOTTED_KEY.findall(text)), default=0)
@@ -181,9 +184,9 @@ def files_of(path: Path) -> list[Path]:
     return [own for text in texts if os.path.isfile(own := path.parent / text)]
 
 
-def read_study_file(path: Path) -> Callable[..., Reported]:
-    """Give the study as a call that still takes further options."""
-    study = read_toml(path)
+def read_study_file(path: Path, changed: dict | None = None) -> Callable[..., Reported]:
+    """Give the study, or its `changed` tables, as a call that still takes further options."""
+    study = read_toml(path) if changed is None else changed
     with within(str(path)), jax.enable_x64(True):
         version = study.get("version", FORMAT_VERSION)
         if version != FORMAT_VERSION:

@@ -31,6 +31,7 @@ _KINDS = {
 }
 _TAILS: dict[str, Callable] = {"quantile": jkrig.Quantile, "superquantile": jkrig.Superquantile}
 _RELATIONS = {"at_most": operator.le, "at_least": operator.ge, "equal_to": operator.eq}
+LIMITS = (*_RELATIONS, "beta")  # These keys make a constraint of a measure.
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Measures:
         return Sum(terms)
 
     def constraints(self, table: Json) -> list:
-        measure = self.measure(table, [*_RELATIONS, "beta"])
+        measure = self.measure(table, LIMITS)
         if "beta" in table:
             if not hasattr(measure, "beta") or table.keys() & set(_RELATIONS):
                 raise ValueError("beta is the least index of a probability, in place of at_most")

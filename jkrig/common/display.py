@@ -77,6 +77,7 @@ class Displayed:
         | A `Spread` | "distribution" or "sobol" | `output` |
         | A `Calibrated` | "corner" or "fit" | The corner's `inputs` |
         | A `Swept` | "linear", or "log" for a probability | |
+        | A `RiskOverTime` | "linear" or "log" | |
 
         Args:
             options: Those of the table, which choose panels. `ax` is matplotlib's `Axes` to draw

@@ -77,7 +77,8 @@ class Loop(Method[Settings, State]):
         return self._setting("batch")
 
     def start(self, data: Simulations, rng: Rng) -> Step[State]:
-        state = State(self.first_memory(data), Streak(self.confirmations))
+        checks = Refutation(aside=self.task.withheld)
+        state = State(self.first_memory(data), Streak(self.confirmations), checks=checks)
         require_model(self.task, self._setting("kernel"), self.trend("constant"))
         runs = first_runs(self.task, self.first_size, data, rng)
         if (rule := self.rule) and len(runs[0]):

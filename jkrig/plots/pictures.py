@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jkrig.kriging.predictor import Predictor
 from jkrig.plots.fronts import plot_front
 from jkrig.plots.models import plot_model
+from jkrig.plots.over_time import plot_over_time
 from jkrig.plots.posteriors import plot_posterior
 from jkrig.plots.problems import plot_problem
 from jkrig.plots.risks import plot_risk
@@ -18,6 +19,7 @@ from jkrig.questions.posterior.result import Calibrated
 from jkrig.questions.risk.question import Risk
 from jkrig.questions.spread.result import Spread
 from jkrig.questions.sweep.result import Swept
+from jkrig.running.over_time import RiskOverTime
 
 _PICTURES: dict[type, Callable] = {
     Predictor: plot_model,
@@ -28,6 +30,7 @@ _PICTURES: dict[type, Callable] = {
     Spread: plot_spread,
     Calibrated: plot_posterior,
     Swept: plot_sweep,
+    RiskOverTime: plot_over_time,
 }
 
 

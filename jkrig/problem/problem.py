@@ -135,6 +135,7 @@ class Problem(Displayed, Facade[InputSpace]):
         _require_names(self.design, [*own.columns, *arrays_among(own.columns)])
         self.correlation = {pair[:2]: pair.value for pair in own.pairs}
         self.inputs = _checked_inputs((*self.design, *own.columns), own.expansions, inputs)
+        self._given_inputs = None if inputs is None else tuple(inputs)
         self._inner = _space_of(own, self.inputs)
 
     def sample(
@@ -201,6 +202,31 @@ def as_of_now(problem: Problem) -> Problem:
         return problem
     now = Assembly(old.stated, old.correlation, old.design, old.lattice)
     return with_fields(problem, _assembly=now, _inner=_space_of(now, problem.inputs))
+
+
+def with_laws(problem: Problem, laws: Mapping[Key, PyTree] | None, correlation: PyTree) -> Problem:
+    """Give the problem with other laws for some inputs, and another `correlation` unless None."""
+    if not isinstance(laws, Mapping | None):
+        raise TypeError(f"uncertain must be a dict, such as {_EXAMPLES['uncertain']}")
+    known = [name for key in problem.uncertain for name in names_in(key)]
+    owners = {name: key for key in laws or {} for name in names_in(key)}
+    for name in (name for name in owners if name not in known):
+        raise ValueError(unknown("uncertain input", name, known))
+    merged = {}
+    for key, law in problem.uncertain.items():
+        if not (replaced := [name for name in names_in(key) if name in owners]):
+            merged[key] = law
+        elif len(replaced) < len(names_in(key)):
+            raise ValueError(f"the inputs {key} have one joint law, so give new laws for them all")
+        merged |= {owners[name]: (laws or {})[owners[name]] for name in replaced}
+    kept = "design", "vectorized", "jax", "gradients", "noise", "cheaper", "error_codes", "units"
+    return Problem(
+        problem.simulator,
+        uncertain=merged,
+        correlation=assembly_of(problem).correlation if correlation is None else correlation,
+        inputs=problem._given_inputs,  # noqa: SLF001 - a field's other law may have other modes
+        **{name: getattr(problem, name) for name in kept},
+    )
 
 
 def assembly_of(problem: Problem) -> Assembly:

@@ -50,6 +50,11 @@ class Task:
     is_yield: bool = False
     # The event's responses are modelled as mere pass or fail, since their values have misled.
     by_signs: bool = False
+    # These are the objectives and the constraints as the user gave them, for a what-if to change.
+    given: tuple[Sequence[Objective], Sequence[Limit]] = ((), ())
+    # The old runs are an earlier study's, so they were spread and checked as this one's would be.
+    is_follow_up: bool = False
+    withheld: tuple[int, ...] = ()  # These rows of them were its far probes, which it did not fit.
 
     @classmethod
     def of(
@@ -69,7 +74,7 @@ class Task:
         binding = binding_of(inner(problem), [*objectives, *listed])
         limits = tuple(_constraint(entry, binding) for entry in listed)
         quantities = tuple(quantity_for(objective, binding) for objective in objectives)
-        task = cls(problem, quantities, limits, vector, number)
+        task = cls(problem, quantities, limits, vector, number, given=(objectives, [*listed]))
         if quantities and not task.responses:
             raise ValueError(
                 "no objective or constraint uses the simulator; name a response, as in "

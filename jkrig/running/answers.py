@@ -53,7 +53,8 @@ def progress_text(headline: Json) -> str:
 
 def findings_of(stepper: Stepper, answer: Answer, ledger: Ledger) -> Findings:
     outcomes = ledger.column("status"), ledger.column("causes")
-    run = Run(stepper.method, stepper.budget, stepper.has_ended(ledger), *outcomes, stepper.sources)
+    ended = stepper.has_ended(ledger)
+    run = Run(stepper.method, stepper.budget, ended, *outcomes, stepper.sources, stepper.options)
     data = with_readings(stepper.method.task, ledger.simulations(ledger.finished(), 0))
     return stepper.question.findings(stepper.question.completed(answer), answer, data, run)
 

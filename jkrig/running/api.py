@@ -84,7 +84,9 @@ def answer_to(
     if is_of_table:
         with (driver := driver_of(task, **options | {"budget": 0})).opened():
             return driver.result()
-    return run(driver_of(task, **options), executor, workers, timeout, progress)
+    driver = driver_of(task, **options)
+    driver.stepper.options |= {"workers": workers, "timeout": timeout}
+    return run(driver, executor, workers, timeout, progress)
 
 
 def _misplaced(option: str, question: type[Question]) -> str:

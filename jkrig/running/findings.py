@@ -1,11 +1,12 @@
 """`Findings` holds what a study has found, from which its result computes more on demand."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jkrig.estimation.function import BANDWIDTH, PureEstimator
 from jkrig.estimation.integrand import Integrand
@@ -37,7 +38,8 @@ class Run(NamedTuple):
     ended: bool
     status: np.ndarray
     causes: np.ndarray
-    sources: Sequence[str] = ()
+    sources: Sequence[str]
+    options: Mapping[str, PyTree]  # These are the `directory`, `workers` and the like.
 
 
 class Rarer(NamedTuple):

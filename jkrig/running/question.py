@@ -1,15 +1,19 @@
 """A question says how its answers are shown. Each subclass is one kind that users can ask."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from jkrig.common.entries import flattened
 from jkrig.learning.settings import Strategy
+from jkrig.numerics.seeds import Seed
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import INFEASIBLE, Answer
 from jkrig.problem.axes import Axis, values_by_name
-from jkrig.problem.task import Task
+from jkrig.problem.problem import Problem
+from jkrig.problem.task import Limit, Objective, Task
+from jkrig.problem.variables import Design
 from jkrig.running.codes import reliabilities
 from jkrig.running.findings import Findings
 from jkrig.running.results import Iteration, Reported
@@ -28,6 +32,15 @@ class Series(NamedTuple):
     name: str
     is_probability: bool
     steps: list[Iteration]
+
+
+class Changed(NamedTuple):
+    """`Changed` is a question's statement as a what-if has left it."""
+
+    problem: Problem
+    objectives: Sequence[Objective]
+    constraints: Sequence[Limit]
+    x: Design | None  # It names each entry of an array on its own.
 
 
 class Question(Task):
@@ -63,6 +76,15 @@ class Question(Task):
     @property
     def default_strategy(self) -> Strategy:
         return self.strategies[0]()
+
+    def asked_again(self, changed: Changed, seed: Seed) -> "Question":
+        """Ask this question with a what-if's changes. Its design replaces only what it names."""
+        x = (
+            None
+            if self.x is None
+            else flattened(self.space.named(self.x), self.space.design) | (changed.x or {})
+        )
+        return self.of(changed.problem, changed.objectives, changed.constraints, x, seed)
 
     def unanswered(self) -> Answer:
         """Give the answer for a problem in which no design keeps the known constraints."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jkrig.common.display import Displayed, to_its_error
@@ -13,6 +14,7 @@ from jkrig.numerics.precision import with_float64
 from jkrig.running.derivatives import named_slopes
 from jkrig.running.design_points import DesignPoint, Value, named_points
 from jkrig.running.findings import Findings, Rarer
+from jkrig.running.over_time import RiskOverTime, risk_over_time
 from jkrig.sampling.statistics import Z_95
 
 
@@ -119,6 +121,18 @@ class Reliability(Displayed):
             name: {k: v if np.ndim(v) else float(v) for k, v in own.items()}
             for name, own in found.items()
         }
+
+    def over_time(self, times: ArrayLike | None = None) -> RiskOverTime:
+        """Find the probability that the event has occurred by each time, with no more runs.
+
+        Args:
+            times: Those of the first axis of the event's arrays; by default 0, 1 and so on.
+
+        Returns:
+            The probabilities with their band.
+        """
+        whole = np.array([self.probability, *self.interval])
+        return risk_over_time(self._findings, self._index, self._x, whole, times)
 
     @cached_property
     def _ranking(self) -> dict[str, tuple[float, float]]:

@@ -2,20 +2,26 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, singledispatch
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jkrig.common.display import Displayed, to_its_error
 from jkrig.common.entries import grouped
 from jkrig.common.facade import Facade
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
+from jkrig.measures.constraints import Constraint
 from jkrig.measures.measure import Measure, is_probability
 from jkrig.numerics.seeds import Seed, number_of
 from jkrig.optimize.answer import Checks
+from jkrig.problem.uncertain.assembly import Key
+from jkrig.problem.variables import Design
 from jkrig.running.findings import Findings
 from jkrig.running.reliability import Reliability
 
@@ -95,7 +101,44 @@ class Reported(Displayed, Facade[Findings]):
         return calls | {"checks": str(self.checks)} | verdict
 
 
-class Estimated(Reported, Generic[Number]):
+class Revisable(Reported):
+    def what_if(
+        self,
+        *,
+        uncertain: Mapping[str, PyTree] | Mapping[Key, PyTree] | None = None,
+        correlation: PyTree = None,
+        threshold: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        measure: Measure | Constraint | None = None,
+        index: int | str | None = None,
+        x: Design | None = None,
+        **options: PyTree,
+    ) -> PyTree:
+        """Ask the question again with something changed, from all the runs that this study has.
+
+        It simulates only where those runs do not reach, and checks its answer like any study.
+
+        Args:
+            uncertain: Other distributions, by name.
+            correlation: Other correlations in place of all the problem's; `{}` for none.
+            threshold: Another threshold for the event, or one for each response by name.
+            measure: It replaces the study's like measure, and `measure <= limit` its limit too.
+            index: The measure that is meant, where there are several; as in `function`.
+            x: Other values of design variables. After a search it asks about that one design, and
+                `x=result.x` about the design that was found. Without it the search is repeated.
+            options: Those of `minimize`, by default as in this study. With `budget=0` nothing is
+                simulated. A stored study keeps its what-ifs in its own directory.
+
+        Returns:
+            A result of this kind. For one design after a search it is the `Risk` of an event, or a
+            `Swept` that holds one value of any other measure.
+        """
+        from jkrig.running.what_if import Changes, what_if  # It needs this module.
+
+        changes = Changes(uncertain, correlation, threshold, measure, index, x)
+        return what_if(self, changes, options)
+
+
+class Estimated(Revisable, Generic[Number]):
     @property
     def fun(self) -> Number:
         """The objective or the probability at `x`; a front has a row of objectives a design."""

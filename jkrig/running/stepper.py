@@ -60,6 +60,7 @@ class Stepper:
         self.position = Position()
         self.ahead = 0  # This many spare points are kept for the workers that finish during a step.
         self.sources: list[str] = []  # These say where the runs of `data` came from.
+        self.options: dict[str, object] = {}  # A what-if runs its simulations as these say.
         self._stated, self._has_proposed = method.task, False
         self._next_look: float = _FIRST_LOOK
         keep_compiled_code()

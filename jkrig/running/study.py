@@ -24,6 +24,7 @@ from jkrig.problem.variables import Design, Value
 from jkrig.running.as_run import with_inputs_as_run
 from jkrig.running.calling import Wanted, failure, read_responses
 from jkrig.running.driver import Driver
+from jkrig.running.earlier import Earlier
 from jkrig.running.question import QUESTIONS, Question
 from jkrig.running.reviewing import set_up_fault
 from jkrig.running.seeding import Old, input_numbers, point_of, seed_batch, sources_of
@@ -246,18 +247,23 @@ def driver_of(
     task: Question,
     strategy: Strategy | str | None = None,
     budget: int | None = None,
-    data: Old | None = None,
+    data: Old | Earlier | None = None,
     directory: str | os.PathLike | None = None,
     retries: int = 1,
     same_simulator: bool = False,
 ) -> Driver:
     require_flag("same_simulator", same_simulator)
     calls = np.inf if budget is None else whole_number("budget", budget, 0)
+    folder = Path(directory).absolute() if directory else None
+    if isinstance(data, Earlier):
+        task, folder, seeds = data.handed_to(task, folder, calls)
+    else:
+        seeds = None if data is None else seed_batch(task, data)
     method = choose(task, strategy, task.default_strategy)
     stepper = Stepper(method, calls, whole_number("retries", retries, 0))
-    folder = Path(directory).absolute() if directory else None
-    seeds = None if data is None else seed_batch(task, data)
-    stepper.sources = [] if data is None else sources_of(data)
+    if data is not None:
+        stepper.sources = data.sources if isinstance(data, Earlier) else sources_of(data)
+    stepper.options = {"directory": folder, "retries": retries}
     return Driver(stepper, folder, seeds, same_simulator=same_simulator)
 
 

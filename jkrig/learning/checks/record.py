@@ -131,7 +131,10 @@ class Refutation:
         task, space = subproblem.task, subproblem.task.space
         designs = space.to_unit(np.array([claim.x for claim in claims]))
         moved = self.designs is None or not _near(task, designs, self.designs).all()
-        now = replace(self, rounds=0, designs=designs) if moved else self
+        now = (
+            self._with_earlier_probes(claims, data) if self.designs is None and self.aside else self
+        )
+        now = replace(now, rounds=0, designs=designs) if moved else now
         quota = 2 * len(space.uncertain) + TUNING.spare_probes
         far_out = -(
             -(quota - TUNING.probes_in_failure - TUNING.probes_elsewhere * (not task.is_fixed))
@@ -154,9 +157,9 @@ class Refutation:
                 claims, data, max(quota - count, TUNING.probes_elsewhere), rng
             )
             # Unless the objective has a plateau, its own slopes lead to its basins.
-            if now.rounds and open_share:  # The first round is due in any case.
+            if now.rounds and open_share:  # The first round does not ask for one.
                 open_share *= has_plateau(subproblem, self.fitted(data))
-            parts += [points] * now.is_due(open_share, is_strict=True)
+            parts += [points] * now.is_due(task, open_share, is_strict=True)
         points = admitted(task, np.vstack(parts), rng)
         elsewhere = np.arange(len(points)) >= count
         outside = np.append(np.concatenate(far), np.zeros(len(points) - count, bool))
@@ -171,6 +174,19 @@ class Refutation:
         now = replace(now, rounds=now.rounds + 1, risks=risks, crashed=None, pending=pending)
         return replace(now, traced=len(data), surprises=None), points
 
+    def _with_earlier_probes(self, claims: list[Claim], data: Simulations) -> "Refutation":
+        """Judge an earlier study's far probes against these claims, to which they may be near."""
+        subproblem, rows = claims[0].subproblem, np.array(self.aside)
+        task, points = subproblem.task, data.points[rows]
+        far = np.all([claim.is_far(points) for claim in claims], axis=0)
+        designs = task.space.to_unit(np.array([claim.x for claim in claims]))
+        elsewhere = ~_near(task, task.space.units(points), designs)
+        shares = claims[0].shares(points, self.fitted(data))
+        tails = tuple(pair for claim in claims for pair in claim.tails.items())
+        request = Request(len(data), points)
+        probes = _Round(request, subproblem.surrogate, far, elsewhere, shares, 0, tails)
+        return replace(replace(self, aside=()).after(task, probes, rows, data), checks=self.checks)
+
     def _has_changed(self, risks: np.ndarray) -> bool:
         """Tell whether a risk now has a part that no probe has met, such as a new mode."""
         if self.risks is None or self.risks.shape != risks.shape:
@@ -182,7 +198,9 @@ class Refutation:
     ) -> np.ndarray:
         unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
         is_strict = self.has_hidden or claim.rests_on_modes
-        parts = [unseen if self.is_due(open_share, is_strict) else unseen[:0]]
+        parts = [
+            unseen if self.is_due(claim.subproblem.task, open_share, is_strict) else unseen[:0]
+        ]
         if is_new:
             parts.append(
                 claim.predicted_failures(near, TUNING.probes_in_failure * (1 + is_strict), rng)
@@ -194,13 +212,15 @@ class Refutation:
             parts.append(claim.towards(self.crashed))
         return np.vstack(parts)
 
-    def is_due(self, open_share: float, is_strict: bool) -> bool:
+    def is_due(self, task: Task, open_share: float, is_strict: bool) -> bool:
+        """Tell whether a round is due. The first always is, unless an earlier study had one."""
         allowed, rounds = (
             (TUNING.strict_open_share, 2 * TUNING.rounds)
             if is_strict
             else (TUNING.open_share, TUNING.rounds)
         )
-        return not self.rounds or bool(self.rounds < rounds and open_share > allowed)
+        is_first = not (self.rounds or task.is_follow_up)
+        return is_first or bool(self.rounds < rounds and open_share > allowed)
 
     def reported(self, task: Task, answer: Answer, data: Simulations, splits: Splits) -> Answer:
         """Give the answer with the counts of the checks so far, and notes on what they showed."""
@@ -231,7 +251,9 @@ def _near(task: Task, units: np.ndarray, designs: np.ndarray) -> np.ndarray:
     gaps = np.abs(units[:, None] - designs)
     gaps = np.where(task.space.lattice.labelled, np.ceil(gaps), gaps)
     distances = gaps[..., read].max(axis=2, initial=0).min(axis=1)
-    return distances <= (1e-9 if task.is_fixed else TUNING.probe_range)
+    # A what-if trusts an earlier study's checks as far from their design as a search does its own.
+    is_exact = task.is_fixed and not task.is_follow_up
+    return distances <= (1e-9 if is_exact else TUNING.probe_range)
 
 
 def _advice(splits: Splits) -> Iterator[str]:

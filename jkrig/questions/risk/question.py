@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jkrig.common.display import to_its_error
 from jkrig.common.facade import inner
@@ -19,6 +20,7 @@ from jkrig.problem.variables import Design
 from jkrig.questions.risk.active_learning import ActiveLearning
 from jkrig.running.api import Options, answered, with_options
 from jkrig.running.design_points import DesignPoint
+from jkrig.running.over_time import RiskOverTime
 from jkrig.running.question import Question
 from jkrig.running.reliability import Reliability
 from jkrig.running.results import Estimated, Iteration
@@ -84,6 +86,17 @@ class Risk(Estimated[float]):
     def sensitivity_error(self) -> dict[str, float]:
         """Give the standard errors of `sensitivity`."""
         return self._reliability.sensitivity_error
+
+    def over_time(self, times: ArrayLike | None = None) -> RiskOverTime:
+        """Find the probability that the event has occurred by each time, with no more runs.
+
+        Args:
+            times: Those of the first axis of the event's arrays; by default 0, 1 and so on.
+
+        Returns:
+            The probabilities with their band.
+        """
+        return self._reliability.over_time(times)
 
     def _summary(self) -> dict[str, object]:
         value, *ends = (to_its_error(p, self.error) for p in (self.probability, *self.interval))

@@ -11,7 +11,7 @@ from jkrig.estimation.sobol import SobolIndices
 from jkrig.numerics.seeds import Seed, number_of
 from jkrig.questions.spread.findings import SpreadFindings
 from jkrig.questions.spread.statistics import STATISTICS
-from jkrig.running.results import Reported, with_error
+from jkrig.running.results import Revisable, with_error
 from jkrig.storage.export import write_csv
 
 _SAMPLES = 2**16
@@ -19,7 +19,7 @@ _SAMPLES = 2**16
 Value = float | np.ndarray
 
 
-class Spread(Reported):
+class Spread(Revisable):
     """The answer of `propagate`. Errors are standard errors, of the surrogate and the sampling.
 
     It also has `x`, `nfev`, `history` and `simulations`, as a `Result` does. In `history`, `fun`

@@ -76,6 +76,6 @@ def _ticks(space: InputSpace, held: Design, name: str, values: PyTree, usual: in
         return np.unique(space.from_unit(lattice.allowed(units))[:, place])
     listed = [] if isinstance(values, str) or not np.iterable(values) else list(values)
     numbers = np.unique([space.vector({**held, name: own}, "over")[place] for own in listed])
-    if len(numbers) < 2:
-        raise ValueError(f"over[{name!r}] must list two or more values, not {values!r:.80}")
+    if not len(numbers):
+        raise ValueError(f"over[{name!r}] must be a list of values, not {values!r:.80}")
     return numbers

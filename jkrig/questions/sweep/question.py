@@ -9,6 +9,7 @@ from typing import Self, Unpack, cast
 import numpy as np
 
 from jkrig.common.display import brief
+from jkrig.common.entries import flattened
 from jkrig.numerics.seeds import Seed
 from jkrig.numerics.types import Json
 from jkrig.optimize.answer import Answer
@@ -21,7 +22,7 @@ from jkrig.questions.sweep.result import SweepFindings, Swept
 from jkrig.questions.sweep.sweeping import Sweeping
 from jkrig.running.api import Options, answer_to, with_options
 from jkrig.running.findings import Findings
-from jkrig.running.question import Question, Series, one_of
+from jkrig.running.question import Changed, Question, Series, one_of
 from jkrig.running.record import Record
 from jkrig.running.results import Iteration
 from jkrig.running.verdict import rounded, sentence, so_far, with_error
@@ -53,6 +54,13 @@ class Sweep(Question):
     ) -> Self:
         task = cls.of(problem, [measure], (), None, seed)
         return replace(task, grid=grid_of(task.space, over, x))
+
+    def asked_again(self, changed: Changed, seed: Seed) -> Self:
+        for name in self.grid.ticks.keys() & (changed.x or {}).keys():
+            raise ValueError(f"{name!r} is swept, so `x` cannot hold it at one value")
+        held = flattened(self.space.named(self.start), self.space.design) | (changed.x or {})
+        over = in_users_terms(self.grid.ticks, self.space.axes)
+        return self.along(changed.problem, changed.objectives[0], over, held, seed)
 
     @property
     def conditions(self) -> np.ndarray:

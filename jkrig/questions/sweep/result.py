@@ -13,7 +13,7 @@ from jkrig.problem.axes import Labelled, in_users_terms
 from jkrig.questions.sweep.fragility import Fragile, LognormalFit, TotalRisk
 from jkrig.questions.sweep.grid import Grid
 from jkrig.running.findings import Findings
-from jkrig.running.results import Reported
+from jkrig.running.results import Revisable
 from jkrig.sampling.statistics import Z_95
 from jkrig.storage.export import write_csv
 
@@ -73,7 +73,7 @@ class SweepFindings(Findings):
         return Fragile(*np.array([ticks, *self.band()[:2]])[:, ticks > 0])
 
 
-class Swept(Reported):
+class Swept(Revisable):
     """The answer of `sweep`. Other attributes as in `Result`.
 
     Along two variables, `value[i, j]` is at the first one's value `i` and the second one's `j`.
