@@ -21,6 +21,9 @@ class Node(NamedTuple):
     is_complement: bool
     posterior: ScorePosterior
     model_error: float
+    # Averaging over the kriging error raises a small probability by twice this much. The truth
+    # tends to lie between that value and the kriging mean's, so the middle is reported.
+    excess: float
 
     @classmethod
     def at(cls, criterion: Criterion, x: np.ndarray, rng: Rng) -> "Node":
@@ -31,11 +34,11 @@ class Node(NamedTuple):
         side = (criterion.opposite() if is_complement else criterion).adapted(unit, None, rng)
         estimator = cast(SampleAverage, side.estimator(_STEP_SAMPLES, rng))
         posterior = posterior_at(Score(space, estimator, LinearScale()), unit, rng)
-        error = posterior.deviations[0]
+        error, gap = posterior.deviations[0], 0.0
         if side.has_gap:  # It is judged with the caution of a single failure probability.
             common, gap = COHERENT * posterior.contributions.sum(), estimator.plug_in_gap(x) / 2
             error = np.sqrt(CAUTION * (error**2 + common**2) + gap**2)
-        return cls(x, side, is_complement, posterior, float(error))
+        return cls(x, side, is_complement, posterior, float(error), gap * side.is_probability)
 
     @property
     def rough(self) -> tuple[float, float]:
@@ -52,5 +55,6 @@ class Node(NamedTuple):
 
     def _stated(self, value: float, sampling: float) -> tuple[float, float]:
         if self.criterion.is_probability:
+            value = max(value - self.excess, value / 2)
             value = float(np.clip(1 - value if self.is_complement else value, 0, 1))
         return value, float(np.hypot(sampling, self.model_error))
