@@ -140,7 +140,7 @@ def compare(name: str, seeds: range) -> None:
     slopes, deviations = differences(case, u), np.array([[law[2]] for law in case.laws.values()])
     # Derivatives that are under a fiftieth of the greatest, in their inputs' deviations, are mostly
     # noise.
-    counts = np.abs(slopes * deviations) > 0.02 * np.abs(slopes * deviations).max()
+    sizes = np.abs(slopes * deviations) / np.abs(slopes * deviations).max()
     laws = {
         n: jkrig.distribution(family, mean=m, deviation=s)
         for n, (family, m, s) in case.laws.items()
@@ -156,12 +156,16 @@ def compare(name: str, seeds: range) -> None:
             inputs / point - 1,
             alpha**2 - factors,
             own.beta / beta - 1,
-            (found / slopes - 1)[counts],
+            (found / slopes - 1)[sizes > 0.1],
+            (found / slopes - 1)[sizes > 0.02],
+            (found / slopes - 1) * sizes,
         )
         rows.append([100 * np.abs(miss).max() for miss in misses])
     print(
         "{}: worst errors in %: point {:.2f}, importance factors {:.2f} (points), index {:.2f}, "
-        "derivatives {:.1f}".format(name, *np.max(rows, axis=0)),
+        "derivatives over a tenth of the greatest {:.1f}, over a fiftieth {:.1f}, and all as a "
+        "share "
+        "of the greatest {:.1f}".format(name, *np.max(rows, axis=0)),
         flush=True,
     )
 

@@ -17,12 +17,17 @@ from jkrig.running.findings import Rarer
 from jkrig.sampling.joint.expansions import Modes
 from jkrig.sampling.marginals.forms import Marginal
 
+# Only the few samples next to the limit state have a slope, so this takes more than the risk does.
+_SAMPLES = 2**18
+
 
 def named_slopes(rarer: Rarer) -> dict[str, dict[str, tuple[PyTree, PyTree]]]:
     """Give each number, with the derivative of the rarer side's log probability in it."""
-    space, x, samples = rarer.task.space, rarer.x, rarer.samples
+    space, x = rarer.task.space, rarer.x
     if not (space.uncertain and rarer.probability > 0):
         return {}
+    samples = rarer.criterion.proposal.draw(_SAMPLES, np.random.default_rng(rarer.task.seed))
+    rarer = rarer._replace(samples=samples)
     side, measure = (
         replace(rarer.criterion, constraint=None),
         cast(Measure, rarer.criterion.quantity),
