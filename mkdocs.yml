@@ -42,46 +42,43 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - tutorial.md
-  - How to:
-      - choosing.md
-      - simulators.md
-      - variables.md
-      - uncertain.md
-      - noise.md
-      - fidelities.md
-      - curves.md
-      - propagation.md
-      - codes.md
-      - sweeps.md
-      - calibration.md
-      - measures.md
-      - acquisitions.md
-      - clusters.md
-      - tables.md
-      - kernels.md
-      - large-data.md
-      - reports.md
-      - command-line.md
-      - jax.md
-      - terms.md
-  - Notebooks:
-      - notebooks/1-first-surrogate.md
-      - notebooks/2-half-car.md
-      - notebooks/3-conservative-rbdo.md
-      - notebooks/4-pareto-front.md
-      - notebooks/5-designs-and-classifiers.md
-      - notebooks/6-a-layer.md
-      - notebooks/7-a-loop.md
-      - notebooks/8-calibration.md
-  - Background:
-      - checks.md
-      - methods.md
-      - half-car.md
-      - benchmarks.md
+  - Tutorial:
+      - From your solver to a checked design: tutorial.md
+      - Notebooks:
+          - notebooks/1-first-surrogate.md
+          - notebooks/2-half-car.md
+          - notebooks/3-conservative-rbdo.md
+          - notebooks/4-pareto-front.md
+          - notebooks/5-designs-and-classifiers.md
+          - notebooks/6-a-layer.md
+          - notebooks/7-a-loop.md
+          - notebooks/8-calibration.md
+  - How-to guides:
+      - State a problem: problems.md
+      - Describe uncertain inputs: uncertain.md
+      - Write objectives and constraints: measures.md
+      - Connect a simulator: simulators.md
+      - Use curves and fields as responses: curves.md
+      - Use cheaper simulators: fidelities.md
+      - Choose a method: choosing.md
+      - Run, resume and parallelise: running.md
+      - Write reports and plots: reports.md
+      - Get reliability indices and design points: codes.md
+      - Propagate uncertainty: propagation.md
+      - Compute sweeps and fragility curves: sweeps.md
+      - Calibrate inputs to measurements: calibration.md
+      - Fit a surrogate to a table: fitting.md
+      - Use jkrig in JAX programs: jax.md
+  - Explanation:
+      - What success means: checks.md
+      - The methods: methods.md
+      - The half-car: half-car.md
+      - Architecture: architecture.md
   - Reference:
-      - reference.md
-      - formats.md
-      - architecture.md
-      - changelog.md
-      - contributing.md
+      - API: reference.md
+      - Command line and study files: command-line.md
+      - Terms: terms.md
+      - File formats: formats.md
+      - Benchmarks: benchmarks.md
+      - Changelog: changelog.md
+      - Contributing: contributing.md
