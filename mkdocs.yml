@@ -66,6 +66,7 @@ nav:
       - Get reliability indices and design points: codes.md
       - Propagate uncertainty: propagation.md
       - Compute sweeps and fragility curves: sweeps.md
+      - Ask what if: what-if.md
       - Calibrate inputs to measurements: calibration.md
       - Fit a surrogate to a table: fitting.md
       - Use jkrig in JAX programs: jax.md
