@@ -111,3 +111,12 @@ constraint = [{{formula = "sum(gains) + gains[0]", at_most = 2}}]
     assert not main(["run", str(study), "--json"])
     found = json.loads(capsys.readouterr().out)
     assert found["x"] == {"gains": pytest.approx([0.6, 0.8], abs=0.01)}
+
+
+@pytest.mark.parametrize("total", [lambda u, w: u @ w, lambda u, w: jnp.sum(u * w)])
+@pytest.mark.slow
+def test_a_float32_simulator_and_a_measure_may_read_one_array(total):
+    times = np.linspace(0.1, 1, 5)
+    problem = jkrig.Problem(lambda p: {"u": p["a"] * times}, design={"a": (0, 1)}, jax=True)
+    miss = jkrig.Expected(lambda r: total((r["u"] - 0.3 * times) ** 2, times))
+    assert jkrig.minimize(problem, miss).x["a"] == pytest.approx(0.3, abs=0.01)

@@ -165,8 +165,7 @@ def test_a_measure_reads_a_field(tmp_path):
     stated = jkrig.Problem(
         lambda p: {"s": p["load"]}, uncertain={"fy": field(), "load": dist.Normal()}
     )
-    weights = WEIGHTS.copy()  # JAX holds on to the float32 that another test's trace made of them.
-    event = Probability(lambda r: r["s"] - r["fy"] @ weights, above=2.5 * np.hypot(1, FIELD))
+    event = Probability(lambda r: r["s"] - r["fy"] @ WEIGHTS, above=2.5 * np.hypot(1, FIELD))
     assert is_right(jkrig.failure_probability(stated, event, directory=tmp_path))
 
 
