@@ -12,6 +12,9 @@ from jkrig.numerics.types import Rng
 from jkrig.optimize.criteria import ROUGH_SAMPLES, Criterion
 
 _STEP_SAMPLES, _FINAL_SAMPLES = 2**11, (2**14, 2**17)
+# Averaging over a cautious kriging error raises a small probability above the kriging mean's. On
+# rough fragility curves, this share of that rise was no part of the truth.
+_OVERSTATED = 0.75
 
 
 class Node(NamedTuple):
@@ -21,9 +24,7 @@ class Node(NamedTuple):
     is_complement: bool
     posterior: ScorePosterior
     model_error: float
-    # Averaging over the kriging error raises a small probability by twice this much. The truth
-    # tends to lie between that value and the kriging mean's, so the middle is reported.
-    excess: float
+    excess: float  # This is the part of a probability that is `_OVERSTATED`.
 
     @classmethod
     def at(cls, criterion: Criterion, x: np.ndarray, rng: Rng) -> "Node":
@@ -34,11 +35,12 @@ class Node(NamedTuple):
         side = (criterion.opposite() if is_complement else criterion).adapted(unit, None, rng)
         estimator = cast(SampleAverage, side.estimator(_STEP_SAMPLES, rng))
         posterior = posterior_at(Score(space, estimator, LinearScale()), unit, rng)
-        error, gap = posterior.deviations[0], 0.0
+        error, excess = posterior.deviations[0], 0.0
         if side.has_gap:  # It is judged with the caution of a single failure probability.
-            common, gap = COHERENT * posterior.contributions.sum(), estimator.plug_in_gap(x) / 2
-            error = np.sqrt(CAUTION * (error**2 + common**2) + gap**2)
-        return cls(x, side, is_complement, posterior, float(error), gap * side.is_probability)
+            common, gap = COHERENT * posterior.contributions.sum(), estimator.plug_in_gap(x)
+            error = np.sqrt(CAUTION * (error**2 + common**2) + (gap / 2) ** 2)
+            excess = _OVERSTATED * gap * side.is_probability
+        return cls(x, side, is_complement, posterior, float(error), excess)
 
     @property
     def rough(self) -> tuple[float, float]:
