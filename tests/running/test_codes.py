@@ -187,3 +187,4 @@ def test_a_function_is_shown_as_it_was_written():
     first, second = (lambda x: x["a"] + 1), (lambda x: -x["b"])
     found = list(map(as_written, (area, longer, first, second, abs, eval("lambda x: x"))))
     assert found == ["x['w'] * x['d']", "", "x['a'] + 1", "-x['b']", "", ""]
+    assert as_written((lambda: [lambda x: x["a"] / 2])()[0]) == "x['a'] / 2"
