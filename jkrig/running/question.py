@@ -113,7 +113,8 @@ class Question(Task):
         calls, answer = entry
         x = values_by_name(list(design), design, answer.x)
         fun, error = float(answer.values[0]), float(answer.errors[0])
-        return Iteration(calls, x, fun, error, None, answer.interval, answer.values[objectives:])
+        limited = answer.values[objectives:], answer.errors[objectives:]
+        return Iteration(calls, x, fun, error, None, answer.interval, *limited)
 
     @classmethod
     def opening(cls, record: "Record") -> list[str]:
@@ -123,7 +124,9 @@ class Question(Task):
     @classmethod
     def aims(cls, record: "Record") -> list[list[str]]:
         """Give the rows with which a report states the question."""
-        return [[cls.verb, own["words"]] for own in record.statement["objectives"]]
+        return [
+            [cls.verb, own.get("written", own["words"])] for own in record.statement["objectives"]
+        ]
 
     @classmethod
     def series(cls, record: "Record") -> list[Series]:

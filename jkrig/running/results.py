@@ -38,6 +38,7 @@ class Iteration(NamedTuple):
     region: dict[str, tuple[float, float]] | None
     interval: tuple[float, float] | None
     constraints: np.ndarray
+    constraint_errors: np.ndarray = np.empty(0)
 
 
 @singledispatch

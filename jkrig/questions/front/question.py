@@ -84,7 +84,8 @@ After ± stands one standard error.</p>
         calls, answer = entry
         x = in_users_terms(dict(zip(design, answer.x.T, strict=True)), design)
         fun, error = answer.values[:, :objectives], answer.errors[:, :objectives]
-        return Iteration(calls, x, fun, error, None, None, answer.values[:, objectives:])
+        limited = answer.values[:, objectives:], answer.errors[:, objectives:]
+        return Iteration(calls, x, fun, error, None, None, *limited)
 
     @classmethod
     def opening(cls, record: Record) -> list[str]:
