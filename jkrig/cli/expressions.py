@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax.numpy as jnp
@@ -161,6 +161,10 @@ class Formula:
     text: str
     reads: frozenset[str]
     built: Built | float
+    # A report shows these: the columns of a `choice` that it reads, and for the excess of another
+    # formula over a limit, that formula's text with the limit's sign and value.
+    columns: Mapping[str, dict] = field(default_factory=dict, compare=False)
+    excess_of: tuple[str, int, float] | None = None
     __name__ = "formula"
 
     def __call__(self, values: Mapping[str, Array]) -> Array | float:
@@ -177,4 +181,5 @@ def formula(
     """Parse a function of values by name. `names` lists those allowed, if they are known yet."""
     parser = _Parser(str(text), names, labelled, columns or {}, has_arrays)
     built = parser.build(parser.tree())
-    return Formula(str(text), frozenset(parser.reads), built)
+    read = {name: own[1] for name, own in parser.columns.items() if name in parser.reads}
+    return Formula(str(text), frozenset(parser.reads), built, read)

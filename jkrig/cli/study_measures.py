@@ -104,4 +104,5 @@ class Measures:
 def _excess(own: Formula, sign: int, limit: float) -> Formula:
     """Give how far a formula passes its limit, as a formula that can be read in a report."""
     text = f"({own.text}) - {number(limit)}" if sign > 0 else f"{number(limit)} - ({own.text})"
-    return Formula(text, own.reads, lambda x: sign * (own(x) - limit))
+    stated = own.columns, (own.text, sign, limit)
+    return Formula(text, own.reads, lambda x: sign * (own(x) - limit), *stated)

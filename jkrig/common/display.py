@@ -31,6 +31,15 @@ def brief(value: PyTree) -> str:
     return f"[{', '.join(shown)}]"
 
 
+def as_typed(value: PyTree, most: int = 8) -> str:
+    """Write stated numbers with all their digits. One with endless digits was computed."""
+    if np.ndim(value):
+        shown = [as_typed(own, most) for own in list(value)[:most]] + ["..."] * (len(value) > most)
+        return f"[{', '.join(shown)}]"
+    texts = brief(float(value)), f"{float(value):.{_MOST_DIGITS}g}"
+    return next((text for text in texts if float(text) == value), texts[0])
+
+
 def to_its_error(value: float, error: float, least: int = 5) -> str:
     """Write a value down to two digits of its error, as a yield or a large offset needs."""
     ratio = abs(value) / error if error > 0 else 0

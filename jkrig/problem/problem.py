@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jkrig.common.display import Displayed, brief
+from jkrig.common.display import Displayed, as_typed
 from jkrig.common.entries import arrays_among, entries_of
 from jkrig.common.facade import Facade, inner
 from jkrig.common.names import require_flag, unknown
@@ -241,7 +241,7 @@ def inputs_in_words(problem: Problem, x: np.ndarray | None = None) -> dict[str, 
     """
     ranges = (space := inner(problem)).ranges([-Z_95, 0.0, Z_95], x)
     words = {
-        name: brief(given) if isinstance(given, tuple) else repr(given)
+        name: as_typed(given) if isinstance(given, tuple) else repr(given)
         for name, given in problem.design.items()
     }
     for name, stated in statements(

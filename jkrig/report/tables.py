@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkrig.common.display import brief
+from jkrig.common.display import as_typed, brief
 from jkrig.measures.constraints import number
+from jkrig.numerics.types import Json
 from jkrig.problem.problem import unit_of
 from jkrig.questions.spread.statistics import STATISTICS
 from jkrig.running.record import Record
@@ -16,6 +17,8 @@ from jkrig.running.verdict import with_error
 from jkrig.storage.ledger import PENDING, has_failed
 
 MOST_RUNS = 5000  # A browser sorts so many in a second or two.
+UNBROKEN_ROWS = 15  # A table with no more rows is printed on one page.
+_NARROW = 42  # A phone's line holds about so many characters of a table.
 _MOST_CAUSES, _MOST_IDS = 50, 12
 _HEADINGS = "Mean", "Standard deviation", "1 % quantile", "99 % quantile"
 _NOISE = {
@@ -37,6 +40,18 @@ class Table(NamedTuple):
     def numeric(self) -> list[bool]:
         """Tell for each column whether it is aligned and sorted as numbers."""
         return [all(map(_is_number, column)) for column in zip(*self.rows, strict=True)]
+
+    @property
+    def is_broad(self) -> bool:
+        """Tell whether the columns would not fit a phone, even with their words wrapped."""
+        if not self.head:
+            return False
+        columns = zip(self.head, self.numeric, zip(*self.rows, strict=True), strict=True)
+        pieces = (
+            [*head.split(), *(cells if is_number else " ".join(cells).split())]
+            for head, is_number, cells in columns
+        )
+        return sum(max(map(len, own), default=0) + 1.5 for own in pieces) > _NARROW
 
 
 def _cell(value: object) -> str:
@@ -71,8 +86,10 @@ def _estimate(constraint: dict, value: float, error: float) -> str:
 
 
 def constraints(record: Record) -> Table:
-    errors = record.assessment["constraint errors"]
-    rows = zip(record.statement["constraints"], record.history[-1].constraints, errors, strict=True)
+    last = record.limited[-1]
+    rows = zip(
+        record.statement["constraints"], last.constraints, last.constraint_errors, strict=True
+    )
     return Table.of(
         ["Constraint", "Estimate", "Must be"],
         ([own["words"], _estimate(own, value, error), _limit(own)] for own, value, error in rows),
@@ -89,21 +106,24 @@ def statistics(record: Record) -> Table:
 
 
 def front(record: Record) -> Table:
-    last, stated = record.history[-1], record.statement
-    names = [own["symbol"] for own in (*stated["objectives"], *stated["constraints"])]
-    values = [
-        map(with_error, *pair)
-        for pair in zip(np.transpose(last.fun), np.transpose(last.error), strict=True)
-    ]
+    last, stated = record.limited[-1], record.statement
+    names = list(map(headed, (*stated["objectives"], *stated["constraints"])))
+    estimates = np.hstack([last.fun, last.constraints]).T
+    errors = np.hstack([last.error, last.constraint_errors]).T
+    values = [map(with_error, *pair) for pair in zip(estimates, errors, strict=True)]
     numbers = range(1, len(np.asarray(last.fun)) + 1)
-    columns = numbers, *last.x.values(), *values, *last.constraints.T
-    return Table.of(["Design", *last.x, *names], zip(*columns, strict=True))
+    columns = numbers, *last.x.values(), *values
+    return Table.of(
+        ["Design", *(with_unit(record, name) for name in last.x), *names],
+        zip(*columns, strict=True),
+    )
 
 
 def question(record: Record) -> Table:
     stated = record.statement
     rows = record.question.aims(record)
-    rows += [["Subject to", f"{own['words']}: {_limit(own)}"] for own in stated["constraints"]]
+    for own in stated["constraints"]:
+        rows.append(["Subject to", f"{own.get('written', own['words'])}: {_limit(own)}"])
     rows += [["Where", text] for text in stated.get("formulas", ())]
     others = {
         n: u
@@ -117,7 +137,23 @@ def question(record: Record) -> Table:
     rows += [["Cheaper", f"{name}, at a cost of {cost:g}"] for name, cost in stated["cheaper"]]
     # A study that an earlier release has stored does not name the kind.
     for first, second, value, *kind in stated["correlation"]:
-        rows.append([", ".join(["Correlation", *kind]), f"{first} and {second}: {value:g}"])
+        rows.append([", ".join(["Correlation", *kind]), f"{first} and {second}: {as_typed(value)}"])
+    if not stated["correlation"] and len(stated["inputs"]) > len(record.design) + 1:
+        rows.append(["Correlation", "none stated"])
+    return Table.of([], [*rows, *stated.get("options", ())])
+
+
+def program(own: Json) -> Table:
+    """Tabulate how an external program is run, and how its responses are read."""
+    rows = [["Command", own["command"]]]
+    if own["parser"]:
+        rows.append(["Its responses", f"from the Python function {own['parser']}"])
+    else:
+        is_json = not (own["patterns"] or own["arrays"])
+        rows.append(["Output, in JSON" if is_json else "Output", own["output"]])
+        rows += [[f"{name} is the last match of", text] for name, text in own["patterns"].items()]
+        rows += [[f"{name} is all matches of", text] for name, text in own["arrays"].items()]
+    rows += [["Time limit", f"{own['timeout']:g} s"]] if own["timeout"] else []
     return Table.of([], rows)
 
 
@@ -127,6 +163,17 @@ def inputs(record: Record) -> Table:
         for name, text in record.statement["inputs"].items()
     )
     return _with_units(record, ["Input", "Role", "Range or distribution"], rows)
+
+
+def with_unit(record: Record, name: str) -> str:
+    """Give an input's or a response's name as it heads a column or an axis."""
+    unit = unit_of((record.statement or {}).get("units", {}), name)
+    return f"{name} ({unit})" if unit else name
+
+
+def headed(quantity: Json) -> str:
+    """Do the same for an objective or a constraint of the statement."""
+    return quantity["symbol"] + (f" ({unit})" if (unit := quantity.get("unit")) else "")
 
 
 def _with_units(record: Record, head: list[str], rows: Iterable[Sequence]) -> Table:
@@ -179,7 +226,7 @@ def simulations(record: Record) -> Table:
         extremes = [
             (f"{pick.__name__}({name})", pick(own, entries)) for pick in (np.min, np.max) if entries
         ]
-        columns += extremes or [(name, own)]
+        columns += extremes or [(with_unit(record, name), own)]
     return Table.of(
         [name for name, _ in columns], zip(*(own.tolist() for _, own in columns), strict=True)
     )
@@ -192,6 +239,7 @@ def provenance(record: Record) -> Table:
         ["Strategy", f"{stated['strategy']}({settings})"],
         ["Seed", stated["seed"]],
         ["Budget", "none" if stated["budget"] is None else stated["budget"]],
+        *([["Retries", stated["retries"]]] if "retries" in stated else []),
         ["Simulator calls", record.calls],
     ]
     rows = [["Date", stated["date"]], *rows] if "date" in stated else rows

@@ -13,6 +13,7 @@ from jkrig.running.findings import MOST_RANKED, Findings
 from jkrig.running.reliability import Reliability
 
 _MOST_POINTS, _MOST_ROWS = 6, 60
+_IDLE = 5e-4  # An input with a lesser α is neither a load nor a resistance.
 
 
 def reliabilities(findings: Findings, row: tuple[int, ...] = ()) -> list[Json]:
@@ -76,6 +77,9 @@ def _inputs(point: DesignPoint, units: dict[str, str]) -> Iterator[list[str]]:
         for (entry, own), weight, usual, factor in zip(
             by_entry({name: value}).items(), *columns, strict=True
         ):
+            if abs(weight) < _IDLE:
+                yield [entry, unit, f"{own:.4g}", "0.000", "", ""]
+                continue
             # A ratio means nothing between numbers of unlike signs.
             shown = f"{factor:.3f}" if 0 < factor < np.inf else ""
             yield [entry, unit, f"{own:.4g}", f"{weight:.3f}", f"{usual:.4g}", shown]

@@ -74,7 +74,7 @@ class Program:
             raise ValueError(f"the measures name an {unknown('response', name, known)}")
 
     @property
-    def _files(self) -> dict[str, str]:
+    def files(self) -> dict[str, str]:
         """Give the path of each argument that names a file, keyed by the argument as given."""
         paths = {
             given: own.rpartition("=")[2] for given, own in zip(self.given, self.argv, strict=True)
@@ -86,7 +86,7 @@ class Program:
     def fingerprints(self) -> Fingerprints:
         """Give digests of the program, the files that its arguments name, and its parser."""
         program, *_ = self.given
-        paths = self._files | {program: shutil.which(self.argv[0]) or ""}
+        paths = self.files | {program: shutil.which(self.argv[0]) or ""}
         found = {
             f"the file {Path(own).name}": of_file(Path(own))
             for own in paths.values()
@@ -136,7 +136,7 @@ class Program:
         if code:
             paths = folder / "stderr.log", folder / "stdout.log"
             log = next(filter(None, (path.read_bytes().strip() for path in paths)), b"no output")
-            options = set(self.given[1:]) - {*self.templates, *self._files}
+            options = set(self.given[1:]) - {*self.templates, *self.files}
             tail = without_arguments(log[-20 * _TAIL :].decode(errors="replace"), options)[-_TAIL:]
             raise RuntimeError(f"{self.given[0]} ended with code {code} in {folder}: {tail}")
         return self.parser(folder) if self.parser else self._read(folder / self.output)

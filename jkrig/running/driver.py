@@ -216,7 +216,8 @@ class Driver:
         return {ANSWER: self.headline(), STATEMENT: self._statement(answer), ASSESSMENT: evidence}
 
     def _statement(self, answer: Answer | None) -> Json:
-        return statement(self.stepper.method, self.stepper.budget, answer, self.stepper.sources)
+        own = self.stepper
+        return statement(own.method, own.budget, answer, own.sources, own.retries)
 
     def advance(self) -> np.ndarray:
         """Step the method while a step is due, and give the ids of all runs that are pending."""

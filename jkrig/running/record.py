@@ -41,6 +41,14 @@ class Record:
     def question(self) -> type[Question]:
         return QUESTIONS[self.kind]
 
+    @property
+    def limited(self) -> list[Iteration]:
+        """Give the history with each constrained quantity as it was stated, and not its excess."""
+        stated = self.statement["constraints"]
+        pairs = [(own["limit"], own["sign"]) if own.get("is_excess") else (0, 1) for own in stated]
+        limits, signs = np.reshape(pairs, (-1, 2)).T
+        return [s._replace(constraints=limits + signs * s.constraints) for s in self.history]
+
     def shareable(self, arguments: Sequence[str] = ()) -> "Record":
         """Remove home folders, credentials and the command `arguments` that older studies hold."""
 
@@ -65,7 +73,7 @@ class Record:
         return cls(
             findings.task.kind,
             list(findings.task.space.design),
-            statement(run.method, run.budget, findings.answer, run.sources),
+            statement(run.method, run.budget, findings.answer, run.sources, run.options["retries"]),
             assessment(findings),
             result.history,
             {},

@@ -7,6 +7,7 @@ import numpy as np
 
 from jkrig.common.display import brief, to_its_error
 from jkrig.measures.measure import NEGLIGIBLE
+from jkrig.numerics.types import Json
 from jkrig.sampling.statistics import Z_95
 from jkrig.storage.ledger import PENDING, has_failed
 
@@ -52,6 +53,10 @@ def so_far(record: "Record") -> str:
     return "" if record.ended else " so far"
 
 
+def unit_after(objective: Json) -> str:
+    return f" {unit}" if (unit := objective.get("unit")) else ""
+
+
 def stated_number(record: "Record", where: str = "") -> list[str]:
     """Give the value of the first objective, and its 95 % interval."""
     last, objectives = record.history[-1], record.statement["objectives"]
@@ -60,7 +65,8 @@ def stated_number(record: "Record", where: str = "") -> list[str]:
     probability, gave_up = objectives[0]["probability"], record.ended and not record.success
     if probability and _failed(record):
         words += ", counting as failure where the simulator gives no result,"
-    claim = f"{words} is {rounded(value, error)}{odds * probability}"
+    unit = unit_after(objectives[0])
+    claim = f"{words} is {rounded(value, error)}{unit}{odds * probability}"
     if unseen := probability and last.interval and last.interval[0] == 0 and value < NEGLIGIBLE:
         claim = f"{words} is below {last.interval[1]:.2g}"
     claim = where + claim
@@ -74,10 +80,8 @@ def stated_number(record: "Record", where: str = "") -> list[str]:
         )
     low, high = last.interval or (value - Z_95 * error, value + Z_95 * error)
     low, high = (max(low, 0.0), min(high, 1.0)) if probability else (low, high)
-    return [
-        sentence(claim),
-        f"With 95 % confidence it lies between {rounded(low, error)} and {rounded(high, error)}.",
-    ]
+    ends = f"{rounded(low, error)} and {rounded(high, error)}{unit}"
+    return [sentence(claim), f"With 95 % confidence it lies between {ends}."]
 
 
 def trust(record: "Record") -> Trust:

@@ -96,7 +96,7 @@ def test_it_resumes_and_other_measurements_reuse_its_runs(stored):
     again = calibrate(problem(), {"sag": SAGS}, **options)
     assert (again.nfev, again.mean) == (found.nfev, found.mean)
     assert main(["report", str(folder), "-o", str(page := folder / "page.html")]) == 0
-    assert "From 4 measurements" in page.read_text() and "R-hat" in page.read_text()
+    assert "from 4 measurements" in page.read_text() and "R-hat" in page.read_text()
     other = calibrate(problem(), {"sag": SAGS + 1}, **options)
     require(other, linear(ROWS, SAGS[SEEN] + 1, 0.04 * np.eye(4)))
     assert other.nfev < found.nfev + 6

@@ -83,6 +83,14 @@ def test_users_text_stays_text_and_the_page_fits(browser, tmp_path, width):
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
 
 
+def test_a_phone_cuts_off_no_table_but_those_that_scroll(browser, tmp_path):
+    opened(browser, sized(), tmp_path, 390)
+    frames = "[...document.querySelectorAll('.frame:not(.long)')]"
+    assert not browser.execute_script(f"return {frames}.some(f => f.scrollWidth > f.clientWidth)")
+    heading = "getComputedStyle(document.querySelector('#reliability .broad td'), '::before')"
+    assert browser.execute_script(f"return {heading}.content") == '"Input"'
+
+
 def test_print_shows_every_run(browser, tmp_path):
     opened(browser, sized(), tmp_path)
     hidden = "const f = runs.parentElement; return f.scrollHeight - f.clientHeight"

@@ -7,6 +7,8 @@ from helpers import parabola, tracking
 
 import jkrig
 from jkrig.cli.main import main
+from jkrig.common.facade import inner
+from jkrig.running.disclosure import disclosed
 from jkrig.storage.privacy import redacted, without_arguments
 
 
@@ -55,6 +57,37 @@ def test_a_home_folder_stays_out_of_the_report(home, tmp_path):
 )
 def test_secrets_and_homes_are_hidden_in_their_usual_forms(text):
     assert "SESAME" not in (hidden := redacted(text)) and hidden[:7] == text[:7]
+
+
+def test_a_command_shows_only_the_arguments_that_cannot_be_secrets(tmp_path):
+    for name in ("deck.inp", "mesh.msh"):
+        (tmp_path / name).write_text("{{a}}")
+    given = "-i deck {{a:.3f}} --size={{a}} mesh.msh --fast -pSESAME --user ada --pin=123 k{{a}}"
+    command = jkrig.Command(["/bin/echo", *given.split()], template="deck.inp", base=tmp_path)
+    assert disclosed(inner(command))["command"] == (
+        "echo -i deck {{a:.3f}} --size={{a}} mesh.msh --fast <argument> --user <argument> "
+        "--pin=<argument> <argument>"
+    )
+
+
+def test_a_template_is_shown_as_text_without_its_secrets(tmp_path):
+    lines = [
+        "*KEYWORD </pre><script>{{a}} µ",
+        "LICENSE_KEY = SESAME",
+        "db_password : 'open SESAME'",
+        "include /home/SESAME/mesh",
+        "login SESAME2",
+    ]
+    (tmp_path / "deck").write_text("\n".join(lines), encoding="utf-8")
+    (tmp_path / "mesh").write_text("node\n" * 5000 + "size {{a}}\n")
+    command = jkrig.Command(["echo", "SESAME2"], template=["deck", "mesh"], base=tmp_path)
+    problem = jkrig.Problem(command, design={"a": (0, 1)})
+    jkrig.Study(problem, "f", directory=(study := tmp_path / "study")).ask()
+    assert main(["report", str(study), "-o", str(path := tmp_path / "page.html")]) == 0
+    page = path.read_text(encoding="utf-8")
+    assert "*KEYWORD &lt;/pre&gt;&lt;script&gt;{{a}} µ" in page and "include ~/mesh" in page
+    assert "5001: size {{a}}" in page and "node\n" not in page
+    assert "SESAME" not in page and b"SESAME" not in (study / "study.sqlite").read_bytes()
 
 
 def test_the_value_of_a_short_option_is_hidden():

@@ -63,6 +63,7 @@ def test_a_risk_is_stated_with_its_interval_and_its_evidence(tmp_path):
 
 def test_a_design_comes_with_its_constraints(tmp_path):
     text = of_result(sized(), tmp_path)
+    assert "best design, a is 1." in text["answer"] and "Minimise x['a']" in text["problem"]
     assert f"Value a {sized().x['a']:.6g} " in text["answer"]
     assert re.search(r"g is below 0 0.0013\d* ± \S+ at most 0.00135", text["answer"])
 

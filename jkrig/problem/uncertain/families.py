@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jkrig.common.display import brief
+from jkrig.common.display import as_typed, brief
 from jkrig.common.formulas import as_written
 from jkrig.common.names import unknown
 from jkrig.numerics.precision import as_array, is_traced, namespace_of, with_float64
@@ -245,5 +245,5 @@ def _in_words(family: str, parameters: Mapping[str, PyTree]) -> str:
 
 def parameter_in_words(value: PyTree) -> str:
     if np.ndim(value) < 2 or np.size(value) <= _SHOWN:
-        return brief(np.asarray(value, float))
+        return as_typed(np.asarray(value, float))
     return " × ".join(map(str, np.shape(value))) + " numbers"

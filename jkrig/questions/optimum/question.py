@@ -14,7 +14,6 @@ from jkrig.questions.optimum.ego import EGO
 from jkrig.questions.optimum.frugal import Frugal
 from jkrig.questions.optimum.result import Result
 from jkrig.running.api import Options, answered, with_options
-from jkrig.running.findings import Findings
 from jkrig.running.question import Question
 from jkrig.running.record import Record
 from jkrig.running.results import Iteration
@@ -50,10 +49,6 @@ class Optimum(Question):
     def headline(self, answer: Answer, latest: Iteration) -> Json:
         limited = {"constraints": latest.constraints.tolist()} if self.constraints else {}
         return super().headline(answer, latest) | {"x": latest.x} | limited
-
-    def evidence(self, findings: Findings) -> Json:
-        errors = findings.answer.errors[1:].tolist()
-        return super().evidence(findings) | {"constraint errors": errors}
 
     @classmethod
     def opening(cls, record: Record) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jkrig.numerics.types import Json
 from jkrig.problem.axes import values_by_name
+from jkrig.problem.problem import unit_of
 from jkrig.questions.posterior.findings import UNINFORMED, PosteriorFindings
 from jkrig.questions.posterior.predictions import bands_of
 from jkrig.running.verdict import rounded, with_error
@@ -27,7 +28,13 @@ def evidence_of(findings: PosteriorFindings) -> Json:
             {"names": [names[i], names[j]], "draws": draws[:, [i, j]].T.tolist()} for i, j in pairs
         ],
         "fits": fits_of(findings),
-        "sensitivity": [{"of": "the measurements", "values": findings.information}],
+        "sensitivity": [
+            {
+                "of": "the measurements",
+                "values": findings.information,
+                "errors": findings.information_errors(),
+            }
+        ],
     }
 
 
@@ -40,8 +47,9 @@ def _parameters(findings: PosteriorFindings, table: dict[str, np.ndarray]) -> Js
     idle = {name for name, gain in findings.information.items() if gain < UNINFORMED}
     rows = [
         [
-            name,
-            with_error(before, spread),
+            f"{name} ({unit})" if (unit := unit_of(findings.task.problem.units, name)) else name,
+            # The prior's mean comes from a sample, whose last digits are noise.
+            with_error(0.0 if abs(before) < 1e-3 * spread else before, spread),
             with_error(mean, std),
             f"{rounded(low, std)} to {rounded(high, std)}",
             f"{error:.2g}",

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # This is the relative entropy of a normal that has moved by 0.3 deviations, or is a fifth narrower.
 UNINFORMED = 0.045
-_DRAWS, _MOST_NUMBERS = 4096, 2**24
+_DRAWS, _INFORMING, _MOST_NUMBERS = 4096, 2000, 2**24
 
 
 class PosteriorFindings(Findings):
@@ -74,9 +74,19 @@ class PosteriorFindings(Findings):
         return tuple({name: row[name] for name in order} for row in found)
 
     @cached_property
-    @with_float64
     def information(self) -> dict[str, float]:
-        space, u = self.task.space, self.posterior.some(2000)[:, : self.posterior.likelihood.inputs]
+        return self._information(self.posterior.some(_INFORMING))
+
+    def information_errors(self) -> dict[str, float]:
+        """Give the standard errors among the sampler's independent runs, once it has several."""
+        if (count := len(self.posterior.chains)) < 2:
+            return {}
+        each = list(map(self._information, np.array_split(self.posterior.some(_INFORMING), count)))
+        return {n: float(np.std([own[n] for own in each], ddof=1)) / count**0.5 for n in each[0]}
+
+    @with_float64
+    def _information(self, particles: np.ndarray) -> dict[str, float]:
+        space, u = self.task.space, particles[:, : self.posterior.likelihood.inputs]
         scores = space.scores(u)
         if joints := space.random.in_joints:
             columns = len(space.design) + np.array(joints)

@@ -56,7 +56,8 @@ class Inference(Question):
     sensitivity_unit = "information gained"
     sensitivity_note = (
         "A longer bar is an input of which the measurements say more. It is the relative entropy "
-        "of its posterior to its prior, which is 0.3 where the posterior is half as wide."
+        "of its posterior to its prior, which is 0.3 where the posterior is half as wide. Its "
+        "error is the sampler's alone."
     )
     section = """
 {% if answered %}
@@ -136,10 +137,8 @@ class Inference(Question):
     @classmethod
     def opening(cls, record: Record) -> list[str]:
         measured = counted(record.assessment["measurements"], "measurement")
-        return [
-            f"From {measured} and {counted(len(record.status), 'simulation')}{so_far(record)}, "
-            "the inputs are these:"
-        ]
+        runs = counted(len(record.status), "simulation") + so_far(record)
+        return [f"The inputs below are learnt from {measured} and {runs}."]
 
     @classmethod
     def series(cls, record: Record) -> list[Series]:

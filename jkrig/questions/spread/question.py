@@ -104,9 +104,8 @@ class Distributions(Question):
 
     @classmethod
     def opening(cls, record: Record) -> list[str]:
-        return [
-            f"From {counted(record.calls, 'simulation')}{so_far(record)}, the responses scatter so:"
-        ]
+        runs = counted(record.calls, "simulation") + so_far(record)
+        return [f"The responses' distributions below come from {runs}."]
 
     @classmethod
     def aims(cls, record: Record) -> list[list[str]]:

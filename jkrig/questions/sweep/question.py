@@ -25,7 +25,7 @@ from jkrig.running.findings import Findings
 from jkrig.running.question import Changed, Question, Series, one_of
 from jkrig.running.record import Record
 from jkrig.running.results import Iteration
-from jkrig.running.verdict import rounded, sentence, so_far, with_error
+from jkrig.running.verdict import rounded, sentence, so_far, unit_after, with_error
 from jkrig.storage.history import Entry
 
 
@@ -91,7 +91,8 @@ class Sweep(Question):
         designs = ([*map(brief, table[name].tolist())] for name in self.grid.ticks)
         interval = map(" to ".join, zip(*(map(rounded, end, errors) for end in ends), strict=True))
         rows = list(zip(*designs, map(with_error, values, errors), interval, strict=True))
-        head = [*self.grid.ticks, str(self.objectives[0]), "95 % interval"]
+        along = (axis["name"] for axis in own.outline()["along"])
+        head = [*along, str(self.objectives[0]), "95 % interval"]
         tables = [{"id": "held", "head": [], "rows": facts}] * bool(facts)
         tables.append({"id": "values", "head": head, "rows": rows})
         ranked = own.sensitivities(self.start) if space.uncertain else []
@@ -109,6 +110,7 @@ class Sweep(Question):
         last, words = record.history[-1], record.statement["objectives"][0]["words"]
         ends = (one_of(last, int(pick(last.fun))) for pick in (np.argmin, np.argmax))
         low, high = (rounded(float(own.fun), float(own.error)) for own in ends)
+        high += unit_after(record.statement["objectives"][0])
         return [sentence(f"over the sweep, {words} ranges{so_far(record)} from {low} to {high}")]
 
     @classmethod
@@ -120,7 +122,9 @@ class Sweep(Question):
         ]
         count = np.size(last.fun)
         return [
-            Series(f"{which} design", own["probability"], [one_of(step, row) for step in steps])
+            Series(
+                f"at the {which} design", own["probability"], [one_of(step, row) for step in steps]
+            )
             for which, row in (("first", 0), ("middle", count // 2), ("last", count - 1))
         ]
 
