@@ -14,6 +14,7 @@ from jkrig.numerics.precision import with_float64
 from jkrig.plots.canvas import BLUE, ORANGE, Canvas, Drawn, Panels, kinds_shown, label, pick
 from jkrig.plots.convergence import draw_objective
 from jkrig.questions.risk.question import Risk
+from jkrig.sampling.statistics import Z_95
 
 _MOST_DOTS = 5000
 _GRID = 128
@@ -82,9 +83,11 @@ def _limit_state(
     u = task.space.from_scores(scores)
     if answer.surrogate:
         event = Integrand.of(answer.surrogate, task.measures[0], is_yield=task.is_yield)
-        level = margins_at(event.unsafe(), answer.x, u).system()
+        margins = margins_at(event.unsafe(), answer.x, u)
+        level, reach_95 = margins.system(), Z_95 * np.sqrt(margins.variance)
+        ends = [margins._replace(mean=margins.mean + s * reach_95).system() for s in (-1, 1)]
     elif answer.boundary:
-        level = answer.boundary.decisions(u)
+        level, ends = answer.boundary.decisions(u), []  # A classifier has no error.
     else:
         return
     level = level.reshape(_GRID, _GRID)
@@ -93,3 +96,7 @@ def _limit_state(
         x, y = values[:, shown].T.reshape(2, _GRID, _GRID)
         axes.contourf(x, y, level, [0, np.inf], colors=ORANGE, alpha=0.12)
         axes.contour(x, y, level, [0], colors="black", linewidths=1)
+        for end in (own.reshape(level.shape) for own in ends if own.min() < 0 < own.max()):
+            axes.contour(x, y, end, [0], colors="black", linewidths=0.6, linestyles=":")
+        if ends:
+            axes.plot([], [], "k:", lw=0.6, label="95 % band")
