@@ -10,16 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ticks
 from matplotlib.axis import XAxis
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import AutoLocator, ScalarFormatter
 
 from jkrig.common.names import unknown
 from jkrig.problem.axes import Axis, Labelled, Steps
 from jkrig.problem.lattice import Lattice
+from jkrig.sampling.statistics import Z_95
 
 FEW_VALUES = 12  # A discrete variable with at most so many values shows them all.
 MOST_INPUTS, MOST_OUTPUTS = 10, 6  # A result's picture shows no more of each.
 _SPARE = np.array([[-0.06], [0.06]])  # This margin keeps the first and last values off the frame.
 _CROWDED = 30  # Tick labels with more characters than this, in all, are slanted.
+_LONG = 1e4  # Ticks with more digits than this number has would overlap at the usual spacing.
 _ROUNDING, _LEVEL = 1e-9, 0.05
 PANEL = 4.0, 3.3  # Inches
 CALLS = "simulator calls"
@@ -95,6 +97,11 @@ def label(axes: Axes, x: object, y: object, title: str = "", rounding: float = _
     axes.set_ylabel(str(y), parse_math=False)
     if x is CALLS:
         axes.locator_params(axis="x", integer=True)
+    ends = axes.get_xlim()
+    size, span = np.abs(ends).max(), np.ptp(ends)
+    is_long = size > _LONG or max(size, 1.0) > _LONG * span / 100
+    if is_long and isinstance(axes.xaxis.get_major_locator(), AutoLocator):
+        axes.locator_params(axis="x", nbins=3)
     axes.set_title(title, fontsize=10, parse_math=False)
     for ticks, limit in ((axes.xaxis, axes.set_xlim), (axes.yaxis, axes.set_ylim)):
         if isinstance(formatter := ticks.get_major_formatter(), ScalarFormatter):
@@ -102,6 +109,16 @@ def label(axes: Axes, x: object, y: object, title: str = "", rounding: float = _
             low, high = ticks.get_data_interval()
             if 0 <= high - low < rounding * abs(high):
                 limit(high - _LEVEL * abs(high), high + _LEVEL * abs(high))
+
+
+def draw_histogram(
+    axes: Axes, edges: np.ndarray, heights: np.ndarray, errors: np.ndarray, legend: str = ""
+) -> None:
+    """Draw a histogram, with the 95 % band that its heights' standard `errors` give."""
+    axes.stairs(heights, edges, fill=True, color=BLUE, alpha=0.3, label=legend)
+    low, high = np.maximum(heights - Z_95 * errors, 0), heights + Z_95 * errors
+    axes.stairs(high, edges, baseline=low, fill=True, color=BLUE, alpha=0.45, lw=0)
+    axes.set_ylim(bottom=0)
 
 
 def dot_size(count: int) -> float:

@@ -12,13 +12,15 @@ from jkrig.measures.measure import NEGLIGIBLE
 from jkrig.plots.canvas import BLUE, Canvas, Drawn, Panels, label, pick
 from jkrig.questions.front.result import Front, FrontFindings
 from jkrig.running.results import Iteration
+from jkrig.running.statement import symbol_of
+from jkrig.sampling.statistics import Z_95
 
 
 def plot_front(
     front: Front, *, objectives: Sequence[int] | None = None, ax: Panels | None = None
 ) -> Drawn:
     """Draw the front with its errors over the earlier fronts, for each pair of objectives."""
-    names = list(map(str, inner(front).task.objectives))
+    names = list(map(symbol_of, inner(front).task.objectives))
     pairs: list[Sequence[int]] = list(combinations(range(len(names)), 2))
     if objectives is not None:
         if np.shape(objectives) != (2,) or objectives[0] == objectives[1]:
@@ -42,7 +44,7 @@ def draw_front(
     logarithmic: np.ndarray,
 ) -> None:
     (i, j), (*earlier, last) = pair, history
-    values, errors = np.transpose(last.fun), np.transpose(last.error)
+    values, errors = np.transpose(last.fun), Z_95 * np.transpose(last.error)
     if not values.size:
         axes.text(0.5, 0.5, "no feasible design was found", ha="center")
         axes.set(xticks=[], yticks=[])
@@ -52,6 +54,9 @@ def draw_front(
         axes.scatter(
             fun[:, i], fun[:, j], s=5, color=shade, label=None if age else "earlier fronts"
         )
+        if np.isfinite(reach := Z_95 * np.asarray(step.error)).any():
+            bars = fun[:, i], fun[:, j], reach[:, j], reach[:, i]
+            axes.errorbar(*bars, fmt="none", lw=0.3, color=shade, zorder=0)
     style: dict = {"fmt": "o", "ms": 2.5, "lw": 0.4, "color": BLUE}
     axes.errorbar(
         values[i], values[j], errors[j], errors[i], label=f"after {last.nfev} calls", **style
@@ -60,4 +65,4 @@ def draw_front(
         if logarithmic[index]:
             low, high = np.maximum([values[index].min(), values[index].max()], NEGLIGIBLE)
             axes.set(**{f"{side}scale": "log", f"{side}lim": (low / 3, 3 * high)})
-    return label(axes, names[i], names[j], "Pareto front, with standard errors")
+    return label(axes, names[i], names[j], "Pareto front, with 95 % bars")

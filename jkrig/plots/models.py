@@ -169,5 +169,8 @@ def draw_agreement(
     axes.errorbar(y, mean, Z_95 * deviation, fmt="o", ms=3, lw=0.6, color=BLUE)
     axes.axline((y[0], y[0]), slope=1, color=GREY, lw=0.8)
     label(
-        axes, name, "predicted without the point", f"RMSE {np.sqrt(np.mean((y - mean) ** 2)):.3g}"
+        axes,
+        name,
+        "predicted without the point",
+        f"RMS error {np.sqrt(np.mean((y - mean) ** 2)):.3g}, with 95 % bars",
     )

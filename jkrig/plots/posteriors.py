@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 from jkrig.common.facade import inner
 from jkrig.numerics.precision import with_float64
 from jkrig.numerics.types import Json
-from jkrig.plots.canvas import BLUE, GREY, ORANGE, Canvas, Drawn, Panels, kinds_shown, label, picks
+from jkrig.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Canvas,
+    Drawn,
+    Panels,
+    draw_histogram,
+    kinds_shown,
+    label,
+    picks,
+)
 from jkrig.questions.posterior.evidence import fits_of
 from jkrig.questions.posterior.findings import PosteriorFindings
 from jkrig.questions.posterior.result import Calibrated
@@ -55,7 +66,7 @@ def plot_posterior(
             axes.set_axis_off()
             continue
         if column == row:
-            _marginal(axes, drawn[:, up], prior[:, up], ends[:, up])
+            _marginal(axes, drawn[:, up], prior[:, up], ends[:, up], len(posterior.chains))
         else:
             axes.scatter(drawn[::8, across], drawn[::8, up], s=3, color=BLUE, alpha=0.3, lw=0)
             axes.set_ylim(*ends[:, up])
@@ -71,10 +82,17 @@ def plot_posterior(
     return canvas.drawn
 
 
-def _marginal(axes: Axes, drawn: np.ndarray, prior: np.ndarray, ends: np.ndarray) -> None:
+def _marginal(
+    axes: Axes, drawn: np.ndarray, prior: np.ndarray, ends: np.ndarray, runs: int
+) -> None:
+    """The draws come from so many independent `runs` of the sampler, one after another."""
     edges = np.linspace(ends[0], ends[1], _BINS + 1)
     after, before = (np.histogram(own, edges)[0] / len(own) for own in (drawn, prior))
-    axes.stairs(after, edges, fill=True, color=BLUE, alpha=0.5, label="posterior")
+    each = [np.histogram(own, edges)[0] / len(own) for own in np.array_split(drawn, runs)]
+    errors = np.std(each, axis=0) / np.sqrt(max(runs - 1, 1))
+    draw_histogram(
+        axes, edges, after, errors, "posterior" + ", with the sampler's 95 %" * (runs > 1)
+    )
     axes.stairs(before, edges, color=GREY, baseline=None, label="prior")
     axes.set_yticks([])
 

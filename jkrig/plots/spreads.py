@@ -17,6 +17,7 @@ from jkrig.plots.canvas import (
     Canvas,
     Drawn,
     Panels,
+    draw_histogram,
     kinds_shown,
     label,
     name_ticks,
@@ -26,7 +27,7 @@ from jkrig.questions.spread.findings import SpreadFindings
 from jkrig.questions.spread.result import Spread
 from jkrig.sampling.statistics import Z_95
 
-_SAMPLES, _BINS = 2**16, 60
+_SAMPLES, _DRAWN_AT, _BINS = 2**16, 2**13, 60
 
 
 def plot_spread(
@@ -44,34 +45,43 @@ def plot_spread(
     )
     canvas = Canvas(len(kinds) * len(shown), 2, ax, "`kind` and `output`")
     sample = findings.sample(_SAMPLES, 0, arrays=False) if "distribution" in kinds else {}
+    errors = findings.kriging_errors(_DRAWN_AT, 0) if sample else {}
     for axes, (name, own) in zip(canvas.panels, product(shown, kinds), strict=True):
         if own == "sobol":
             _indices(axes, spread.sobol[name], name)
         elif name in sample:
-            _density(axes, sample[name], spread, name)
+            _density(axes, sample[name], errors[name], spread, name)
         else:
             draw_bands(axes, findings.outline(name), name)
     for axes in canvas.panels[: len(kinds)]:
         # Bands fill their panel, so their title explains them.
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=8, frameon=False)
+            axes.legend(fontsize=8, edgecolor="none", framealpha=1)
     if output is None and len(names) > len(shown):
         canvas.note(f"The first {len(shown)} of {len(names)} responses; `output=` shows another")
     return canvas.drawn
 
 
 def draw_bands(axes: Axes, outline: np.ndarray, name: str) -> None:
-    entries, mean, low, high = outline
-    axes.fill_between(entries, low, high, color=BLUE, alpha=0.3, lw=0)
-    axes.plot(entries, mean, color=ORANGE, lw=1)
-    label(axes, "entry", name, "Mean, and 1 % to 99 %")
+    entries, mean, low, high, *errors = outline  # An earlier release has stored no errors.
+    axes.fill_between(entries, low, high, color=BLUE, alpha=0.15, lw=0)
+    for values, colour in ((mean, ORANGE), (low, BLUE), (high, BLUE)):
+        axes.plot(entries, values, color=colour, lw=1 if values is mean else 0.5)
+    for values, error, colour in zip((mean, low, high), errors, (ORANGE, BLUE, BLUE), strict=False):
+        ends = values - Z_95 * error, values + Z_95 * error
+        axes.fill_between(entries, *ends, color=colour, alpha=0.4, lw=0)
+    label(axes, "entry", name, "Mean, 1 % and 99 %" + ", with 95 % bands" * bool(errors))
 
 
-def _density(axes: Axes, values: np.ndarray, spread: Spread, name: str) -> None:
+def _density(axes: Axes, values: np.ndarray, errors: np.ndarray, spread: Spread, name: str) -> None:
+    """The kriging `errors` have a row for each draw, and belong to the first `values`."""
     low, high = np.quantile(values, [0.001, 0.999])
     spare = 1e-6 * max(abs(low), abs(high)) or 1.0  # A constant response needs some width too.
     counts, edges = np.histogram(values, _BINS, (low - spare, high + spare))
-    axes.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=BLUE, alpha=0.5)
+    shares, some = counts / len(values), errors.shape[1]
+    others = [np.histogram(values[:some] + own, edges)[0] / some for own in errors]
+    variance = shares * (1 - shares) / len(values) + np.var(others, axis=0, ddof=1)
+    draw_histogram(axes, edges, shares / np.diff(edges), np.sqrt(variance) / np.diff(edges))
     tails = [(spread.quantile(name, q), spread.quantile_error(name, q)) for q in (0.01, 0.99)]
     for value, error, colour, legend in (
         (spread.mean[name], spread.mean_error[name], ORANGE, "mean"),
@@ -99,6 +109,7 @@ def _indices(axes: Axes, indices: SobolIndices, response: str) -> None:
             xerr=Z_95 * np.array(reach),
             fmt="none",
             color="black",
+            capsize=2,
             lw=1,
         )
     name_ticks(axes.yaxis, names)

@@ -21,6 +21,7 @@ from jkrig.surrogate.bounds import Bounds
 from jkrig.surrogate.surrogate import Surrogate, predicted
 
 _MOST_ENTRIES = 1000  # A chart draws at most this many entries of an array.
+_PATHS, _WAVES = 64, 128  # These give the width of a band to about a tenth.
 
 
 class SpreadFindings(Findings):
@@ -104,11 +105,24 @@ class SpreadFindings(Findings):
         return table | {n: own.sample(X, rng) for n, own in self.answer.bands.items() if arrays}
 
     def outline(self, name: str) -> np.ndarray:
-        """Give the entries that a chart draws, with their means and 1 % and 99 % quantiles."""
-        mean = self.answer.bands[name].mean
-        entries = np.unique(np.linspace(0, len(mean) - 1, _MOST_ENTRIES).astype(int))
-        tails = (self.band(name, level, entries)[0] for level in (0.01, 0.99))
-        return np.array([entries, mean[entries], *tails])
+        """Give a chart's entries, their means and 1 % and 99 % quantiles, and then the errors."""
+        own = self.answer.bands[name]
+        entries = np.unique(np.linspace(0, len(own.mean) - 1, _MOST_ENTRIES).astype(int))
+        tails, errors = zip(*(self.band(name, q, entries) for q in (0.01, 0.99)), strict=True)
+        return np.array([entries, own.mean[entries], *tails, own.mean_error[entries], *errors])
+
+    @with_float64
+    def kriging_errors(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        """Draw what the surrogate may be wrong by, at the inputs of `sample` with this seed.
+
+        Each response gets a row for each of a few functions that its runs allow.
+        """
+        space, model = self.task.space, cast(Surrogate, self.answer.surrogate).as_model()
+        u = np.random.default_rng(seed).standard_normal((count, len(space.uncertain)))
+        X = space.model_inputs(space.points(self.answer.x, u))
+        paths = np.array([model.path(own, waves=_WAVES)(X) for own in range(_PATHS)])
+        errors = (paths - paths.mean(axis=0)).reshape(_PATHS, count, -1)
+        return dict(zip(self.task.responses, np.moveaxis(errors, 2, 0), strict=False))
 
 
 def _drawn(surrogate: Surrogate, X: np.ndarray, bounds: Bounds, rng: Rng) -> np.ndarray:
