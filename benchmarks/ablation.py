@@ -30,7 +30,10 @@ GROUPS = {
         ["noisy"],
         {"noisy_start": 1, "repeated": 10**6} | halved("noisy_limit noise_share noise_as_spread"),
     ),
-    "old runs": (["old runs"], {"old_run_reach": 0} | halved("old_runs_fitted old_run_known")),
+    "old runs": (
+        ["old runs"],
+        {"old_run_reach": 0} | halved("old_runs_fitted old_run_known few_designs"),
+    ),
     "samples": (
         ["design", "moments"],
         halved("drawn regions posterior_draws finer spread_samples most_outputs_in_batch"),

@@ -26,7 +26,11 @@ def first_size(task: Task, wanted: int, data: Simulations) -> int:
 def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.ndarray:
     """Give what `data` lacks of a first design. Old runs count only for the points they cover."""
     count = max(first_size(task, wanted, data) - data.proposed, 0)
-    if task.is_follow_up and len(data.succeeded) >= wanted and not unseen_designs(task, data):
+    if (
+        task.is_follow_up
+        and len(data.succeeded) >= wanted
+        and not unseen_designs(task, data, TUNING.few_designs)
+    ):
         count = 0  # The kriging variance and the checks tell where the earlier runs do not reach.
     # Repeats separate noise from fine detail, before the runs lie close enough to do so.
     repeats = count // TUNING.repeated if task.problem.noise else 0
@@ -37,13 +41,16 @@ def first_design(task: Task, wanted: int, data: Simulations, rng: Rng) -> np.nda
     return points[: data.affordable(len(points))]
 
 
-def unseen_designs(task: Task, data: Simulations) -> list[str]:
-    """Name the design variables that all runs had at one value, and that the task has at others."""
+def unseen_designs(task: Task, data: Simulations, most: int) -> list[str]:
+    """Name the design variables that the runs had at `most` so many values, and not those asked."""
     space, seen = task.space, task.space.designs(data.succeeded.points)
     given = task.start[None] if task.conditions is None else task.conditions
     asked = np.array([space.lower, space.upper]) if task.is_search else given
-    is_unseen = (seen == seen[:1]).all(axis=0) & (asked[:, None] != seen[:1]).any(axis=(0, 1))
-    return [space.design[place] for place in np.flatnonzero(is_unseen & space.read_designs)]
+    return [
+        space.design[place]
+        for place in np.flatnonzero(space.read_designs)
+        if len(own := np.unique(seen[:, place])) <= most and not np.isin(asked[:, place], own).all()
+    ]
 
 
 def _covered(task: Task, points: np.ndarray, old: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """All default strategies are this loop: fit, assess, check, and then stop or choose more runs."""
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import PyTree
@@ -91,9 +91,13 @@ class Loop(Method[Settings, State]):
         checks = state.checks.judged(task, data)
         settled = state.settled.after(False) if checks.contradicted else state.settled
         fitted, is_first = checks.fitted(data), state.warm is None
-        surrogate, warm = self.model(task).fit(fitted, state.warm, rng) if task.measures else _NONE
-        state = state._replace(settled=settled, warm=warm, checks=checks)
+        fit = self.model(task).fit(fitted, state.warm, rng) if task.measures else None
+        surrogate, warm = cast(PyTree, fit or (None, None))
         levels, splits = (warm.levels.used, warm.splits) if warm else ((), {})
+        if (spare := checks.for_modes(task, data, splits)) is not None:
+            fewer = replace(state.checks, spare=spare)
+            return self.step(state._replace(warm=None, checks=fewer), data, rng)
+        state = state._replace(settled=settled, warm=warm, checks=checks)
         evidence = Evidence(task, data, fitted, surrogate, levels, checks, settled, state.memory)
         if surrogate and (rest := self.lacking(evidence, rng)):
             return Step.of(state, rest)
@@ -192,6 +196,3 @@ class Loop(Method[Settings, State]):
 
     def _setting(self, name: str) -> PyTree:
         return getattr(self.settings, name, None)
-
-
-_NONE: tuple = None, None

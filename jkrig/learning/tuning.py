@@ -20,6 +20,8 @@ class Tuning:
     repeated: int = 3
     # An old run stands in for a first point only if it lies this share as far out.
     old_run_reach: float = 0.8
+    # Old runs at no more than so many designs show too little of what lies between those.
+    few_designs: int = 6
     # So many random points leave no gap that matters to a choice of a dozen.
     drawn: int = 1024
     # Of very many old runs, fits take so many in turn. The first fits into 512 rows.

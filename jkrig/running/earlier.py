@@ -67,7 +67,7 @@ class Earlier(NamedTuple):
         ledger = Ledger(task.space.names, costs_of(task.problem.cheaper))
         ledger.batches.append(seeds := cast(Batch, seed_batch(task, _joined(tables, task))))
         runs = ledger.simulations(ledger.finished(), 0)
-        for name in unseen_designs(task, runs) if budget < 1 else ():
+        for name in unseen_designs(task, runs, 1) if budget < 1 else ():
             raise ValueError(
                 f"all runs so far have the same {name!r}, so nothing can be said of another value "
                 "without new simulations"

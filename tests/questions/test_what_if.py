@@ -76,6 +76,20 @@ def test_a_mode_that_only_the_new_law_reaches_is_found_and_never_assumed_away():
     assert_right(first.what_if(uncertain=wider), 1 - stats.norm.cdf(3) * stats.norm.cdf(2.5))
 
 
+@pytest.mark.parametrize("size", [0.8, 1.2])
+@pytest.mark.slow
+def test_modes_at_another_design_cost_no_more_than_a_new_study(size):
+    def branches(p):
+        total, gap = (p["a"] + p["b"]) / 2**0.5, (p["a"] - p["b"]) / 2**0.5
+        return {"usage": max(abs(total), abs(gap)) / 3 / p["size"]}
+
+    laws = dict.fromkeys("ab", stats.norm())
+    problem = jkrig.Problem(branches, design={"size": (0.5, 2)}, uncertain=laws)
+    first = jkrig.failure_probability(problem, FAILS, x={"size": 1.0})
+    risk = first.what_if(x={"size": size}, budget=int(1.5 * first.nfev))
+    assert_right(risk, 1 - (1 - 2 * stats.norm.sf(3 * size)) ** 2)
+
+
 @pytest.mark.parametrize(
     "law", [stats.uniform(0.5, 1), stats.lognorm(0.4), stats.poisson(1), stats.norm(-3, 0.5)]
 )

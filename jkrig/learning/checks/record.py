@@ -8,7 +8,7 @@ import numpy as np
 
 from jkrig.learning.checks.elsewhere import has_plateau, other_basins
 from jkrig.learning.checks.probes import Claim
-from jkrig.learning.checks.spare import spare_rows
+from jkrig.learning.checks.spare import at_other_designs, spare_rows
 from jkrig.learning.checks.verdict import verdict
 from jkrig.learning.tuning import TUNING
 from jkrig.measures.measure import Measure, is_probability
@@ -47,7 +47,7 @@ class Refutation:
 
     checks: Checks = Checks()
     aside: tuple[int, ...] = ()  # These rows are far probes, which would only distort a fit.
-    # These rows are old runs that the other runs predict. It is None until they are known.
+    # These rows are old runs that the fit is better without. It is None until they are known.
     spare: np.ndarray | None = None
     # Far probes have been pulled inwards this often, since they crashed the simulator.
     retreats: int = 0
@@ -113,6 +113,15 @@ class Refutation:
             surprises=results.points[gross] if gross.any() else self.surprises,
         )
 
+    def for_modes(self, task: Task, data: Simulations, splits: Splits) -> np.ndarray | None:
+        """Give the spare rows anew, if the `splits` into failure modes make more of them."""
+        other = np.setdiff1d(at_other_designs(task, data) if splits else [], self._spare)
+        return np.union1d(self._spare, other).astype(int) if len(other) else None
+
+    @property
+    def _spare(self) -> np.ndarray:
+        return np.empty(0, int) if self.spare is None else self.spare
+
     def fitted(self, data: Simulations) -> Simulations:
         """Give the simulations that the surrogate should learn from."""
         is_needed = self._is_needed(data)
@@ -121,7 +130,7 @@ class Refutation:
         return data[kept | is_needed & data.failed & data.failed[kept].any()]
 
     def _is_needed(self, data: Simulations) -> np.ndarray:
-        return ~np.isin(np.arange(len(data)), () if self.spare is None else self.spare)
+        return ~np.isin(np.arange(len(data)), self._spare)
 
     def probing(
         self, claims: list[Claim], data: Simulations, rng: Rng

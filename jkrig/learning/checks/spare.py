@@ -1,8 +1,4 @@
-"""A surrogate can do without some of very many old runs.
-
-A fit's cost grows with the cube of its rows. So the fit takes a subset that spans the inputs and
-the responses, and then adds the runs that it predicts worst, until it predicts all the others.
-"""
+"""A surrogate can do without some old runs: those that would mislead it, and some of very many."""
 
 import numpy as np
 
@@ -14,8 +10,28 @@ from jkrig.surrogate.surrogate import Surrogate, predicted
 from jkrig.surrogate.updating import Fitter
 
 
+def at_other_designs(task: Task, data: Simulations) -> np.ndarray:
+    """Give the old runs at a few other designs than the one asked about, if its own runs suffice.
+
+    They would mislead a model of failure modes, which splits each mode by design as well, into
+    parts that cannot be carried to another design.
+    """
+    space = task.space
+    designs = space.designs(data.points)[:, space.read_designs]
+    is_other = (designs != task.start[space.read_designs]).any(axis=1)
+    is_other &= np.arange(len(data)) < len(data) - data.proposed
+    is_few = task.is_fixed and len(np.unique(designs[is_other], axis=0)) <= TUNING.few_designs
+    has_own = len(data[~is_other].succeeded) >= len(space.inputs) + 2
+    return np.flatnonzero(is_other & is_few & has_own)
+
+
 def spare_rows(task: Task, data: Simulations) -> np.ndarray:
-    """Give the rows of the user's `data` that are left out of the fits."""
+    """Give those of very many old runs that the others predict.
+
+    A fit's cost grows with the cube of its rows. So the fit takes a subset that spans the inputs
+    and the responses, and then adds the runs that it predicts worst, until it predicts all the
+    others.
+    """
     old, rng = data[: len(data) - data.proposed], np.random.default_rng(task.seed)
     if (
         len(old) <= TUNING.old_runs_fitted[0] * 1.25
