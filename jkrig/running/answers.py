@@ -71,7 +71,9 @@ def build_result(
             message += f", {np.sum(failed & (ledger.column('levels') == 0))} of them full runs"
         risks = any(is_probability(own) for measure in task.measures for own in leaves_of(measure))
         if risks and (data.failed.any() or not data.cheaper):
-            message += ", and where they fail counts as unsafe" + task.note_on_failed_runs(answer)
+            message += ", and where they fail counts as unsafe"
+            side = "against" if answer.is_yield else "towards"
+            message += "" if task.is_search else f", that is {side} the event"
         message += "".join(f"; {cause}" for cause in sorted({*findings.run.causes[status == CODE]}))
     used = levels_used(answer.surrogate.model) if answer.surrogate else np.empty(0)
     for level, own in enumerate(data.cheaper, start=1):

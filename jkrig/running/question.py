@@ -1,6 +1,7 @@
 """A question says how its answers are shown. Each subclass is one kind that users can ask."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -92,15 +93,12 @@ class Question(Task):
         return Answer(self.start, unknown, unknown, fault=INFEASIBLE)
 
     def completed(self, answer: Answer) -> Self:
-        """Give the question, completed by what the runs have shown. By default it is unchanged."""
-        return self
+        """Give the question, completed by what the runs have shown: which side is the safe one."""
+        return replace(self, is_yield=answer.is_yield)
 
     def headline(self, answer: Answer, latest: Iteration) -> Json:
         """Give the latest answer in plain types, for progress lines and `jkrig status`."""
         return {"fun": latest.fun, "error": latest.error}
-
-    def note_on_failed_runs(self, answer: Answer) -> str:
-        return ""
 
     def evidence(self, findings: Findings) -> Json:
         """Give in plain types what the report needs, besides the checks and the validation."""

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Self, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -135,14 +134,8 @@ class FailureProbability(Question):
                 warnings.warn(note, stacklevel=5)
         return vector
 
-    def completed(self, answer: Answer) -> Self:
-        return replace(self, is_yield=answer.is_yield)
-
     def headline(self, answer: Answer, latest: Iteration) -> Json:
         return {"probability": latest.fun, "interval": latest.interval}
-
-    def note_on_failed_runs(self, answer: Answer) -> str:
-        return f", that is {'against' if answer.is_yield else 'towards'} the event"
 
 
 @with_options

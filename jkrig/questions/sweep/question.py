@@ -70,15 +70,9 @@ class Sweep(Question):
     def start(self) -> np.ndarray:
         return self.grid.designs[self.grid.middle]
 
-    def completed(self, answer: Answer) -> Self:
-        return replace(self, is_yield=answer.is_yield)
-
     def headline(self, answer: Answer, latest: Iteration) -> Json:
         ends = [float(answer.values.min()), float(answer.values.max())]
         return {"values": ends, "greatest error": float(answer.errors.max())}
-
-    def note_on_failed_runs(self, answer: Answer) -> str:
-        return f", that is {'against' if answer.is_yield else 'towards'} the event"
 
     def evidence(self, findings: Findings) -> Json:
         own, space = cast(SweepFindings, findings), self.space
