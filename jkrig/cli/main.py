@@ -88,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     ):
         add("study", type=Path, help="a study's directory, or its TOML file")
     add("--title", help="the page's heading")
+    add("--templates", action="store_true", help="show the text of the simulator's templates")
     add = command(models.fit, table=True, output="save the model to this file")
     add(
         "data",

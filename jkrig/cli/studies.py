@@ -96,5 +96,5 @@ def report(arguments: Namespace) -> Printout:
     record = Record.of_directory(directory)
     path = arguments.output or Path(f"{directory.resolve().name.removesuffix('.jkrig')}.html")
     require_writable(path, arguments.study, directory / FILE)
-    write_page(record, path, arguments.title)
+    write_page(record, path, arguments.title, arguments.templates)
     return {"file": str(path)}, f"wrote {path}"

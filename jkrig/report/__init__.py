@@ -7,7 +7,7 @@ from jkrig.running.results import Reported, write_report
 
 
 @write_report.register
-def _(result: Reported, path: str | os.PathLike, title: str | None) -> None:
+def _(result: Reported, path: str | os.PathLike, title: str | None, templates: bool) -> None:
     from jkrig.report.page import write_page  # It is imported late, as matplotlib is slow.
 
-    write_page(Record.of_result(result), path, title)
+    write_page(Record.of_result(result), path, title, templates)

@@ -17,6 +17,7 @@ from jkrig.plots.canvas import BLUE, CALLS, PANEL, label, name_ticks
 from jkrig.plots.convergence import draw_estimates, draw_limited
 from jkrig.plots.fronts import draw_front
 from jkrig.plots.models import draw_agreement
+from jkrig.plots.over_time import SCALES, draw_over_time
 from jkrig.plots.posteriors import draw_fit, draw_pair
 from jkrig.plots.spreads import draw_bands
 from jkrig.plots.sweeps import draw_sweep, scales_of
@@ -101,6 +102,11 @@ def sweep(record: Record) -> Iterator[Chart]:
     own = own | {"name": _name(headed(record.statement["objectives"][0])), "along": along}
     for scale in scales_of(own):
         yield _chart(f"{own['name']} against {along[0]['name']}", draw_sweep, own, scale)
+
+
+def over_time(curve: list[list[float]]) -> Iterator[Chart]:
+    for scale in SCALES:
+        yield _chart("The risk up to each time", draw_over_time, np.array(curve), scale, "entry")
 
 
 def convergence(record: Record) -> Iterator[Chart]:

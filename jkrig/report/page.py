@@ -18,7 +18,7 @@ def _asset(name: str) -> str:
     return files("jkrig.report").joinpath(name).read_text(encoding="utf-8")
 
 
-def write_page(record: Record, path: str | os.PathLike, title: str | None = None) -> None:
+def write_page(record: Record, path: str | os.PathLike, title: str | None, templates: bool) -> None:
     environment = Environment(
         loader=DictLoader({"section": record.question.section}),
         autoescape=True,
@@ -30,6 +30,7 @@ def write_page(record: Record, path: str | os.PathLike, title: str | None = None
     page = environment.from_string(_asset("page.html")).render(
         title=title or record.question.title,
         record=record,
+        shows_templates=templates,
         answered=bool(record.history and record.statement and record.assessment),
         charts=charts,
         tables=tables,

@@ -1,6 +1,7 @@
 """This module tabulates for a report what the design codes ask of a study's probabilities."""
 
 from collections.abc import Iterator
+from math import prod
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,9 +11,12 @@ from jkrig.measures.measure import in_words, is_probability
 from jkrig.numerics.types import Json
 from jkrig.running.design_points import DesignPoint
 from jkrig.running.findings import MOST_RANKED, Findings
+from jkrig.running.over_time import RiskOverTime, event_over_time
 from jkrig.running.reliability import Reliability
 
 _MOST_POINTS, _MOST_ROWS = 6, 60
+# The risk up to each time takes seconds for every thousand entries, so larger arrays go without.
+_MOST_ENTRIES, _MOST_TIMES = 5000, 300
 _IDLE = 5e-4  # An input with a lesser α is neither a load nor a resistance.
 
 
@@ -22,7 +26,7 @@ def reliabilities(findings: Findings, row: tuple[int, ...] = ()) -> list[Json]:
     places = [
         i for i, own in enumerate(task.quantities) if is_probability(own) and answer.values.size
     ]
-    found = []
+    found = list[Json]()
     for index in places[:MOST_RANKED]:
         own, limit = Reliability(findings, index, row), task.roles[index][1]
         rows = [
@@ -33,11 +37,18 @@ def reliabilities(findings: Findings, row: tuple[int, ...] = ()) -> list[Json]:
         ]
         rows += [["Its limit", f"{-ndtri(limit.limit):.3f}"]] if limit else []
         tables = [{"title": "", "head": [], "rows": rows}]
-        tables += (
-            _details(own, task.problem.units) if findings.run.ended and answer.surrogate else ()
-        )
         found.append({"of": in_words(task.quantities[index]), "tables": tables})
+        if findings.run.ended and answer.surrogate:
+            tables += _details(own, task.problem.units)
+            is_small = sum(map(prod, task.shapes.values())) <= _MOST_ENTRIES
+            if is_small and event_over_time(task, index) is not None:
+                found[-1]["over_time"] = _outline(own.over_time())
     return found
+
+
+def _outline(risk: RiskOverTime) -> list[list[float]]:
+    drawn = np.unique(np.linspace(0, len(risk.times) - 1, _MOST_TIMES).astype(int))
+    return np.array([risk.times, risk.probability, *risk.interval])[:, drawn].tolist()
 
 
 def _details(own: Reliability, units: dict[str, str]) -> Iterator[Json]:

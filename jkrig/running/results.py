@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jkrig.common.display import Displayed, to_its_error
 from jkrig.common.entries import grouped
 from jkrig.common.facade import Facade
+from jkrig.common.names import require_flag
 from jkrig.estimation.function import DesignFunction
 from jkrig.kriging.model import Model
 from jkrig.measures.constraints import Constraint
@@ -42,7 +43,9 @@ class Iteration(NamedTuple):
 
 
 @singledispatch
-def write_report(result: object, path: str | os.PathLike, title: str | None) -> None:
+def write_report(
+    result: object, path: str | os.PathLike, title: str | None, templates: bool
+) -> None:
     """Write a result's report. `jkrig.report` registers the writer, since it is a higher layer."""
     raise TypeError(f"{type(result).__name__} has no report")
 
@@ -84,14 +87,18 @@ class Reported(Displayed, Facade[Findings]):
         surrogate = self._inner.answer.surrogate
         return surrogate.as_model() if surrogate else None
 
-    def report(self, path: str | os.PathLike, *, title: str | None = None) -> None:
+    def report(
+        self, path: str | os.PathLike, *, title: str | None = None, templates: bool = False
+    ) -> None:
         """Write the answer and the evidence for it as one HTML file, which needs no network.
 
         Args:
             path: The file, which is written whole or not at all.
             title: Its heading; by default the kind of study.
+            templates: Show the text of a `Command`'s templates, which may be confidential.
         """
-        write_report(self, path, title)
+        require_flag("templates", templates)
+        write_report(self, path, title, templates)
 
     def _tail(self) -> dict[str, object]:
         verdict = {"success": self.success, "message": self.message}

@@ -36,13 +36,15 @@ def assert_holds(own, exact):
     )
 
 
-def test_the_risk_rises_to_the_studys_own_and_is_drawn_with_its_band():
+def test_the_risk_rises_to_the_studys_own_and_is_drawn_with_its_band(tmp_path):
     risk = jkrig.failure_probability(jkrig.Problem(aging, uncertain=LAWS), WORN)
     own = risk.over_time(YEARS)
     assert_holds(own, worn())
     assert own.probability[-1] == risk.probability and "by 40" in repr(own)
     axes = own.plot(kind="linear").axes[0]
     assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == own.interval[1][-1]
+    risk.report(page := tmp_path / "page.html")
+    assert "The risk up to each time" in page.read_text(encoding="utf-8")
     with pytest.raises(ValueError, match="times must be 40 rising numbers"):
         risk.over_time(YEARS[::-1])
 

@@ -70,7 +70,7 @@ def test_a_command_shows_only_the_arguments_that_cannot_be_secrets(tmp_path):
     )
 
 
-def test_a_template_is_shown_as_text_without_its_secrets(tmp_path):
+def test_a_template_is_shown_only_on_request_and_as_text_without_its_secrets(tmp_path):
     lines = [
         "*KEYWORD </pre><script>{{a}} µ",
         "LICENSE_KEY = SESAME",
@@ -84,6 +84,8 @@ def test_a_template_is_shown_as_text_without_its_secrets(tmp_path):
     problem = jkrig.Problem(command, design={"a": (0, 1)})
     jkrig.Study(problem, "f", directory=(study := tmp_path / "study")).ask()
     assert main(["report", str(study), "-o", str(path := tmp_path / "page.html")]) == 0
+    assert "KEYWORD" not in path.read_text(encoding="utf-8")
+    assert main(["report", str(study), "-o", str(path), "--templates"]) == 0
     page = path.read_text(encoding="utf-8")
     assert "*KEYWORD &lt;/pre&gt;&lt;script&gt;{{a}} µ" in page and "include ~/mesh" in page
     assert "5001: size {{a}}" in page and "node\n" not in page

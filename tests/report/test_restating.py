@@ -26,7 +26,10 @@ def ccx(tmp_path, monkeypatch):
 
 
 def page_of(directory):
-    assert main(["report", str(directory), "-o", str(path := directory / "page.html")]) == 0
+    assert (
+        main(["report", str(directory), "-o", str(path := directory / "page.html"), "--templates"])
+        == 0
+    )
     return path.read_text(encoding="utf-8")
 
 
