@@ -73,7 +73,8 @@ class Tuning:
     rounds: int = 3
     # It stands sooner once only this share of the supposed regions is open.
     open_share: float = 0.08
-    # A response that has hidden something may do so again, and less may be left open.
+    # A response that has hidden something may do so again, and less may be left open. A what-if
+    # always runs the probes that each rule out more than this.
     strict_open_share: float = 0.003
     # A probe speaks for the designs within this share of each range.
     probe_range: float = 0.1

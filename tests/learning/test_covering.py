@@ -12,7 +12,7 @@ def probes(chances_at, seed):
     rng = np.random.default_rng(seed)
     candidates = rng.uniform(-4.5, 4.5, (2048, 2))
     cover = failure_modes(3.5, np.zeros((1, 2)), candidates, chances_at, rng)
-    return candidates[greedy_cover([cover], 40)]
+    return candidates[greedy_cover([cover], 40)[0]]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -29,8 +29,11 @@ class Cover(NamedTuple):
     inside: Membership
     chances: np.ndarray  # Each candidate rules its regions out with this probability.
     counts: np.ndarray  # Each candidate lies in this many of the regions.
-    # This share of all regions is still open, not counting those that no candidate can reach.
-    open_share: float
+    size: int  # There are so many regions in all, not counting those that no candidate can reach.
+
+    @property
+    def open_share(self) -> float:
+        return len(self.regions) / self.size
 
     def gains(self, counts: np.ndarray) -> np.ndarray:
         return counts * self.chances * (self.chances > 0.5)
@@ -47,7 +50,7 @@ def _cover(seen: np.ndarray, inside: Membership, chances: np.ndarray) -> Cover:
         counts += hits.sum(axis=0, dtype=np.int16)
         reached.append(block[hits.any(axis=1)])
     regions = np.concatenate(reached)
-    return Cover(regions, inside, chances, counts, len(regions) / max(len(regions) + seen.sum(), 1))
+    return Cover(regions, inside, chances, counts, max(len(regions) + int(seen.sum()), 1))
 
 
 def failure_modes(
@@ -107,13 +110,17 @@ def basins(simulated: np.ndarray, candidates: np.ndarray) -> Cover:
     return _cover(seen <= radii, lambda own, which: inside[own][:, which], np.ones(len(candidates)))
 
 
-def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
-    """Choose up to `count` candidates, each in the most regions that earlier ones left open."""
+def greedy_cover(covers: list[Cover], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Choose up to `count` candidates, each in the most regions that earlier ones left open.
+
+    The second array holds the share of a cover's regions that each of them rules out.
+    """
     gains, chosen = np.sum([cover.gains(cover.counts) for cover in covers], axis=0), list[int]()
-    left = [cover.regions for cover in covers]
+    left, shares = [cover.regions for cover in covers], list[float]()
     # Whatever is left to gain is at least a half, and less than that is rounding.
     while len(chosen) < count and gains.max() > 0.25:
         chosen.append(best := int(np.argmax(gains)))
+        shares.append(gains[best] / max(cover.size for cover in covers))
         for place, cover in enumerate(covers):
             covered = cover.inside(left[place], np.array([best]))[:, 0] & (
                 cover.chances[best] > 0.5
@@ -121,7 +128,7 @@ def greedy_cover(covers: list[Cover], count: int) -> np.ndarray:
             for block in _blocks(left[place][covered]) if len(chosen) < count else ():
                 gains -= cover.gains(cover.inside(block, slice(None)).sum(axis=0, dtype=np.int16))
             left[place] = left[place][~covered]
-    return np.array(chosen, dtype=int)
+    return np.array(chosen, dtype=int), np.array(shares)
 
 
 def representatives(points: np.ndarray, count: int) -> np.ndarray:

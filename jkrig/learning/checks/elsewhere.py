@@ -38,7 +38,7 @@ def other_basins(
     simulated, places = space.lattice.embedded(known.copy()), space.lattice.embedded(units)
     simulated[np.isnan(known).any(axis=1)] = np.inf
     cover = basins(simulated, places)
-    chosen = greedy_cover([cover], count)
+    chosen, _ = greedy_cover([cover], count)
     gaps = farthest_points(
         places, np.vstack([simulated, places[chosen]]), TUNING.least_probes - len(chosen)
     )

@@ -111,14 +111,15 @@ class Claim:
 
     def unseen_failures(
         self, near: Simulations, count: int, retreats: int, rng: Rng
-    ) -> tuple[np.ndarray, float]:
+    ) -> tuple[np.ndarray, float, np.ndarray]:
         """Give probes that are predicted safe, and the share of hypothetical modes still open.
 
+        The last part is those probes which each rule out a notable share of the modes.
         Runs that are still out count as predicted, until their results say otherwise.
         """
         space = self.subproblem.task.space
         if not self._sizes or not space.uncertain:
-            return near.points[:0], 0.0
+            return near.points[:0], 0.0, near.points[:0]
         indices = [-ndtri(TUNING.missed_share * size) for size in self._sizes]
         u = self._candidates(indices, retreats, rng)
         simulated, covers = space.normals(near.asked, self.x), list[Cover]()
@@ -130,12 +131,14 @@ class Claim:
         if self.has_averages:  # Any run rules out its regions, whatever it gave.
             covers.append(failure_modes(indices[-1], simulated, u, _sure, rng))
         open_share = max(cover.open_share for cover in covers)
-        chosen = u[greedy_cover(covers, count)]
+        rows, shares = greedy_cover(covers, count)
+        chosen = u[rows]
         safe = u[np.min([cover.chances for cover in covers], axis=0) > 0.5]
         gaps = farthest_points(
             safe, np.vstack([simulated, chosen]), TUNING.least_probes - len(chosen)
         )
-        return space.points(self.x, np.vstack([chosen, safe[gaps]])), open_share
+        probes = space.points(self.x, np.vstack([chosen, safe[gaps]]))
+        return probes, open_share, probes[: np.sum(shares > TUNING.strict_open_share)]
 
     def _outcomes(self, near: Simulations) -> Iterator[tuple[Integrand, np.ndarray]]:
         """Yield for each of the `risks` its integrand, and 1 for each run that has failed."""

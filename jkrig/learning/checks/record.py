@@ -205,11 +205,12 @@ class Refutation:
     def at_design(
         self, claim: Claim, near: Simulations, count: int, is_new: bool, rng: Rng
     ) -> np.ndarray:
-        unseen, open_share = claim.unseen_failures(near, count, self.retreats, rng)
+        unseen, open_share, notable = claim.unseen_failures(near, count, self.retreats, rng)
         is_strict = self.has_hidden or claim.rests_on_modes
-        parts = [
-            unseen if self.is_due(claim.subproblem.task, open_share, is_strict) else unseen[:0]
-        ]
+        # A what-if may owe no whole round, and yet have moved into a gap among the old runs.
+        parts = [unseen[:0] if self.rounds else notable]
+        if self.is_due(claim.subproblem.task, open_share, is_strict):
+            parts = [unseen]
         if is_new:
             parts.append(
                 claim.predicted_failures(near, TUNING.probes_in_failure * (1 + is_strict), rng)
