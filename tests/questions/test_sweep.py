@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jkrig
 from jkrig.questions.sweep.fragility import Fragile
@@ -159,7 +159,7 @@ def test_a_stored_sweep_keeps_its_runs_for_other_designs(tmp_path):
         ({"over": "record"}, "make it a design variable"),
         ({"over": "pga"}, "size"),
         ({"over": []}, "one or two"),
-        ({"over": {"pga": 5}, "x": {"size": 1}}, "two or more values"),
+        ({"over": {"pga": 5}, "x": {"size": 1}}, "a list of values"),
         ({"over": {"pga": [1, 9]}, "x": {"size": 1}}, "outside its bounds"),
         ({"over": {"pga": np.linspace(1, 2, 200), "size": None}}, "at most 1000"),
     ],
@@ -168,3 +168,43 @@ def test_a_bad_grid_is_refused_before_any_run(options, message):
     problem = frame(lambda p: pytest.fail("it was run"), size=(0.5, 2.0))
     with pytest.raises(ValueError, match=message):
         jkrig.sweep(problem, FAILS, **options)
+
+
+@pytest.mark.parametrize("steepness", [1.0, 2.0, 2.5])
+def test_a_total_risk_allows_for_a_heavier_tail_than_the_lognormal(steepness):
+    at = np.geomspace(0.2, 2, 21)
+    values = stats.weibull_min(3).cdf(at)
+    total = Fragile(at, values, 0.005 * values * (1 - values)).total(lambda x: x**-steepness)
+    exact = special.gamma(1 - steepness / 3)
+    assert total.interval[0] < exact < total.interval[1] < 1.1 * exact
+
+
+def test_a_hazard_is_continued_beyond_its_table_and_may_end_in_zero(curve):
+    whole, at = curve.total_risk(lambda pga: pga**-2.5), np.geomspace(0.01, 1, 9)
+    short = curve.total_risk((at, at**-2.5))
+    assert short.value == pytest.approx(whole.value, rel=1e-3)
+    # Of a rate of 1 beyond the median, from a half to all may be failures.
+    assert short.interval[1] - short.interval[0] > 0.5 and short.outside > 0.3
+    ended = curve.total_risk(([*at, 1.001], [*at**-2.5, 0]))
+    assert ended.value == pytest.approx(whole.value * (1 - short.outside) + 0.5, rel=0.02)
+
+
+def test_a_second_order_hazard_has_its_closed_form(curve):
+    share = 1 / (1 + 2 * 0.4 * 0.5**2)
+    exact = np.sqrt(share) * np.exp(share * (2.5 * 0.5) ** 2 / 2)
+    total = curve.total_risk(lambda pga: np.exp(-0.4 * np.log(pga) ** 2 - 2.5 * np.log(pga)))
+    assert total.value == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "message"),
+    [
+        (jkrig.distribution("lognormal", mean=1, cov=0.5), "frozen SciPy"),
+        (stats.lognorm, "frozen SciPy"),
+        (([1, 2, 3], [2, 1]), "equal lengths"),
+        (lambda pga: np.nan, "finite"),
+    ],
+)
+def test_a_bad_hazard_is_named(curve, hazard, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        curve.total_risk(hazard)

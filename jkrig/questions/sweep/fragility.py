@@ -1,16 +1,15 @@
 """A fragility curve has a lognormal fit, and a total risk under a hazard curve."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 from scipy.special import log_ndtr, ndtr, ndtri
 
+from jkrig.questions.sweep.hazard import hazard_in_steps
 from jkrig.sampling.statistics import Z_95
 
 _INDEX = 8.0  # A probability this many deviations from one half is 0 or 1, to rounding.
-_BEYOND, _STEPS = 100.0, 4001  # The integral runs to this factor beyond the swept intensities.
 
 
 class LognormalFit(NamedTuple):
@@ -64,48 +63,43 @@ class Fragile(NamedTuple):
         misfit = np.abs(ndtr(slope * np.log(self.intensities) + offset) - self.values).max()
         return LognormalFit(float(np.exp(-offset / slope)), 1 / abs(slope), float(misfit))
 
-    def total(self, hazard: PyTree) -> TotalRisk:
+    def total(self, given: PyTree) -> TotalRisk:
         from scipy.interpolate import PchipInterpolator
 
         if (slope := self.line()[0]) <= 0:
             raise ValueError("a total risk needs the event that the intensity makes likelier")
-        logs, (exceeded, ends) = np.log(self.intensities), _hazard(hazard)
-        reach = np.log(_BEYOND) * np.array([-1, 1]) + logs[[0, -1]]
-        first, last = reach if ends is None else ends
-        edges = np.linspace(first, last, _STEPS)
-        rates = np.asarray([exceeded(own) for own in np.exp(edges).tolist()], float)
-        if not (np.isfinite(rates).all() and rates[-1] >= 0 and np.all(np.diff(rates) <= 0)):
-            raise ValueError("the hazard is the rate of exceeding an intensity, and so must fall")
-        # All that exceeds the last edge counts as if it lay on it.
-        at, rates = np.append((edges[1:] + edges[:-1]) / 2, edges[-1]), -np.diff(rates, append=0)
-        inside = at.clip(logs[0], logs[-1])
-        below, above = at < inside, at > inside
+        logs = np.log(self.intensities)
+        at, rates, last = hazard_in_steps(given, logs[0], logs[-1])
 
-        def curves(values: np.ndarray) -> np.ndarray:
+        def curves(values: np.ndarray, at: np.ndarray) -> np.ndarray:
             """Interpolate in two ways, whose difference shows what the spacing leaves open."""
-            probits = ndtri(values.clip(0, 1)).clip(-_INDEX, _INDEX)
+            probits, inside = (
+                ndtri(values.clip(0, 1)).clip(-_INDEX, _INDEX),
+                at.clip(*logs[[0, -1]]),
+            )
             both = PchipInterpolator(logs, probits)(inside), np.interp(inside, logs, probits)
             return ndtr(np.array(both) + slope * (at - inside))
 
-        middle = curves(self.values)[0]
-        low = curves(self.values - Z_95 * self.errors).min(axis=0)
-        high = curves(self.values + Z_95 * self.errors).max(axis=0)
-        # Beyond the sweep, the extrapolated change may be wrong by all of itself.
-        low = np.select([below, above], [0, self.values[-1] - Z_95 * self.errors[-1]], low)
-        high = np.select([below, above], [2 * high, 1], high)
-        value, interval = float(rates @ middle), (max(float(rates @ low), 0), float(rates @ high))
+        below, above = at < logs[0], at > (top := min(logs[-1], last))
+        middle, band = curves(self.values, at)[0], Z_95 * self.errors
+        # Above the sweep or the hazard's table, the curve may stay level or leap to 1.
+        low = curves(self.values - band, np.minimum(at, top)).min(axis=0) * ~below
+        high = curves(self.values + band, at).max(axis=0)
+        power = (self.values + band)[0] * np.exp(self._exponent() * np.minimum(at - logs[0], 0))
+        high = np.select([above, below], [1, np.maximum(high, power)], high)
+        value, interval = float(rates @ middle), (float(rates @ low), float(rates @ high))
         return TotalRisk(value, interval, float(rates @ (middle * (below | above)) / (value or 1)))
 
+    def _exponent(self) -> float:
+        """Give the power of the intensity with which the curve rises where it is first known.
 
-def _hazard(given: PyTree) -> tuple[Callable, np.ndarray | None]:
-    """Give the rate of exceeding an intensity, and the logarithms of a table's first and last."""
-    if callable(exceeded := getattr(given, "sf", given)):
-        return exceeded, None
-    table = np.array(given, float) if np.iterable(given) else np.empty(0)
-    if table.ndim != 2 or len(table) != 2 or table.shape[1] < 2 or not np.all(table > 0):
-        raise ValueError(
-            "the hazard is a function, a SciPy distribution, or a pair (intensities, rates) of "
-            f"positive numbers; not {given!r:.80}"
-        )
-    logs = np.log(table[:, np.argsort(table[0])])
-    return lambda own: np.exp(np.interp(np.log(own), *logs)), logs[0, [0, -1]]
+        A Weibull or log-logistic curve falls about so towards zero, and a lognormal one faster.
+        """
+        first, *_ = known = np.flatnonzero(self.values > Z_95 * self.errors)
+        # The two values must differ by more than their errors, or their ratio is noise.
+        band = Z_95 * self.errors
+        higher = known[self.values[known] - band[known] > self.values[first] + band[first]]
+        if not len(higher):
+            return 0.0
+        rise, run = (np.log(own[higher[0]] / own[first]) for own in (self.values, self.intensities))
+        return float(rise / run)
