@@ -99,7 +99,7 @@ def form(case: Case) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     point, u = found.getPhysicalSpaceDesignPoint(), found.getStandardSpaceDesignPoint()
     return (
         np.array(point),
-        np.array(found.getImportanceFactors()),
+        np.array(found.getImportanceFactors(ot.AnalyticalResult.PHYSICAL)),
         found.getHasoferReliabilityIndex(),
         np.array(u),
     )

@@ -17,7 +17,6 @@ from jkrig.running.reliability import Reliability
 _MOST_POINTS, _MOST_ROWS = 6, 60
 # The risk up to each time takes seconds for every thousand entries, so larger arrays go without.
 _MOST_ENTRIES, _MOST_TIMES = 5000, 300
-_IDLE = 5e-4  # An input with a lesser α is neither a load nor a resistance.
 
 
 def reliabilities(findings: Findings, row: tuple[int, ...] = ()) -> list[Json]:
@@ -65,7 +64,7 @@ def _details(own: Reliability, units: dict[str, str]) -> Iterator[Json]:
             )
             rows += [[f"{key} of {entry}", slope, float(share)] for (entry, slope), share in pairs]
     rows = sorted(rows, key=lambda row: -abs(row[2]))[:_MOST_ROWS]
-    rows = [[name, f"{slope:.3g}", f"{share:.3g}"] for name, slope, share in rows]
+    rows = [[name, f"{slope:.3g}", f"{share:z.3g}"] for name, slope, share in rows]
     title = "How the probability moves. An elasticity is its change in per cent, for one per cent"
     yield {"title": title, "head": ["With the", "Derivative", "Elasticity"], "rows": rows}
 
@@ -88,9 +87,5 @@ def _inputs(point: DesignPoint, units: dict[str, str]) -> Iterator[list[str]]:
         for (entry, own), weight, usual, factor in zip(
             by_entry({name: value}).items(), *columns, strict=True
         ):
-            if abs(weight) < _IDLE:
-                yield [entry, unit, f"{own:.4g}", "0.000", "", ""]
-                continue
-            # A ratio means nothing between numbers of unlike signs.
-            shown = f"{factor:.3f}" if 0 < factor < np.inf else ""
-            yield [entry, unit, f"{own:.4g}", f"{weight:.3f}", f"{usual:.4g}", shown]
+            parts = [f"{usual:.4g}", f"{factor:.3f}"] if np.isfinite(factor) else ["", ""]
+            yield [entry, unit, f"{own:.4g}", f"{weight:z.3f}", *parts]

@@ -13,12 +13,17 @@ from jkrig.common.names import unknown
 from jkrig.estimation.design_points import Corner, design_points
 from jkrig.estimation.integrand import Integrand
 from jkrig.estimation.quantile import localised
+from jkrig.measures.constraints import checked_number
 from jkrig.measures.failure import FailureOfFunctions
 from jkrig.measures.measure import leaves_of
+from jkrig.numerics.precision import with_float64
+from jkrig.problem.space import InputSpace
 from jkrig.running.findings import Rarer
 
 Value = float | np.ndarray
 _CHARACTERISTIC = 0.05
+_IDLE = 5e-4  # An input with a lesser α is neither a load nor a resistance.
+_STEP = 1e-5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,7 +47,8 @@ class DesignPoint(Displayed):
         8.1
 
     Source:
-        Hasofer and Lind (1974), "Exact and Invariant Second-Moment Code Format".
+        Hasofer and Lind (1974), "Exact and Invariant Second-Moment Code Format". The factors are
+        the vector γ of Der Kiureghian (2005), "First- and Second-Order Reliability Methods".
     """
 
     mode: str
@@ -52,6 +58,7 @@ class DesignPoint(Displayed):
     alpha: dict[str, Value]
     characteristic: dict[str, Value]
 
+    @with_float64
     def partial_factors(
         self, characteristic: Mapping[str, Value] | None = None
     ) -> dict[str, Value]:
@@ -62,14 +69,20 @@ class DesignPoint(Displayed):
 
         Returns:
             For a load, its value here over the characteristic one. For a resistance, the inverse.
+            It is NaN for an input that plays no part, and between values of unlike signs.
         """
         for name in (name for name in characteristic or () if name not in self.characteristic):
             raise ValueError(unknown("uncertain input", name, self.characteristic))
         factors = {}
         for name, own in (self.characteristic | dict(characteristic or {})).items():
+            value, alpha = self.inputs[name], self.alpha[name]
+            own = np.asarray(checked_number(f"the characteristic value of {name!r}", own))
+            if own.shape not in ((), np.shape(value)):
+                raise ValueError(f"{name!r} has the shape {np.shape(value)}, not {own.shape}")
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratio = np.divide(self.inputs[name], own)
-                factors[name] = np.where(np.greater(self.alpha[name], 0), 1 / ratio, ratio)[()]
+                ratio = np.where((own * value > 0) & (np.abs(alpha) > _IDLE), value / own, np.nan)
+            # A load that is stated as negative, such as a suction, is a load all the same.
+            factors[name] = np.where(alpha * own > 0, 1 / ratio, ratio)[()]
         return {name: own if np.ndim(own) else float(own) for name, own in factors.items()}
 
     def _summary(self) -> dict[str, object]:
@@ -101,10 +114,24 @@ def _mode(rarer: Rarer, corner: Corner, integrand: Integrand) -> str:
     return "not " + " nor ".join(parts) if rarer.is_complement else " and ".join(parts)
 
 
+def _importance(space: InputSpace, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Give the safety margin's slope in each input, times that input's deviation at the point.
+
+    At a design point the margin's gradient is along -u. The inputs' own normal scores would not
+    do: a strength that is correlated with the load can be above its median there.
+    """
+    steps = _STEP * np.eye(len(u))
+    slopes = (space.points(x, u + steps) - space.points(x, u - steps))[:, len(x) :]
+    sizes = np.linalg.norm(slopes, axis=0)
+    is_flat = space.discrete[len(x) :] | (sizes == 0)
+    unit = np.where(is_flat, space.scores(np.eye(len(u))), slopes / np.where(is_flat, 1, sizes))
+    importance = np.linalg.lstsq(unit, -u)[0]
+    return importance / np.linalg.norm(importance)
+
+
 def _point(rarer: Rarer, corner: Corner, mode: str) -> DesignPoint:
     space, x, sign = rarer.task.space, rarer.x, -1 if rarer.is_complement else 1
-    scores = space.scores(corner.u)
-    alpha = -sign * scores / np.linalg.norm(scores)
+    alpha = sign * _importance(space, x, corner.u)
     whole, middle = (space.whole(space.points(x, u[None])[0]) for u in (corner.u, 0 * corner.u))
     levels = ndtri([_CHARACTERISTIC, 1 - _CHARACTERISTIC])
     low, high = space.quantiles(levels, x)[:, len(x) :]

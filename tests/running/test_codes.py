@@ -143,7 +143,7 @@ def test_a_yield_and_the_order_of_correlated_inputs_change_no_factor():
 
     fails, holds = point("ab", Probability("g", below=0)), point("ba", Probability("g", above=0))
     assert fails.beta == pytest.approx(4 / np.sqrt(1.75), rel=1e-3) == -holds.beta
-    expected = -np.array([1.25, 1]) / np.hypot(1.25, 1)
+    expected = -np.array([1, 0.5]) / np.hypot(1, 0.5)
     np.testing.assert_allclose(
         [[fails.alpha[n], -holds.alpha[n]] for n in "ab"], np.c_[expected, expected], rtol=1e-3
     )
@@ -188,3 +188,38 @@ def test_a_function_is_shown_as_it_was_written():
     found = list(map(as_written, (area, longer, first, second, abs, eval("lambda x: x"))))
     assert found == ["x['w'] * x['d']", "", "x['a'] + 1", "-x['b']", "", ""]
     assert as_written((lambda: [lambda x: x["a"] / 2])()[0]) == "x['a'] / 2"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_joint", [False, True])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_strength_that_follows_the_load_is_still_a_resistance(is_joint, sign):
+    means, deviations = np.array([300.0, sign * 150.0, 5.0]), np.array([15.0, 45.0, 1.0])
+    matrix = np.array([[1, sign * 0.6, 0.3], [sign * 0.6, 1, sign * 0.4], [0.3, sign * 0.4, 1]])
+    joint = dist.MultivariateNormal(means, matrix * np.outer(deviations, deviations))
+
+    def margin(p):
+        r, s, _ = np.hstack([*p.values()])
+        return {"g": r - sign * s}
+
+    laws = dict(zip(("r", "s", "t"), map(stats.norm, means, deviations), strict=True))
+    stated = (
+        jkrig.Problem(margin, uncertain={"all": joint})
+        if is_joint
+        else jkrig.Problem(margin, uncertain=laws, correlation=matrix)
+    )
+    (point,) = jkrig.failure_probability(stated, Probability("g", below=0)).design_points
+    alpha = np.array([15, -sign * 45, 0]) / np.hypot(15, 45)
+    np.testing.assert_allclose(np.hstack([*point.alpha.values()]), alpha, atol=1e-3)
+    # The variance of r - s is 1440, and its covariance with r is -180.
+    design = 300 + 150 * 180 / 1440
+    factors = (300 - 1.645 * 15) / design, design / (150 + 1.645 * 45), np.nan
+    np.testing.assert_allclose(np.hstack([*point.partial_factors().values()]), factors, rtol=5e-3)
+
+
+def test_a_characteristic_value_must_fit_its_input(risk):
+    (point,) = risk.design_points
+    for given, message in (np.nan, "must be finite"), ([1, 2], "shape"):
+        with pytest.raises(ValueError, match=message):
+            point.partial_factors({"r": given})
+    assert np.isnan(point.partial_factors({"r": -3})["r"])
