@@ -21,6 +21,8 @@ from jkrig.running.results import Reported, Revisable
 # Any other section may change what the simulator returns, and so would void the runs.
 _CHANGEABLE = "uncertain", "correlation", "x", "objective", "constraint", "failure", "sweep"
 _EVENTS = {"probability", "any", "all"}
+# The keys of each set say one thing in different ways, so a change of one removes the others.
+_RIVALS = {"deviation", "cov"}, {"above", "below"}, {"at_most", "beta"}
 
 
 def what_if(arguments: Namespace) -> Printout:
@@ -81,6 +83,9 @@ def _apply(change: str, study: dict, path: Path) -> None:
     # A new name among the inputs would be a slip, since no run has that input.
     may_be_new = isinstance(node, dict) and node is not study.get("uncertain")
     node[last if may_be_new else _place(node, last)] = value
+    for rivals in (own for own in _RIVALS if last in own and may_be_new):
+        for other in rivals - {last}:
+            node.pop(other, None)
 
 
 def _only(node: Json, step: str) -> Json:

@@ -38,6 +38,12 @@ class _Index:
     def __eq__(self, beta: PyTree) -> PyTree:
         return self.measure == _probability(beta)
 
+    def __neg__(self) -> NoReturn:
+        raise TypeError(f"to maximise {self}, minimise that probability")
+
+    def __repr__(self) -> str:
+        return f"the reliability index of {self.measure}"
+
     __gt__, __lt__ = __ge__, __le__
 
 

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from jkrig.common.display import as_typed, brief
 from jkrig.measures.constraints import number
@@ -123,7 +124,10 @@ def question(record: Record) -> Table:
     stated = record.statement
     rows = record.question.aims(record)
     for own in stated["constraints"]:
-        rows.append(["Subject to", f"{own.get('written', own['words'])}: {_limit(own)}"])
+        limit = _limit(own)
+        if own["probability"] and own["sign"] == 1:
+            limit += f", which is a reliability index of at least {-ndtri(own['limit']):z.4g}"
+        rows.append(["Subject to", f"{own.get('written', own['words'])}: {limit}"])
     rows += [["Where", text] for text in stated.get("formulas", ())]
     others = {
         n: u

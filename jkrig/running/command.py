@@ -143,7 +143,10 @@ class Program:
 
     def _read(self, path: Path) -> Mapping[str, ArrayLike]:
         if not path.is_file():
-            raise FileNotFoundError(f"{self.given[0]} did not write {path}")
+            raise FileNotFoundError(
+                f"{self.given[0]} did not write {path}. `output` names the file to read, and is "
+                "'stdout.log' for what the program prints"
+            )
         text = decode(path.read_bytes())
         if not self.patterns and not self.arrays:
             try:

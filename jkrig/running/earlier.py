@@ -64,6 +64,10 @@ class Earlier(NamedTuple):
         if directory and _has_begun(directory):
             return task, directory, None
         tables = [self.result.simulations, *(_paid_for(home) if home else ())]
+        for name in (name for name in task.responses if name not in tables[0]):
+            raise ValueError(
+                f"the runs so far have not kept the response {name!r}, so it needs a new study"
+            )
         ledger = Ledger(task.space.names, costs_of(task.problem.cheaper))
         ledger.batches.append(seeds := cast(Batch, seed_batch(task, _joined(tables, task))))
         runs = ledger.simulations(ledger.finished(), 0)

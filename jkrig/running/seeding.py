@@ -42,7 +42,7 @@ def _read(paths: Sequence[Place], task: Task) -> dict[str, np.ndarray]:
         warnings.warn(_LEFT_OUT, stacklevel=4)
     table = simulations_of(whole, PENDING.__ne__, None if task.problem.cheaper else "0")
     arrays = array_columns(table.names)
-    named = [*_needed(task, arrays), *task.responses]
+    named = [*_needed(task, arrays), *_response_columns(task)]
     needed = [e for n in named for e in (entries_of(n, arrays[n]) if n in arrays else [n])]
     if not table.has_header and not set(needed) <= set(table.names):
         raise ValueError(f"{table.source} needs a first line that names its columns: {needed}")
@@ -66,6 +66,17 @@ def _needed(task: Task, arrays: Collection[str]) -> list[str]:
     """List the inputs that a run must state. A field among its `arrays` stands for its modes."""
     modes = {mode for own in task.space.expansions if own.name in arrays for mode in own.modes}
     return [name for name in task.space.inputs if name not in modes]
+
+
+def _response_columns(task: Task) -> dict[str, str]:
+    """Give the responses by column. An export adds underscores if an input has taken the name."""
+    columns = dict[str, str]()
+    for response in task.responses:
+        name = response
+        while name in task.space.names or name in columns:
+            name += "_"
+        columns[name] = response
+    return columns
 
 
 def _stated(task: Task, names: Sequence[str]) -> list[str]:
@@ -191,7 +202,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     if not hasattr(table, "keys"):
         raise TypeError("data must be a dict of columns by name, a data frame, or a table's path")
     table, fields = space.expander.split(flattened(table, space.names))
-    columns, needed = list(table.keys()), [*_needed(task, fields), *task.responses]
+    columns, needed = list(table.keys()), [*_needed(task, fields), *_response_columns(task)]
     for name in _stated(task, [name for name in needed if name not in columns]):
         raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
     rows = {name: _rows(table[name]) for name in columns}
@@ -219,7 +230,11 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
         keep &= levels == 0
     notes = (_note_column(task, columns, note) for note in NOTES)
     skipped = {*space.names, *notes, _level_column(task, columns)}
-    responses = {n: own[keep] for n, own in rows.items() if n not in skipped and len(own) == count}
+    responses = {
+        _response_columns(task).get(name, name): own[keep]
+        for name, own in rows.items()
+        if name not in skipped and len(own) == count
+    }
     points, levels = points[keep], levels[keep]
     outcome = read_responses(np.arange(len(points)), responses, Wanted.of(task), stacked=True)
     gaps = _gaps(outcome, stated[keep])

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,8 @@ from jkrig.common.formulas import as_written, constants_of, in_plain_names
 from jkrig.learning.method import Method
 from jkrig.measures.constraints import Constraint
 from jkrig.measures.expectations import Expected
-from jkrig.measures.measure import in_words, leaves_of
-from jkrig.measures.probabilities import ProbabilityMeasure
+from jkrig.measures.measure import Measure, in_words, leaves_of
+from jkrig.measures.probabilities import Probability, ProbabilityMeasure, limit_state
 from jkrig.measures.quantiles import TailMeasure
 from jkrig.measures.sums import as_sum
 from jkrig.numerics.precision import with_float64
@@ -59,7 +60,7 @@ def statement(
         "retries": retries,
         "inputs": inputs_in_words(problem, answer.x if answer and is_one else None),
         "units": problem.units,
-        "formulas": list(dict.fromkeys(_formulas(task))),
+        "formulas": list(dict.fromkeys([*_formulas(task), *_array_limits(task)])),
         "sources": list(sources),
         "date": datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         "correlation": [[*pair[:3], KINDS[pair.kind]] for pair in assembly_of(problem).pairs],
@@ -155,6 +156,14 @@ def _formulas(task: Task) -> Iterator[str]:
             yield f"{symbol} = {text}"
     for name, value in (pair for own in functions for pair in constants_of(own).items()):
         yield f"{name}: {_listed(value)}" if isinstance(value, dict) else _listed({name: value})
+
+
+def _array_limits(task: Task) -> Iterator[str]:
+    """List the thresholds that an event's name abbreviates, since each entry has its own."""
+    given = (own.measure if isinstance(own, Constraint) else own for own in chain(*task.given))
+    for leaf in (leaf for own in given if isinstance(own, Measure) for leaf in leaves_of(own)):
+        if isinstance(leaf, Probability) and np.ndim(limits := limit_state(leaf)[1]):
+            yield f"the limits of {leaf.response} = {as_typed(np.asarray(limits), _MOST_POINTS)}"
 
 
 def _simulator(simulator: Simulator | None) -> str:

@@ -23,7 +23,7 @@ from jkrig.numerics.precision import with_float64
 from jkrig.numerics.seeds import Seed
 from jkrig.problem.problem import simulators_of, with_laws
 from jkrig.problem.variables import Design
-from jkrig.running.api import answer_to
+from jkrig.running.api import Options, answer_to
 from jkrig.running.earlier import Earlier
 from jkrig.running.findings import Findings
 from jkrig.running.question import QUESTIONS, Changed, Question
@@ -47,6 +47,9 @@ def what_if(result: Reported, changes: Changes, options: dict[str, PyTree]) -> R
     task, run = cast(Question, findings.task), findings.run
     if "data" in options:
         raise TypeError("a what-if begins with this study's own runs, and takes no `data`")
+    for name in options.keys() - Options.__optional_keys__:
+        known = "uncertain", "correlation", "threshold", "measure", "index", "x"
+        raise TypeError(unknown("option", name, [*known, *Options.__annotations__]))
     changed = _changed(task, changes)
     if directory := run.options["directory"]:  # This refuses a simulator that has since changed.
         same = with_float64(task.asked_again)(Changed(task.problem, *task.given, None), task.seed)
@@ -85,6 +88,12 @@ def _changed(task: Question, changes: Changes) -> Changed:
         places = range(len(given)) if changes.which is None else [_place(task, changes)]
         given = _with_thresholds(given, places, changes.threshold)
     problem = with_laws(task.problem, changes.uncertain, changes.correlation)
+    old, new = (own.whole(own.medians) for own in (task.space, inner(problem)))
+    for name in (name for name in task.space.groups if np.shape(old[name]) != np.shape(new[name])):
+        raise ValueError(
+            f"{name!r} has the shape {np.shape(old[name])} in the runs so far, but its new "
+            f"distribution has the shape {np.shape(new[name])}"
+        )
     x = None if changes.x is None else dict(flattened(changes.x, task.space.design))
     return Changed(problem, given[: len(task.given[0])], given[len(task.given[0]) :], x)
 

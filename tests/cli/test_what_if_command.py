@@ -47,6 +47,16 @@ def test_a_change_is_a_dotted_key_with_a_value():
     assert changed("objective.formula=2 * area")["objective"] == [{"formula": "2 * area"}]
 
 
+def test_a_key_replaces_another_way_to_say_the_same():
+    assert changed("uncertain.load.cov=0.2")["uncertain"]["load"].keys() == {
+        "distribution",
+        "mean",
+        "cov",
+    }
+    assert "beta" not in changed("constraint.1.at_most=1e-3")["constraint"][0]
+    assert "above" not in changed("constraint.1.below=1")["constraint"][0]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jkrig
+from jkrig.storage.export import write_csv
 
 FAILS = jkrig.Probability("usage", above=1)
 LAWS = {"load": stats.lognorm(0.2), "fy": stats.lognorm(0.15)}
@@ -184,7 +185,7 @@ def test_runs_by_hand_answer_as_far_as_they_reach():
         ({"x": {"aera": 2}}, "did you mean 'area'"),
         ({"threshold": {"stress": 2}}, "unknown event 'stress'"),
         ({"measure": FAILS <= 0.1}, "has a limit"),
-        ({"measure": jkrig.Probability("stress", above=1)}, "lacks a column"),
+        ({"measure": jkrig.Probability("stress", above=1)}, "not kept the response"),
         ({"data": {}}, "takes no `data`"),
         ({"treshold": 2}, "unknown option 'treshold'"),
     ],
@@ -192,3 +193,38 @@ def test_runs_by_hand_answer_as_far_as_they_reach():
 def test_a_slip_is_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         assessed().what_if(**change)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_mode_in_a_gap_among_the_old_probes_is_found(seed):
+    problem = jkrig.Problem(
+        lambda p: {"g": min(3 - p["a"], 30 * (5.3 + p["b"]))},
+        uncertain=dict.fromkeys("abcd", stats.norm()),
+    )
+    first = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
+    for mean, deviation in (-2, 1), (-2.6, 1), (0, 1.6):
+        risk = first.what_if(uncertain={"b": stats.norm(mean, deviation)})
+        assert_right(risk, 1 - stats.norm.cdf([3, (5.3 + mean) / deviation]).prod())
+
+
+def test_a_response_may_have_the_name_of_an_input(tmp_path):
+    problem = tie(lambda p: {"load": usage(p)["usage"]})
+    event, x = jkrig.Probability("load", above=1), {"area": 2.0}
+    first = jkrig.failure_probability(problem, event, x=x)
+    assert_right(first.what_if(threshold=1.02), exact(threshold=1.02))
+    write_csv(first.simulations, tmp_path / "runs.csv")
+    again = jkrig.failure_probability(problem, event, x=x, data=tmp_path / "runs.csv", budget=0)
+    assert again.probability == pytest.approx(exact(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"treshold": 2}, "did you mean 'threshold'"),
+        ({"uncertain": {"fy": stats.norm([1, 2])}}, r"shape \(\) in the runs"),
+    ],
+)
+def test_a_what_if_that_the_runs_cannot_serve_is_refused(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        assessed().what_if(**changes)

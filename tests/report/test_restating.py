@@ -129,3 +129,16 @@ def test_constants_options_and_all_stated_digits_are_shown(tmp_path):
     ):
         assert row in rows
     assert "deviation=0.1234567" in page and word not in page
+
+
+def test_an_arrays_limits_and_a_reliability_index_are_stated(tmp_path):
+    problem = jkrig.Problem(
+        lambda p: {"u": p["b"] * np.arange(6) / p["a"]},
+        design={"a": (1, 2)},
+        uncertain={"b": jkrig.distribution("normal", mean=0, deviation=1)},
+    )
+    limit = jkrig.Probability("u", above=[12.5] * 5 + [np.inf]).beta >= 3.8
+    jkrig.minimize(problem, lambda x: x["a"], constraints=[limit], budget=12, directory=tmp_path)
+    page = page_of(tmp_path)
+    assert ["Where", "the limits of u = [12.5, 12.5, 12.5, 12.5, 12.5, inf]"] in rows_of(page)
+    assert "a reliability index of at least 3.8<" in page
