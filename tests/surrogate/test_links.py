@@ -44,3 +44,10 @@ def test_a_corner_has_two_facets_and_a_plane_one(side):
     for rows in found.rows:  # One plane alone tells each facet's rows apart.
         assert np.mean(sides[rows] == sides.all(axis=1)[rows, None], axis=0).max() > 0.98
     assert len(facets_of(evidence, np.where(sides[:, 0], side, -side), rng).rows) == 1
+
+
+@pytest.mark.parametrize("steepness", [0.5, 1.0, 2.0])
+def test_the_table_gives_every_run_back(steepness):
+    y = np.exp(steepness * PLANE)
+    link, values, *_ = linked(X, y, [X], y.min() - 0.2 * np.ptp(y))
+    np.testing.assert_allclose(link.response(values, np), y, rtol=0, atol=2e-7 * np.ptp(y))
