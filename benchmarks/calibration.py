@@ -1,16 +1,12 @@
-"""Measure `calibrate` against the posterior on the true simulator, and against its peers.
+"""Measure `calibrate` against the posterior on the true simulator, and against its peers."""
 
-python benchmarks/calibration.py accuracy peers coverage discrepancy truss [--cases swing]
-"""
-
-import argparse
-import time
 from functools import cache
 
 import calibration_peers
 import jax
 import numpy as np
-from calibration_problems import Case, cases, lacking, truss
+from calibration_problems import cases, lacking, truss
+from harness import arguments, held_out, report, run_all
 from scipy import stats
 from scipy.special import softmax
 
@@ -18,7 +14,9 @@ import jkrig
 from jkrig.sampling.densities import Mixture, log_normal
 from jkrig.sampling.tempering import tempered_particles
 
-CASES: dict[str, Case] = {}
+jax.config.update("jax_enable_x64", True)
+CASES = cases()
+PEER_SEEDS, MOST_LIKELIHOODS, TRUTHS = 3, 150, 100
 
 
 @cache
@@ -57,37 +55,34 @@ def misses(name: str, drawn: dict[str, np.ndarray]) -> np.ndarray:
     return np.abs(rows).max(axis=0)
 
 
-def accuracy(name: str, seeds: range) -> None:
-    rows, start = [], time.perf_counter()
-    for seed in seeds:
-        found = CASES[name].calibrated(seed=seed)
-        seconds = (time.perf_counter() - start) / (len(rows) + 1)
-        rows.append((found.success, found.nfev, found.sample(20_000)))
-    successes, calls, draws = zip(*rows, strict=True)
-    worst = np.max([misses(name, own) for own, ok in zip(draws, successes, strict=True) if ok], 0)
-    print(
-        f"{name}: {sum(successes)} successes of {len(rows)}; calls {np.median(calls):.0f} "
-        f"({min(calls)}–{max(calls)}); worst mean {worst[0]:.3f}, deviation {worst[1]:.3f}; "
-        f"{seconds:.0f} s each",
-        flush=True,
-    )
+def accuracy(name: str, seeds: range) -> dict:
+    found = [CASES[name].calibrated(seed=seed) for seed in seeds]
+    calls = [own.nfev for own in found]
+    mean, deviation = np.max([misses(name, own.sample(20_000)) for own in found], axis=0)
+    return {
+        "problem": name,
+        "successes": sum(own.success for own in found),
+        "calls: least, median, most": np.quantile(calls, [0, 0.5, 1]).tolist(),
+        "worst error of a mean": mean,
+        "of a deviation": deviation,
+    }
 
 
-def peers(name: str, seeds: range, most: int) -> None:
+def peers(name: str, seeds: range) -> dict:
     case = CASES[name]
 
     def is_accurate(u: np.ndarray) -> bool:
         return bool(misses(name, jax.device_get(case.values(u))).max() <= 0.2)
 
-    for peer in (calibration_peers.pyvbmc, calibration_peers.gpry):
-        calls = [case.calls * peer(case, is_accurate, seed, most) for seed in seeds]
-        print(
-            f"{name}, {peer.__name__}: calls {sorted(calls)}, of at most {case.calls * most}",
-            flush=True,
-        )
+    return {"problem": name} | {
+        peer.__name__: [
+            case.calls * peer(case, is_accurate, own, MOST_LIKELIHOODS) for own in seeds
+        ]
+        for peer in (calibration_peers.pyvbmc, calibration_peers.gpry)
+    }
 
 
-def coverage(name: str, seeds: range) -> None:
+def coverage(name: str, seeds: range) -> dict:
     """Draw truths from the prior, and count the 90 % intervals that hold them."""
     case, held, successes = CASES[name], [], 0
     for seed in seeds:
@@ -96,11 +91,11 @@ def coverage(name: str, seeds: range) -> None:
         found = case.calibrated(case.measure(values, rng), seed=seed)
         drawn, successes = found.sample(8000), successes + found.success
         held.append([0.05 < np.mean(drawn[key] < own) < 0.95 for key, own in values.items()])
-    shares = dict(zip(case.laws, (100 * np.mean(held, axis=0)).round().tolist(), strict=True))
-    print(f"{name}: of {len(held)} truths, {successes} successes; % held {shares}", flush=True)
+    shares = (100 * np.mean(held, axis=0)).tolist()
+    return {"problem": name, "successes": successes, "held, % by parameter": shares}
 
 
-def discrepancy(seeds: range) -> None:
+def discrepancy(seeds: range) -> dict:
     rows = []
     for seed in seeds:
         problem, x, measured, exact = lacking(np.random.default_rng(seed))
@@ -111,14 +106,15 @@ def discrepancy(seeds: range) -> None:
         without = jkrig.calibrate(problem, {"y": measured}, **options)
         rows.append([held, found.success, found.nfev, "no parameters explain" in without.message])
     held, successes, calls, refused = np.transpose(rows)
-    print(
-        f"discrepancy: {successes.sum():.0f} successes, {np.median(calls):.0f} calls; bands hold "
-        f"{100 * held.mean():.0f} %, at least {100 * held.min():.0f} %; without it, "
-        f"{refused.sum():.0f} are found unexplained"
-    )
+    return {
+        "successes": int(successes.sum()),
+        "median calls": np.median(calls),
+        "bands hold, %: mean, least": [100 * held.mean(), 100 * held.min()],
+        "found unexplained without it": int(refused.sum()),
+    }
 
 
-def updated_risk(seeds: range) -> None:
+def updated_risk(seeds: range) -> dict:
     rows = []
     for seed in seeds:
         tested, in_service, x, measured, direct = truss(np.random.default_rng(seed))
@@ -136,36 +132,25 @@ def updated_risk(seeds: range) -> None:
             ]
         )
     direct, errors, successes, *calls = np.transpose(rows)
-    print(
-        f"truss: risks {direct.min():.1e} to {direct.max():.1e}; {successes.sum():.0f} successes; "
-        f"errors {np.round(100 * np.sort(errors), 1)} %; calls {np.median(calls, axis=1)}"
-    )
-
-
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    CASES.update(cases())
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="+", choices=["accuracy", "peers", "coverage", "discrepancy", "truss"]
-    )
-    parser.add_argument("--cases", nargs="*", default=list(CASES), choices=list(CASES))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1010])
-    parser.add_argument(
-        "--most", type=int, default=150, help="the likelihoods that a peer may take"
-    )
-    arguments = parser.parse_args()
-    seeds = range(*arguments.seeds)
-    for part in arguments.parts:
-        if part in ("discrepancy", "truss"):
-            (discrepancy if part == "discrepancy" else updated_risk)(seeds)
-            continue
-        for name in arguments.cases:
-            if part == "peers":
-                peers(name, seeds, arguments.most)
-            else:
-                (accuracy if part == "accuracy" else coverage)(name, seeds)
+    return {
+        "risks": [direct.min(), direct.max()],
+        "successes": int(successes.sum()),
+        "errors, %": np.round(100 * np.sort(errors), 1).tolist(),
+        "median calls of the calibration and the risk": np.median(calls, axis=1).tolist(),
+    }
 
 
 if __name__ == "__main__":
-    main()
+    parts = {own.__name__: own for own in (accuracy, peers, coverage, discrepancy, updated_risk)}
+    # The problems that are named are the only ones run.
+    options = arguments(__doc__, parts=(*parts, *CASES), optional=CASES, seeds=10)
+    names, seeds = [name for name in options.only if name in CASES], held_out(options.seeds)
+    work = {
+        "accuracy": [(name, seeds) for name in names or CASES],
+        "peers": [(name, seeds[:PEER_SEEDS]) for name in names or CASES],
+        "coverage": [(name, held_out(TRUTHS)) for name in names or ("beam", "ridge", "swing")],
+    }
+    for part in [own for own in options.only if own in parts] or ["accuracy"]:
+        report(
+            f"calibration_{part}", run_all(parts[part], work.get(part, [(seeds,)]), options.jobs)
+        )

@@ -1,32 +1,21 @@
-"""Compare design points with OpenTURNS' FORM, and derivatives with direct sampling.
+"""Compare design points with OpenTURNS' FORM, and derivatives with direct sampling."""
 
-python benchmarks/design_points.py [--seeds 1000 1005]
-"""
-
-import argparse
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import openturns as ot
+from harness import arguments, held_out, report, run_all
+from plain_laws import TRUSS, Laws, truss_deflection, values_of
 from scipy import stats
 
 import jkrig
-
-Laws = dict[str, tuple[str, float, float]]  # Each input has a family, a mean and a deviation.
 
 
 class Case(NamedTuple):
     margin: Callable  # It fails below zero.
     laws: Laws
     correlation: float = 0.0  # It is that of the first two inputs.
-
-
-def _truss(p: dict) -> np.ndarray:
-    first, second = np.array([[36, 100, 140, 140, 100, 36], [1, 3, 5, 5, 3, 1]])
-    loads = np.stack([p[f"P{i}"] for i in range(6)], axis=-1)
-    bars = 1000 / (p["E1"] * p["A1"]), 2000 * 2**0.5 / (p["E2"] * p["A2"])
-    return 120 - loads @ first * bars[0] - loads @ second * bars[1]
 
 
 def _shaft(p: dict) -> np.ndarray:
@@ -37,13 +26,8 @@ def _column(p: dict) -> np.ndarray:
     return 1 - 4 * p["M"] / (8.64 * 25**2 * p["Y"]) - (p["P"] / (8.64 * 25 * p["Y"])) ** 2
 
 
-_BARS = {"E1": 2.1e5, "E2": 2.1e5, "A1": 2000, "A2": 1000}
 CASES = {
-    "truss": Case(
-        _truss,
-        {name: ("lognormal", own, own / 10) for name, own in _BARS.items()}
-        | {f"P{i}": ("gumbel", 5e4, 7500) for i in range(6)},
-    ),
+    "truss": Case(lambda p: 120 - truss_deflection(p), TRUSS),
     "RP8": Case(
         lambda p: p["a"] + 2 * p["b"] + 2 * p["c"] + p["d"] - 5 * p["e"] - 5 * p["f"],
         dict.fromkeys("abcd", ("lognormal", 120, 12))
@@ -105,27 +89,17 @@ def form(case: Case) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     )
 
 
-def _values(family: str, mean: float, deviation: float, scores: np.ndarray) -> np.ndarray:
-    spread, scale = np.sqrt(np.log1p((deviation / mean) ** 2)), deviation * np.sqrt(6) / np.pi
-    return {
-        "normal": lambda: mean + deviation * scores,
-        "lognormal": lambda: mean * np.exp(spread * scores - spread**2 / 2),
-        "gumbel": lambda: mean - scale * (np.euler_gamma + np.log(-stats.norm.logcdf(scores))),
-        "uniform": lambda: mean + deviation * 3**0.5 * (2 * stats.norm.cdf(scores) - 1),
-    }[family]()
-
-
 def differences(case: Case, centre: np.ndarray) -> np.ndarray:
     """Give the (inputs, 2) derivatives, from 4 million common samples about FORM's point."""
     u = centre + 1.2 * (z := np.random.default_rng(0).standard_normal((2**22, len(centre))))
     weights = np.exp(np.sum(z**2 - u**2, axis=1) / 2) * 1.2 ** len(centre) / len(u)
     scores = dict(zip(case.laws, np.linalg.cholesky(_matrix(case)) @ u.T, strict=True))
-    plain = {name: _values(*law, scores[name]) for name, law in case.laws.items()}
+    plain = {name: values_of(*law, scores[name]) for name, law in case.laws.items()}
 
     def risk(name: str, step: np.ndarray) -> float:
         family, *moments = case.laws[name]
         return weights @ (
-            case.margin(plain | {name: _values(family, *(moments + step), scores[name])}) < 0
+            case.margin(plain | {name: values_of(family, *(moments + step), scores[name])}) < 0
         )
 
     steps = {name: np.diag([0.1, 0.03]) * law[2] for name, law in case.laws.items()}
@@ -134,7 +108,8 @@ def differences(case: Case, centre: np.ndarray) -> np.ndarray:
     )
 
 
-def compare(name: str, seeds: range) -> None:
+def compare(name: str, seeds: range) -> dict:
+    """Give the worst errors of any seed, in per cent."""
     case, rows = CASES[name], []
     point, factors, beta, u = form(case)
     slopes, deviations = differences(case, u), np.array([[law[2]] for law in case.laws.values()])
@@ -154,6 +129,7 @@ def compare(name: str, seeds: range) -> None:
         inputs, alpha = (np.array([*part.values()]) for part in (own.inputs, own.alpha))
         misses = (
             inputs / point - 1,
+            np.abs(alpha) - np.sqrt(factors),
             alpha**2 - factors,
             own.beta / beta - 1,
             (found / slopes - 1)[sizes > 0.1],
@@ -161,33 +137,33 @@ def compare(name: str, seeds: range) -> None:
             (found / slopes - 1) * sizes,
         )
         rows.append([100 * np.abs(miss).max() for miss in misses])
-    print(
-        "{}: worst errors in %: point {:.2f}, importance factors {:.2f} (points), index {:.2f}, "
-        "derivatives over a tenth of the greatest {:.1f}, over a fiftieth {:.1f}, and all as a "
-        "share "
-        "of the greatest {:.1f}".format(name, *np.max(rows, axis=0)),
-        flush=True,
+    heads = (
+        "point",
+        "importance factors, of 1",
+        "their squares, of 1",
+        "index",
+        "derivatives over a tenth of the greatest",
+        "over a fiftieth",
+        "all, as a share of the greatest",
     )
+    return {"problem": name} | dict(zip(heads, np.max(rows, axis=0), strict=True))
 
 
-def four_branches(seeds: range) -> None:
+def four_branches(seed: int) -> dict:
     def margin(p: dict) -> dict:
         total, gap = (p["a"] + p["b"]) / 2**0.5, p["a"] - p["b"]
         return {"g": min(3 + 0.1 * gap**2 - abs(total), 6 / 2**0.5 - abs(gap))}
 
     exact = 3 / 2**0.5 * np.array([[1, 1], [-1, -1], [1, -1], [-1, 1]])
     problem = jkrig.Problem(margin, uncertain=dict.fromkeys("ab", stats.norm()))
-    for seed in seeds:
-        risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
-        points = np.array([[*own.inputs.values()] for own in risk.design_points])
-        gaps = np.linalg.norm(points[:, None] - exact, axis=2).min(axis=0)
-        print(f"four branches: {len(points)} points, off by at most {100 * gaps.max() / 3:.1f} %")
+    risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
+    points = np.array([[*own.inputs.values()] for own in risk.design_points])
+    gaps = np.linalg.norm(points[:, None] - exact, axis=2).min(axis=0)
+    return {"points": len(points), "worst error, %": 100 * gaps.max() / 3}
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1005])
-    chosen = range(*parser.parse_args().seeds)
-    for each in CASES:
-        compare(each, chosen)
-    four_branches(chosen)
+    options = arguments(__doc__, seeds=5)
+    seeds = held_out(options.seeds)
+    report("design_points", run_all(compare, [(name, seeds) for name in CASES], options.jobs))
+    report("four_branches", run_all(four_branches, [(seed,) for seed in seeds], options.jobs))

@@ -1,20 +1,17 @@
-"""Measure risks under arrays, fields, conditional laws and draws, and a large field's set-up.
+"""Measure risks under arrays, fields, conditional laws and draws, and a large field's set-up."""
 
-python benchmarks/inputs.py [--cases beam sea] [--seeds 1000 1010]
-"""
-
-import argparse
+import multiprocessing
 import resource
-import subprocess
-import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from harness import arguments, held_out, report, run_all
 from scipy import stats
 
 import jkrig
@@ -151,7 +148,7 @@ CASES: dict[str, Callable[[int], Case]] = {
 }
 
 
-def risks(name: str, seeds: range) -> None:
+def risks(name: str, seeds: range) -> dict:
     rows = []
     for seed in seeds:
         problem, limit, truth = CASES[name](seed)
@@ -161,37 +158,37 @@ def risks(name: str, seeds: range) -> None:
             [risk.probability / truth() - 1, risk.nfev, risk.success, low <= truth() <= high]
         )
     errors, calls, successes, held = np.transpose(rows)
-    print(
-        f"{name}: truth {truth():.4g}, {len(problem.inputs)} inputs; "
-        f"{successes.sum():.0f} successes of {len(rows)}; {held.sum():.0f} intervals hold; "
-        f"calls {np.median(calls):.0f}, at most {calls.max():.0f}; "
-        f"errors {np.round(100 * np.sort(errors), 1)} %",
-        flush=True,
-    )
+    return {
+        "risk": name,
+        "truth": truth(),
+        "inputs": len(problem.inputs),
+        "successes": int(successes.sum()),
+        "intervals hold": int(held.sum()),
+        "calls: median, most": [np.median(calls), calls.max()],
+        "errors, %": np.round(100 * np.sort(errors), 1).tolist(),
+    }
 
 
-def large_field(length: float) -> None:
+def large_field(length: float) -> dict:
     start, side = time.perf_counter(), np.linspace(0, 1, 317)
     points = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
     marginal = jkrig.distribution("lognormal", mean=1, cov=0.2)
     field = jkrig.Field(marginal, points, kernels.Matern52(length))
     jkrig.Problem(None, uncertain={"soil": field}).sample(1)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{field}; {time.perf_counter() - start:.1f} s, {megabytes:.0f} MB")
+    return {"modes": field.modes, "seconds": time.perf_counter() - start, "peak, MB": megabytes}
 
 
-def _distance(ours: np.ndarray, theirs: np.ndarray) -> str:
+def _distance(ours: np.ndarray, theirs: np.ndarray) -> dict:
     """Compare samples along 50 directions, beside the 5 % critical value for the worst one."""
     weights = np.random.default_rng(0).standard_normal((ours.shape[1], 50)) / theirs.std(0)[:, None]
     worst = stats.ks_2samp(ours @ weights, theirs @ weights).statistic.max()
     critical = stats.kstwobign.isf(0.05 / 50) * np.sqrt(2 / len(ours))
     gap = np.abs(np.corrcoef(ours.T) - np.corrcoef(theirs.T)).max()
-    return (
-        f"Kolmogorov distance {worst:.4f} (critical {critical:.4f}), correlations within {gap:.4f}"
-    )
+    return {"Kolmogorov distance": worst, "critical": critical, "correlations within": gap}
 
 
-def against_openturns(count: int = 200_000) -> None:
+def against_openturns(count: int = 200_000) -> list[dict]:
     import openturns as ot
 
     def ours(uncertain: dict, correlation: object = None) -> np.ndarray:
@@ -205,10 +202,10 @@ def against_openturns(count: int = 200_000) -> None:
     normals = ot.NormalCopula.GetCorrelationFromSpearmanCorrelation(ot.CorrelationMatrix(matrix))
     joint = ot.JointDistribution(marginals, ot.NormalCopula(normals))
     theirs = np.array(joint.getSample(count))
-    print("Spearman:", _distance(ours(laws, jkrig.Correlation(matrix, kind="spearman")), theirs))
+    found = {"Spearman": _distance(ours(laws, jkrig.Correlation(matrix, kind="spearman")), theirs)}
     # OpenTURNS has no inverse for Pearson's, so jkrig is given the matrix that it integrates.
     pearson = jkrig.Correlation(np.array(joint.getCorrelation()), kind="pearson")
-    print("Nataf:", _distance(ours(laws, pearson), theirs))
+    found["Nataf"] = _distance(ours(laws, pearson), theirs)
 
     link = ot.SymbolicFunction(["h"], ["1 + h", "2", "0"])
     joint = ot.JointByConditioningDistribution(ot.Gamma(), ot.WeibullMin(2.8, 1.5), link)
@@ -216,7 +213,7 @@ def against_openturns(count: int = 200_000) -> None:
     theirs = np.array(joint.getSample(count))
     # Its releases differ in which of the two comes first.
     theirs = theirs if theirs[:, 0].mean() < theirs[:, 1].mean() else theirs[:, ::-1]
-    print("Conditional:", _distance(ours(given), theirs))
+    found["Conditional"] = _distance(ours(given), theirs)
 
     places = np.linspace(0, 10, 101)
     field = jkrig.Field(dist.LogNormal(0.0, 0.3), places, kernels.Matern52(2.0))
@@ -228,30 +225,18 @@ def against_openturns(count: int = 200_000) -> None:
         [np.ravel(own) for own in algorithm.getResult().getScaledModesAsProcessSample()]
     )
     theirs = np.exp(np.array(ot.Normal(len(modes)).getSample(count)) @ modes)
-    print(f"Karhunen–Loève, {len(modes)} modes:", _distance(ours({"E": field}), theirs))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--cases", nargs="*", default=(every := ["large", *CASES, "peer"]), choices=every
-    )
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1010])
-    parser.add_argument(
-        "--length", type=float, help="only set up the large field, with this length"
-    )
-    arguments = parser.parse_args()
-    if arguments.length:
-        large_field(arguments.length)
-        return
-    # Each has a process of its own, started while this one is small, since it inherits the peak.
-    for length in ("0.3", "0.1") * ("large" in arguments.cases):
-        subprocess.run([sys.executable, __file__, "--length", length], check=True)
-    for name in (name for name in arguments.cases if name in CASES):
-        risks(name, range(*arguments.seeds))
-    if "peer" in arguments.cases:
-        against_openturns()
+    found["Karhunen–Loève"] = _distance(ours({"E": field}), theirs)
+    return [{"law": name} | own for name, own in found.items()]
 
 
 if __name__ == "__main__":
-    main()
+    options = arguments(__doc__, parts=("large", *CASES, "peer"), seeds=10, in_children=True)
+    if "large" in options.only:
+        # Each has its own process, started while this one is small, since it inherits the peak.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            report("large_field", list(pool.map(large_field, (0.3, 0.1))))
+    if cases := [(name, held_out(options.seeds)) for name in options.only if name in CASES]:
+        report("uncertain_inputs", run_all(risks, cases, options.jobs))
+    if "peer" in options.only:
+        report("laws_beside_openturns", against_openturns())

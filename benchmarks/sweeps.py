@@ -1,15 +1,11 @@
-"""Measure `sweep` against direct sampling, on a fragility curve and on harder shapes.
+"""Measure `sweep` against direct sampling, on a fragility curve and on harder shapes."""
 
-python benchmarks/sweeps.py [--cases oscillator] [--seeds 1000 1010]
-"""
-
-import argparse
-import time
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from harness import arguments, held_out, report, run_all
 from scipy import stats
 
 import jkrig
@@ -20,6 +16,7 @@ class Case(NamedTuple):
     laws: dict
     bounds: tuple[float, float]
     limit: float | None = None  # The event is a response above it. With none, the mean is swept.
+    budget: int | None = None
 
 
 def _ductility(p: dict) -> np.ndarray:
@@ -57,6 +54,7 @@ CASES = {
         ),
         (0.2275, 0.95),
         4.0,
+        150,
     ),
     "two modes": Case(
         lambda p: np.maximum(p["a"] + p["u"] + 0.1 * p["v"] ** 2, 0.3 * p["a"] - 1.2 * p["w"]),
@@ -92,31 +90,26 @@ def truth(name: str) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rows)[:, 0], np.array(rows)[:, 1]
 
 
-def measure(name: str, seeds: range, budget: int | None) -> None:
+def measure(name: str, seed: int) -> dict:
     case, (exact, noise) = CASES[name], truth(name)
     problem = jkrig.Problem(
         lambda p: {"y": case.response(p)}, design={"a": case.bounds}, uncertain=case.laws
     )
     swept = "y" if case.limit is None else jkrig.Probability("y", above=case.limit)
-    print(f"{name}: the truth runs from {exact.min():.3g} to {exact.max():.3g}")
-    for seed in seeds:
-        start = time.perf_counter()
-        curve = jkrig.sweep(problem, swept, over="a", seed=seed, budget=budget)
-        miss = np.abs(curve.value - exact)
-        held = np.mean(miss <= 1.96 * np.hypot(curve.error, noise))
-        print(
-            f"  success {curve.success}, {curve.nfev} calls of which {curve.checks.simulations} "
-            f"checks; off by {miss.max():.3f} and {100 * np.max(miss / exact):.1f} %; the band "
-            f"holds {100 * held:.0f} %; {time.perf_counter() - start:.0f} s",
-            flush=True,
-        )
+    curve = jkrig.sweep(problem, swept, over="a", seed=seed, budget=case.budget)
+    miss = np.abs(curve.value - exact)
+    return {
+        "curve": name,
+        "truth": [exact.min(), exact.max()],
+        "success": curve.success,
+        "calls": curve.nfev,
+        "error": miss.max(),
+        "relative error, %": 100 * np.max(miss / exact),
+        "band holds, %": 100 * np.mean(miss <= 1.96 * np.hypot(curve.error, noise)),
+    }
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", default=list(CASES), choices=list(CASES))
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1010])
-    parser.add_argument("--budget", type=int)
-    arguments = parser.parse_args()
-    for each in arguments.cases:
-        measure(each, range(*arguments.seeds), arguments.budget)
+    options = arguments(__doc__, parts=tuple(CASES), seeds=10)
+    cases = [(name, seed) for name in options.only for seed in held_out(options.seeds)]
+    report("sweeps", run_all(measure, cases, options.jobs))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from harness import arguments, held_out, report, run_all
+from plain_laws import TRUSS, Laws, truss_deflection, values_of
 from scipy import special
 
-Laws = dict[str, tuple[str, float, float]]  # Each input has a family, a mean and a deviation.
 EACH, BUDGET, RAREST = 10, 300, 1e-7
 
 
@@ -19,13 +19,6 @@ class Case(NamedTuple):
     usage: Callable  # It reads the design "d" too, and fails above 1.
     laws: Laws
     is_search: bool = False  # The first study finds the least "d" whose risk is 1e-3.
-
-
-def _truss(p: dict) -> np.ndarray:
-    first, second = np.array([[36, 100, 140, 140, 100, 36], [1, 3, 5, 5, 3, 1]])
-    loads = np.stack([p[f"P{i}"] for i in range(6)], axis=-1)
-    bars = 1000 / (p["E1"] * p["A1"] * p["d"]), 2000 * 2**0.5 / (p["E2"] * p["A2"])
-    return (loads @ first * bars[0] + loads @ second * bars[1]) / 120
 
 
 def _oscillator(p: dict) -> np.ndarray:
@@ -52,7 +45,6 @@ def _buckling_or_yield(p: dict) -> np.ndarray:
     return p["load"] * np.maximum(1 / (p["d"] * p["fy"]), p["length"] ** 2 / (p["d"] ** 2 * p["E"]))
 
 
-_BARS = {"E1": 2.1e5, "E2": 2.1e5, "A1": 2000, "A2": 1000}
 _COLUMN = {"P": ("normal", 500, 100), "M": ("normal", 2000, 400), "Y": ("lognormal", 5, 0.5)}
 _STRUT = {
     "load": ("gumbel", 1, 0.15),
@@ -62,11 +54,7 @@ _STRUT = {
 }
 _SWING = {"m": (1, 0.05), "c1": (1, 0.1), "c2": (0.1, 0.01), "f": (0.8, 0.15), "t": (1, 0.15)}
 CASES = {
-    "truss": Case(
-        _truss,
-        {name: ("lognormal", own, own / 10) for name, own in _BARS.items()}
-        | {f"P{i}": ("gumbel", 5e4, 7500) for i in range(6)},
-    ),
+    "truss": Case(lambda p: truss_deflection(p, p["d"]) / 120, TRUSS),
     "RP8": Case(
         lambda p: 5 * (p["e"] + p["f"]) / (p["a"] + 2 * p["d"] * (p["b"] + p["c"]) + p["g"]),
         dict.fromkeys("abcg", ("lognormal", 120, 12))
@@ -96,22 +84,12 @@ CASES = {
 }
 
 
-def _values(family: str, mean: float, deviation: float, scores: np.ndarray) -> np.ndarray:
-    spread, scale = np.sqrt(np.log1p((deviation / mean) ** 2)), deviation * np.sqrt(6) / np.pi
-    return {
-        "normal": lambda: mean + deviation * scores,
-        "lognormal": lambda: mean * np.exp(spread * scores - spread**2 / 2),
-        "gumbel": lambda: mean - scale * (np.euler_gamma + np.log(-special.log_ndtr(scores))),
-        "uniform": lambda: mean + deviation * 3**0.5 * (2 * special.ndtr(scores) - 1),
-    }[family]()
-
-
 def truth(case: Case, laws: Laws, design: float, threshold: float) -> tuple[float, float]:
     """Give the risk and its error, by sampling about the failures that a wide sample finds."""
     rng = np.random.default_rng(0)
 
     def fails(u: np.ndarray) -> np.ndarray:
-        inputs = {n: _values(*law, own) for (n, law), own in zip(laws.items(), u.T, strict=True)}
+        inputs = {n: values_of(*law, own) for (n, law), own in zip(laws.items(), u.T, strict=True)}
         return case.usage(inputs | {"d": design}) > threshold
 
     wide = rng.standard_normal((2**17, len(laws))) * rng.choice([1, 1.5, 2.2], (2**17, 1))
