@@ -22,8 +22,8 @@ _POWERS = 0.0, 1 / 3, 1 / 2, 2 / 3
 _GAPS = np.arange(-12.0, 1.0, 2.0)
 _LENGTHS = 1, 3, 6  # The links are compared at these of `evidence.LENGTHS`.
 _WORTH_A_BEND = 8.0  # A link's power and asymptotes must together gain this much log evidence.
-# The runs pass through the exact link, and predictions through its table, so no kriging error covers
-# the gap between the two. With so many knots it is 1e-7 of the range, like kriging's own rounding.
+# The runs pass through the exact link, and predictions through its table, and no kriging error
+# covers the gap between the two. So many knots make it 1e-7 of the range, like kriging's rounding.
 _KNOTS = 2**15
 _FARTHEST = 1e3  # On an open side, the table reaches so many ranges of the response.
 
