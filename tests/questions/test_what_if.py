@@ -196,7 +196,8 @@ def test_a_slip_is_named(change, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.lengthy_after(1)
+@pytest.mark.parametrize("seed", [1, 0, 2])
 def test_a_mode_in_a_gap_among_the_old_probes_is_found(seed):
     problem = jkrig.Problem(
         lambda p: {"g": min(3 - p["a"], 30 * (5.3 + p["b"]))},
