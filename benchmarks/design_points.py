@@ -63,8 +63,8 @@ def _matrix(case: Case) -> np.ndarray:
     return matrix
 
 
-def form(case: Case) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-    """Give the design point, the importance factors, the index and the point's standard normals."""
+def form(case: Case) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]:
+    """Give the design point, two kinds of importance factors, the index and the point's u."""
     marginals = [_OF_OPENTURNS[family](float(m), float(s)) for family, m, s in case.laws.values()]
     joint = ot.JointDistribution(marginals, ot.NormalCopula(ot.CorrelationMatrix(_matrix(case))))
     scale = np.array(joint.getStandardDeviation())
@@ -81,9 +81,13 @@ def form(case: Case) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     (algorithm := ot.FORM(solver, event)).run()
     found = algorithm.getResult()
     point, u = found.getPhysicalSpaceDesignPoint(), found.getStandardSpaceDesignPoint()
+    # OpenTURNS' own factors have no sign, and with correlation they are not those of the slopes.
+    stretch = np.array(joint.getInverseIsoProbabilisticTransformation().gradient(u))
+    signed = np.ravel(function.gradient(point)) * np.linalg.norm(stretch, axis=0)
     return (
         np.array(point),
-        np.array(found.getImportanceFactors(ot.AnalyticalResult.PHYSICAL)),
+        np.array(found.getImportanceFactors()),
+        signed / np.linalg.norm(signed),
         found.getHasoferReliabilityIndex(),
         np.array(u),
     )
@@ -111,7 +115,7 @@ def differences(case: Case, centre: np.ndarray) -> np.ndarray:
 def compare(name: str, seeds: range) -> dict:
     """Give the worst errors of any seed, in per cent."""
     case, rows = CASES[name], []
-    point, factors, beta, u = form(case)
+    point, factors, signed, beta, u = form(case)
     slopes, deviations = differences(case, u), np.array([[law[2]] for law in case.laws.values()])
     # Derivatives that are under a fiftieth of the greatest, in their inputs' deviations, are mostly
     # noise.
@@ -126,11 +130,13 @@ def compare(name: str, seeds: range) -> dict:
     for seed in seeds:
         risk = jkrig.failure_probability(problem, jkrig.Probability("g", below=0), seed=seed)
         own, found = risk.design_points[0], [[*risk.derivatives[n].values()] for n in case.laws]
-        inputs, alpha = (np.array([*part.values()]) for part in (own.inputs, own.alpha))
+        inputs, alpha, scores = (
+            np.array([*part.values()]) for part in (own.inputs, own.alpha, own.scores)
+        )
         misses = (
             inputs / point - 1,
-            np.abs(alpha) - np.sqrt(factors),
-            alpha**2 - factors,
+            alpha - signed,
+            scores**2 / (scores @ scores) - factors,
             own.beta / beta - 1,
             (found / slopes - 1)[sizes > 0.1],
             (found / slopes - 1)[sizes > 0.02],
@@ -139,8 +145,8 @@ def compare(name: str, seeds: range) -> dict:
         rows.append([100 * np.abs(miss).max() for miss in misses])
     heads = (
         "point",
-        "importance factors, of 1",
-        "their squares, of 1",
+        "signed importance factors, of 1",
+        "OpenTURNS' squared ones, of 1",
         "index",
         "derivatives over a tenth of the greatest",
         "over a fiftieth",

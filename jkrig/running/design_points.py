@@ -38,6 +38,7 @@ class DesignPoint(Displayed):
         alpha: The importance factors, by name. They are positive for a resistance, as in EN 1990,
             and their squares add up to 1.
         characteristic: The 5 % quantile of each resistance, and the 95 % quantile of each load.
+        scores: The inputs' normal scores there. Fields have none.
 
     Example:
         >>> laws = {"r": dist.Normal(10.0, 0.8), "s": dist.Normal(7.0, 0.6)}
@@ -57,6 +58,7 @@ class DesignPoint(Displayed):
     inputs: dict[str, Value]
     alpha: dict[str, Value]
     characteristic: dict[str, Value]
+    scores: dict[str, Value]
 
     @with_float64
     def partial_factors(
@@ -135,9 +137,9 @@ def _point(rarer: Rarer, corner: Corner, mode: str) -> DesignPoint:
     whole, middle = (space.whole(space.points(x, u[None])[0]) for u in (corner.u, 0 * corner.u))
     levels = ndtri([_CHARACTERISTIC, 1 - _CHARACTERISTIC])
     low, high = space.quantiles(levels, x)[:, len(x) :]
-    alphas, usual = (
+    alphas, usual, scores = (
         grouped(dict(zip(space.uncertain, np.asarray(own).tolist(), strict=True)))
-        for own in (alpha, np.where(alpha > 0, low, high))
+        for own in (alpha, np.where(alpha > 0, low, high), space.scores(corner.u))
     )
     for own in space.expansions:  # A field is one input, and a resistance if it is low there.
         drop = np.mean(middle[own.name] - whole[own.name])
@@ -148,5 +150,5 @@ def _point(rarer: Rarer, corner: Corner, mode: str) -> DesignPoint:
         sign * float(np.linalg.norm(corner.u)),
         {name: whole[name] for name in space.groups},
         {name: alphas[name] for name in space.groups},
-        {name: usual[name] for name in space.groups if name in usual},
+        *({name: own[name] for name in space.groups if name in own} for own in (usual, scores)),
     )

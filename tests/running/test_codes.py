@@ -143,6 +143,7 @@ def test_a_yield_and_the_order_of_correlated_inputs_change_no_factor():
 
     fails, holds = point("ab", Probability("g", below=0)), point("ba", Probability("g", above=0))
     assert fails.beta == pytest.approx(4 / np.sqrt(1.75), rel=1e-3) == -holds.beta
+    np.testing.assert_allclose([*fails.scores.values()], np.array([1.25, 1]) * 4 / 1.75, rtol=1e-3)
     expected = -np.array([1, 0.5]) / np.hypot(1, 0.5)
     np.testing.assert_allclose(
         [[fails.alpha[n], -holds.alpha[n]] for n in "ab"], np.c_[expected, expected], rtol=1e-3
