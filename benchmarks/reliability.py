@@ -23,8 +23,18 @@ def standard(g, inputs, probability):
     return problem, jkrig.Probability("g", below=0.0), probability
 
 
-# Of the TNO benchmark: a response that jumps, and a hundred inputs
+def oblique(size):
+    """A limit state that slopes along one random direction, and bends along another."""
+    slope, bend = np.linalg.qr(np.random.default_rng(0).standard_normal((size, 2)))[0].T
+    nodes, weights = np.polynomial.hermite_e.hermegauss(100)
+    risk = np.average(ndtr(0.2 * nodes**2 - 3.5), weights=weights)
+    return standard(lambda *u: 3.5 - slope @ u - 0.2 * (bend @ u) ** 2, [(0, 1)] * size, risk)
+
+
 HARD = {
+    "oblique40": partial(oblique, 40),
+    "oblique100": partial(oblique, 100),
+    # Of the TNO benchmark: a response that jumps, and a hundred inputs
     "rp77": lambda: standard(
         lambda a, b, c: np.where(c <= 5, a - b - c, c - b), [(10, 0.5), (0, 1), (4, 1)], 2.69e-7
     ),
