@@ -72,7 +72,7 @@ def restate(page, folder):
         lines += [f"{role}.{name} = {law}", f"units.{name} = '{unit}'"]
     lines += ["[[objective]]", f"formula = '{said['Minimise']}'"]
     for text in (row[1] for row in rows if row[0] == "Subject to"):
-        what, limit = text.split(": at most ")
+        what, limit = text.partition(", which is")[0].split(": at most ")
         event = re.fullmatch(r"the probability that (\w+) is (\w+) (\S+)", what)
         measure = event.expand(r"probability = '\1'\n\2 = \3") if event else f"formula = '{what}'"
         lines += ["[[constraint]]", measure, f"at_most = {limit}"]
