@@ -32,9 +32,13 @@ def test_a_contradicted_spread_is_that_of_its_random_runs(end):
     assert abs(spread.mean["y"] - 50) < min(2 * spread.mean_error["y"], 12)
 
 
-def test_a_sound_surrogate_keeps_its_whole_budget():
-    problem = jkrig.Problem(lambda p: {"y": np.tanh(p["u"] + p["v"] ** 2)}, uncertain=NORMALS)
-    spread = jkrig.propagate(problem, budget=40, strategy=Propagation(tolerance=1e-5))
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_surrogate_keeps_its_whole_budget(seed):
+    problem = jkrig.Problem(
+        lambda p: {"y": np.sin(p["u"]) * np.cos(p["v"]) + 0.5 * p["u"]}, uncertain=NORMALS
+    )
+    spread = jkrig.propagate(problem, budget=40, strategy=Propagation(tolerance=1e-5), seed=seed)
     assert not spread.success and "checked on the simulator" not in spread.message
 
 
