@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jkrig.numerics.precision import as_array, as_device_float64, is_traced
@@ -41,6 +42,11 @@ class Written(Constraint):
 
     def __bool__(self) -> bool:
         raise TypeError("a constraint has no truth value; write each bound as its own constraint")
+
+
+def measure_of(entry: PyTree) -> PyTree:
+    """Give what a constraint limits. Any other entry, such as an objective, is given back."""
+    return entry.measure if isinstance(entry, Constraint) else entry
 
 
 def checked_number(

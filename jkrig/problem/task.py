@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jkrig.common.facade import inner
-from jkrig.measures.constraints import Constraint
+from jkrig.measures.constraints import Constraint, measure_of
 from jkrig.measures.expectations import Expected
 from jkrig.measures.measure import Binding, Measure, bound, is_probability, leaves_of, outputs_of
 from jkrig.measures.quantiles import TailMeasure
@@ -130,7 +130,7 @@ class Task:
             names = {which, *(own.name for own in self.readings if which in own.responses)}
             found = [i for i, m in places.items() if names & {o.response for o in outputs_of(m)}]
         else:
-            given = which.measure if isinstance(which, Constraint) else which
+            given = measure_of(which)
             if isinstance(given, Measure):
                 given = bound(given, binding_of(self.space, self.measures)._replace(known=None))
                 given = in_readings(given, self.shapes, self.readings)
@@ -189,7 +189,7 @@ def binding_of(space: InputSpace, given: Sequence[object]) -> Binding:
     middle = space.medians.tolist()
     labelled = [isinstance(space.axes.get(name), Labelled) for name in space.names]
     inputs = tuple(map(Input, space.names, range(len(middle)), middle, labelled))
-    stated = (own.measure if isinstance(own, Constraint) else own for own in given)
+    stated = (measure_of(own) for own in given)
     measures = (Expected(own) if isinstance(own, str) else own for own in stated)
     responses = (
         output.response

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jkrig.common.display import Displayed, to_its_error
 from jkrig.estimation.first_passage import shares_by_time, steps_of
 from jkrig.kriging.columns import numeric
-from jkrig.measures.constraints import Constraint
+from jkrig.measures.constraints import measure_of
 from jkrig.measures.probabilities import Event
 from jkrig.numerics.precision import with_float64
 from jkrig.problem.task import Task
@@ -70,7 +70,7 @@ class RiskOverTime(Displayed):
 def event_over_time(task: Task, index: int) -> Event | None:
     """Give a quantity as the user stated it, if it is an event of curves with one length."""
     given = [*task.given[0], *task.given[1]][index]
-    event = given.measure if isinstance(given, Constraint) else given
+    event = measure_of(given)
     return event if isinstance(event, Event) and steps_of(event, dict(task.shapes)) else None
 
 

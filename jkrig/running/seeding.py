@@ -202,7 +202,8 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     if not hasattr(table, "keys"):
         raise TypeError("data must be a dict of columns by name, a data frame, or a table's path")
     table, fields = space.expander.split(flattened(table, space.names))
-    columns, needed = list(table.keys()), [*_needed(task, fields), *_response_columns(task)]
+    response_in = _response_columns(task)
+    columns, needed = list(table.keys()), [*_needed(task, fields), *response_in]
     for name in _stated(task, [name for name in needed if name not in columns]):
         raise ValueError(f"data lacks a column: {unknown('column', name, map(str, columns))}")
     rows = {name: _rows(table[name]) for name in columns}
@@ -231,7 +232,7 @@ def seed_batch(task: Task, given: Old) -> Batch | None:
     notes = (_note_column(task, columns, note) for note in NOTES)
     skipped = {*space.names, *notes, _level_column(task, columns)}
     responses = {
-        _response_columns(task).get(name, name): own[keep]
+        response_in.get(name, name): own[keep]
         for name, own in rows.items()
         if name not in skipped and len(own) == count
     }

@@ -15,7 +15,7 @@ from jkrig.common.display import as_typed
 from jkrig.common.facade import inner
 from jkrig.common.formulas import as_written, constants_of, in_plain_names
 from jkrig.learning.method import Method
-from jkrig.measures.constraints import Constraint
+from jkrig.measures.constraints import Constraint, measure_of
 from jkrig.measures.expectations import Expected
 from jkrig.measures.measure import Measure, in_words, leaves_of
 from jkrig.measures.probabilities import Probability, ProbabilityMeasure, limit_state
@@ -160,7 +160,7 @@ def _formulas(task: Task) -> Iterator[str]:
 
 def _array_limits(task: Task) -> Iterator[str]:
     """List the thresholds that an event's name abbreviates, since each entry has its own."""
-    given = (own.measure if isinstance(own, Constraint) else own for own in chain(*task.given))
+    given = (measure_of(own) for own in chain(*task.given))
     for leaf in (leaf for own in given if isinstance(own, Measure) for leaf in leaves_of(own)):
         if isinstance(leaf, Probability) and np.ndim(limits := limit_state(leaf)[1]):
             yield f"the limits of {leaf.response} = {as_typed(np.asarray(limits), _MOST_POINTS)}"

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jkrig.common.entries import flattened
 from jkrig.common.facade import inner
 from jkrig.common.names import unknown
-from jkrig.measures.constraints import Constraint
+from jkrig.measures.constraints import Constraint, measure_of
 from jkrig.measures.measure import Measure, is_probability, leaves_of, transformed
 from jkrig.measures.probabilities import Event, Probability
 from jkrig.numerics.precision import with_float64
@@ -122,13 +122,9 @@ def _with_measure(old: PyTree, new: PyTree, is_objective: bool) -> PyTree:
     return new if is_objective or isinstance(new, Constraint) else replace(old, measure=new)
 
 
-def _measure_of(entry: PyTree) -> PyTree:
-    return entry.measure if isinstance(entry, Constraint) else entry
-
-
 def _with_thresholds(given: list[PyTree], places: Sequence[int], new: PyTree) -> list[PyTree]:
     """Move the thresholds of events, which are named by their response or as in "stress > 250"."""
-    measures = {i: own for i in places if isinstance(own := _measure_of(given[i]), Measure)}
+    measures = {i: own for i in places if isinstance(own := measure_of(given[i]), Measure)}
     leaves = (leaf for own in measures.values() for leaf in leaves_of(own))
     events = {repr(own)[2:-1]: own.response for own in leaves if isinstance(own, Probability)}
     if not events:
@@ -165,7 +161,7 @@ def _of_one_design(findings: Findings, changed: Changed, changes: Changes, seed:
     space = task.space
     x = dict(flattened(space.named(found), space.design)) if found.ndim == 1 else {}
     x |= changed.x or {}
-    measure = _measure_of([*changed.objectives, *changed.constraints][_place(task, changes)])
+    measure = measure_of([*changed.objectives, *changed.constraints][_place(task, changes)])
     if isinstance(measure, Event):
         return QUESTIONS["failure_probability"].of(changed.problem, [measure], (), x, seed)
     space.vector(x, "x")

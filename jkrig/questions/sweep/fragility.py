@@ -95,9 +95,9 @@ class Fragile(NamedTuple):
 
         A Weibull or log-logistic curve falls about so towards zero, and a lognormal one faster.
         """
-        first, *_ = known = np.flatnonzero(self.values > Z_95 * self.errors)
-        # The two values must differ by more than their errors, or their ratio is noise.
         band = Z_95 * self.errors
+        first, *_ = known = np.flatnonzero(self.values > band)
+        # The two values must differ by more than their errors, or their ratio is noise.
         higher = known[self.values[known] - band[known] > self.values[first] + band[first]]
         if not len(higher):
             return 0.0
